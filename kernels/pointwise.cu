@@ -1,0 +1,80 @@
+// Kernels in which each element stands alone. smre_gpu/backend/kernels.py defines what they compute.
+// All use grid-stride loops, so any grid covers any array.
+
+template <typename T>
+__global__ void likelihood_step(const T* __restrict__ point, const T* __restrict__ data,
+                                T* __restrict__ dual, index_t count, T step, T relaxation,
+                                int poisson) {
+    for (index_t i = first_thread(); i < count; i += all_threads()) {
+        const T old = dual[i];
+        const T moved = old + step * point[i];
+        const T pull = step * data[i];
+        const T divisor =
+            poisson ? (moved + 1 + sqrt((moved - 1) * (moved - 1) + 4 * pull)) / 2 : 1 + step;
+        relax(dual[i], old, measured(pull) ? (moved - pull) / divisor : T(0), relaxation);
+    }
+}
+
+template <typename T>
+__global__ void level_step(const T* __restrict__ point, const T* __restrict__ parabola,
+                           int has_parabola, T* __restrict__ dual, index_t count, T step,
+                           T relaxation, T weight, T lowest) {
+    for (index_t i = first_thread(); i < count; i += all_threads()) {
+        const T old = dual[i];
+        const T moved = old + step * point[i];
+        const T bend = has_parabola ? weight + parabola[i] : weight;
+        const T tilt = has_parabola ? parabola[count + i] : T(0);
+        const T unbounded = (bend * moved - step * tilt) / (step + bend);
+        relax(dual[i], old, fmin(unbounded, moved - step * lowest), relaxation);
+    }
+}
+
+template <typename T>
+__global__ void spectral_step(Complex<T>* __restrict__ direct, Complex<T>* __restrict__ blurred,
+                              const Complex<T>* __restrict__ transfer,
+                              const T* __restrict__ inverse_metric, Complex<T>* __restrict__ force,
+                              Complex<T>* __restrict__ estimate, index_t images, index_t count,
+                              T relaxation) {
+    for (index_t k = first_thread(); k < count; k += all_threads()) {
+        const Complex<T> h = transfer[k];
+        const T inverse = inverse_metric[k];
+        for (index_t image = blockIdx.y; image < images; image += gridDim.y) {
+            const index_t i = image * count + k;
+            const Complex<T> d = direct[i], b = blurred[i], old = force[i];
+            const Complex<T> now = {d.re + h.re * b.re + h.im * b.im,
+                                    d.im + h.re * b.im - h.im * b.re};
+            Complex<T> x = estimate[i];
+            x.re -= inverse * (relaxation * old.re + 2 * (now.re - old.re));
+            x.im -= inverse * (relaxation * old.im + 2 * (now.im - old.im));
+            force[i] = now;
+            estimate[i] = x;
+            direct[i] = x;
+            blurred[i] = {h.re * x.re - h.im * x.im, h.re * x.im + h.im * x.re};
+        }
+    }
+}
+
+// `base` may be `out`.
+template <typename T>
+__global__ void scatter_total(const double* __restrict__ values, const T* __restrict__ data,
+                              const T* base, T* out, index_t images, index_t count) {
+    for (index_t image = blockIdx.y; image < images; image += gridDim.y) {
+        const T value = T(values[image]);
+        for (index_t k = first_thread(); k < count; k += all_threads()) {
+            const index_t i = image * count + k;
+            out[i] = measured(data[i]) ? base[i] + value : base[i];
+        }
+    }
+}
+
+template <typename T>
+__global__ void interval_step(const T* __restrict__ sums, const T* __restrict__ table,
+                              T* __restrict__ dual, index_t count, T step, T relaxation) {
+    for (index_t i = first_thread(); i < count; i += all_threads()) {
+        const T old = dual[i], own_step = step * table[2 * count + i];
+        const T ceiling = table[3 * count + i];
+        const T over = fmax(old + own_step * (sums[i] - table[count + i]), T(0));
+        const T under = fmin(old + own_step * (sums[i] - table[i]), T(0));
+        relax(dual[i], old, fmin(fmax(over + under, -ceiling), ceiling), relaxation);
+    }
+}

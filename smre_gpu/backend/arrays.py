@@ -1,0 +1,50 @@
+"""What NumPy and CuPy arrays have in common."""
+
+import sys
+from typing import Any, TypeAlias
+
+import numpy as np
+
+Array: TypeAlias = Any
+"""A NumPy or a CuPy array. The two share no base class."""
+
+Shape: TypeAlias = tuple[int, ...]
+Box: TypeAlias = tuple[slice, ...]
+
+
+def is_on_gpu(array: object) -> bool:
+    # An array cannot be CuPy's unless somebody has imported CuPy.
+    cupy = sys.modules.get("cupy")
+    return cupy is not None and isinstance(array, cupy.ndarray)
+
+
+def namespace(array: Array) -> Any:
+    """The module, `numpy` or `cupy`, whose functions take this array."""
+    return sys.modules["cupy"] if is_on_gpu(array) else np
+
+
+def to_host(array: Array) -> Array:
+    return array.get() if is_on_gpu(array) else np.asarray(array)
+
+
+def as_volumes(array: Array, ndim: int, components: bool = False) -> Array:
+    """View images of `ndim` axes in the kernels' layout, `([component,] batch, z, y, x)`."""
+    if not array.flags.c_contiguous:
+        raise ValueError("kernels work in place and need C-contiguous arrays")
+    leading = array.shape[:1] if components else ()
+    return array.reshape(*leading, -1, *three_axes(array.shape[-ndim:], 1))
+
+
+def three_axes(values: tuple[Any, ...], fill: object) -> tuple[Any, ...]:
+    """Per-axis values of a 1D or 2D image, as those of a volume."""
+    return (fill,) * (3 - len(values)) + tuple(values)
+
+
+def inner(a: Array, b: Array) -> float:
+    """The real inner product, summed in double precision."""
+    products = (a.conj() * b).real if a.dtype.kind == "c" else a * b
+    return float(products.sum(dtype=np.float64))
+
+
+def norm(array: Array) -> float:
+    return float(inner(array, array) ** 0.5)

@@ -1,0 +1,62 @@
+"""What the rest of the package needs from a device."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from smre_gpu.backend.arrays import Array, Shape
+from smre_gpu.backend.kernels import ArrayKernels
+
+
+class Backend(ABC):
+    """An array namespace `xp`, a kernel set and a real FFT on one device."""
+
+    name: str
+    xp: Any
+    kernels: ArrayKernels
+    note: str | None = None
+    """Why this is not the device or the kernel set that one would hope for."""
+
+    def asarray(self, array: Array, dtype: DTypeLike | None = None) -> Array:
+        """A contiguous array on the device; the argument itself where it is one already."""
+        if isinstance(array, np.ndarray):
+            array = np.ascontiguousarray(array, dtype)
+        return self.xp.ascontiguousarray(self.xp.asarray(array, dtype))
+
+    @abstractmethod
+    def rfft(self, image: Array, ndim: int) -> Array:
+        """The half spectrum over the last `ndim` axes."""
+
+    @abstractmethod
+    def irfft(self, spectrum: Array, shape: Shape) -> Array:
+        """The inverse of `rfft` times the number of pixels. It may destroy `spectrum`.
+
+        Callers fold the division into a factor that they apply anyway, which saves a pass.
+        """
+
+    @abstractmethod
+    def dct(self, image: Array, ndim: int, inverse: bool = False) -> Array:
+        """The orthonormal type II cosine transform over the last `ndim` axes."""
+
+    @abstractmethod
+    def free_memory(self) -> int:
+        """Bytes that arrays may still take."""
+
+    @abstractmethod
+    def synchronize(self) -> None:
+        """Wait until the device has done all the work asked of it."""
+
+    @contextmanager
+    def activated(self) -> Iterator[None]:
+        """Make this the device on which the calling thread creates arrays."""
+        yield
+
+
+def transform_axes(shape: Shape) -> tuple[int, ...]:
+    """The axes of an image, counted from the end, without leading ones of length 1."""
+    first = next((axis for axis, length in enumerate(shape) if length > 1), len(shape) - 1)
+    return tuple(range(first - len(shape), 0))

@@ -1,0 +1,1 @@
+"""The CPU: NumPy arrays, Numba loops and SciPy's FFT."""

@@ -1,0 +1,50 @@
+"""The CPU as a device."""
+
+from functools import cache
+
+import numpy as np
+import psutil
+import scipy.fft
+
+from smre_gpu.backend.arrays import Array, Shape
+from smre_gpu.backend.base import Backend, transform_axes
+from smre_gpu.backend.cpu.kernels import NumbaKernels
+from smre_gpu.backend.threads import threads_for
+
+
+class CpuBackend(Backend):
+    name = "cpu"
+    xp = np
+
+    def __init__(self, note: str | None = None) -> None:
+        self.kernels = NumbaKernels()
+        self.note = note
+
+    def rfft(self, image: Array, ndim: int) -> Array:
+        axes = transform_axes(image.shape[-ndim:])
+        return scipy.fft.rfftn(image, axes=axes, workers=threads_for(image.size))
+
+    def irfft(self, spectrum: Array, shape: Shape) -> Array:
+        workers = threads_for(2 * spectrum.size)
+        # irfftn would copy the spectrum before it does these leading axes.
+        if leading := transform_axes(shape)[:-1]:
+            spectrum = scipy.fft.ifftn(
+                spectrum, axes=leading, norm="forward", overwrite_x=True, workers=workers
+            )
+        return scipy.fft.irfft(spectrum, shape[-1], norm="forward", workers=workers)
+
+    def dct(self, image: Array, ndim: int, inverse: bool = False) -> Array:
+        transform = scipy.fft.idctn if inverse else scipy.fft.dctn
+        axes = tuple(range(-ndim, 0))
+        return transform(image, axes=axes, norm="ortho", workers=threads_for(image.size))
+
+    def free_memory(self) -> int:
+        return int(psutil.virtual_memory().available)
+
+    def synchronize(self) -> None:
+        """CPU work is done when its call returns."""
+
+
+@cache
+def cpu_backend(note: str | None = None) -> CpuBackend:
+    return CpuBackend(note)

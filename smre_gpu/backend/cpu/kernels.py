@@ -1,0 +1,217 @@
+"""The kernel set on the CPU: arranges arguments for the Numba loops and spreads them on threads."""
+
+import math
+
+import numpy as np
+
+from smre_gpu.backend.arrays import Array, Box, Shape
+from smre_gpu.backend.cpu import pointwise, stencils, windows
+from smre_gpu.backend.kernels import NEWTON_STEPS, ArrayKernels
+from smre_gpu.backend.stencil import Stencil
+from smre_gpu.backend.threads import run_split
+
+_PIXELS_PER_WINDOW = 50
+"""A listed window costs about as much as this many pixels; it only decides on threading."""
+
+
+def _view(array: Array, *shape: int) -> Array:
+    if not array.flags.c_contiguous:
+        raise ValueError("kernels work in place and need C-contiguous arrays")
+    return array.reshape(shape)
+
+
+def _flat(*arrays: Array) -> list[Array]:
+    return [_view(array, -1) for array in arrays]
+
+
+def _rows(*arrays: Array) -> list[Array]:
+    return [_view(array, *array.shape[:-4], -1, array.shape[-1]) for array in arrays]
+
+
+def _like(array: Array, *numbers: float) -> list[Array]:
+    return [array.dtype.type(number) for number in numbers]
+
+
+def _layout(stencil: Stencil, image: Array) -> stencils.Layout:
+    offsets, weights = stencil.taps
+    return image.shape[1], image.shape[2], offsets, weights.astype(image.dtype), stencil.bounds
+
+
+def _by_rows(image: Array) -> tuple[int, int]:
+    return image.size // image.shape[-1], image.size
+
+
+def _strides(image: Array) -> tuple[int, int]:
+    return image.shape[2] * image.shape[3], image.shape[3]
+
+
+class NumbaKernels(ArrayKernels):
+    def __init__(self) -> None:
+        super().__init__(np)
+
+    def likelihood_step(
+        self, point: Array, data: Array, dual: Array, step: float, relaxation: float, poisson: bool
+    ) -> None:
+        arguments = *_flat(point, data, dual), *_like(point, step, relaxation), poisson
+        run_split(pointwise.likelihood_step, point.size, point.size, *arguments)
+
+    def level_step(
+        self,
+        point: Array,
+        parabola: Array | None,
+        dual: Array,
+        step: float,
+        relaxation: float,
+        weight: float,
+        floor: float,
+    ) -> None:
+        run_split(
+            pointwise.level_step,
+            point.size,
+            point.size,
+            # An absent parabola is the point, which is in the cache anyway, times zero.
+            *_flat(point, *((point, point) if parabola is None else parabola)),
+            *_like(point, parabola is not None),
+            *_flat(dual),
+            *_like(point, step, relaxation, weight, floor),
+        )
+
+    def norm_step(
+        self,
+        point: Array,
+        dual: Array,
+        stencil: Stencil,
+        step: float,
+        relaxation: float,
+        shrink: float,
+        radius: float,
+    ) -> None:
+        numbers = _like(point, step, relaxation, shrink, shrink / radius)
+        layout = _layout(stencil, point)
+        run_split(stencils.norm_step, *_by_rows(point), *_rows(point, dual), layout, *numbers)
+
+    def curvature_step(
+        self,
+        point: Array,
+        dual: Array,
+        level_dual: Array,
+        stencil: Stencil,
+        step: float,
+        level_step: float,
+        relaxation: float,
+        strength: float,
+    ) -> None:
+        run_split(
+            stencils.curvature_step,
+            *_by_rows(point),
+            *_rows(point, dual, level_dual),
+            _layout(stencil, point),
+            *_like(point, step, level_step, relaxation, strength / step),
+            NEWTON_STEPS[point.dtype.itemsize],
+        )
+
+    def steered_step(
+        self,
+        point: Array,
+        covariance: Array,
+        dual: Array,
+        stencil: Stencil,
+        step: float,
+        relaxation: float,
+    ) -> None:
+        arguments = *_rows(point, covariance, dual), _layout(stencil, point)
+        numbers = _like(point, step, relaxation)
+        run_split(stencils.steered_step, *_by_rows(point), *arguments, *numbers)
+
+    def difference_adjoint(
+        self, dual: Array, stencil: Stencil, base: Array | None, out: Array
+    ) -> None:
+        duals = _view(dual, -1, out.shape[-1])
+        bases, outs = _rows(out if base is None else base, out)
+        arguments = duals, _layout(stencil, out), bases, base is not None, outs
+        run_split(stencils.difference_adjoint, *_by_rows(out), *arguments)
+
+    def spectral_step(
+        self,
+        direct: Array,
+        blurred: Array,
+        transfer: Array,
+        inverse_metric: Array,
+        force: Array,
+        estimate: Array,
+        relaxation: float,
+    ) -> None:
+        run_split(
+            pointwise.spectral_step,
+            transfer.size,
+            2 * direct.size,
+            *(_view(spectrum, -1, transfer.size) for spectrum in (direct, blurred)),
+            *_flat(transfer, inverse_metric),
+            *(_view(spectrum, -1, transfer.size) for spectrum in (force, estimate)),
+            *_like(inverse_metric, relaxation),
+        )
+
+    def running_sum(self, source: Array, axis: int, first: int, side: int, out: Array) -> None:
+        if axis == 3:
+            rows, sums = _rows(source, out)
+            run_split(windows.sum_along_rows, *_by_rows(out), rows, first, side, sums)
+            return
+        width = math.prod(source.shape[axis + 1 :])
+        rows, sums = _view(source, -1, width), _view(out, -1, width)
+        arguments = rows, source.shape[axis], first, side, sums
+        run_split(windows.sum_across_rows, len(rows), out.size, *arguments)
+
+    def window_excess(
+        self,
+        residual: Array,
+        mass: Array,
+        corners: Shape,
+        threshold: float,
+        poisson: bool,
+        out: Array,
+        worst: Array,
+    ) -> None:
+        row_worst = np.empty(_by_rows(out)[0])
+        run_split(
+            windows.window_excess,
+            *_by_rows(out),
+            *_rows(residual, mass),
+            out.shape[1:3],
+            corners,
+            *_like(out, threshold),
+            poisson,
+            *_rows(out),
+            row_worst,
+        )
+        np.maximum(worst, row_worst.reshape(len(out), -1).max(axis=1), out=worst)
+
+    def gather_windows(
+        self, source: Array, data: Array, corners: Array, sides: Array, out: Array
+    ) -> None:
+        arguments = *_flat(source, data), _strides(source), corners, sides, out
+        run_split(windows.gather_windows, out.size, out.size * _PIXELS_PER_WINDOW, *arguments)
+
+    def scatter_windows(
+        self, values: Array, data: Array, corners: Array, sides: Array, out: Array
+    ) -> None:
+        arguments = values, *_flat(data), _strides(out), corners, sides, *_flat(out)
+        run_split(windows.scatter_windows, out.size, values.size * _PIXELS_PER_WINDOW, *arguments)
+
+    def gather_total(self, source: Array, data: Array, out: Array) -> None:
+        row_sums = np.empty(_by_rows(source)[0])
+        run_split(pointwise.gather_total, *_by_rows(source), *_rows(source, data), row_sums)
+        row_sums.reshape(len(out), -1).sum(axis=1, out=out)
+
+    def scatter_total(self, values: Array, data: Array, base: Array, out: Array) -> None:
+        images = (_view(array, len(out), -1) for array in (data, base, out))
+        run_split(pointwise.scatter_total, out[0].size, out.size, values, *images)
+
+    def interval_step(
+        self, sums: Array, table: Array, dual: Array, step: float, relaxation: float
+    ) -> None:
+        pointwise.interval_step(sums, table, dual, float(step), float(relaxation))
+
+    def movement(self, current: Array, previous: Array, frame: Box, out: Array) -> None:
+        edges = [part.indices(n) for part, n in zip(frame, current.shape[1:], strict=True)]
+        first, stop = (np.array([edge[end] for edge in edges]) for end in (0, 1))
+        pointwise.movement(current, previous, first, stop, out)

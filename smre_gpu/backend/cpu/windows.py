@@ -1,0 +1,154 @@
+"""Numba loops for window sums: over every position, and over a list of windows."""
+
+import numpy as np
+
+from smre_gpu.backend.arrays import Array
+from smre_gpu.backend.cpu.jit import compiled
+
+
+@compiled
+def sum_along_rows(
+    first: int, stop: int, source: Array, offset: int, side: int, out: Array
+) -> None:
+    width = source.shape[1]
+    # With the zeros past both ends written out, the loops below need no tests.
+    before = max(-offset, 0)
+    totals = np.empty(before + max(width + offset + side, width + 1), np.float64)
+    for x in range(before + 1):
+        totals[x] = 0.0
+    for row in range(first, stop):
+        total = 0.0
+        for x in range(width):
+            total += source[row, x]
+            totals[np.uint64(before + x + 1)] = total
+        for x in range(before + width + 1, totals.size):
+            totals[x] = total
+        for x in range(width):
+            start = before + x + offset
+            out[row, x] = totals[np.uint64(start + side)] - totals[np.uint64(start)]
+
+
+@compiled
+def _accumulate(totals: Array, source: Array, row: int, sign: float) -> None:
+    for x in range(totals.size):
+        totals[x] += sign * source[row, x]
+
+
+@compiled
+def sum_across_rows(
+    first: int, stop: int, source: Array, length: int, offset: int, side: int, out: Array
+) -> None:
+    """Rows come in runs of `length`, and sums do not reach from one run into the next."""
+    totals = np.empty(source.shape[1], np.float64)
+    for row in range(first, stop):
+        position = row % length
+        start = position + offset
+        if row == first or position == 0:
+            for x in range(totals.size):
+                totals[x] = 0.0
+            for k in range(max(start, 0), min(start + side, length)):
+                _accumulate(totals, source, row - position + k, 1.0)
+        else:
+            if 0 <= start + side - 1 < length:
+                _accumulate(totals, source, row + offset + side - 1, 1.0)
+            if 0 <= start - 1 < length:
+                _accumulate(totals, source, row + offset - 1, -1.0)
+        for x in range(totals.size):
+            out[row, x] = totals[x]
+
+
+@compiled
+def _row_excess(residual: Array, mass: Array, threshold: float, poisson: bool, out: Array) -> None:
+    real = out.dtype.type
+    zero, one, two, three, ninth = real(0), real(1), real(2), real(3), real(1 / 9)
+    least, third = real(1e-6), threshold / three
+    for x in range(out.size):
+        count = max(mass[x], least)
+        root = np.sqrt(count)
+        if poisson:
+            down = max(-(third * root + ninth) / count, -one)
+            up = (third * np.sqrt(count + one) - ninth) / (count + one)
+            below = count * down * (three + down * (three + down))
+            above = one + (count + one) * up * (three + up * (three + up))
+        else:
+            below, above = -threshold * root, threshold * root
+        outside = max(residual[x] - above, zero) + min(residual[x] - below, zero)
+        out[x] = two * outside / (above - below)
+
+
+@compiled
+def window_excess(
+    first: int,
+    stop: int,
+    residual: Array,
+    mass: Array,
+    shape: tuple[int, int],
+    corners: tuple[int, int, int],
+    threshold: float,
+    poisson: bool,
+    out: Array,
+    row_worst: Array,
+) -> None:
+    depth, height = shape
+    for row in range(first, stop):
+        inside = row // height % depth < corners[0] and row % height < corners[1]
+        count = corners[2] if inside else 0
+        _row_excess(residual[row], mass[row], threshold, poisson, out[row, :count])
+        for x in range(count, out.shape[1]):
+            out[row, x] = 0
+        # A count vectorises and a maximum does not; most rows have no excess at all.
+        violated = 0
+        for x in range(count):
+            violated += out[row, x] != 0
+        worst = 0.0
+        for x in range(count if violated else 0):
+            worst = max(worst, abs(out[row, x]))
+        row_worst[row] = worst
+
+
+@compiled
+def gather_windows(
+    first: int,
+    stop: int,
+    source: Array,
+    data: Array,
+    strides: tuple[int, int],
+    corners: Array,
+    sides: Array,
+    out: Array,
+) -> None:
+    for window in range(first, stop):
+        total = 0.0
+        for z in range(sides[window, 0]):
+            for y in range(sides[window, 1]):
+                start = corners[window] + z * strides[0] + y * strides[1]
+                for i in range(np.uint64(start), np.uint64(start + sides[window, 2])):
+                    total += 0.0 if np.isnan(data[i]) else source[i]
+        out[window] = total
+
+
+@compiled
+def scatter_windows(
+    first: int,
+    stop: int,
+    values: Array,
+    data: Array,
+    strides: tuple[int, int],
+    corners: Array,
+    sides: Array,
+    out: Array,
+) -> None:
+    """A thread owns the rows that start in its share of the pixels, so none is written twice."""
+    first -= first % strides[1]
+    stop -= stop % strides[1]
+    zero = out.dtype.type(0)
+    for window in range(values.size):
+        value = out.dtype.type(values[window])
+        if corners[window] >= stop or value == 0:
+            continue
+        for z in range(sides[window, 0]):
+            for y in range(sides[window, 1]):
+                start = corners[window] + z * strides[0] + y * strides[1]
+                if first <= start < stop:
+                    for i in range(np.uint64(start), np.uint64(start + sides[window, 2])):
+                        out[i] += zero if np.isnan(data[i]) else value

@@ -1,0 +1,1 @@
+"""NVIDIA GPUs: CuPy arrays, the kernels in `kernels/`, and cuFFT."""

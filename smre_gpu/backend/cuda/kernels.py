@@ -1,0 +1,236 @@
+"""The kernel set on a GPU: chooses each launch's grid and arranges its arguments."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from smre_gpu.backend.arrays import Array, Box, Shape
+from smre_gpu.backend.cuda.launcher import BLOCK, Launcher
+from smre_gpu.backend.kernels import ArrayKernels
+from smre_gpu.backend.stencil import Stencil
+
+WARP = 32
+TILE = (BLOCK // WARP, WARP)
+
+# Outputs per running sum: long enough to repay its first window, short enough to fill the device.
+_ROW_SPAN = 512
+_COLUMN_SPAN = 32
+
+
+def _pieces(length: int, size: int) -> int:
+    return -(-length // size)
+
+
+def _lattice(stencil: Stencil, image: Array, extent: bool = True) -> tuple[Any, ...]:
+    sizes = image.shape[0] * image.shape[1], *image.shape[1:]
+    limits = (stencil.extent or (-1, -1, -1)) if extent else ()
+    return *sizes, *limits, *stencil.axis_weights
+
+
+def _require(shape: Shape, *arrays: Array) -> None:
+    """The launcher knows types, not sizes; a short array would be overrun."""
+    for array in arrays:
+        if array.size != math.prod(shape):
+            raise ValueError(f"a kernel got an array of shape {array.shape} where {shape} belongs")
+
+
+class CudaKernels(ArrayKernels):
+    """`most_blocks` caps the blocks along each looped axis of a grid; kernels stride over the rest."""
+
+    def __init__(self, cupy: Any, device: int, most_blocks: int = 65_535) -> None:
+        super().__init__(cupy)
+        self._launch = Launcher(cupy, device)
+        self._most_blocks = most_blocks
+
+    def likelihood_step(
+        self, point: Array, data: Array, dual: Array, step: float, relaxation: float, poisson: bool
+    ) -> None:
+        _require(point.shape, data, dual)
+        arguments = point, data, dual, point.size, step, relaxation, int(poisson)
+        self._launch("likelihood_step", point.dtype, self._grid(point.size), *arguments)
+
+    def level_step(
+        self,
+        point: Array,
+        parabola: Array | None,
+        dual: Array,
+        step: float,
+        relaxation: float,
+        weight: float,
+        floor: float,
+    ) -> None:
+        _require(point.shape, dual, *(() if parabola is None else (parabola[0], parabola[1])))
+        optional = (point, 0) if parabola is None else (parabola, 1)
+        arguments = point, *optional, dual, point.size, step, relaxation, weight, floor
+        self._launch("level_step", point.dtype, self._grid(point.size), *arguments)
+
+    def norm_step(
+        self,
+        point: Array,
+        dual: Array,
+        stencil: Stencil,
+        step: float,
+        relaxation: float,
+        shrink: float,
+        radius: float,
+    ) -> None:
+        _require((stencil.components, *point.shape), dual)
+        arguments = (
+            point,
+            dual,
+            *_lattice(stencil, point),
+            step,
+            relaxation,
+            shrink,
+            shrink / radius,
+        )
+        self._on_tiles("norm_step", point, (stencil.ndim, stencil.order), *arguments)
+
+    def curvature_step(
+        self,
+        point: Array,
+        dual: Array,
+        level_dual: Array,
+        stencil: Stencil,
+        step: float,
+        level_step: float,
+        relaxation: float,
+        strength: float,
+    ) -> None:
+        _require((stencil.components, *point.shape), dual)
+        _require(point.shape, level_dual)
+        numbers = *_lattice(stencil, point), step, level_step, relaxation, strength / step
+        self._on_tiles("curvature_step", point, (stencil.ndim,), point, dual, level_dual, *numbers)
+
+    def steered_step(
+        self,
+        point: Array,
+        covariance: Array,
+        dual: Array,
+        stencil: Stencil,
+        step: float,
+        relaxation: float,
+    ) -> None:
+        _require((stencil.components, *point.shape), dual)
+        _require((2, *dual.shape), covariance)
+        arguments = point, covariance, dual, *_lattice(stencil, point), step, relaxation
+        self._on_tiles("steered_step", point, (stencil.ndim,), *arguments)
+
+    def difference_adjoint(
+        self, dual: Array, stencil: Stencil, base: Array | None, out: Array
+    ) -> None:
+        optional = (out, 0) if base is None else (base, 1)
+        _require((stencil.components, *out.shape), dual)
+        _require(out.shape, optional[0])
+        arguments = dual, *optional, out, *_lattice(stencil, out, extent=False)
+        self._on_tiles("difference_adjoint", out, (stencil.ndim, stencil.order), *arguments)
+
+    def spectral_step(
+        self,
+        direct: Array,
+        blurred: Array,
+        transfer: Array,
+        inverse_metric: Array,
+        force: Array,
+        estimate: Array,
+        relaxation: float,
+    ) -> None:
+        images, count = direct.size // transfer.size, transfer.size
+        _require((images, count), direct, blurred, force, estimate)
+        _require(transfer.shape, inverse_metric)
+        arguments = direct, blurred, transfer, inverse_metric, force, estimate, images, count
+        grid = self._grid(count, images)
+        self._launch("spectral_step", inverse_metric.dtype, grid, *arguments, relaxation)
+
+    def running_sum(self, source: Array, axis: int, first: int, side: int, out: Array) -> None:
+        _require(source.shape, out)
+        slabs, length = math.prod(source.shape[:axis]), source.shape[axis]
+        width = math.prod(source.shape[axis + 1 :])
+        if width == 1:
+            span = max(_ROW_SPAN, WARP * _pieces(side, WARP))
+            grid = self._grid(WARP * slabs * _pieces(length, span))
+            arguments: tuple[int, ...] = slabs, length, first, side, span
+            self._launch("sum_along_rows", out.dtype, grid, source, out, *arguments)
+        else:
+            span = max(_COLUMN_SPAN, 2 * side)
+            grid = self._grid(slabs * _pieces(length, span) * width)
+            arguments = slabs, length, width, first, side, span
+            self._launch("sum_across_rows", out.dtype, grid, source, out, *arguments)
+
+    def window_excess(
+        self,
+        residual: Array,
+        mass: Array,
+        corners: Shape,
+        threshold: float,
+        poisson: bool,
+        out: Array,
+        worst: Array,
+    ) -> None:
+        _require(out.shape, residual, mass)
+        _require(out.shape[:1], worst)
+        grid = self._grid(WARP * out.shape[1] * out.shape[2], len(out))
+        arguments = residual, mass, out, worst, *out.shape, *corners, threshold, int(poisson)
+        self._launch("window_excess", out.dtype, grid, *arguments)
+
+    def gather_windows(
+        self, source: Array, data: Array, corners: Array, sides: Array, out: Array
+    ) -> None:
+        self._on_windows("gather_windows", source, out, source, data, corners, sides, out)
+
+    def scatter_windows(
+        self, values: Array, data: Array, corners: Array, sides: Array, out: Array
+    ) -> None:
+        self._on_windows("scatter_windows", out, values, values, data, corners, sides, out)
+
+    def gather_total(self, source: Array, data: Array, out: Array) -> None:
+        images, count = out.size, source.size // out.size
+        _require((images, count), source, data)
+        out.fill(0)
+        # Several elements per thread, so that few blocks meet at each atomic.
+        grid = self._grid(_pieces(count, 16), images)
+        self._launch("gather_total", source.dtype, grid, source, data, out, images, count)
+
+    def scatter_total(self, values: Array, data: Array, base: Array, out: Array) -> None:
+        images, count = values.size, out.size // values.size
+        _require((images, count), data, base, out)
+        grid = self._grid(count, images)
+        self._launch("scatter_total", out.dtype, grid, values, data, base, out, images, count)
+
+    def interval_step(
+        self, sums: Array, table: Array, dual: Array, step: float, relaxation: float
+    ) -> None:
+        _require(dual.shape, sums)
+        _require((4, dual.size), table)
+        arguments = sums, table, dual, dual.size, step, relaxation
+        self._launch("interval_step", dual.dtype, self._grid(dual.size), *arguments)
+
+    def movement(self, current: Array, previous: Array, frame: Box, out: Array) -> None:
+        _require(current.shape, previous)
+        _require((2, len(current)), out)
+        spans = [range(n)[part] for part, n in zip(frame, current.shape[1:], strict=True)]
+        corner = int(np.ravel_multi_index([span.start for span in spans], current.shape[1:]))
+        out.fill(0)
+        grid = self._grid(WARP * len(spans[0]) * len(spans[1]), len(current))
+        arguments = current, previous, out, *current.shape, corner, *map(len, spans)
+        self._launch("movement", current.dtype, grid, *arguments)
+
+    def _grid(self, threads: int, images: int = 1) -> tuple[int, int]:
+        return min(_pieces(threads, BLOCK), self._most_blocks), min(images, self._most_blocks)
+
+    def _on_tiles(
+        self, name: str, image: Array, template: tuple[int, ...], *arguments: Any
+    ) -> None:
+        batch, depth, height, width = image.shape
+        looped = (min(n, self._most_blocks) for n in (_pieces(height, TILE[0]), batch * depth))
+        grid = _pieces(width, TILE[1]), *looped
+        self._launch(name, image.dtype, grid, *arguments, template=template)
+
+    def _on_windows(self, name: str, image: Array, per_window: Array, *arrays: Array) -> None:
+        _, data, corners, sides, _ = arrays
+        _require(image.shape, data)
+        _require(per_window.shape, corners)
+        _require((corners.size, 3), sides)
+        grid = self._grid(WARP * corners.size)
+        self._launch(name, image.dtype, grid, *arrays, corners.size, *image.shape[2:])

@@ -1,0 +1,72 @@
+"""The CUDA sources, and the signatures read from them."""
+
+import itertools
+import re
+from dataclasses import dataclass
+from functools import cache
+from pathlib import Path
+
+OPTIONS = ("--std=c++17",)
+
+_TEMPLATE_VALUES = {"T": ("float", "double"), "DIMS": ("1", "2", "3"), "ORDER": ("1", "2")}
+_KERNEL = re.compile(r"template <([^>]*)>\s*__global__ void (\w+)\(([^)]*)\)")
+_PARAMETER = re.compile(r"\s*(?:const )?([\w<>]+)(\*?)\s+(?:__restrict__\s+)?(\w+)\s*")
+
+
+@dataclass(frozen=True)
+class Parameter:
+    kind: str
+    is_array: bool
+    name: str
+
+
+@dataclass(frozen=True)
+class Signature:
+    name: str
+    file: str
+    template: tuple[str, ...]
+    parameters: tuple[Parameter, ...]
+
+    def instantiations(self) -> list[str]:
+        choices = itertools.product(*(_TEMPLATE_VALUES[name] for name in self.template))
+        # The steered regulariser works on blocks of three differences, which a line does not have.
+        kept = (c for c in choices if (self.name, *c[1:]) != ("steered_step", "1"))
+        return [f"{self.name}<{', '.join(choice)}>" for choice in kept]
+
+
+def source_folder() -> Path:
+    """Inside the package in a wheel; beside it in a checkout."""
+    package = Path(__file__).resolve().parents[2]
+    return package / "kernels" if (package / "kernels").is_dir() else package.parent / "kernels"
+
+
+def source_files() -> list[str]:
+    return sorted(path.name for path in source_folder().glob("*.cu"))
+
+
+def source_text(file: str) -> str:
+    """With the header joined in, since CuPy's cache would not notice a change to an included one."""
+    return "\n".join((source_folder() / name).read_text("utf-8") for name in ("common.cuh", file))
+
+
+@cache
+def signatures() -> dict[str, Signature]:
+    found = {}
+    for file in source_files():
+        for template, name, parameters in _KERNEL.findall(source_text(file)):
+            names = tuple(part.split()[-1] for part in template.split(","))
+            found[name] = Signature(
+                name, file, names, tuple(map(_parameter, parameters.split(",")))
+            )
+    return found
+
+
+def instantiations(file: str) -> list[str]:
+    return [name for s in signatures().values() if s.file == file for name in s.instantiations()]
+
+
+def _parameter(text: str) -> Parameter:
+    match = _PARAMETER.fullmatch(text)
+    if match is None:
+        raise ValueError(f"cannot read the kernel parameter {text.strip()!r}")
+    return Parameter(match[1], bool(match[2]), match[3])

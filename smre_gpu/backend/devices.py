@@ -1,0 +1,44 @@
+"""Choosing a device by name, or by the array at hand."""
+
+import re
+
+from smre_gpu.backend.arrays import Array, is_on_gpu
+from smre_gpu.backend.base import Backend
+from smre_gpu.backend.cpu.backend import cpu_backend
+from smre_gpu.backend.cuda.backend import cuda_backend
+from smre_gpu.errors import DeviceError, InputError
+
+
+def select_backend(device: str, like: object = None) -> Backend:
+    """The back end for `"auto"`, `"cpu"`, `"cuda"` or `"cuda:N"`.
+
+    With no number, the GPU is the one that holds `like`, or else the first.
+    """
+    match = re.fullmatch(r"auto|cpu|cuda(?::(\d+))?", str(device))
+    if match is None:
+        raise InputError(f"unknown device {device!r}; use auto, cpu, cuda or cuda:N")
+    if device == "cpu":
+        return cpu_backend()
+    try:
+        return cuda_backend(int(match[1]) if match[1] else _device_number(like))
+    except DeviceError as error:
+        if device == "auto":
+            return cpu_backend(f"running on the CPU: {error}")
+        raise
+
+
+def backend_of(array: Array) -> Backend:
+    return cuda_backend(_device_number(array)) if is_on_gpu(array) else cpu_backend()
+
+
+def like_input(values: Array, original: object) -> Array:
+    """A host array, moved to the device that holds `original`."""
+    if not is_on_gpu(original):
+        return values
+    backend = backend_of(original)
+    with backend.activated():
+        return backend.asarray(values)
+
+
+def _device_number(array: Array) -> int:
+    return int(array.device.id) if is_on_gpu(array) else 0

@@ -1,0 +1,119 @@
+"""Arguments for every kernel, and a comparison of a kernel set with its definition.
+
+The self-check of a GPU, `smre bench` and the tests all draw on these.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from smre_gpu.backend.arrays import Array, Shape, to_host
+from smre_gpu.backend.kernels import ArrayKernels
+from smre_gpu.backend.stencil import Stencil
+
+_TOLERANCE = {"float32": 5e-5, "float64": 1e-11}
+
+
+@dataclass(frozen=True)
+class Example:
+    kernel: str
+    variant: str
+    arguments: tuple[Any, ...]
+
+    def on(self, xp: Any) -> list[Any]:
+        """The arguments, with fresh copies of the arrays in the namespace `xp`."""
+        return [xp.array(a) if isinstance(a, np.ndarray) else a for a in self.arguments]
+
+    def mismatch(self, kernels: ArrayKernels, dtype: DTypeLike) -> str | None:
+        """How `kernels` departs from the array code run on the host, if it does."""
+        expected, found = self.on(np), self.on(kernels.xp)
+        getattr(ArrayKernels(np), self.kernel)(*expected)
+        getattr(kernels, self.kernel)(*found)
+        for number, (right, result) in enumerate(zip(expected, found, strict=True)):
+            if isinstance(right, np.ndarray):
+                tolerance = _TOLERANCE[np.dtype(dtype).name]
+                least = tolerance * max(np.nanmax(np.abs(right), initial=0), 1)
+                if not np.allclose(to_host(result), right, tolerance, least, equal_nan=True):
+                    return f"{self.kernel} ({self.variant}) is wrong in argument {number}"
+        return None
+
+
+class Examples:
+    """Seeded examples on a batch of volumes of `shape`."""
+
+    def __init__(self, shape: Shape, dtype: DTypeLike, seed: int = 0) -> None:
+        self.shape, self.dtype = shape, np.dtype(dtype)
+        self.rng = np.random.default_rng(seed)
+
+    def __iter__(self) -> Iterator[Example]:
+        yield from self.pointwise()
+        for ndim in (1, 2, 3):
+            extent = tuple(max(n - 1, 1) for n in self.shape[1:])
+            for stencil in (Stencil(2, ndim, (0.6, 0.8, 0.9), box) for box in (None, extent)):
+                yield from self.stencils(stencil)
+        yield from self.windows()
+
+    def field(self, *components: int) -> Array:
+        return self.rng.normal(size=(*components, *self.shape)).astype(self.dtype)
+
+    def counts(self) -> Array:
+        counts = self.rng.poisson(3 * self.rng.random(self.shape) ** 2 * 4).astype(self.dtype)
+        return np.where(self.rng.random(self.shape) < 0.1, np.nan, counts)
+
+    def pointwise(self) -> Iterator[Example]:
+        field, images = self.field, self.shape[0]
+        for poisson in (True, False):
+            arguments = 3 + field(), self.counts(), field(), 0.7, 1.6, poisson
+            yield Example("likelihood_step", f"poisson={poisson}", arguments)
+        for name, parabola in (("shaped", np.abs(field(2))), ("plain", None)):
+            yield Example("level_step", name, (field(), parabola, field(), 0.7, 1.6, 0.3, -0.4))
+        direct, blurred, transfer, force, estimate = field(5) + 1j * field(5)
+        spectra = direct, blurred, transfer[0], np.abs(field()[0]), force, estimate
+        yield Example("spectral_step", "", (*spectra, 1.6))
+        yield Example("gather_total", "", (field(), self.counts(), np.ones(images)))
+        values = self.rng.normal(size=images)
+        yield Example("scatter_total", "", (values, self.counts(), field(), field()))
+        frame = tuple(slice(n // 3, n - n // 5) for n in self.shape[1:])
+        yield Example("movement", "", (field(), field(), frame, np.ones((2, images))))
+
+    def stencils(self, hessian: Stencil) -> Iterator[Example]:
+        field, count = self.field, hessian.components
+        name = f"{hessian.ndim}D, {'open' if hessian.extent else 'periodic'}"
+        for stencil in (replace(hessian, order=1), hessian):
+            variant, parts = f"order {stencil.order}, {name}", stencil.components
+            yield Example(
+                "norm_step", variant, (field(), field(parts), stencil, 0.7, 1.6, 0.8, 1.5)
+            )
+            base = field() if stencil.extent else None
+            yield Example("difference_adjoint", variant, (field(parts), stencil, base, field()))
+        arrays = 1 + field(), field(count), 3 * field()
+        yield Example("curvature_step", name, (*arrays, hessian, 0.7, 0.4, 1.6, 0.3))
+        if hessian.ndim > 1:
+            covariance = np.tanh(field(2 * count))
+            covariance[np.arange(2 * count) % 6 < 3] += 3
+            yield Example(
+                "steered_step", name, (field(), covariance, field(count), hessian, 0.7, 1.6)
+            )
+
+    def windows(self, count: int = 300) -> Iterator[Example]:
+        field, rng, sizes = self.field, self.rng, np.array(self.shape[1:])
+        for axis in (2, 3, 1):
+            for first, side in ((0, 8), (-2, 3), (-35, 40)):
+                variant = f"axis {axis}, side {side}"
+                yield Example("running_sum", variant, (field(), axis, first, side, field()))
+        for poisson in (True, False):
+            corners = tuple(max(n - 1, 1) for n in self.shape[1:])
+            outputs = field(), np.full(self.shape[0], 0.01)
+            arguments = 9 * field(), np.nan_to_num(self.counts()), corners, 2.5, poisson, *outputs
+            yield Example("window_excess", f"poisson={poisson}", arguments)
+        sides = rng.integers(1, np.minimum(sizes, 9) + 1, (count, 3)).astype(np.int32)
+        starts = rng.integers(0, self.shape[0], count), *rng.integers(0, sizes - sides + 1).T
+        listed = self.counts(), np.ravel_multi_index(starts, self.shape).astype(np.int64), sides
+        sums, duals, low, share, ceiling = rng.normal(size=(5, count))
+        yield Example("gather_windows", "", (field(), *listed, sums))
+        yield Example("scatter_windows", "", (duals, *listed, field()))
+        table = np.array([low, low + 1, np.abs(share), 1 + np.abs(ceiling)])
+        yield Example("interval_step", "", (sums, table, duals, 0.7, 1.6))

@@ -1,0 +1,54 @@
+"""Threads for the CPU kernels.
+
+The compiled loops release the interpreter lock and run on this plain pool. Numba's own threading
+layers compile more slowly, and each is unsafe either under `fork` or when called from two threads.
+"""
+
+import os
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor, wait
+from functools import cache
+from typing import Any
+
+_ELEMENTS_PER_THREAD = 60_000
+_LIMIT_VARIABLES = ("SMRE_THREADS", "NUMBA_NUM_THREADS", "OMP_NUM_THREADS")
+
+
+def thread_count() -> int:
+    """The first limit set in the environment, or else every core this process may use."""
+    for name in _LIMIT_VARIABLES:
+        value = os.environ.get(name, "")
+        if value.isdecimal() and int(value) > 0:
+            return int(value)
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+def threads_for(elements: int) -> int:
+    """Fewer threads for small arrays, where waking one costs more than it saves."""
+    useful = elements // _ELEMENTS_PER_THREAD
+    return 1 if useful < 2 else min(useful, thread_count())
+
+
+@cache
+def _pool(process: int) -> ThreadPoolExecutor:
+    """One pool per process, because threads do not survive a fork."""
+    return ThreadPoolExecutor(os.cpu_count(), thread_name_prefix=f"smre-kernel-{process}")
+
+
+def run_split(loop: Callable[..., None], count: int, elements: int, *arguments: Any) -> None:
+    """Call `loop(first, stop, *arguments)` on shares of `range(count)`, one per thread."""
+    parts = min(threads_for(elements), count)
+    if parts <= 1:
+        loop(0, count, *arguments)
+        return
+    edges = [count * part // parts for part in range(parts + 1)]
+    pool = _pool(os.getpid())
+    others = [pool.submit(loop, edges[k], edges[k + 1], *arguments) for k in range(1, parts)]
+    try:
+        loop(0, edges[1], *arguments)
+    finally:
+        wait(others)
+    for other in others:
+        other.result()

@@ -1,0 +1,15 @@
+"""The errors that callers are meant to catch."""
+
+__all__ = ["DeviceError", "InputError"]
+
+
+class InputError(ValueError):
+    """The image, the PSF or a setting cannot be used. The message names the cause."""
+
+
+class DeviceError(InputError, RuntimeError):
+    """The requested device cannot be used. The message names the mend."""
+
+
+class TooLittleMemoryError(InputError):
+    """Not even one tile fits in the memory allowed."""

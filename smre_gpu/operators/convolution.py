@@ -1,0 +1,119 @@
+"""Blur by FFT."""
+
+import math
+from typing import Literal
+
+import numpy as np
+import scipy.fft
+
+from smre_gpu.backend.arrays import Array, Box, Shape, namespace, to_host
+from smre_gpu.backend.devices import backend_of
+from smre_gpu.errors import InputError
+from smre_gpu.operators.base import Operator
+
+Boundary = Literal["open", "periodic"]
+
+
+class Convolution(Operator):
+    """Periodic convolution with a kernel whose centre is index `n // 2` on each axis.
+
+    >>> Convolution(np.array([0.25, 0.75]), (4,)).apply(np.array([0.0, 0, 4, 0])).round(6) + 0
+    array([0., 1., 3., 0.])
+    """
+
+    def __init__(self, kernel: Array, shape: Shape) -> None:
+        self.kernel = to_host(kernel)
+        self.shape = tuple(shape)
+        if self.kernel.ndim != len(self.shape):
+            raise InputError(f"a {self.kernel.ndim}D kernel cannot blur {len(self.shape)}D images")
+        self._transfers: dict[tuple[str, str], Array] = {}
+
+    def transfer(self, like: Array) -> Array:
+        """The kernel's half spectrum, on the device and in the precision of `like`."""
+        backend = backend_of(like)
+        key = (backend.name, like.dtype.name)
+        if key not in self._transfers:
+            wrapped = np.zeros(self.shape, like.dtype)
+            sizes = zip(self.kernel.shape, self.shape, strict=True)
+            places = np.ix_(*((np.arange(k) - k // 2) % n for k, n in sizes))
+            np.add.at(wrapped, places, self.kernel)
+            self._transfers[key] = backend.rfft(backend.asarray(wrapped), len(self.shape))
+        return self._transfers[key]
+
+    def apply(self, x: Array) -> Array:
+        return filter_image(x, self.transfer(x), self.shape)
+
+    def adjoint(self, y: Array) -> Array:
+        return filter_image(y, self.transfer(y).conj(), self.shape)
+
+    def fourier_gram(self, like: Array) -> Array:
+        transfer = self.transfer(like)
+        return transfer.real**2 + transfer.imag**2
+
+
+class Grid:
+    """Where an image sits in the larger, periodic array on which it is restored.
+
+    With open edges the specimen reaches as far past the `frame` as the kernel can see, which is the
+    first `extent` voxels of `shape`. The rest only makes the FFT fast and affects nothing.
+    """
+
+    def __init__(self, image: Shape, kernel: Shape | None, boundary: Boundary) -> None:
+        self.extent: Shape | None = None
+        self.shape = tuple(image)
+        before = [0] * len(image)
+        if boundary == "open":
+            kernel = kernel or (1,) * len(image)
+            self.extent = tuple(n + k - 1 for n, k in zip(image, kernel, strict=True))
+            self.shape = tuple(scipy.fft.next_fast_len(n, real=True) or n for n in self.extent)
+            before = [(k - 1) // 2 for k in kernel]
+        self.frame: Box = tuple(slice(a, a + n) for a, n in zip(before, image, strict=True))
+
+    def crop(self, array: Array) -> Array:
+        return array[(..., *self.frame)]
+
+    def embed(self, image: Array, fill: float) -> Array:
+        batch = image.shape[: image.ndim - len(self.shape)]
+        array = namespace(image).full((*batch, *self.shape), fill, image.dtype)
+        self.crop(array)[...] = image
+        return array
+
+    def extend(self, image: Array) -> Array:
+        """Fill the grid by repeating the image's outermost pixels."""
+        widths = [(p.start, n - p.stop) for p, n in zip(self.frame, self.shape, strict=True)]
+        widths = [(0, 0)] * (image.ndim - len(widths)) + widths
+        return namespace(image).pad(image, widths, mode="edge")
+
+
+class OpenConvolution(Operator):
+    """Blur with open edges: from a specimen `kernel.shape - 1` larger than the image, to the image.
+
+    `shape` is the specimen's. This is SciPy's `convolve(..., mode="valid")`.
+    """
+
+    def __init__(self, kernel: Array, image_shape: Shape) -> None:
+        self._grid = Grid(image_shape, kernel.shape, "open")
+        self._periodic = Convolution(kernel, self._grid.shape)
+        self.shape = self._grid.extent or ()
+
+    def apply(self, x: Array) -> Array:
+        batch = x.shape[: x.ndim - len(self.shape)]
+        padded = namespace(x).zeros((*batch, *self._grid.shape), x.dtype)
+        self._specimen(padded)[...] = x
+        return self._grid.crop(self._periodic.apply(padded)).copy()
+
+    def adjoint(self, y: Array) -> Array:
+        return self._specimen(self._periodic.adjoint(self._grid.embed(y, 0))).copy()
+
+    def _specimen(self, padded: Array) -> Array:
+        return padded[(..., *(slice(n) for n in self.shape))]
+
+
+def filter_image(image: Array, factors: Array, shape: Shape) -> Array:
+    """Multiply an image's half spectrum by `factors`."""
+    backend = backend_of(image)
+    spectrum = backend.rfft(image, len(shape))
+    spectrum *= factors
+    filtered = backend.irfft(spectrum, shape)
+    filtered *= 1 / math.prod(shape)
+    return filtered

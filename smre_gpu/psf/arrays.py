@@ -1,0 +1,64 @@
+"""Checking, trimming and measuring PSF arrays."""
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import ndimage
+
+from smre_gpu.backend.arrays import Array, to_host
+from smre_gpu.errors import InputError
+
+Psf = NDArray[np.float64]
+
+
+def normalized(psf: Array) -> Psf:
+    """A copy that sums to 1. Small negative values, as a measured PSF has, become zero."""
+    values = to_host(psf)
+    if values.dtype.kind not in "biuf" or values.size == 0 or values.ndim == 0:
+        raise InputError("the PSF must be a non-empty array of real numbers")
+    if not np.isfinite(values).all():
+        raise InputError("the PSF holds NaN or infinite values; measure or compute it again")
+    light = np.maximum(values.astype(np.float64), 0)
+    if not light.any():
+        raise InputError("the PSF has no positive value; measure or compute it again")
+    if values.min() < -0.2 * light.max():
+        raise InputError("the PSF has large negative values; a PSF is an intensity")
+    return np.asarray(light / light.sum())
+
+
+def trimmed(psf: Psf, share: float) -> Psf:
+    """Without the outer layers that hold under `share` of the light on each axis; same centre."""
+    box = []
+    for axis, length in enumerate(psf.shape):
+        distance = np.abs(np.arange(length) - length // 2)
+        beyond = np.cumsum(np.bincount(distance, _profile(psf, axis))[::-1])[::-1]
+        reach = int(np.count_nonzero(beyond > share)) - 1
+        box.append(slice(max(length // 2 - reach, 0), length // 2 + reach + 1))
+    return np.asarray(psf[tuple(box)] / psf[tuple(box)].sum())
+
+
+def measure_fwhm(psf: Psf) -> tuple[float, ...]:
+    """The full width at half maximum along each axis through the peak, in pixels."""
+    fine = 16
+    peak = np.unravel_index(psf.argmax(), psf.shape)
+    widths = []
+    for axis, length in enumerate(psf.shape):
+        line = np.pad(psf[(*peak[:axis], slice(None), *peak[axis + 1 :])], 1)
+        places = np.arange((length + 1) * fine + 1) / fine
+        curve = ndimage.map_coordinates(line, [places], order=3, mode="nearest")
+        top = int(curve.argmax())
+        reaches = []
+        for side in (curve[top:], curve[top::-1]):
+            below = int(np.argmax(side < curve[top] / 2))
+            reaches.append(np.interp(curve[top] / 2, side[below::-1][:2], [below, below - 1]))
+        widths.append(float(sum(reaches) / fine))
+    return tuple(widths)
+
+
+def lateral_width(psf: Psf) -> float:
+    """The narrowest FWHM among the axes along which the PSF extends, in pixels."""
+    widths = [w for w, n in zip(measure_fwhm(psf), psf.shape, strict=True) if n > 1][-2:]
+    return min(widths, default=1.0)
+
+
+def _profile(psf: Psf, axis: int) -> Psf:
+    return np.asarray(psf.sum(axis=tuple(a for a in range(psf.ndim) if a != axis)))

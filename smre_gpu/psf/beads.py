@@ -1,0 +1,123 @@
+"""Measuring a PSF on an image of beads that are much smaller than it."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import ndimage
+
+from smre_gpu.backend.arrays import Array, to_host
+from smre_gpu.errors import InputError
+from smre_gpu.psf.arrays import Psf, measure_fwhm, normalized
+from smre_gpu.psf.measured import without_noise_floor
+
+Places = NDArray[np.int64]
+
+_REACH = 2.5
+"""A bead's box reaches this many widths from its centre."""
+_MOST_BEADS = 400
+
+
+@dataclass(frozen=True, eq=False)
+class BeadMeasurement:
+    psf: Psf = field(repr=False)
+    fwhm: tuple[float, ...]
+    """Along each axis, in pixels. It includes the size of the beads."""
+    positions: NDArray[np.float64] = field(repr=False)
+    """The centres of the beads that were averaged, one row each."""
+
+
+def from_beads(image: Array) -> BeadMeasurement:
+    """Find the isolated beads in a 2D or 3D image, align them below a pixel and average them."""
+    values = to_host(image).astype(np.float64)
+    if values.ndim not in (2, 3) or min(values.shape) < 3 or not np.isfinite(values).all():
+        raise InputError("a bead image must be 2D or 3D, at least 3 pixels each way, and finite")
+    values -= np.median(values)
+    widths = np.ones(values.ndim)
+    for _ in range(2):  # the second search smooths by what the first one measured
+        smooth = ndimage.gaussian_filter(values, np.maximum(widths / 4, 1))
+        peaks = _peaks(smooth, widths)
+        probes = [_crop(smooth, peak, np.full(values.ndim, 30)) for peak in peaks[:25]]
+        blurred = np.median([_widths_at_centre(probe) for probe in probes], axis=0)
+        widths = np.sqrt(np.maximum(blurred**2 - (2.355 * np.maximum(widths / 4, 1)) ** 2, 1))
+    reach = np.minimum(np.ceil(_REACH * widths), (np.array(values.shape) - 1) // 2).astype(int)
+    usable = _isolated(peaks, smooth, widths)[:_MOST_BEADS]
+    if len(usable) == 0:
+        raise InputError("no bead is clear of the others and of the edges; use a sparser sample")
+    centres = np.array([_centre(values, peak, widths) for peak in usable])
+    beads = np.array([_aligned(values, centre, reach) for centre in centres])
+    typical = _typical(beads, widths)
+    mean = beads[typical].mean(axis=0)
+    rim = np.ones(mean.shape, bool)
+    rim[..., 1:-1, 1:-1] = False
+    psf = normalized(without_noise_floor(mean - np.median(mean[rim])))
+    return BeadMeasurement(psf, measure_fwhm(psf), centres[typical])
+
+
+def _peaks(smooth: Psf, widths: Psf) -> Places:
+    """Local maxima well above the noise, brightest first."""
+    below = smooth[smooth < np.median(smooth)] - np.median(smooth)
+    noise = float(np.sqrt(np.mean(below**2))) if below.size else 0.0
+    highest = smooth == ndimage.maximum_filter(smooth, 2 * np.ceil(widths / 2).astype(int) + 1)
+    peaks = np.argwhere(highest & (smooth > np.median(smooth) + 8 * noise))
+    if len(peaks) == 0:
+        raise InputError("no bead stands out from the noise")
+    heights = smooth[tuple(peaks.T)]
+    order = np.argsort(-heights, kind="stable")
+    reference = np.median(heights[order[:5]])
+    return np.asarray(peaks[order][heights[order] > 0.15 * reference])
+
+
+def _crop(image: Psf, centre: Places, reach: Places) -> Psf:
+    """A box around a pixel, with zero past the image's edges."""
+    box = tuple(slice(max(c - r, 0), c + r + 1) for c, r in zip(centre, reach, strict=True))
+    limits = zip(centre, reach, image.shape, strict=True)
+    return np.pad(image[box], [(max(r - c, 0), max(c + r + 1 - n, 0)) for c, r, n in limits])
+
+
+def _widths_at_centre(probe: Psf) -> tuple[float, ...]:
+    centre = tuple(n // 2 for n in probe.shape)
+    labels, _ = ndimage.label(probe > 0.2 * probe[centre])
+    return measure_fwhm(np.where(labels == labels[centre], probe, 0))
+
+
+def _isolated(peaks: Places, smooth: Psf, widths: Psf) -> Places:
+    margin = np.ceil(widths * (0.75, 1.5, 1.5)[-len(widths) :])
+    inside = np.all((peaks >= margin) & (peaks < smooth.shape - margin), axis=1)
+    alone = [
+        np.count_nonzero(np.all(np.abs(peaks - peak) < (_REACH + 0.5) * widths, axis=1)) == 1
+        for peak in peaks[: 10 * _MOST_BEADS]
+    ]
+    return np.asarray(peaks[: len(alone)][inside[: len(alone)] & alone])
+
+
+def _window(shape: tuple[int, ...], offset: Psf, widths: Psf) -> tuple[Psf, Psf]:
+    """Positions in a box relative to `offset` from its middle, and a Gaussian weight about it."""
+    places = np.moveaxis(np.indices(shape), 0, -1) - np.array(shape) // 2 - offset
+    return places, 2 ** (-4 * np.sum((places / widths) ** 2, axis=-1))
+
+
+def _centre(image: Psf, peak: Places, widths: Psf) -> Psf:
+    """The centroid under a Gaussian weight that follows it, which ignores distant noise."""
+    box, offset = _crop(image, peak, np.ceil(1.5 * widths).astype(int)), np.zeros(len(widths))
+    for _ in range(12):
+        places, weight = _window(box.shape, offset, widths)
+        light = np.maximum(box, 0) * weight
+        offset = offset + np.tensordot(light, places, light.ndim) / light.sum()
+    return np.asarray(peak + offset)
+
+
+def _aligned(image: Psf, centre: Psf, reach: Places) -> Psf:
+    nearest = np.rint(centre).astype(int)
+    moved = ndimage.shift(
+        _crop(image, nearest, reach + 3), nearest - centre, order=5, mode="nearest"
+    )
+    return np.asarray(moved[(slice(3, -3),) * image.ndim])
+
+
+def _typical(beads: Psf, widths: Psf) -> NDArray[np.bool_]:
+    """Leaves out clumps, which are wider than most, and hot pixels, which are narrower."""
+    weights = [_window(beads.shape[1:], 0 * widths, factor * widths)[1] for factor in (0.7, 2)]
+    core, whole = (np.tensordot(beads, weight, weight.ndim) for weight in weights)
+    deviation = np.abs(core / whole - np.median(core / whole))
+    return np.asarray(deviation <= max(3.5 * np.median(deviation), 1e-9))

@@ -1,0 +1,102 @@
+"""How a caller's image maps onto the 2D or 3D images that the engine restores."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from smre_gpu.backend.arrays import Array, Shape, to_host
+from smre_gpu.errors import InputError
+from smre_gpu.psf.arrays import Psf, normalized, trimmed
+from smre_gpu.restore.settings import Settings
+
+_NEGLIGIBLE_LIGHT = 1e-5
+
+
+def checked_image(image: Array, name: str = "image") -> Array:
+    """The image on the host, not copied if it is there. Masked pixels become NaN."""
+    if isinstance(image, np.ma.MaskedArray):
+        image = image.astype(np.float64).filled(np.nan)
+    try:
+        values = to_host(image)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"the {name} is not an array of numbers: {error}") from error
+    if values.dtype.kind not in "biuf":
+        raise InputError(f"the {name} must hold real numbers, not {values.dtype}")
+    if not 1 <= values.ndim <= 3:
+        raise InputError(
+            f"the {name} must have 1, 2 or 3 axes, not {values.ndim}; "
+            "take channels and time points one at a time"
+        )
+    if values.size == 0:
+        raise InputError(f"the {name} is empty: its shape is {values.shape}")
+    return values
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Axes of length 1 are dropped, a line becomes a one-row image, and a stack with a PSF of
+    fewer axes becomes a series of separate images."""
+
+    outer: Shape
+    """The caller's shape."""
+    axes: tuple[int, ...]
+    """The caller's axes that the engine's images keep."""
+    separate: int
+    """How many leading axes run over separate images."""
+
+    @classmethod
+    def of(cls, shape: Shape, psf: Array | None) -> "Layout":
+        psf_axes = len(shape) if psf is None else np.ndim(psf)
+        separate = max(len(shape) - psf_axes, 0)
+        axes = tuple(axis for axis in range(separate, len(shape)) if shape[axis] > 1)
+        return cls(tuple(shape), axes, separate)
+
+    @property
+    def shape(self) -> Shape:
+        """Of one of the engine's images."""
+        return (1,) * (2 - len(self.axes)) + tuple(self.outer[axis] for axis in self.axes)
+
+    @property
+    def count(self) -> int:
+        return math.prod(self.outer[: self.separate])
+
+    def images(self, image: Array) -> Array:
+        return image.reshape(self.count, *self.shape)
+
+    def psf(self, psf: Array | None, settings: Settings) -> Psf | None:
+        """The PSF for the engine's images. Along a dropped axis the specimen is taken as even."""
+        if psf is None:
+            return None
+        kernel = normalized(psf)
+        extra = kernel.ndim - len(self.outer)
+        if extra > 0 and math.prod(kernel.shape[:extra]) > 1:
+            raise InputError(
+                f"the PSF has {kernel.ndim} axes and the image {len(self.outer)}; "
+                "give the PSF's focal plane"
+            )
+        kept = [axis + extra for axis in self.axes]
+        kernel = kernel.sum(axis=tuple(a for a in range(kernel.ndim) if a not in kept))
+        kernel = np.reshape(kernel, (1,) * (2 - len(kept)) + np.shape(kernel))
+        return trimmed(kernel, _NEGLIGIBLE_LIGHT) if settings.boundary == "open" else kernel
+
+    def settings(self, settings: Settings) -> Settings:
+        spacing, background = settings.spacing, settings.background
+        if spacing is not None:
+            spacing = spacing * len(self.outer) if len(spacing) == 1 else spacing
+            if len(spacing) != len(self.outer):
+                raise InputError(f"spacing has {len(spacing)} values for {len(self.outer)} axes")
+            kept = tuple(spacing[axis] for axis in self.axes)
+            spacing = kept if len(kept) > 1 else None
+        if np.ndim(background):
+            try:
+                background = self.images(np.broadcast_to(background, self.outer))
+            except ValueError as error:
+                message = f"the background's shape {background.shape} does not fit {self.outer}"
+                raise InputError(message) from error
+        return replace(settings, spacing=spacing, background=background)
+
+    def corner(self, image: int, corner: tuple[int, ...]) -> tuple[int, ...]:
+        """A pixel of one of the engine's images, in the caller's coordinates."""
+        flat = np.ravel_multi_index((image, *corner), (self.count, *self.shape))
+        return tuple(int(k) for k in np.unravel_index(flat, self.outer))

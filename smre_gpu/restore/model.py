@@ -1,0 +1,171 @@
+"""From data and settings to a problem for the solvers, in photons or in sigmas of noise.
+
+First steps are set near each term's second derivative where the light is, at which ADMM is fastest.
+"""
+
+import math
+
+import numpy as np
+
+from smre_gpu.backend.arrays import Array, to_host
+from smre_gpu.backend.devices import backend_of
+from smre_gpu.operators.convolution import Convolution, Grid
+from smre_gpu.operators.differences import Differences
+from smre_gpu.psf.arrays import lateral_width
+from smre_gpu.restore.regularizers import Curvature, Steered
+from smre_gpu.restore.scales import Scales, local_mean
+from smre_gpu.restore.settings import Settings
+from smre_gpu.restore.steering import steer
+from smre_gpu.solvers.admm import ADMM
+from smre_gpu.solvers.papc import PAPC
+from smre_gpu.solvers.primal_dual import PrimalDual
+from smre_gpu.solvers.problem import Problem
+from smre_gpu.statistics.constraint import RegionConstraint
+from smre_gpu.statistics.region import Region
+from smre_gpu.terms.base import BaseTerm
+from smre_gpu.terms.fused import GaussianHessian, Level, Likelihood, RelativeCurvature
+from smre_gpu.terms.total import KeepTotal
+
+PILOT_ITERATIONS = 12
+MARGIN_SPRING = 0.02
+"""The weight, relative to a measured pixel, that holds the specimen outside the frame."""
+_MOST_PULL = 150
+"""In sigmas of residual. A window that needs more would put a spike into the default picture."""
+
+
+class Model:
+    """A batch of 2D or 3D images on a device, with the blur and the grid they are restored on."""
+
+    def __init__(
+        self,
+        data: Array,
+        background: Array,
+        poisson: bool,
+        scales: Scales,
+        psf: Array | None,
+        settings: Settings,
+    ) -> None:
+        self.backend = backend_of(data)
+        self.poisson, self.scales, self.settings = poisson, scales, settings
+        self.shape = data.shape[1:]
+        self.grid = Grid(self.shape, None if psf is None else psf.shape, settings.boundary)
+        self.blur = None if psf is None else Convolution(psf, self.grid.shape)
+        self.data = self.grid.embed(data, math.nan)
+        self.differences = Differences(
+            self.grid.shape,
+            max(settings.regularizer.order, 1),
+            spacing=settings.spacing,
+            boundary=settings.boundary,
+            extent=self.grid.extent,
+        )
+        self.nonnegative = settings.nonnegative or isinstance(settings.regularizer, Curvature)
+        self.start = self.grid.extend(local_mean(data, 3) - background)
+        if self.nonnegative:
+            self.start = self.backend.xp.maximum(self.start, 0)
+        self._sharp = settings.estimate == "sharp"
+        self._width = 3.0 if psf is None else lateral_width(psf)
+        self._offset = self.grid.extend(background) if np.ndim(background) else background or None
+        # In a dim image the dark parts, which want larger steps, carry much of the error.
+        self._boost = max(1, 6 / scales.variance) ** 0.7 if poisson else 1.0
+
+    def solver(self, strength: float, region: Region | None) -> PrimalDual:
+        """A solver for the estimate. `strength` is in noise units; without a region nothing binds."""
+        regularizer, pilot, start = self.settings.regularizer, None, self.start
+        if isinstance(regularizer, Steered):
+            pilot = self._pilot(strength)
+            start = pilot.answer()
+            terms = self._steered_terms(start, strength)
+        else:
+            anchored = self._sharp and self.grid.extent not in (None, self.shape)
+            parabola = self._anchor(start, 0.0) if anchored else None
+            level = self._level(strength * regularizer.stiffness(self.scales), parabola)
+            terms = regularizer.terms(strength, self.scales, self.differences, level)
+        blurred: list[BaseTerm] = [self._likelihood()] if self._sharp else []
+        if self._sharp and isinstance(regularizer, Curvature) and regularizer.keep_total:
+            blurred.append(KeepTotal(self.data, 1 / self.scales.variance))
+        if region is not None:
+            blurred.append(self._constraint(region))
+        if self.settings.solver == "papc":
+            return PAPC(self._problem(terms, blurred, start))
+        trusted = self._sharp and isinstance(regularizer, Curvature)
+        return ADMM(self._problem(terms, blurred, start, trusted), resume=pilot)
+
+    def fitted(self, x: Array) -> Array:
+        blurred = x if self.blur is None else self.blur.apply(x)
+        return blurred if self._offset is None else blurred + self._offset
+
+    def effort(self, strength: float) -> float:
+        """How many times more iterations a weak curvature penalty needs than a usual one."""
+        smoothing = strength * self.scales.variance / self.scales.level
+        return float(min(max(0.05 / smoothing, 1), 50) ** 0.3)
+
+    def _problem(
+        self, terms: list[BaseTerm], blurred: list[BaseTerm], start: Array, trusted: bool = False
+    ) -> Problem:
+        frame = self.grid.frame
+        return Problem(
+            terms, start, blurred, self.blur, self._offset, frame, self.nonnegative, trusted
+        )
+
+    def _pilot(self, strength: float) -> ADMM:
+        stiffness, effort = strength * Curvature().stiffness(self.scales), self.effort(strength)
+        steps = (step * effort**-1.7 for step in (stiffness, self._level(stiffness, None).step))
+        curvature = RelativeCurvature(self.differences, strength, *steps)
+        pilot = ADMM(self._problem([curvature], [self._likelihood()], self.start), adaptive=False)
+        run_briefly(pilot, round(PILOT_ITERATIONS * effort))
+        return pilot
+
+    def _steered_terms(self, pilot: Array, strength: float) -> list[BaseTerm]:
+        prior = steer(pilot, self.differences, strength, self.scales, self._width)
+        return [
+            self._level(prior.stiffness, self._anchor(pilot, self.grid.crop(prior.tilt))),
+            GaussianHessian(self.differences, prior.covariance, self._boost * prior.stiffness),
+        ]
+
+    def _likelihood(self) -> Likelihood:
+        return Likelihood(self.data, self.poisson, 1.2 * self._boost / self.scales.variance)
+
+    def _level(self, stiffness: float, parabola: Array | None) -> Level:
+        step, variance = 0.05 * stiffness, self.scales.variance
+        if self._sharp:
+            # This step damps every frequency, so it must stay near the objective's least curvature.
+            step = 0.08 * self._boost * min(5 * stiffness * variance, 1) ** 0.6 / variance
+        return Level(step, self.nonnegative, parabola=parabola)
+
+    def _anchor(self, guess: Array, tilt: Array) -> Array:
+        """`tilt` in the frame and, outside it, a weak spring that holds the specimen near `guess`.
+
+        The data hardly see the margin. Left free, it drifts for thousands of iterations and takes
+        the picture's edges with it.
+        """
+        parabola = self.backend.xp.empty((2, *guess.shape), guess.dtype)
+        parabola[0] = MARGIN_SPRING / self.scales.variance
+        parabola[1] = parabola[0] * guess
+        self.grid.crop(parabola[0])[...] = 0
+        self.grid.crop(parabola[1])[...] = tilt
+        return parabola
+
+    def _constraint(self, region: Region) -> RegionConstraint:
+        stiffness = self.settings.regularizer.stiffness(self.scales)
+        step = 0.3 / self.scales.variance if self._sharp else 1.2 * stiffness
+        clip = self.poisson and (self._sharp or self.nonnegative)
+        roughness = None
+        if not self._sharp:
+            order = self.settings.regularizer.order
+            field = self.differences.apply(self.start) if order else self.start[None]
+            squares = self.grid.crop((field * field).sum(axis=0))
+            totals = squares.sum(axis=tuple(range(1, squares.ndim)), dtype=np.float64)
+            roughness = stiffness * to_host(totals)
+        constraint = RegionConstraint(
+            region, self.grid, self.data, self.blur, step, roughness, clip
+        )
+        if isinstance(self.settings.regularizer, Steered) and self.blur is not None:
+            constraint.most_force = _MOST_PULL * max(region.thresholds)
+        return constraint
+
+
+def run_briefly(solver: PrimalDual, iterations: int) -> None:
+    """A fixed number of iterations, with no check, so that a tile's result is the whole image's."""
+    for _ in range(iterations - 1):
+        solver.step()
+    solver.step_before_check()

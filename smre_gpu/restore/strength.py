@@ -1,0 +1,171 @@
+"""Choosing the regulariser's strength by how well a fit to some photons predicts the others."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cache
+
+import numpy as np
+
+from smre_gpu.backend.arrays import Array, inner, to_host
+from smre_gpu.backend.base import Backend
+from smre_gpu.psf.arrays import Psf, trimmed
+from smre_gpu.restore.model import Model, run_briefly
+from smre_gpu.restore.regularizers import Steered
+from smre_gpu.restore.scales import Scales
+from smre_gpu.restore.sampling import informative
+from smre_gpu.restore.settings import Settings
+from smre_gpu.solvers.driver import solve
+
+TRAINING_SHARE = 0.8
+_PIXELS = {2: 60_000, 3: 100_000}
+_FACTOR = 3.0
+_MOST_MOVES = 7
+_GUESS_BIAS = 2.0
+_TOLERATED_MISFIT = 1.4
+_WEAKEST_GAIN = 0.01
+"""The score undoes the blur down to this share of a frequency's power."""
+
+
+def choose_strength(
+    blocks: Array,
+    background: Array,
+    poisson: bool,
+    scales: Scales,
+    psf: Psf | None,
+    settings: Settings,
+    backend: Backend,
+) -> float:
+    """The strength, in noise units, for an image of which `blocks` are a sample."""
+    chosen = informative(blocks, _PIXELS[blocks.ndim - 1])
+    # A small image is split more than once, to steady the score.
+    chosen = np.repeat(chosen, np.clip(_PIXELS[2] // (len(chosen) * blocks[0].size), 1, 4))
+    training, held_out, share = _split(blocks[chosen], poisson)
+    if np.ndim(background):
+        background = backend.asarray(background[chosen])
+    if settings.boundary == "open" and psf is not None:
+        psf = trimmed(psf, 3e-3)
+    variance = scales.variance * (share if poisson else 1)
+    model = Model(
+        backend.asarray(training, settings.dtype),
+        background * share,
+        poisson,
+        replace(scales, level=scales.level * share, variance=variance, unit=scales.unit / share),
+        psf,
+        replace(settings, solver="admm"),
+    )
+    target = model.grid.embed(backend.asarray(held_out, settings.dtype), math.nan)
+    emphasis = _emphasis(model)
+
+    noise = float(np.nansum(training) if poisson else np.isfinite(training).sum()) / len(training)
+    noise *= inner(emphasis, backend.xp.ones_like(_power(model, target)))
+
+    @cache
+    def errors(strength: float) -> tuple[float, float]:
+        """Of a fit: its error on the held-out photons, and on its own relative to their noise."""
+        solver = model.solver(strength, None)
+        if isinstance(settings.regularizer, Steered):
+            run_briefly(solver, round(10 * model.effort(strength) ** 1.3))  # from its pilot
+        else:
+            solve(solver, tol=0.02, max_iter=60)
+        fitted = model.fitted(solver.answer())
+        unseen, seen = (inner(_power(model, fitted - y), emphasis) for y in (target, model.data))
+        return unseen, seen / max(noise, 1e-30)
+
+    least = _least_strength(model)
+    best, nearest = _minimise(
+        lambda s: errors(s)[0], max(_first_guess(model), _FACTOR * least), least
+    )
+    # Where even the best fit misses its own photons, the PSF or the noise model is wrong, and
+    # chasing the rest would only grow spikes. Smooth until the miss is somewhat larger.
+    if (misfit := errors(nearest)[1]) > 1.1 + 20 / math.sqrt(model.data.size):
+        best = nearest
+        for _ in range(_MOST_MOVES):
+            if errors(best * _FACTOR)[1] > _TOLERATED_MISFIT * misfit:
+                break
+            best *= _FACTOR
+    return best * share ** (settings.regularizer.degree - 1)
+
+
+def _least_strength(model: Model) -> float:
+    """Less smoothing than this suits no specimen at this signal-to-noise ratio."""
+    scales = model.scales
+    return 0.01 / (scales.level**2 * model.settings.regularizer.stiffness(scales))
+
+
+def _split(data: Array, poisson: bool) -> tuple[Array, Array, float]:
+    """Two independent images of one specimen, both dimmer than `data` by the returned factor."""
+    rng, measured = np.random.default_rng(0), ~np.isnan(data)
+    odds = TRAINING_SHARE / (1 - TRAINING_SHARE)
+    if poisson:
+        counts = np.where(measured, data, 0)
+        whole = np.floor(counts)
+        kept = rng.binomial(whole.astype(np.int64), TRAINING_SHARE).astype(np.float64)
+        kept += (counts - whole) * (rng.random(data.shape) < TRAINING_SHARE)
+        return np.where(measured, kept, np.nan), (data - kept) * odds, TRAINING_SHARE
+    extra, share = rng.normal(size=data.shape), math.sqrt(TRAINING_SHARE)
+    return share * (data + extra / math.sqrt(odds)), share * (data - extra * math.sqrt(odds)), share
+
+
+def _gain(model: Model) -> Array:
+    xp = model.backend.xp
+    return (
+        xp.ones(1, model.data.dtype) if model.blur is None else model.blur.fourier_gram(model.data)
+    )
+
+
+def _emphasis(model: Model) -> Array:
+    """Weights that undo the blur where it can be undone, so the score follows the specimen's error.
+
+    Plain prediction hardly sees fine detail, and so picks too smooth a picture of point-like scenes.
+    """
+    gain = _gain(model)
+    return gain / (gain + _WEAKEST_GAIN) ** 2
+
+
+def _power(model: Model, image: Array) -> Array:
+    xp = model.backend.xp
+    spectrum = model.backend.rfft(xp.where(xp.isnan(image), 0, image), len(model.grid.shape))
+    return (xp.abs(spectrum) ** 2).mean(axis=0)
+
+
+def _first_guess(model: Model) -> float:
+    """From the linear filter of the same order with the least estimated prediction error."""
+    regularizer, scales = model.settings.regularizer, model.scales
+    measured = to_host(model.data)
+    present = np.isfinite(measured)
+    mean = float(measured[present].mean()) if present.any() else 0.0
+    noise = max(mean, 1e-3) if model.poisson else 1.0
+    # The frame's edges would pass for fine detail, so fade the image toward them.
+    fades = np.ix_(
+        *(np.minimum(2 * np.sin(np.linspace(0, np.pi, n + 2)[1:-1]), 1) for n in model.shape)
+    )
+    taper = model.grid.embed(np.asarray(math.prod(fades)) ** 2, 0)
+    faded = model.backend.asarray(np.where(present, measured - mean, 0) * taper, measured.dtype)
+    power = to_host(_power(model, faded)) / (np.sum(present * taper**2) / len(present) + 1e-9)
+    gain = to_host(_gain(model)) + 1e-12
+    roughness = to_host(model.differences.fourier_bound(model.data)) if regularizer.order else 1.0
+    weights = 4.0 ** np.arange(-7, 6)
+    leftovers = (1 - gain / (gain + weight * roughness) for weight in weights)
+    risks = [np.sum(leftover**2 * power - 2 * noise * leftover) for leftover in leftovers]
+    weight = _GUESS_BIAS * float(weights[np.argmin(risks)])
+    return weight / (scales.variance * regularizer.stiffness(scales))
+
+
+def _minimise(score: Callable[[float], float], guess: float, least: float) -> tuple[float, float]:
+    """Walk downhill in equal ratios. Returns the vertex of a parabola, and the best point tried."""
+
+    def at(k: int) -> float:
+        return score(guess * _FACTOR**k)
+
+    direction = 1 if at(1) < at(0) else -1
+    best, shift = max(direction, 0), 0.0
+    for _ in range(_MOST_MOVES):
+        if guess * _FACTOR ** (best + direction) < 0.99 * least:
+            break
+        if at(best + direction) >= at(best):
+            bend = at(best - 1) - 2 * at(best) + at(best + 1)
+            shift = (at(best - 1) - at(best + 1)) / (2 * bend) if bend else 0
+            break
+        best += direction
+    return guess * _FACTOR ** (best + shift), guess * _FACTOR**best

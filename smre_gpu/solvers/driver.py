@@ -1,0 +1,128 @@
+"""One loop that runs any solver, decides when to stop and says why."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from smre_gpu.backend.arrays import Array, Box
+from smre_gpu.errors import InputError
+from smre_gpu.solvers.error import ErrorEstimate, Values
+from smre_gpu.terms.base import Review
+
+StopReason = Literal["converged", "empty region", "max_iter", "callback"]
+
+FIRST_STRIDE = 5
+"""Iterations between checks at first. Later checks are a tenth of the run apart."""
+
+
+@dataclass(frozen=True)
+class Progress:
+    """The state of a run at one check."""
+
+    iteration: int
+    error_estimate: float
+    violation: float
+
+
+Callback = Callable[[Progress], object]
+"""Called at each check. Returning `True` stops the run."""
+
+
+class Solver(ABC):
+    """An endless iteration. Subclasses define `step` and keep their estimate in `x`."""
+
+    x: Array
+    frame: Box | None = None
+    longest_stride = 50
+    """The most iterations that may pass between two checks."""
+
+    @abstractmethod
+    def step(self) -> None:
+        """One iteration."""
+
+    def step_before_check(self) -> None:
+        """The last iteration before a check, for a solver that treats it differently."""
+        self.step()
+
+    def watched(self) -> Array:
+        """The array whose steps measure progress, where `x` can pause before the end."""
+        return self.x
+
+    def review(self, iteration: int, errors: Values, tol: float, last: bool) -> Review:
+        """Measure the constraints and adapt parameters; `last` says that no iteration follows."""
+        return Review(np.zeros(errors.shape), np.zeros(errors.shape, bool))
+
+    def answer(self) -> Array:
+        return self.x
+
+
+@dataclass(frozen=True)
+class Solution:
+    """What a run found, and why it stopped."""
+
+    x: Array
+    stop_reason: StopReason
+    iterations: int
+    errors: Values
+    violations: Values
+    """The error estimate and violation of each image of a batch; otherwise of length 1."""
+    history: tuple[Progress, ...]
+
+    @property
+    def converged(self) -> bool:
+        return self.stop_reason in ("converged", "empty region")
+
+    @property
+    def error_estimate(self) -> float:
+        return float(self.errors.max())
+
+    @property
+    def violation(self) -> float:
+        return float(self.violations.max())
+
+
+def solve(
+    solver: Solver, *, tol: float = 1e-6, max_iter: int = 100_000, callback: Callback | None = None
+) -> Solution:
+    """Iterate until the estimated relative error and the violation are both below `tol`.
+
+    The device and the host meet only at checks.
+
+    >>> from smre_gpu.solvers import ADMM, L1Norm, Problem, SquaredDistance, Term
+    >>> terms = [Term(SquaredDistance(np.array([3.0, 0.5]))), Term(L1Norm())]
+    >>> solve(ADMM(Problem(terms, np.zeros(2)))).x.round(4) + 0
+    array([2., 0.])
+    """
+    if max_iter < 1 or not tol >= 0:
+        raise InputError(f"need max_iter >= 1 and tol >= 0, not {max_iter} and {tol}")
+    estimate = ErrorEstimate(solver.watched(), solver.frame)
+    history: list[Progress] = []
+    iteration = 0
+    reason: StopReason | None = None
+    while reason is None:
+        stride = min(max(FIRST_STRIDE, iteration // 10), solver.longest_stride)
+        stride = min(stride, max_iter - iteration)
+        for _ in range(stride - 1):
+            solver.step()
+        solver.step_before_check()
+        iteration += stride
+        errors = estimate.update(iteration, solver.watched())
+        if not np.isfinite(errors).all():
+            raise FloatingPointError(f"the iterate is not finite after {iteration} iterations")
+        review = solver.review(iteration, errors, tol, iteration == max_iter)
+        history.append(Progress(iteration, float(errors.max()), float(review.violation.max())))
+        stopped = callback is not None and callback(history[-1]) in (True,)
+        inside = review.violation < tol
+        estimate.slow_down(review.slowdown)
+        if review.restarted:
+            estimate.restart(solver.watched())
+        elif np.all((errors < tol) & (inside | review.empty)):
+            reason = "converged" if inside.all() else "empty region"
+        if reason is None and iteration == max_iter:
+            reason = "max_iter"
+        elif reason is None and stopped:
+            reason, review = "callback", solver.review(iteration, errors, tol, True)
+    return Solution(solver.answer(), reason, iteration, errors, review.violation, tuple(history))

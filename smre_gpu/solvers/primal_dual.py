@@ -1,0 +1,173 @@
+"""What ADMM and PAPC share: a dual per term, the review of constraints, and balanced steps."""
+
+import math
+from abc import abstractmethod
+from dataclasses import replace
+
+import numpy as np
+
+from smre_gpu.backend.arrays import Array
+from smre_gpu.backend.devices import backend_of
+from smre_gpu.errors import InputError
+from smre_gpu.solvers.driver import Solver
+from smre_gpu.solvers.error import Values
+from smre_gpu.solvers.problem import Problem
+from smre_gpu.terms.base import BaseTerm, Constraint, Review, Split
+
+Part = tuple[BaseTerm, list[Split]]
+
+REVIEW_STRIDE = 10
+LARGEST_CHANGE = 3.0
+STEP_RANGE = (1e-3, 1e6)
+"""How far balancing may move a step at once, and in all."""
+
+
+class PrimalDual(Solver):
+    """The state of a primal-dual method on a `Problem`."""
+
+    patience: int
+    """Iterations without progress after which, at 1% accuracy, constraints count as impossible."""
+
+    def __init__(self, problem: Problem, adaptive: bool) -> None:
+        if problem.start.dtype.kind != "f":
+            raise InputError(f"the start must hold real floats, not {problem.start.dtype}")
+        self.problem = problem
+        self.backend = backend_of(problem.start)
+        self.frame = problem.frame
+        self.x = self.backend.xp.array(problem.start, order="C")
+        self.shape = self.x.shape if self.frame is None else self.x.shape[1:]
+        self.direct: list[Part] = [(term, term.splits(self.x)) for term in problem.terms]
+        self.blurred: list[Part] = [(term, term.splits(self.x)) for term in problem.blurred_terms]
+        for term, splits in self.direct + self.blurred:
+            for split in splits:
+                split.trusted = problem.trusted_steps and not isinstance(term, Constraint)
+        self._direct_sum = self.backend.xp.empty_like(self.x)
+        self._blurred_sum = self.backend.xp.empty_like(self.x)
+        self._balanced_at = self.x.copy() if adaptive else None
+        self._next_balance = 0
+        self._reviewed = 0
+        self._review: Review | None = None
+
+    @abstractmethod
+    def fitted(self) -> Array:
+        """`blur x + offset` at the current `x`."""
+
+    @abstractmethod
+    def update_metric(self) -> None:
+        """Take in changed steps or operators."""
+
+    @abstractmethod
+    def primal_travel(self, change: Array) -> dict[Split, float]:
+        """The squared length of a change of `x` in each split's share of the metric, per step."""
+
+    def start_over(self) -> None:
+        """Duals that strained at an impossible constraint would take long to unwind."""
+        self.x = self.backend.xp.array(self.problem.start, order="C")
+        for split in splits_of(self.direct + self.blurred):
+            split.dual.fill(0)
+            split.step, split.trusted = split.first_step, False
+
+    def blur(self, x: Array) -> Array:
+        blur, offset = self.problem.blur, self.problem.offset
+        blurred = x if blur is None else blur.apply(x)
+        return blurred if offset is None else blurred + offset
+
+    def answer(self) -> Array:
+        return self.backend.xp.maximum(self.x, 0) if self.problem.nonnegative else self.x
+
+    def bounds(self, direct: list[Part]) -> list[tuple[Split, Array | None]]:
+        """Each split of `direct` and of the blurred terms, with a bound on its Gram spectrum."""
+        gain = None if self.problem.blur is None else self.problem.blur.fourier_gram(self.x)
+        return [(split, split.bound(self.x, None)) for split in splits_of(direct)] + [
+            (split, split.bound(self.x, gain)) for split in splits_of(self.blurred)
+        ]
+
+    def adjoints(self, direct: list[Part]) -> tuple[Array, Array | None]:
+        """The sums of `K' dual` over `direct` and, before the blur's adjoint, the blurred terms."""
+        sums = [
+            (direct, self._direct_sum),
+            (self.blurred, self._blurred_sum),
+        ]
+        totals: list[Array | None] = []
+        for parts, out in sums:
+            total = None
+            for split in splits_of(parts):
+                total = split.operator.add_adjoint(split.dual, total, out)
+            totals.append(total)
+        if totals[0] is None:
+            self._direct_sum.fill(0)
+        return self._direct_sum if totals[0] is None else totals[0], totals[1]
+
+    def force(self, direct: list[Part]) -> Array:
+        """The sum of `K' dual` over `direct` and the blurred terms. Callers must not change it."""
+        total, blurred = self.adjoints(direct)
+        if blurred is None:
+            return total
+        back = blurred if self.problem.blur is None else self.problem.blur.adjoint(blurred)
+        return self.backend.xp.add(total, back, out=self._direct_sum)
+
+    def review(self, iteration: int, errors: Values, tol: float, last: bool) -> Review:
+        review = self._review_constraints(iteration, errors, tol, last)
+        done = last or np.all((errors < tol) & ((review.violation < tol) | review.empty))
+        if done and not review.restarted:
+            return review
+        if review.restarted and not last:
+            self.start_over()
+        slowdown = self._balance(iteration, review.restarted)
+        if slowdown or review.changed:
+            self.update_metric()
+        return replace(review, slowdown=max(slowdown, 1))
+
+    def _review_constraints(self, iteration: int, errors: Values, tol: float, last: bool) -> Review:
+        settled = last or bool((errors < tol).all())
+        earlier = self._review or replace(
+            super().review(iteration, errors, tol, last), violation=np.full(errors.shape, np.inf)
+        )
+        for term, splits in self.blurred:
+            if not isinstance(term, Constraint):
+                continue
+            if not settled and iteration < self._reviewed + REVIEW_STRIDE:
+                return replace(earlier, changed=False, restarted=False)
+            # A verdict that can end the run must be about the answer, not about the iterate.
+            negative = settled and self.problem.nonnegative and float(self.x.min()) < 0
+            fitted = self.blur(self.answer()) if negative else self.fitted()
+            digits = max(1.0, -math.log10(max(tol, 1e-12)) - 1)
+            patience = round(self.patience * digits**2)
+            self._reviewed = iteration
+            self._review = term.review(fitted, splits, iteration, tol, patience)
+            return self._review
+        return super().review(iteration, errors, tol, last)
+
+    def _balance(self, iteration: int, restarted: bool) -> float:
+        """Move each step toward the one at which its dual and `x` travel equally far.
+
+        That step minimises the recent path's length in the norm in which the method contracts.
+        Changes grow rarer, so that the iteration has time to converge between them. Returns the
+        factor by which the metric grew along that path, or 0 if no step was touched.
+        """
+        if self._balanced_at is None or (iteration < self._next_balance and not restarted):
+            return 0
+        informative = self._next_balance > 0 and not restarted
+        self._next_balance = iteration + max(REVIEW_STRIDE, iteration // 5)
+        primal = self.primal_travel(self.x - self._balanced_at) if informative else {}
+        self._balanced_at[...] = self.x
+        before = sum(split.step * length for split, length in primal.items())
+        for split in splits_of(self.direct + self.blurred):
+            dual = split.travel()
+            if primal.get(split, 0) * split.step > 0:
+                split.step = _balanced(split, math.sqrt(dual / primal[split]), iteration)
+        return before and sum(split.step * length for split, length in primal.items()) / before
+
+
+def _balanced(split: Split, even: float, iteration: int) -> float:
+    """Halfway, in ratio, to a little above the `even` step; a trusted step is held below it."""
+    wanted = (0.6 if split.trusted else 1.2) * even
+    factor = min(max(math.sqrt(wanted / split.step), 1 / LARGEST_CHANGE), LARGEST_CHANGE)
+    least, most = STEP_RANGE
+    if split.trusted:
+        most = min(most, LARGEST_CHANGE * max(1, iteration / 50) ** 2)
+    return min(max(split.step * factor, least * split.first_step), most * split.first_step)
+
+
+def splits_of(parts: list[Part]) -> list[Split]:
+    return [split for _, splits in parts for split in splits]

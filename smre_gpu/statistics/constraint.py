@@ -1,0 +1,133 @@
+"""The confidence region as a term of a problem."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from smre_gpu.backend.arrays import Array
+from smre_gpu.backend.kernels import HUGE
+from smre_gpu.operators.convolution import Convolution, Grid
+from smre_gpu.statistics.region import Region
+from smre_gpu.statistics.working_set import WorkingSet, worst_windows
+from smre_gpu.terms.base import Constraint, Review, Split
+
+_PROGRESS = 0.7
+_GROWTH = 1.5
+"""The region counts as empty when the violation will not fall to `_PROGRESS` of what it was,
+although the strongest window pulls `_GROWTH` times harder than it did."""
+
+
+@dataclass(frozen=True)
+class _Record:
+    iteration: int
+    violation: NDArray[np.float64]
+    force: NDArray[np.float64]
+
+
+class _State(WorkingSet):
+    """A working set with what one solve has learnt about it."""
+
+    records: list[_Record]
+    closes_at: NDArray[np.float64]
+    """Per image, the iteration from which no window is added."""
+
+
+@dataclass
+class RegionConstraint(Constraint):
+    """Holds the fitted image inside the region, carrying only windows that have been violated.
+
+    Where the region turns out empty the constraint becomes an exact penalty with a low ceiling, so
+    that windows that cannot be met do not tear the picture. With a likelihood beside it,
+    that ceiling is the pull of a residual of one sigma.
+    """
+
+    region: Region
+    grid: Grid
+    data: Array
+    """The region's data on the grid, NaN outside the frame."""
+    blur: Convolution | None
+    step: float
+    roughness: NDArray[np.float64] | None
+    """Per image, the objective of a smoothed copy of the data; `None` if there is a likelihood."""
+    clip: bool
+    """Whether the fitted image is known to end non-negative, so that dips below zero are ignored."""
+    most_force: float = HUGE
+    """A window that pulls harder than this and is still not met also means an empty region."""
+
+    @property
+    def has_likelihood(self) -> bool:
+        return self.roughness is None
+
+    def splits(self, point: Array) -> list[Split]:
+        state = _State(self.region, self.grid, self.data, self.blur, self.step)
+        state.records, state.closes_at = [], np.full(len(point), np.inf)
+        if self.has_likelihood:
+            state.step = 0.0  # an empty list should not slow the other terms
+        return [state]
+
+    def dual_step(self, point: Array, splits: list[Split], relaxation: float) -> None:
+        state = _state_of(splits)
+        if state.operator.count:
+            sums = state.operator.apply(point, out=state.sums)
+            kernel = self.region.backend.kernels.interval_step
+            kernel(sums, state.table, state.dual, state.step, relaxation)
+
+    def review(
+        self, point: Array, splits: list[Split], iteration: int, tol: float, patience: int
+    ) -> Review:
+        state, xp = _state_of(splits), self.region.backend.xp
+        state.download()
+        fitted = xp.maximum(self.grid.crop(point), 0) if self.clip else self.grid.crop(point)
+        accepting = iteration < state.closes_at
+        violation, found = np.zeros(len(point)), {}
+        for number, excess, worst in self.region.scan(fitted):
+            violation = np.maximum(violation, worst)
+            if np.any(accepting & (worst > tol / 4)):
+                places = worst_windows(excess, self.region.sides[number], tol / 4)
+                found[number] = places[accepting[places // excess[0].size]]
+        if not self.has_likelihood:
+            patience *= 3  # nothing else holds the fit, so it first drifts away from the data
+        hopeless = self._hopeless(state, iteration, violation, patience) & (violation > tol)
+        hopeless &= state.ceilings == HUGE
+        if hopeless.any():
+            self._lower_ceilings(state, hopeless)
+            state.closes_at[hopeless] = iteration + (0 if self.has_likelihood else patience)
+        state.edit(found)
+        woken = state.step == 0 and state.operator.count > 0
+        if woken:
+            state.step = state.first_step
+        restarted = bool(hopeless.any())
+        return Review(violation, state.ceilings < HUGE, woken or restarted, restarted)
+
+    def _hopeless(
+        self, state: _State, iteration: int, violation: NDArray[np.float64], patience: int
+    ) -> NDArray[np.bool_]:
+        force = np.zeros(violation.shape)
+        np.maximum.at(force, state.images(), state.forces())
+        state.records.append(_Record(iteration, violation, force))
+        since = iteration - max(patience, iteration // 2)
+        older = [k for k, record in enumerate(state.records) if record.iteration <= since]
+        if not older:
+            return force > self.most_force
+        then, *later = state.records[older[-1] :]
+        stalled = (
+            np.min([record.violation for record in later], axis=0) > _PROGRESS * then.violation
+        )
+        straining = stalled & (then.violation > 0) & (force > _GROWTH * then.force)
+        return np.asarray(straining | (force > self.most_force))
+
+    def _lower_ceilings(self, state: _State, hopeless: NDArray[np.bool_]) -> None:
+        ceilings = np.full(hopeless.shape, max(self.region.thresholds))
+        if self.roughness is not None:
+            # Where the region is not empty, the forces add up to about the objective.
+            pulling = np.bincount(state.images()[state.forces() > 0], minlength=len(hopeless))
+            ceilings = 4 * self.roughness / np.maximum(pulling, 1)
+        state.ceilings[hopeless] = ceilings[hopeless]
+        state.upload()
+
+
+def _state_of(splits: list[Split]) -> _State:
+    (state,) = splits
+    assert isinstance(state, _State)
+    return state

@@ -1,0 +1,138 @@
+"""The few windows that a solve has to carry."""
+
+import itertools
+
+import numpy as np
+from numpy.typing import NDArray
+
+from smre_gpu.backend.arrays import Array, namespace, three_axes, to_host
+from smre_gpu.backend.kernels import HUGE, interval
+from smre_gpu.operators.convolution import Convolution, Grid, filter_image
+from smre_gpu.operators.windows import WindowList, window_shape
+from smre_gpu.statistics.region import Region
+from smre_gpu.terms.base import Split
+
+_WINDOW = np.dtype(
+    [
+        ("corner", np.int64),
+        ("side_number", np.int64),
+        *((name, np.float64) for name in ("low", "high", "dual", "remembered", "share")),
+    ]
+)
+
+
+def worst_windows(excess: Array, side: int, least: float) -> NDArray[np.int64]:
+    """Flat indices of the violated windows that are worth carrying.
+
+    These are the local peaks of the excess, since mending one tends to mend its neighbours, and a
+    coarse lattice of the rest, so that a wide smooth violation is not mended one window at a time.
+    """
+    xp = namespace(excess)
+    sizes = xp.abs(excess).reshape(-1)
+    violated = peaks = xp.flatnonzero(sizes > least)
+    heights = sizes[peaks]
+    strides = np.cumprod((1, *excess.shape[:1:-1]))
+    strides = strides[np.array(excess.shape[:0:-1]) > 1]
+    moves = sorted(itertools.product((0, 1, -1), repeat=len(strides)), key=np.count_nonzero)
+    for move in moves[1:]:
+        # A neighbour across an edge is some other window; the worst of all still survives.
+        standing = heights >= sizes[(peaks + int(np.dot(move, strides))) % sizes.size]
+        peaks, heights = peaks[standing], heights[standing]
+    pitch = max(2 * side, 8)
+    for stride, length in zip(
+        np.cumprod((1, *excess.shape[:1:-1])), excess.shape[:0:-1], strict=True
+    ):
+        violated = violated[violated // int(stride) % length % pitch == 0]
+    return np.union1d(to_host(peaks), to_host(violated))
+
+
+class WorkingSet(Split):
+    """Listed windows with their intervals and duals. The list is edited on the host, at checks.
+
+    Each window gets the largest share of `step` at which the whole list, seen through the blur,
+    still has a Gram matrix below the identity. An isolated window thus moves much faster than it
+    could if all its overlapping neighbours were carried too.
+    """
+
+    operator: WindowList
+
+    def __init__(
+        self, region: Region, grid: Grid, data: Array, blur: Convolution | None, step: float
+    ) -> None:
+        self._region, self._grid, self._data, self._blur = region, grid, data, blur
+        self._backend = region.backend
+        self._boxes = np.array([three_axes(window_shape(s, region.shape), 1) for s in region.sides])
+        self.windows = np.zeros(0, _WINDOW)
+        self.ceilings = np.full(len(data), HUGE)
+        """Per image, the limit on `forces`."""
+        super().__init__(self._list(self.windows), self._backend.xp.zeros(0, np.float64), step)
+        self.upload()
+
+    def bound(self, like: Array, blur_gain: Array | None) -> Array:
+        return self._backend.xp.ones(1, like.dtype)
+
+    def travel(self) -> float:
+        self.download()
+        change = self.windows["dual"] - self.windows["remembered"]
+        self.windows["remembered"] = self.windows["dual"]
+        return float((change**2 / self.windows["share"]).sum())
+
+    def images(self) -> NDArray[np.int64]:
+        """Which image of the batch each window lies in."""
+        return np.asarray(self.windows["corner"] // self._data[0].size)
+
+    def half_widths(self) -> NDArray[np.float64]:
+        return np.asarray((self.windows["high"] - self.windows["low"]) / 2)
+
+    def forces(self) -> NDArray[np.float64]:
+        """What the objective would gain if a window's interval were wider by its half-width."""
+        return np.asarray(np.abs(self.windows["dual"]) * self.half_widths())
+
+    def download(self) -> None:
+        self.windows["dual"] = to_host(self.dual)
+
+    def edit(self, found: dict[int, NDArray[np.int64]]) -> None:
+        """Drop idle windows and add those `found`: flat indices in the frame, by side number."""
+        kept = self.windows[self.windows["dual"] != 0]
+        new = [self._describe(number, places) for number, places in found.items() if len(places)]
+        if not new and len(kept) == len(self.windows):
+            return
+        merged = np.concatenate([kept, *new])
+        keys = merged["corner"] * len(self._boxes) + merged["side_number"]
+        self.windows = merged[np.unique(keys, return_index=True)[1]]
+        self.operator = self._list(self.windows)
+        if len(self.windows):
+            self._share_step()
+        self.upload()
+
+    def upload(self) -> None:
+        rows = [self.windows[name] for name in ("low", "high", "share")]
+        rows.append(self.ceilings[self.images()] / self.half_widths())
+        self.table = self._backend.asarray(np.array(rows))
+        self.dual = self._backend.asarray(self.windows["dual"].copy())
+        self.sums = self._backend.xp.empty_like(self.dual)
+
+    def _list(self, windows: Array) -> WindowList:
+        return WindowList(self._data, windows["corner"], self._boxes[windows["side_number"]])
+
+    def _describe(self, number: int, places: NDArray[np.int64]) -> Array:
+        image, *position = np.unravel_index(places, self._region.data.shape)
+        shifted = [p + part.start for p, part in zip(position, self._grid.frame, strict=True)]
+        windows = np.zeros(len(places), _WINDOW)
+        windows["corner"] = np.ravel_multi_index((image, *shifted), self._data.shape)
+        windows["side_number"] = number
+        listed = self._list(windows)
+        observed = mass = to_host(listed.apply(self._data))
+        if not self._region.poisson:
+            mass = to_host(listed.apply(self._backend.xp.ones_like(self._data)))
+        below, above = interval(mass, self._region.thresholds[number], self._region.poisson)
+        windows["low"], windows["high"] = observed + below, observed + above
+        return windows
+
+    def _share_step(self) -> None:
+        """Schur's test: scale each window by its weighted overlap with all the listed ones."""
+        weights = self._boxes.prod(axis=1)[self.windows["side_number"]] ** -0.5
+        crowd = self.operator.adjoint(self._backend.asarray(weights))
+        if self._blur is not None:
+            crowd = filter_image(crowd, self._blur.fourier_gram(crowd), self._grid.shape)
+        self.windows["share"] = weights / to_host(self.operator.apply(crowd))

@@ -1,0 +1,113 @@
+"""Convex functions with their proximal maps."""
+
+import math
+from abc import ABC, abstractmethod
+
+import numpy as np
+
+from smre_gpu.backend.arrays import Array, inner, namespace
+
+
+class Function(ABC):
+    """A closed convex function. Subclasses define `value` and `prox`.
+
+    A smooth one may also define `gradient` and set `lipschitz`, the gradient's Lipschitz constant.
+    """
+
+    lipschitz: float | None = None
+
+    @abstractmethod
+    def value(self, x: Array) -> float:
+        """The function at `x`."""
+
+    @abstractmethod
+    def prox(self, x: Array, step: float) -> Array:
+        """The minimiser of `step * f(z) + |z - x|**2 / 2`."""
+
+    def gradient(self, x: Array) -> Array:
+        raise TypeError(f"{type(self).__name__} has no gradient")
+
+
+class SquaredDistance(Function):
+    """`weight / 2 * |x - target|**2`."""
+
+    def __init__(self, target: Array = 0.0, weight: float = 1.0) -> None:
+        self.target = target
+        self.weight = self.lipschitz = weight
+
+    def value(self, x: Array) -> float:
+        return self.weight / 2 * inner(x - self.target, x - self.target)
+
+    def prox(self, x: Array, step: float) -> Array:
+        return (x + step * self.weight * self.target) / (1 + step * self.weight)
+
+    def gradient(self, x: Array) -> Array:
+        return self.weight * (x - self.target)
+
+
+class L1Norm(Function):
+    """`sum(weight * |x - target|)`, of real or complex entries; `weight` may be an array.
+
+    With `grouped`, `|.|` is the Euclidean norm along the first axis, as in isotropic total
+    variation. `ridge` adds `ridge / 2 * |x - target|**2`.
+    """
+
+    def __init__(
+        self, weight: Array = 1.0, target: Array = 0.0, *, grouped: bool = False, ridge: float = 0.0
+    ) -> None:
+        self.weight = weight
+        self.target = target
+        self.grouped = grouped
+        self.ridge = ridge
+
+    def value(self, x: Array) -> float:
+        size = _modulus(x - self.target, self.grouped)
+        return float((self.weight * size + self.ridge / 2 * size**2).sum(dtype=np.float64))
+
+    def prox(self, x: Array, step: float) -> Array:
+        xp, offset = namespace(x), x - self.target
+        size = _modulus(offset, self.grouped)
+        kept = xp.maximum(size - step * self.weight, 0) / xp.where(size > 0, size, 1)
+        return self.target + offset * (kept / (1 + step * self.ridge))
+
+
+class HuberNorm(Function):
+    """`weight * sum(h(|x|))`, where `h(t)` is `t**2 / (2 delta)` up to `delta`, then linear."""
+
+    def __init__(self, delta: float, weight: float = 1.0, *, grouped: bool = False) -> None:
+        self.delta = delta
+        self.weight = weight
+        self.grouped = grouped
+        self.lipschitz = weight / delta
+
+    def value(self, x: Array) -> float:
+        size = _modulus(x, self.grouped)
+        core = namespace(x).minimum(size, self.delta)
+        return self.weight * float((core * (size - core / 2)).sum(dtype=np.float64)) / self.delta
+
+    def prox(self, x: Array, step: float) -> Array:
+        pull = step * self.weight
+        return x - pull * x / namespace(x).maximum(_modulus(x, self.grouped), self.delta + pull)
+
+    def gradient(self, x: Array) -> Array:
+        return self.weight * x / namespace(x).maximum(_modulus(x, self.grouped), self.delta)
+
+
+class Bounds(Function):
+    """The constraint `lower <= x <= upper`: zero inside, infinite outside."""
+
+    def __init__(self, lower: Array = -math.inf, upper: Array = math.inf) -> None:
+        self.lower = lower
+        self.upper = upper
+
+    def value(self, x: Array) -> float:
+        return 0.0 if bool(((x >= self.lower) & (x <= self.upper)).all()) else math.inf
+
+    def prox(self, x: Array, step: float) -> Array:
+        xp = namespace(x)
+        return xp.minimum(xp.maximum(x, self.lower), self.upper)
+
+
+def _modulus(x: Array, grouped: bool) -> Array:
+    xp = namespace(x)
+    return xp.sqrt((xp.abs(x) ** 2).sum(axis=0)) if grouped else xp.abs(x)

@@ -1,0 +1,147 @@
+"""The terms of a restoration, each stepped by one fused kernel. Points are batches of images."""
+
+from dataclasses import dataclass
+
+from smre_gpu.backend.arrays import Array, as_volumes, namespace
+from smre_gpu.backend.devices import backend_of
+from smre_gpu.backend.kernels import HUGE
+from smre_gpu.operators.base import Identity
+from smre_gpu.operators.differences import Differences
+from smre_gpu.terms.base import BaseTerm, Split
+
+
+def _pixel_split(point: Array, step: float) -> Split:
+    return Split(Identity(point.shape[1:]), namespace(point).zeros_like(point), step)
+
+
+def _difference_split(differences: Differences, point: Array, step: float) -> Split:
+    shape = (differences.stencil.components, *point.shape)
+    return Split(differences, namespace(point).zeros(shape, point.dtype), step)
+
+
+def _volumes(point: Array, *fields: Array) -> list[Array]:
+    """The point, then arrays with or without a component axis, in the kernels' layout."""
+    return [as_volumes(a, point.ndim - 1, a.ndim > point.ndim) for a in (point, *fields)]
+
+
+@dataclass
+class Likelihood(BaseTerm):
+    """The negative log likelihood of photon counts, or of unit Gaussian noise; NaN is unmeasured."""
+
+    data: Array
+    poisson: bool
+    step: float
+
+    def splits(self, point: Array) -> list[Split]:
+        return [_pixel_split(point, self.step)]
+
+    def dual_step(self, point: Array, splits: list[Split], relaxation: float) -> None:
+        (split,) = splits
+        arrays = _volumes(point, self.data, split.dual)
+        kernel = backend_of(point).kernels.likelihood_step
+        kernel(arrays[0], arrays[1], arrays[2], split.step, relaxation, self.poisson)
+
+
+@dataclass
+class Level(BaseTerm):
+    """`sum((weight + parabola[0]) / 2 * x**2 - parabola[1] * x)`, with `x >= 0` if asked."""
+
+    step: float
+    nonnegative: bool
+    weight: float = 0.0
+    parabola: Array | None = None
+
+    def splits(self, point: Array) -> list[Split]:
+        return [_pixel_split(point, self.step)]
+
+    def dual_step(self, point: Array, splits: list[Split], relaxation: float) -> None:
+        (split,) = splits
+        floor = 0 if self.nonnegative else -HUGE / max(split.step, 1)
+        parabola = None if self.parabola is None else _volumes(point, self.parabola)[1]
+        image, dual = _volumes(point, split.dual)
+        kernel = backend_of(point).kernels.level_step
+        kernel(image, parabola, dual, split.step, relaxation, self.weight, floor)
+
+
+@dataclass
+class DifferenceNorm(BaseTerm):
+    """A Huber function of each pixel's differences: curvature `stiffness`, slope at most `slope`.
+
+    With no limit on the slope it is quadratic; with none on the stiffness it is a norm.
+    """
+
+    differences: Differences
+    step: float
+    stiffness: float = HUGE
+    slope: float = HUGE
+
+    def __post_init__(self) -> None:
+        self.smooth = self.slope == HUGE
+
+    def splits(self, point: Array) -> list[Split]:
+        return [_difference_split(self.differences, point, self.step)]
+
+    def dual_step(self, point: Array, splits: list[Split], relaxation: float) -> None:
+        (split,) = splits
+        self._step(point, split, split.step, relaxation, 1 / (1 + split.step / self.stiffness))
+
+    def gradient_step(self, point: Array, splits: list[Split]) -> None:
+        (split,) = splits
+        split.dual.fill(0)
+        self._step(point, split, self.stiffness, 1, 1)
+
+    def lipschitz(self) -> float:
+        return self.stiffness
+
+    def _step(
+        self, point: Array, split: Split, step: float, relaxation: float, shrink: float
+    ) -> None:
+        image, dual = _volumes(point, split.dual)
+        kernel = backend_of(point).kernels.norm_step
+        kernel(image, dual, self.differences.stencil, step, relaxation, shrink, self.slope)
+
+
+@dataclass
+class RelativeCurvature(BaseTerm):
+    """`strength * sum(|Hessian x|**2 / (2 x))`, which holds `x >= 0`."""
+
+    hessian: Differences
+    strength: float
+    step: float
+    level_step: float
+
+    def splits(self, point: Array) -> list[Split]:
+        level = _pixel_split(point, self.level_step)
+        return [level, _difference_split(self.hessian, point, self.step)]
+
+    def dual_step(self, point: Array, splits: list[Split], relaxation: float) -> None:
+        level, split = splits
+        image, dual, level_dual = _volumes(point, split.dual, level.dual)
+        backend_of(point).kernels.curvature_step(
+            image,
+            dual,
+            level_dual,
+            self.hessian.stencil,
+            split.step,
+            level.step,
+            relaxation,
+            self.strength,
+        )
+
+
+@dataclass
+class GaussianHessian(BaseTerm):
+    """`sum(h' inverse(C) h / 2)`: each pixel's Hessian `h` has its own prior `covariance` `C`."""
+
+    hessian: Differences
+    covariance: Array
+    step: float
+
+    def splits(self, point: Array) -> list[Split]:
+        return [_difference_split(self.hessian, point, self.step)]
+
+    def dual_step(self, point: Array, splits: list[Split], relaxation: float) -> None:
+        (split,) = splits
+        image, covariance, dual = _volumes(point, self.covariance, split.dual)
+        kernel = backend_of(point).kernels.steered_step
+        kernel(image, covariance, dual, self.hessian.stencil, split.step, relaxation)
