@@ -1,0 +1,68 @@
+import importlib
+import inspect
+import shutil
+import sys
+from functools import reduce
+
+import pytest
+
+from smre_gpu import DeviceError
+from smre_gpu.backend.cuda import backend as cuda
+from tests.cuda import stand_in
+
+UFUNC_KEYWORDS = {"out", "dtype", "casting"}
+
+
+def assert_real_cupy_has(calls):
+    """Every name and keyword that the stand-in saw must exist in CuPy itself."""
+    cupy, fft = importlib.import_module("cupy"), importlib.import_module("cupyx.scipy.fft")
+    for name, keywords in calls:
+        first, *rest = name.split(".")
+        function = reduce(getattr, rest, fft if first == "cupyx" else getattr(cupy, first))
+        if isinstance(function, cupy.ufunc):
+            assert set(keywords) <= UFUNC_KEYWORDS, name
+        elif keywords:
+            try:
+                described = str(inspect.signature(function))
+            except ValueError:  # compiled code gives its signature in the docstring's first line
+                described = function.__doc__.strip().splitlines()[0]
+            assert all(keyword in described for keyword in keywords), (name, keywords, described)
+
+
+@pytest.fixture
+def machine():
+    """A pretended GPU, on which CUDA sources run through the host executor."""
+    pytest.importorskip("cupy", reason="CuPy has no build for this platform")
+    if shutil.which("g++") is None:
+        pytest.skip("running CUDA sources on the host needs g++")
+    pretended = stand_in.Machine()
+    cupy, fft = stand_in.build(pretended)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setitem(sys.modules, "cupy", cupy)
+        patch.setitem(sys.modules, "cupyx.scipy.fft", fft)
+        cuda.forget_devices()
+        yield pretended
+    cuda.forget_devices()
+    assert_real_cupy_has(pretended.calls)
+
+
+@pytest.fixture
+def trusted(machine, monkeypatch):
+    """The same without the self-check, which other tests cover and which takes seconds here."""
+    monkeypatch.setattr(cuda, "self_check", lambda kernels: None)
+    return machine
+
+
+@pytest.fixture(params=["host", pytest.param("device", marks=pytest.mark.gpu)])
+def gpu(request):
+    """The CUDA back end on the pretended GPU, and on a real one where there is one."""
+    if request.param == "host":
+        request.getfixturevalue("trusted")
+    try:
+        backend = cuda.cuda_backend(0)
+    except DeviceError as error:
+        if request.param == "host":
+            raise
+        pytest.skip(f"no usable GPU: {error}")
+    assert backend.note is None
+    return backend

@@ -1,0 +1,37 @@
+"""Every instantiation compiles as CuPy will compile it, for each GPU generation."""
+
+import re
+
+import pytest
+
+from smre_gpu.backend.cuda import sources
+
+pytestmark = pytest.mark.cuda
+nvrtc = pytest.importorskip("cuda.bindings.nvrtc", reason="NVRTC has no build for this platform")
+
+
+@pytest.mark.parametrize("architecture", [75, 86, 89, 90, 120])
+@pytest.mark.parametrize("file", sources.source_files())
+def test_compiles_without_spills(file, architecture):
+    names = sources.instantiations(file)
+    _, program = nvrtc.nvrtcCreateProgram(
+        sources.source_text(file).encode(), file.encode(), 0, [], []
+    )
+    for name in names:
+        nvrtc.nvrtcAddNameExpression(program, name.encode())
+    options = [*sources.OPTIONS, "-ftz=true", f"-arch=sm_{architecture}", "--ptxas-options=-v"]
+    (status,) = nvrtc.nvrtcCompileProgram(program, len(options), [o.encode() for o in options])
+    log = b" " * nvrtc.nvrtcGetProgramLogSize(program)[1]
+    nvrtc.nvrtcGetProgramLog(program, log)
+    nvrtc.nvrtcDestroyProgram(program)
+    report = log.decode()
+    assert status == nvrtc.nvrtcResult.NVRTC_SUCCESS, report
+    assert report.count("Compiling entry function") == len(names) > 0
+    spills = re.findall(r"(\d+) bytes (?:stack frame|spill stores|spill loads)", report)
+    assert len(spills) >= 3 * len(names)
+    assert set(spills) == {"0"}, report
+
+
+def test_every_kernel_has_a_signature():
+    declared = sum(sources.source_text(file).count("__global__") for file in sources.source_files())
+    assert len(sources.signatures()) == declared > 0

@@ -1,0 +1,89 @@
+"""Whole restorations through the CUDA back end."""
+
+import numpy as np
+import pytest
+
+import smre_gpu
+from smre_gpu.simulate import simulate
+from smre_gpu.solvers import ADMM, PAPC
+from tests.support import distance
+
+pytestmark = pytest.mark.cuda
+
+
+def scene(shape):
+    psf = smre_gpu.psf.from_fwhm((1.2, 2, 2.3)[-len(shape) :], profile="gaussian")
+    return simulate("mixed", shape, psf, peak=60, seed=3).raw, psf
+
+
+@pytest.mark.parametrize("shape", [(21, 37), (3, 9, 13)])
+@pytest.mark.parametrize("solver", ["admm", "papc"])
+@pytest.mark.parametrize("options", [{"strength": 3.0}, {"estimate": "conservative"}], ids=str)
+def test_solve_matches_cpu(gpu, shape, solver, options):
+    image, psf = scene(shape)
+    options = options | {"solver": solver, "tol": 0, "max_iter": 25, "threshold": 2.5}
+    on_cpu = smre_gpu.deconvolve(image, psf, device="cpu", **options)
+    on_gpu = smre_gpu.deconvolve(gpu.xp.asarray(image), psf, **options)
+    assert (on_gpu.device, on_gpu.iterations) == ("cuda:0", on_cpu.iterations)
+    assert on_cpu.history[1].violation > 0, "the windows must take part"
+    assert distance(on_gpu.image.get(), on_cpu.image) < 1e-4
+    assert distance(on_gpu.fitted.get(), on_cpu.fitted) < 1e-4
+
+
+@pytest.mark.parametrize("regularizer", [None, "tv", "l2", "curvature"])
+def test_default_run_matches_cpu(gpu, regularizer):
+    image, psf = scene((12, 18))
+    options = {
+        "regularizer": regularizer,
+        "strength": regularizer and 0.1,
+        "background": 0 * image + 1,
+    }
+    on_cpu, on_gpu = (
+        smre_gpu.deconvolve(image, psf, device=device, dtype="float64", max_iter=15, **options)
+        for device in ("cpu", "cuda")
+    )
+    assert on_gpu.strength == pytest.approx(on_cpu.strength, rel=1e-4)
+    assert distance(on_gpu.image, on_cpu.image) < 1e-4
+
+
+@pytest.mark.parametrize("solver", [ADMM, PAPC])
+@pytest.mark.parametrize("options", [{"strength": 3.0}, {"estimate": "conservative"}], ids=str)
+def test_no_transfer_between_checks(trusted, monkeypatch, solver, options):
+    during_steps = []
+
+    def counting(method):
+        def step(self):
+            before = trusted.transfers
+            method(self)
+            during_steps.append(trusted.transfers - before)
+
+        return step
+
+    for name in ("step", "step_before_check"):
+        monkeypatch.setattr(solver, name, counting(getattr(solver, name)))
+    image, psf = scene((12, 18))
+    name = solver.__name__.lower()
+    smre_gpu.deconvolve(image, psf, solver=name, threshold=2, tol=0, max_iter=20, **options)
+    assert trusted.launches["scatter_windows"] > 5
+    assert len(during_steps) >= 20
+    assert sum(during_steps) == 0 < trusted.transfers
+
+
+def test_planes_are_solved_as_one_batch(trusted):
+    image, psf = scene((12, 18))
+    options = {"regularizer": "quadratic", "strength": 0.1, "tol": 0, "max_iter": 5}
+    smre_gpu.deconvolve(np.stack([image] * 4), psf, **options)
+    assert trusted.launches["spectral_step"] == 5
+
+
+def test_denoise_and_check_return_device_arrays(gpu):
+    image = scene((12, 18))[0].astype(float)
+    image[3, 4] = np.nan
+    result = smre_gpu.denoise(gpu.xp.asarray(image), strength=0.5)
+    verdict = smre_gpu.check(gpu.xp.asarray(image), result.image)
+    assert verdict.consistent
+    assert isinstance(verdict.map, gpu.xp.ndarray)
+    assert (
+        distance(result.image.get(), smre_gpu.denoise(image, strength=0.5, device="cpu").image)
+        < 1e-3
+    )
