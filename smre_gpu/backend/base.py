@@ -43,6 +43,10 @@ class Backend(ABC):
         """The orthonormal type II cosine transform over the last `ndim` axes."""
 
     @abstractmethod
+    def model(self) -> str:
+        """What the hardware is."""
+
+    @abstractmethod
     def free_memory(self) -> int:
         """Bytes that arrays may still take."""
 

@@ -9,9 +9,9 @@ from smre_gpu.backend.arrays import Array, Shape
 from smre_gpu.backend.devices import select_backend
 from smre_gpu.errors import InputError
 from smre_gpu.psf.arrays import Psf
-from smre_gpu.restore.scales import Scales, measure_scales
 from smre_gpu.restore.regularizers import Curvature, Huber, Steered
 from smre_gpu.restore.sampling import Image, survey
+from smre_gpu.restore.scales import Scales, measure_scales
 from smre_gpu.restore.settings import Settings
 from smre_gpu.restore.strength import choose_strength
 from smre_gpu.restore.units import Units

@@ -12,8 +12,8 @@ from smre_gpu.backend.base import Backend
 from smre_gpu.psf.arrays import Psf, trimmed
 from smre_gpu.restore.model import Model, run_briefly
 from smre_gpu.restore.regularizers import Steered
-from smre_gpu.restore.scales import Scales
 from smre_gpu.restore.sampling import informative
+from smre_gpu.restore.scales import Scales
 from smre_gpu.restore.settings import Settings
 from smre_gpu.solvers.driver import solve
 

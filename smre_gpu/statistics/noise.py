@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import TypeAlias
+from typing import ClassVar, TypeAlias
 
 from smre_gpu.errors import InputError
 
@@ -11,6 +11,7 @@ from smre_gpu.errors import InputError
 class Poisson:
     """Pixel values are `gain * photons + offset`."""
 
+    name: ClassVar[str] = "poisson"
     gain: float = 1.0
     offset: float = 0.0
 
@@ -31,6 +32,7 @@ class Poisson:
 class Gaussian:
     """Independent noise of one standard deviation `sigma`; `None` estimates it from the image."""
 
+    name: ClassVar[str] = "gaussian"
     sigma: float | None = None
 
     def __post_init__(self) -> None:

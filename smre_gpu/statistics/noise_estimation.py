@@ -100,8 +100,8 @@ def estimate_sigma(blocks: Values) -> float:
 def _as_counts(curve: _Curve, values: Values) -> Poisson | None:
     """Counts take evenly spaced values, and one step between them is the gain."""
     levels = np.unique(values)
-    if len(levels) < 2:
-        return None
+    if len(levels) < 3 and list(levels) != [0, 1]:
+        return None  # any two values are evenly spaced
     steps = np.rint(
         (levels - levels[0]) / np.median(np.sort(np.diff(levels))[: len(levels) // 4 + 1])
     )

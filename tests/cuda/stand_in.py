@@ -102,15 +102,15 @@ def build(machine):
     def in_place(function):
         return lambda a, b: (function(unwrap(a), unwrap(b)), a)[1]
 
-    for name in "add sub mul truediv floordiv mod pow matmul and or".split():
+    for name in ["add", "sub", "mul", "truediv", "floordiv", "mod", "pow", "matmul", "and", "or"]:
         function = getattr(operator, f"__{name}__")
         setattr(Array, f"__{name}__", binary(function))
         setattr(Array, f"__r{name}__", binary(lambda a, b, function=function: function(b, a)))
         setattr(Array, f"__i{name}__", in_place(getattr(operator, f"__i{name}__")))
-    for name in "lt le gt ge eq ne".split():
+    for name in ["lt", "le", "gt", "ge", "eq", "ne"]:
         setattr(Array, f"__{name}__", binary(getattr(operator, name)))
     for name in ("neg", "invert", "abs"):
-        setattr(Array, f"__{name}__", lambda a, f=getattr(operator, name): wrap(f(a._data)))
+        setattr(Array, f"__{name}__", lambda a, name=name: wrap(getattr(operator, name)(a._data)))
     for kind in (float, int, bool):
         setattr(Array, f"__{kind.__name__}__", lambda a, kind=kind: kind(a.get()))
 

@@ -1,5 +1,6 @@
 """The CPU as a device."""
 
+import platform
 from functools import cache
 
 import numpy as np
@@ -9,7 +10,7 @@ import scipy.fft
 from smre_gpu.backend.arrays import Array, Shape
 from smre_gpu.backend.base import Backend, transform_axes
 from smre_gpu.backend.cpu.kernels import NumbaKernels
-from smre_gpu.backend.threads import threads_for
+from smre_gpu.backend.threads import thread_count, threads_for
 
 
 class CpuBackend(Backend):
@@ -37,6 +38,9 @@ class CpuBackend(Backend):
         transform = scipy.fft.idctn if inverse else scipy.fft.dctn
         axes = tuple(range(-ndim, 0))
         return transform(image, axes=axes, norm="ortho", workers=threads_for(image.size))
+
+    def model(self) -> str:
+        return f"{platform.processor() or platform.machine()}, {thread_count()} threads"
 
     def free_memory(self) -> int:
         return int(psutil.virtual_memory().available)

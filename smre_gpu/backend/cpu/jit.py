@@ -1,9 +1,11 @@
 """How every CPU loop is compiled."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import TypeVar, cast
 
 import numba
+from numba.core import event
 
 Function = TypeVar("Function", bound=Callable[..., object])
 
@@ -23,3 +25,18 @@ def compiled(function: Function) -> Function:
 def inlined(function: Function) -> Function:
     """For helpers called once per row, where passing arrays costs as much as the work."""
     return cast(Function, numba.njit(inline="always")(function))
+
+
+@contextmanager
+def announcing_compilation(announce: Callable[[], None]) -> Iterator[None]:
+    """Call `announce` whenever a loop has to be compiled because the cache lacks it."""
+
+    class Listener(event.Listener):  # type: ignore[misc]
+        def on_start(self, _: object) -> None:
+            announce()
+
+        def on_end(self, _: object) -> None:
+            """Nothing to say."""
+
+    with event.install_listener("numba:compile", Listener()):
+        yield

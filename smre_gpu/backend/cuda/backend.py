@@ -48,6 +48,10 @@ class CudaBackend(Backend):
             transform(image, axes=tuple(range(-ndim, 0)), norm="ortho")
         )
 
+    def model(self) -> str:
+        facts = self.xp.cuda.runtime.getDeviceProperties(self.number)
+        return f"{facts['name'].decode()} (sm_{facts['major']}{facts['minor']})"
+
     def free_memory(self) -> int:
         # The driver counts old plans and the pool's idle blocks as used.
         with self.activated():

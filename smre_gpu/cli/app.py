@@ -1,0 +1,53 @@
+"""The subcommands, gathered."""
+
+from typing import Annotated
+
+import typer
+
+from smre_gpu import __version__
+from smre_gpu.cli import bench, check, demo, doctor, info, psf, restore
+
+app = typer.Typer(
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+)
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        typer.echo(f"smre-gpu {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def smre(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, help="Show the version and exit.")
+    ] = False,
+) -> None:
+    """Deconvolve STED microscopy images, with nothing to tune and a test against the photons.
+
+    \b
+    Example:
+      smre deconvolve stack.tif --fwhm 60nm,600nm -o restored.tif
+    """
+
+
+for command in (
+    restore.deconvolve,
+    restore.denoise,
+    check.check,
+    psf.psf,
+    info.info,
+    demo.demo,
+    doctor.doctor,
+    bench.bench,
+):
+    app.command()(command)
+
+
+def main() -> None:
+    app(prog_name="smre")

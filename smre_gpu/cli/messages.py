@@ -1,0 +1,67 @@
+"""How commands talk: one line per message, and an exit status that scripts can test."""
+
+import logging
+import sys
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import typer
+
+from smre_gpu.errors import InputError
+
+FAILED, WRONG_USAGE, INTERRUPTED = 1, 2, 130
+
+
+def one_line(text: object) -> str:
+    """Names from files may hold line breaks, or codes that would steer the terminal."""
+    line = "".join(c if c.isprintable() else " " for c in str(text))
+    encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
+    return line.encode(encoding, "replace").decode(encoding)
+
+
+def say(text: object) -> None:
+    print(one_line(text), flush=True)
+
+
+def complain(kind: str, text: object) -> None:
+    print(f"{kind}: {one_line(text)}", file=sys.stderr, flush=True)
+
+
+@contextmanager
+def refusing(status: int, subject: object = None) -> Iterator[None]:
+    """Turn bad input into one line and an exit with `status`."""
+    logging.getLogger("tifffile").setLevel(logging.CRITICAL)  # we say what matters ourselves
+    prefix = "" if subject is None else f"{subject}: "
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: complain("warning", message)
+            yield
+    except InputError as error:
+        complain("error", f"{prefix}{error}")
+        raise typer.Exit(status) from None
+    except OSError as error:
+        complain(
+            "error", f"{error.filename or subject}: {error.strerror}; check space and permissions"
+        )
+        raise typer.Exit(FAILED) from None
+    except MemoryError:
+        complain("error", f"{prefix}the machine ran out of memory")
+        raise typer.Exit(FAILED) from None
+    except KeyboardInterrupt:
+        complain("interrupted", "the same command again finishes the rest")
+        raise typer.Exit(INTERRUPTED) from None
+
+
+def require_free(paths: list[Path], overwrite: bool, inputs: list[Path] | None = None) -> None:
+    for path in paths:
+        if path.exists() and any(other.exists() and path.samefile(other) for other in inputs or []):
+            raise InputError(f"{path} is an input and would be overwritten; choose another output")
+        if path.exists() and not overwrite:
+            raise InputError(f"{path} exists; add --overwrite or choose another output")
+
+
+def require_tiff_name(path: Path) -> None:
+    if path.suffix.lower() not in (".tif", ".tiff"):
+        raise InputError(f"the output {path} must end in .tif")

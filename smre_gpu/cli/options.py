@@ -1,0 +1,57 @@
+"""Options that several commands share."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Option
+
+PsfFiles = Annotated[
+    list[Path] | None,
+    Option("--psf", metavar="FILE", help="A PSF image. Repeat it for one per channel."),
+]
+Fwhm = Annotated[
+    list[str] | None,
+    Option(
+        metavar="LATERAL[,AXIAL]",
+        help="The PSF's width: 60nm, 0.06um, 3px or 60nm,600nm. Repeat it for one per channel.",
+    ),
+]
+Profile = Annotated[
+    str,
+    Option(metavar="NAME", help="The shape that goes with --fwhm: gaussian, mixed or lorentzian."),
+]
+PixelSize = Annotated[
+    str | None,
+    Option(
+        metavar="LATERAL[,AXIAL]",
+        help="The voxel size, such as 20nm,300nm, in place of the file's.",
+    ),
+]
+Axes = Annotated[
+    str | None, Option(metavar="TCZYX", help="The file's axes in order, in place of its labels.")
+]
+SeriesChoice = Annotated[
+    list[str] | None,
+    Option("--series", metavar="N|NAME", help="Only this image of a file, from 0; see smre info."),
+]
+Channels = Annotated[
+    list[int] | None,
+    Option("--channel", metavar="N", help="Only this channel, from 0. Repeatable."),
+]
+NoiseName = Annotated[str, Option("--noise", metavar="NAME", help="auto, poisson or gaussian.")]
+Gain = Annotated[float | None, Option(help="Poisson noise with this value per photon.")]
+Offset = Annotated[float | None, Option(help="Poisson noise with this value in the dark.")]
+Sigma = Annotated[float | None, Option(help="Gaussian noise with this standard deviation.")]
+Background = Annotated[float, Option(help="A known background, in the image's units.")]
+Confidence = Annotated[float, Option(help="The chance that the truth meets all windows at once.")]
+Windows = Annotated[str | None, Option(metavar="N,N...", help="Window sides, such as 1,2,4,8,16.")]
+Threshold = Annotated[
+    str | None,
+    Option(metavar="Z[,Z...]", help="In sigmas, one or one per side, in place of --confidence."),
+]
+Boundary = Annotated[str, Option(metavar="NAME", help="open, or periodic to wrap around.")]
+Tol = Annotated[float, Option(help="The relative error and the violation that are accepted.")]
+Overwrite = Annotated[
+    bool, Option("--overwrite", help="Replace outputs of other inputs or settings.")
+]
+Quiet = Annotated[bool, Option("--quiet", "-q", help="Print only warnings and errors.")]

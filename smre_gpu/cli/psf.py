@@ -1,0 +1,139 @@
+"""`smre psf`."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Option
+
+from smre_gpu.cli import options as shared
+from smre_gpu.cli.messages import (
+    FAILED,
+    WRONG_USAGE,
+    refusing,
+    require_free,
+    require_tiff_name,
+    say,
+)
+from smre_gpu.errors import InputError
+
+Spacing = dict[str, float]
+
+
+def _optic(text: str) -> Any:
+    return Option(help=f"For --sted: {text}")
+
+
+def psf(
+    output: Annotated[
+        Path, Option("--output", "-o", metavar="OUT", help="The .tif file to write.")
+    ],
+    fwhm: Annotated[
+        str | None,
+        Option(metavar="LATERAL[,AXIAL]", help="Make a PSF of this width, such as 60nm."),
+    ] = None,
+    beads: Annotated[
+        Path | None, Option(metavar="FILE", help="Measure it on this bead image.")
+    ] = None,
+    sted: Annotated[bool, Option("--sted", help="Compute it from the optics.")] = False,
+    profile: shared.Profile = "mixed",
+    pixel_size: shared.PixelSize = None,
+    axes: shared.Axes = None,
+    series: shared.SeriesChoice = None,
+    channel: Annotated[int | None, Option(metavar="N", help="The beads' channel, from 0.")] = None,
+    excitation: Annotated[float, _optic("wavelength in nm.")] = 640,
+    depletion: Annotated[float, _optic("wavelength in nm.")] = 775,
+    emission: Annotated[float, _optic("wavelength in nm.")] = 680,
+    numerical_aperture: Annotated[float, _optic("of the objective.")] = 1.4,
+    refractive_index: Annotated[float, _optic("of the immersion medium.")] = 1.518,
+    saturation: Annotated[float, _optic("doughnut crest over saturation intensity.")] = 20,
+    gate: Annotated[
+        float | None, _optic("continuous depletion, gated at so many lifetimes.")
+    ] = None,
+    axial_share: Annotated[float, _optic("share of depletion power that acts along z.")] = 0,
+    halo: Annotated[float, _optic("share of the light that escapes depletion.")] = 0.1,
+    pinhole: Annotated[float, _optic("diameter in Airy units.")] = 1,
+    overwrite: shared.Overwrite = False,
+) -> None:
+    """Make a PSF from a width or from the optics, or measure it on beads.
+
+    A picture of it is written beside the TIFF.
+
+    \b
+    Examples:
+      smre psf --beads beads.tif -o psf.tif
+      smre psf --fwhm 60nm,600nm --pixel-size 20nm,300nm -o psf.tif
+      smre psf --sted --saturation 30 --pixel-size 20nm,100nm -o psf.tif
+    """
+    options = dict(locals())
+    picture = output.with_suffix(".png") if output.name else output
+    with refusing(WRONG_USAGE):
+        if (fwhm is not None) + (beads is not None) + sted != 1:
+            raise InputError("give one of --fwhm, --beads and --sted")
+        require_tiff_name(output)
+        require_free([output, picture], overwrite, [beads] if beads else [])
+        if beads is None:
+            kernel, spacing = _computed(options)
+    if beads is not None:
+        with refusing(FAILED, beads):
+            kernel, spacing = _measured(beads, options)
+    with refusing(FAILED, output):
+        _write(kernel, spacing, output, picture)
+
+
+def _computed(options: dict[str, Any]) -> tuple[Any, Spacing]:
+    from dataclasses import fields
+
+    from smre_gpu.cli.parsing import overrides_from, width_blur
+    from smre_gpu.psf import StedOptics, from_optics
+
+    sizes = overrides_from(options).pixel_size
+    spacing = {axis: size for axes, size in zip(("YX", "Z"), sizes, strict=False) for axis in axes}
+    if options["sted"]:
+        if not sizes:
+            raise InputError("--sted needs --pixel-size, such as 20nm or 20nm,100nm")
+        optics = StedOptics(**{field.name: options[field.name] for field in fields(StedOptics)})
+        return from_optics(optics, [1000 * spacing[a] for a in "ZYX" if a in spacing]), spacing
+    blur = width_blur(options["fwhm"], options["profile"])
+    if any(not width.in_pixels for width in blur.widths[len(sizes) :]):
+        raise InputError(
+            "--fwhm in nm or um needs --pixel-size, such as 20nm,300nm; or give it in px"
+        )
+    return blur.fit("ZYX"[2 - len(blur.widths) :], spacing)[0], spacing
+
+
+def _measured(path: Path, options: dict[str, Any]) -> tuple[Any, Spacing]:
+    from smre_gpu.cli.parsing import overrides_from
+    from smre_gpu.io.reading import only_series, open_images
+    from smre_gpu.psf import from_beads
+
+    with open_images(path, overrides_from(options)) as contents:
+        series = only_series(contents.series, options["series"] or ())
+        channel, count = options["channel"], series.count("C")
+        if (channel is None and count > 1) or not 0 <= (channel or 0) < count:
+            raise InputError(f"pick one of its channels, 0 to {count - 1}, with --channel")
+        if not series.space.endswith("YX"):
+            raise InputError("beads must be scanned in xy planes")
+        measurement = from_beads(series.volume(0, channel or 0))
+    say(f"averaged {len(measurement.positions)} isolated bead(s)")
+    return measurement.psf, dict(series.spacing)
+
+
+def _write(kernel: Any, spacing: Spacing, output: Path, picture: Path) -> None:
+    from smre_gpu.io.writing import Header, replacing, save_image
+    from smre_gpu.psf import measure_fwhm
+    from smre_gpu.report.figures import psf_views
+
+    axes = "ZYX"[-kernel.ndim :]
+    spacing = {axis: size for axis, size in spacing.items() if axis in axes}
+    known = len(spacing) == len(axes)
+    figure = psf_views(kernel, [spacing[a] if known else 1 for a in axes], "µm" if known else "px")
+    with replacing(picture) as partial:
+        figure.savefig(partial, format="png", dpi=110)
+    save_image(output, kernel.astype("float32"), Header(axes, kernel.shape, spacing))
+    widths = (
+        f"{axis.lower()} {width:.2f} px"
+        + (f" ({1000 * width * spacing[axis]:.0f} nm)" if axis in spacing else "")
+        for axis, width in zip(axes, measure_fwhm(kernel), strict=True)
+    )
+    say(f"FWHM: {', '.join(widths)}")
+    say(f"wrote {output} and {picture}")

@@ -1,0 +1,1 @@
+"""Reading and writing images with their axes and voxel size."""

@@ -1,0 +1,68 @@
+"""What the samples of an RGB image stand for."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from smre_gpu.errors import InputError
+from smre_gpu.io.series import Series
+
+
+def resolve_samples(entry: Series) -> Series:
+    """One channel where only one plane is live or all are equal, and otherwise one per sample."""
+    position = entry.axes.find("S")
+    if position < 0:
+        return entry
+    channels = replace(entry, axes=entry.axes.replace("S", "C"))
+    samples = entry.shape[position]
+    if samples not in (3, 4):
+        return channels
+    colors = _colors(entry, position)
+    if colors is None:
+        return channels
+    if samples == 4 and np.ptp(colors[:, 3]) == 0:  # an alpha plane
+        colors, channels = colors[:, :3], replace(channels, shape=_shorter(entry, position))
+    live = np.flatnonzero(colors.any(axis=0))
+    if np.all(colors[:, live] == colors[:, live[:1]]):
+        single = entry.fixed(position, int(live[0]) if len(live) else 0)
+        return single.noted("the RGB planes hold one image, which was read as one channel")
+    # A colour map's colours lie along a curve; those of separate channels fill an area.
+    if (
+        entry.dtype.itemsize == 1
+        and 8 < len(colors) <= sum(len(np.unique(c)) - 1 for c in colors.T) + 1
+    ):
+        raise InputError(
+            "it was exported as RGB through a colour map, so the counts are lost; "
+            "export the raw intensities as a greyscale TIFF"
+        )
+    return channels
+
+
+def _shorter(entry: Series, position: int) -> tuple[int, ...]:
+    return (*entry.shape[:position], 3, *entry.shape[position + 1 :])
+
+
+def _colors(
+    entry: Series, position: int
+) -> np.ndarray[tuple[int, ...], np.dtype[np.generic]] | None:
+    """The distinct colours, or `None` as soon as they must be separate channels."""
+    samples = entry.shape[position]
+    whole = [axis in "YXS" for axis in entry.axes]
+    colors = np.zeros((0, samples), entry.dtype)
+    for index in np.ndindex(*(1 if w else n for w, n in zip(whole, entry.shape, strict=True))):
+        box = (
+            slice(0, n) if w else slice(k, k + 1)
+            for w, n, k in zip(whole, entry.shape, index, strict=True)
+        )
+        pixels = np.moveaxis(entry.reader(tuple(box)), position, -1).reshape(-1, samples)
+        rows = np.ascontiguousarray(np.concatenate([colors, pixels]))
+        packed = np.unique(rows.view(f"V{rows[0].nbytes}"))
+        colors = packed.view(entry.dtype).reshape(-1, samples)
+        live = colors[:, :3][:, colors[:, :3].any(axis=0)]
+        if (
+            len(colors) > 1024
+            and np.any(live != live[:, :1])
+            and (samples == 3 or np.ptp(colors[:, 3]))
+        ):
+            return None
+    return colors
