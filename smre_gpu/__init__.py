@@ -4,7 +4,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from smre_gpu import psf, simulate, solvers
+    from smre_gpu import problems, psf, simulate, solvers
     from smre_gpu.errors import DeviceError, InputError
     from smre_gpu.restore.api import deconvolve, denoise
     from smre_gpu.restore.regularizers import L2, TV, Curvature, Hessian, Huber, Quadratic, Steered
@@ -36,6 +36,7 @@ __all__ = [
     "check",
     "deconvolve",
     "denoise",
+    "problems",
     "psf",
     "simulate",
     "solvers",

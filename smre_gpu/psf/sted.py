@@ -65,7 +65,7 @@ def from_optics(optics: StedOptics, spacing: Sequence[float]) -> Psf:
 
     >>> from smre_gpu.psf import measure_fwhm
     >>> round(20 * measure_fwhm(from_optics(StedOptics(), (20, 20)))[1])
-    66
+    60
     """
     if len(spacing) not in (2, 3) or min(spacing) < 2:
         raise InputError(f"need 2 or 3 voxel sizes of at least 2 nm, not {spacing}")

@@ -160,11 +160,11 @@ def _show(
     left = 0.96 - length / (4 * quarter)
     panel.plot([left, 0.96], [0.05, 0.05], color=ink, linewidth=3, transform=panel.transAxes)
     panel.text(
-        (left + 0.96) / 2,
+        0.96,
         0.07,
         label,
         color=ink,
-        ha="center",
+        ha="right",
         va="bottom",
         transform=panel.transAxes,
     )

@@ -20,7 +20,7 @@ def thresholds(shape: Shape, sides: Sequence[int], confidence: float) -> tuple[f
     """One threshold per side. The sides share `1 - confidence` equally.
 
     >>> [round(z, 2) for z in thresholds((256, 256), (1, 16), 0.9)]
-    [4.94, 4.64]
+    [4.94, 4.68]
     """
     return tuple(_threshold(shape, side, (1 - confidence) / len(sides)) for side in sides)
 

@@ -49,26 +49,37 @@ class L1Norm(Function):
     """`sum(weight * |x - target|)`, of real or complex entries; `weight` may be an array.
 
     With `grouped`, `|.|` is the Euclidean norm along the first axis, as in isotropic total
-    variation. `ridge` adds `ridge / 2 * |x - target|**2`.
+    variation.
     """
 
-    def __init__(
-        self, weight: Array = 1.0, target: Array = 0.0, *, grouped: bool = False, ridge: float = 0.0
-    ) -> None:
+    def __init__(self, weight: Array = 1.0, target: Array = 0.0, *, grouped: bool = False) -> None:
         self.weight = weight
         self.target = target
         self.grouped = grouped
-        self.ridge = ridge
 
     def value(self, x: Array) -> float:
-        size = _modulus(x - self.target, self.grouped)
-        return float((self.weight * size + self.ridge / 2 * size**2).sum(dtype=np.float64))
+        return float((self.weight * _modulus(x - self.target, self.grouped)).sum(dtype=np.float64))
 
     def prox(self, x: Array, step: float) -> Array:
         xp, offset = namespace(x), x - self.target
         size = _modulus(offset, self.grouped)
         kept = xp.maximum(size - step * self.weight, 0) / xp.where(size > 0, size, 1)
-        return self.target + offset * (kept / (1 + step * self.ridge))
+        return self.target + offset * kept
+
+
+class Ridged(Function):
+    """Another function plus `weight / 2 * |x|**2`."""
+
+    def __init__(self, function: Function, weight: float) -> None:
+        self.function = function
+        self.weight = weight
+
+    def value(self, x: Array) -> float:
+        return self.function.value(x) + self.weight / 2 * inner(x, x)
+
+    def prox(self, x: Array, step: float) -> Array:
+        shrink = 1 / (1 + step * self.weight)
+        return self.function.prox(shrink * x, shrink * step)
 
 
 class HuberNorm(Function):

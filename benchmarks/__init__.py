@@ -1,0 +1,1 @@
+"""Measurements of speed, memory, quality and the source papers. Run them from a checkout."""

@@ -1,0 +1,135 @@
+"""How close the default result is to the truth, beside Richardson-Lucy (RL) and Wiener filters.
+
+    python -m benchmarks.quality
+
+"RL best" stops at the iteration nearest the truth, which no user can do. Exits with 1 if a set's mean
+is under 0.2 dB above it, a case is over 0.7 dB below it, or held-out photons are predicted worse.
+"""
+
+import argparse
+import csv
+import sys
+
+import numpy as np
+from scipy.special import xlogy
+from skimage import metrics, restoration
+
+import smre_gpu
+from benchmarks.common import SHARED, best_iterate, print_row, psnr, read
+from smre_gpu.io.reading import open_images
+from smre_gpu.simulate import SCENES, simulate
+
+RAW_COUNTS = {
+    "actin_axon_1": 3.5,
+    "actin_axon_3": 3.5,
+    "actin_dendrite": 3,
+    "tubulin_small": 5,
+    "qdots_a": 3,
+}
+"""With a guess at each file's FWHM in pixels."""
+PROFILES = ("gaussian", "mixed", "lorentzian")
+
+
+def phantoms():
+    with (SHARED / "phantoms/baseline.tsv").open() as file:
+        for row in csv.DictReader(file, delimiter="\t"):
+            raw, truth = (read(f"phantoms/{row['case']}_{kind}.tif") for kind in ("raw", "truth"))
+            yield row["case"], raw, read(f"phantoms/{row['psf']}"), truth, float(row["rl_best_db"])
+
+
+def simulated(seed):
+    """Each scene dim and bright in 2D and once in 3D, with random PSFs, backgrounds and grain."""
+    rng = np.random.default_rng(seed)
+    for scene in SCENES:
+        for shape, peak in (((192, 192), 8), ((192, 192), 80), ((16, 64, 64), 20)):
+            widths = (rng.uniform(2, 3), *rng.uniform(2.8, 4.5, 2))[-len(shape) :]
+            psf = smre_gpu.psf.from_fwhm(widths, profile=rng.choice(PROFILES))
+            options = {"floor": rng.choice([0.01, 0.03, 0.1]), "grain": rng.uniform(0.7, 1.1)}
+            drawn = simulate(scene, shape, psf, peak=peak, seed=rng.integers(2**31), **options)
+            yield f"{scene}_{len(shape)}d_{peak}", drawn.raw, psf, drawn.truth, None
+
+
+def bars():
+    raw, psf, truth = (read(f"stacks/bars_{name}.tif") for name in ("data", "kernel", "actual"))
+    yield "bars (scaled to the data's total)", raw, psf, truth * raw.sum() / truth.sum(), None
+
+
+def score(title, cases):
+    """Print one set's table, and return how far above RL's best each case is."""
+    print(f"\n{title}: PSNR in dB, with SSIM in brackets\n")
+    print_row(
+        "case", "raw", "skimage Wiener", "skimage RL 50", "RL best", "ours", "gain", header=True
+    )
+    gains = []
+    for name, raw, psf, truth, published in cases:
+        image, kernel = raw.astype(np.float32), (psf / psf.sum()).astype(np.float32)
+        best = best_iterate(image, kernel, lambda x, _, truth=truth: -psnr(x, truth))[1]
+        results = [
+            image,
+            restoration.unsupervised_wiener(image, kernel, clip=False, rng=0)[0]
+            if np.less_equal(kernel.shape, image.shape).all()
+            else image,
+            restoration.richardson_lucy(image, kernel, 50, clip=False),
+            best,
+            smre_gpu.deconvolve(raw, psf).image,
+        ]
+        scores = [psnr(result, truth) for result in results]
+        scores[3] = published or scores[3]
+        likeness = (
+            metrics.structural_similarity(r, truth, data_range=truth.max()) for r in results
+        )
+        gains.append(scores[4] - scores[3])
+        cells = (f"{db:.2f} ({ssim:.2f})" for db, ssim in zip(scores, likeness, strict=True))
+        print_row(name, *cells, f"{gains[-1]:+.2f}")
+    print(f"\nmean gain {np.mean(gains):+.2f} dB, worst {min(gains):+.2f} dB")
+    return gains
+
+
+def halves(name):
+    with open_images(SHARED / f"sted/{name}.tif") as contents:
+        counts = contents.series[0].volume().astype(np.int64)
+    first = np.random.default_rng(1).binomial(counts, 0.5)
+    return first, counts - first
+
+
+def deviance(counts, fitted):
+    fitted = np.maximum(fitted, 1e-6)
+    return 2 * np.mean(xlogy(counts, counts / fitted) - counts + fitted)
+
+
+def held_out():
+    """Print each profile's deviance on unseen photons; return the default's over RL's best."""
+    print("\nPoisson deviance on the other half of the photons\n")
+    print_row("file", *PROFILES, "RL best, mixed", "mixed / RL", header=True)
+    ratios = []
+    for name, width in RAW_COUNTS.items():
+        seen, unseen = halves(name)
+        psfs = [smre_gpu.psf.from_fwhm(width, profile=profile) for profile in PROFILES]
+        ours = [deviance(unseen, smre_gpu.deconvolve(seen, psf).fitted) for psf in psfs]
+        theirs, _ = best_iterate(seen, psfs[1], lambda _, u, unseen=unseen: deviance(unseen, u))
+        ratios.append(ours[1] / theirs)
+        print_row(name, *(f"{value:.4f}" for value in (*ours, theirs, ratios[-1])))
+    return ratios
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--seed", type=int, default=2026, help="of the simulated set")
+    parser.add_argument("--only", choices=["simulated", "phantoms", "bars", "held-out"])
+    arguments = parser.parse_args()
+    parts = [arguments.only] if arguments.only else ["simulated", "phantoms", "bars", "held-out"]
+    if not SHARED.is_dir():
+        print(f"{SHARED} is absent, so only simulated scenes are scored")
+        parts = ["simulated"]
+    sets = {"simulated": simulated(arguments.seed), "phantoms": phantoms(), "bars": bars()}
+    gains = {name: score(name, cases) for name, cases in sets.items() if name in parts}
+    passed = all(
+        np.mean(g) >= 0.2 and min(g) >= -0.7 for name, g in gains.items() if name != "bars"
+    )
+    if "held-out" in parts:
+        passed &= max(held_out()) <= 1.005
+    return 0 if passed else 1
+
+
+if __name__ == "__main__":
+    sys.exit(main())

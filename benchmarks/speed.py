@@ -1,0 +1,216 @@
+"""Speed and memory on the CPU, each as a ratio of two sides measured in this run.
+
+    python -m benchmarks.speed [default iteration papc solvers scaling threads process]
+
+Sides are warm and interleaved, and times are medians. A rival that would take minutes runs once and
+is stopped at a deadline, so its ratio is a lower bound. Exits with 1 if a limit is missed.
+"""
+
+import argparse
+import os
+import statistics
+import subprocess
+import sys
+import tempfile
+import tracemalloc
+from functools import partial
+from pathlib import Path
+from unittest import mock
+
+import numpy as np
+import tifffile
+from skimage.restoration import richardson_lucy
+
+import smre_gpu
+from benchmarks import rivals
+from benchmarks.common import SHARED, distance, print_row, read, timed
+from smre_gpu.backend.devices import select_backend
+from smre_gpu.restore.model import Model
+from smre_gpu.restore.scales import measure_scales
+from smre_gpu.restore.settings import Settings
+from smre_gpu.simulate import simulate
+from smre_gpu.solvers import solve
+from smre_gpu.statistics.region import Region
+from smre_gpu.statistics.thresholds import thresholds
+
+PSF = smre_gpu.psf.from_fwhm(4.2)
+FIVE_SIDES = (1, 2, 4, 8, 16)
+deconvolve = partial(smre_gpu.deconvolve, device="cpu")
+
+
+def medians(*works, repeats):
+    times = [[timed(work)[0] for work in works] for _ in range(repeats)]
+    return [statistics.median(column) for column in zip(*times, strict=True)]
+
+
+def counts(shape, mean, psf=PSF, scene="filaments"):
+    expected = simulate(scene, shape, psf, seed=1).expected
+    return np.random.default_rng(1).poisson(expected * mean / expected.mean()).astype(np.float32)
+
+
+def default_run(repeats):
+    cases = {
+        "1024 x 1024, mean 0.5": (counts((1024, 1024), 0.5), PSF, None),
+        "1024 x 1024, mean 30": (counts((1024, 1024), 30), PSF, None),
+    }
+    if SHARED.is_dir():
+        stack = read("sted/membrane_3d_sted.tif").astype(np.float32)
+        cases["membrane_3d_sted.tif"] = stack, smre_gpu.psf.from_fwhm((2, 3, 3)), (300, 20, 20)
+    for name, (image, psf, spacing) in cases.items():
+        ours, theirs = medians(
+            partial(deconvolve, image, psf, spacing=spacing),
+            partial(richardson_lucy, image, psf.astype(np.float32), 50, clip=False),
+            repeats=repeats,
+        )
+        yield (
+            f"Default run over Richardson-Lucy, {name}",
+            f"{ours:.2f} s / {theirs:.2f} s",
+            ours / theirs,
+            "<=",
+            1.5,
+        )
+
+
+def iteration(repeats):
+    cpu = select_backend("cpu")
+    for shape, widths in (((1024, 1024), (4.2, 4.2)), ((32, 512, 512), (2, 3, 3))):
+        psf = smre_gpu.psf.from_fwhm(widths)
+        data = counts(shape, 10, psf)[None]
+        region = Region(data, True, FIVE_SIDES, thresholds(shape, FIVE_SIDES, 0.9))
+        scales = measure_scales(data, 0.0, True, 1.0)
+        for estimate, strength in (("sharp", 0.1), ("conservative", 1.0)):
+            for name in ("admm", "papc"):
+                settings = Settings.from_keywords(estimate=estimate, solver=name)
+                model = Model(data, 0.0, True, scales, psf, settings)
+                solver = model.solver(strength, region)
+                solve(solver, tol=0.01, max_iter=11)  # so that violated windows are carried
+
+                def transforms(x=model.start, shape=model.grid.shape):
+                    for spectrum in [cpu.rfft(x, len(shape)) for _ in range(2)]:
+                        cpu.irfft(spectrum, shape)
+
+                step, ffts = medians(
+                    solver.step, transforms, repeats=repeats * (7 if len(shape) == 2 else 1)
+                )
+                label = f"{name.upper()} iteration over its 4 FFTs, {estimate}, {' x '.join(map(str, shape))}"
+                yield label, f"{1000 * step:.0f} ms / {1000 * ffts:.0f} ms", step / ffts, "<=", 1.6
+
+
+def _our_time(task, repeats):
+    assert distance(task.ours().image, task.solution) <= 0.01
+    return medians(task.ours, repeats=repeats)[0]
+
+
+def _against(label, ours, theirs, arrived):
+    return (
+        label,
+        f"{'' if arrived else 'over '}{theirs:.1f} s / {ours:.2f} s",
+        theirs / ours,
+        ">=",
+        10,
+    )
+
+
+def papc(repeats, patience=15):
+    tau = rivals.Task(96).tuned(rivals.paper_papc, (0.003, 0.006, 0.012, 0.025, 0.05, 0.1, 0.2))
+    task = rivals.Task(1024)
+    ours = _our_time(task, repeats)
+    race = task.race(rivals.paper_papc(task, tau), patience * ours)
+    yield _against(f"The paper's PAPC (step {tau}) over conservative, 1024 x 1024", ours, *race)
+
+
+def solvers(repeats, patience=100):
+    task = rivals.Task(128)
+    ours = _our_time(task, 3 * repeats)
+    for name in ("CLARABEL", "OSQP"):
+        yield _against(
+            f"{name} over conservative, 128 x 128", ours, *rivals.conic(task, name, patience * ours)
+        )
+    tau = task.tuned(rivals.pyproximal_primal_dual, (0.005, 0.01, 0.02, 0.05, 0.1, 0.3))
+    race = task.race(rivals.pyproximal_primal_dual(task, tau), patience * ours)
+    yield _against(f"PyProximal (step {tau}) over conservative, 128 x 128", ours, *race)
+
+
+def scaling(repeats):
+    runs = [partial(deconvolve, counts((side, side), 10), PSF) for side in (2048, 648)]
+    large, small = medians(*runs, repeats=repeats)
+    yield (
+        "Time, 2048 x 2048 over 648 x 648",
+        f"{large:.1f} s / {small:.2f} s",
+        large / small,
+        "<=",
+        13,
+    )
+    peaks = []
+    for run in runs:
+        tracemalloc.start()
+        run()
+        peaks.append(tracemalloc.get_traced_memory()[1] / 1e6)
+        tracemalloc.stop()
+    yield (
+        "Peak memory of arrays, the same",
+        "{:.0f} MB / {:.0f} MB".format(*peaks),
+        peaks[0] / peaks[1],
+        "<=",
+        11,
+    )
+
+
+def threads(repeats):
+    image = counts((1024, 1024), 10)
+
+    def run(count):
+        with mock.patch.dict(os.environ, SMRE_THREADS=str(count)):
+            deconvolve(image, PSF)
+
+    one, two = medians(partial(run, 1), partial(run, 2), repeats=repeats)
+    yield "One thread over two, 1024 x 1024", f"{one:.2f} s / {two:.2f} s", one / two, ">=", 1.4
+
+
+def process(repeats):
+    with tempfile.TemporaryDirectory() as folder:
+        raw, output = Path(folder, "raw.tif"), Path(folder, "out.tif")
+        tifffile.imwrite(raw, counts((224, 224), 6, scene="mixed").astype(np.uint16))
+
+        def smre(*arguments):
+            output.unlink(missing_ok=True)
+            command = [sys.executable, "-m", "smre_gpu", *map(str, arguments)]
+            cache = os.environ | {"NUMBA_CACHE_DIR": str(Path(folder, "cache"))}
+            return subprocess.run(command, env=cache, check=True, capture_output=True, text=True)
+
+        restore = partial(smre, "deconvolve", raw, "--fwhm", "4.2px", "-o", output)
+        first, done = timed(restore)
+        assert "compiling" in done.stderr
+        helped, again = medians(partial(smre, "--help"), restore, repeats=2 * repeats - 1)
+    yield "`smre --help`, seconds", "", helped, "<=", 0.4
+    yield "A 224 x 224 file, seconds", "", again, "<=", 3
+    yield "The same on the very first run, seconds", "", first, "<=", 30
+
+
+def main():
+    parts = {
+        f.__name__.removesuffix("_run"): f
+        for f in (default_run, iteration, papc, solvers, scaling, threads, process)
+    }
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)}; by default all")
+    parser.add_argument("--repeats", type=int, default=3)
+    arguments = parser.parse_args()
+    small = counts((96, 96), 5)
+    deconvolve(small, PSF, strength=30)
+    deconvolve(small, PSF, estimate="conservative")
+    richardson_lucy(small, PSF, 2)
+    print_row("Measure", "Sides", "Figure", "Limit", "Holds", header=True)
+    passed = True
+    for name in arguments.parts or parts:
+        for label, sides, figure, relation, limit in parts[name](arguments.repeats):
+            holds = figure <= limit if relation == "<=" else figure >= limit
+            passed &= holds
+            print_row(
+                label, sides, f"{figure:.2f}", f"{relation} {limit}", "yes" if holds else "NO"
+            )
+    return 0 if passed else 1
+
+
+if __name__ == "__main__":
+    sys.exit(main())
