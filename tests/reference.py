@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import cvxpy as cp
 import numpy as np
-from scipy import sparse
+from scipy import ndimage, sparse
 
 SHAPES = {1: ((30,), (4,)), 2: ((8, 9), (2, 4)), 3: ((4, 4, 5), (2, 2, 4))}
 SIDES = (1, 2, 3)
@@ -102,6 +102,23 @@ class Case:
             return cp.sum(bound), [cp.SOC(x + bound, cone, axis=0)]
         return cp.sum(cp.norm(field, axis=0)), []
 
+    def margin_spring(self, x):
+        """Outside the frame, the sharp estimate is held near the smoothed edge of the data."""
+        if self.periodic:
+            return 0
+        box = (1, 3, 3)[-self.ndim :]
+        sums = [np.array([self.image, np.ones(self.shape)], float)]
+        for _ in range(3):
+            sums.append(ndimage.uniform_filter(sums[-1], (1, *box), mode="constant"))
+        once, thrice = (total / count for total, count in sums[1::2])
+        variance = self.sigma**2
+        if self.poisson:
+            variance = np.average(once, weights=np.abs(once - self.background) + 1e-4)
+        widths = [((k - 1) // 2, k // 2) for k in self.psf.shape]
+        guess = np.pad(np.maximum(thrice - self.background, 0), widths, "edge").ravel()
+        outside = np.setdiff1d(np.arange(x.size), self.frame)
+        return 0.1 / (2 * variance) * cp.sum_squares(x[outside] - guess[outside])
+
     def solve(self, name, strength=None, fixed=None, slack=0.0):
         """The specimen in the frame and the objective; with `fixed`, near that specimen."""
         x, data = cp.Variable(int(np.prod(self.grid))), self.image.ravel().astype(float)
@@ -112,6 +129,7 @@ class Case:
             objective = strength * objective + (
                 cp.sum(cp.kl_div(data, fitted)) if self.poisson else misfit
             )
+            objective += self.margin_spring(x)
         for side in SIDES:
             sums = window_matrix(self.shape, side)
             low, high = self.limits(sums @ data, sums.sum(axis=1))

@@ -26,11 +26,6 @@ def variation(x, periodic=False, isotropic=True):
 
 
 @pytest.fixture
-def rng():
-    return np.random.default_rng(5)
-
-
-@pytest.fixture
 def image(rng):
     return np.kron(rng.random((2, 2)), np.ones((4, 4)))[:7] + 0.05 * rng.normal(size=SHAPE)
 

@@ -55,17 +55,20 @@ class Grid:
     """Where an image sits in the larger, periodic array on which it is restored.
 
     With open edges the specimen reaches as far past the `frame` as the kernel can see, which is the
-    first `extent` voxels of `shape`. The rest only makes the FFT fast and affects nothing.
+    first `extent` voxels of `shape`. The rest, at least `gaps` long, does not affect the solution.
     """
 
-    def __init__(self, image: Shape, kernel: Shape | None, boundary: Boundary) -> None:
+    def __init__(
+        self, image: Shape, kernel: Shape | None, boundary: Boundary, gaps: Shape | None = None
+    ) -> None:
         self.extent: Shape | None = None
         self.shape = tuple(image)
         before = [0] * len(image)
         if boundary == "open":
             kernel = kernel or (1,) * len(image)
             self.extent = tuple(n + k - 1 for n, k in zip(image, kernel, strict=True))
-            self.shape = tuple(scipy.fft.next_fast_len(n, real=True) or n for n in self.extent)
+            least = np.add(self.extent, gaps or 0).tolist()
+            self.shape = tuple(scipy.fft.next_fast_len(n, real=True) or n for n in least)
             before = [(k - 1) // 2 for k in kernel]
         self.frame: Box = tuple(slice(a, a + n) for a, n in zip(before, image, strict=True))
 

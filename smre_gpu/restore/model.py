@@ -7,7 +7,7 @@ import math
 
 import numpy as np
 
-from smre_gpu.backend.arrays import Array, to_host
+from smre_gpu.backend.arrays import Array, Shape, to_host
 from smre_gpu.backend.devices import backend_of
 from smre_gpu.operators.convolution import Convolution, Grid
 from smre_gpu.operators.differences import Differences
@@ -27,10 +27,21 @@ from smre_gpu.terms.fused import GaussianHessian, Level, Likelihood, RelativeCur
 from smre_gpu.terms.total import KeepTotal
 
 PILOT_ITERATIONS = 12
-MARGIN_SPRING = 0.02
+MARGIN_SPRING = 0.1
 """The weight, relative to a measured pixel, that holds the specimen outside the frame."""
 _MOST_PULL = 150
 """In sigmas of residual. A window that needs more would put a spike into the default picture."""
+
+
+def grid_for(shape: Shape, psf: Array | None, settings: Settings, grain: int = 3) -> Grid:
+    """With a gap between opposite edges: ADMM's linear step is periodic, and would otherwise
+    hold one edge back whenever the other moves."""
+    spacing = settings.spacing or (1.0,) * len(shape)
+    gaps = tuple(
+        min(round(2 * grain * min(spacing) / step), length // 4)
+        for step, length in zip(spacing, shape, strict=True)
+    )
+    return Grid(shape, None if psf is None else psf.shape, settings.boundary, gaps)
 
 
 class Model:
@@ -48,7 +59,7 @@ class Model:
         self.backend = backend_of(data)
         self.poisson, self.scales, self.settings = poisson, scales, settings
         self.shape = data.shape[1:]
-        self.grid = Grid(self.shape, None if psf is None else psf.shape, settings.boundary)
+        self.grid = grid_for(self.shape, psf, settings, scales.grain)
         self.blur = None if psf is None else Convolution(psf, self.grid.shape)
         self.data = self.grid.embed(data, math.nan)
         self.differences = Differences(
@@ -59,14 +70,14 @@ class Model:
             extent=self.grid.extent,
         )
         self.nonnegative = settings.nonnegative or isinstance(settings.regularizer, Curvature)
-        self.start = self.grid.extend(local_mean(data, 3) - background)
+        self.start = self.grid.extend(local_mean(data, scales.grain, 3) - background)
         if self.nonnegative:
             self.start = self.backend.xp.maximum(self.start, 0)
         self._sharp = settings.estimate == "sharp"
         self._width = 3.0 if psf is None else lateral_width(psf)
         self._offset = self.grid.extend(background) if np.ndim(background) else background or None
         # In a dim image the dark parts, which want larger steps, carry much of the error.
-        self._boost = max(1, 6 / scales.variance) ** 0.7 if poisson else 1.0
+        self._boost = min(max(1, 6 / scales.variance), 20) ** 0.7 if poisson else 1.0
 
     def solver(self, strength: float, region: Region | None) -> PrimalDual:
         """A solver for the estimate. `strength` is in noise units; without a region nothing binds."""
@@ -139,7 +150,9 @@ class Model:
         the picture's edges with it.
         """
         parabola = self.backend.xp.empty((2, *guess.shape), guess.dtype)
-        parabola[0] = MARGIN_SPRING / self.scales.variance
+        parabola[0] = 0
+        specimen = (..., *map(slice, self.grid.extent or self.shape))
+        parabola[0][specimen] = MARGIN_SPRING / self.scales.variance
         parabola[1] = parabola[0] * guess
         self.grid.crop(parabola[0])[...] = 0
         self.grid.crop(parabola[1])[...] = tilt

@@ -18,24 +18,26 @@ class Scales:
     """The noise variance at that brightness."""
     unit: float
     """One photon or sigma in the image's units."""
+    grain: int
+    """The side of a square that holds a photon or two; at least 3."""
 
 
-def local_mean(data: Array, passes: int) -> Array:
-    """Means over 3 by 3 measured pixels, repeated. Wide gaps take their image's mean."""
+def local_mean(data: Array, side: int, passes: int) -> Array:
+    """Means over squares of measured pixels, repeated. Wide gaps take their image's mean."""
     xp, axes = namespace(data), tuple(range(1, data.ndim))
-    sides = [1] * (data.ndim - 3) + [3, 3]
+    sides = [1] * (data.ndim - 3) + [side, side]
     measured = ~xp.isnan(data)
     total, count = xp.where(measured, data, 0), measured.astype(data.dtype)
     mean = total.sum(axis=axes, keepdims=True) / xp.maximum(count.sum(axis=axes, keepdims=True), 1)
     for _ in range(passes):
-        total, count = (
-            box_sums(a, sides, [-(side // 2) for side in sides]) for a in (total, count)
-        )
+        total, count = (box_sums(a, sides, [-(k // 2) for k in sides]) for a in (total, count))
     return xp.where(count > 0.5, total / xp.maximum(count, 0.5), mean)
 
 
 def measure_scales(data: Array, background: Array, poisson: bool, unit: float) -> Scales:
-    smooth = local_mean(data, 1)
-    light = np.abs(smooth - background) + 1e-3
+    mean = max(float(np.nansum(data)) / data.size, 1e-3) if poisson else 1.0
+    grain = max(2 * int(mean**-0.5 / 2) + 1, 3)
+    smooth = local_mean(data, grain, 1)
+    light = np.abs(smooth - background) + 1e-4
     level, variance = (float(np.average(a, weights=light)) for a in (light, smooth))
-    return Scales(level, max(variance, 1e-3) if poisson else 1.0, unit)
+    return Scales(level, max(variance, 1e-4) if poisson else 1.0, unit, grain)

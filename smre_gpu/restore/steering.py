@@ -42,7 +42,7 @@ def steer(
 ) -> Prior:
     """The prior for a batch of pilots; `width` is the lateral size of the blur in pixels."""
     xp = namespace(pilot)
-    reach = max(_REACH * width, 5)
+    reach = max(_REACH * width, 2 * scales.grain - 1)
     level = pilot + _DARK * scales.level
     covariance = _second_moments(pilot, level, hessian, reach)
     diagonal = [6 * block + k for block in range(len(covariance) // 6) for k in range(3)]

@@ -22,7 +22,7 @@ _PIXELS = {2: 60_000, 3: 100_000}
 _FACTOR = 3.0
 _MOST_MOVES = 7
 _GUESS_BIAS = 2.0
-_TOLERATED_MISFIT = 1.4
+_TOLERATED_MISFIT = 1.7
 _WEAKEST_GAIN = 0.01
 """The score undoes the blur down to this share of a frequency's power."""
 
@@ -90,7 +90,9 @@ def choose_strength(
 def _least_strength(model: Model) -> float:
     """Less smoothing than this suits no specimen at this signal-to-noise ratio."""
     scales = model.scales
-    return 0.01 / (scales.level**2 * model.settings.regularizer.stiffness(scales))
+    return (0.06 if len(model.shape) == 2 else 0.02) / (
+        scales.level**2 * model.settings.regularizer.stiffness(scales)
+    )
 
 
 def _split(data: Array, poisson: bool) -> tuple[Array, Array, float]:

@@ -9,8 +9,8 @@ import numpy as np
 
 from smre_gpu.backend.arrays import Box, Shape
 from smre_gpu.errors import InputError, TooLittleMemoryError
-from smre_gpu.operators.convolution import Grid
 from smre_gpu.psf.arrays import Psf, lateral_width, trimmed
+from smre_gpu.restore.model import grid_for
 from smre_gpu.restore.regularizers import Steered
 from smre_gpu.restore.settings import Settings
 
@@ -54,7 +54,7 @@ def peak_bytes(shape: Shape, psf: Psf | None, settings: Settings) -> int:
     differences = (0, len(shape), 3 * (len(shape) - 1))[settings.regularizer.order]
     steered = isinstance(settings.regularizer, Steered)
     arrays = 24 + differences + (2 * differences + 4 if steered else 0)
-    grid = Grid(shape, None if psf is None else psf.shape, settings.boundary)
+    grid = grid_for(shape, psf, settings)
     return arrays * math.prod(grid.shape) * np.dtype(settings.dtype).itemsize
 
 

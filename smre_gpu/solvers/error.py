@@ -1,5 +1,8 @@
 """The a posteriori estimate of an iterate's distance to the solution."""
 
+import itertools
+import math
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -16,12 +19,16 @@ A run that is still moving after `k` iterations has a mode that lasts about that
 the latest steps shrank. The upper limit stands in where steps do not shrink, as at rounding error.
 """
 
+_STRAIGHTNESS_CHECKS = 4
+_SAMPLES = 70_000
+
 
 class ErrorEstimate:
     """`c / (1 - c)` times the step, relative to the iterate, with the observed linear rate `c`.
 
     It is taken twice, over the last third of the run and since the last check, and the larger
-    counts. Without a `frame` the whole array is one unknown; with one, each image along the first
+    counts. Where the iterates spiral in, their path overstates the way left, so it is scaled by how
+    straight it has lately been. Without a `frame` the whole array is one unknown; with one, each image along the first
     axis gets its own estimate.
     """
 
@@ -32,11 +39,13 @@ class ErrorEstimate:
         self._least_size = 1e-3 * self._measure(start)[1]
         self._checks = [0]
         self._moves: list[Values] = []
+        self._samples = [self._sample(start)]
 
     def restart(self, start: Array) -> None:
         """Forget the rate, because the solver has begun again on a changed problem."""
         self._previous[...] = start
         self._checks, self._moves = self._checks[-1:], []
+        self._samples = [self._sample(start)]
 
     def slow_down(self, factor: float) -> None:
         """From now on the solver takes shorter steps, which must not pass for convergence."""
@@ -48,13 +57,28 @@ class ErrorEstimate:
         # The floor keeps the estimate meaningful where the solution is zero.
         self._moves.append(moved / np.maximum(np.maximum(size, self._least_size), 1e-300))
         self._checks.append(iteration)
+        self._samples = [*self._samples[-_STRAIGHTNESS_CHECKS:], self._sample(iterate)]
         if len(self._moves) < 3:
             return np.maximum(self._moves[-1], 1)
         times = np.array(self._checks) - self._checks[0]
         last = len(times) - 1
         middle = min(max(int(np.searchsorted(times, times[-1] * 0.67, "right")) - 1, 1), last - 1)
         first = min(int(np.searchsorted(times, 2 * times[middle] - times[-1])), middle - 1)
-        return np.maximum(self._tail(times, first, middle), self._tail(times, last - 2, last - 1))
+        path = np.maximum(self._tail(times, first, middle), self._tail(times, last - 2, last - 1))
+        return np.asarray(path * self._straightness() if last > _STRAIGHTNESS_CHECKS else path)
+
+    def _straightness(self) -> Values:
+        """The distance covered over the latest checks, as a share of the path taken."""
+        path = sum(np.linalg.norm(b - a, axis=1) for a, b in itertools.pairwise(self._samples))
+        covered = np.linalg.norm(self._samples[-1] - self._samples[0], axis=1)
+        return np.asarray(np.where(path > 0, np.maximum(covered / np.maximum(path, 1e-30), 0.2), 1))
+
+    def _sample(self, iterate: Array) -> Array:
+        """Evenly spread entries of each image, on the host."""
+        images = iterate.reshape(1, -1) if self._frame is None else iterate[(..., *self._frame)]
+        axes = min(images.ndim - 1, 2)
+        every = slice(None, None, math.ceil((images[0].size / _SAMPLES) ** (1 / axes)))
+        return np.array(to_host(images[(..., *[every] * axes)])).reshape(len(images), -1)
 
     def _tail(self, times: Array, first: int, middle: int) -> Values:
         """The rest of the path, if steps go on shrinking as they did from one stretch to the next."""

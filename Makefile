@@ -1,0 +1,39 @@
+PYTHON ?= python3
+BIN := .venv/$(if $(filter Windows_NT,$(OS)),Scripts,bin)
+INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check
+
+.PHONY: demo test lint install-check data
+
+demo: .venv/has-package
+	$(BIN)/smre demo -o demo
+
+# Each test process gets one thread, since there is one process per core.
+test: lint
+	SMRE_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n auto --maxprocesses 8 --dist worksteal
+
+lint: .venv/has-tools
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+install-check: .venv/has-tools
+	$(BIN)/python -m tests.installed
+
+data: .venv/has-package
+	$(BIN)/smre demo -o build/demo --overwrite
+	cp build/demo/raw.tif build/demo/psf.tif data/
+	cp build/demo/comparison.png docs/
+
+.venv/pyvenv.cfg:
+	$(PYTHON) -m venv .venv
+
+.venv/has-package: pyproject.toml | .venv/pyvenv.cfg
+	@echo "Installing smre-gpu into .venv"
+	$(INSTALL) -e .
+	touch $@
+
+.venv/has-tools: pyproject.toml | .venv/pyvenv.cfg
+	@echo "Installing smre-gpu and its test tools into .venv"
+	$(INSTALL) -e ".[dev]"
+	touch $@ .venv/has-package

@@ -1,0 +1,39 @@
+import numpy as np
+import pytest
+import tifffile
+from hypothesis import settings
+from typer.testing import CliRunner
+
+from smre_gpu.cli.app import app
+from tests.support import PSF, scene
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=40)
+settings.load_profile("seeded")
+
+
+@pytest.fixture
+def rng():
+    return np.random.default_rng(5)
+
+
+@pytest.fixture
+def smre(tmp_path, monkeypatch):
+    """Runs a command in an empty folder, checks its exit status and returns what it printed."""
+    monkeypatch.chdir(tmp_path)
+
+    def run(*arguments, status=0):
+        result = CliRunner().invoke(app, [str(a) for a in arguments], catch_exceptions=False)
+        assert result.exit_code == status, result.output
+        return result.output
+
+    return run
+
+
+@pytest.fixture
+def raw(tmp_path):
+    """Writes raw.tif, with 20 nm pixels, and psf.tif; returns the counts."""
+    counts = scene().raw.astype(np.uint16)
+    calibration = {"imagej": True, "resolution": (50, 50), "metadata": {"unit": "um"}}
+    tifffile.imwrite(tmp_path / "raw.tif", counts, **calibration)
+    tifffile.imwrite(tmp_path / "psf.tif", PSF.astype(np.float32), **calibration)
+    return counts

@@ -1,0 +1,55 @@
+"""Install the project outside the checkout and use it as a new user would.
+
+    python -m tests.installed [--git] [--python PYTHON]
+
+By default it installs a wheel built through the sdist; `--git` installs the last commit instead.
+"""
+
+import argparse
+import os
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+from tests.support import ROOT, SHARED
+
+_CONTENTS = """
+import pathlib, sys, smre_gpu
+from smre_gpu.backend.cuda.sources import source_folder
+package = pathlib.Path(smre_gpu.__file__).resolve().parent
+assert package.is_relative_to(pathlib.Path(sys.prefix).resolve()), package
+assert source_folder() == package / "kernels" and (package / "py.typed").is_file()
+assert sorted(path.name for path in source_folder().iterdir()) == sys.argv[1:]
+"""
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--git", action="store_true")
+    parser.add_argument("--python", default=sys.executable)
+    arguments = parser.parse_args()
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+
+        def run(*command):
+            subprocess.run([str(part) for part in command], cwd=folder, check=True)
+
+        source = f"git+{ROOT.as_uri()}"
+        if not arguments.git:
+            run(sys.executable, "-m", "build", "--quiet", "--outdir", folder, ROOT)
+            (source,) = folder.glob("*.whl")
+        run(arguments.python, "-m", "venv", "environment")
+        tools = folder / "environment" / ("Scripts" if os.name == "nt" else "bin")
+        run(tools / "python", "-m", "pip", "install", "-q", "--disable-pip-version-check", source)
+        run(tools / "python", "-c", _CONTENTS, *sorted(os.listdir(ROOT / "kernels")))
+        run(tools / "smre", "doctor")
+        run(tools / "smre", "demo", "-o", "demo")
+        if SHARED.is_dir():
+            real = SHARED / "sted" / "actin_dendrite.tif"
+            run(tools / "smre", "deconvolve", real, "--fwhm", "50nm", "-o", "real.tif")
+    print("the installed package works")
+
+
+if __name__ == "__main__":
+    main()
