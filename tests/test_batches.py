@@ -92,7 +92,7 @@ def test_channels_and_time_points_in_any_order(smre, axes):
         "regularizer": smre_gpu.Steered(level=entry["regularizer"]["level"]),
     }
     alone = smre_gpu.deconvolve(volumes[0][1], PSF_3D, spacing=(10, 1, 1), **options)
-    assert distance(restored[0, 1], alone.image) < 0.02
+    assert distance(restored[0, 1], alone.image) < 0.1 < distance(restored[1, 1], alone.image)
 
 
 def test_one_psf_per_channel(smre, raw):

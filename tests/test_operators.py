@@ -23,6 +23,8 @@ def image_operators(shape, rng):
     for order in (1, 2):
         for boundary in ("open", "periodic"):
             yield s.Differences(shape, order, spacing=(3, 1, 2)[: len(shape)], boundary=boundary)
+    for boundary in ("open", "periodic"):
+        yield s.Differences(shape, 2, boundary=boundary, centred=True)
 
 
 def assert_adjoint(operator, x, rng):

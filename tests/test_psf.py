@@ -65,7 +65,8 @@ def test_beads_give_their_width_within_five_percent(shape, widths, count, rng):
     centres = rng.uniform(0, shape, (count, len(shape)))
     centres[1] = centres[0] + 1.5  # a clump
     light = sum(
-        rng.uniform(2000, 4000) * integrated_gaussian(shape, centre, widths) for centre in centres
+        rng.uniform(10_000, 20_000) * integrated_gaussian(shape, centre, widths)
+        for centre in centres
     )
     measured = from_beads(rng.poisson(light + 2) + 100)
     exact = from_fwhm(widths, profile="gaussian")
@@ -81,7 +82,7 @@ def test_no_beads_is_an_error(rng):
 
 @needs_shared
 @pytest.mark.parametrize(
-    ("name", "lateral"), [("sted/qdots_a.tif", (1.5, 5)), ("stacks/confocal_beads.tif", (8, 16))]
+    ("name", "lateral"), [("sted/qdots_a.tif", (3, 7)), ("stacks/confocal_beads.tif", (6, 14))]
 )
 def test_real_beads_give_a_centred_psf(smre, name, lateral):
     assert "FWHM" in smre("psf", "--beads", SHARED / name, "-o", "psf.tif")
@@ -99,7 +100,7 @@ def test_sound_psfs_are_left_alone(rng):
         PSF,
         from_fwhm(6, profile="lorentzian")[15:-15, 15:-15],
         lopsided,
-        PSF[1:, 1:],
+        PSF[:-1, :-1],
         np.ones((3, 3)),
     ):
         kept, notes = conditioned(psf)
@@ -141,4 +142,4 @@ def test_psf_command_writes_what_fwhm_uses(smre, raw):
     np.testing.assert_allclose(tifffile.imread("made.tif"), from_fwhm(3), rtol=1e-6)
     assert "--overwrite" in smre("psf", "--fwhm", "3px", "-o", "made.tif", status=2)
     assert "--pixel-size" in smre("psf", "--fwhm", "60nm", "-o", "other.tif", status=2)
-    assert "x 3.0" in smre("psf", "--sted", "--pixel-size", "20nm", "-o", "sted.tif")
+    assert "(60 nm)" in smre("psf", "--sted", "--pixel-size", "20nm", "-o", "sted.tif")

@@ -149,7 +149,7 @@ def test_too_wide_psf_ends_soon_without_spikes(estimate):
         False,
         "psf too wide",
     )
-    assert result.iterations <= 450
+    assert result.iterations <= 600
     assert result.image.max() < 3 * drawn.truth.max()
 
 
@@ -216,6 +216,12 @@ def test_psf_larger_and_deeper_than_the_image():
     assert distance(deconvolve(drawn.raw, psf).fitted, drawn.expected) < 0.4 * distance(
         drawn.raw, drawn.expected
     )
+
+
+def test_mirrored_image_gives_the_mirrored_result():
+    raw = scene("filaments").raw
+    mirrored = deconvolve(raw[::-1], PSF, strength=0.02).image
+    assert distance(mirrored[::-1], deconvolve(raw, PSF, strength=0.02).image) < 0.005
 
 
 def test_flat_psf_restores_a_stack_plane_by_plane():

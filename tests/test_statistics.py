@@ -73,7 +73,8 @@ def test_unusable_restoration_is_refused(restored):
 def test_counts_gain_and_sigma_are_recognised(name, peak, rng):
     drawn = scene(name, (200, 200), peak)
     assert noise_of(drawn.raw).noise == Poisson()
-    assert noise_of(drawn.raw * 3.7 + 100).noise == Poisson(3.7, 100)
+    scaled = noise_of(drawn.raw * 3.7 + 100).noise
+    assert (scaled.gain, scaled.offset) == (3.7, pytest.approx(100, abs=0.02 * peak))
     sigma = np.sqrt(peak) / 3
     assert noise_of(rng.normal(drawn.expected + 10 * sigma, sigma)).noise.sigma == pytest.approx(
         sigma, rel=0.1

@@ -82,20 +82,23 @@ class Examples:
     def stencils(self, hessian: Stencil) -> Iterator[Example]:
         field, count = self.field, hessian.components
         name = f"{hessian.ndim}D, {'open' if hessian.extent else 'periodic'}"
-        for stencil in (replace(hessian, order=1), hessian):
-            variant, parts = f"order {stencil.order}, {name}", stencil.components
+        centred = replace(hessian, centred=True)
+        kinds = {"centred": centred, "forward": hessian, "gradient": replace(hessian, order=1)}
+        for kind, stencil in kinds.items():
+            variant, parts = f"{kind}, {name}", stencil.components
             yield Example(
                 "norm_step", variant, (field(), field(parts), stencil, 0.7, 1.6, 0.8, 1.5)
             )
             base = field() if stencil.extent else None
             yield Example("difference_adjoint", variant, (field(parts), stencil, base, field()))
-        arrays = 1 + field(), field(count), 3 * field()
-        yield Example("curvature_step", name, (*arrays, hessian, 0.7, 0.4, 1.6, 0.3))
+            if stencil.order == 2:
+                arrays = 1 + field(), field(count), 3 * field()
+                yield Example("curvature_step", variant, (*arrays, stencil, 0.7, 0.4, 1.6, 0.3))
         if hessian.ndim > 1:
             covariance = np.tanh(field(2 * count))
             covariance[np.arange(2 * count) % 6 < 3] += 3
             yield Example(
-                "steered_step", name, (field(), covariance, field(count), hessian, 0.7, 1.6)
+                "steered_step", name, (field(), covariance, field(count), centred, 0.7, 1.6)
             )
 
     def windows(self, count: int = 300) -> Iterator[Example]:

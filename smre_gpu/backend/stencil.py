@@ -30,6 +30,8 @@ class Stencil:
     ndim: int
     axis_weights: tuple[float, ...]
     extent: tuple[int, ...] | None
+    centred: bool = False
+    """Mixed entries span both neighbours, which treats the two diagonals alike."""
 
     @property
     def components(self) -> int:
@@ -50,9 +52,12 @@ class Stencil:
             if a == b:
                 offsets[component, :, a] = 1, 0, 0, -1
             else:
-                offsets[component, :, a] = 1, 1, 0, 0
-                offsets[component, :, b] = 1, 0, 1, 0
-            size = scale[a] * scale[b] * (1 if a == b else math.sqrt(2))
+                behind = -1 if self.centred else 0
+                offsets[component, :, a] = 1, 1, behind, behind
+                offsets[component, :, b] = 1, behind, 1, behind
+            size = (
+                scale[a] * scale[b] * (1 if a == b else math.sqrt(2) / (4 if self.centred else 1))
+            )
             weights[component] = np.multiply((1, -1, -1, 1), size)
         return offsets, weights
 

@@ -17,7 +17,7 @@ class Differences(Operator):
     """The gradient (`order=1`) or Hessian (`order=2`) of a 1D to 3D image, on a new first axis.
 
     First differences are forward ones. The Hessian has centred second differences and forward mixed
-    ones times root two, so that each pixel's Euclidean norm is its Frobenius norm. Lengths are in
+    ones times root two, so that each pixel's Euclidean norm is its Frobenius norm; `centred` centres the mixed ones too. Lengths are in
     units of the smallest `spacing`. With open edges, a difference that would leave the first `extent`
     voxels (by default the whole array) is zero.
 
@@ -33,6 +33,7 @@ class Differences(Operator):
         spacing: Sequence[float] | None = None,
         boundary: Boundary = "open",
         extent: Shape | None = None,
+        centred: bool = False,
     ) -> None:
         if order not in (1, 2) or not 1 <= len(shape) <= 3:
             raise InputError("differences are of order 1 or 2, on images of 1 to 3 axes")
@@ -40,7 +41,7 @@ class Differences(Operator):
         spacing = (1.0,) * len(shape) if spacing is None else spacing
         self.axis_weights = tuple(float(min(spacing) / length) for length in spacing)
         box = None if boundary == "periodic" else three_axes(extent or self.shape, 1)
-        self.stencil = Stencil(order, len(shape), three_axes(self.axis_weights, 1.0), box)
+        self.stencil = Stencil(order, len(shape), three_axes(self.axis_weights, 1.0), box, centred)
 
     def apply(self, x: Array) -> Array:
         xp, ndim = namespace(x), len(self.shape)
@@ -74,7 +75,8 @@ class Differences(Operator):
         return self._symbol([*angles, 2 * np.pi * np.fft.rfftfreq(self.shape[-1])], like)
 
     def fourier_gram(self, like: Array) -> Array | None:
-        return self.fourier_bound(like) if self.stencil.extent is None else None
+        exact = self.stencil.extent is None and not self.stencil.centred
+        return self.fourier_bound(like) if exact else None
 
     def cosine_gram(self, like: Array) -> Array | None:
         if self.stencil.order != 1 or self.stencil.extent != three_axes(self.shape, 1):

@@ -69,8 +69,8 @@ def _workloads(image: Array, psf: Array) -> dict[str, Callable[[Backend], Work]]
         *examples.windows(image.size // 50),
         *examples.stencils(hessian),
     ]
-    # Of each kernel's variants: the first, but second differences, and sums in the plane.
-    chosen = {e.kernel: e for e in reversed(kernels) if not e.variant.startswith("order 1")}
+    # The first variant of each kernel is the one that a default run uses.
+    chosen = {e.kernel: e for e in reversed(kernels)}
 
     def kernel(name: str, backend: Backend) -> Work:
         return partial(getattr(backend.kernels, name), *chosen[name].on(backend.xp))

@@ -8,7 +8,12 @@ from smre_gpu.backend.arrays import Array, namespace, to_host
 from smre_gpu.backend.base import Backend
 from smre_gpu.restore.calibration import Calibration
 from smre_gpu.restore.model import Model
-from smre_gpu.restore.result import MOST_FAILED_WINDOWS, FailedWindow, Result, worst_first
+from smre_gpu.restore.result import (
+    FAILED_WINDOWS_PER_SIDE,
+    FailedWindow,
+    Result,
+    worst_of_each_side,
+)
 from smre_gpu.solvers.driver import Callback, Progress, Solution, solve
 from smre_gpu.statistics.diagnosis import diagnose
 from smre_gpu.statistics.outliers import hot_pixels, saturation_level
@@ -143,11 +148,11 @@ def _explained(
         if worst[0] > tol:
             side, values = region.sides[number], to_host(excess)[0]
             places = worst_windows(excess, side, tol)
-            for place in places[np.argsort(-np.abs(values.flat[places]))[:MOST_FAILED_WINDOWS]]:
+            for place in places[np.argsort(-np.abs(values.flat[places]))[:FAILED_WINDOWS_PER_SIDE]]:
                 corner = tuple(int(k) for k in np.unravel_index(place, values.shape))
                 failed.append(FailedWindow(corner, side, float(values[corner])))
     diagnosis = None
     if result.stop_reason == "empty region":
         arrays = to_host(region.data)[0], to_host(fitted)[0]
         diagnosis = diagnose(*arrays, background, region.rejection_map(fitted)[0], region.poisson)
-    return replace(result, failed_windows=worst_first(failed), diagnosis=diagnosis)
+    return replace(result, failed_windows=worst_of_each_side(failed), diagnosis=diagnosis)

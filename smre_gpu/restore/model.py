@@ -68,6 +68,7 @@ class Model:
             spacing=settings.spacing,
             boundary=settings.boundary,
             extent=self.grid.extent,
+            centred=isinstance(settings.regularizer, Steered),
         )
         self.nonnegative = settings.nonnegative or isinstance(settings.regularizer, Curvature)
         self.start = self.grid.extend(local_mean(data, scales.grain, 3) - background)

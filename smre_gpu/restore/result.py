@@ -1,5 +1,6 @@
 """What a restoration returns."""
 
+import itertools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 
@@ -10,7 +11,7 @@ from smre_gpu.statistics.diagnosis import Diagnosis
 from smre_gpu.statistics.noise import Noise
 from smre_gpu.statistics.noise_estimation import Validity
 
-MOST_FAILED_WINDOWS = 20
+FAILED_WINDOWS_PER_SIDE = 5
 _WORST_FIRST: tuple[StopReason, ...] = ("callback", "max_iter", "empty region", "converged")
 
 
@@ -56,11 +57,13 @@ class Result:
     diagnosis: Diagnosis | None = None
     """Where the region is empty, the likely cause."""
     failed_windows: tuple[FailedWindow, ...] = field(default=(), repr=False)
-    """The worst of the windows that are not met."""
+    """Of the windows that are not met, the worst few of each side, smallest side first."""
 
 
-def worst_first(windows: Sequence[FailedWindow]) -> tuple[FailedWindow, ...]:
-    return tuple(sorted(windows, key=lambda window: -abs(window.excess))[:MOST_FAILED_WINDOWS])
+def worst_of_each_side(windows: Sequence[FailedWindow]) -> tuple[FailedWindow, ...]:
+    ordered = sorted(windows, key=lambda window: (window.side, -abs(window.excess)))
+    sides = itertools.groupby(ordered, key=lambda window: window.side)
+    return tuple(w for _, group in sides for w in itertools.islice(group, FAILED_WINDOWS_PER_SIDE))
 
 
 def merge(parts: Sequence[Result], image: Array, fitted: Array) -> Result:
@@ -78,7 +81,7 @@ def merge(parts: Sequence[Result], image: Array, fitted: Array) -> Result:
         error_estimate=max(part.error_estimate for part in parts),
         device="+".join(dict.fromkeys(part.device for part in parts)),
         notes=tuple(dict.fromkeys(note for part in parts for note in part.notes)),
-        failed_windows=worst_first([w for part in parts for w in part.failed_windows]),
+        failed_windows=worst_of_each_side([w for part in parts for w in part.failed_windows]),
     )
 
 

@@ -17,7 +17,7 @@ _PAIRS = ((0, 0), (1, 1), (2, 2), (0, 1), (0, 2), (1, 2))
 
 _REACH = 2.3
 """Second moments are averaged over this many PSF widths."""
-_ISOTROPY = 0.08
+_ISOTROPY = 0.04
 """The share of a pixel's prior variance that every direction keeps."""
 _QUIET = 2e-3
 """The pilot's penalty per pixel above which a place counts as structure, and is smoothed less."""
@@ -64,12 +64,8 @@ def steer(
 
 def _second_moments(pilot: Array, level: Array, hessian: Differences, reach: float) -> Array:
     """Local means of the products of Hessian entries, relative to the brightness."""
-    xp, ndim = namespace(pilot), len(hessian.shape)
+    xp = namespace(pilot)
     entries = hessian.apply(pilot)
-    for entry, offsets in zip(entries, hessian.stencil.taps[0], strict=True):
-        if offsets.min() == 0:  # a mixed difference sits between pixels; move it onto them
-            sides = (1 + offsets.max(axis=0)[-ndim:]).tolist()
-            entry[...] = box_sums(entry, sides, [1 - side for side in sides]) / 4
     entries *= level**-0.5
     moments = xp.empty((2 * len(entries), *pilot.shape), pilot.dtype)
     for block in range(len(entries) // 3):

@@ -86,14 +86,14 @@ class RegionConstraint(Constraint):
             if np.any(accepting & (worst > tol / 4)):
                 places = worst_windows(excess, self.region.sides[number], tol / 4)
                 found[number] = places[accepting[places // excess[0].size]]
-        if not self.has_likelihood:
-            patience *= 3  # nothing else holds the fit, so it first drifts away from the data
+        if self.most_force == HUGE:
+            patience *= 3  # any force is allowed, and a great one takes time to build
         hopeless = self._hopeless(state, iteration, violation, patience) & (violation > tol)
         hopeless &= state.ceilings == HUGE
         if hopeless.any():
             self._lower_ceilings(state, hopeless)
             state.closes_at[hopeless] = iteration + (0 if self.has_likelihood else patience)
-        state.edit(found)
+        state.edit(found, iteration)
         woken = state.step == 0 and state.operator.count > 0
         if woken:
             state.step = state.first_step

@@ -76,8 +76,13 @@ def estimate_noise(blocks: Values, blurred: bool) -> NoiseFinding:
             return NoiseFinding(Poisson(), "exact")
         note = "no noise could be measured, so the confidence statement is void"
         return NoiseFinding(Gaussian(_fallback_sigma(values)), "void", (note,))
-    correlation = _correlation(planes)
-    if correlation > _CORRELATED:
+    if values.min() >= 0 and (counts := _as_counts(curve, values)):
+        return NoiseFinding(counts, "exact")
+    correlation = _power_ratio(_filter(planes, 1), _filter(planes, 1, dilation=2))
+    # Bright detail also has more power there, but not among the very highest frequencies.
+    if correlation > _CORRELATED and (
+        _power_ratio(_filter(planes, 1, order=14), _filter(planes, 1, order=4)) > 1.15
+    ):
         boost = correlation if blurred else 1.0  # without a blur it may be the specimen's texture
         finding = _fit(_Curve(curve.means, boost * curve.variances, curve.error), values)
         note = (
@@ -85,8 +90,7 @@ def estimate_noise(blocks: Values, blurred: bool) -> NoiseFinding:
             "compression, so the confidence statement is void; use the raw counts if you have them"
         )
         return NoiseFinding(finding.noise, "void", (note,))
-    counts = _as_counts(curve, values) if values.min() >= 0 else None
-    return NoiseFinding(counts, "exact") if counts else _fit(curve, values)
+    return _fit(curve, values)
 
 
 def estimate_sigma(blocks: Values) -> float:
@@ -168,10 +172,11 @@ def _clean_planes(blocks: Values) -> Values:
     return planes
 
 
-def _filter(planes: Values, power: int, dilation: int = 1) -> Values:
+def _filter(planes: Values, power: int, dilation: int = 1, order: int = _ORDER) -> Values:
     """The high-pass filter, its square (`power=2`) or a box of its size (0), where it fits."""
+    highest = order
     for axis in (1, 2):
-        order = min(_ORDER, (planes.shape[axis] - 1) // (4 * dilation) * 2)
+        order = min(highest, (planes.shape[axis] - 1) // (4 * dilation) * 2)
         taps = np.array([(-1) ** k * math.comb(order, k) for k in range(order + 1)], float)
         weights = np.zeros(order * dilation + 1)
         weights[::dilation] = (taps / np.linalg.norm(taps)) ** power
@@ -203,25 +208,29 @@ def _variance_curve(planes: Values) -> _Curve | None:
     return _Curve(means, variances, math.sqrt(2 * 7 / len(bins[0])))
 
 
-def _correlation(planes: Values) -> float:
-    """Noise power at half the highest frequency over that at the highest, in quiet patches."""
-    fine, coarse = (_filter(planes, 1, dilation) ** 2 for dilation in (1, 2))
-    rows, columns = (min(32, length) for length in coarse.shape[1:])
-    if rows * columns < 256 or min(planes.shape[1:]) < 25:
+def _power_ratio(fine: Values, coarse: Values) -> float:
+    """The power of one filtered image over that of another, in the quieter patches."""
+    shape = np.minimum(fine.shape, coarse.shape)[1:]
+    if shape.min() < 13:
         return 1.0
-    fine = fine[:, _ORDER // 2 : -_ORDER // 2, _ORDER // 2 : -_ORDER // 2]
+    rows, columns = np.minimum(shape, 32)
+    down, across = shape // (rows, columns)
     powers = []
-    for squares in (fine, coarse):
-        down, across = squares.shape[1] // rows, squares.shape[2] // columns
-        patches = squares[:, : down * rows, : across * columns].reshape(-1, rows, across, columns)
-        powers.append(np.nan_to_num(patches).sum(axis=(1, 3)).ravel())
+    for filtered in (fine, coarse):
+        top, left = (filtered.shape[1:] - shape) // 2
+        squares = filtered[:, top : top + down * rows, left : left + across * columns] ** 2
+        powers.append(np.nansum(squares.reshape(-1, rows, across, columns), axis=(1, 3)).ravel())
     noisy = powers[0] > 1e-3 * np.median(powers[0])
     return float(np.percentile(powers[1][noisy] / powers[0][noisy], 25)) if noisy.any() else 1.0
 
 
 def variance_ratio(data: Values, poisson: bool) -> float:
-    """The measured noise variance of a batch in noise units, over what its model says."""
+    """The measured noise variance of a batch in noise units, over what its model says.
+
+    An excess that chance could explain counts as none.
+    """
     curve = _variance_curve(_clean_planes(data))
-    if curve is None or curve.error > 0.2 * len(curve.means) ** 0.5:
-        return 1.0  # too few pixels to tell
-    return curve.gain(0) if poisson else float(np.median(curve.variances))
+    if curve is None:
+        return 1.0
+    ratio = curve.gain(0) if poisson else float(np.median(curve.variances))
+    return ratio if ratio > 1 + 3 * curve.error / math.sqrt(len(curve.means)) else min(ratio, 1)

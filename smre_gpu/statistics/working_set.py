@@ -16,6 +16,7 @@ _WINDOW = np.dtype(
     [
         ("corner", np.int64),
         ("side_number", np.int64),
+        ("last_needed", np.int64),
         *((name, np.float64) for name in ("low", "high", "dual", "remembered", "share")),
     ]
 )
@@ -91,13 +92,20 @@ class WorkingSet(Split):
     def download(self) -> None:
         self.windows["dual"] = to_host(self.dual)
 
-    def edit(self, found: dict[int, NDArray[np.int64]]) -> None:
-        """Drop idle windows and add those `found`: flat indices in the frame, by side number."""
-        kept = self.windows[self.windows["dual"] != 0]
+    def edit(self, found: dict[int, NDArray[np.int64]], iteration: int) -> None:
+        """Drop idle windows and add those `found`: flat indices in the frame, by side number.
+
+        Ever longer idleness is tolerated, or a window could leave and return for ever.
+        """
+        self.windows["last_needed"][self.windows["dual"] != 0] = iteration
+        kept = self.windows[
+            iteration - self.windows["last_needed"] <= iteration**2 // (2 * iteration + 400)
+        ]
         new = [self._describe(number, places) for number, places in found.items() if len(places)]
         if not new and len(kept) == len(self.windows):
             return
         merged = np.concatenate([kept, *new])
+        merged["last_needed"][len(kept) :] = iteration
         keys = merged["corner"] * len(self._boxes) + merged["side_number"]
         self.windows = merged[np.unique(keys, return_index=True)[1]]
         self.operator = self._list(self.windows)

@@ -85,7 +85,7 @@ class CudaKernels(ArrayKernels):
             shrink,
             shrink / radius,
         )
-        self._on_tiles("norm_step", point, (stencil.ndim, stencil.order), *arguments)
+        self._on_tiles("norm_step", point, stencil, *arguments)
 
     def curvature_step(
         self,
@@ -101,7 +101,7 @@ class CudaKernels(ArrayKernels):
         _require((stencil.components, *point.shape), dual)
         _require(point.shape, level_dual)
         numbers = *_lattice(stencil, point), step, level_step, relaxation, strength / step
-        self._on_tiles("curvature_step", point, (stencil.ndim,), point, dual, level_dual, *numbers)
+        self._on_tiles("curvature_step", point, stencil, point, dual, level_dual, *numbers)
 
     def steered_step(
         self,
@@ -115,7 +115,7 @@ class CudaKernels(ArrayKernels):
         _require((stencil.components, *point.shape), dual)
         _require((2, *dual.shape), covariance)
         arguments = point, covariance, dual, *_lattice(stencil, point), step, relaxation
-        self._on_tiles("steered_step", point, (stencil.ndim,), *arguments)
+        self._on_tiles("steered_step", point, stencil, *arguments)
 
     def difference_adjoint(
         self, dual: Array, stencil: Stencil, base: Array | None, out: Array
@@ -124,7 +124,7 @@ class CudaKernels(ArrayKernels):
         _require((stencil.components, *out.shape), dual)
         _require(out.shape, optional[0])
         arguments = dual, *optional, out, *_lattice(stencil, out, extent=False)
-        self._on_tiles("difference_adjoint", out, (stencil.ndim, stencil.order), *arguments)
+        self._on_tiles("difference_adjoint", out, stencil, *arguments)
 
     def spectral_step(
         self,
@@ -219,13 +219,12 @@ class CudaKernels(ArrayKernels):
     def _grid(self, threads: int, images: int = 1) -> tuple[int, int]:
         return min(_pieces(threads, BLOCK), self._most_blocks), min(images, self._most_blocks)
 
-    def _on_tiles(
-        self, name: str, image: Array, template: tuple[int, ...], *arguments: Any
-    ) -> None:
+    def _on_tiles(self, name: str, image: Array, stencil: Stencil, *arguments: Any) -> None:
         batch, depth, height, width = image.shape
+        kind = 0 if stencil.order == 1 else 1 + stencil.centred
         looped = (min(n, self._most_blocks) for n in (_pieces(height, TILE[0]), batch * depth))
         grid = _pieces(width, TILE[1]), *looped
-        self._launch(name, image.dtype, grid, *arguments, template=template)
+        self._launch(name, image.dtype, grid, *arguments, template=(stencil.ndim, kind))
 
     def _on_windows(self, name: str, image: Array, per_window: Array, *arrays: Array) -> None:
         _, data, corners, sides, _ = arrays

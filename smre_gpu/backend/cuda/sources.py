@@ -8,7 +8,11 @@ from pathlib import Path
 
 OPTIONS = ("--std=c++17",)
 
-_TEMPLATE_VALUES = {"T": ("float", "double"), "DIMS": ("1", "2", "3"), "ORDER": ("1", "2")}
+_TEMPLATE_VALUES = {"T": ("float", "double"), "DIMS": ("1", "2", "3"), "KIND": ("0", "1", "2")}
+_FEWER_VALUES = {
+    "curvature_step": {"KIND": ("1", "2")},
+    "steered_step": {"DIMS": ("2", "3"), "KIND": ("2",)},
+}
 _KERNEL = re.compile(r"template <([^>]*)>\s*__global__ void (\w+)\(([^)]*)\)")
 _PARAMETER = re.compile(r"\s*(?:const )?([\w<>]+)(\*?)\s+(?:__restrict__\s+)?(\w+)\s*")
 
@@ -28,10 +32,9 @@ class Signature:
     parameters: tuple[Parameter, ...]
 
     def instantiations(self) -> list[str]:
-        choices = itertools.product(*(_TEMPLATE_VALUES[name] for name in self.template))
-        # The steered regulariser works on blocks of three differences, which a line does not have.
-        kept = (c for c in choices if (self.name, *c[1:]) != ("steered_step", "1"))
-        return [f"{self.name}<{', '.join(choice)}>" for choice in kept]
+        values = _TEMPLATE_VALUES | _FEWER_VALUES.get(self.name, {})
+        choices = itertools.product(*(values[name] for name in self.template))
+        return [f"{self.name}<{', '.join(choice)}>" for choice in choices]
 
 
 def source_folder() -> Path:
