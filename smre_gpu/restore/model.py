@@ -129,9 +129,10 @@ class Model:
 
     def _steered_terms(self, pilot: Array, strength: float) -> list[BaseTerm]:
         prior = steer(pilot, self.differences, strength, self.scales, self._width)
+        step = self._boost * prior.stiffness / self.effort(strength) ** 2
         return [
             self._level(prior.stiffness, self._anchor(pilot, self.grid.crop(prior.tilt))),
-            GaussianHessian(self.differences, prior.covariance, self._boost * prior.stiffness),
+            GaussianHessian(self.differences, prior.covariance, step),
         ]
 
     def _likelihood(self) -> Likelihood:

@@ -21,9 +21,9 @@ _ISOTROPY = 0.04
 """The share of a pixel's prior variance that every direction keeps."""
 _QUIET = 2e-3
 """The pilot's penalty per pixel above which a place counts as structure, and is smoothed less."""
-_DARK = 0.005
+_DARK = 0.03
 """The brightness, relative to the typical level, below which smoothing grows no further."""
-_SHARPENING = 0.1
+_SHARPENING = 0.06
 _REFUND = 0.6
 
 

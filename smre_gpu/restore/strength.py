@@ -84,6 +84,8 @@ def choose_strength(
             if errors(best * _FACTOR)[1] > _TOLERATED_MISFIT * misfit:
                 break
             best *= _FACTOR
+    if len(model.shape) == 3:
+        best *= 1.5  # more of a stack's noise lies at frequencies that the score cannot see
     return best * share ** (settings.regularizer.degree - 1)
 
 
