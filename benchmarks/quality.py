@@ -54,11 +54,24 @@ def bars():
     yield "bars (scaled to the data's total)", raw, psf, truth * raw.sum() / truth.sum(), None
 
 
+def wiener(image, psf, truth):
+    """scikit-image's filter, at the balance that comes nearest the truth."""
+    filtered = (restoration.wiener(image, psf, b, clip=False) for b in np.geomspace(1e-4, 10, 11))
+    return max(filtered, key=lambda result: psnr(result, truth))
+
+
 def score(title, cases):
     """Print one set's table, and return how far above RL's best each case is."""
     print(f"\n{title}: PSNR in dB, with SSIM in brackets\n")
     print_row(
-        "case", "raw", "skimage Wiener", "skimage RL 50", "RL best", "ours", "gain", header=True
+        "case",
+        "raw",
+        "skimage Wiener, best",
+        "skimage RL 50",
+        "RL best",
+        "ours",
+        "gain",
+        header=True,
     )
     gains = []
     for name, raw, psf, truth, published in cases:
@@ -66,9 +79,7 @@ def score(title, cases):
         best = best_iterate(image, kernel, lambda x, _, truth=truth: -psnr(x, truth))[1]
         results = [
             image,
-            restoration.unsupervised_wiener(image, kernel, clip=False, rng=0)[0]
-            if np.less_equal(kernel.shape, image.shape).all()
-            else image,
+            wiener(image, kernel, truth),
             restoration.richardson_lucy(image, kernel, 50, clip=False),
             best,
             smre_gpu.deconvolve(raw, psf).image,

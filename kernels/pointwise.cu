@@ -54,6 +54,33 @@ __global__ void spectral_step(Complex<T>* __restrict__ direct, Complex<T>* __res
     }
 }
 
+template <typename T>
+__global__ void filter_spectrum(Complex<T>* __restrict__ spectrum,
+                                const Complex<T>* __restrict__ transfer, index_t images,
+                                index_t count, T scale, T imaginary_scale) {
+    for (index_t k = first_thread(); k < count; k += all_threads()) {
+        const Complex<T> factor = transfer[k];
+        const T re = scale * factor.re, im = imaginary_scale * factor.im;
+        for (index_t image = blockIdx.y; image < images; image += gridDim.y) {
+            const Complex<T> value = spectrum[image * count + k];
+            spectrum[image * count + k] = {re * value.re - im * value.im,
+                                           re * value.im + im * value.re};
+        }
+    }
+}
+
+template <typename T>
+__global__ void descend(const T* __restrict__ first, const T* __restrict__ second, int has_second,
+                        T* __restrict__ x, T* __restrict__ predictor, index_t count, T step,
+                        int lead) {
+    for (index_t i = first_thread(); i < count; i += all_threads()) {
+        const T move = step * (has_second ? first[i] + second[i] : first[i]);
+        const T value = x[i] - move;
+        x[i] = value;
+        predictor[i] = (lead ? value : predictor[i]) - move;
+    }
+}
+
 // `base` may be `out`.
 template <typename T>
 __global__ void scatter_total(const double* __restrict__ values, const T* __restrict__ data,

@@ -69,13 +69,13 @@ __device__ inline void visit_window(index_t corner, const int* sides, index_t ny
 }
 
 template <typename T>
-__global__ void gather_windows(const T* __restrict__ source, const T* __restrict__ data,
+__global__ void gather_windows(const T* __restrict__ source, const T* data, int has_gaps,
                                const index_t* __restrict__ corners, const int* __restrict__ sides,
                                double* __restrict__ out, index_t count, index_t ny, index_t nx) {
     for (index_t window = first_thread() / WARP; window < count; window += all_threads() / WARP) {
         double total = 0;
         visit_window(corners[window], sides + 3 * window, ny, nx, [&](index_t i) {
-            if (measured(data[i])) total += source[i];
+            if (!has_gaps || measured(data[i])) total += source[i];
         });
         total = warp_reduce(total, Sum());
         if (threadIdx.x % WARP == 0) out[window] = total;
@@ -84,14 +84,14 @@ __global__ void gather_windows(const T* __restrict__ source, const T* __restrict
 
 // Windows overlap, hence the atomics; their order can change the last digit from run to run.
 template <typename T>
-__global__ void scatter_windows(const double* __restrict__ values, const T* __restrict__ data,
+__global__ void scatter_windows(const double* __restrict__ values, const T* data, int has_gaps,
                                 const index_t* __restrict__ corners, const int* __restrict__ sides,
                                 T* __restrict__ out, index_t count, index_t ny, index_t nx) {
     for (index_t window = first_thread() / WARP; window < count; window += all_threads() / WARP) {
         const T value = T(values[window]);
         if (value == 0) continue;
         visit_window(corners[window], sides + 3 * window, ny, nx, [&](index_t i) {
-            if (measured(data[i])) atomicAdd(&out[i], value);
+            if (!has_gaps || measured(data[i])) atomicAdd(&out[i], value);
         });
     }
 }

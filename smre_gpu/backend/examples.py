@@ -73,6 +73,10 @@ class Examples:
         direct, blurred, transfer, force, estimate = field(5) + 1j * field(5)
         spectra = direct, blurred, transfer[0], np.abs(field()[0]), force, estimate
         yield Example("spectral_step", "", (*spectra, 1.6))
+        for flag in (True, False):
+            yield Example("filter_spectrum", f"adjoint={flag}", (direct, transfer[0], 0.7, flag))
+            parts = field(), field() if flag else None
+            yield Example("descend", f"lead={flag}", (*parts, field(), field(), 0.7, flag))
         yield Example("gather_total", "", (field(), self.counts(), np.ones(images)))
         values = self.rng.normal(size=images)
         yield Example("scatter_total", "", (values, self.counts(), field(), field()))
@@ -114,9 +118,10 @@ class Examples:
             yield Example("window_excess", f"poisson={poisson}", arguments)
         sides = rng.integers(1, np.minimum(sizes, 9) + 1, (count, 3)).astype(np.int32)
         starts = rng.integers(0, self.shape[0], count), *rng.integers(0, sizes - sides + 1).T
-        listed = self.counts(), np.ravel_multi_index(starts, self.shape).astype(np.int64), sides
+        listed = np.ravel_multi_index(starts, self.shape).astype(np.int64), sides
         sums, duals, low, share, ceiling = rng.normal(size=(5, count))
-        yield Example("gather_windows", "", (field(), *listed, sums))
-        yield Example("scatter_windows", "", (duals, *listed, field()))
+        for name, data in (("whole", None), ("with gaps", self.counts())):
+            yield Example("gather_windows", name, (field(), data, *listed, sums))
+            yield Example("scatter_windows", name, (duals, data, *listed, field()))
         table = np.array([low, low + 1, np.abs(share), 1 + np.abs(ceiling)])
         yield Example("interval_step", "", (sums, table, duals, 0.7, 1.6))

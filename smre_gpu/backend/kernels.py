@@ -172,6 +172,29 @@ class ArrayKernels:
         direct[...] = estimate
         blurred[...] = transfer * estimate
 
+    def filter_spectrum(
+        self, spectrum: Array, transfer: Array, scale: float, adjoint: bool
+    ) -> None:
+        """Multiply by `scale` and by a complex `transfer` with no batch axis, or its conjugate."""
+        spectrum *= scale * (transfer.conj() if adjoint else transfer)
+
+    def descend(
+        self,
+        first: Array,
+        second: Array | None,
+        x: Array,
+        predictor: Array,
+        step: float,
+        lead: bool,
+    ) -> None:
+        """PAPC's primal step down `first + second`.
+
+        The predictor is moved alike or, with `lead`, set one more such step ahead of `x`.
+        """
+        move = step * (first if second is None else first + second)
+        x -= move
+        predictor[...] = (x if lead else predictor) - move
+
     def running_sum(self, source: Array, axis: int, first: int, side: int, out: Array) -> None:
         """`out[i] = sum(source[i + first : i + first + side])` along an axis, zero past its ends."""
         xp = self.xp
@@ -206,14 +229,16 @@ class ArrayKernels:
         worst[...] = xp.maximum(worst, xp.abs(out).max(axis=(1, 2, 3)))
 
     def gather_windows(
-        self, source: Array, data: Array, corners: Array, sides: Array, out: Array
+        self, source: Array, data: Array | None, corners: Array, sides: Array, out: Array
     ) -> None:
         """Sum `source` over the measured pixels of listed windows, into doubles.
 
-        `corners` are flat indices and `sides` is `(window, axis)`.
+        `corners` are flat indices and `sides` is `(window, axis)`. With no `data`, all are measured.
         """
         xp = self.xp
-        totals = xp.where(xp.isnan(data), 0, source).astype(np.float64)
+        totals = (source if data is None else xp.where(xp.isnan(data), 0, source)).astype(
+            np.float64
+        )
         for axis in (1, 2, 3):
             totals = xp.cumsum(totals, axis=axis)
         totals = xp.pad(totals, [(0, 0), (1, 0), (1, 0), (1, 0)])
@@ -222,7 +247,7 @@ class ArrayKernels:
             out -= sign * totals[index]
 
     def scatter_windows(
-        self, values: Array, data: Array, corners: Array, sides: Array, out: Array
+        self, values: Array, data: Array | None, corners: Array, sides: Array, out: Array
     ) -> None:
         """Add each listed window's value to its measured pixels: the gather's adjoint."""
         xp = self.xp
@@ -231,7 +256,8 @@ class ArrayKernels:
             xp.add.at(totals, index, sign * values)
         for axis in (1, 2, 3):
             totals = xp.cumsum(totals, axis=axis)
-        out += xp.where(xp.isnan(data), 0, totals[:, :-1, :-1, :-1]).astype(out.dtype)
+        added = totals[:, :-1, :-1, :-1].astype(out.dtype)
+        out += added if data is None else xp.where(xp.isnan(data), 0, added)
 
     def gather_total(self, source: Array, data: Array, out: Array) -> None:
         """Sum each image of `source` over its measured pixels, into doubles."""

@@ -10,6 +10,8 @@ from concurrent.futures import ThreadPoolExecutor, wait
 from functools import cache
 from typing import Any
 
+import numpy as np
+
 _ELEMENTS_PER_THREAD = 60_000
 _LIMIT_VARIABLES = ("SMRE_THREADS", "NUMBA_NUM_THREADS", "OMP_NUM_THREADS")
 
@@ -37,17 +39,30 @@ def _pool(process: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(os.cpu_count(), thread_name_prefix=f"smre-kernel-{process}")
 
 
-def run_split(loop: Callable[..., None], count: int, elements: int, *arguments: Any) -> None:
-    """Call `loop(first, stop, *arguments)` on shares of `range(count)`, one per thread."""
+def run_split(
+    loop: Callable[..., None],
+    count: int,
+    elements: int,
+    *arguments: Any,
+    scratch: tuple[tuple[int, ...], Any] | None = None,
+) -> None:
+    """Call `loop(first, stop, *arguments)` on shares of `range(count)`, one per thread.
+
+    With the shape and type of a `scratch` array, each call gets one of its own as a last argument.
+    """
+
+    def run(first: int, stop: int) -> None:
+        loop(first, stop, *arguments, *([np.empty(*scratch)] if scratch else []))
+
     parts = min(threads_for(elements), count)
     if parts <= 1:
-        loop(0, count, *arguments)
+        run(0, count)
         return
     edges = [count * part // parts for part in range(parts + 1)]
     pool = _pool(os.getpid())
-    others = [pool.submit(loop, edges[k], edges[k + 1], *arguments) for k in range(1, parts)]
+    others = [pool.submit(run, edges[k], edges[k + 1]) for k in range(1, parts)]
     try:
-        loop(0, edges[1], *arguments)
+        run(0, edges[1])
     finally:
         wait(others)
     for other in others:

@@ -41,14 +41,20 @@ class Convolution(Operator):
         return self._transfers[key]
 
     def apply(self, x: Array) -> Array:
-        return filter_image(x, self.transfer(x), self.shape)
+        return self._filter(x, adjoint=False)
 
     def adjoint(self, y: Array) -> Array:
-        return filter_image(y, self.transfer(y).conj(), self.shape)
+        return self._filter(y, adjoint=True)
 
     def fourier_gram(self, like: Array) -> Array:
         transfer = self.transfer(like)
         return transfer.real**2 + transfer.imag**2
+
+    def _filter(self, image: Array, adjoint: bool) -> Array:
+        backend = backend_of(image)
+        spectrum, scale = backend.rfft(image, len(self.shape)), 1 / math.prod(self.shape)
+        backend.kernels.filter_spectrum(spectrum, self.transfer(spectrum.real), scale, adjoint)
+        return backend.irfft(spectrum, self.shape)
 
 
 class Grid:

@@ -75,15 +75,16 @@ class WindowList(Operator):
     """The sums, in double precision, over the measured pixels of listed windows.
 
     `data` is a batch of images with NaN where nothing was measured. `corners` are flat indices
-    into it, and `sides` gives each window's length along z, y and x.
+    into it, and `sides` gives each window's length along z, y and x. Where no listed window
+    can hold a NaN, `has_gaps=False` spares reading `data`.
     """
 
-    def __init__(self, data: Array, corners: Array, sides: Array) -> None:
+    def __init__(self, data: Array, corners: Array, sides: Array, has_gaps: bool = True) -> None:
         self.shape = data.shape[1:]
         self._backend = backend_of(data)
         self._data = data
         self._windows = (
-            as_volumes(data, len(self.shape)),
+            as_volumes(data, len(self.shape)) if has_gaps else None,
             self._backend.asarray(corners, np.int64),
             self._backend.asarray(sides, np.int32),
         )

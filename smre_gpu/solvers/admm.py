@@ -105,14 +105,15 @@ class ADMM(PrimalDual):
     def _divide_spectra(self, relaxation: float) -> None:
         blur, offset = self.problem.blur, self.problem.offset
         if blur is None or not self.blurred:
-            force = self._rfft(self.force(self.direct))
+            force = self._rfft(self._whole_force())
             self._estimate -= self._inverse_metric * (2 * force + (relaxation - 2) * self._force)
             self._force = force
             self.x = self.backend.irfft(self._estimate.copy(), self.shape)
             self._fitted = self.blur(self.x)
             return
-        direct, blurred = (self._rfft(total) for total in self.adjoints(self.direct))
-        self.x = self._fitted = None  # free them before the FFT allocates their successors
+        self.x = self._fitted = None  # free them before the FFT allocates
+        direct = self._rfft(self.direct_adjoint(self.direct))
+        blurred = self._rfft(self.blurred_adjoint())
         self.backend.kernels.spectral_step(
             direct,
             blurred,
@@ -128,11 +129,15 @@ class ADMM(PrimalDual):
             self._fitted += offset
 
     def _solve_iteratively(self, relaxation: float) -> None:
-        force = self.force(self.direct).copy()
+        force = self._whole_force().copy()
         pull = 2 * force + (relaxation - 2) * self._force
         self.x = self.x - conjugate_gradients(self._apply_metric, pull)
         self._force = force
         self._fitted = self.blur(self.x)
+
+    def _whole_force(self) -> Array:
+        first, second = self.force_parts(self.direct)
+        return first if second is None else self.backend.xp.add(first, second, out=self._direct_sum)
 
     def _apply_metric(self, x: Array) -> Array:
         blur, direct = self.problem.blur, splits_of(self.direct)

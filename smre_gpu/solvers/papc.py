@@ -39,30 +39,31 @@ class PAPC(PrimalDual):
         self._fixed_tau = tau
         self._bounds = self.bounds(self._rough)
         self._norms = {split: self._squared_norm(split, bound) for split, bound in self._bounds}
-        self._force = self.backend.xp.zeros_like(self.x)
-        self._predictor = self.backend.xp.empty_like(self.x)
+        self._predictor = self.x.copy()
         self.update_metric()
 
     def step(self) -> None:
-        xp = self.backend.xp
+        descend = self.backend.kernels.descend
         for term, splits in self._smooth:
             term.gradient_step(self.x, splits)
-            gradient = splits[0].operator.add_adjoint(splits[0].dual, None, self._predictor)
-            self.x -= xp.multiply(gradient, self.tau, out=self._predictor)
-        predictor = xp.subtract(self.x, self._force, out=self._predictor)
+        if self._smooth:
+            gradient = self.direct_adjoint(self._smooth)
+            descend(gradient, None, self.x, self._predictor, self.tau, False)
         for term, splits in self._rough:
-            term.dual_step(predictor, splits, 1.0)
-        blurred = self.blur(predictor)
+            term.dual_step(self._predictor, splits, 1.0)
+        blurred = self.blur(self._predictor)
         for term, splits in self.blurred:
             term.dual_step(blurred, splits, 1.0)
-        self.x -= xp.multiply(self.force(self._rough), self.tau, out=self._force)
+        del blurred
+        # This also leaves the next predictor, but for the gradient.
+        descend(*self.force_parts(self._rough), self.x, self._predictor, self.tau, True)
 
     def fitted(self) -> Array:
         return self.blur(self.x)
 
     def start_over(self) -> None:
         super().start_over()
-        self._force.fill(0)
+        self._predictor[...] = self.x
 
     def update_metric(self) -> None:
         if all(bound is not None for _, bound in self._bounds) and self._bounds:
@@ -72,7 +73,7 @@ class PAPC(PrimalDual):
             load = sum(split.step * size for split, size in self._norms.items())
         earlier = getattr(self, "tau", 1.0)
         self.tau: float = self._fixed_tau or 1 / max(load, self.lipschitz / 0.99)
-        self._force *= self.tau / earlier
+        self._predictor[...] = self.x + (self._predictor - self.x) * (self.tau / earlier)
         for split in self._norms if load > 0 else ():
             split.step /= self.tau * load
 

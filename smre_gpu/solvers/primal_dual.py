@@ -82,29 +82,21 @@ class PrimalDual(Solver):
             (split, split.bound(self.x, gain)) for split in splits_of(self.blurred)
         ]
 
-    def adjoints(self, direct: list[Part]) -> tuple[Array, Array | None]:
-        """The sums of `K' dual` over `direct` and, before the blur's adjoint, the blurred terms."""
-        sums = [
-            (direct, self._direct_sum),
-            (self.blurred, self._blurred_sum),
-        ]
-        totals: list[Array | None] = []
-        for parts, out in sums:
-            total = None
-            for split in splits_of(parts):
-                total = split.operator.add_adjoint(split.dual, total, out)
-            totals.append(total)
-        if totals[0] is None:
-            self._direct_sum.fill(0)
-        return self._direct_sum if totals[0] is None else totals[0], totals[1]
+    def direct_adjoint(self, parts: list[Part]) -> Array:
+        """The sum of `K' dual` over some direct terms. Callers must not change it."""
+        return _adjoint_sum(parts, self._direct_sum)
 
-    def force(self, direct: list[Part]) -> Array:
-        """The sum of `K' dual` over `direct` and the blurred terms. Callers must not change it."""
-        total, blurred = self.adjoints(direct)
-        if blurred is None:
-            return total
-        back = blurred if self.problem.blur is None else self.problem.blur.adjoint(blurred)
-        return self.backend.xp.add(total, back, out=self._direct_sum)
+    def blurred_adjoint(self) -> Array:
+        """The same over the blurred terms, before the blur's own adjoint."""
+        return _adjoint_sum(self.blurred, self._blurred_sum)
+
+    def force_parts(self, direct: list[Part]) -> tuple[Array, Array | None]:
+        """One or two arrays that add up to `K' dual` over `direct` and the blurred terms."""
+        if not self.blurred:
+            return self.direct_adjoint(direct), None
+        blur, blurred = self.problem.blur, self.blurred_adjoint()
+        back = blurred if blur is None else blur.adjoint(blurred)
+        return back, self.direct_adjoint(direct) if direct else None
 
     def review(self, iteration: int, errors: Values, tol: float, last: bool) -> Review:
         review = self._review_constraints(iteration, errors, tol, last)
@@ -167,6 +159,15 @@ def _balanced(split: Split, even: float, iteration: int) -> float:
     if split.trusted:
         most = min(most, LARGEST_CHANGE * max(1, iteration / 50) ** 2)
     return min(max(split.step * factor, least * split.first_step), most * split.first_step)
+
+
+def _adjoint_sum(parts: list[Part], out: Array) -> Array:
+    total = None
+    for split in splits_of(parts):
+        total = split.operator.add_adjoint(split.dual, total, out)
+    if total is None:
+        out.fill(0)
+    return out if total is None else total
 
 
 def splits_of(parts: list[Part]) -> list[Split]:

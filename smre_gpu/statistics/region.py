@@ -26,7 +26,7 @@ class Region:
         self.sides = tuple(sides)
         self.thresholds = tuple(thresholds)
         self.shape = data.shape[1:]
-        self._has_gaps = bool(self.backend.xp.isnan(data).any())
+        self.has_gaps = bool(self.backend.xp.isnan(data).any())
 
     def mass(self, data: Array) -> Array:
         """What sets a window's interval when summed: the photons, or the number of pixels."""
@@ -41,9 +41,9 @@ class Region:
         """
         xp, ndim = self.backend.xp, len(self.shape)
         residual = xp.ascontiguousarray(fitted - self.data)
-        if self._has_gaps:
+        if self.has_gaps:
             residual = xp.where(xp.isnan(self.data), 0, residual)
-        plain = self.poisson and not self._has_gaps
+        plain = self.poisson and not self.has_gaps
         mass = xp.ascontiguousarray(self.data if plain else self.mass(self.data))
         first, second, third = (xp.empty_like(residual) for _ in range(3))
         for number, (side, threshold) in enumerate(zip(self.sides, self.thresholds, strict=True)):

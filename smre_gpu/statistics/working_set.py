@@ -35,9 +35,10 @@ def worst_windows(excess: Array, side: int, least: float) -> NDArray[np.int64]:
     strides = np.cumprod((1, *excess.shape[:1:-1]))
     strides = strides[np.array(excess.shape[:0:-1]) > 1]
     moves = sorted(itertools.product((0, 1, -1), repeat=len(strides)), key=np.count_nonzero)
-    for move in moves[1:]:
+    reaches = [2**k for k in range(max(side // 2, 1).bit_length())]
+    for reach, move in itertools.product(reaches, moves[1:]):
         # A neighbour across an edge is some other window; the worst of all still survives.
-        standing = heights >= sizes[(peaks + int(np.dot(move, strides))) % sizes.size]
+        standing = heights >= sizes[(peaks + reach * int(np.dot(move, strides))) % sizes.size]
         peaks, heights = peaks[standing], heights[standing]
     pitch = max(2 * side, 8)
     for stride, length in zip(
@@ -121,7 +122,8 @@ class WorkingSet(Split):
         self.sums = self._backend.xp.empty_like(self.dual)
 
     def _list(self, windows: Array) -> WindowList:
-        return WindowList(self._data, windows["corner"], self._boxes[windows["side_number"]])
+        sides = self._boxes[windows["side_number"]]
+        return WindowList(self._data, windows["corner"], sides, self._region.has_gaps)
 
     def _describe(self, number: int, places: NDArray[np.int64]) -> Array:
         image, *position = np.unravel_index(places, self._region.data.shape)

@@ -23,7 +23,8 @@ class CpuBackend(Backend):
 
     def rfft(self, image: Array, ndim: int) -> Array:
         axes = transform_axes(image.shape[-ndim:])
-        return scipy.fft.rfftn(image, axes=axes, workers=threads_for(image.size))
+        spectrum = scipy.fft.rfftn(image, axes=axes, workers=threads_for(image.size))
+        return np.ascontiguousarray(spectrum)
 
     def irfft(self, spectrum: Array, shape: Shape) -> Array:
         workers = threads_for(2 * spectrum.size)

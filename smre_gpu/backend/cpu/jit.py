@@ -11,20 +11,24 @@ Function = TypeVar("Function", bound=Callable[..., object])
 
 # Everything that lets loops vectorise, but not "no NaNs": NaN marks unmeasured pixels.
 _FAST_MATH = {"reassoc", "contract", "arcp", "nsz"}
+_OPTIONS = {"nogil": True, "fastmath": _FAST_MATH, "error_model": "numpy", "_nrt": False}
 
 
 def compiled(function: Function) -> Function:
-    """Compile on first call and keep the result on disk, where any folder can be written."""
-    options = {"nogil": True, "fastmath": _FAST_MATH, "error_model": "numpy"}
+    """Compile on first call and keep the result on disk, where any folder can be written.
+
+    Loops cannot allocate. That spares them Numba's reference counts, which are atomic and for
+    which threads would compete at every row.
+    """
     try:
-        return cast(Function, numba.njit(cache=True, **options)(function))
+        return cast(Function, numba.njit(cache=True, **_OPTIONS)(function))
     except RuntimeError:  # neither the package's folder nor the user's cache is writable
-        return cast(Function, numba.njit(**options)(function))
+        return cast(Function, numba.njit(**_OPTIONS)(function))
 
 
 def inlined(function: Function) -> Function:
-    """For helpers called once per row, where passing arrays costs as much as the work."""
-    return cast(Function, numba.njit(inline="always")(function))
+    """For a helper of an inner loop: a call would stop it from vectorising, or cost a row's time."""
+    return cast(Function, numba.njit(forceinline=True, **_OPTIONS)(function))
 
 
 @contextmanager

@@ -1,6 +1,7 @@
 """The kernel set on the CPU: arranges arguments for the Numba loops and spreads them on threads."""
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -34,11 +35,20 @@ def _like(array: Array, *numbers: float) -> list[Array]:
 
 def _layout(stencil: Stencil, image: Array) -> stencils.Layout:
     offsets, weights = stencil.taps
-    return image.shape[1], image.shape[2], offsets, weights.astype(image.dtype), stencil.bounds
+    _, depth, height, width = image.shape
+    return depth, height, width, offsets, weights.astype(image.dtype), stencil.bounds
 
 
 def _by_rows(image: Array) -> tuple[int, int]:
     return image.size // image.shape[-1], image.size
+
+
+def _row_buffers(dual: Array) -> tuple[Shape, Any]:
+    return (len(dual) + 3, dual.shape[-1]), dual.dtype
+
+
+def _gaps(data: Array | None, like: Array) -> tuple[Array, bool]:
+    return _view(like if data is None else data, -1), data is not None
 
 
 def _strides(image: Array) -> tuple[int, int]:
@@ -86,9 +96,11 @@ class NumbaKernels(ArrayKernels):
         shrink: float,
         radius: float,
     ) -> None:
+        arrays = *_flat(point), *_rows(dual), _layout(stencil, point)
         numbers = _like(point, step, relaxation, shrink, shrink / radius)
-        layout = _layout(stencil, point)
-        run_split(stencils.norm_step, *_by_rows(point), *_rows(point, dual), layout, *numbers)
+        run_split(
+            stencils.norm_step, *_by_rows(point), *arrays, *numbers, scratch=_row_buffers(dual)
+        )
 
     def curvature_step(
         self,
@@ -104,10 +116,12 @@ class NumbaKernels(ArrayKernels):
         run_split(
             stencils.curvature_step,
             *_by_rows(point),
-            *_rows(point, dual, level_dual),
+            *_flat(point),
+            *_rows(dual, level_dual),
             _layout(stencil, point),
             *_like(point, step, level_step, relaxation, strength / step),
             NEWTON_STEPS[point.dtype.itemsize],
+            scratch=_row_buffers(dual),
         )
 
     def steered_step(
@@ -119,16 +133,14 @@ class NumbaKernels(ArrayKernels):
         step: float,
         relaxation: float,
     ) -> None:
-        arguments = *_rows(point, covariance, dual), _layout(stencil, point)
-        numbers = _like(point, step, relaxation)
-        run_split(stencils.steered_step, *_by_rows(point), *arguments, *numbers)
+        arrays = *_flat(point), *_rows(covariance, dual), _layout(stencil, point)
+        run_split(stencils.steered_step, *_by_rows(point), *arrays, *_like(point, step, relaxation))
 
     def difference_adjoint(
         self, dual: Array, stencil: Stencil, base: Array | None, out: Array
     ) -> None:
-        duals = _view(dual, -1, out.shape[-1])
         bases, outs = _rows(out if base is None else base, out)
-        arguments = duals, _layout(stencil, out), bases, base is not None, outs
+        arguments = *_flat(dual), _layout(stencil, out), bases, base is not None, outs
         run_split(stencils.difference_adjoint, *_by_rows(out), *arguments)
 
     def spectral_step(
@@ -151,15 +163,41 @@ class NumbaKernels(ArrayKernels):
             *_like(inverse_metric, relaxation),
         )
 
+    def filter_spectrum(
+        self, spectrum: Array, transfer: Array, scale: float, adjoint: bool
+    ) -> None:
+        arrays = _view(spectrum, -1, transfer.size), *_flat(transfer)
+        scales = _like(spectrum.real, scale, -scale if adjoint else scale)
+        run_split(pointwise.filter_spectrum, transfer.size, 2 * spectrum.size, *arrays, *scales)
+
+    def descend(
+        self,
+        first: Array,
+        second: Array | None,
+        x: Array,
+        predictor: Array,
+        step: float,
+        lead: bool,
+    ) -> None:
+        # With no second part, take the first twice at half the step.
+        second, step = (first, step / 2) if second is None else (second, step)
+        arguments = *_flat(first, second, x, predictor), *_like(x, step), lead
+        run_split(pointwise.descend, x.size, x.size, *arguments)
+
     def running_sum(self, source: Array, axis: int, first: int, side: int, out: Array) -> None:
         if axis == 3:
             rows, sums = _rows(source, out)
-            run_split(windows.sum_along_rows, *_by_rows(out), rows, first, side, sums)
+            totals = (max(-first, 0) + out.shape[3] + max(first + side, 1),), np.float64
+            run_split(
+                windows.sum_along_rows, *_by_rows(out), rows, first, side, sums, scratch=totals
+            )
             return
         width = math.prod(source.shape[axis + 1 :])
         rows, sums = _view(source, -1, width), _view(out, -1, width)
         arguments = rows, source.shape[axis], first, side, sums
-        run_split(windows.sum_across_rows, len(rows), out.size, *arguments)
+        run_split(
+            windows.sum_across_rows, len(rows), out.size, *arguments, scratch=((width,), np.float64)
+        )
 
     def window_excess(
         self,
@@ -186,15 +224,15 @@ class NumbaKernels(ArrayKernels):
         np.maximum(worst, row_worst.reshape(len(out), -1).max(axis=1), out=worst)
 
     def gather_windows(
-        self, source: Array, data: Array, corners: Array, sides: Array, out: Array
+        self, source: Array, data: Array | None, corners: Array, sides: Array, out: Array
     ) -> None:
-        arguments = *_flat(source, data), _strides(source), corners, sides, out
+        arguments = *_flat(source), *_gaps(data, source), _strides(source), corners, sides, out
         run_split(windows.gather_windows, out.size, out.size * _PIXELS_PER_WINDOW, *arguments)
 
     def scatter_windows(
-        self, values: Array, data: Array, corners: Array, sides: Array, out: Array
+        self, values: Array, data: Array | None, corners: Array, sides: Array, out: Array
     ) -> None:
-        arguments = values, *_flat(data), _strides(out), corners, sides, *_flat(out)
+        arguments = values, *_gaps(data, out), _strides(out), corners, sides, *_flat(out)
         run_split(windows.scatter_windows, out.size, values.size * _PIXELS_PER_WINDOW, *arguments)
 
     def gather_total(self, source: Array, data: Array, out: Array) -> None:

@@ -80,6 +80,34 @@ def spectral_step(
 
 
 @compiled
+def filter_spectrum(
+    first: int, stop: int, spectrum: Array, transfer: Array, scale: float, imaginary_scale: float
+) -> None:
+    for image in range(spectrum.shape[0]):
+        for i in range(np.uint64(first), np.uint64(stop)):
+            factor = transfer[i]
+            spectrum[image, i] *= complex(scale * factor.real, imaginary_scale * factor.imag)
+
+
+@compiled
+def descend(
+    first: int,
+    stop: int,
+    one: Array,
+    other: Array,
+    x: Array,
+    predictor: Array,
+    step: float,
+    lead: bool,
+) -> None:
+    for i in range(np.uint64(first), np.uint64(stop)):
+        move = step * (one[i] + other[i])
+        value = x[i] - move
+        x[i] = value
+        predictor[i] = (value if lead else predictor[i]) - move
+
+
+@compiled
 def gather_total(first: int, stop: int, source: Array, data: Array, row_sums: Array) -> None:
     zero = source.dtype.type(0)
     for row in range(first, stop):

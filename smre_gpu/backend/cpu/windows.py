@@ -8,12 +8,11 @@ from smre_gpu.backend.cpu.jit import compiled
 
 @compiled
 def sum_along_rows(
-    first: int, stop: int, source: Array, offset: int, side: int, out: Array
+    first: int, stop: int, source: Array, offset: int, side: int, out: Array, totals: Array
 ) -> None:
     width = source.shape[1]
     # With the zeros past both ends written out, the loops below need no tests.
     before = max(-offset, 0)
-    totals = np.empty(before + max(width + offset + side, width + 1), np.float64)
     for x in range(before + 1):
         totals[x] = 0.0
     for row in range(first, stop):
@@ -36,10 +35,16 @@ def _accumulate(totals: Array, source: Array, row: int, sign: float) -> None:
 
 @compiled
 def sum_across_rows(
-    first: int, stop: int, source: Array, length: int, offset: int, side: int, out: Array
+    first: int,
+    stop: int,
+    source: Array,
+    length: int,
+    offset: int,
+    side: int,
+    out: Array,
+    totals: Array,
 ) -> None:
     """Rows come in runs of `length`, and sums do not reach from one run into the next."""
-    totals = np.empty(source.shape[1], np.float64)
     for row in range(first, stop):
         position = row % length
         start = position + offset
@@ -112,6 +117,7 @@ def gather_windows(
     stop: int,
     source: Array,
     data: Array,
+    has_gaps: bool,
     strides: tuple[int, int],
     corners: Array,
     sides: Array,
@@ -123,7 +129,7 @@ def gather_windows(
             for y in range(sides[window, 1]):
                 start = corners[window] + z * strides[0] + y * strides[1]
                 for i in range(np.uint64(start), np.uint64(start + sides[window, 2])):
-                    total += 0.0 if np.isnan(data[i]) else source[i]
+                    total += 0.0 if has_gaps and np.isnan(data[i]) else source[i]
         out[window] = total
 
 
@@ -133,6 +139,7 @@ def scatter_windows(
     stop: int,
     values: Array,
     data: Array,
+    has_gaps: bool,
     strides: tuple[int, int],
     corners: Array,
     sides: Array,
@@ -151,4 +158,4 @@ def scatter_windows(
                 start = corners[window] + z * strides[0] + y * strides[1]
                 if first <= start < stop:
                     for i in range(np.uint64(start), np.uint64(start + sides[window, 2])):
-                        out[i] += zero if np.isnan(data[i]) else value
+                        out[i] += zero if has_gaps and np.isnan(data[i]) else value

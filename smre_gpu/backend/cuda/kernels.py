@@ -143,6 +143,28 @@ class CudaKernels(ArrayKernels):
         grid = self._grid(count, images)
         self._launch("spectral_step", inverse_metric.dtype, grid, *arguments, relaxation)
 
+    def filter_spectrum(
+        self, spectrum: Array, transfer: Array, scale: float, adjoint: bool
+    ) -> None:
+        images, count = spectrum.size // transfer.size, transfer.size
+        _require((images, count), spectrum)
+        arguments = spectrum, transfer, images, count, scale, -scale if adjoint else scale
+        self._launch("filter_spectrum", spectrum.real.dtype, self._grid(count, images), *arguments)
+
+    def descend(
+        self,
+        first: Array,
+        second: Array | None,
+        x: Array,
+        predictor: Array,
+        step: float,
+        lead: bool,
+    ) -> None:
+        optional = (first, 0) if second is None else (second, 1)
+        _require(x.shape, first, optional[0], predictor)
+        arguments = first, *optional, x, predictor, x.size, step, int(lead)
+        self._launch("descend", x.dtype, self._grid(x.size), *arguments)
+
     def running_sum(self, source: Array, axis: int, first: int, side: int, out: Array) -> None:
         _require(source.shape, out)
         slabs, length = math.prod(source.shape[:axis]), source.shape[axis]
@@ -175,12 +197,12 @@ class CudaKernels(ArrayKernels):
         self._launch("window_excess", out.dtype, grid, *arguments)
 
     def gather_windows(
-        self, source: Array, data: Array, corners: Array, sides: Array, out: Array
+        self, source: Array, data: Array | None, corners: Array, sides: Array, out: Array
     ) -> None:
         self._on_windows("gather_windows", source, out, source, data, corners, sides, out)
 
     def scatter_windows(
-        self, values: Array, data: Array, corners: Array, sides: Array, out: Array
+        self, values: Array, data: Array | None, corners: Array, sides: Array, out: Array
     ) -> None:
         self._on_windows("scatter_windows", out, values, values, data, corners, sides, out)
 
@@ -227,9 +249,21 @@ class CudaKernels(ArrayKernels):
         self._launch(name, image.dtype, grid, *arguments, template=(stencil.ndim, kind))
 
     def _on_windows(self, name: str, image: Array, per_window: Array, *arrays: Array) -> None:
-        _, data, corners, sides, _ = arrays
-        _require(image.shape, data)
+        source, data, corners, sides, out = arrays
+        optional = (image, 0) if data is None else (data, 1)
+        _require(image.shape, optional[0])
         _require(per_window.shape, corners)
         _require((corners.size, 3), sides)
         grid = self._grid(WARP * corners.size)
-        self._launch(name, image.dtype, grid, *arrays, corners.size, *image.shape[2:])
+        self._launch(
+            name,
+            image.dtype,
+            grid,
+            source,
+            *optional,
+            corners,
+            sides,
+            out,
+            corners.size,
+            *image.shape[2:],
+        )
