@@ -17,11 +17,12 @@ from smre_gpu.simulate import simulate
 
 CASES = {"plane": ((2500, 2500), "60nm", 600), "stack": ((64, 1024, 1024), "60nm,600nm", 2000)}
 
-# The child's own high-water mark; what its parent can ask for includes the parent's before the fork.
+# The child reads its own high-water mark: the one its parent can ask for includes the parent's.
 _RUN = """
 import atexit, pathlib, re
 from smre_gpu.cli.app import main
-atexit.register(lambda: print(re.search(r"VmHWM:\\s*(\\d+)", pathlib.Path("/proc/self/status").read_text())[1]))
+status = pathlib.Path("/proc/self/status")
+atexit.register(lambda: print(re.search(r"VmHWM:\\s*(\\d+)", status.read_text())[1]))
 main()
 """
 

@@ -2,8 +2,8 @@
 
     python -m benchmarks.quality
 
-"RL best" stops at the iteration nearest the truth, which no user can do. Exits with 1 if a set's mean
-is under 0.2 dB above it, a case is over 0.7 dB below it, or held-out photons are predicted worse.
+"RL best" stops at the iteration nearest the truth, which no user can do. Exits with 1 if a set's
+mean is under 0.2 dB above it, a case is over 0.7 dB below it, or unseen photons are fitted worse.
 """
 
 import argparse

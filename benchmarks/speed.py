@@ -92,7 +92,8 @@ def iteration(repeats):
                 step, ffts = medians(
                     solver.step, transforms, repeats=repeats * (7 if len(shape) == 2 else 1)
                 )
-                label = f"{name.upper()} iteration over its 4 FFTs, {estimate}, {' x '.join(map(str, shape))}"
+                size = " x ".join(map(str, shape))
+                label = f"{name.upper()} iteration over its 4 FFTs, {estimate}, {size}"
                 yield label, f"{1000 * step:.0f} ms / {1000 * ffts:.0f} ms", step / ffts, "<=", 1.6
 
 

@@ -3,10 +3,10 @@
 import itertools
 
 import numpy as np
+from scipy.optimize import linprog
 
 from benchmarks.common import distance
-from benchmarks.papers.bench import Row, observed_rate, trace
-from smre_gpu import problems
+from benchmarks.papers.bench import Row, trace
 from smre_gpu import solvers as s
 from smre_gpu.problems.sparsity import pursuit_solver
 
@@ -14,14 +14,14 @@ from smre_gpu.problems.sparsity import pursuit_solver
 def run(bench):
     curves = {}
     matrix, target, angle = instance(3, 40, 3)
-    curves["example_1"] = {"plain": (errors := pursue(matrix, target, None, 1, 1))}
-    yield rate_row("Example 1: cos(theta)", "0.9932", errors, np.cos(angle))
+    curves["example_1"] = {"plain": (steps := pursue(matrix, target, None, 1, 1))}
+    yield rate_row("Example 1: cos(theta)", "0.9932", steps, np.cos(angle))
 
     matrix, target, angle = instance(5, 40, 3)
     curves["example_4"] = {
         f"relaxation {a}": pursue(matrix, target, None, 1, a) for a in (0.5, 1, 1.5)
     }
-    rates = [observed_rate(errors) for errors in curves["example_4"].values()]
+    rates = [final_rate(steps) for steps in curves["example_4"].values()]
     ours = "{:.4f}, {:.4f}, {:.4f} at 0.5, 1, 1.5".format(*rates)
     yield Row("Example 4: no relaxation is fastest", "yes", ours, np.argmin(rates) == 1)
 
@@ -38,7 +38,7 @@ def run(bench):
         ("regularised", "1 / (1 + tan theta)", 1 / (1 + tangent)),
         ("Peaceman-Rachford", "(1 - tan theta) / (1 + tan theta)", (1 - tangent) / (1 + tangent)),
     ):
-        yield rate_row(f"Example 5, {name}: {formula}", "", fifth[name], rate, double_root=True)
+        yield rate_row(f"Example 5, {name}: {formula}", "", fifth[name], rate)
     c = 1 / (1 + s.best_pursuit_scaling(np.arccos(0.99985), 1))
     yield Row(
         "Example 7: best c for cos(theta) = 0.99985",
@@ -46,6 +46,7 @@ def run(bench):
         f"{c:.4f}",
         abs(c - 0.996549) < 1e-3,
     )
+    curves = {name: {k: lengths(v) for k, v in runs.items()} for name, runs in curves.items()}
     bench.draw("demanet_zhang_rates", **{f"log_{name}": curve for name, curve in curves.items()})
     yield interpolation(bench)
 
@@ -56,34 +57,44 @@ def instance(rows, columns, nonzeros):
         rng = np.random.default_rng(seed)
         matrix = rng.normal(size=(rows, columns))
         target = matrix[:, :nonzeros] @ rng.uniform(1, 2, nonzeros)
-        support = np.abs(problems.basis_pursuit(matrix, target, tol=1e-9, max_iter=20_000).x) > 1e-6
+        parts = linprog(np.ones(2 * columns), A_eq=np.hstack([matrix, -matrix]), b_eq=target).x
+        support = parts[:columns] + parts[columns:] > 1e-9
         if support.sum() == nonzeros:
             return matrix, target, s.principal_angle(matrix, support)
 
 
 def pursue(matrix, target, alpha, scaling, relaxation):
-    """The length of each step of y, which shrinks as its error does."""
+    """The steps of y, one row each, which shrink as its error does."""
     solver = pursuit_solver(s.AffineSet(matrix, target), alpha, scaling, relaxation)
-    sizes = []
-    while len(sizes) < 50_000 and (not sizes or sizes[-1] > 1e-12 * sizes[0]):
+    steps = []
+    while len(steps) < 50_000 and (not steps or lengths(steps[-1]) > 1e-12 * lengths(steps[0])):
         before = solver.y
         solver.step()
-        sizes.append(np.linalg.norm(solver.y - before))
-    return np.array(sizes)
+        steps.append(solver.y - before)
+    return np.array(steps)
 
 
-def rate_row(claim, paper, errors, predicted, double_root=False):
-    """At the best c the eigenvalue is double, so the error is (a + b k) * rate**k; fit that."""
-    rate = observed_rate(errors)
-    if double_root:
-        tail = errors[(errors < 1e-5 * errors[0]) & (errors > 1e-11 * errors[0])] ** 2
-        k = np.arange(len(tail))
+def lengths(steps):
+    return np.linalg.norm(steps, axis=-1)
 
-        def misfit(candidate):
-            flattened = tail / candidate ** (2 * k)
-            return np.std(np.polyval(np.polyfit(k, flattened, 2, w=1 / flattened), k) / flattened)
 
-        rate = min(rate * np.linspace(0.95, 1.01, 1201), key=misfit)
+def final_rate(steps):
+    """The spectral radius of the linear map that best takes each late step to the next.
+
+    A line through the log errors would not do: at the best c the eigenvalue is double.
+    """
+    sizes = lengths(steps) / lengths(steps[0])
+    late = np.flatnonzero((sizes < 1e-4) & (sizes > 1e-8))
+    before, after = (steps[late + k] / lengths(steps[late])[:, None] for k in (0, 1))
+    left, values, right = np.linalg.svd(before, full_matrices=False)
+    rank = np.count_nonzero(values > 1e-5 * values[0])
+    return np.abs(
+        np.linalg.eigvals((left[:, :rank] / values[:rank]).T @ after @ right[:rank].T)
+    ).max()
+
+
+def rate_row(claim, paper, steps, predicted):
+    rate = final_rate(steps)
     ours = f"{rate:.4f} observed, {predicted:.4f} predicted"
     return Row(claim, paper or "as predicted", ours, abs(rate - predicted) < 1e-3, required=True)
 

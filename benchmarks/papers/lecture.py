@@ -12,11 +12,11 @@ from smre_gpu.problems.imaging import tv_l1_problem
 def run(bench):
     size = 256 if bench.quick else 1024
     truth, rng = bundled("camera", size).astype(np.float32), np.random.default_rng(0)
-    psf = smre_gpu.psf.from_fwhm(size / 100, profile="gaussian")
+    psf = smre_gpu.psf.from_fwhm(size / 64, profile="gaussian")
     blurred = s.Convolution(psf, truth.shape).apply(truth)
     spoilt = np.where(rng.random(truth.shape) < 0.5, rng.integers(0, 2, truth.shape), blurred)
-    problem = tv_l1_problem(spoilt.astype(np.float32), psf, 0.05, (0, 1))
-    solvers = {"Douglas-Rachford": s.Spingarn(problem, 0.03, 1.5), "ADMM": s.ADMM(problem)}
+    problem = tv_l1_problem(spoilt.astype(np.float32), psf, 0.3 if bench.quick else 0.1, (0, 1))
+    solvers = {"Douglas-Rachford": s.Spingarn(problem, 0.1, 1.5), "ADMM": s.ADMM(problem)}
 
     def objective(solver):
         return sum(term.value(np.clip(solver.x, 0, 1)) for term in problem.terms)

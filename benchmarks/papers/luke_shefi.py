@@ -9,6 +9,7 @@ from smre_gpu import solvers as s
 from smre_gpu.simulate import simulate
 
 PSF = smre_gpu.psf.from_fwhm(3, profile="gaussian")
+SIGMA = 0.07 / 4.5
 
 
 def run(bench):
@@ -103,8 +104,11 @@ def levels(bench):
 
 
 def sted_image(size):
-    expected = simulate("filaments", (size, size), PSF, peak=1, seed=2).expected
-    return expected + 0.07 / 3 * np.random.default_rng(0).normal(size=expected.shape)
+    """Periodic, like the blur that is inverted, and with noise that the limit of 0.07 covers."""
+    truth = simulate("filaments", (size, size), PSF, peak=1, seed=2).truth
+    return s.Convolution(PSF, truth.shape).apply(truth) + SIGMA * np.random.default_rng(0).normal(
+        size=truth.shape
+    )
 
 
 def quadratic_and_huber(bench):
@@ -136,7 +140,12 @@ def quadratic_and_huber(bench):
 def full_size(bench):
     size = 256 if bench.quick else 1024
     data = sted_image(size)
-    options = {"noise": smre_gpu.Gaussian(0.07 / 3), "windows": (1, 2, 3), "solver": "papc"}
+    options = {
+        "noise": smre_gpu.Gaussian(SIGMA),
+        "windows": (1, 2, 3),
+        "solver": "papc",
+        "boundary": "periodic",
+    }
     seconds, result = timed(
         lambda: smre_gpu.deconvolve(data, PSF, estimate="conservative", **options)
     )

@@ -44,9 +44,11 @@ def run(bench):
             noisy = 255 * np.clip(bundled(picture, size) + noise, 0, 1)
             variation = s.Term(s.L1Norm(weight), s.Differences(noisy.shape))
             problem = split_problem(s.Term(s.SquaredDistance(noisy)), variation, noisy)
-            claim = f"Table {table}, {picture}, weight {weight}, relaxation {relaxation}, variance {variance}"
+            claim = f"Table {table}, {picture}, weight {weight}, relaxation {relaxation}"
+            claim += f", variance {variance}"
             yield compare(claim, problem, relaxation, done, paper)
-    draw(bench, "penton_machado_tv", problem, noisy, 50)
+            if (table, picture, weight, relaxation) == (1, "camera", 50, 1.5):
+                draw(bench, "penton_machado_tv", problem, noisy, 50)
 
     truth = bundled("shepp_logan_phantom", 128 if bench.quick else 256)
     mask = np.random.default_rng(0).random(truth.shape) < 0.25
@@ -87,12 +89,13 @@ def small_dual_residual(solver, before):
 def compare(claim, problem, relaxation, done, paper):
     counts = []
     for method in METHODS.values():
-        solver, count = method(problem, 1, relaxation), 0
+        solver, count, moving = method(problem, 1, relaxation), 0, False
         while count < MOST_ITERATIONS:
             before, count = solver.x, count + 1
             solver.step()
-            if count > 1 and done(solver, before):
+            if moving and done(solver, before):
                 break
+            moving |= not done(solver, before)  # ADMM's dual residual starts at zero
         counts.append(count)
     text = "{} against {}".format
     return Row(

@@ -196,7 +196,7 @@ class ArrayKernels:
         predictor[...] = (x if lead else predictor) - move
 
     def running_sum(self, source: Array, axis: int, first: int, side: int, out: Array) -> None:
-        """`out[i] = sum(source[i + first : i + first + side])` along an axis, zero past its ends."""
+        """`out[i] = sum(source[i + first : i + first + side])` on an axis; zero lies outside."""
         xp = self.xp
         length = source.shape[axis]
         widths = [(int(a == axis), 0) for a in range(source.ndim)]
@@ -233,7 +233,8 @@ class ArrayKernels:
     ) -> None:
         """Sum `source` over the measured pixels of listed windows, into doubles.
 
-        `corners` are flat indices and `sides` is `(window, axis)`. With no `data`, all are measured.
+        `corners` are flat indices and `sides` is `(window, axis)`.
+        With no `data`, every pixel is measured.
         """
         xp = self.xp
         totals = (source if data is None else xp.where(xp.isnan(data), 0, source)).astype(

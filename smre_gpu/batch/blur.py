@@ -103,7 +103,7 @@ def psf_for(
         return None, []
     if len(blurs) not in (1, len(channels), series.count("C")):
         raise InputError(
-            f"{len(blurs)} PSFs were given for {len(channels)} channel(s); give one, or one for each"
+            f"{len(blurs)} PSFs were given for {len(channels)} channel(s); give one, or one each"
         )
     number = channels.index(channel) if len(blurs) == len(channels) else channel % len(blurs)
     return blurs[number].fit(series.space, series.spacing)

@@ -1,7 +1,7 @@
 """`smre demo`."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Option
 
@@ -38,7 +38,7 @@ def demo(
 
     psf = from_fwhm((0.5, 0.08, 0.08), list(_SPACING.values()))
     scene = simulate("filaments", (8, 160, 160), psf, peak=25, grain=0.9, seed=4)
-    inputs = {
+    inputs: dict[Path, Any] = {
         output / "raw.tif": scene.raw.astype(np.uint8),
         output / "psf.tif": psf.astype(np.float32),
         output / "truth.tif": scene.truth.astype(np.float32),

@@ -67,10 +67,9 @@ class Series:
             whole = (*box[:position], slice(index, index + 1), *box[position:])
             return self.reader(whole).squeeze(position)
 
-        axes, shape = (v[:position] + v[position + 1 :] for v in (tuple(self.axes), self.shape))
-        return replace(
-            self, axes="".join(map(str, axes)), shape=tuple(map(int, shape)), reader=read
-        )
+        axes = self.axes[:position] + self.axes[position + 1 :]
+        shape = self.shape[:position] + self.shape[position + 1 :]
+        return replace(self, axes=axes, shape=shape, reader=read)
 
     def noted(self, note: str) -> "Series":
         return replace(self, notes=(*self.notes, note))

@@ -1,4 +1,4 @@
-"""Linear maps with their adjoints."""
+"""What an operator is, and the two plainest."""
 
 from abc import ABC, abstractmethod
 from functools import cached_property

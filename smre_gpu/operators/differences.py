@@ -16,10 +16,10 @@ from smre_gpu.operators.convolution import Boundary
 class Differences(Operator):
     """The gradient (`order=1`) or Hessian (`order=2`) of a 1D to 3D image, on a new first axis.
 
-    First differences are forward ones. The Hessian has centred second differences and forward mixed
-    ones times root two, so that each pixel's Euclidean norm is its Frobenius norm; `centred` centres the mixed ones too. Lengths are in
-    units of the smallest `spacing`. With open edges, a difference that would leave the first `extent`
-    voxels (by default the whole array) is zero.
+    First differences are forward ones. The Hessian has centred second differences, and mixed ones
+    times root two, so that each pixel's Euclidean norm is its Frobenius norm. The mixed ones are
+    forward unless `centred`. Lengths are in units of the smallest `spacing`. With open edges, a
+    difference that would leave the first `extent` voxels (by default the whole array) is zero.
 
     >>> Differences((4,)).apply(np.array([1.0, 2, 4, 8]))
     array([[1., 2., 4., 0.]])

@@ -115,7 +115,7 @@ def tv_l1_problem(image: Array, psf: Array, weight: float, bounds: tuple[float, 
 
 
 def split_problem(fidelity: Term, variation: Term, like: Array) -> TwoBlockProblem:
-    """A quadratic `fidelity(u)` plus `variation`'s function of `v`, where `v` is its operator's `u`."""
+    """A quadratic `fidelity(u)` plus `variation(u)`, split at the latter's operator."""
     assert variation.operator is not None
     zeros = 0 * variation.operator.apply(like)
     first = QuadraticBlock([fidelity], variation.operator)

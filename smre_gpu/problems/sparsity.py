@@ -25,8 +25,8 @@ def basis_pursuit(
     """Minimise `|x|_1` subject to `operator x = target`, for a dense matrix or a tight frame.
 
     `alpha` adds `|x|**2 / (2 alpha)`, which speeds things up and, if it is large enough, leaves the
-    solution as it is; without relaxation the iteration is then the dual split Bregman method. `smre_gpu.solvers` has
-    the best `scaling` and `relaxation` for a known angle.
+    solution as it is. Without relaxation the iteration is then the dual split Bregman method.
+    `smre_gpu.solvers` has the best `scaling` and `relaxation` for a known angle.
 
     >>> import numpy as np
     >>> matrix = np.random.default_rng(0).normal(size=(20, 60))

@@ -42,7 +42,7 @@ def measure_fwhm(psf: Psf) -> tuple[float, ...]:
     peak = np.unravel_index(psf.argmax(), psf.shape)
     widths = []
     for axis, length in enumerate(psf.shape):
-        line = np.pad(psf[(*peak[:axis], slice(None), *peak[axis + 1 :])], 1)
+        line = np.pad(np.moveaxis(psf, axis, -1)[peak[:axis] + peak[axis + 1 :]], 1)
         places = np.arange((length + 1) * fine + 1) / fine
         curve = ndimage.map_coordinates(line, [places], order=3, mode="nearest")
         top = int(curve.argmax())

@@ -48,7 +48,7 @@ def from_fwhm(
     psf = _plane(widths[-2:], _LORENTZIAN_SHARE[profile])
     if len(widths) == 3:
         psf = _plane(widths[:1], 0)[:, None, None] * psf
-    return psf / psf.sum()
+    return np.asarray(psf / psf.sum())
 
 
 def _plane(widths: Psf, lorentzian: float) -> Psf:
@@ -67,7 +67,7 @@ def _plane(widths: Psf, lorentzian: float) -> Psf:
 
 def voxel_samples(reach: int, samples: int) -> Psf:
     """Evenly spread positions, `samples` to each of the voxels from `-reach` to `reach`."""
-    return (np.arange((2 * reach + 1) * samples) + 0.5) / samples - reach - 0.5
+    return np.asarray((np.arange((2 * reach + 1) * samples) + 0.5) / samples - reach - 0.5)
 
 
 def voxel_means(fine: Psf, samples: Sequence[int]) -> Psf:

@@ -23,7 +23,8 @@ body { font: 16px/1.5 system-ui, sans-serif; color: #1c1c1c; max-width: 60rem; m
 img { width: 100%; } h3 { margin: 2rem 0 .2rem; } td { padding: .1rem 1.5rem .1rem 0; }
 .verdict, blockquote { padding: .7rem 1rem; margin: 1rem 0; border-left: .3rem solid #888;
                        background: #f4f4f4; }
-.good { border-color: #2a7d46; background: #edf7f0; } .bad { border-color: #c0392b; background: #fcefed; }
+.good { border-color: #2a7d46; background: #edf7f0; }
+.bad { border-color: #c0392b; background: #fcefed; }
 .hint, td:first-child { color: #555; }
 """
 
@@ -47,7 +48,7 @@ def render_section(
     time: int,
     box: Box,
 ) -> str:
-    """On one channel. `raw` is the part `box` of its volume at one time point, on the given axes."""
+    """On one channel; `raw` is the part `box` of its volume at one time point."""
     known = len(axes) == raw.ndim and set(axes) <= set(series.spacing)
     sizes = [series.spacing[axis] for axis in axes] if known else None
     view = figures.View.of(result.image, axes or "X", sizes)
@@ -69,7 +70,7 @@ def render_section(
         ),
         (
             "Residual",
-            "It should look like even noise. Structure in it is light that the result does not explain.",
+            "It should look like even noise. Structure in it is light that is not explained.",
             figures.residuals(sigmas, np.where(np.abs(rejected) > tol, rejected, 0), view),
         ),
     ]
@@ -89,7 +90,8 @@ def render_section(
                 f'<h3>{name}</h3><p class="hint">{hint}</p>{_picture(f, name)}'
                 for name, hint, f in parts
             ),
-            f"<h3>Methods</h3><blockquote>{escape(methods(result, calibration, view))}</blockquote>",
+            "<h3>Methods</h3>",
+            f"<blockquote>{escape(methods(result, calibration, view))}</blockquote>",
             "</section>\n",
         ]
     )
@@ -99,8 +101,8 @@ def methods(result: Result, calibration: Calibration, view: figures.View) -> str
     """A paragraph for a paper."""
     settings, psf = calibration.settings, calibration.psf
     text = (
-        f"Images were {'denoised' if psf is None else 'deconvolved'} with smre-gpu {__version__} by "
-        f"statistical multiresolution estimation, with the data modelled as {result.noise}. "
+        f"Images were {'denoised' if psf is None else 'deconvolved'} with smre-gpu {__version__} "
+        f"by statistical multiresolution estimation, with the data modelled as {result.noise}. "
     )
     if psf is not None:
         factor, unit = (1000, "nm") if view.unit == "µm" else (1, "pixels")
@@ -123,8 +125,8 @@ def methods(result: Result, calibration: Calibration, view: figures.View) -> str
     if settings.estimate == "sharp":
         chosen = "set" if settings.strength else "chosen by cross-validation on held-out data"
         text += (
-            f"the likelihood was maximised with the {result.regularizer.name} penalty at a strength "
-            f"of {result.strength:.3g}, {chosen}. "
+            f"the likelihood was maximised with the {result.regularizer.name} penalty at a "
+            f"strength of {result.strength:.3g}, {chosen}. "
         )
     else:
         text += f"the {result.regularizer.name} roughness was minimised. "
@@ -180,4 +182,5 @@ def _facts(result: Result) -> str:
 def _picture(figure: Figure, name: str) -> str:
     file = io.BytesIO()
     figure.savefig(file, format="png", dpi=110, metadata={"Software": None})
-    return f'<img alt="{name}" src="data:image/png;base64,{base64.b64encode(file.getvalue()).decode()}">'
+    encoded = base64.b64encode(file.getvalue()).decode()
+    return f'<img alt="{name}" src="data:image/png;base64,{encoded}">'

@@ -94,7 +94,7 @@ def _workloads(image: Array, psf: Array) -> dict[str, Callable[[Backend], Work]]
 
 
 def _median_seconds(work: Work, backend: Backend, slow: bool) -> float:
-    """After a warm-up. Calls are timed in bursts, so that a GPU's queue stays full as in a solve."""
+    """After a warm-up. Calls are timed in bursts, so that a GPU's queue stays full."""
     work()
     burst, times = 1 if slow else 5, []
     for _ in range(1 if slow else 3):

@@ -16,7 +16,7 @@ _NEGLIGIBLE_LIGHT = 1e-5
 def checked_image(image: Array, name: str = "image") -> Array:
     """The image on the host, not copied if it is there. Masked pixels become NaN."""
     if isinstance(image, np.ma.MaskedArray):
-        image = image.astype(np.float64).filled(np.nan)
+        image = np.ma.filled(image.astype(np.float64), np.nan)
     try:
         values = to_host(image)
     except (TypeError, ValueError) as error:

@@ -81,7 +81,7 @@ class Model:
         self._boost = min(max(1, 6 / scales.variance), 20) ** 0.7 if poisson else 1.0
 
     def solver(self, strength: float, region: Region | None) -> PrimalDual:
-        """A solver for the estimate. `strength` is in noise units; without a region nothing binds."""
+        """A solver for the estimate. `strength` is in noise units."""
         regularizer, pilot, start = self.settings.regularizer, None, self.start
         if isinstance(regularizer, Steered):
             pilot = self._pilot(strength)

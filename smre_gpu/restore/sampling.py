@@ -54,7 +54,7 @@ def survey(images: Sequence[Image]) -> Array:
 
 
 def informative(blocks: Array, pixels: int) -> Array:
-    """The numbers of blocks holding about `pixels` in all, drawn in proportion to their contrast."""
+    """Which blocks to use, about `pixels` in all, drawn in proportion to their contrast."""
     count = min(max(round(pixels / blocks[0].size), 1), len(blocks))
     contrast = np.nan_to_num(blocks).reshape(len(blocks), -1).std(axis=1) + 1e-30
     free = list(np.argsort(contrast, kind="stable"))

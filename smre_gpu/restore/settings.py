@@ -53,7 +53,7 @@ class Settings:
     @classmethod
     def from_keywords(cls, **keywords: Any) -> "Settings":
         """Check what a caller gave, and put it in its canonical form."""
-        given = (
+        given: dict[str, Any] = (
             {field.name: field.default for field in fields(cls)} | {"regularizer": None} | keywords
         )
         for name, choices in _CHOICES.items():
@@ -70,7 +70,7 @@ class Settings:
             given["strength"] = _positive("strength", given["strength"])
         if given["max_iter"] is not None:
             given["max_iter"] = _whole("max_iter", given["max_iter"])
-        if not (isinstance(given["confidence"], Real) and 0 < given["confidence"] < 1):
+        if not (isinstance(given["confidence"], Real) and 0 < float(given["confidence"]) < 1):
             raise InputError(f"confidence must lie between 0 and 1, not {given['confidence']!r}")
         for name, check in (("windows", _whole), ("threshold", _positive), ("spacing", _positive)):
             given[name] = _each(name, given[name], check)

@@ -21,9 +21,9 @@ _ISOTROPY = 0.04
 """The share of a pixel's prior variance that every direction keeps."""
 _QUIET = 2e-3
 """The pilot's penalty per pixel above which a place counts as structure, and is smoothed less."""
-_DARK = 0.03
+_DARK = 0.02
 """The brightness, relative to the typical level, below which smoothing grows no further."""
-_SHARPENING = 0.06
+_SHARPENING = 0.04
 _REFUND = 0.6
 
 
@@ -76,7 +76,7 @@ def _second_moments(pilot: Array, level: Array, hessian: Differences, reach: flo
 
 
 def _sharpening(pilot: Array, hessian: Differences, scales: Scales, reach: float) -> Array:
-    """A push of light from each pixel's dimmer surroundings onto it, which sharpens sparse scenes."""
+    """A push of light onto each pixel from dimmer neighbours, which sharpens sparse scenes."""
     xp = namespace(pilot)
     weight = pilot + 1e-4 * scales.level
     logarithm = xp.log(pilot * (1 / scales.level) + 0.15)

@@ -23,7 +23,7 @@ _FACTOR = 3.0
 _MOST_MOVES = 7
 _GUESS_BIAS = 2.0
 _TOLERATED_MISFIT = 1.7
-_WEAKEST_GAIN = 0.01
+_WEAKEST_GAIN = 0.02
 """The score undoes the blur down to this share of a frequency's power."""
 
 
@@ -121,7 +121,7 @@ def _gain(model: Model) -> Array:
 def _emphasis(model: Model) -> Array:
     """Weights that undo the blur where it can be undone, so the score follows the specimen's error.
 
-    Plain prediction hardly sees fine detail, and so picks too smooth a picture of point-like scenes.
+    Plain prediction hardly sees fine detail, and so oversmooths point-like scenes.
     """
     gain = _gain(model)
     return gain / (gain + _WEAKEST_GAIN) ** 2

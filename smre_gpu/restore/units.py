@@ -43,7 +43,7 @@ class Units:
         return data.astype(self.dtype, copy=False)
 
     def background(self, background: Array) -> Array:
-        """A negative offset stands for read noise, which acts as so many more background photons."""
+        """A negative offset stands for read noise, which acts like more background photons."""
         scale, origin = units(self.noise)
         converted = (background - min(origin, 0)) / scale
         return converted.astype(self.dtype) if np.ndim(converted) else float(converted)

@@ -40,7 +40,7 @@ class DouglasRachford(Solver):
 
 
 class Spingarn(Solver):
-    """Minimise `sum g_i(K_i x)` by Douglas-Rachford on `sum g_i(z_i)` and the subspace `z_i = K_i x`.
+    """Minimise `sum g_i(K_i x)` by Douglas-Rachford on the subspace `z_i = K_i x`.
 
         z_i = prox[t g_i](y_i)
         x   = argmin sum |K_i x - (2 z_i - y_i)|**2

@@ -28,8 +28,8 @@ class ErrorEstimate:
 
     It is taken twice, over the last third of the run and since the last check, and the larger
     counts. Where the iterates spiral in, their path overstates the way left, so it is scaled by how
-    straight it has lately been. Without a `frame` the whole array is one unknown; with one, each image along the first
-    axis gets its own estimate.
+    straight it has lately been. Without a `frame` the whole array is one unknown; with one, each
+    image along the first axis gets its own estimate.
     """
 
     def __init__(self, start: Array, frame: Box | None) -> None:
@@ -81,7 +81,7 @@ class ErrorEstimate:
         return np.array(to_host(images[(..., *[every] * axes)])).reshape(len(images), -1)
 
     def _tail(self, times: Array, first: int, middle: int) -> Values:
-        """The rest of the path, if steps go on shrinking as they did from one stretch to the next."""
+        """The rest of the path, if steps go on shrinking as from one stretch to the next."""
         before, after = times[middle] - times[first], times[-1] - times[middle]
         earlier = np.sum(self._moves[first:middle], axis=0) + 1e-300
         later = np.sum(self._moves[middle:], axis=0) + 1e-300

@@ -27,10 +27,10 @@ class OuterIteration:
 class SequentialADMM(TwoBlockADMM):
     """Minimise `J(u)` subject to `|w_j . (A u - data)| <= limit` for every unit window `w_j`.
 
-    Algorithm 4.1 of Aspelmeier, Charitha and Luke: ADMM on `J(u) + weight * (worst excess)`. Whenever
-    the relative step falls below a shrinking tolerance while a window is still violated, the weight
-    grows by `growth`. Past a finite weight the solution is that of the constrained problem.
-    `objective` holds `J` and `A`.
+    Algorithm 4.1 of Aspelmeier, Charitha and Luke: ADMM on `J(u) + weight * (worst excess)`.
+    Whenever the relative step falls below a shrinking tolerance while a window is still violated,
+    the weight grows by `growth`. Past a finite weight the solution is that of the constrained
+    problem. `objective` holds `J` and `A`.
     """
 
     def __init__(

@@ -62,7 +62,7 @@ class NormalEquations:
         for name in ("fft", "dct"):
             if method not in ("auto", name):
                 continue
-            grams = [
+            grams: list[Array] = [
                 k.fourier_gram(like) if name == "fft" else k.cosine_gram(like) for _, k in parts
             ]
             if all(gram is not None for gram in grams):

@@ -75,8 +75,8 @@ class PrimalDual(Solver):
     def answer(self) -> Array:
         return self.backend.xp.maximum(self.x, 0) if self.problem.nonnegative else self.x
 
-    def bounds(self, direct: list[Part]) -> list[tuple[Split, Array | None]]:
-        """Each split of `direct` and of the blurred terms, with a bound on its Gram spectrum."""
+    def bounds(self, direct: list[Part]) -> list[tuple[Split, Array]]:
+        """Each split of `direct` and of the blurred terms, with its `Split.bound` or `None`."""
         gain = None if self.problem.blur is None else self.problem.blur.fourier_gram(self.x)
         return [(split, split.bound(self.x, None)) for split in splits_of(direct)] + [
             (split, split.bound(self.x, gain)) for split in splits_of(self.blurred)

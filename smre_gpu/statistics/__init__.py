@@ -1,0 +1,1 @@
+"""Noise, thresholds and the confidence region."""

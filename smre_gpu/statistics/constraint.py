@@ -51,7 +51,7 @@ class RegionConstraint(Constraint):
     roughness: NDArray[np.float64] | None
     """Per image, the objective of a smoothed copy of the data; `None` if there is a likelihood."""
     clip: bool
-    """Whether the fitted image is known to end non-negative, so that dips below zero are ignored."""
+    """Whether the fit is known to end non-negative, so that dips below zero are ignored."""
     most_force: float = HUGE
     """A window that pulls harder than this and is still not met also means an empty region."""
 

@@ -47,7 +47,7 @@ def diagnose(
         return Diagnosis(
             "psf too wide",
             "the image has finer detail than the PSF allows, so the PSF is probably too wide; "
-            "try a smaller FWHM, or measure it on beads",
+            "try a smaller FWHM or the Gaussian profile, or measure it on beads",
         )
     return Diagnosis(
         "outliers",

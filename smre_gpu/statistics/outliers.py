@@ -31,7 +31,7 @@ def hot_pixels(data: Array, psf: Array, poisson: bool) -> Array:
 
 
 def saturation_level(image: Array) -> float | None:
-    """The largest value, where so many pixels pile up at it that it must be the detector's limit."""
+    """The largest value, where so many pixels pile up at it that it must be a limit."""
     values = image[np.isfinite(image)]
     if values.size == 0:
         return None

@@ -1,4 +1,4 @@
-"""How many sigmas each window may deviate, for the truth to pass them all at a stated confidence."""
+"""How many sigmas each window may deviate, for the truth to pass at a stated confidence."""
 
 import math
 from collections.abc import Sequence

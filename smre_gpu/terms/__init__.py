@@ -1,0 +1,1 @@
+"""Functions with their prox, and the terms that solvers take."""

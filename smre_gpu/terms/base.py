@@ -23,7 +23,7 @@ class Split:
         self.dual = dual
         self.step = self.first_step = float(step)
         self.trusted = False
-        """Whether the first step is known to be good, so that balancing may raise it only slowly."""
+        """Whether the first step is known to be good, so that balancing raises it only slowly."""
         self._remembered: Array = 0
 
     def bound(self, like: Array, blur_gain: Array | None) -> Array | None:

@@ -26,7 +26,7 @@ def _volumes(point: Array, *fields: Array) -> list[Array]:
 
 @dataclass
 class Likelihood(BaseTerm):
-    """The negative log likelihood of photon counts, or of unit Gaussian noise; NaN is unmeasured."""
+    """The negative log likelihood of counts or of unit Gaussian noise; NaN is unmeasured."""
 
     data: Array
     poisson: bool

@@ -1,6 +1,7 @@
 """Functions whose prox takes linear algebra."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
@@ -18,6 +19,7 @@ class AffineSet(Function):
 
     def __init__(self, operator: Operator | Array, target: Array) -> None:
         self.target = target
+        self._inverse: Callable[[Array], Array]
         if isinstance(operator, Operator) and not isinstance(operator, Matrix):
             self.operator, self._inverse = operator, operator.adjoint
         else:

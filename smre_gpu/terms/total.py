@@ -36,7 +36,7 @@ class MeasuredSum(Operator):
         return out
 
     def fourier_bound(self, like: Array) -> Array:
-        """By Cauchy-Schwarz, weighted with the mask's own spectrum, so mostly at low frequencies."""
+        """By Cauchy-Schwarz, weighted with the mask's spectrum, so mostly at low frequencies."""
         xp = self._backend.xp
         mask = (~xp.isnan(self._data)).astype(like.dtype)
         size = xp.abs(self._backend.rfft(mask, len(self.shape)))

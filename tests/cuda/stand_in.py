@@ -1,4 +1,4 @@
-"""A strict stand-in for CuPy: NumPy inside, but it refuses what CuPy refuses and counts transfers."""
+"""A strict stand-in for CuPy: NumPy inside; it refuses what CuPy does and counts transfers."""
 
 import contextlib
 import operator

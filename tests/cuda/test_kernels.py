@@ -9,7 +9,7 @@ from smre_gpu.backend.cuda.kernels import CudaKernels
 from smre_gpu.backend.cuda.launcher import Launcher
 from smre_gpu.backend.cuda.sources import signatures
 from smre_gpu.backend.kernels import ArrayKernels
-from tests.cuda.sweep import SHAPES, mismatches
+from tests.cuda.sweep import SHAPES, first_mismatch
 
 pytestmark = pytest.mark.cuda
 
@@ -17,14 +17,14 @@ pytestmark = pytest.mark.cuda
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
 @pytest.mark.parametrize("shape", SHAPES)
 def test_kernels_match_array_code(gpu, shape, dtype):
-    assert mismatches(gpu.xp, shape, dtype, 65_535) == []
+    assert first_mismatch(gpu.xp, shape, dtype, 65_535) is None
 
 
 @pytest.mark.parametrize("reverse", [False, True])
 def test_both_thread_orders_with_blocks_that_loop(machine, reverse):
     machine.reverse = reverse
     for shape in SHAPES:
-        assert mismatches(sys.modules["cupy"], shape, "float64", 2) == []
+        assert first_mismatch(sys.modules["cupy"], shape, "float64", 2) is None
     assert set(machine.launches) == set(signatures())
 
 

@@ -4,9 +4,19 @@ import numpy as np
 import pytest
 
 import smre_gpu
+from smre_gpu import problems
 from smre_gpu.simulate import simulate
-from smre_gpu.solvers import ADMM, PAPC
-from tests.support import distance
+from smre_gpu.solvers import (
+    ADMM,
+    PAPC,
+    Identity,
+    QuadraticBlock,
+    SequentialADMM,
+    SquaredDistance,
+    Term,
+    solve,
+)
+from tests.support import ROOT, distance
 
 pytestmark = pytest.mark.cuda
 
@@ -87,3 +97,42 @@ def test_denoise_and_check_return_device_arrays(gpu):
         distance(result.image.get(), smre_gpu.denoise(image, strength=0.5, device="cpu").image)
         < 1e-3
     )
+
+
+def test_launches_of_a_default_iteration_are_as_documented(trusted):
+    image, psf = scene((12, 18))
+    counts = []
+    smre_gpu.deconvolve(
+        image,
+        psf,
+        strength=0.01,
+        max_iter=10,
+        callback=lambda _: counts.append(trusted.launches.copy()),
+    )
+    per_iteration = {name for name, count in (counts[1] - counts[0]).items() if count == 5}
+    manual = (ROOT / "docs/gpu.md").read_text("utf-8")
+    assert len(per_iteration) >= 8
+    assert all(f"`{name}`" in manual for name in per_iteration)
+
+
+@pytest.mark.parametrize(
+    "run",
+    [
+        lambda a: problems.tv_denoise(a, 0.2, method="pmm", max_iter=10),
+        lambda a: problems.tv_denoise(a, 0.2, method="papc", max_iter=10),
+        lambda a: problems.tv_l1_deblur(a, a[:2, :2], 0.2, max_iter=10),
+        lambda a: problems.tv_l1_deblur(a, a[:2, :2], 0.2, method="douglas-rachford", max_iter=10),
+        lambda a: problems.compressed_sensing(a + 0j, a > 0.4, max_iter=10),
+        lambda a: problems.basis_pursuit(a[:3], a[4, :3], alpha=3, max_iter=10),
+        lambda a: problems.sparse_inverse_covariance(a @ a.T, 0.2, max_iter=10),
+        lambda a: solve(
+            SequentialADMM(
+                QuadraticBlock([Term(SquaredDistance())], Identity(a.shape)), a, (1, 2), 0.1
+            ),
+            max_iter=10,
+        ),
+    ],
+)
+def test_the_other_methods_run_on_the_device_too(gpu, run):
+    values = np.random.default_rng(0).random((6, 7))
+    assert distance(run(gpu.xp.asarray(values)).x.get(), run(values).x) < 1e-8

@@ -27,7 +27,7 @@ def compiled(function: Function) -> Function:
 
 
 def inlined(function: Function) -> Function:
-    """For a helper of an inner loop: a call would stop it from vectorising, or cost a row's time."""
+    """For a helper of an inner loop: a call would stop it from vectorising."""
     return cast(Function, numba.njit(forceinline=True, **_OPTIONS)(function))
 
 

@@ -25,7 +25,9 @@ def _wrap(index: int, length: int) -> int:
 
 
 @inlined
-def _tap(layout: Layout, row: int, z: int, y: int, c: int, k: int, sign: int, scale: float) -> Tap:
+def _tap(
+    layout: Layout, row: int, z: int, y: int, c: int, k: int, sign: np.int64, scale: float
+) -> Tap:
     depth, height, width, offsets, weights, _ = layout
     row += (_wrap(z + sign * offsets[c, k, 0], depth) - z) * height
     row += _wrap(y + sign * offsets[c, k, 1], height) - y
@@ -33,7 +35,7 @@ def _tap(layout: Layout, row: int, z: int, y: int, c: int, k: int, sign: int, sc
 
 
 @inlined
-def _taps(layout: Layout, row: int, z: int, y: int, c: int, sign: int, scale: float) -> Taps:
+def _taps(layout: Layout, row: int, z: int, y: int, c: int, sign: np.int64, scale: float) -> Taps:
     """For component `c` of the differences (sign 1) or of their adjoint (-1) on a row."""
     return (
         _tap(layout, row, z, y, c, 0, sign, scale),
@@ -192,7 +194,7 @@ def _solve(
     step: float,
     relaxation: float,
 ) -> None:
-    """Move a block of three duals toward the solution of `(I + step * C) y = h`, by Cramer's rule."""
+    """Move three duals toward the solution of `(I + step * C) y = h`, by Cramer's rule."""
     one = covariance.dtype.type(1)
     a = one + step * covariance[2 * c, row, x]
     b = one + step * covariance[2 * c + 1, row, x]

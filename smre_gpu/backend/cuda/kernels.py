@@ -36,7 +36,7 @@ def _require(shape: Shape, *arrays: Array) -> None:
 
 
 class CudaKernels(ArrayKernels):
-    """`most_blocks` caps the blocks along each looped axis of a grid; kernels stride over the rest."""
+    """`most_blocks` caps each looped axis of a grid; kernels stride over the rest."""
 
     def __init__(self, cupy: Any, device: int, most_blocks: int = 65_535) -> None:
         super().__init__(cupy)

@@ -9,7 +9,7 @@ from pathlib import Path
 OPTIONS = ("--std=c++17",)
 
 _TEMPLATE_VALUES = {"T": ("float", "double"), "DIMS": ("1", "2", "3"), "KIND": ("0", "1", "2")}
-_FEWER_VALUES = {
+_FEWER_VALUES: dict[str, dict[str, tuple[str, ...]]] = {
     "curvature_step": {"KIND": ("1", "2")},
     "steered_step": {"DIMS": ("2", "3"), "KIND": ("2",)},
 }
@@ -48,7 +48,7 @@ def source_files() -> list[str]:
 
 
 def source_text(file: str) -> str:
-    """With the header joined in, since CuPy's cache would not notice a change to an included one."""
+    """With the header joined in: CuPy's cache would not notice a change to an included one."""
     return "\n".join((source_folder() / name).read_text("utf-8") for name in ("common.cuh", file))
 
 
