@@ -5,6 +5,7 @@ gets a deadline, and returns its seconds and whether it reached 1% by then.
 """
 
 import itertools
+import os
 import time
 from dataclasses import dataclass
 
@@ -106,6 +107,7 @@ def paper_papc(task, tau):
 
 
 def pyproximal_primal_dual(task, tau):
+    os.environ["CUPY_PYLOPS"] = "0"  # or it would look for a GPU
     import pylops
     import pyproximal
     from pyproximal.optimization.cls_primaldual import PrimalDual

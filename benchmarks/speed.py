@@ -120,7 +120,7 @@ def papc(repeats, patience=15):
     yield _against(f"The paper's PAPC (step {tau}) over conservative, 1024 x 1024", ours, *race)
 
 
-def solvers(repeats, patience=100):
+def solvers(repeats, patience=30):
     task = rivals.Task(128)
     ours = _our_time(task, 3 * repeats)
     for name in ("CLARABEL", "OSQP"):
@@ -177,6 +177,7 @@ def process(repeats):
             output.unlink(missing_ok=True)
             command = [sys.executable, "-m", "smre_gpu", *map(str, arguments)]
             cache = os.environ | {"NUMBA_CACHE_DIR": str(Path(folder, "cache"))}
+            cache.pop("PYTHONDONTWRITEBYTECODE", None)  # an installed package has its bytecode
             return subprocess.run(command, env=cache, check=True, capture_output=True, text=True)
 
         restore = partial(smre, "deconvolve", raw, "--fwhm", "4.2px", "-o", output)

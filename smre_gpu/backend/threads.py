@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-_ELEMENTS_PER_THREAD = 60_000
+_ELEMENTS_PER_THREAD = 45_000
 _LIMIT_VARIABLES = ("SMRE_THREADS", "NUMBA_NUM_THREADS", "OMP_NUM_THREADS")
 
 

@@ -34,7 +34,7 @@ Value = TypeVar("Value")
 
 PROGRAM_BYTES = 290 * 10**6
 """What Python, Numba and the libraries take before any image is read."""
-_CALIBRATION_BYTES = 60 * 10**6
+_CALIBRATION_BYTES = 80 * 10**6
 _LOSSY = "the file is JPEG-compressed, so the confidence statement is void; use the raw counts"
 
 

@@ -1,5 +1,6 @@
 """The subcommands, gathered."""
 
+import gc
 from typing import Annotated
 
 import typer
@@ -50,4 +51,10 @@ for command in (
 
 
 def main() -> None:
-    app(prog_name="smre")
+    # Loading the libraries makes millions of lasting objects. Searching them for garbage, again and
+    # again and once more at exit, would take a fifth of a short run.
+    gc.set_threshold(200_000)
+    try:
+        app(prog_name="smre")
+    finally:
+        gc.freeze()

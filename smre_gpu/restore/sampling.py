@@ -11,7 +11,7 @@ from smre_gpu.backend.arrays import Array, Box, Shape
 
 _WHOLE_BELOW = 120_000
 _BLOCK = {2: (96, 96), 3: (12, 64, 64)}
-_SURVEYED_PIXELS = 450_000
+_SURVEYED_PIXELS = 300_000
 _MOST_IMAGES = 6
 
 

@@ -8,7 +8,7 @@ depends on `c = alpha / (alpha + gamma)`; plain basis pursuit has `c = 1`.
 import math
 
 import numpy as np
-import scipy.linalg
+import scipy
 
 from smre_gpu.backend.arrays import Array, namespace, norm, to_host
 from smre_gpu.backend.devices import like_input

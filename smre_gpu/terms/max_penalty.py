@@ -5,9 +5,8 @@ from collections.abc import Sequence
 from functools import reduce
 
 import numpy as np
+import scipy  # loads `sparse` on first use, which a restoration never reaches
 from numpy.typing import NDArray
-from scipy import sparse
-from scipy.sparse.linalg import splu
 
 from smre_gpu.backend.arrays import Array, Shape, to_host
 from smre_gpu.backend.devices import like_input
@@ -24,9 +23,11 @@ def window_matrix(shape: Shape, sides: Sequence[int]) -> Array:
     for side in sides:
         box = window_shape(side, shape)
         lines = zip(box, window_positions(side, shape), shape, strict=True)
-        bands = (sparse.diags_array([1.0] * k, offsets=range(k), shape=(m, n)) for k, m, n in lines)
-        blocks.append(reduce(sparse.kron, bands) / math.sqrt(math.prod(box)))
-    return sparse.vstack(blocks, format="csr")
+        bands = (
+            scipy.sparse.diags_array([1.0] * k, offsets=range(k), shape=(m, n)) for k, m, n in lines
+        )
+        blocks.append(reduce(scipy.sparse.kron, bands) / math.sqrt(math.prod(box)))
+    return scipy.sparse.vstack(blocks, format="csr")
 
 
 class MaxPenalty(Function):
@@ -44,7 +45,7 @@ class MaxPenalty(Function):
         windows = window_matrix(data.shape, sides)
         self.window_count: int = windows.shape[0]
         # The penalty is the largest of these affine pieces: each window twice, and zero.
-        self._pieces = sparse.vstack([windows, -windows, 0 * windows[:1]], format="csr")
+        self._pieces = scipy.sparse.vstack([windows, -windows, 0 * windows[:1]], format="csr")
         self._point: Vector = to_host(data).astype(np.float64).ravel()
         self._offsets = self._pieces @ self._point + limit
         self._offsets[-1] = 0
@@ -87,11 +88,18 @@ class MaxPenalty(Function):
         """
         while True:
             gradients, count = self._pieces[self._active], len(self._active)
-            gram = gradients @ gradients.T + 1e-13 * sparse.eye_array(count)
-            system = sparse.block_array([[gram, np.ones((count, 1))], [np.ones((1, count)), None]])
+            gram = gradients @ gradients.T + 1e-13 * scipy.sparse.eye_array(count)
+            system = scipy.sparse.block_array(
+                [[gram, np.ones((count, 1))], [np.ones((1, count)), None]]
+            )
             # With the values on the right, rounding errors between the tied pieces do not add up.
             values = gradients @ (self._point + residual) - self._offsets[self._active]
-            mix = splu(system.tocsc(), "MMD_AT_PLUS_A").solve(np.append(values, scale))[:-1] / scale
+            mix = (
+                scipy.sparse.linalg.splu(system.tocsc(), "MMD_AT_PLUS_A").solve(
+                    np.append(values, scale)
+                )[:-1]
+                / scale
+            )
             if mix.min() >= 0:
                 self._mix = mix
                 return np.asarray(scale * (gradients.T @ mix))

@@ -1,11 +1,16 @@
 """Finding out whether a GPU can be used, and what to do where it cannot."""
 
+import ctypes
 import importlib
+import sys
+from importlib.util import find_spec
 from typing import Any
 
 import numpy as np
 
 from smre_gpu.errors import DeviceError
+
+_NO_DRIVER = "there is no NVIDIA driver; if this machine has an NVIDIA GPU, install its driver"
 
 
 def install_line(major: int) -> str:
@@ -13,6 +18,8 @@ def install_line(major: int) -> str:
 
 
 def import_cupy() -> Any:
+    if "cupy" not in sys.modules and find_spec("cupy") and not _has_driver():
+        raise DeviceError(_NO_DRIVER)  # spares a machine with no GPU a slow import
     try:
         return importlib.import_module("cupy")
     except Exception as error:  # a broken installation raises all sorts
@@ -33,9 +40,7 @@ def driver_version(cupy: Any) -> int:
             f"the CUDA runtime does not load ({first_line(error)}); run {install_line(13)}"
         ) from error
     if version == 0:
-        raise DeviceError(
-            "there is no NVIDIA driver; if this machine has an NVIDIA GPU, install its driver"
-        )
+        raise DeviceError(_NO_DRIVER)
     return version
 
 
@@ -73,6 +78,14 @@ def probe(cupy: Any, number: int) -> None:
         raise DeviceError(f"cuda:{number} cannot compute ({first_line(error)}); {mend}") from error
     if not np.allclose(spectrum, np.fft.rfftn(values + 1), atol=1e-2):
         raise DeviceError(f"cuda:{number} computes a wrong FFT; reinstall its driver")
+
+
+def _has_driver() -> bool:
+    try:
+        ctypes.CDLL("nvcuda.dll" if sys.platform == "win32" else "libcuda.so.1")
+    except OSError:
+        return False
+    return True
 
 
 def first_line(error: BaseException) -> str:
