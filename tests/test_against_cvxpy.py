@@ -56,7 +56,8 @@ def test_solution(ndim, poisson, regularizer, estimate):
             assert distance(single.image, expected) <= 0.03
         else:
             # Infeasible, and so an error, if any window is missed by more than the slack.
-            _, reached = case.solve(regularizer, fixed=result.image + 1e-9, slack=1e-4)
+            slack = min(1.1 * result.violation + 1e-6, 1e-4)
+            _, reached = case.solve(regularizer, fixed=result.image + 1e-9, slack=slack)
             assert reached == pytest.approx(least, rel=1e-4)
 
 

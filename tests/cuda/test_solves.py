@@ -106,13 +106,14 @@ def test_launches_of_a_default_iteration_are_as_documented(trusted):
         image,
         psf,
         strength=0.01,
+        windows=(1, 2),
         max_iter=10,
         callback=lambda _: counts.append(trusted.launches.copy()),
     )
     per_iteration = {name for name, count in (counts[1] - counts[0]).items() if count == 5}
     manual = (ROOT / "docs/gpu.md").read_text("utf-8")
     assert len(per_iteration) >= 8
-    assert all(f"`{name}`" in manual for name in per_iteration)
+    assert [name for name in per_iteration if f"`{name}`" not in manual] == []
 
 
 @pytest.mark.parametrize(
