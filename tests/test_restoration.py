@@ -140,10 +140,13 @@ def test_saturation_is_named_and_stays_local():
     )
 
 
-@pytest.mark.parametrize("estimate", ["sharp", "conservative"])
-def test_too_wide_psf_ends_soon_without_spikes(estimate):
+@pytest.mark.parametrize(
+    "options", [{}, {"estimate": "conservative"}, {"estimate": "conservative", "regularizer": "tv"}]
+)
+def test_too_wide_psf_ends_soon_without_spikes(options):
     drawn = scene("filaments", (64, 64), 200)
-    result = deconvolve(drawn.raw, smre_gpu.psf.from_fwhm(7, profile="gaussian"), estimate=estimate)
+    result = deconvolve(drawn.raw, smre_gpu.psf.from_fwhm(7, profile="gaussian"), **options)
+    assert result.converged == (result.error_estimate <= 0.01)
     assert (result.stop_reason, result.consistent, result.diagnosis.cause) == (
         "empty region",
         False,
@@ -237,7 +240,7 @@ def test_flat_psf_restores_a_stack_plane_by_plane():
     [
         ((240, 260), "6MB", {}),
         ((60, 420), "2.6MB", {"estimate": "conservative"}),
-        ((8, 40, 200), "24MB", {"spacing": (10, 1, 1)}),
+        ((8, 40, 200), "24MB", {"spacing": (10, 1, 1), "tol": 1e-3}),
     ],
 )
 def test_tiles_match_the_whole_and_leave_no_seams(shape, memory, options):

@@ -40,7 +40,7 @@ class Outcome:
     def warnings(self) -> list[str]:
         found = []
         for result in self.results:
-            if not result["converged"]:
+            if result["stop_reason"] == "max_iter":
                 found.append("it did not converge; raise --max-iter")
             elif not result["consistent"]:
                 found.append(f"the data reject the result: {result['diagnosis']['advice']}")

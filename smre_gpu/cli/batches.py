@@ -123,7 +123,7 @@ def run_batch(
 def _state(outcome: Outcome) -> str:
     if outcome.status == "failed":
         return outcome.message
-    if not all(result["converged"] for result in outcome.results):
+    if any(result["stop_reason"] == "max_iter" for result in outcome.results):
         return "not converged"
     agrees = all(result["consistent"] for result in outcome.results)
     return "agrees with the data" if agrees else "rejected in some windows"

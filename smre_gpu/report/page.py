@@ -155,7 +155,7 @@ def _heading(series: Series, channel: int, time: int, box: Box) -> str:
 def _verdict(result: Result) -> str:
     good = result.converged and result.consistent and result.validity != "void"
     text = "The result agrees with the data in every window. That is not a per-pixel error bar."
-    if not result.converged:
+    if result.stop_reason in ("max_iter", "callback"):
         text = "The run stopped before it converged."
     elif not result.consistent:
         text = f"The data reject the result in some windows: {result.diagnosis}."

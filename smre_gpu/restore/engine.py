@@ -84,7 +84,8 @@ def _flat_solution(model: Model, region: Region) -> Solution | None:
     violations = region.violation(model.grid.crop(model.fitted(x)))
     if violations.max() > 1e-6:
         return None
-    return Solution(x, "converged", 0, np.zeros(len(x)), violations, (Progress(0, 0.0, 0.0),))
+    history = (Progress(0, 0.0, 0.0),)
+    return Solution(x, True, "converged", 0, np.zeros(len(x)), violations, history)
 
 
 def _result(
@@ -92,13 +93,14 @@ def _result(
 ) -> Result:
     settings = calibration.settings
     consistent = bool(solution.violations[k] <= settings.tol)
-    reason = solution.stop_reason
-    if solution.converged:
+    reason, converged = solution.stop_reason, False
+    if reason in ("converged", "empty region"):
         reason = "converged" if consistent else "empty region"
+        converged = bool(solution.errors[k] <= settings.tol)
     return Result(
         image=None,
         fitted=None,
-        converged=solution.converged,
+        converged=converged,
         stop_reason=reason,
         iterations=solution.iterations,
         error_estimate=float(solution.errors[k]),

@@ -64,16 +64,13 @@ class Solution:
     """What a run found, and why it stopped."""
 
     x: Array
+    converged: bool
     stop_reason: StopReason
     iterations: int
     errors: Values
     violations: Values
     """The error estimate and violation of each image of a batch; otherwise of length 1."""
     history: tuple[Progress, ...]
-
-    @property
-    def converged(self) -> bool:
-        return self.stop_reason in ("converged", "empty region")
 
     @property
     def error_estimate(self) -> float:
@@ -100,7 +97,7 @@ def solve(
         raise InputError(f"need max_iter >= 1 and tol >= 0, not {max_iter} and {tol}")
     estimate = ErrorEstimate(solver.watched(), solver.frame)
     history: list[Progress] = []
-    iteration = 0
+    iteration, converged = 0, False
     reason: StopReason | None = None
     while reason is None:
         stride = min(max(FIRST_STRIDE, iteration // 10), solver.longest_stride)
@@ -115,14 +112,16 @@ def solve(
         review = solver.review(iteration, errors, tol, iteration == max_iter)
         history.append(Progress(iteration, float(errors.max()), float(review.violation.max())))
         stopped = callback is not None and callback(history[-1]) in (True,)
-        inside = review.violation < tol
         estimate.slow_down(review.slowdown)
         if review.restarted:
             estimate.restart(solver.watched())
-        elif np.all((errors < tol) & (inside | review.empty)):
-            reason = "converged" if inside.all() else "empty region"
-        if reason is None and iteration == max_iter:
+        if review.ends(errors, tol):
+            converged = bool(np.all(errors < tol))
+            reason = "converged" if converged and np.all(review.violation < tol) else "empty region"
+        elif iteration == max_iter:
             reason = "max_iter"
-        elif reason is None and stopped:
+        elif stopped:
             reason, review = "callback", solver.review(iteration, errors, tol, True)
-    return Solution(solver.answer(), reason, iteration, errors, review.violation, tuple(history))
+    return Solution(
+        solver.answer(), converged, reason, iteration, errors, review.violation, tuple(history)
+    )

@@ -61,11 +61,14 @@ class PrimalDual(Solver):
         """The squared length of a change of `x` in each split's share of the metric, per step."""
 
     def start_over(self) -> None:
-        """Duals that strained at an impossible constraint would take long to unwind."""
+        """Duals that strained at an impossible constraint would take long to unwind.
+
+        The steps then grow only slowly, since the duals have ceilings.
+        """
         self.x = self.backend.xp.array(self.problem.start, order="C")
         for split in splits_of(self.direct + self.blurred):
             split.dual.fill(0)
-            split.step, split.trusted = split.first_step, False
+            split.step, split.trusted = split.first_step, True
 
     def blur(self, x: Array) -> Array:
         blur, offset = self.problem.blur, self.problem.offset
@@ -100,8 +103,7 @@ class PrimalDual(Solver):
 
     def review(self, iteration: int, errors: Values, tol: float, last: bool) -> Review:
         review = self._review_constraints(iteration, errors, tol, last)
-        done = last or np.all((errors < tol) & ((review.violation < tol) | review.empty))
-        if done and not review.restarted:
+        if review.ends(errors, tol) or (last and not review.restarted):
             return review
         if review.restarted and not last:
             self.start_over()

@@ -31,6 +31,8 @@ class _State(WorkingSet):
     records: list[_Record]
     closes_at: NDArray[np.float64]
     """Per image, the iteration from which no window is added."""
+    ends_at: NDArray[np.float64]
+    """Per image, the iteration at which the compromise for an empty region is taken as it is."""
 
 
 @dataclass
@@ -61,7 +63,8 @@ class RegionConstraint(Constraint):
 
     def splits(self, point: Array) -> list[Split]:
         state = _State(self.region, self.grid, self.data, self.blur, self.step)
-        state.records, state.closes_at = [], np.full(len(point), np.inf)
+        state.records = []
+        state.closes_at, state.ends_at = np.full((2, len(point)), np.inf)
         if self.has_likelihood:
             state.step = 0.0  # an empty list should not slow the other terms
         return [state]
@@ -86,6 +89,7 @@ class RegionConstraint(Constraint):
             if np.any(accepting & (worst > tol / 4)):
                 places = worst_windows(excess, self.region.sides[number], tol / 4)
                 found[number] = places[accepting[places // excess[0].size]]
+        allowance = 2 * max(iteration, 3 * patience)
         if self.most_force == HUGE:
             patience *= 3  # any force is allowed, and a great one takes time to build
         hopeless = self._hopeless(state, iteration, violation, patience) & (violation > tol)
@@ -93,12 +97,15 @@ class RegionConstraint(Constraint):
         if hopeless.any():
             self._lower_ceilings(state, hopeless)
             state.closes_at[hopeless] = iteration + (0 if self.has_likelihood else patience)
+            state.ends_at[hopeless] = iteration + allowance
         state.edit(found, iteration)
         woken = state.step == 0 and state.operator.count > 0
         if woken:
             state.step = state.first_step
         restarted = bool(hopeless.any())
-        return Review(violation, state.ceilings < HUGE, woken or restarted, restarted)
+        late = (iteration >= state.ends_at) & (violation > tol)
+        empty = state.ceilings < HUGE
+        return Review(violation, empty, woken or restarted, restarted, out_of_time=late)
 
     def _hopeless(
         self, state: _State, iteration: int, violation: NDArray[np.float64], patience: int

@@ -29,17 +29,17 @@ def diagnose(
     data: Values, fitted: Values, background: Values | float, rejected: Values, poisson: bool
 ) -> Diagnosis:
     """The likely cause, from one image and its best fit in noise units, and its rejection map."""
+    failed = (rejected != 0) & ~np.isnan(data)
+    if failed.any() and np.any(background) and np.mean((data - background)[failed]) < 0:
+        return Diagnosis(
+            "background too high", "the image is darker than the stated background; lower it"
+        )
     ratio = variance_ratio(data[None], poisson)
     if ratio > _EXCESS_VARIANCE:
         return Diagnosis(
             "excess noise",
             f"the noise variance is {ratio:.1f} times what the noise model says; "
             "correct the gain or sigma, or leave the noise on auto",
-        )
-    failed = (rejected != 0) & ~np.isnan(data)
-    if failed.any() and np.any(background) and np.mean((data - background)[failed]) < 0:
-        return Diagnosis(
-            "background too high", "the image is darker than the stated background; lower it"
         )
     variance = np.maximum(np.maximum(fitted, data), 1) if poisson else 1.0
     residual = np.nan_to_num((data - fitted) / np.sqrt(variance))

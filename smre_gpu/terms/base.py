@@ -52,6 +52,13 @@ class Review:
     """The problem itself is new, so earlier progress says nothing about the error."""
     slowdown: float = 1.0
     """By how much the solver has just shortened its primal steps."""
+    out_of_time: NDArray[np.bool_] | bool = False
+    """Where the constraint is empty, and the compromise has had the iterations it is worth."""
+
+    def ends(self, errors: NDArray[np.float64], tol: float) -> bool:
+        """Whether every image needs no more iterations."""
+        settled = (errors < tol) & ((self.violation < tol) | self.empty)
+        return not self.restarted and bool(np.all(settled | self.out_of_time))
 
 
 class BaseTerm(ABC):
