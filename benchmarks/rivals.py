@@ -5,6 +5,7 @@ gets a deadline, and returns its seconds and whether it reached 1% by then.
 """
 
 import itertools
+import multiprocessing
 import os
 import time
 from dataclasses import dataclass
@@ -134,7 +135,31 @@ def pyproximal_primal_dual(task, tau):
 
 
 def conic(task, solver, deadline):
-    """The solver's own time, at the loosest of its tolerances that gives 1%."""
+    """The solver's own time, at the loosest of its tolerances that gives 1%.
+
+    It runs in a child process, since a solver's time limit does not interrupt a factorisation.
+    """
+    context = multiprocessing.get_context("spawn")
+    for tol in (1e-2, 1e-3, 1e-4):
+        inbox, outbox = context.Pipe(duplex=False)
+        child = context.Process(target=_solve_conic, args=(task, solver, tol, outbox))
+        child.start()
+        outbox.close()
+        try:
+            inbox.recv()
+            # The margin is for handing the matrices over, which is not the solver's time.
+            if not inbox.poll(1.5 * deadline + 2):
+                return deadline, False
+            seconds, x = inbox.recv()
+        finally:
+            child.kill()
+            child.join()
+        if arrived := x is not None and task.miss(x) <= 0.01:
+            break
+    return seconds, arrived
+
+
+def _solve_conic(task, solver, tol, outbox):
     import cvxpy as cp
 
     taps = np.argwhere(task.kernel)
@@ -143,19 +168,12 @@ def conic(task, solver, deadline):
     sums = task.windows @ residual
     constraints = [residual == blur @ x - task.data.ravel(), sums <= THRESHOLD, sums >= -THRESHOLD]
     problem = cp.Problem(cp.Minimize(cp.sum_squares(_gradient(task) @ x) / 2), constraints)
-    for tol in (1e-2, 1e-3, 1e-4):
-        names = ("eps_abs", "eps_rel") if solver == "OSQP" else ("tol_gap_rel", "tol_feas")
-        started = time.perf_counter()
-        try:
-            problem.solve(
-                solver=solver, warm_start=False, time_limit=deadline, **dict.fromkeys(names, tol)
-            )
-        except cp.SolverError:
-            return time.perf_counter() - started - problem.compilation_time, False
-        seconds = problem.solver_stats.solve_time
-        if (arrived := x.value is not None and task.miss(x.value) <= 0.01) or seconds >= deadline:
-            break
-    return seconds, arrived
+    names = ("eps_abs", "eps_rel") if solver == "OSQP" else ("tol_gap_rel", "tol_feas")
+    matrices, chain, inverse = problem.get_problem_data(solver)
+    outbox.send("compiled")
+    solution = chain.solve_via_data(problem, matrices, solver_opts=dict.fromkeys(names, tol))
+    problem.unpack_results(solution, chain, inverse)
+    outbox.send((problem.solver_stats.solve_time, x.value))
 
 
 def _shift(task, down, across):
