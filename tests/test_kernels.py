@@ -13,11 +13,14 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import optimize, special
 
+import smre_gpu
 from smre_gpu.backend import threads
 from smre_gpu.backend.cpu.kernels import NumbaKernels
+from smre_gpu.backend.devices import select_backend
 from smre_gpu.backend.examples import Examples
 from smre_gpu.backend.kernels import ArrayKernels, interval
 from smre_gpu.backend.stencil import Stencil
+from smre_gpu.simulate import simulate
 from tests.support import ROOT
 
 SHAPES = st.tuples(st.integers(1, 3), st.integers(1, 5), st.integers(1, 11), st.integers(1, 41))
@@ -50,6 +53,26 @@ def test_threads_from_several_callers_agree(three_threads):
     shapes = [(2, 3, 7, 19), (1, 1, 23, 5), (1, 5, 1, 9), (3, 1, 1, 1)]
     with ThreadPoolExecutor(4) as pool:
         assert list(pool.map(mismatches, shapes, ["float32"] * 4)) == [[]] * 4
+
+
+@pytest.mark.parametrize("shape", [(1, 1, 50), (1, 7, 9), (2, 3, 8, 5), (1, 1)])
+def test_a_threaded_copy_reaches_every_pixel(three_threads, shape):
+    source, out = np.random.default_rng(0).normal(size=shape), np.ones(shape)
+    select_backend("cpu").assign(out, source)
+    np.testing.assert_array_equal(out, source)
+    select_backend("cpu").assign(out, None)
+    assert not out.any()
+
+
+@pytest.mark.parametrize("shape", [(60, 60), (360, 360)])
+def test_the_result_does_not_depend_on_the_threads(monkeypatch, shape):
+    psf = smre_gpu.psf.from_fwhm(3)
+    raw, results = simulate("mixed", shape, psf, seed=4).raw, []
+    for count in ("1", "3"):
+        monkeypatch.setenv("SMRE_THREADS", count)
+        results.append(smre_gpu.deconvolve(raw, psf, device="cpu"))
+    assert results[0].strength == pytest.approx(results[1].strength, rel=1e-4)
+    np.testing.assert_allclose(results[0].image, results[1].image, atol=1e-4 * raw.max())
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="needs fork")

@@ -1,15 +1,17 @@
 """What the rest of the package needs from a device."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import DTypeLike
 
 from smre_gpu.backend.arrays import Array, Shape
 from smre_gpu.backend.kernels import ArrayKernels
+
+Outcome = TypeVar("Outcome")
 
 
 class Backend(ABC):
@@ -53,6 +55,14 @@ class Backend(ABC):
     @abstractmethod
     def synchronize(self) -> None:
         """Wait until the device has done all the work asked of it."""
+
+    def assign(self, out: Array, source: Array | None) -> None:
+        """Copy between arrays of one shape; `None` stands for zeros."""
+        out[...] = 0 if source is None else source
+
+    def side_by_side(self, jobs: Sequence[Callable[[], Outcome]]) -> list[Outcome]:
+        """The outcomes of small independent jobs, run at once where that is faster."""
+        return [job() for job in jobs]
 
     @contextmanager
     def activated(self) -> Iterator[None]:

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from smre_gpu.backend.arrays import Array, Shape, to_host
-from smre_gpu.backend.kernels import ArrayKernels
+from smre_gpu.backend.kernels import HUGE, ArrayKernels
 from smre_gpu.backend.stencil import Stencil
 
 _TOLERANCE = {"float32": 5e-5, "float64": 1e-11}
@@ -93,6 +93,9 @@ class Examples:
             yield Example(
                 "norm_step", variant, (field(), field(parts), stencil, 0.7, 1.6, 0.8, 1.5)
             )
+            if stencil.order == 1:
+                unlimited = field(), field(parts), stencil, 0.7, 2.0, 0.5, HUGE
+                yield Example("norm_step", f"unlimited, {name}", unlimited)
             base = field() if stencil.extent else None
             yield Example("difference_adjoint", variant, (field(parts), stencil, base, field()))
             if stencil.order == 2:

@@ -5,15 +5,19 @@ layers compile more slowly, and each is unsafe either under `fork` or when calle
 """
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
+from contextvars import ContextVar, copy_context
 from functools import cache
 from typing import Any
 
 import numpy as np
 
+from smre_gpu.backend.base import Outcome
+
 _ELEMENTS_PER_THREAD = 45_000
 _LIMIT_VARIABLES = ("SMRE_THREADS", "NUMBA_NUM_THREADS", "OMP_NUM_THREADS")
+_share: ContextVar[int] = ContextVar("threads of this job", default=0)
 
 
 def thread_count() -> int:
@@ -30,7 +34,22 @@ def thread_count() -> int:
 def threads_for(elements: int) -> int:
     """Fewer threads for small arrays, where waking one costs more than it saves."""
     useful = elements // _ELEMENTS_PER_THREAD
-    return 1 if useful < 2 else min(useful, thread_count())
+    return 1 if useful < 2 else min(useful, _share.get() or thread_count())
+
+
+def run_jobs(jobs: Sequence[Callable[[], Outcome]]) -> list[Outcome]:
+    """Run whole jobs at once, each on its share of the threads.
+
+    On small arrays this gains where splitting each loop does not.
+    """
+    lanes = min(len(jobs), thread_count())
+    if lanes <= 1:
+        return [job() for job in jobs]
+    context = copy_context()  # which also holds NumPy's error state
+    context.run(_share.set, thread_count() // lanes)
+    # Not on the loops' pool, which would stall if all its threads waited for it.
+    with ThreadPoolExecutor(lanes, thread_name_prefix="smre-job") as pool:
+        return list(pool.map(lambda job: context.copy().run(job), jobs))
 
 
 @cache

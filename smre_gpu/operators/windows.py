@@ -104,7 +104,7 @@ class WindowList(Operator):
         if base is not None and not self.count:
             return base
         if base is not out:
-            out[...] = 0 if base is None else base
+            self._backend.assign(out, base)
         if self.count:
             volumes = as_volumes(out, len(self.shape))
             self._backend.kernels.scatter_windows(y, *self._windows, volumes)

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cache
+from functools import partial
 
 import numpy as np
 
@@ -18,7 +18,8 @@ from smre_gpu.restore.settings import Settings
 from smre_gpu.solvers.driver import solve
 
 TRAINING_SHARE = 0.8
-_PIXELS = {2: 60_000, 3: 100_000}
+_PIXELS = {2: 58_000, 3: 100_000}
+_GROUPS = 2
 _FACTOR = 3.0
 _MOST_MOVES = 7
 _GUESS_BIAS = 2.0
@@ -41,41 +42,43 @@ def choose_strength(
     # A small image is split more than once, to steady the score.
     chosen = np.repeat(chosen, np.clip(_PIXELS[2] // (len(chosen) * blocks[0].size), 1, 4))
     training, held_out, share = _split(blocks[chosen], poisson)
-    if np.ndim(background):
-        background = backend.asarray(background[chosen])
     if settings.boundary == "open" and psf is not None:
         psf = trimmed(psf, 3e-3)
     variance = scales.variance * (share if poisson else 1)
-    model = Model(
-        backend.asarray(training, settings.dtype),
-        background * share,
-        poisson,
-        replace(scales, level=scales.level * share, variance=variance, unit=scales.unit / share),
-        psf,
-        replace(settings, solver="admm"),
+    dimmed = replace(
+        scales, level=scales.level * share, variance=variance, unit=scales.unit / share
     )
-    target = model.grid.embed(backend.asarray(held_out, settings.dtype), math.nan)
+
+    def model_of(rows: Array) -> Model:
+        data = backend.asarray(training[rows], settings.dtype)
+        offset = backend.asarray(background[chosen[rows]]) if np.ndim(background) else background
+        return Model(data, offset * share, poisson, dimmed, psf, replace(settings, solver="admm"))
+
+    # Always the same groups, so that the strength does not depend on the device or the threads.
+    everything = np.arange(len(chosen))
+    groups = np.array_split(everything, min(len(chosen), _GROUPS))
+    fits = [(model_of(rows), backend.asarray(held_out[rows], settings.dtype)) for rows in groups]
+    model = model_of(everything)
     emphasis = _emphasis(model)
+    noise = float(np.nansum(training) if poisson else np.isfinite(training).sum())
+    noise *= inner(emphasis, backend.xp.ones_like(_power(model, model.data)))
+    known: dict[float, Array] = {}
 
-    noise = float(np.nansum(training) if poisson else np.isfinite(training).sum()) / len(training)
-    noise *= inner(emphasis, backend.xp.ones_like(_power(model, target)))
+    def try_out(*strengths: float) -> None:
+        jobs = [partial(_errors, *fit, emphasis, s) for s in strengths for fit in fits]
+        sums = np.reshape(backend.side_by_side(jobs), (len(strengths), -1, 2)).sum(axis=1)
+        known.update(zip(strengths, sums / (1, max(noise, 1e-30)), strict=True))
 
-    @cache
-    def errors(strength: float) -> tuple[float, float]:
+    def errors(strength: float) -> Array:
         """Of a fit: its error on the held-out photons, and on its own relative to their noise."""
-        solver = model.solver(strength, None)
-        if isinstance(settings.regularizer, Steered):
-            run_briefly(solver, round(10 * model.effort(strength) ** 1.3))  # from its pilot
-        else:
-            solve(solver, tol=0.02, max_iter=60)
-        fitted = model.fitted(solver.answer())
-        unseen, seen = (inner(_power(model, fitted - y), emphasis) for y in (target, model.data))
-        return unseen, seen / max(noise, 1e-30)
+        if strength not in known:
+            try_out(strength)
+        return known[strength]
 
     least = _least_strength(model)
-    best, nearest = _minimise(
-        lambda s: errors(s)[0], max(_first_guess(model), _FACTOR * least), least
-    )
+    guess = max(_first_guess(model), _FACTOR * least)
+    try_out(guess, guess * _FACTOR)
+    best, nearest = _minimise(lambda s: float(errors(s)[0]), guess, least)
     # Where even the best fit misses its own photons, the PSF or the noise model is wrong, and
     # chasing the rest would only grow spikes. Smooth until the miss is somewhat larger.
     if (misfit := errors(nearest)[1]) > 1.1 + 20 / math.sqrt(model.data.size):
@@ -87,6 +90,20 @@ def choose_strength(
     if len(model.shape) == 3:
         best *= 1.5  # more of a stack's noise lies at frequencies that the score cannot see
     return best * share ** (settings.regularizer.degree - 1)
+
+
+def _errors(model: Model, held_out: Array, emphasis: Array, strength: float) -> list[float]:
+    """A fit's weighted squared distance from the held-out images, and from its own."""
+    solver = model.solver(strength, None)
+    if isinstance(model.settings.regularizer, Steered):
+        run_briefly(solver, round(10 * model.effort(strength) ** 1.3))  # from its pilot
+    else:
+        solve(solver, tol=0.02, max_iter=60)
+    fitted, targets = (
+        model.fitted(solver.answer()),
+        (model.grid.embed(held_out, math.nan), model.data),
+    )
+    return [len(fitted) * inner(_power(model, fitted - target), emphasis) for target in targets]
 
 
 def _least_strength(model: Model) -> float:

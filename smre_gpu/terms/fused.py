@@ -87,8 +87,8 @@ class DifferenceNorm(BaseTerm):
 
     def gradient_step(self, point: Array, splits: list[Split]) -> None:
         (split,) = splits
-        split.dual.fill(0)
-        self._step(point, split, self.stiffness, 1, 1)
+        # Halving and then relaxing by 2 cancels the old dual, which spares a pass to clear it.
+        self._step(point, split, self.stiffness, relaxation=2, shrink=0.5)
 
     def lipschitz(self) -> float:
         return self.stiffness

@@ -1,6 +1,7 @@
 """The CPU as a device."""
 
 import platform
+from collections.abc import Callable, Sequence
 from functools import cache
 
 import numpy as np
@@ -8,9 +9,12 @@ import psutil
 import scipy.fft
 
 from smre_gpu.backend.arrays import Array, Shape
-from smre_gpu.backend.base import Backend, transform_axes
+from smre_gpu.backend.base import Backend, Outcome, transform_axes
 from smre_gpu.backend.cpu.kernels import NumbaKernels
-from smre_gpu.backend.threads import thread_count, threads_for
+from smre_gpu.backend.threads import run_jobs, run_split, thread_count, threads_for
+
+_COPY_DISCOUNT = 8
+"""A copy is this much quicker than a kernel, so it needs a larger array to gain from threads."""
 
 
 class CpuBackend(Backend):
@@ -39,6 +43,18 @@ class CpuBackend(Backend):
         transform = scipy.fft.idctn if inverse else scipy.fft.dctn
         axes = tuple(range(-ndim, 0))
         return transform(image, axes=axes, norm="ortho", workers=threads_for(image.size))
+
+    def assign(self, out: Array, source: Array | None) -> None:
+        axis = next((axis for axis, length in enumerate(out.shape) if length > 1), 0)
+
+        def copy(first: int, stop: int) -> None:
+            part = (*[0] * axis, slice(first, stop))
+            out[part] = 0 if source is None else source[part]
+
+        run_split(copy, out.shape[axis], out.size // _COPY_DISCOUNT)
+
+    def side_by_side(self, jobs: Sequence[Callable[[], Outcome]]) -> list[Outcome]:
+        return run_jobs(jobs)
 
     def model(self) -> str:
         return f"{platform.processor() or platform.machine()}, {thread_count()} threads"

@@ -7,7 +7,7 @@ import numpy as np
 
 from smre_gpu.backend.arrays import Array, Box, Shape
 from smre_gpu.backend.cpu import pointwise, stencils, windows
-from smre_gpu.backend.kernels import NEWTON_STEPS, ArrayKernels
+from smre_gpu.backend.kernels import HUGE, NEWTON_STEPS, ArrayKernels
 from smre_gpu.backend.stencil import Stencil
 from smre_gpu.backend.threads import run_split
 
@@ -97,7 +97,7 @@ class NumbaKernels(ArrayKernels):
         radius: float,
     ) -> None:
         arrays = *_flat(point), *_rows(dual), _layout(stencil, point)
-        numbers = _like(point, step, relaxation, shrink, shrink / radius)
+        numbers = _like(point, step, relaxation, shrink, 0 if radius >= HUGE else shrink / radius)
         run_split(
             stencils.norm_step, *_by_rows(point), *arrays, *numbers, scratch=_row_buffers(dual)
         )

@@ -128,11 +128,14 @@ def norm_step(
 ) -> None:
     one = point.dtype.type(1)
     moved, factor = rows[3:], rows[0]
+    for x in range(factor.size):
+        factor[x] = shrink
     for row in range(first, stop):
         _move(point, dual, row, layout, step, moved)
-        _squared_length(moved, factor)
-        for x in range(factor.size):
-            factor[x] = shrink / max(np.sqrt(factor[x]) * reach, one)
+        if reach > 0:
+            _squared_length(moved, factor)
+            for x in range(factor.size):
+                factor[x] = shrink / max(np.sqrt(factor[x]) * reach, one)
         _relax_scaled(dual, row, moved, factor, relaxation)
 
 

@@ -151,7 +151,9 @@ def scatter_windows(
     zero = out.dtype.type(0)
     for window in range(values.size):
         value = out.dtype.type(values[window])
-        if corners[window] >= stop or value == 0:
+        last_row = corners[window] + (sides[window, 0] - 1) * strides[0]
+        last_row += (sides[window, 1] - 1) * strides[1]
+        if value == 0 or corners[window] >= stop or last_row < first:
             continue
         for z in range(sides[window, 0]):
             for y in range(sides[window, 1]):
