@@ -45,6 +45,14 @@ def test_conservative_is_no_rougher_than_the_truth(solver, ceiling):
     assert result.iterations <= ceiling
 
 
+def test_a_lingering_violation_does_not_stall_the_run():
+    psf = smre_gpu.psf.from_fwhm(3)
+    raw = simulate("mixed", (96, 96), psf, peak=100, seed=3).raw
+    result = smre_gpu.deconvolve(raw, psf, estimate="conservative", regularizer="curvature")
+    assert result.consistent
+    assert result.iterations <= 600
+
+
 @pytest.mark.parametrize(
     "options",
     [{}, {"solver": "papc"}, {"regularizer": "curvature"}, {"estimate": "conservative"}],

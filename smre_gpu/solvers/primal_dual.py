@@ -107,7 +107,8 @@ class PrimalDual(Solver):
             return review
         if review.restarted and not last:
             self.start_over()
-        slowdown = self._balance(iteration, review.restarted)
+        only_violation_left = bool(np.all(errors < tol))
+        slowdown = self._balance(iteration, review.restarted, only_violation_left)
         if slowdown or review.changed:
             self.update_metric()
         return replace(review, slowdown=max(slowdown, 1))
@@ -132,7 +133,7 @@ class PrimalDual(Solver):
             return self._review
         return super().review(iteration, errors, tol, last)
 
-    def _balance(self, iteration: int, restarted: bool) -> float:
+    def _balance(self, iteration: int, restarted: bool, only_violation_left: bool) -> float:
         """Move each step toward the one at which its dual and `x` travel equally far.
 
         That step minimises the recent path's length in the norm in which the method contracts.
@@ -146,10 +147,14 @@ class PrimalDual(Solver):
         primal = self.primal_travel(self.x - self._balanced_at) if informative else {}
         self._balanced_at[...] = self.x
         before = sum(split.step * length for split, length in primal.items())
-        for split in splits_of(self.direct + self.blurred):
-            dual = split.travel()
-            if primal.get(split, 0) * split.step > 0:
-                split.step = _balanced(split, math.sqrt(dual / primal[split]), iteration)
+        for term, splits in self.direct + self.blurred:
+            # Late on, `x` drifts where no constraint sees it, which would talk their steps down.
+            held = only_violation_left and isinstance(term, Constraint)
+            for split in splits:
+                dual = split.travel()
+                if primal.get(split, 0) * split.step > 0:
+                    step = _balanced(split, math.sqrt(dual / primal[split]), iteration)
+                    split.step = max(step, split.step) if held else step
         return before and sum(split.step * length for split, length in primal.items()) / before
 
 
