@@ -36,17 +36,22 @@ def sweep_mutant(file, offset, old, new):
             assert not first_mismatch(cupy, shape, "float64", 2)
 
 
+def fails(*change):
+    code = f"from tests.cuda.mutate import sweep_mutant; sweep_mutant{change}"
+    try:
+        done = subprocess.run([sys.executable, "-c", code], capture_output=True, timeout=120)
+    except subprocess.TimeoutExpired:
+        return True
+    return done.returncode != 0
+
+
 def main(signs):
+    assert not fails("common.cuh", 0, "", ""), "the sweep fails even without a mutation"
     flips = random.Random(0).sample(list(places(r"(?<= )[-+](?==? )")), signs)
     survivors = 0
     for file, offset, old, line in [*places(r"__syncthreads\(\);"), *flips]:
         new = {"+": "-", "-": "+"}.get(old, "")
-        code = f"from tests.cuda.mutate import sweep_mutant; sweep_mutant{file, offset, old, new}"
-        try:
-            done = subprocess.run([sys.executable, "-c", code], capture_output=True, timeout=120)
-            caught = done.returncode != 0
-        except subprocess.TimeoutExpired:
-            caught = True
+        caught = fails(file, offset, old, new)
         survivors += not caught
         print(
             f"{file}:{line}: {old} to {new or 'nothing'}: {'caught' if caught else 'SURVIVED'}",
