@@ -98,9 +98,9 @@ def test_colour_mapped_rgb_is_refused(written):
 
 def test_jpeg_runs_with_a_warning(smre):
     tifffile.imwrite("lossy.tif", COUNTS.astype("u1"), compression="jpeg")
-    assert "warning: lossy.tif: the file is JPEG" in smre(
-        "denoise", "lossy.tif", "-o", "out.tif", "--quiet"
-    )
+    said = smre("denoise", "lossy.tif", "-o", "out.tif")
+    assert "warning: lossy.tif: the file is JPEG" in said
+    assert "agrees with the data" not in said
 
 
 def test_unlabelled_pages_are_z_unless_overridden(written, tmp_path):

@@ -37,7 +37,7 @@ def threads_for(elements: int) -> int:
     return 1 if useful < 2 else min(useful, _share.get() or thread_count())
 
 
-def run_jobs(jobs: Sequence[Callable[[], Outcome]]) -> list[Outcome]:
+def run_at_once(jobs: Sequence[Callable[[], Outcome]]) -> list[Outcome]:
     """Run whole jobs at once, each on its share of the threads.
 
     On small arrays this gains where splitting each loop does not.
@@ -48,7 +48,7 @@ def run_jobs(jobs: Sequence[Callable[[], Outcome]]) -> list[Outcome]:
     context = copy_context()  # which also holds NumPy's error state
     context.run(_share.set, thread_count() // lanes)
     # Not on the loops' pool, which would stall if all its threads waited for it.
-    with ThreadPoolExecutor(lanes, thread_name_prefix="smre-job") as pool:
+    with ThreadPoolExecutor(lanes, thread_name_prefix="smre-lane") as pool:
         return list(pool.map(lambda job: context.copy().run(job), jobs))
 
 

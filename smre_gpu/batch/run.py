@@ -37,6 +37,10 @@ class Outcome:
         return list(dict.fromkeys(note for result in self.results for note in result["notes"]))
 
     @property
+    def void(self) -> bool:
+        return any(result["validity"] == "void" for result in self.results)
+
+    @property
     def warnings(self) -> list[str]:
         found = []
         for result in self.results:

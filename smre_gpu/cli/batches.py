@@ -1,5 +1,6 @@
 """Running a batch in a terminal: progress, a line per result, and the summary."""
 
+import os
 from collections import Counter
 from collections.abc import Sequence
 from contextlib import closing
@@ -68,9 +69,8 @@ class _Display:
         if outcome.status == "failed":
             complain("error", f"{outcome.label}: {outcome.message}")
             return
-        void = any(result["validity"] == "void" for result in outcome.results)
         for note in outcome.notes if outcome.status == "restored" else ():
-            if "saturated" in note or (void and ("void" in note or "variance" in note)):
+            if "saturated" in note or (outcome.void and ("void" in note or "variance" in note)):
                 complain("warning", f"{outcome.label}: {note}")
             else:
                 self.note(note if note.startswith("running on") else f"{outcome.label}: {note}")
@@ -125,18 +125,20 @@ def _state(outcome: Outcome) -> str:
         return outcome.message
     if any(result["stop_reason"] == "max_iter" for result in outcome.results):
         return "not converged"
-    agrees = all(result["consistent"] for result in outcome.results)
-    return "agrees with the data" if agrees else "rejected in some windows"
+    if not all(result["consistent"] for result in outcome.results):
+        return "rejected in some windows"
+    return "the confidence statement is void" if outcome.void else "agrees with the data"
 
 
 def _print_summary(outcomes: Sequence[Outcome], summary: Path) -> None:
     table = Table(
         *(Column(name, overflow="fold") for name in ("input", "status", "result")), box=None
     )
+    # Not `commonpath`, which refuses a mix of absolute and relative paths.
+    common = os.path.commonprefix([outcome.label for outcome in outcomes])  # noqa: RUF071
     for outcome in outcomes:
-        table.add_row(
-            Text(one_line(outcome.label)), outcome.status, Text(one_line(_state(outcome)))
-        )
+        name = outcome.label[common.rfind(os.sep) + 1 :]
+        table.add_row(Text(one_line(name)), outcome.status, Text(one_line(_state(outcome))))
     print()
     Console().print(table)
     counts = Counter(outcome.status for outcome in outcomes)

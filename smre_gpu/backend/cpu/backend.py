@@ -11,7 +11,7 @@ import scipy.fft
 from smre_gpu.backend.arrays import Array, Shape
 from smre_gpu.backend.base import Backend, Outcome, transform_axes
 from smre_gpu.backend.cpu.kernels import NumbaKernels
-from smre_gpu.backend.threads import run_jobs, run_split, thread_count, threads_for
+from smre_gpu.backend.threads import run_at_once, run_split, thread_count, threads_for
 
 _COPY_DISCOUNT = 8
 """A copy is this much quicker than a kernel, so it needs a larger array to gain from threads."""
@@ -54,7 +54,7 @@ class CpuBackend(Backend):
         run_split(copy, out.shape[axis], out.size // _COPY_DISCOUNT)
 
     def side_by_side(self, jobs: Sequence[Callable[[], Outcome]]) -> list[Outcome]:
-        return run_jobs(jobs)
+        return run_at_once(jobs)
 
     def model(self) -> str:
         return f"{platform.processor() or platform.machine()}, {thread_count()} threads"
