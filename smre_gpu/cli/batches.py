@@ -3,7 +3,7 @@
 import os
 from collections import Counter
 from collections.abc import Sequence
-from contextlib import closing
+from contextlib import closing, nullcontext
 from pathlib import Path
 
 import typer
@@ -103,7 +103,7 @@ def run_batch(
         with (
             start_workers(workers, scheduler, recipe.settings.device) as pool,
             announcing_compilation(lambda: display.note(_COMPILING)),
-            display.bars,
+            nullcontext() if display.bars.disable else display.bars,  # older rich prints a line
             closing(run_jobs(found.jobs, recipe, pool, display.advance)) as finished,
         ):
             for job, outcome in finished:

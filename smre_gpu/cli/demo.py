@@ -68,5 +68,5 @@ def _holds(path: Path, image: object) -> bool:
 
     try:
         return bool(np.array_equal(tifffile.imread(path), np.asarray(image)))
-    except (OSError, ValueError):
+    except (OSError, ValueError, tifffile.TiffFileError):
         return False
