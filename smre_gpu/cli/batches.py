@@ -50,9 +50,10 @@ class _Display:
         self._said: set[str] = set()
 
     def advance(self, job: Job, share: float) -> None:
+        name = one_line(job.output.name)[-30:] + ("" if share else ": measuring the image")
         if job not in self._open:
-            self._open[job] = self.bars.add_task(one_line(job.output.name)[-40:], total=1)
-        self.bars.update(self._open[job], completed=share)
+            self._open[job] = self.bars.add_task(name, total=1)
+        self.bars.update(self._open[job], completed=share, description=name)
         self.bars.advance(self._overall, job.voxels * (share - self._shares.get(job, 0)))
         self._shares[job] = share
 

@@ -24,7 +24,7 @@ def bench(
     ] = "auto",
     overwrite: shared.Overwrite = False,
 ) -> None:
-    """Time each kernel, one iteration and a whole run, GPU against CPU.
+    """Time kernels, iterations and whole runs, GPU against CPU.
 
     \b
     Example:

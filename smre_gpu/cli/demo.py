@@ -18,7 +18,7 @@ def demo(
     overwrite: shared.Overwrite = False,
     quiet: shared.Quiet = False,
 ) -> None:
-    """Simulate a STED stack, restore it, and write the pictures and a report.
+    """Simulate a STED stack, restore it and write a report.
 
     \b
     Example:

@@ -28,7 +28,7 @@ def doctor() -> None:
     )
     lines = [
         ("smre-gpu", f"{__version__} on Python {platform.python_version()}, {platform.system()}"),
-        ("CPU", f"{thread_count()} threads, {free:.1f} GB free"),
+        ("CPU", f"{thread_count()} thread(s), {free:.1f} GB free"),
         ("Dask", dask),
     ]
     for name, text in lines:

@@ -18,7 +18,7 @@ def info(
     pixel_size: shared.PixelSize = None,
     axes: shared.Axes = None,
 ) -> None:
-    """Show a file's series, axes, voxel size and noise, as they are understood.
+    """Show a file's series, axes, voxel size and noise.
 
     \b
     Example:

@@ -54,7 +54,7 @@ def psf(
     pinhole: Annotated[float, _optic("diameter in Airy units.")] = 1,
     overwrite: shared.Overwrite = False,
 ) -> None:
-    """Make a PSF from a width or from the optics, or measure it on beads.
+    """Make a PSF from a width, from the optics or from beads.
 
     A picture of it is written beside the TIFF.
 
