@@ -107,7 +107,7 @@ def interpolation(bench):
         phase = (time - np.hypot(depth, slowness * offset)) * 45
         section += strength * (1 - 2 * phase**2) * np.exp(-(phase**2)) * np.cos(offset * np.pi / 2)
     kept = np.random.default_rng(0).permutation(columns) >= round(0.47 * columns)
-    frame = s.Curvelets(section.shape)
+    frame = s.Curvelets(section.shape, scales=4 if bench.quick else 5)
     constraint = s.AffineSet(s.Masked(frame, kept), section * kept)
     solver = pursuit_solver(constraint, 5, 0.05)
     errors = trace(solver, 200, lambda p: distance(frame.apply(p.x), section))

@@ -53,7 +53,8 @@ def peak_bytes(shape: Shape, psf: Psf | None, settings: Settings) -> int:
     """The most memory that restoring one image of this shape takes, counted in whole arrays."""
     differences = (0, len(shape), 3 * (len(shape) - 1))[settings.regularizer.order]
     steered = isinstance(settings.regularizer, Steered)
-    arrays = 24 + differences + (2 * differences + 4 if steered else 0)
+    # Traced peaks, and two arrays more for the pieces that are being read and written meanwhile.
+    arrays = 29 + max(differences, 3) + (3 * differences + 1 if steered else 0)
     grid = grid_for(shape, psf, settings)
     return arrays * math.prod(grid.shape) * np.dtype(settings.dtype).itemsize
 
