@@ -75,7 +75,7 @@ def test_failed_self_check_runs_array_code_on_the_gpu(machine, replacement):
 def test_out_of_memory_gives_smaller_tiles(trusted):
     cuda_backend(0).kernels = ArrayKernels(sys.modules["cupy"])  # only for speed
     image = simulate("mixed", (40, 420), PSF).raw
-    trusted.free, trusted.largest_array = 5 * 10**6, 380_000
+    trusted.free, trusted.largest_array = 6 * 10**6, 380_000
     result = restore(image)
     assert result.device == "cuda:0"
     assert any("smaller tiles" in note for note in result.notes)
