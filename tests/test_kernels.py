@@ -43,6 +43,18 @@ def test_numba_matches_array_code(shape, dtype, seed):
     assert mismatches(shape, dtype, seed) == []
 
 
+def test_every_loop_runs_from_the_cache_in_a_process_that_never_compiles():
+    code = """
+from smre_gpu.backend.cpu.jit import announcing_compilation
+from tests.test_kernels import mismatches
+with announcing_compilation(lambda: print("compiling")):
+    print([mismatches((2, 3, 5, 9), dtype) for dtype in ("float32", "float64")])
+"""
+    command = [sys.executable, "-c", code]
+    subprocess.run(command, cwd=ROOT, check=True, capture_output=True)  # fills the cache
+    assert subprocess.check_output(command, cwd=ROOT, text=True) == "[[], []]\n"
+
+
 def test_examples_and_numba_cover_every_kernel():
     public = {name for name in vars(ArrayKernels) if not name.startswith("_")}
     assert {example.kernel for example in Examples((1, 2, 3, 4), "float32")} == public

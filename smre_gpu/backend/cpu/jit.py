@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import TypeVar, cast
+from typing import Any, TypeVar, cast
 
 import numba
 from numba.core import event
@@ -12,6 +12,8 @@ Function = TypeVar("Function", bound=Callable[..., object])
 # Everything that lets loops vectorise, but not "no NaNs": NaN marks unmeasured pixels.
 _FAST_MATH = {"reassoc", "contract", "arcp", "nsz"}
 _OPTIONS = {"nogil": True, "fastmath": _FAST_MATH, "error_model": "numpy", "_nrt": False}
+_QUICK_LOADING_VERSIONS = [(0, minor) for minor in range(61, 69)]
+"""`_load_quickly` uses private parts of Numba, so later versions load in the usual way."""
 
 
 def compiled(function: Function) -> Function:
@@ -21,9 +23,25 @@ def compiled(function: Function) -> Function:
     which threads would compete at every row.
     """
     try:
-        return cast(Function, numba.njit(cache=True, **_OPTIONS)(function))
+        loop = numba.njit(cache=True, **_OPTIONS)(function)
     except RuntimeError:  # neither the package's folder nor the user's cache is writable
         return cast(Function, numba.njit(**_OPTIONS)(function))
+    if numba.version_info.short in _QUICK_LOADING_VERSIONS and hasattr(loop, "_cache"):
+        _load_quickly(loop._cache)
+    return cast(Function, loop)
+
+
+def _load_quickly(cache: Any) -> None:
+    """Before it loads a cached loop, Numba sets up its whole compiler, which takes half a second.
+
+    Loops that do not allocate need none of it, and compiling sets it up anyway.
+    """
+
+    def load(signature: object, context: object) -> object:
+        with cache._guard_against_spurious_io_errors():
+            return cache._load_overload(signature, context)
+
+    cache.load_overload = load
 
 
 def inlined(function: Function) -> Function:
