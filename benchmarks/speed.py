@@ -90,7 +90,7 @@ def iteration(repeats):
                         cpu.irfft(spectrum, shape)
 
                 step, ffts = medians(
-                    solver.step, transforms, repeats=repeats * (7 if len(shape) == 2 else 1)
+                    solver.step, transforms, repeats=repeats * (7 if len(shape) == 2 else 2)
                 )
                 size = " x ".join(map(str, shape))
                 label = f"{name.upper()} iteration over its 4 FFTs, {estimate}, {size}"
