@@ -99,10 +99,8 @@ def _errors(model: Model, held_out: Array, emphasis: Array, strength: float) -> 
         run_briefly(solver, round(10 * model.effort(strength) ** 1.3))  # from its pilot
     else:
         solve(solver, tol=0.02, max_iter=60)
-    fitted, targets = (
-        model.fitted(solver.answer()),
-        (model.grid.embed(held_out, math.nan), model.data),
-    )
+    fitted = model.fitted(solver.answer())
+    targets = model.grid.embed(held_out, math.nan), model.data
     return [len(fitted) * inner(_power(model, fitted - target), emphasis) for target in targets]
 
 
