@@ -25,9 +25,9 @@ import smre_gpu
 from benchmarks import rivals
 from benchmarks.common import SHARED, distance, print_row, read, timed
 from smre_gpu.backend.devices import select_backend
-from smre_gpu.restore.model import Model
-from smre_gpu.restore.scales import measure_scales
-from smre_gpu.restore.settings import Settings
+from smre_gpu.model.penalised import Model
+from smre_gpu.model.scales import measure_scales
+from smre_gpu.model.settings import Settings
 from smre_gpu.simulate import simulate
 from smre_gpu.solvers import solve
 from smre_gpu.statistics.region import Region

@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from smre_gpu import problems, psf, simulate, solvers
     from smre_gpu.errors import DeviceError, InputError
+    from smre_gpu.model.regularizers import L2, TV, Curvature, Hessian, Huber, Quadratic, Steered
     from smre_gpu.restore.api import deconvolve, denoise
-    from smre_gpu.restore.regularizers import L2, TV, Curvature, Hessian, Huber, Quadratic, Steered
     from smre_gpu.restore.result import FailedWindow, Result
     from smre_gpu.restore.verdict import Verdict, check
     from smre_gpu.solvers.driver import Progress
@@ -46,7 +46,7 @@ __all__ = [
 _HOMES = {
     "errors": ("DeviceError", "InputError"),
     "restore.api": ("deconvolve", "denoise"),
-    "restore.regularizers": ("L2", "TV", "Curvature", "Hessian", "Huber", "Quadratic", "Steered"),
+    "model.regularizers": ("L2", "TV", "Curvature", "Hessian", "Huber", "Quadratic", "Steered"),
     "restore.result": ("FailedWindow", "Result"),
     "restore.verdict": ("Verdict", "check"),
     "solvers.driver": ("Progress",),

@@ -8,7 +8,7 @@ from smre_gpu.batch.blur import Blur
 from smre_gpu.errors import InputError
 from smre_gpu.io.reading import Overrides
 from smre_gpu.io.series import Series
-from smre_gpu.restore.settings import Settings
+from smre_gpu.model.settings import Settings
 
 
 @dataclass(frozen=True)

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from smre_gpu.backend.arrays import Array, Box, Shape
 from smre_gpu.io.series import Series
-from smre_gpu.restore.layout import Layout
+from smre_gpu.tiling.layout import Layout
 
 
 def locate(layout: Layout, image: int, box: Box) -> tuple[int, Box]:

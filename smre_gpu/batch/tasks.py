@@ -19,16 +19,16 @@ from smre_gpu.batch.blur import psf_for
 from smre_gpu.batch.discovery import Job
 from smre_gpu.batch.recipe import Recipe
 from smre_gpu.batch.stored import StoredImage, locate, stored_images
+from smre_gpu.calibration.channel import Calibration, calibrate
 from smre_gpu.errors import TooLittleMemoryError
 from smre_gpu.io.reading import open_images
 from smre_gpu.io.series import Series
 from smre_gpu.restore.api import PLANE_BY_PLANE
-from smre_gpu.restore.calibration import Calibration, calibrate
-from smre_gpu.restore.layout import Layout
 from smre_gpu.restore.result import Result
 from smre_gpu.restore.series import USABLE_SHARE, restore_series
-from smre_gpu.restore.tiling import Tile, batch_size, plan_tiles
 from smre_gpu.solvers.driver import Callback
+from smre_gpu.tiling.layout import Layout
+from smre_gpu.tiling.plan import Tile, batch_size, plan_tiles
 
 Value = TypeVar("Value")
 

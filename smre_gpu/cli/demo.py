@@ -31,9 +31,9 @@ def demo(
     from smre_gpu.batch.recipe import Recipe
     from smre_gpu.cli.batches import run_batch
     from smre_gpu.io.writing import Header, replacing, save_image
+    from smre_gpu.model.settings import Settings
     from smre_gpu.psf import from_fwhm
     from smre_gpu.report.figures import View, side_by_side
-    from smre_gpu.restore.settings import Settings
     from smre_gpu.simulate import simulate
 
     psf = from_fwhm((0.5, 0.08, 0.08), list(_SPACING.values()))

@@ -61,10 +61,10 @@ def _facts(series: "Series") -> list[tuple[str, str]]:
 
 def _noise(series: "Series", channel: int) -> str:
     from smre_gpu.batch.stored import stored_images
-    from smre_gpu.restore.calibration import settle_noise
-    from smre_gpu.restore.layout import Layout
-    from smre_gpu.restore.sampling import survey
-    from smre_gpu.restore.settings import Settings
+    from smre_gpu.calibration.channel import settle_noise
+    from smre_gpu.calibration.sampling import survey
+    from smre_gpu.model.settings import Settings
+    from smre_gpu.tiling.layout import Layout
 
     blocks = survey(stored_images(series, channel, Layout.of(series.volume_shape, None)))
     try:

@@ -10,10 +10,10 @@ from smre_gpu.cli.messages import FAILED, WRONG_USAGE, refusing
 from smre_gpu.errors import InputError
 from smre_gpu.io.lengths import parse_lengths
 from smre_gpu.io.reading import Overrides
+from smre_gpu.model.settings import Settings
 from smre_gpu.psf.profiles import Profile
-from smre_gpu.restore.settings import Settings
-from smre_gpu.restore.tiling import parse_memory
 from smre_gpu.statistics.noise import Gaussian, Poisson
+from smre_gpu.tiling.plan import parse_memory
 
 Options = dict[str, Any]
 

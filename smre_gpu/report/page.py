@@ -10,10 +10,10 @@ from matplotlib.figure import Figure
 
 from smre_gpu import __version__
 from smre_gpu.backend.arrays import Array, Box
+from smre_gpu.calibration.channel import Calibration
 from smre_gpu.io.series import Series
 from smre_gpu.psf.arrays import measure_fwhm
 from smre_gpu.report import figures
-from smre_gpu.restore.calibration import Calibration
 from smre_gpu.restore.result import Result
 from smre_gpu.statistics.region import Region
 

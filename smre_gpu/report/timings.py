@@ -13,11 +13,11 @@ from smre_gpu.backend.arrays import Array
 from smre_gpu.backend.base import Backend
 from smre_gpu.backend.examples import Examples
 from smre_gpu.backend.stencil import Stencil
+from smre_gpu.model.penalised import Model
+from smre_gpu.model.scales import measure_scales
+from smre_gpu.model.settings import Settings
 from smre_gpu.psf import from_fwhm
 from smre_gpu.restore.api import deconvolve
-from smre_gpu.restore.model import Model
-from smre_gpu.restore.scales import measure_scales
-from smre_gpu.restore.settings import Settings
 from smre_gpu.simulate import simulate
 
 Work = Callable[[], object]

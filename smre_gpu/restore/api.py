@@ -10,17 +10,17 @@ from numpy.typing import DTypeLike
 
 from smre_gpu.backend.arrays import Array, is_on_gpu
 from smre_gpu.backend.devices import like_input, select_backend
+from smre_gpu.calibration.channel import calibrate
 from smre_gpu.errors import InputError
+from smre_gpu.model.regularizers import Regularizer
+from smre_gpu.model.settings import Estimate, Settings, SolverName
 from smre_gpu.operators.convolution import Boundary
-from smre_gpu.restore.calibration import calibrate
-from smre_gpu.restore.layout import Layout, checked_image
-from smre_gpu.restore.regularizers import Regularizer
 from smre_gpu.restore.result import Result, merge, relocated
 from smre_gpu.restore.series import restore_series
-from smre_gpu.restore.settings import Estimate, Settings, SolverName
-from smre_gpu.restore.tiling import parse_memory
 from smre_gpu.solvers.driver import Callback
 from smre_gpu.statistics.noise import Noise
+from smre_gpu.tiling.layout import Layout, checked_image
+from smre_gpu.tiling.plan import parse_memory
 
 PLANE_BY_PLANE = "the PSF has fewer axes than the image, so it was restored plane by plane"
 

@@ -6,8 +6,8 @@ import numpy as np
 
 from smre_gpu.backend.arrays import Array, namespace, to_host
 from smre_gpu.backend.base import Backend
-from smre_gpu.restore.calibration import Calibration
-from smre_gpu.restore.model import Model
+from smre_gpu.calibration.channel import Calibration
+from smre_gpu.model.penalised import Model
 from smre_gpu.restore.result import (
     FAILED_WINDOWS_PER_SIDE,
     FailedWindow,

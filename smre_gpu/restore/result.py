@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 
 from smre_gpu.backend.arrays import Array
-from smre_gpu.restore.regularizers import Regularizer
+from smre_gpu.model.regularizers import Regularizer
 from smre_gpu.solvers.driver import Progress, StopReason
 from smre_gpu.statistics.diagnosis import Diagnosis
 from smre_gpu.statistics.noise import Noise

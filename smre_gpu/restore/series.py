@@ -7,12 +7,12 @@ import numpy as np
 from smre_gpu.backend.arrays import Array
 from smre_gpu.backend.base import Backend
 from smre_gpu.backend.devices import select_backend
+from smre_gpu.calibration.channel import Calibration
 from smre_gpu.errors import TooLittleMemoryError
-from smre_gpu.restore.calibration import Calibration
 from smre_gpu.restore.engine import restore_batch
 from smre_gpu.restore.result import Result, merge, relocated
-from smre_gpu.restore.tiling import batch_size, plan_tiles
 from smre_gpu.solvers.driver import Callback
+from smre_gpu.tiling.plan import batch_size, plan_tiles
 
 USABLE_SHARE = 0.8
 """Of free memory; the rest is for FFT plans, fragmentation and other programs."""

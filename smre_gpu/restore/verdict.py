@@ -9,17 +9,17 @@ from scipy import ndimage
 
 from smre_gpu.backend.arrays import Array
 from smre_gpu.backend.devices import like_input
+from smre_gpu.calibration.channel import settle_noise, settle_windows
+from smre_gpu.calibration.sampling import survey
 from smre_gpu.errors import InputError
+from smre_gpu.model.settings import Settings
+from smre_gpu.model.units import Units
 from smre_gpu.operators.convolution import Boundary, Convolution, Grid
 from smre_gpu.psf.arrays import Psf
-from smre_gpu.restore.calibration import settle_noise, settle_windows
-from smre_gpu.restore.layout import Layout, checked_image
-from smre_gpu.restore.sampling import survey
-from smre_gpu.restore.settings import Settings
-from smre_gpu.restore.units import Units
 from smre_gpu.statistics.noise import Noise
 from smre_gpu.statistics.noise_estimation import Validity
 from smre_gpu.statistics.region import Region
+from smre_gpu.tiling.layout import Layout, checked_image
 
 _BRIGHTEST_OUTSIDE = 4.0
 """Past the frame, the specimen may be this many times as bright as anything nearby within it."""

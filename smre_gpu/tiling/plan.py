@@ -9,10 +9,10 @@ import numpy as np
 
 from smre_gpu.backend.arrays import Box, Shape
 from smre_gpu.errors import InputError, TooLittleMemoryError
+from smre_gpu.model.penalised import grid_for
+from smre_gpu.model.regularizers import Steered
+from smre_gpu.model.settings import Settings
 from smre_gpu.psf.arrays import Psf, lateral_width, trimmed
-from smre_gpu.restore.model import grid_for
-from smre_gpu.restore.regularizers import Steered
-from smre_gpu.restore.settings import Settings
 
 _BATCH_PIXELS = {"cpu": 250_000, "cuda": 8_000_000}
 """Small images are solved together up to this size: past the cache on a CPU, it stops paying."""

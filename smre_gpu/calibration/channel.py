@@ -7,14 +7,14 @@ import numpy as np
 
 from smre_gpu.backend.arrays import Array, Shape
 from smre_gpu.backend.devices import select_backend
+from smre_gpu.calibration.sampling import Image, survey
+from smre_gpu.calibration.strength import choose_strength
 from smre_gpu.errors import InputError
+from smre_gpu.model.regularizers import Curvature, Huber, Steered
+from smre_gpu.model.scales import Scales, measure_scales
+from smre_gpu.model.settings import Settings
+from smre_gpu.model.units import Units
 from smre_gpu.psf.arrays import Psf
-from smre_gpu.restore.regularizers import Curvature, Huber, Steered
-from smre_gpu.restore.sampling import Image, survey
-from smre_gpu.restore.scales import Scales, measure_scales
-from smre_gpu.restore.settings import Settings
-from smre_gpu.restore.strength import choose_strength
-from smre_gpu.restore.units import Units
 from smre_gpu.statistics.noise import Gaussian, Noise, Poisson
 from smre_gpu.statistics.noise_estimation import (
     NoiseFinding,

@@ -7,8 +7,8 @@ import numpy as np
 
 from smre_gpu.backend.arrays import Array, Shape, to_host
 from smre_gpu.errors import InputError
+from smre_gpu.model.settings import Settings
 from smre_gpu.psf.arrays import Psf, normalized, trimmed
-from smre_gpu.restore.settings import Settings
 
 _NEGLIGIBLE_LIGHT = 1e-5
 

@@ -9,13 +9,13 @@ import numpy as np
 
 from smre_gpu.backend.arrays import Array, Shape, to_host
 from smre_gpu.backend.devices import backend_of
+from smre_gpu.model.regularizers import Curvature, Steered
+from smre_gpu.model.scales import Scales, local_mean
+from smre_gpu.model.settings import Settings
+from smre_gpu.model.steering import steer
 from smre_gpu.operators.convolution import Convolution, Grid
 from smre_gpu.operators.differences import Differences
 from smre_gpu.psf.arrays import lateral_width
-from smre_gpu.restore.regularizers import Curvature, Steered
-from smre_gpu.restore.scales import Scales, local_mean
-from smre_gpu.restore.settings import Settings
-from smre_gpu.restore.steering import steer
 from smre_gpu.solvers.admm import ADMM
 from smre_gpu.solvers.papc import PAPC
 from smre_gpu.solvers.primal_dual import PrimalDual

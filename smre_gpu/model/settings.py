@@ -10,8 +10,8 @@ import numpy as np
 
 from smre_gpu.backend.arrays import Array, to_host
 from smre_gpu.errors import InputError
+from smre_gpu.model.regularizers import REGULARIZERS, Hessian, Quadratic, Regularizer, Steered
 from smre_gpu.operators.convolution import Boundary
-from smre_gpu.restore.regularizers import REGULARIZERS, Hessian, Quadratic, Regularizer, Steered
 from smre_gpu.statistics.noise import Gaussian, Noise, Poisson
 
 Estimate = Literal["sharp", "conservative"]

@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 from typing import ClassVar
 
 from smre_gpu.errors import InputError
+from smre_gpu.model.scales import Scales
 from smre_gpu.operators.differences import Differences
-from smre_gpu.restore.scales import Scales
 from smre_gpu.terms.base import BaseTerm
 from smre_gpu.terms.fused import DifferenceNorm, Level, RelativeCurvature
 

@@ -9,12 +9,12 @@ import numpy as np
 
 from smre_gpu.backend.arrays import Array, inner, to_host
 from smre_gpu.backend.base import Backend
+from smre_gpu.calibration.sampling import informative
+from smre_gpu.model.penalised import Model, run_briefly
+from smre_gpu.model.regularizers import Steered
+from smre_gpu.model.scales import Scales
+from smre_gpu.model.settings import Settings
 from smre_gpu.psf.arrays import Psf, trimmed
-from smre_gpu.restore.model import Model, run_briefly
-from smre_gpu.restore.regularizers import Steered
-from smre_gpu.restore.sampling import informative
-from smre_gpu.restore.scales import Scales
-from smre_gpu.restore.settings import Settings
 from smre_gpu.solvers.driver import solve
 
 TRAINING_SHARE = 0.8

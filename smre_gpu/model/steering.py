@@ -9,9 +9,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from smre_gpu.backend.arrays import Array, as_volumes, namespace
+from smre_gpu.model.scales import Scales
 from smre_gpu.operators.differences import Differences
 from smre_gpu.operators.windows import box_sums
-from smre_gpu.restore.scales import Scales
 
 _PAIRS = ((0, 0), (1, 1), (2, 2), (0, 1), (0, 2), (1, 2))
 

@@ -1,0 +1,1 @@
+"""The priors, and the problems that they make with the data."""
