@@ -1,0 +1,22 @@
+"""The weights as the package reads them: plain half-precision arrays in an `.npz` file."""
+
+from pathlib import Path
+
+import numpy as np
+import torch
+
+from training.network import Restorer
+
+SHIPPED = Path(__file__).resolve().parents[1] / "smre_gpu" / "model" / "learned" / "weights.npz"
+
+
+def export(model: Restorer, path: Path) -> None:
+    arrays = {name: values.half().numpy() for name, values in model.state_dict().items()}
+    np.savez_compressed(path, allow_pickle=False, **arrays)
+
+
+def load(path: Path = SHIPPED) -> Restorer:
+    model = Restorer()
+    with np.load(path) as arrays:
+        model.load_state_dict({name: torch.from_numpy(arrays[name]) for name in arrays})
+    return model

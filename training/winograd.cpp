@@ -1,0 +1,163 @@
+// Periodic 3 x 3 convolution and its gradients by Winograd's F(4 x 4, 3 x 3), which takes a quarter
+// of the multiplications. Images are (planes, y, x, channels); channels come in sixteens.
+
+#include <algorithm>
+
+namespace {
+
+constexpr int LANES = 16, CHUNK = 24, MOST_CHANNELS = 64;
+// Odd in cache lines, so that the 36 components do not compete for one set of the cache.
+constexpr int COMPONENT = CHUNK * MOST_CHANNELS + LANES;
+using Vector = float __attribute__((vector_size(4 * LANES), aligned(4)));
+
+alignas(64) thread_local float first[36 * COMPONENT], second[36 * COMPONENT];
+
+inline Vector& at(const float* place) { return *(Vector*)place; }
+
+struct Tile {
+    long plane;
+    int top, left;
+};
+
+struct Image {
+    int planes, height, width;
+    int across() const { return (width + 3) / 4; }
+    int down() const { return (height + 3) / 4; }
+    int tiles() const { return planes * down() * across(); }
+    Tile tile(int k) const { return {k / across() / down(), k / across() % down() * 4, k % across() * 4}; }
+    long cell(Tile t, int y, int x) const {
+        return (t.plane * height + (t.top + y + height) % height) * width + (t.left + x + width) % width;
+    }
+    bool holds(Tile t, int y, int x) const { return t.top + y < height && t.left + x < width; }
+};
+
+inline void enter(const Vector* d, int step, Vector* out, int out_step) {
+    const Vector a = d[4 * step] - 4 * d[2 * step], b = d[3 * step] - 4 * d[step];
+    const Vector c = d[4 * step] - d[2 * step], e = 2 * (d[3 * step] - d[step]);
+    out[0] = 4 * d[0] - 5 * d[2 * step] + d[4 * step];
+    out[5 * out_step] = 4 * d[step] - 5 * d[3 * step] + d[5 * step];
+    out[out_step] = a + b, out[2 * out_step] = a - b, out[3 * out_step] = c + e, out[4 * out_step] = c - e;
+}
+
+inline void leave(const Vector* m, int step, Vector* out, int out_step) {
+    const Vector a = m[step] + m[2 * step], b = m[step] - m[2 * step];
+    const Vector c = m[3 * step] + m[4 * step], e = m[3 * step] - m[4 * step];
+    out[0] = m[0] + a + c, out[out_step] = b + 2 * e;
+    out[2 * out_step] = a + 4 * c, out[3 * out_step] = b + 8 * e + m[5 * step];
+}
+
+inline void leave_transposed(const Vector* g, int step, Vector* out, int out_step) {
+    const Vector a = g[0] + g[2 * step], b = g[step] + g[3 * step];
+    const Vector c = g[0] + 4 * g[2 * step], e = 2 * g[step] + 8 * g[3 * step];
+    out[0] = g[0], out[5 * out_step] = g[3 * step];
+    out[out_step] = a + b, out[2 * out_step] = a - b, out[3 * out_step] = c + e, out[4 * out_step] = c - e;
+}
+
+void transform_inputs(Image image, const float* source, int channels, bool rectify, int start, int count) {
+    for (int k = 0; k < count; k++) {
+        const Tile tile = image.tile(start + k);
+        long rows[6], columns[6];
+        for (int i = 0; i < 6; i++) {
+            rows[i] = image.cell(tile, i - 1, -tile.left) * channels;
+            columns[i] = (tile.left + i - 1 + image.width) % image.width * channels;
+        }
+        for (int c = 0; c < channels; c += LANES) {
+            Vector row[6], half[36];
+            for (int y = 0; y < 6; y++) {
+                for (int x = 0; x < 6; x++) {
+                    const Vector value = at(source + rows[y] + columns[x] + c);
+                    row[x] = rectify ? (value > 0 ? value : 0) : value;
+                }
+                enter(row, 1, half + 6 * y, 1);
+            }
+            Vector* out = &at(first + k * channels + c);
+            for (int x = 0; x < 6; x++) enter(half + x, 6, out + x * COMPONENT / LANES, 6 * COMPONENT / LANES);
+        }
+    }
+}
+
+// out (+)= left right, for ROWS rows of `left` and a `right` that is VECTORS wide.
+template <int ROWS, int VECTORS>
+void multiply(const float* left, int row_step, int inner_step, int inner, const float* right, float* out, bool add) {
+    Vector sums[ROWS][VECTORS];
+    for (int r = 0; r < ROWS; r++)
+        for (int v = 0; v < VECTORS; v++) sums[r][v] = add ? at(out + (r * VECTORS + v) * LANES) : Vector{};
+    for (int i = 0; i < inner; i++)
+#pragma GCC unroll 8
+        for (int r = 0; r < ROWS; r++)
+#pragma GCC unroll 4
+            for (int v = 0; v < VECTORS; v++)
+                sums[r][v] += left[r * row_step + i * inner_step] * at(right + (i * VECTORS + v) * LANES);
+    for (int r = 0; r < ROWS; r++)
+        for (int v = 0; v < VECTORS; v++) at(out + (r * VECTORS + v) * LANES) = sums[r][v];
+}
+
+void product(const float* left, int rows, int row_step, int inner_step, int inner, const float* right,
+             int columns, float* out, bool add) {
+    constexpr decltype(&multiply<8, 1>) by_width[] = {multiply<8, 1>, multiply<8, 2>, multiply<8, 3>, multiply<4, 4>};
+    for (int r = 0; r < rows; r += columns < 64 ? 8 : 4)
+        by_width[columns / LANES - 1](left + r * row_step, row_step, inner_step, inner, right, out + r * columns, add);
+}
+
+}  // namespace
+
+// out = base + (convolution + bias) where `mask` is positive, and base elsewhere. Each of the three
+// may be null. `weights` is (36, inputs, outputs).
+extern "C" void convolve(int planes, int height, int width, int inputs, int outputs, int rectify, const float* source,
+                         const float* weights, const float* bias, const float* mask, const float* base, float* out) {
+    const Image image{planes, height, width};
+    for (int start = 0; start < image.tiles(); start += CHUNK) {
+        const int count = std::min(CHUNK, image.tiles() - start);
+        transform_inputs(image, source, inputs, rectify, start, count);
+        for (int j = 0; j < 36; j++)
+            product(first + j * COMPONENT, count, inputs, 1, inputs, weights + j * inputs * outputs, outputs,
+                    second + j * COMPONENT, false);
+        for (int k = 0; k < count; k++) {
+            const Tile tile = image.tile(start + k);
+            const long corner = image.cell(tile, 0, 0);
+            for (int c = 0; c < outputs; c += LANES) {
+                const Vector* m = &at(second + k * outputs + c);
+                Vector half[24], row[4];
+                for (int x = 0; x < 6; x++) leave(m + x * COMPONENT / LANES, 6 * COMPONENT / LANES, half + x, 6);
+                for (int y = 0; y < 4; y++) {
+                    leave(half + 6 * y, 1, row, 1);
+                    for (int x = 0; x < 4 && image.holds(tile, y, x); x++) {
+                        const long i = (corner + y * width + x) * outputs + c;
+                        Vector value = bias ? row[x] + at(bias + c) : row[x];
+                        if (mask) value = at(mask + i) > 0 ? value : 0;
+                        at(out + i) = base ? value + at(base + i) : value;
+                    }
+                }
+            }
+        }
+    }
+}
+
+// Adds to the gradients of the transformed weights and of the bias.
+extern "C" void weight_gradients(int planes, int height, int width, int inputs, int outputs, int rectify,
+                                 const float* source, const float* gradient, float* of_weights, float* of_bias) {
+    const Image image{planes, height, width};
+    for (int start = 0; start < image.tiles(); start += CHUNK) {
+        const int count = std::min(CHUNK, image.tiles() - start);
+        transform_inputs(image, source, inputs, rectify, start, count);
+        for (int k = 0; k < count; k++) {
+            const Tile tile = image.tile(start + k);
+            const long corner = image.cell(tile, 0, 0);
+            for (int c = 0; c < outputs; c += LANES) {
+                Vector row[4], half[24];
+                for (int y = 0; y < 4; y++) {
+                    for (int x = 0; x < 4; x++)
+                        row[x] = image.holds(tile, y, x) ? at(gradient + (corner + y * width + x) * outputs + c) : Vector{};
+                    leave_transposed(row, 1, half + 6 * y, 1);
+                    at(of_bias + c) += half[6 * y + 1];
+                }
+                Vector* out = &at(second + k * outputs + c);
+                for (int x = 0; x < 6; x++)
+                    leave_transposed(half + x, 6, out + x * COMPONENT / LANES, 6 * COMPONENT / LANES);
+            }
+        }
+        for (int j = 0; j < 36; j++)
+            product(first + j * COMPONENT, inputs, 1, inputs, count, second + j * COMPONENT, outputs,
+                    of_weights + j * inputs * outputs, true);
+    }
+}
