@@ -6,15 +6,26 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from smre_gpu import problems, psf, simulate, solvers
     from smre_gpu.errors import DeviceError, InputError
-    from smre_gpu.model.regularizers import L2, TV, Curvature, Hessian, Huber, Quadratic, Steered
+    from smre_gpu.io.recordings import Recording, read
+    from smre_gpu.model.regularizers import (
+        L2,
+        TV,
+        Curvature,
+        Hessian,
+        Huber,
+        Learned,
+        Quadratic,
+        Steered,
+    )
     from smre_gpu.restore.api import deconvolve, denoise
+    from smre_gpu.restore.raw_data import Evidence, evidence, resolution
     from smre_gpu.restore.result import FailedWindow, Result
     from smre_gpu.restore.verdict import Verdict, check
     from smre_gpu.solvers.driver import Progress
     from smre_gpu.statistics.diagnosis import Diagnosis
     from smre_gpu.statistics.noise import Gaussian, Poisson
 
-__version__ = "1.0.0"
+__version__ = "1.1.0"
 
 __all__ = [
     "L2",
@@ -22,22 +33,28 @@ __all__ = [
     "Curvature",
     "DeviceError",
     "Diagnosis",
+    "Evidence",
     "FailedWindow",
     "Gaussian",
     "Hessian",
     "Huber",
     "InputError",
+    "Learned",
     "Poisson",
     "Progress",
     "Quadratic",
+    "Recording",
     "Result",
     "Steered",
     "Verdict",
     "check",
     "deconvolve",
     "denoise",
+    "evidence",
     "problems",
     "psf",
+    "read",
+    "resolution",
     "simulate",
     "solvers",
 ]
@@ -46,7 +63,18 @@ __all__ = [
 _HOMES = {
     "errors": ("DeviceError", "InputError"),
     "restore.api": ("deconvolve", "denoise"),
-    "model.regularizers": ("L2", "TV", "Curvature", "Hessian", "Huber", "Quadratic", "Steered"),
+    "model.regularizers": (
+        "L2",
+        "TV",
+        "Curvature",
+        "Hessian",
+        "Huber",
+        "Learned",
+        "Quadratic",
+        "Steered",
+    ),
+    "io.recordings": ("Recording", "read"),
+    "restore.raw_data": ("Evidence", "evidence", "resolution"),
     "restore.result": ("FailedWindow", "Result"),
     "restore.verdict": ("Verdict", "check"),
     "solvers.driver": ("Progress",),

@@ -1,4 +1,4 @@
-"""The errors that callers are meant to catch."""
+"""The errors that callers are meant to catch, and the notes that they should heed."""
 
 __all__ = ["DeviceError", "InputError"]
 
@@ -9,6 +9,10 @@ class InputError(ValueError):
 
 class DeviceError(InputError, RuntimeError):
     """The requested device cannot be used. The message names the mend."""
+
+
+class Caution(str):
+    """A note that the result may be wrong, which front ends show as a warning."""
 
 
 class TooLittleMemoryError(InputError):

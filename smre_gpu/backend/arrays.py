@@ -1,7 +1,7 @@
 """What NumPy and CuPy arrays have in common."""
 
 import sys
-from typing import Any, TypeAlias
+from typing import Any, Protocol, TypeAlias
 
 import numpy as np
 
@@ -10,6 +10,16 @@ Array: TypeAlias = Any
 
 Shape: TypeAlias = tuple[int, ...]
 Box: TypeAlias = tuple[slice, ...]
+
+
+class Image(Protocol):
+    """A host array, or something that reads parts of one from disk."""
+
+    @property
+    def shape(self) -> Shape: ...
+
+    def __getitem__(self, box: Box, /) -> Array:
+        """Takes one slice per axis, each with a start and a stop."""
 
 
 def is_on_gpu(array: object) -> bool:

@@ -10,16 +10,20 @@ from numpy.typing import DTypeLike
 
 from smre_gpu.backend.arrays import Array, Shape
 from smre_gpu.backend.kernels import ArrayKernels
+from smre_gpu.backend.network.kernels import NetworkKernels
 
 Outcome = TypeVar("Outcome")
 
 
 class Backend(ABC):
-    """An array namespace `xp`, a kernel set and a real FFT on one device."""
+    """An array namespace `xp`, the kernels of the solvers and of the network, and a real FFT on one
+    device.
+    """
 
     name: str
     xp: Any
     kernels: ArrayKernels
+    network: NetworkKernels
     note: str | None = None
     """Why this is not the device or the kernel set that one would hope for."""
 
@@ -55,6 +59,9 @@ class Backend(ABC):
     @abstractmethod
     def synchronize(self) -> None:
         """Wait until the device has done all the work asked of it."""
+
+    def release_memory(self) -> None:  # noqa: B027
+        """Give back what caches hold, after running out."""
 
     def assign(self, out: Array, source: Array | None) -> None:
         """Copy between arrays of one shape; `None` stands for zeros."""

@@ -1,11 +1,13 @@
 """Choosing a device by name, or by the array at hand."""
 
 import re
+from collections.abc import Callable
 
 from smre_gpu.backend.arrays import Array, is_on_gpu
-from smre_gpu.backend.base import Backend
+from smre_gpu.backend.base import Backend, Outcome
 from smre_gpu.backend.cpu.backend import cpu_backend
 from smre_gpu.backend.cuda.backend import cuda_backend
+from smre_gpu.backend.cuda.probe import gpu_expected
 from smre_gpu.errors import DeviceError, InputError
 
 
@@ -23,8 +25,20 @@ def select_backend(device: str, like: object = None) -> Backend:
         return cuda_backend(int(match[1]) if match[1] else _device_number(like))
     except DeviceError as error:
         if device == "auto":
-            return cpu_backend(f"running on the CPU: {error}")
+            return cpu_backend(f"running on the CPU: {error}" if gpu_expected() else None)
         raise
+
+
+def on_device_or_cpu(device: str, work: Callable[[Backend], Outcome]) -> Outcome:
+    """Small work, which a GPU that is out of memory leaves to the CPU."""
+    backend = select_backend(device)
+    try:
+        with backend.activated():
+            return work(backend)
+    except MemoryError:
+        if backend.name == "cpu":
+            raise
+    return on_device_or_cpu("cpu", work)
 
 
 def backend_of(array: Array) -> Backend:

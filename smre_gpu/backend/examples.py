@@ -17,6 +17,12 @@ from smre_gpu.backend.stencil import Stencil
 _TOLERANCE = {"float32": 5e-5, "float64": 1e-11}
 
 
+def agree(found: Array, expected: Array, dtype: DTypeLike) -> bool:
+    tolerance = _TOLERANCE[np.dtype(dtype).name]
+    least = tolerance * max(np.nanmax(np.abs(expected), initial=0), 1)
+    return found.shape == expected.shape and np.allclose(found, expected, tolerance, least, True)
+
+
 @dataclass(frozen=True)
 class Example:
     kernel: str
@@ -33,11 +39,8 @@ class Example:
         getattr(ArrayKernels(np), self.kernel)(*expected)
         getattr(kernels, self.kernel)(*found)
         for number, (right, result) in enumerate(zip(expected, found, strict=True)):
-            if isinstance(right, np.ndarray):
-                tolerance = _TOLERANCE[np.dtype(dtype).name]
-                least = tolerance * max(np.nanmax(np.abs(right), initial=0), 1)
-                if not np.allclose(to_host(result), right, tolerance, least, equal_nan=True):
-                    return f"{self.kernel} ({self.variant}) is wrong in argument {number}"
+            if isinstance(right, np.ndarray) and not agree(to_host(result), right, dtype):
+                return f"{self.kernel} ({self.variant}) is wrong in argument {number}"
         return None
 
 

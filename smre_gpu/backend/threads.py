@@ -5,13 +5,16 @@ layers compile more slowly, and each is unsafe either under `fork` or when calle
 """
 
 import os
-from collections.abc import Callable, Sequence
+import threading
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
+from contextlib import contextmanager
 from contextvars import ContextVar, copy_context
 from functools import cache
 from typing import Any
 
 import numpy as np
+from threadpoolctl import ThreadpoolController
 
 from smre_gpu.backend.base import Outcome
 
@@ -20,15 +23,23 @@ _LIMIT_VARIABLES = ("SMRE_THREADS", "NUMBA_NUM_THREADS", "OMP_NUM_THREADS")
 _share: ContextVar[int] = ContextVar("threads of this job", default=0)
 
 
+def core_count() -> int:
+    """The cores that this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
 def thread_count() -> int:
-    """The first limit set in the environment, or else every core this process may use."""
+    """The first limit set in the environment, or else every core."""
     for name in _LIMIT_VARIABLES:
         value = os.environ.get(name, "")
         if value.isdecimal() and int(value) > 0:
             return int(value)
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
+    return core_count()
+
+
+def use_threads(count: int) -> None:
+    """For the rest of this process, unless its user has set a limit of ours."""
+    os.environ.setdefault(_LIMIT_VARIABLES[0], str(min(count, core_count())))
 
 
 def threads_for(elements: int) -> int:
@@ -50,6 +61,38 @@ def run_at_once(jobs: Sequence[Callable[[], Outcome]]) -> list[Outcome]:
     # Not on the loops' pool, which would stall if all its threads waited for it.
     with ThreadPoolExecutor(lanes, thread_name_prefix="smre-lane") as pool:
         return list(pool.map(lambda job: context.copy().run(job), jobs))
+
+
+class _BlasLimit:
+    """Holds NumPy's matrix products to one thread each, for as long as any caller asks.
+
+    The products are small and run on this module's threads, with which BLAS's own would compete.
+    """
+
+    def __init__(self) -> None:
+        self._lock, self._callers = threading.Lock(), 0
+
+    @contextmanager
+    def __call__(self) -> Iterator[None]:
+        with self._lock:
+            if not self._callers:
+                self._limit = _blas().limit(limits=1, user_api="blas")
+            self._callers += 1
+        try:
+            yield
+        finally:
+            with self._lock:
+                self._callers -= 1
+                if not self._callers:
+                    self._limit.restore_original_limits()
+
+
+one_blas_thread = _BlasLimit()
+
+
+@cache
+def _blas() -> Any:
+    return ThreadpoolController()
 
 
 @cache

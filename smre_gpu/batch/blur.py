@@ -1,23 +1,42 @@
 """The PSF that a user asked for, made to fit each image."""
 
 import hashlib
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any, get_args
 
+from smre_gpu.calibration.width import PsfSearch
 from smre_gpu.errors import InputError
-from smre_gpu.io.lengths import Length
+from smre_gpu.io.lengths import Length, parse_lengths
 from smre_gpu.io.reading import only_series, open_images
-from smre_gpu.io.series import Series
 from smre_gpu.psf.arrays import Psf
 from smre_gpu.psf.measured import conditioned, resampled
 from smre_gpu.psf.profiles import Profile, from_fwhm
+
+_NARROWEST = {True: 0.05, False: 0.002}
+"""In pixels or in micrometres. A narrower PSF is a slip of the unit."""
+_NARROWEST_ON_IMAGE = 0.01
+
+
+@dataclass(frozen=True)
+class EstimatedBlur:
+    profile: Profile
+
+    def describe(self) -> dict[str, object]:
+        return {"fwhm": "auto", "profile": self.profile}
+
+    def fit(self, space: str, spacing: Mapping[str, float]) -> tuple[PsfSearch, list[str]]:
+        return PsfSearch(self.profile), []
 
 
 @dataclass(frozen=True)
 class WidthBlur:
     widths: tuple[Length, ...]
+    """Lateral and, if given, axial."""
     profile: Profile
+    along_y: float | None = None
+    """In pixels, where an estimate on oblong pixels differs from that along x."""
 
     def describe(self) -> dict[str, object]:
         return {"fwhm": ",".join(map(str, self.widths)), "profile": self.profile}
@@ -36,6 +55,13 @@ class WidthBlur:
                     "or give the FWHM in px"
                 )
             pixels.append(width.value / (1 if width.in_pixels else spacing[axis]))
+            if axis == "Y" and self.along_y:
+                pixels[-1] = self.along_y
+        if pixels[-1] < _NARROWEST_ON_IMAGE:
+            raise InputError(
+                f"--fwhm {self.widths[0]} is {pixels[-1]:.2g} pixels here; check "
+                "its unit and the pixel size"
+            )
         if len(pixels) == 2 and "Z" in space[-2:]:  # an axial scan sees the PSF summed across it
             return from_fwhm((*pixels, pixels[1]), profile=self.profile).sum(axis=1), []
         return from_fwhm(pixels, profile=self.profile), []
@@ -78,6 +104,12 @@ class MeasuredBlur:
             axes = space
         if not space.endswith(axes):
             raise InputError(f"the PSF {self.path.name} spans {axes} and the image {space}")
+        if any(axis in spacing and axis not in self.spacing for axis in axes):
+            notes.append(
+                f"{self.path.name} gives no voxel size, so the PSF was taken to have the image's"
+            )
+        elif any(axis in self.spacing and axis not in spacing for axis in axes):
+            notes.append("the image gives no voxel size, so it was taken to have the PSF's")
         ratios = [
             spacing[axis] / self.spacing[axis] if axis in spacing and axis in self.spacing else 1.0
             for axis in axes
@@ -92,18 +124,21 @@ class MeasuredBlur:
         return psf, notes
 
 
-Blur = WidthBlur | MeasuredBlur
+Blur = EstimatedBlur | WidthBlur | MeasuredBlur
 
 
-def psf_for(
-    blurs: Sequence[Blur], series: Series, channels: Sequence[int], channel: int
-) -> tuple[Psf | None, list[str]]:
-    """There may be no blur, one for all, one per chosen channel, or one per channel of the file."""
-    if not blurs:
-        return None, []
-    if len(blurs) not in (1, len(channels), series.count("C")):
-        raise InputError(
-            f"{len(blurs)} PSFs were given for {len(channels)} channel(s); give one, or one each"
-        )
-    number = channels.index(channel) if len(blurs) == len(channels) else channel % len(blurs)
-    return blurs[number].fit(series.space, series.spacing)
+def checked_profile(name: Any) -> Profile:
+    if name not in get_args(Profile):
+        raise InputError(f"unknown profile {name!r}; choose from {', '.join(get_args(Profile))}")
+    profile: Profile = name
+    return profile
+
+
+def width_blur(text: str, profile: Any) -> WidthBlur:
+    widths = parse_lengths(text, "--fwhm")
+    for width in widths:
+        if width.value < _NARROWEST[width.in_pixels]:
+            raise InputError(
+                f"--fwhm {width} is too narrow for any microscope; check the unit: nm, um or px"
+            )
+    return WidthBlur(widths, checked_profile(profile))

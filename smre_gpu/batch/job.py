@@ -1,7 +1,6 @@
-"""Carrying one job from its input to its files."""
+"""One image from its file to its result: plan each channel, restore its pieces, and publish."""
 
-import json
-import math
+import os
 import threading
 from collections import defaultdict, deque
 from collections.abc import Callable, Iterator
@@ -9,9 +8,10 @@ from concurrent.futures import CancelledError, Future
 from contextlib import closing
 from dataclasses import replace
 from functools import partial
+from pathlib import Path
 
-from smre_gpu.batch.blur import psf_for
 from smre_gpu.batch.discovery import Job
+from smre_gpu.batch.output import publish_result
 from smre_gpu.batch.recipe import Recipe
 from smre_gpu.batch.record import (
     Record,
@@ -19,20 +19,18 @@ from smre_gpu.batch.record import (
     describe_request,
     describe_result,
     finished_record,
-    read_record,
     record_path,
-    report_path,
 )
-from smre_gpu.batch.stored import locate
-from smre_gpu.batch.tasks import ChannelPlan, Piece, plan_channel, restore_piece
-from smre_gpu.batch.workers import Workers
+from smre_gpu.batch.tasks import Assignment, plan_channel, restore_part
+from smre_gpu.batch.workers import Value, Workers
+from smre_gpu.io.files import locked
+from smre_gpu.io.header import Header
 from smre_gpu.io.reading import open_images
-from smre_gpu.io.writing import Header, Spool, is_ome_name, replacing, write_text, write_tiff
-from smre_gpu.restore.result import Result, merge, relocated
-from smre_gpu.solvers.driver import Progress
-
-_CALIBRATION_SHARE = 0.25
-"""Of the progress bar, for a channel of one piece."""
+from smre_gpu.io.series import Series
+from smre_gpu.io.spool import Spool
+from smre_gpu.progress import Listener
+from smre_gpu.restore.planning import Piece, Plan
+from smre_gpu.restore.result import Result, merge
 
 
 class JobRun:
@@ -48,112 +46,126 @@ class JobRun:
     ) -> None:
         self._job, self._recipe, self._workers = job, recipe, workers
         self._advance, self._cancelled = advance, cancelled
-        self._parts: dict[tuple[int, int], list[Result]] = defaultdict(list)
-        self._sections: list[str] = []
-        self._done: dict[tuple[int, int], float] = {}
-        self._total = 1.0
+        self._done: dict[object, float] = {}
 
     def run(self) -> tuple[Record, bool]:
         """The record, and whether it was made now."""
         job, recipe = self._job, self._recipe
         with open_images(job.source, recipe.overrides) as contents:
-            series = self._series = contents.series[job.series]
+            series, sha256 = contents.series[job.series], checksum(sorted(contents.files))
             channels = recipe.channels_of(series)
-            for channel in channels:
-                psf_for(recipe.blurs, series, channels, channel)  # refuse before any work
-            record = describe_request(contents.files, job.series, series, recipe)
-        if finished := finished_record(job.output, record, recipe):
-            return finished, False
-        self._advance(0)
-        planning = [
-            self._workers.submit(plan_channel, job, recipe, channel) for channel in channels
-        ]
-        plans = [future.result() for future in planning]
-        self._total = sum(len(plan.pieces) for plan in plans)
-        self._note_progress((-1, -1), 0)
-        header = Header.like(series, channels)
-        job.output.parent.mkdir(parents=True, exist_ok=True)
-        with closing(Spool(header, job.output.parent)) as spool:
-            for place, piece, results in self._restored(plans):
-                self._store(spool, place, plans[place], piece, results)
-            self._write(record, header, spool)
+            for channel in channels:  # refuse before any work
+                recipe.blur_for(series, channel), recipe.settings_for(series, channel)
+            record = describe_request(job.source.path.name, sha256, job.series, series, recipe)
+            # Of two runs at once, the second waits here and then finds the first's result.
+            with locked(record_path(job.output), self._heed_cancellation):
+                if finished := finished_record(job.output, record, recipe):
+                    return finished, False
+                proof = None if self._workers.in_process else sha256
+                self._restore(
+                    series,
+                    [Assignment(job, recipe, channel, proof) for channel in channels],
+                    record,
+                )
         return record, True
 
-    def _restored(self, plans: list[ChannelPlan]) -> Iterator[tuple[int, Piece, list[Result]]]:
+    def _restore(self, series: Series, assignments: list[Assignment], record: Record) -> None:
+        job, channels = self._job, [assignment.channel for assignment in assignments]
+        self._advance(0)
+        listeners = [
+            self._listener(("plan", k), job.planning / job.work / len(channels)) for k in channels
+        ]
+        planning = [
+            self._submit(plan_channel, listener, a)
+            for a, listener in zip(assignments, listeners, strict=True)
+        ]
+        plans = [self._finish(*pair) for pair in zip(planning, listeners, strict=True)]
+        parts: dict[tuple[int, int], list[Result]] = defaultdict(list)
+        with closing(
+            Spool(Header.like(series, channels), series.space, job.output.parent)
+        ) as spool:
+            for place, piece, results in self._restored(assignments, plans):
+                for image, result in zip(piece.images, results, strict=True):
+                    time, box = plans[place].place(image, piece)
+                    spool.put(time, place, box, result.image)
+                    parts[channels[place], time].append(replace(result, image=None))
+            merged = {key: merge(pieces, None, None) for key, pieces in parts.items()}
+            record["uses"] = [
+                _path_from(job.output.parent, path) for path in dict.fromkeys(self._recipe.files)
+            ]
+            record["results"] = [
+                describe_result(result, time, channel) for (channel, time), result in merged.items()
+            ]
+            page = None
+            if self._recipe.report:
+                from smre_gpu.report.page import render_page
+                from smre_gpu.report.selection import Restored
+
+                views = [
+                    Restored(
+                        channel,
+                        plan,
+                        spool.volumes(k),
+                        [merged[channel, t] for t in range(series.count("T"))],
+                    )
+                    for k, (channel, plan) in enumerate(zip(channels, plans, strict=True))
+                ]
+                page = render_page(
+                    f"{job.source.path.name} {series.name}".strip(), series, views, record
+                )
+            publish_result(job.output, spool, self._recipe.output_type, record, page)
+
+    def _restored(
+        self, assignments: list[Assignment], plans: list[Plan]
+    ) -> Iterator[tuple[int, Piece, list[Result]]]:
         """Pieces in order, with just enough in flight to keep the workers busy."""
-        flying: deque[tuple[int, int, Future[tuple[list[Result], str | None]]]] = deque()
-        waiting = deque((p, k) for p, plan in enumerate(plans) for k in range(len(plan.pieces)))
+        flying: deque[tuple[int, Piece, Future[list[Result]], Listener]] = deque()
+        waiting = deque((place, piece) for place, plan in enumerate(plans) for piece in plan.pieces)
+        weight = (1 - self._job.planning / self._job.work) / len(waiting)
+        bare = [replace(plan, pieces=[]) for plan in plans]
         try:
             while waiting or flying:
-                if self._cancelled.is_set():
-                    raise CancelledError
                 while waiting and len(flying) < self._workers.slots:
-                    place, number = waiting.popleft()
-                    flying.append((place, number, self._submit(plans[place], place, number)))
-                place, number, future = flying.popleft()
-                results, section = future.result()
-                self._sections += [section] if section else []
-                self._note_progress((place, number), 1)
-                yield place, plans[place].pieces[number], results
+                    (place, piece), listener = waiting[0], self._listener(len(waiting), weight)
+                    future = self._submit(
+                        restore_part, listener, assignments[place], bare[place], piece
+                    )
+                    flying.append((*waiting.popleft(), future, listener))
+                place, piece, future, listener = flying[0]
+                results = self._finish(future, listener)
+                flying.popleft()
+                yield place, piece, results
         finally:
-            for _, _, future in flying:
+            for _, _, future, _ in flying:
                 future.cancel()
 
     def _submit(
-        self, plan: ChannelPlan, place: int, number: int
-    ) -> Future[tuple[list[Result], str | None]]:
-        shown = self._recipe.report and number == len(plan.pieces) // 2
-        callback = partial(self._on_check, (place, number)) if self._workers.in_process else None
-        arguments = replace(plan, pieces=[]), plan.pieces[number], shown, callback
-        return self._workers.submit(restore_piece, self._job, self._recipe, *arguments)
+        self, task: Callable[..., Value], listener: Listener, *arguments: object
+    ) -> Future[Value]:
+        return self._workers.submit(
+            task, *arguments, listener if self._workers.in_process else None
+        )
 
-    def _on_check(self, piece: tuple[int, int], progress: Progress) -> None:
+    def _finish(self, future: Future[Value], listener: Listener) -> Value:
+        value = self._workers.result(future, self._heed_cancellation)
+        listener(1)
+        return value
+
+    def _listener(self, task: object, weight: float) -> Listener:
+        return partial(self._note_progress, task, weight)
+
+    def _note_progress(self, task: object, weight: float, share: float) -> None:
+        self._heed_cancellation()
+        self._done[task] = max(self._done.get(task, 0), weight * share)
+        self._advance(min(sum(list(self._done.values())), 1))
+
+    def _heed_cancellation(self) -> None:
         if self._cancelled.is_set():
             raise CancelledError
-        # Convergence is about linear, so the digits gained measure the way gone.
-        tol = self._recipe.settings.tol
-        left = min(max(progress.error_estimate, progress.violation, tol, 1e-12), 1)
-        gained = math.log(left) / math.log(tol) if 0 < tol < 1 else 0
-        spent = progress.iteration / self._recipe.settings.iteration_limit
-        self._note_progress(piece, 0.95 * max(gained, spent))
 
-    def _note_progress(self, piece: tuple[int, int], share: float) -> None:
-        self._done[piece] = max(self._done.get(piece, 0), share)
-        head = _CALIBRATION_SHARE / (1 - _CALIBRATION_SHARE)
-        self._advance((head + sum(list(self._done.values()))) / (head + self._total))
 
-    def _store(
-        self, spool: Spool, place: int, plan: ChannelPlan, piece: Piece, results: list[Result]
-    ) -> None:
-        for image, result in zip(piece.images, results, strict=True):
-            time, box = locate(plan.layout, image, piece.tile.inner)
-            spool.put(time, place, dict(zip(self._series.space, box, strict=True)), result.image)
-            in_image = relocated(replace(result, image=None), piece.tile.place)
-            in_volume = relocated(in_image, partial(plan.layout.corner, image % plan.layout.count))
-            self._parts[plan.channel, time].append(in_volume)
-
-    def _write(self, record: Record, header: Header, spool: Spool) -> None:
-        """The image takes its name last, so that where it stands the rest is complete."""
-        output = self._job.output
-        with replacing(output) as partial_image:
-            write_tiff(partial_image, header, spool.planes(), ome=is_ome_name(output))
-            record["output"] = {
-                "file": output.name,
-                "sha256": checksum([partial_image]),
-                "axes": header.axes,
-            }
-            record["results"] = [
-                describe_result(merge(parts, None, None), time, channel)
-                for (channel, time), parts in self._parts.items()
-            ]
-            earlier = read_record(record_path(output)) or {}
-            if self._sections:
-                record["output"]["report"] = report_path(output).name
-            write_text(record_path(output), json.dumps(record, indent=2) + "\n")
-            if self._sections:
-                from smre_gpu.report.page import render_page
-
-                title = f"{self._job.source.name} {self._series.name}".strip()
-                write_text(report_path(output), render_page(title, self._sections))
-            elif earlier.get("output", {}).get("report"):
-                report_path(output).unlink(missing_ok=True)  # it shows the image being replaced
+def _path_from(folder: Path, path: Path) -> str:
+    try:
+        return Path(os.path.relpath(path, folder)).as_posix()
+    except ValueError:  # on another drive
+        return path.resolve().as_posix()

@@ -1,87 +1,102 @@
-"""Settling, once for a whole image or series, everything that the caller left open."""
+"""Settling, once for all tiles and time points of a channel, all that the caller left open."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from smre_gpu.backend.arrays import Array, Shape
-from smre_gpu.backend.devices import select_backend
-from smre_gpu.calibration.sampling import Image, survey
-from smre_gpu.calibration.strength import choose_strength
-from smre_gpu.errors import InputError
-from smre_gpu.model.regularizers import Curvature, Huber, Steered
-from smre_gpu.model.scales import Scales, measure_scales
+from smre_gpu import progress
+from smre_gpu.backend.arrays import Array, Image, Shape
+from smre_gpu.backend.devices import on_device_or_cpu
+from smre_gpu.calibration.background import estimate_background
+from smre_gpu.calibration.noise import NoiseFinding, settle_noise
+from smre_gpu.calibration.prior import Prior, settle_prior
+from smre_gpu.calibration.sampling import Sample, survey
+from smre_gpu.calibration.width import PsfSearch, estimate_widths
+from smre_gpu.errors import Caution, InputError
+from smre_gpu.model.observation import Observation
+from smre_gpu.model.scales import measure_scales
 from smre_gpu.model.settings import Settings
 from smre_gpu.model.units import Units
-from smre_gpu.psf.arrays import Psf
-from smre_gpu.statistics.noise import Gaussian, Noise, Poisson
-from smre_gpu.statistics.noise_estimation import (
-    NoiseFinding,
-    Validity,
-    estimate_noise,
-    estimate_sigma,
-    variance_ratio,
-)
-from smre_gpu.statistics.outliers import hot_pixels, saturation_level
+from smre_gpu.psf.arrays import NEGLIGIBLE_LIGHT, Psf, trimmed
+from smre_gpu.statistics.outliers import hot_pixels
 from smre_gpu.statistics.thresholds import default_sides, thresholds
 
-_EXCESS_VARIANCE = 1.5
 
-
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Calibration:
-    """What all tiles and time points of one channel share."""
-
     settings: Settings
+    """With the background and the regulariser filled in."""
     psf: Psf | None
-    noise: Noise
-    validity: Validity
+    fwhm: tuple[float, ...] | None
+    """In pixels, where the PSF was estimated."""
+    finding: NoiseFinding
     windows: tuple[int, ...]
     threshold: tuple[float, ...]
-    scales: Scales
-    strength: float | None
-    """In the image's units; `None` for the conservative estimate."""
+    prior: Prior
+    sample: Sample
+    """Evidence from the whole image, for explaining a failure in any part of it."""
     notes: tuple[str, ...]
+    psf_in_doubt: bool
+    """Whether an estimated PSF is only a harmless guess."""
+    background_estimated: bool
+    faults: tuple[str, ...] = ()
+    """Faults of the scan that were found and not undone."""
 
     @property
     def units(self) -> Units:
-        return Units(self.noise, self.settings.dtype)
+        return Units(self.finding.noise, self.settings.dtype)
 
 
-def calibrate(images: Sequence[Image], psf: Psf | None, settings: Settings) -> Calibration:
-    """Find the noise, the thresholds and the strength from a sample of equally shaped images."""
+def calibrate(
+    images: Sequence[Image], blur: Psf | PsfSearch | None, settings: Settings
+) -> Calibration:
+    """From a sample of equally shaped images. An array background has one entry for each."""
     windows, threshold = settle_windows(images[0].shape, settings)
     blocks = survey(images)
-    finding = settle_noise(blocks, settings, blurred=psf is not None)
-    units = Units(finding.noise, settings.dtype)
-    data, background = units.data(blocks), settings.background
-    background = units.background(survey(background) if np.ndim(background) else background)
-    if psf is not None:
-        data[hot_pixels(data, psf, units.poisson)] = np.nan
-    scales = measure_scales(data, background, units.poisson, units.scale)
-    regularizer = settings.regularizer
-    if isinstance(regularizer, Steered):
-        regularizer = replace(regularizer, level=regularizer.level or scales.level * units.scale)
-        scales = replace(scales, level=(regularizer.level or 1) / units.scale)
-    elif isinstance(regularizer, Huber) and regularizer.delta is None:
-        regularizer = Huber(scales.variance**0.5 * units.scale)
-    if isinstance(regularizer, Curvature) and regularizer.keep_total is None:
-        chosen = settings.estimate == "sharp" and settings.strength is None
-        regularizer = replace(regularizer, keep_total=chosen)
-    settings = replace(settings, regularizer=regularizer)
-    strength = settings.strength
-    if strength is None and settings.estimate == "sharp":
-        backend = select_backend(settings.device)
-        arguments = data, background, units.poisson, scales, psf, settings
-        try:
-            with backend.activated():
-                strength = choose_strength(*arguments, backend)
-        except MemoryError:
-            strength = choose_strength(*arguments, select_backend("cpu"))
-        strength /= units.scale**regularizer.degree
-    noise, validity, notes = finding.noise, finding.validity, finding.notes
-    return Calibration(settings, psf, noise, validity, windows, threshold, scales, strength, notes)
+    finding = settle_noise(blocks, settings, blurred=blur is not None)
+    units, notes, fwhm = Units(finding.noise, settings.dtype), list(finding.notes), None
+    data = units.data(blocks)
+    doubts: tuple[str, ...] = ()
+    if estimated := isinstance(settings.background, str):
+        notes.append(
+            f"the background was estimated as {(found := settle_background(data, units)):.4g}"
+        )
+        settings = replace(settings, background=found)
+    seen = Observation(
+        data, _background_of_blocks(settings.background, len(images), units), units.poisson
+    )
+    if blur is not None:
+        sharpest = blur.psf((2.0,) * (data.ndim - 1)) if isinstance(blur, PsfSearch) else blur
+        data[hot_pixels(data, sharpest, units.poisson)] = np.nan
+    scales = measure_scales(data, seen.background, units.poisson, units.scale)
+    sample = Sample(
+        seen, scales.level, unreliable=finding.validity == "void" and not finding.clipped
+    )
+    if isinstance(search := blur, PsfSearch):
+        with progress.portion(0.05, 0.95):
+            widths = on_device_or_cpu(
+                settings.device, lambda b: estimate_widths(sample, search, settings.spacing, b)
+            )
+        blur, fwhm = search.psf(widths.pixels), widths.pixels
+        blur = trimmed(blur, NEGLIGIBLE_LIGHT) if settings.boundary == "open" else blur
+        doubts = tuple(map(Caution, widths.doubts))
+    assert not isinstance(blur, PsfSearch)
+    prior = settle_prior(images[0].shape, seen, scales, blur, settings)
+    settings = replace(settings, regularizer=prior.regularizer)
+    return Calibration(
+        settings,
+        blur,
+        fwhm,
+        finding,
+        windows,
+        threshold,
+        prior,
+        sample,
+        (*notes, *doubts, *prior.notes),
+        bool(doubts),
+        estimated,
+    )
 
 
 def settle_windows(shape: Shape, settings: Settings) -> tuple[tuple[int, ...], tuple[float, ...]]:
@@ -92,32 +107,19 @@ def settle_windows(shape: Shape, settings: Settings) -> tuple[tuple[int, ...], t
     return windows, threshold * (len(windows) // len(threshold))
 
 
-def settle_noise(blocks: Array, settings: Settings, blurred: bool) -> NoiseFinding:
-    if np.isnan(blocks).all():
-        raise InputError("the image has no finite pixels, or too few to find")
-    ceiling = saturation_level(blocks)
-    usable = blocks if ceiling is None else np.where(blocks < ceiling, blocks, np.nan)
-    noise = settings.noise
-    if noise == "auto":
-        finding = estimate_noise(usable, blurred)
-    elif isinstance(noise, Gaussian) and noise.sigma is None:
-        finding = NoiseFinding(Gaussian(estimate_sigma(usable)), "approximate")
-    else:
-        finding = NoiseFinding(noise, "exact")
-    if isinstance(noise, Poisson) and np.nanmin(blocks) < noise.offset - 1e-3 * noise.gain:
-        if np.nanmin(blocks) < min(noise.offset, 0):
-            raise InputError(
-                "photon counts cannot be negative; use Gaussian noise or give the offset"
-            )
-        note = "values below the offset were taken as no photons, so the confidence is approximate"
-        finding = NoiseFinding(noise, "approximate", (note,))
-    if finding.noise is noise and blurred:
-        stated = Units(finding.noise, "float64")
-        if (ratio := variance_ratio(stated.data(usable), stated.poisson)) > _EXCESS_VARIANCE:
-            note = (
-                f"the noise variance is {ratio:.1f} times what was stated, so noise is being fitted"
-            )
-            finding = NoiseFinding(finding.noise, "void", (*finding.notes, note))
-    if isinstance(finding.noise, Poisson) and np.any(np.less(settings.background, 0)):
+def settle_background(data: Array, units: Units) -> float:
+    """In the image's units, from blocks in noise units."""
+    found = (estimate_background(data, units.poisson) - units.background(0.0)) * units.scale
+    return float(f"{max(found, 0) if units.poisson else found:.6g}")
+
+
+def require_possible_background(background: Array, units: Units) -> None:
+    if units.poisson and np.any(np.less(background, 0)):
         raise InputError("a background of photons cannot be negative")
-    return finding
+
+
+def _background_of_blocks(background: Array, images: int, units: Units) -> Array:
+    require_possible_background(background, units)
+    if np.ndim(background):
+        background = survey([background[k % len(background)] for k in range(images)], fills=False)
+    return units.background(background)

@@ -3,37 +3,68 @@
 import itertools
 import math
 from collections.abc import Sequence
-from typing import Protocol
+from dataclasses import dataclass
 
 import numpy as np
 
-from smre_gpu.backend.arrays import Array, Box, Shape
+from smre_gpu.backend.arrays import Array, Image, Shape
+from smre_gpu.calibration.zero_fill import zero_filled
+from smre_gpu.model.observation import Observation
 
 _WHOLE_BELOW = 120_000
 _BLOCK = {2: (96, 96), 3: (12, 64, 64)}
-_SURVEYED_PIXELS = 300_000
+SURVEYED_PIXELS = 300_000
 _MOST_IMAGES = 6
 
 
-class Image(Protocol):
-    """An array, or something that reads parts of one from disk."""
+@dataclass(frozen=True)
+class Sample:
+    """The surveyed blocks in noise units, from which to draw the ones that say most."""
 
-    @property
-    def shape(self) -> Shape: ...
+    blocks: Observation
+    level: float
+    unreliable: bool
+    """Whether the noise is so unlike its model that photons cannot be split."""
 
-    def __getitem__(self, box: Box, /) -> Array: ...
+    def planes(self, pixels: int) -> Observation:
+        return _most_telling(
+            self.blocks.mapped(lambda a: a.reshape(-1, *a.shape[-2:])), _BLOCK[2], pixels
+        )
+
+    def stacks(self, voxels: int) -> Observation:
+        return _most_telling(self.blocks, _BLOCK[3], voxels)
 
 
-def survey(images: Sequence[Image]) -> Array:
-    """Blocks spread evenly over the images, in double precision, with NaN where not finite."""
+def _most_telling(blocks: Observation, most: Shape, size: int) -> Observation:
+    """Crops of about the shape `most`, and of about `size` in all."""
+    shape = blocks.data.shape[1:]
+    counts = [max(round(n / k), 1) for n, k in zip(shape, most, strict=True)]
+    sides = [n // count for n, count in zip(shape, counts, strict=True)]
+    boxes = [
+        (
+            slice(None),
+            *(slice(k * side, (k + 1) * side) for k, side in zip(index, sides, strict=True)),
+        )
+        for index in np.ndindex(*counts)
+    ]
+    crops = blocks.mapped(lambda array: np.concatenate([array[box] for box in boxes]))
+    chosen = informative(crops.data, size)
+    return crops.mapped(lambda array: array[chosen])
+
+
+def survey(images: Sequence[Image], fills: bool = True) -> Array:
+    """Blocks spread evenly over the images, in double precision.
+
+    They are NaN where not finite and, with `fills`, where filled with zeros.
+    """
     shape = images[0].shape
     block = _block_shape(shape)
-    wanted = max(_SURVEYED_PIXELS // math.prod(block), 1)
-    chosen = _spread(len(images), min(wanted, _MOST_IMAGES))
+    wanted = max(SURVEYED_PIXELS // math.prod(block), 1)
+    chosen = spread(len(images), min(wanted, _MOST_IMAGES))
     counts = [math.ceil(n / k - 0.25) for n, k in zip(shape, block, strict=True)]
     while math.prod(counts) > max(wanted // len(chosen), 1):
         counts[int(np.argmax(counts))] -= 1
-    starts = [_spread(n - k + 1, count) for n, k, count in zip(shape, block, counts, strict=True)]
+    starts = [spread(n - k + 1, count) for n, k, count in zip(shape, block, counts, strict=True)]
     blocks = []
     for number, depth in itertools.product(chosen, starts[0]):
         # Files are read by whole planes, so take all of a slab's blocks from one reading of each.
@@ -50,6 +81,9 @@ def survey(images: Sequence[Image]) -> Array:
             layers.append(np.stack([values[(slice(None), *box)] for box in boxes]))
         blocks.append(np.concatenate(layers, axis=1))
     surveyed = np.concatenate(blocks).astype(np.float64)
+    for part in surveyed if fills and not surveyed.all() else ():
+        if (filled := zero_filled(part)) is not None:
+            part[filled] = np.nan
     return np.where(np.isfinite(surveyed), surveyed, np.nan)
 
 
@@ -73,7 +107,8 @@ def _block_shape(shape: Shape) -> Shape:
     return tuple(block)
 
 
-def _spread(length: int, count: int) -> list[int]:
+def spread(length: int, count: int) -> list[int]:
+    """Up to `count` indices, evenly over `range(length)`."""
     if count == 1:
         return [(length - 1) // 2]
     return sorted({round(k * (length - 1) / (count - 1)) for k in range(count)})

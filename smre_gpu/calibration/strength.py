@@ -10,6 +10,8 @@ import numpy as np
 from smre_gpu.backend.arrays import Array, inner, to_host
 from smre_gpu.backend.base import Backend
 from smre_gpu.calibration.sampling import informative
+from smre_gpu.calibration.splitting import split
+from smre_gpu.model.observation import Observation
 from smre_gpu.model.penalised import Model, run_briefly
 from smre_gpu.model.regularizers import Steered
 from smre_gpu.model.scales import Scales
@@ -29,19 +31,18 @@ _WEAKEST_GAIN = 0.02
 
 
 def choose_strength(
-    blocks: Array,
-    background: Array,
-    poisson: bool,
+    sample: Observation,
     scales: Scales,
     psf: Psf | None,
     settings: Settings,
     backend: Backend,
 ) -> float:
-    """The strength, in noise units, for an image of which `blocks` are a sample."""
+    """The strength, in noise units, for an image of which the host holds a sample."""
+    blocks, background, poisson = sample.data, sample.background, sample.poisson
     chosen = informative(blocks, _PIXELS[blocks.ndim - 1])
     # A small image is split more than once, to steady the score.
     chosen = np.repeat(chosen, np.clip(_PIXELS[2] // (len(chosen) * blocks[0].size), 1, 4))
-    training, held_out, share = _split(blocks[chosen], poisson)
+    training, held_out, share = split(blocks[chosen], poisson, TRAINING_SHARE)
     if settings.boundary == "open" and psf is not None:
         psf = trimmed(psf, 3e-3)
     variance = scales.variance * (share if poisson else 1)
@@ -52,7 +53,12 @@ def choose_strength(
     def model_of(rows: Array) -> Model:
         data = backend.asarray(training[rows], settings.dtype)
         offset = backend.asarray(background[chosen[rows]]) if np.ndim(background) else background
-        return Model(data, offset * share, poisson, dimmed, psf, replace(settings, solver="admm"))
+        return Model(
+            Observation(data, offset * share, poisson),
+            dimmed,
+            psf,
+            replace(settings, solver="admm"),
+        )
 
     # Always the same groups, so that the strength does not depend on the device or the threads.
     everything = np.arange(len(chosen))
@@ -89,13 +95,13 @@ def choose_strength(
             best *= _FACTOR
     if len(model.shape) == 3:
         best *= 1.5  # more of a stack's noise lies at frequencies that the score cannot see
-    return best * share ** (settings.regularizer.degree - 1)
+    return best * share ** (settings.penalty.degree - 1)
 
 
 def _errors(model: Model, held_out: Array, emphasis: Array, strength: float) -> list[float]:
     """A fit's weighted squared distance from the held-out images, and from its own."""
     solver = model.solver(strength, None)
-    if isinstance(model.settings.regularizer, Steered):
+    if isinstance(model.settings.penalty, Steered):
         run_briefly(solver, round(10 * model.effort(strength) ** 1.3))  # from its pilot
     else:
         solve(solver, tol=0.02, max_iter=60)
@@ -108,22 +114,8 @@ def _least_strength(model: Model) -> float:
     """Less smoothing than this suits no specimen at this signal-to-noise ratio."""
     scales = model.scales
     return (0.06 if len(model.shape) == 2 else 0.02) / (
-        scales.level**2 * model.settings.regularizer.stiffness(scales)
+        scales.level**2 * model.settings.penalty.stiffness(scales)
     )
-
-
-def _split(data: Array, poisson: bool) -> tuple[Array, Array, float]:
-    """Two independent images of one specimen, both dimmer than `data` by the returned factor."""
-    rng, measured = np.random.default_rng(0), ~np.isnan(data)
-    odds = TRAINING_SHARE / (1 - TRAINING_SHARE)
-    if poisson:
-        counts = np.where(measured, data, 0)
-        whole = np.floor(counts)
-        kept = rng.binomial(whole.astype(np.int64), TRAINING_SHARE).astype(np.float64)
-        kept += (counts - whole) * (rng.random(data.shape) < TRAINING_SHARE)
-        return np.where(measured, kept, np.nan), (data - kept) * odds, TRAINING_SHARE
-    extra, share = rng.normal(size=data.shape), math.sqrt(TRAINING_SHARE)
-    return share * (data + extra / math.sqrt(odds)), share * (data - extra * math.sqrt(odds)), share
 
 
 def _gain(model: Model) -> Array:
@@ -150,7 +142,7 @@ def _power(model: Model, image: Array) -> Array:
 
 def _first_guess(model: Model) -> float:
     """From the linear filter of the same order with the least estimated prediction error."""
-    regularizer, scales = model.settings.regularizer, model.scales
+    regularizer, scales = model.settings.penalty, model.scales
     measured = to_host(model.data)
     present = np.isfinite(measured)
     mean = float(measured[present].mean()) if present.any() else 0.0

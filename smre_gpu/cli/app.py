@@ -6,7 +6,8 @@ from typing import Annotated
 import typer
 
 from smre_gpu import __version__
-from smre_gpu.cli import bench, check, demo, doctor, info, psf, restore
+from smre_gpu.cli import bench, check, demo, doctor, evidence, info, psf, restore
+from smre_gpu.cli.given import Command
 
 app = typer.Typer(
     add_completion=False,
@@ -33,7 +34,7 @@ def smre(
 
     \b
     Example:
-      smre deconvolve stack.tif --fwhm 60nm,600nm -o restored.tif
+      smre deconvolve stack.tif -o restored.tif --report
     """
 
 
@@ -41,13 +42,14 @@ for command in (
     restore.deconvolve,
     restore.denoise,
     check.check,
+    evidence.evidence,
     psf.psf,
     info.info,
     demo.demo,
     doctor.doctor,
     bench.bench,
 ):
-    app.command()(command)
+    app.command(cls=Command)(command)
 
 
 def main() -> None:

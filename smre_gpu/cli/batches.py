@@ -1,149 +1,113 @@
-"""Running a batch in a terminal: progress, a line per result, and the summary."""
+"""Running a batch in a terminal: a line per result, and the summary."""
 
 import os
 from collections import Counter
 from collections.abc import Sequence
-from contextlib import closing, nullcontext
+from contextlib import AbstractContextManager, closing, nullcontext
+from dataclasses import dataclass
 from pathlib import Path
 
 import typer
-from rich import progress as bars
-from rich.console import Console
-from rich.table import Column, Table
-from rich.text import Text
 
-from smre_gpu.backend.cpu.jit import announcing_compilation
+from smre_gpu.backend.compiling import announcing_compilation
 from smre_gpu.backend.devices import select_backend
-from smre_gpu.batch.discovery import Job, discover, is_file_name
+from smre_gpu.batch.cluster import cluster_workers
+from smre_gpu.batch.discovery import discover, is_file_name
 from smre_gpu.batch.recipe import Recipe
-from smre_gpu.batch.run import Outcome, run_jobs, write_summary
-from smre_gpu.batch.workers import start_workers
-from smre_gpu.cli.messages import FAILED, WRONG_USAGE, complain, one_line, refusing, say
+from smre_gpu.batch.run import run_jobs
+from smre_gpu.batch.workers import Workers, local_workers
+from smre_gpu.cli.messages import FAILED, WRONG_USAGE, Notes, complain, print_table, refusing, say
+from smre_gpu.cli.progress import Bars
+from smre_gpu.report.outcome import Outcome, differing_estimates
+from smre_gpu.report.overview import write_overview
+from smre_gpu.report.summary import write_summary
 
-_COMPILING = "compiling the CPU kernels; this happens once and takes about 20 seconds"
+_COMPILING = "compiling the kernels that this run needs; that happens once and takes some seconds"
 
 
-class _Display:
-    """One bar for the batch and one for each open file."""
+@dataclass(frozen=True)
+class Where:
+    """The options that say where a batch runs."""
 
-    def __init__(self, jobs: Sequence[Job], quiet: bool) -> None:
-        console = Console(stderr=True)
-        self.bars = bars.Progress(
-            bars.TextColumn("{task.description}", markup=False, table_column=Column(no_wrap=True)),
-            bars.BarColumn(),
-            bars.TaskProgressColumn(),
-            bars.TimeElapsedColumn(),
-            bars.TimeRemainingColumn(),
-            console=console,
-            transient=True,
-            redirect_stdout=Console().is_terminal,
-            speed_estimate_period=3600,
-            disable=quiet or not console.is_terminal,
-        )
-        self._quiet = quiet
-        total = sum(job.voxels for job in jobs)
-        self._overall = self.bars.add_task(
-            f"{len(jobs)} images", total=total, visible=len(jobs) > 1
-        )
-        self._open: dict[Job, bars.TaskID] = {}
-        self._shares: dict[Job, float] = {}
-        self._said: set[str] = set()
+    workers: int | None = None
+    scheduler: str | None = None
+    wait: float = 0.0
 
-    def advance(self, job: Job, share: float) -> None:
-        name = one_line(job.output.name)[-30:] + ("" if share else ": measuring the image")
-        if job not in self._open:
-            self._open[job] = self.bars.add_task(name, total=1)
-        self.bars.update(self._open[job], completed=share, description=name)
-        self.bars.advance(self._overall, job.voxels * (share - self._shares.get(job, 0)))
-        self._shares[job] = share
-
-    def finish(self, job: Job) -> None:
-        self.advance(job, 1)
-        self.bars.update(self._open[job], visible=False)
-
-    def note(self, text: str) -> None:
-        if not self._quiet and text not in self._said:
-            self._said.add(text)
-            complain("note", text)
-
-    def tell(self, outcome: Outcome) -> None:
-        if outcome.status == "failed":
-            complain("error", f"{outcome.label}: {outcome.message}")
-            return
-        for note in outcome.notes if outcome.status == "restored" else ():
-            if "saturated" in note or (outcome.void and ("void" in note or "variance" in note)):
-                complain("warning", f"{outcome.label}: {note}")
-            else:
-                self.note(note if note.startswith("running on") else f"{outcome.label}: {note}")
-        for warning in outcome.warnings:
-            complain("warning", f"{outcome.label}: {warning}")
-        if not self._quiet and outcome.status == "skipped":
-            say(f"skipped {outcome.label}: {outcome.output} is already done")
-        elif not self._quiet:
-            say(f"wrote {outcome.output} in {outcome.seconds:.1f} s: {_state(outcome)}")
+    def start(self, device: str, notes: Notes) -> AbstractContextManager[Workers]:
+        if self.workers is not None or self.scheduler is not None:
+            return cluster_workers(self.workers, self.scheduler, device, self.wait, notes.tell)
+        return local_workers()
 
 
 def run_batch(
-    inputs: Sequence[str],
-    output: Path,
-    recipe: Recipe,
-    quiet: bool,
-    workers: int | None = None,
-    scheduler: str | None = None,
+    inputs: Sequence[str], output: Path, recipe: Recipe, quiet: bool, where: Where | None = None
 ) -> None:
-    with refusing(WRONG_USAGE):
-        if scheduler is None and workers is None:
+    where, notes = where or Where(), Notes(quiet)
+    with refusing(WRONG_USAGE), announcing_compilation(lambda: notes.tell(_COMPILING)):
+        if where.scheduler is None and where.workers is None:
             select_backend(recipe.settings.device)
         found = discover(inputs, output, recipe)
-        display = _Display(found.jobs, quiet)
         outcomes = [Outcome(str(path), "failed", message=why) for path, why in found.refused]
         for outcome in outcomes:
-            display.tell(outcome)
+            _tell(outcome, notes)
         for path, note in found.notes:
-            display.note(f"{path}: {note}")
+            notes.tell(note, path)
+        bars = Bars(found.jobs, quiet)
         with (
-            start_workers(workers, scheduler, recipe.settings.device) as pool,
-            announcing_compilation(lambda: display.note(_COMPILING)),
-            nullcontext() if display.bars.disable else display.bars,  # older rich prints a line
-            closing(run_jobs(found.jobs, recipe, pool, display.advance)) as finished,
+            where.start(recipe.settings.device, notes) if found.jobs else local_workers() as pool,
+            nullcontext() if bars.display.disable else bars.display,  # older rich prints a line
+            closing(run_jobs(found.jobs, recipe, pool, bars.advance)) as finished,
         ):
             for job, outcome in finished:
-                display.finish(job)
-                display.tell(outcome)
+                bars.finish(job)
+                _tell(outcome, notes)
                 outcomes.append(outcome)
         outcomes.sort(key=lambda outcome: outcome.label)
         failures = sum(outcome.status == "failed" for outcome in outcomes)
         if not is_file_name(output) and (len(outcomes) > 1 or not failures):
-            summary = write_summary(output, outcomes)
-            if not quiet and len(outcomes) > 1:
-                _print_summary(outcomes, summary)
+            _summarise(output, outcomes, quiet)
     if failures:
         raise typer.Exit(FAILED)
 
 
-def _state(outcome: Outcome) -> str:
+def _tell(outcome: Outcome, notes: Notes) -> None:
     if outcome.status == "failed":
-        return outcome.message
-    if any(result["stop_reason"] == "max_iter" for result in outcome.results):
-        return "not converged"
-    if not all(result["consistent"] for result in outcome.results):
-        return "rejected in some windows"
-    return "the confidence statement is void" if outcome.void else "agrees with the data"
+        complain("error", f"{outcome.label}: {outcome.message}")
+        return
+    for note in outcome.notes if outcome.status == "restored" else ():
+        notes.tell(note, None if note.startswith("running on") else outcome.label)
+    for warning in outcome.warnings:
+        complain("warning", f"{outcome.label}: {warning}")
+    if notes.quiet:
+        return
+    if outcome.estimates:
+        say(
+            f"{outcome.label}: PSF estimated from the image; to use it again: "
+            f"{' '.join(map(str, outcome.estimates))}"
+        )
+    if outcome.status == "skipped":
+        say(f"skipped {outcome.label}: {outcome.output} is already done")
+    else:
+        say(f"wrote {outcome.output} in {outcome.seconds:.1f} s: {outcome.judgement.brief}")
 
 
-def _print_summary(outcomes: Sequence[Outcome], summary: Path) -> None:
-    table = Table(
-        *(Column(name, overflow="fold") for name in ("input", "status", "result")), box=None
-    )
+def _summarise(folder: Path, outcomes: Sequence[Outcome], quiet: bool) -> None:
+    summary = write_summary(folder, outcomes)
+    if len(outcomes) < 2:
+        return
+    overview = write_overview(folder, outcomes)
+    if advice := differing_estimates(outcomes):
+        complain("warning", advice)
+    if quiet:
+        return
     # Not `commonpath`, which refuses a mix of absolute and relative paths.
-    common = os.path.commonprefix([outcome.label for outcome in outcomes])  # noqa: RUF071
-    for outcome in outcomes:
-        name = outcome.label[common.rfind(os.sep) + 1 :]
-        table.add_row(Text(one_line(name)), outcome.status, Text(one_line(_state(outcome))))
+    common = os.path.commonprefix([outcome.label for outcome in outcomes]).rfind(os.sep) + 1  # noqa: RUF071
     print()
-    Console().print(table)
-    counts = Counter(outcome.status for outcome in outcomes)
-    say(
-        ", ".join(f"{count} {status}" for status, count in counts.items())
-        + f"; listed in {summary}"
+    print_table(
+        ("input", "status", "result"),
+        [(o.label[common:], o.status, o.judgement.brief) for o in outcomes],
     )
+    counts = ", ".join(
+        f"{count} {status}" for status, count in Counter(o.status for o in outcomes).items()
+    )
+    say(f"{counts}; listed in {summary} and shown in {overview}")

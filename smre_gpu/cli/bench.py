@@ -31,7 +31,7 @@ def bench(
       smre bench --sizes 512,2048 -o bench
     """
     from smre_gpu.backend.devices import select_backend
-    from smre_gpu.io.writing import replacing, write_text
+    from smre_gpu.io.files import replacing, write_text
     from smre_gpu.report.timings import plot_timings, time_devices
 
     table, picture = output / "bench.json", output / "bench.png"

@@ -30,10 +30,12 @@ def demo(
     from smre_gpu.batch.blur import MeasuredBlur
     from smre_gpu.batch.recipe import Recipe
     from smre_gpu.cli.batches import run_batch
-    from smre_gpu.io.writing import Header, replacing, save_image
+    from smre_gpu.io.files import replacing
+    from smre_gpu.io.header import Header
+    from smre_gpu.io.writing import save_image
     from smre_gpu.model.settings import Settings
     from smre_gpu.psf import from_fwhm
-    from smre_gpu.report.figures import View, side_by_side
+    from smre_gpu.report.figures import side_by_side
     from smre_gpu.simulate import simulate
 
     psf = from_fwhm((0.5, 0.08, 0.08), list(_SPACING.values()))
@@ -56,8 +58,7 @@ def demo(
     with refusing(FAILED), replacing(picture) as partial:
         images = {"raw": scene.raw, "restored": tifffile.imread(restored), "truth": scene.truth}
         planes = {name: image[len(image) // 2] for name, image in images.items()}
-        view = View.of(planes["truth"], "YX", (_SPACING["Y"], _SPACING["X"]))
-        side_by_side(planes, view, zoom=False).savefig(partial, format="png", dpi=80)
+        side_by_side(planes, (_SPACING["Y"], _SPACING["X"])).savefig(partial, format="png", dpi=80)
     if not quiet:
         say(f"look at {picture}, and open {restored.with_suffix('.html')} in a browser")
 

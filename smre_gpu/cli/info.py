@@ -3,32 +3,78 @@
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
+import typer
 from typer import Argument
 
 from smre_gpu.cli import options as shared
-from smre_gpu.cli.messages import FAILED, WRONG_USAGE, refusing, say
-from smre_gpu.errors import InputError
+from smre_gpu.cli.messages import FAILED, WRONG_USAGE, complain, print_table, refusing, say
+from smre_gpu.errors import Caution, InputError
 
 if TYPE_CHECKING:
+    from smre_gpu.io.reading import Overrides
     from smre_gpu.io.series import Series
+
+_COLUMNS = "axes", "voxel size", "noise", "note"
+_MOST_CHANNELS = 16
 
 
 def info(
-    file: Annotated[Path, Argument(metavar="FILE", help="A TIFF, LSM, MSR, OBF or LIF file.")],
+    file: Annotated[list[str], Argument(metavar="FILE...", help="Files, folders or patterns.")],
     pixel_size: shared.PixelSize = None,
     axes: shared.Axes = None,
 ) -> None:
-    """Show a file's series, axes, voxel size and noise.
+    """Show the series, axes, voxel size and noise of files.
+
+    Several files are shown as a table, with a row for each series.
 
     \b
-    Example:
+    Examples:
       smre info experiment.msr
+      smre info experiment/
     """
+    from smre_gpu.batch.inputs import expand, why_empty
     from smre_gpu.cli.parsing import overrides_from
-    from smre_gpu.io.reading import open_images
 
     with refusing(WRONG_USAGE):
         overrides = overrides_from({"pixel_size": pixel_size, "axes": axes})
+        found = {
+            text: [path for path, _ in expand(text, lambda _: False, results=True)] for text in file
+        }
+    paths = list(dict.fromkeys(path for some in found.values() for path in some))
+    for text in (missing := [text for text in found if not found[text]]):
+        complain("error", f"{text}: {why_empty(text)}")
+    if len(paths) == 1:
+        _in_full(paths[0], overrides)
+    if (len(paths) > 1 and not _as_table(paths, overrides)) or missing:
+        raise typer.Exit(FAILED)
+
+
+def _as_table(paths: list[Path], overrides: "Overrides") -> bool:
+    """Returns whether every file could be read."""
+    from smre_gpu.io.reading import open_images
+
+    rows, readable = [], True
+    with refusing(FAILED):
+        for path in paths:
+            try:
+                with open_images(path, overrides) as contents:
+                    for number, series in enumerate(contents.series):
+                        facts = _facts(series, brief=True)
+                        cells = (
+                            "; ".join(text for name, text in facts if name == head)
+                            for head in _COLUMNS
+                        )
+                        rows.append((str(path), f"{number} {series.name}", *cells))
+            except InputError as error:
+                complain("error", f"{path}: {error}")
+                readable = False
+    print_table(("file", "series", *_COLUMNS), rows)
+    return readable
+
+
+def _in_full(file: Path, overrides: "Overrides") -> None:
+    from smre_gpu.io.reading import open_images
+
     with refusing(FAILED, file), open_images(file, overrides) as contents:
         say(file)
         for number, series in enumerate(contents.series):
@@ -39,7 +85,7 @@ def info(
             say(line)
 
 
-def _facts(series: "Series") -> list[tuple[str, str]]:
+def _facts(series: "Series", brief: bool = False) -> list[tuple[str, str]]:
     sizes = (
         f"{axis.lower()} "
         + (f"{1000 * series.spacing[axis]:.5g} nm" if axis in series.spacing else "unknown")
@@ -52,23 +98,39 @@ def _facts(series: "Series") -> list[tuple[str, str]]:
     facts += (
         [("interval", f"{series.interval:g} s")] if series.interval and "T" in series.axes else []
     )
-    for channel in range(series.count("C")):
-        label = f"channel {channel}: " if "C" in series.axes else ""
-        facts.append(("noise", label + _noise(series, channel)))
+    noises = [
+        _noise(series, channel, brief) for channel in range(min(series.count("C"), _MOST_CHANNELS))
+    ]
+    for channel, noise in enumerate(dict.fromkeys(noises) if brief else noises):
+        name = "".join(f" ({name})" for name in series.channel_names[channel : channel + 1] if name)
+        facts.append(
+            ("noise", f"channel {channel}{name}: " * ("C" in series.axes and not brief) + noise)
+        )
     notes = [*series.notes, *["JPEG compression voids the confidence statement"] * series.lossy]
+    notes += [f"passed over unless --series asks for it: {series.auxiliary}"] * bool(
+        series.auxiliary
+    )
     return facts + [("note", note) for note in notes]
 
 
-def _noise(series: "Series", channel: int) -> str:
-    from smre_gpu.batch.stored import stored_images
-    from smre_gpu.calibration.channel import settle_noise
+def _noise(series: "Series", channel: int, brief: bool) -> str:
+    from smre_gpu.calibration.noise import settle_noise
     from smre_gpu.calibration.sampling import survey
     from smre_gpu.model.settings import Settings
+    from smre_gpu.tiling.images import images_in
     from smre_gpu.tiling.layout import Layout
 
-    blocks = survey(stored_images(series, channel, Layout.of(series.volume_shape, None)))
+    blocks = survey(images_in(series.volumes(channel), Layout.of(series.volume_shape, None)))
     try:
         finding = settle_noise(blocks, Settings(), blurred=True)
     except InputError as error:
         return str(error)
-    return f"{finding.noise} (the confidence statement is {finding.validity})"
+    if not finding.found:
+        return "no noise was found"
+    reasons = "".join(
+        f"; {note}" for note in finding.notes if isinstance(note, Caution) and not brief
+    )
+    return (
+        f"{finding.noise} "
+        f"({'the confidence statement is ' * (not brief)}{finding.validity}){reasons}"
+    )

@@ -3,13 +3,13 @@
 import logging
 import sys
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
 import typer
 
-from smre_gpu.errors import InputError
+from smre_gpu.errors import Caution, InputError
 
 FAILED, WRONG_USAGE, INTERRUPTED = 1, 2, 130
 
@@ -29,10 +29,36 @@ def complain(kind: str, text: object) -> None:
     print(f"{kind}: {one_line(text)}", file=sys.stderr, flush=True)
 
 
+class Notes:
+    """Says each note once. A caution is a warning, which `quiet` does not hide."""
+
+    def __init__(self, quiet: bool) -> None:
+        self.quiet, self._said = quiet, set[str]()
+
+    def tell(self, note: str, subject: object = None) -> None:
+        text = note if subject is None else f"{subject}: {note}"
+        if text not in self._said and (isinstance(note, Caution) or not self.quiet):
+            self._said.add(text)
+            complain("warning" if isinstance(note, Caution) else "note", text)
+
+
+def print_table(heads: Sequence[str], rows: Sequence[Sequence[str]]) -> None:
+    """Folded to a terminal's width; in a pipe, each row stays one line."""
+    from rich.console import Console
+    from rich.table import Column, Table
+    from rich.text import Text
+
+    table = Table(*(Column(name, overflow="fold") for name in heads), box=None)
+    for row in rows:
+        table.add_row(*(Text(one_line(cell)) for cell in row))
+    Console(width=None if Console().is_terminal else 10_000).print(table)
+
+
 @contextmanager
 def refusing(status: int, subject: object = None) -> Iterator[None]:
     """Turn bad input into one line and an exit with `status`."""
-    logging.getLogger("tifffile").setLevel(logging.CRITICAL)  # we say what matters ourselves
+    for library in ("tifffile", "liffile", "czifile"):
+        logging.getLogger(library).setLevel(logging.CRITICAL)  # we say what matters ourselves
     prefix = "" if subject is None else f"{subject}: "
     try:
         with warnings.catch_warnings():

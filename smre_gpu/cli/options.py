@@ -42,7 +42,30 @@ NoiseName = Annotated[str, Option("--noise", metavar="NAME", help="auto, poisson
 Gain = Annotated[float | None, Option(help="Poisson noise with this value per photon.")]
 Offset = Annotated[float | None, Option(help="Poisson noise with this value in the dark.")]
 Sigma = Annotated[float | None, Option(help="Gaussian noise with this standard deviation.")]
-Background = Annotated[float, Option(help="A known background, in the image's units.")]
+Background = Annotated[
+    list[str],
+    Option(
+        metavar="VALUE",
+        help=(
+            "A number in the image's units, auto, or an image file. Repeat it for one per channel."
+        ),
+    ),
+]
+NO_BACKGROUND = ["0.0"]
+Correct = Annotated[
+    list[str] | None,
+    Option(metavar="NAME,NAME...", help="Faults of the scan to undo: lines, drift, bleaching."),
+]
+Spacing = Annotated[
+    str | None, Option(metavar="[Z,]Y,X", help="The voxel's proportions, in place of its size.")
+]
+Device = Annotated[str, Option(metavar="NAME", help="auto, cpu, cuda or cuda:N.")]
+Memory = Annotated[
+    str | None,
+    Option(
+        metavar="SIZE", help="The most that a process may take, such as 2GB; else what is free."
+    ),
+]
 Confidence = Annotated[float, Option(help="The chance that the truth meets all windows at once.")]
 Windows = Annotated[str | None, Option(metavar="N,N...", help="Window sides, such as 1,2,4,8,16.")]
 Threshold = Annotated[

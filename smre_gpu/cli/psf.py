@@ -3,18 +3,20 @@
 from pathlib import Path
 from typing import Annotated, Any
 
-from typer import Option
+from typer import Context, Option
 
 from smre_gpu.cli import options as shared
+from smre_gpu.cli.given import warn_unused
 from smre_gpu.cli.messages import (
     FAILED,
     WRONG_USAGE,
+    Notes,
     refusing,
     require_free,
     require_tiff_name,
     say,
 )
-from smre_gpu.errors import InputError
+from smre_gpu.errors import Caution, InputError
 
 Spacing = dict[str, float]
 
@@ -24,6 +26,7 @@ def _optic(text: str) -> Any:
 
 
 def psf(
+    context: Context,
     output: Annotated[
         Path, Option("--output", "-o", metavar="OUT", help="The .tif file to write.")
     ],
@@ -34,12 +37,15 @@ def psf(
     beads: Annotated[
         Path | None, Option(metavar="FILE", help="Measure it on this bead image.")
     ] = None,
+    from_image: Annotated[
+        Path | None, Option(metavar="FILE", help="Estimate it from this image of a specimen.")
+    ] = None,
     sted: Annotated[bool, Option("--sted", help="Compute it from the optics.")] = False,
     profile: shared.Profile = "mixed",
     pixel_size: shared.PixelSize = None,
     axes: shared.Axes = None,
     series: shared.SeriesChoice = None,
-    channel: Annotated[int | None, Option(metavar="N", help="The beads' channel, from 0.")] = None,
+    channel: Annotated[int | None, Option(metavar="N", help="The file's channel, from 0.")] = None,
     excitation: Annotated[float, _optic("wavelength in nm.")] = 640,
     depletion: Annotated[float, _optic("wavelength in nm.")] = 775,
     emission: Annotated[float, _optic("wavelength in nm.")] = 680,
@@ -54,36 +60,52 @@ def psf(
     pinhole: Annotated[float, _optic("diameter in Airy units.")] = 1,
     overwrite: shared.Overwrite = False,
 ) -> None:
-    """Make a PSF from a width, from the optics or from beads.
+    """Make a PSF from a width, the optics, beads or any image.
 
     A picture of it is written beside the TIFF.
 
     \b
     Examples:
       smre psf --beads beads.tif -o psf.tif
+      smre psf --from-image cell.tif -o psf.tif
       smre psf --fwhm 60nm,600nm --pixel-size 20nm,300nm -o psf.tif
       smre psf --sted --saturation 30 --pixel-size 20nm,100nm -o psf.tif
     """
     options = dict(locals())
     picture = output.with_suffix(".png") if output.name else output
+    source = beads or from_image
     with refusing(WRONG_USAGE):
-        if (fwhm is not None) + (beads is not None) + sted != 1:
-            raise InputError("give one of --fwhm, --beads and --sted")
+        if sum(way is not None for way in (fwhm, beads, from_image)) + sted != 1:
+            raise InputError("give one of --fwhm, --beads, --from-image and --sted")
         require_tiff_name(output)
-        require_free([output, picture], overwrite, [beads] if beads else [])
-        if beads is None:
+        require_free([output, picture], overwrite, [source] if source else [])
+        if source is None:
             kernel, spacing = _computed(options)
-    if beads is not None:
-        with refusing(FAILED, beads):
-            kernel, spacing = _measured(beads, options)
+    _warn_of_unused(context, sted, source is not None, shaped=not (sted or beads))
+    if source is not None:
+        with refusing(FAILED, source):
+            kernel, spacing = _from_file(source, options)
     with refusing(FAILED, output):
         _write(kernel, spacing, output, picture)
+
+
+def _warn_of_unused(context: Context, sted: bool, from_file: bool, shaped: bool) -> None:
+    from dataclasses import fields
+
+    from smre_gpu.psf import StedOptics
+
+    warn_unused(
+        context, [field.name for field in fields(StedOptics) if not sted], "it goes with --sted"
+    )
+    warn_unused(context, ["axes", "series", "channel"] * (not from_file), "no file is read")
+    warn_unused(context, ["profile"] * (not shaped), "it goes with --fwhm or --from-image")
 
 
 def _computed(options: dict[str, Any]) -> tuple[Any, Spacing]:
     from dataclasses import fields
 
-    from smre_gpu.cli.parsing import overrides_from, width_blur
+    from smre_gpu.batch.blur import width_blur
+    from smre_gpu.cli.parsing import overrides_from
     from smre_gpu.psf import StedOptics, from_optics
 
     sizes = overrides_from(options).pixel_size
@@ -98,35 +120,63 @@ def _computed(options: dict[str, Any]) -> tuple[Any, Spacing]:
         raise InputError(
             "--fwhm in nm or um needs --pixel-size, such as 20nm,300nm; or give it in px"
         )
+    if len(sizes) > len(blur.widths):
+        Notes(False).tell(
+            Caution("the second --pixel-size was not used, since --fwhm has no axial width")
+        )
     return blur.fit("ZYX"[2 - len(blur.widths) :], spacing)[0], spacing
 
 
-def _measured(path: Path, options: dict[str, Any]) -> tuple[Any, Spacing]:
+def _from_file(path: Path, options: dict[str, Any]) -> tuple[Any, Spacing]:
     from smre_gpu.cli.parsing import overrides_from
     from smre_gpu.io.reading import only_series, open_images
-    from smre_gpu.psf import from_beads
 
     with open_images(path, overrides_from(options)) as contents:
         series = only_series(contents.series, options["series"] or ())
         channel, count = options["channel"], series.count("C")
         if (channel is None and count > 1) or not 0 <= (channel or 0) < count:
             raise InputError(f"pick one of its channels, 0 to {count - 1}, with --channel")
-        if not series.space.endswith("YX"):
-            raise InputError("beads must be scanned in xy planes")
-        measurement = from_beads(series.volume(0, channel or 0))
+        kernel = (_of_beads if options["beads"] else _of_specimen)(series, channel or 0, options)
+    return kernel, dict(series.spacing)
+
+
+def _of_beads(series: Any, channel: int, options: dict[str, Any]) -> Any:
+    from smre_gpu.psf import from_beads
+
+    if not series.space.endswith("YX"):
+        raise InputError("beads must be scanned in xy planes")
+    measurement = from_beads(series.volume(0, channel))
     say(f"averaged {len(measurement.positions)} isolated bead(s)")
-    return measurement.psf, dict(series.spacing)
+    return measurement.psf
+
+
+def _of_specimen(series: Any, channel: int, options: dict[str, Any]) -> Any:
+    """The PSF that `smre deconvolve` would estimate, on the axes of a PSF file."""
+    from smre_gpu.batch.tasks import plan_series
+    from smre_gpu.cli.parsing import recipe_from
+    from smre_gpu.psf import from_fwhm
+    from smre_gpu.report.outcome import Estimate
+
+    plan = plan_series(series, channel, recipe_from(options, estimates_psf=True))
+    for note in plan.calibration.notes:
+        Notes(quiet=True).tell(note, options["from_image"])
+    widths = plan.layout.outer_widths(plan.calibration.fwhm or ())
+    say(f"estimated from the image: {Estimate.of(widths, series.axes, series.spacing)}")
+    if not series.space.endswith("YX"):
+        widths = (*widths, widths[-1])
+    return from_fwhm(widths, profile=options["profile"])
 
 
 def _write(kernel: Any, spacing: Spacing, output: Path, picture: Path) -> None:
-    from smre_gpu.io.writing import Header, replacing, save_image
+    from smre_gpu.io.files import replacing
+    from smre_gpu.io.header import Header
+    from smre_gpu.io.writing import save_image
     from smre_gpu.psf import measure_fwhm
     from smre_gpu.report.figures import psf_views
 
     axes = "ZYX"[-kernel.ndim :]
     spacing = {axis: size for axis, size in spacing.items() if axis in axes}
-    known = len(spacing) == len(axes)
-    figure = psf_views(kernel, [spacing[a] if known else 1 for a in axes], "µm" if known else "px")
+    figure = psf_views(kernel, [spacing.get(axis) for axis in axes])
     with replacing(picture) as partial:
         figure.savefig(partial, format="png", dpi=110)
     save_image(output, kernel.astype("float32"), Header(axes, kernel.shape, spacing))

@@ -1,11 +1,31 @@
-"""What the samples of an RGB image stand for."""
+"""The colours of channels, and what the samples of an RGB image stand for."""
 
+import re
 from dataclasses import replace
 
 import numpy as np
 
 from smre_gpu.errors import InputError
 from smre_gpu.io.series import Series
+
+_NAMED = {
+    "red": 0xFF0000,
+    "green": 0x00FF00,
+    "blue": 0x0000FF,
+    "cyan": 0x00FFFF,
+    "magenta": 0xFF00FF,
+}
+_NAMED |= {"yellow": 0xFFFF00, "gray": 0xFFFFFF, "grey": 0xFFFFFF}
+
+
+def named_color(name: str) -> int | None:
+    return _NAMED.get(name.lower())
+
+
+def hex_color(text: object) -> int | None:
+    """From RRGGBB, or from #AARRGGBB."""
+    match = re.fullmatch(r"#?(?:[0-9a-f]{2})?([0-9a-f]{6})", str(text).strip(), re.IGNORECASE)
+    return match and int(match[1], 16)
 
 
 def resolve_samples(entry: Series) -> Series:

@@ -1,9 +1,10 @@
-"""Lengths, as files and people write them. Inside the package they are in micrometres."""
+"""Lengths and times, as files and people write them. Here they are in micrometres and seconds."""
 
 import math
 import re
 import unicodedata
 from dataclasses import dataclass
+from typing import Any
 
 from smre_gpu.errors import InputError
 
@@ -15,6 +16,13 @@ _MICROMETRES = {
     **dict.fromkeys(("cm", "centimeter", "centimetre"), 1e4),
     **dict.fromkeys(("m", "meter", "metre"), 1e6),
     **dict.fromkeys(("in", "inch", "inches"), 25_400.0),
+}
+_SECONDS = {
+    **dict.fromkeys(("s", "sec", "second", "seconds"), 1.0),
+    **dict.fromkeys(("ms", "msec", "millisecond", "milliseconds"), 1e-3),
+    **dict.fromkeys(("µs", "us", "microsecond", "microseconds"), 1e-6),
+    **dict.fromkeys(("min", "minute", "minutes"), 60.0),
+    **dict.fromkeys(("h", "hour", "hours"), 3600.0),
 }
 _PIXELS = ("px", "pixel", "pixels")
 
@@ -32,6 +40,22 @@ def plausible(micrometres: float | None) -> float | None:
     return float(f"{abs(micrometres):.6g}")
 
 
+def number(value: Any) -> float | None:
+    try:
+        found = float(value)
+    except (TypeError, ValueError):
+        return None
+    return found if math.isfinite(found) else None
+
+
+def length(value: Any, unit: object) -> float | None:
+    return plausible((number(value) or 0) * (micrometres_per(unit) or 0))
+
+
+def seconds(value: Any, unit: object) -> float | None:
+    return max(number(value) or 0, 0) * _SECONDS.get(str(unit), 0) or None
+
+
 @dataclass(frozen=True)
 class Length:
     value: float
@@ -45,12 +69,12 @@ class Length:
 def parse_lengths(text: str, option: str) -> tuple[Length, ...]:
     """`LATERAL[,AXIAL]`, each with its unit.
 
-    >>> [str(length) for length in parse_lengths("0.06 µm, 2PX", "--fwhm")]
+    >>> [str(size) for size in parse_lengths("0.06 µm, 2PX", "--fwhm")]
     ['60nm', '2px']
     """
     lengths = []
     for part in text.split(","):
-        match = re.fullmatch(r"\s*((?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*(\D*?)\s*", part)
+        match = re.fullmatch(r"((?:\d+(?:\.\d*)?|\.\d+)(?:[eE][-+]?\d+)?)\s*(\D*)", part.strip())
         if match and not match[2]:
             raise InputError(
                 f"{option} {text} is ambiguous: give each number a unit and use a decimal point, "
@@ -58,7 +82,7 @@ def parse_lengths(text: str, option: str) -> tuple[Length, ...]:
             )
         in_pixels = match is not None and match[2].lower() in _PIXELS
         factor = 1.0 if in_pixels else match and micrometres_per(match[2])
-        if not match or not factor or not 0 < float(match[1]) < math.inf:
+        if not match or not factor or not 0 < float(match[1]) * factor < math.inf:
             raise InputError(f"cannot read {option} {text}: write a positive length such as 60nm")
         lengths.append(Length(float(f"{float(match[1]) * factor:.12g}"), in_pixels))
     if len(lengths) > 2:

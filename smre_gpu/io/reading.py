@@ -6,21 +6,31 @@ from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 
+import numpy as np
+
+from smre_gpu import limits
 from smre_gpu.backend.arrays import Array, Box
 from smre_gpu.errors import InputError
 from smre_gpu.io.colors import resolve_samples
+from smre_gpu.io.formats import czi, ics, lif, nd2, obf, tiff, zarr
+from smre_gpu.io.sequences import Source, joined
 from smre_gpu.io.series import AXES, Contents, Reader, Series, images_in
-from smre_gpu.io.tiff import read_tiff
-from smre_gpu.io.vendors import read_lif, read_obf
 
 TIFF_SUFFIXES = (".tif", ".tiff")
-_READERS = {
-    **dict.fromkeys((*TIFF_SUFFIXES, ".lsm", ".btf", ".tf8"), read_tiff),
-    ".msr": read_obf,
-    ".obf": read_obf,
-    ".lif": read_lif,
+_FORMATS = {
+    **dict.fromkeys((*TIFF_SUFFIXES, ".btf", ".tf8"), ("TIFF", tiff.read)),
+    ".lsm": ("LSM", tiff.read),
+    ".msr": ("MSR", obf.read),
+    ".obf": ("OBF", obf.read),
+    ".lif": ("LIF", lif.read),
+    ".czi": ("CZI", czi.read),
+    ".nd2": ("ND2", nd2.read),
+    ".ics": ("ICS", ics.read),
+    ".ids": ("ICS", ics.read),
+    ".zarr": ("OME-Zarr", zarr.read),
 }
-SUFFIXES = tuple(_READERS)
+SUFFIXES = tuple(suffix for suffix in _FORMATS if suffix != ".ids")
+"""Of the files that stand for an image; an `.ids` goes with its `.ics`."""
 _UNLABELLED = "QI"
 
 
@@ -31,6 +41,8 @@ class Overrides:
     axes: str | None = None
     pixel_size: tuple[float, ...] = ()
     """Lateral and, if given, axial, in micrometres."""
+    by_series: bool = False
+    """Whether series are asked for, so that planes stored as series stay apart."""
 
     def __post_init__(self) -> None:
         axes = self.axes
@@ -39,16 +51,34 @@ class Overrides:
 
 
 @contextmanager
-def open_images(path: Path, overrides: Overrides | None = None) -> Iterator[Contents]:
-    """The file's images, which can be read until the block ends."""
+def open_images(source: Path | Source, overrides: Overrides | None = None) -> Iterator[Contents]:
+    """The images of a file or a sequence, which can be read until the block ends."""
+    overrides = overrides or Overrides()
+    path = source if isinstance(source, Path) else source.files[0]
+    name, read = _FORMATS.get(path.suffix.lower(), _FORMATS[".tif"])
     with ExitStack() as stack:
-        with _explained():
-            if path.stat().st_size == 0:
+        with _explained(name):
+            if isinstance(source, Source) and source.axes:
+                contents = Contents([joined(source, open_images)], files=list(source.files))
+            elif path.is_file() and path.stat().st_size == 0:
                 raise InputError("the file is empty; copy or export it again")
-            contents = _READERS.get(path.suffix.lower(), read_tiff)(path, stack)
-            entries, contents.series = contents.series, []
-            for entry in entries:
-                _add_images(contents, entry, overrides or Overrides())
+            else:
+                contents = read(path, stack)
+            entries = (
+                [_stacked(contents.series)]
+                if contents.planes_apart and not overrides.by_series
+                else contents.series
+            )
+            limits.require_within(
+                len(entries), limits.SERIES, "series", "export them to several files"
+            )
+            contents.series = []
+            for entry in sorted(entries, key=lambda entry: entry.appended):
+                _add_images(
+                    contents,
+                    replace(entry, reader=partial(_read_explained, name, entry.reader)),
+                    overrides,
+                )
         if not contents.series:
             raise InputError("; ".join(["it holds no image", *contents.passed_over]))
         yield contents
@@ -59,19 +89,26 @@ def pick_series(series: Sequence[Series], wanted: Sequence[str]) -> list[int]:
     picked = []
     for text in wanted:
         names = [entry.name.casefold() for entry in series]
-        if text.isdecimal():
+        if text.isdecimal() and len(text) < 10:
             matches = [int(text)] if int(text) < len(series) else []
         else:
             exact = [k for k, name in enumerate(names) if text.casefold() == name]
-            matches = exact or [k for k, name in enumerate(names) if text.casefold() in name]
+            partial_matches = [k for k, name in enumerate(names) if text.casefold() in name]
+            matches = (
+                exact or [k for k in partial_matches if not series[k].auxiliary] or partial_matches
+            )
         if not matches:
             raise InputError(f"there is no series {text}; choose from {list_series(series)}")
         picked += matches
-    return sorted(set(picked)) if wanted else list(range(len(series)))
+    return (
+        sorted(set(picked))
+        if wanted
+        else [k for k, entry in enumerate(series) if not entry.auxiliary]
+    )
 
 
 def only_series(series: Sequence[Series], wanted: Sequence[str] = ()) -> Series:
-    first, *others = pick_series(series, wanted)
+    first, *others = pick_series(series, wanted) or [0]
     if others:
         raise InputError(f"it holds several images; pick one with --series: {list_series(series)}")
     return series[first]
@@ -83,12 +120,24 @@ def list_series(series: Sequence[Series]) -> str:
     )
 
 
+def passed_over(entry: Series, reason: str) -> str:
+    """A line for the user, which is a caution if the reason is."""
+    return type(reason)(f"{entry.name or 'an entry'} was passed over: {reason}")
+
+
+def _stacked(planes: list[Series]) -> Series:
+    def read(box: Box) -> Array:
+        return np.stack([plane.reader(box[1:]) for plane in planes[box[0]]])
+
+    return replace(planes[0], axes="QYX", shape=(len(planes), *planes[0].shape), reader=read)
+
+
 def _add_images(contents: Contents, entry: Series, overrides: Overrides) -> None:
-    entry = replace(entry, reader=partial(_read_explained, entry.reader))
-    entry = resolve_samples(_labelled(entry, overrides.axes))
+    if 0 not in entry.shape:
+        entry = resolve_samples(_labelled(entry, overrides.axes))
     images = images_in(_resized(entry, overrides.pixel_size))
     if isinstance(images, str):
-        contents.passed_over.append(f"{entry.name or 'an entry'} was passed over: {images}")
+        contents.passed_over.append(passed_over(entry, images))
     else:
         contents.series += images
 
@@ -120,13 +169,13 @@ def _resized(entry: Series, pixel_size: tuple[float, ...]) -> Series:
     return replace(entry, spacing={**entry.spacing, **given})
 
 
-def _read_explained(reader: Reader, box: Box) -> Array:
-    with _explained():
+def _read_explained(name: str, reader: Reader, box: Box) -> Array:
+    with _explained(name):
         return reader(box)
 
 
 @contextmanager
-def _explained() -> Iterator[None]:
+def _explained(name: str) -> Iterator[None]:
     """The readers raise all sorts of errors on a damaged file; users should see one kind."""
     try:
         yield
@@ -136,6 +185,5 @@ def _explained() -> Iterator[None]:
         raise InputError(f"cannot open it ({error.strerror}); check the path") from error
     except Exception as error:
         raise InputError(
-            f"it is not a readable TIFF, LSM, MSR, OBF or LIF file ({error}); "
-            "copy or export it again"
+            f"it is not a readable {name} file ({error}); copy or export it again"
         ) from error

@@ -3,12 +3,13 @@
 First steps are set near each term's second derivative where the light is, at which ADMM is fastest.
 """
 
-import math
+from dataclasses import replace
 
 import numpy as np
 
 from smre_gpu.backend.arrays import Array, Shape, to_host
 from smre_gpu.backend.devices import backend_of
+from smre_gpu.model.observation import Fit, Observation
 from smre_gpu.model.regularizers import Curvature, Steered
 from smre_gpu.model.scales import Scales, local_mean
 from smre_gpu.model.settings import Settings
@@ -17,6 +18,7 @@ from smre_gpu.operators.convolution import Convolution, Grid
 from smre_gpu.operators.differences import Differences
 from smre_gpu.psf.arrays import lateral_width
 from smre_gpu.solvers.admm import ADMM
+from smre_gpu.solvers.driver import Callback, Progress, Solution, solve
 from smre_gpu.solvers.papc import PAPC
 from smre_gpu.solvers.primal_dual import PrimalDual
 from smre_gpu.solvers.problem import Problem
@@ -49,40 +51,42 @@ class Model:
 
     def __init__(
         self,
-        data: Array,
-        background: Array,
-        poisson: bool,
+        observation: Observation,
         scales: Scales,
         psf: Array | None,
         settings: Settings,
     ) -> None:
+        data, background, poisson = observation.data, observation.background, observation.poisson
         self.backend = backend_of(data)
         self.poisson, self.scales, self.settings = poisson, scales, settings
         self.shape = data.shape[1:]
         self.grid = grid_for(self.shape, psf, settings, scales.grain)
         self.blur = None if psf is None else Convolution(psf, self.grid.shape)
-        self.data = self.grid.embed(data, math.nan)
+        self._seen = observation.on(self.grid)
+        self.data = self._seen.data
         self.differences = Differences(
             self.grid.shape,
-            max(settings.regularizer.order, 1),
+            max(settings.penalty.order, 1),
             spacing=settings.spacing,
             boundary=settings.boundary,
             extent=self.grid.extent,
-            centred=isinstance(settings.regularizer, Steered),
+            centred=isinstance(settings.penalty, Steered),
         )
-        self.nonnegative = settings.nonnegative or isinstance(settings.regularizer, Curvature)
+        self.nonnegative = settings.nonnegative or isinstance(settings.penalty, Curvature)
         self.start = self.grid.extend(local_mean(data, scales.grain, 3) - background)
+        if self._seen.gain is not None:
+            self.start /= self._seen.gain
         if self.nonnegative:
             self.start = self.backend.xp.maximum(self.start, 0)
         self._sharp = settings.estimate == "sharp"
         self._width = 3.0 if psf is None else lateral_width(psf)
-        self._offset = self.grid.extend(background) if np.ndim(background) else background or None
+        self._offset = self._seen.background if np.ndim(background) else background or None
         # In a dim image the dark parts, which want larger steps, carry much of the error.
         self._boost = min(max(1, 6 / scales.variance), 20) ** 0.7 if poisson else 1.0
 
     def solver(self, strength: float, region: Region | None) -> PrimalDual:
         """A solver for the estimate. `strength` is in noise units."""
-        regularizer, pilot, start = self.settings.regularizer, None, self.start
+        regularizer, pilot, start = self.settings.penalty, None, self.start
         if isinstance(regularizer, Steered):
             pilot = self._pilot(strength)
             start = pilot.answer()
@@ -103,8 +107,7 @@ class Model:
         return ADMM(self._problem(terms, blurred, start, trusted), resume=pilot)
 
     def fitted(self, x: Array) -> Array:
-        blurred = x if self.blur is None else self.blur.apply(x)
-        return blurred if self._offset is None else blurred + self._offset
+        return self._seen.expected(x if self.blur is None else self.blur.apply(x))
 
     def effort(self, strength: float) -> float:
         """How many times more iterations a weak curvature penalty needs than a usual one."""
@@ -116,7 +119,15 @@ class Model:
     ) -> Problem:
         frame = self.grid.frame
         return Problem(
-            terms, start, blurred, self.blur, self._offset, frame, self.nonnegative, trusted
+            terms,
+            start,
+            blurred,
+            self.blur,
+            self._offset,
+            frame,
+            self.nonnegative,
+            trusted,
+            self._seen.gain,
         )
 
     def _pilot(self, strength: float) -> ADMM:
@@ -161,12 +172,12 @@ class Model:
         return parabola
 
     def _constraint(self, region: Region) -> RegionConstraint:
-        stiffness = self.settings.regularizer.stiffness(self.scales)
+        stiffness = self.settings.penalty.stiffness(self.scales)
         step = 0.3 / self.scales.variance if self._sharp else 1.2 * stiffness
         clip = self.poisson and (self._sharp or self.nonnegative)
         roughness = None
         if not self._sharp:
-            order = self.settings.regularizer.order
+            order = self.settings.penalty.order
             field = self.differences.apply(self.start) if order else self.start[None]
             squares = self.grid.crop((field * field).sum(axis=0))
             totals = squares.sum(axis=tuple(range(1, squares.ndim)), dtype=np.float64)
@@ -174,9 +185,45 @@ class Model:
         constraint = RegionConstraint(
             region, self.grid, self.data, self.blur, step, roughness, clip
         )
-        if isinstance(self.settings.regularizer, Steered) and self.blur is not None:
+        if isinstance(self.settings.penalty, Steered) and self.blur is not None:
             constraint.most_force = _MOST_PULL * max(region.thresholds)
         return constraint
+
+
+def fit_penalised(
+    model: Model, region: Region, strength: float, callback: Callback | None
+) -> list[Fit]:
+    """`strength` is in noise units."""
+    settings, solution = model.settings, _flat_solution(model, region)
+    if solution is None:
+        solver, limit = model.solver(strength, region), settings.iteration_limit
+        solution = solve(solver, tol=settings.tol, max_iter=limit, callback=callback)
+        del solver
+    specimens, fitted = (model.grid.crop(a) for a in (solution.x, model.fitted(solution.x)))
+    rows = zip(
+        specimens, fitted, solution.errors[:, None], solution.violations[:, None], strict=True
+    )
+    return [Fit(x, fit, replace(solution, x=None, errors=e, violations=v)) for x, fit, e, v in rows]
+
+
+def _flat_solution(model: Model, region: Region) -> Solution | None:
+    """An even specimen, where it is the exact answer: it has the least roughness there is."""
+    xp, settings = model.backend.xp, model.settings
+    x = xp.zeros_like(model.start)
+    light = region.data - model.grid.crop(model.fitted(x))
+    axes = tuple(range(1, x.ndim))
+    measured = ~xp.isnan(light)
+    if settings.penalty.order:
+        total = xp.where(measured, light, 0).sum(axis=axes, keepdims=True, dtype=np.float64)
+        mean = total / xp.maximum(measured.sum(axis=axes, keepdims=True), 1)
+        x[...] = xp.maximum(mean, 0) if model.nonnegative else mean
+    if settings.estimate == "sharp" and bool((xp.abs(light - model.grid.crop(x)) > 0).any()):
+        return None
+    violations = region.violation(model.grid.crop(model.fitted(x)))
+    if violations.max() > 1e-6:
+        return None
+    history = (Progress(0, 0.0, 0.0),)
+    return Solution(x, True, "converged", 0, np.zeros(len(x)), violations, history)
 
 
 def run_briefly(solver: PrimalDual, iterations: int) -> None:

@@ -1,8 +1,9 @@
-"""The regularisers `J(x)`. Each is a convex function of the specimen in the image's units."""
+"""The priors. Each penalty `J(x)` is a convex function of the specimen in the image's units."""
 
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
+from numbers import Real
 from typing import ClassVar
 
 from smre_gpu.errors import InputError
@@ -13,12 +14,39 @@ from smre_gpu.terms.fused import DifferenceNorm, Level, RelativeCurvature
 
 
 @dataclass(frozen=True)
-class Regularizer(ABC):
+class Regularizer:
     name: ClassVar[str]
-    order: ClassVar[int]
-    """Of the differences that it takes."""
     degree: ClassVar[int]
     """`J(c x) = c**degree * J(x)`, with any parameters scaled alike."""
+
+
+@dataclass(frozen=True)
+class Learned(Regularizer):
+    """A trained network proposes the image, and the result is the nearest that passes the test.
+
+    `level`, in the image's units, is the brightness at which most of the light is. At the
+    strength `neutral`, which is in the units of `Steered`, the proposal is taken as it comes.
+    `None` measures either. For `sharp` only.
+    """
+
+    name, degree = "learned", 1
+    level: float | None = None
+    neutral: float | None = None
+
+    def __post_init__(self) -> None:
+        _require_positive("the learned level", self.level)
+        _require_positive("the learned neutral strength", self.neutral)
+
+
+def _require_positive(name: str, value: float | None) -> None:
+    if value is not None and not (isinstance(value, Real) and 0 < value < math.inf):
+        raise InputError(f"{name} must be positive, not {value!r}")
+
+
+@dataclass(frozen=True)
+class Penalty(Regularizer, ABC):
+    order: ClassVar[int]
+    """Of the differences that it takes."""
 
     @abstractmethod
     def stiffness(self, scales: Scales) -> float:
@@ -36,7 +64,7 @@ def _with_level(level: Level, term: BaseTerm) -> list[BaseTerm]:
 
 
 @dataclass(frozen=True)
-class L2(Regularizer):
+class L2(Penalty):
     """Half the squared norm of `x`."""
 
     name, order, degree = "l2", 0, 2
@@ -51,7 +79,7 @@ class L2(Regularizer):
 
 
 @dataclass(frozen=True)
-class Quadratic(Regularizer):
+class Quadratic(Penalty):
     """Half the squared norm of the forward differences."""
 
     name, order, degree = "quadratic", 1, 2
@@ -66,7 +94,7 @@ class Quadratic(Regularizer):
 
 
 @dataclass(frozen=True)
-class _Norm(Regularizer):
+class _Norm(Penalty):
     degree = 1
 
     def stiffness(self, scales: Scales) -> float:
@@ -94,7 +122,7 @@ class Hessian(_Norm):
 
 
 @dataclass(frozen=True)
-class Huber(Regularizer):
+class Huber(Penalty):
     """Total variation, made quadratic where the gradient is below `delta`.
 
     `delta` is in the image's units; `None` takes the noise level of the bright parts.
@@ -104,8 +132,7 @@ class Huber(Regularizer):
     delta: float | None = None
 
     def __post_init__(self) -> None:
-        if self.delta is not None and not 0 < self.delta < math.inf:
-            raise InputError(f"Huber's delta must be positive, not {self.delta}")
+        _require_positive("Huber's delta", self.delta)
 
     def stiffness(self, scales: Scales) -> float:
         return min(1 / self._corner(scales), TV().stiffness(scales))
@@ -121,7 +148,7 @@ class Huber(Regularizer):
 
 
 @dataclass(frozen=True)
-class Curvature(Regularizer):
+class Curvature(Penalty):
     """The sum of `|Hessian x|**2 / (2 x)`: smooths dark areas most, and implies `x >= 0`.
 
     Alone it loses photons, the more the dimmer the image. `keep_total` adds the constraint that
@@ -155,8 +182,9 @@ class Steered(Curvature):
     level: float | None = None
 
     def __post_init__(self) -> None:
-        if self.level is not None and not 0 < self.level < math.inf:
-            raise InputError(f"the steered level must be positive, not {self.level}")
+        _require_positive("the steered level", self.level)
 
 
-REGULARIZERS = {kind.name: kind for kind in (Steered, Curvature, Hessian, TV, Huber, Quadratic, L2)}
+REGULARIZERS: dict[str, type[Regularizer]] = {
+    kind.name: kind for kind in (Learned, Steered, Curvature, Hessian, TV, Huber, Quadratic, L2)
+}

@@ -1,22 +1,34 @@
 """The keywords of a restoration, checked in one place."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, fields
 from numbers import Integral, Real
-from typing import Any, Literal
+from typing import Any, Literal, get_args
 
 import numpy as np
 
+from smre_gpu import limits
 from smre_gpu.backend.arrays import Array, to_host
-from smre_gpu.errors import InputError
-from smre_gpu.model.regularizers import REGULARIZERS, Hessian, Quadratic, Regularizer, Steered
+from smre_gpu.errors import Caution, InputError
+from smre_gpu.model.regularizers import (
+    REGULARIZERS,
+    Curvature,
+    Hessian,
+    Learned,
+    Penalty,
+    Quadratic,
+    Regularizer,
+    Steered,
+)
 from smre_gpu.operators.convolution import Boundary
 from smre_gpu.statistics.noise import Gaussian, Noise, Poisson
 
 Estimate = Literal["sharp", "conservative"]
 SolverName = Literal["admm", "papc"]
+Fault = Literal["lines", "drift", "bleaching"]
 
+_LOOSEST_TOL = 0.2
 _CHOICES = {
     "estimate": ("sharp", "conservative"),
     "boundary": ("open", "periodic"),
@@ -34,10 +46,11 @@ class Settings:
     """What `deconvolve` documents. `None` and `"auto"` stand until calibration fills them in."""
 
     estimate: Estimate = "sharp"
-    regularizer: Regularizer = Steered()
+    regularizer: Regularizer = Learned()
     strength: float | None = None
     noise: Noise | Literal["auto"] = "auto"
     background: Array = 0.0
+    """A number, an array, or `"auto"`."""
     confidence: float = 0.9
     windows: tuple[int, ...] | None = None
     threshold: tuple[float, ...] | None = None
@@ -49,6 +62,7 @@ class Settings:
     dtype: str = "float32"
     tol: float = 1e-2
     max_iter: int | None = None
+    correct: tuple[Fault, ...] = ()
 
     @classmethod
     def from_keywords(cls, **keywords: Any) -> "Settings":
@@ -76,17 +90,52 @@ class Settings:
             given[name] = _each(name, given[name], check)
         if given["windows"] and len(set(given["windows"])) < len(given["windows"]):
             raise InputError(f"windows names a side twice: {given['windows']}")
-        given["tol"] = 0.0 if given["tol"] == 0 else _positive("tol", given["tol"])
+        sides = given["windows"] or (1,)
+        limits.require_within(
+            max(sides), limits.WINDOW_SIDE, "pixels on a side in windows", "use smaller ones"
+        )
+        limits.require_within(len(sides), limits.WINDOW_SIDES, "sides in windows", "use fewer")
+        exact = isinstance(given["tol"], Real) and given["tol"] == 0
+        given["tol"] = 0.0 if exact else _positive("tol", given["tol"])
+        if not isinstance(given["device"], str):
+            raise InputError(f"device must be a name such as cpu or cuda, not {given['device']!r}")
         given["nonnegative"] = bool(given["nonnegative"])
         given["confidence"] = float(given["confidence"])
         given["regularizer"] = _regularizer(given)
         given["background"] = _background(given["background"])
         given["dtype"] = _dtype(given["dtype"])
+        given["correct"] = _faults(given["correct"])
         return cls(**given)
+
+    def cautions(self) -> list[str]:
+        """For each keyword that cannot do what it was given for."""
+        found = []
+        if self.tol == 0 and self.max_iter is None:
+            found.append(
+                f"no solve can reach a tol of 0, so it ends after {self.iteration_limit} iterations"
+            )
+        if self.tol > _LOOSEST_TOL:
+            found.append(
+                f"a tol of {self.tol:g} lets results pass that the data reject; the default is 0.01"
+            )
+        if self.threshold is not None and self.confidence != Settings.confidence:
+            found.append("confidence was not used, since threshold was given")
+        if not self.nonnegative and isinstance(self.regularizer, Curvature | Learned):
+            found.append(
+                f"the {self.regularizer.name} regularizer draws nothing below zero, "
+                "whatever nonnegative says"
+            )
+        return [Caution(text) for text in found]
+
+    @property
+    def penalty(self) -> Penalty:
+        """The regulariser, for code that the learned one does not reach."""
+        assert isinstance(self.regularizer, Penalty)
+        return self.regularizer
 
     @property
     def iteration_limit(self) -> int:
-        digits = max(1.0, -math.log10(max(self.tol, 1e-12)) - 1)
+        digits = max(1.0, -math.log10(max(self.tol, 1e-12)) - 1) if self.tol else 1
         return self.max_iter or round((2000 if self.solver == "admm" else 10_000) * digits**2)
 
 
@@ -121,25 +170,43 @@ def _each(name: str, values: Any, check: Any) -> tuple[Any, ...] | None:
 def _regularizer(given: dict[str, Any]) -> Regularizer:
     chosen, sharp = given["regularizer"], given["estimate"] == "sharp"
     if chosen is None:
-        return Quadratic() if not sharp else Steered() if given["nonnegative"] else Hessian()
+        return Quadratic() if not sharp else Learned() if given["nonnegative"] else Hessian()
     if not isinstance(chosen, Regularizer):
         chosen = REGULARIZERS[_choose("regularizer", chosen, REGULARIZERS)]()
-    if isinstance(chosen, Steered) and not sharp:
-        raise InputError("the steered regularizer depends on the data, so it is for sharp only")
+    if isinstance(chosen, Learned | Steered) and not sharp:
+        raise InputError(
+            f"the {chosen.name} regularizer depends on the data, so it is for sharp only"
+        )
     assert isinstance(chosen, Regularizer)
     return chosen
 
 
+def _faults(names: Any) -> tuple[Fault, ...]:
+    if isinstance(names, str):
+        names = [name.strip() for name in names.split(",")]
+    if not isinstance(names, Collection | None):
+        raise InputError(f"correct takes names out of {', '.join(get_args(Fault))}, not {names!r}")
+    chosen = {
+        _choose("correct", name, get_args(Fault)) for name in (() if names is None else names)
+    }
+    return tuple(name for name in get_args(Fault) if name in chosen)
+
+
 def _background(value: Any) -> Array:
-    array = to_host(value)
+    if isinstance(value, str) and value == "auto":
+        return value
+    try:
+        array = to_host(value)
+    except ValueError as error:
+        raise InputError(f"background is not an array of numbers: {error}") from error
     if array.dtype.kind not in "iuf" or not np.isfinite(array).all():
-        raise InputError("background must be a finite number, or an array of them")
+        raise InputError("background must be a finite number, an array of them, or auto")
     return float(array) if array.ndim == 0 else array.astype(np.float64)
 
 
 def _dtype(value: Any) -> str:
     try:
         name = np.dtype(value).name
-    except TypeError:
+    except (TypeError, ValueError):
         name = repr(value)
     return _choose("dtype", name, ("float32", "float64"))

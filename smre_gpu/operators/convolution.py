@@ -5,6 +5,7 @@ from typing import Literal
 
 import numpy as np
 import scipy.fft
+from numpy.typing import DTypeLike
 
 from smre_gpu.backend.arrays import Array, Box, Shape, namespace, to_host
 from smre_gpu.backend.devices import backend_of
@@ -12,6 +13,16 @@ from smre_gpu.errors import InputError
 from smre_gpu.operators.base import Operator
 
 Boundary = Literal["open", "periodic"]
+
+
+def wrapped_kernel(kernel: Array, shape: Shape, dtype: DTypeLike) -> Array:
+    """A host kernel on a periodic grid, with its centre at index 0."""
+    wrapped = np.zeros(shape, dtype)
+    sizes = zip(kernel.shape, shape, strict=True)
+    np.add.at(
+        wrapped, np.ix_(*((np.arange(k) - k // 2) % n for k, n in sizes)), kernel.astype(dtype)
+    )
+    return wrapped
 
 
 class Convolution(Operator):
@@ -33,10 +44,7 @@ class Convolution(Operator):
         backend = backend_of(like)
         key = (backend.name, like.dtype.name)
         if key not in self._transfers:
-            wrapped = np.zeros(self.shape, like.dtype)
-            sizes = zip(self.kernel.shape, self.shape, strict=True)
-            places = np.ix_(*((np.arange(k) - k // 2) % n for k, n in sizes))
-            np.add.at(wrapped, places, self.kernel)
+            wrapped = wrapped_kernel(self.kernel, self.shape, like.dtype)
             self._transfers[key] = backend.rfft(backend.asarray(wrapped), len(self.shape))
         return self._transfers[key]
 
@@ -77,6 +85,13 @@ class Grid:
             self.shape = tuple(scipy.fft.next_fast_len(n, real=True) or n for n in least)
             before = [(k - 1) // 2 for k in kernel]
         self.frame: Box = tuple(slice(a, a + n) for a, n in zip(before, image, strict=True))
+
+    @classmethod
+    def framing(cls, shape: Shape, frame: Box) -> "Grid":
+        """A periodic grid of a given shape, on which the image takes `frame`."""
+        grid = cls(shape, None, "periodic")
+        grid.frame = frame
+        return grid
 
     def crop(self, array: Array) -> Array:
         return array[(..., *self.frame)]

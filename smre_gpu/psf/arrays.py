@@ -1,5 +1,7 @@
 """Checking, trimming and measuring PSF arrays."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
@@ -9,12 +11,20 @@ from smre_gpu.errors import InputError
 
 Psf = NDArray[np.float64]
 
+NEGLIGIBLE_LIGHT = 1e-5
+"""The share of a PSF that may be cut off with no visible effect."""
+
 
 def normalized(psf: Array) -> Psf:
     """A copy that sums to 1. Small negative values, as a measured PSF has, become zero."""
-    values = to_host(psf)
+    try:
+        values = to_host(psf)
+    except ValueError as error:
+        raise InputError(f"psf is not an array of numbers: {error}") from error
     if values.dtype.kind not in "biuf" or values.size == 0 or values.ndim == 0:
-        raise InputError("the PSF must be a non-empty array of real numbers")
+        raise InputError(
+            "psf must be a non-empty array of real numbers, or auto to estimate the PSF"
+        )
     if not np.isfinite(values).all():
         raise InputError("the PSF holds NaN or infinite values; measure or compute it again")
     light = np.maximum(values.astype(np.float64), 0)
@@ -58,6 +68,11 @@ def lateral_width(psf: Psf) -> float:
     """The narrowest FWHM among the axes along which the PSF extends, in pixels."""
     widths = [w for w, n in zip(measure_fwhm(psf), psf.shape, strict=True) if n > 1][-2:]
     return min(widths, default=1.0)
+
+
+def describe_widths(pixels: Sequence[float]) -> str:
+    """Widths along z, y and x, or the last two, as `--fwhm` takes them."""
+    return ",".join(f"{width:g}px" for width in (pixels[-1], *pixels[:-2]))
 
 
 def _profile(psf: Psf, axis: int) -> Psf:

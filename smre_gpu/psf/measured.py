@@ -13,21 +13,50 @@ from smre_gpu.psf.arrays import Psf, normalized
 def conditioned(psf: Array) -> tuple[Psf, list[str]]:
     """The PSF without a camera offset and centred, with a note for each thing that was changed."""
     normalized(np.where(np.isfinite(psf), np.maximum(psf, 0), np.nan))  # refuses what is unusable
-    values, notes = np.asarray(psf, np.float64), []
-    outer, inner = _shell(values, 0), _shell(values, 1)
-    if outer.size and inner.size:
-        offset = float(np.median(outer))
-        # A PSF's own skirt keeps falling toward the border; an offset is level there.
-        level = abs(np.median(inner) - offset) < 0.05 * offset
-        if level and offset * values.size > 0.02 * values.sum() and values.max() > 1.05 * offset:
-            values = values - offset
-            notes.append(f"an offset of {offset:.4g} was removed from the PSF")
+    values, notes = unwrapped(np.asarray(psf, np.float64))
+    if offset := offset_of(values):
+        values = values - offset
+        notes.append(f"an offset of {offset:.4g} was removed from the PSF")
     values = without_noise_floor(values)
     shift = _centre_offset(values)
     if any(shift):
         values = np.pad(values, [(max(-2 * k, 0), max(2 * k, 0)) for k in shift])
         notes.append(f"the PSF was off centre by {shift} pixels and was recentred")
     return normalized(values), notes
+
+
+def unwrapped(psf: Psf) -> tuple[Psf, list[str]]:
+    """Centred, where it was stored for an FFT: with its peak at index 0, wrapped around."""
+    peak, moved = np.unravel_index(psf.argmax(), psf.shape), False
+    for axis, length in enumerate(psf.shape):
+        profile = np.moveaxis(psf, axis, -1)[(*peak[:axis], *peak[axis + 1 :])] - psf.min()
+        ends = min(profile[:2].sum(), profile[-2:].sum())
+        if (
+            length > 4
+            and peak[axis] in (0, length - 1)
+            and ends > 0.02 * profile.max() > 0
+            and profile[length // 2] < ends / 8
+        ):
+            psf, moved = np.roll(psf, length // 2, axis), True
+            peak = np.unravel_index(psf.argmax(), psf.shape)
+    return psf, [
+        "the PSF had its peak at index 0 and wrapped around, so it was moved to the centre"
+    ] * moved
+
+
+def offset_of(psf: Psf) -> float:
+    """The level that a measured PSF sits on, or 0."""
+    outer, inner = _shell(psf, 0), _shell(psf, 1)
+    if not (outer.size and inner.size):
+        return 0.0
+    offset = float(np.median(outer))
+    # A PSF's own skirt keeps falling toward the border; an offset is level there.
+    level = abs(np.median(inner) - offset) < 0.05 * offset
+    return (
+        offset
+        if level and offset * psf.size > 0.02 * psf.sum() and psf.max() > 1.05 * offset
+        else 0.0
+    )
 
 
 def without_noise_floor(psf: Psf) -> Psf:

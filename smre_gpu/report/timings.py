@@ -13,6 +13,7 @@ from smre_gpu.backend.arrays import Array
 from smre_gpu.backend.base import Backend
 from smre_gpu.backend.examples import Examples
 from smre_gpu.backend.stencil import Stencil
+from smre_gpu.model.observation import Observation
 from smre_gpu.model.penalised import Model
 from smre_gpu.model.scales import measure_scales
 from smre_gpu.model.settings import Settings
@@ -81,8 +82,8 @@ def _workloads(image: Array, psf: Array) -> dict[str, Callable[[Backend], Work]]
 
     def iteration(solver: str, backend: Backend) -> Work:
         scales = measure_scales(image[None], 0.0, True, 1.0)
-        settings = Settings.from_keywords(solver=solver)
-        model = Model(backend.asarray(image[None]), 0.0, True, scales, psf, settings)
+        settings = Settings.from_keywords(solver=solver, regularizer="steered")
+        model = Model(Observation(backend.asarray(image[None]), 0.0, True), scales, psf, settings)
         return model.solver(0.1, None).step
 
     return {name: partial(kernel, name) for name in sorted(chosen)} | {

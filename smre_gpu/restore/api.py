@@ -2,32 +2,33 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 from numpy.typing import DTypeLike
 
 from smre_gpu.backend.arrays import Array, is_on_gpu
 from smre_gpu.backend.devices import like_input, select_backend
-from smre_gpu.calibration.channel import calibrate
+from smre_gpu.calibration.scan.alignment import find_alignment
+from smre_gpu.calibration.width import PsfSearch
 from smre_gpu.errors import InputError
 from smre_gpu.model.regularizers import Regularizer
 from smre_gpu.model.settings import Estimate, Settings, SolverName
 from smre_gpu.operators.convolution import Boundary
-from smre_gpu.restore.result import Result, merge, relocated
-from smre_gpu.restore.series import restore_series
+from smre_gpu.progress import Listener, listening, portion
+from smre_gpu.psf.given import checked_psf
+from smre_gpu.restore.planning import Plan, make_plan, planning_share, read_piece, restore_piece
+from smre_gpu.restore.result import Result, merge
+from smre_gpu.restore.series import usable_memory
 from smre_gpu.solvers.driver import Callback
 from smre_gpu.statistics.noise import Noise
-from smre_gpu.tiling.layout import Layout, checked_image
+from smre_gpu.tiling.layout import checked_image
 from smre_gpu.tiling.plan import parse_memory
-
-PLANE_BY_PLANE = "the PSF has fewer axes than the image, so it was restored plane by plane"
 
 
 def deconvolve(
     image: Array,
-    psf: Array,
+    psf: Array = "auto",
     *,
     estimate: Estimate = "sharp",
     regularizer: str | Regularizer | None = None,
@@ -47,20 +48,23 @@ def deconvolve(
     max_iter: int | None = None,
     callback: Callback | None = None,
     memory: int | str | None = None,
+    correct: str | Sequence[str] = (),
+    progress: Listener | None = None,
 ) -> Result:
     """Restore a blurred, noisy image so that it explains the data in every window at every scale.
 
     Args:
         image: 1D, 2D or 3D, NumPy or CuPy. NaN and infinite pixels count as not measured.
         psf: The blur, with its centre at index `n // 2`; it is normalised to sum 1. With fewer axes
-            than `image`, planes are restored separately.
+            than `image`, planes are restored separately. `"auto"` estimates it from the image.
         estimate: `"sharp"`, the best picture that passes the test, or `"conservative"`, the
             plainest one.
-        regularizer: `"steered"` (the default for sharp), `"quadratic"` (for conservative),
-            `"curvature"`, `"hessian"`, `"tv"`, `"huber"`, `"l2"`, or an object such as `Huber(2)`.
-        strength: The regulariser's weight in the sharp estimate; chosen from the data by default.
+        regularizer: `"learned"` (the default for sharp), `"quadratic"` (for conservative),
+            `"steered"`, `"curvature"`, `"hessian"`, `"tv"`, `"huber"`, `"l2"`, or an object such
+            as `Huber(2)`.
+        strength: How much the sharp estimate is smoothed; chosen from the data by default.
         noise: `"auto"`, `Poisson(gain, offset)` or `Gaussian(sigma)`.
-        background: A known background in the image's units, as a number or an array.
+        background: In the image's units: a number, an array, or `"auto"` to estimate an even one.
         confidence: The chance that the truth meets all windows at once.
         windows: Side lengths of the windows.
         threshold: In sigmas, one value or one per side, in place of `confidence`.
@@ -75,6 +79,9 @@ def deconvolve(
         callback: Called with a `Progress` at each check; returning `True` stops the run.
         memory: Working memory, as bytes or like `"2GB"`; by default, what is free. Larger images
             are restored in overlapping tiles.
+        correct: Faults of the scan to undo: `"lines"`, `"drift"` and `"bleaching"`. They are
+            detected and named in `notes` either way.
+        progress: Called with the share of the work that is done; an exception in it ends the run.
 
     Raises:
         InputError: The image, the PSF or a setting cannot be used.
@@ -86,8 +93,28 @@ def deconvolve(
     ((64, 64), True, True)
     """
     if psf is None:
-        raise InputError("deconvolve needs a PSF; for no blur, use denoise")
-    return _restore(**locals())
+        raise InputError("psf is None: leave it out to estimate the PSF; for no blur, use denoise")
+    settings = Settings.from_keywords(
+        estimate=estimate,
+        regularizer=regularizer,
+        strength=strength,
+        noise=noise,
+        background=background,
+        confidence=confidence,
+        windows=windows,
+        threshold=threshold,
+        nonnegative=nonnegative,
+        boundary=boundary,
+        spacing=spacing,
+        solver=solver,
+        device=device,
+        dtype=dtype,
+        tol=tol,
+        max_iter=max_iter,
+        correct=correct,
+    )
+    blur, notes = (PsfSearch(), []) if isinstance(psf, str) and psf == "auto" else checked_psf(psf)
+    return _restore(image, blur, notes, settings, memory, callback, progress)
 
 
 def denoise(
@@ -111,6 +138,8 @@ def denoise(
     max_iter: int | None = None,
     callback: Callback | None = None,
     memory: int | str | None = None,
+    correct: str | Sequence[str] = (),
+    progress: Listener | None = None,
 ) -> Result:
     """`deconvolve` with no blur.
 
@@ -118,32 +147,76 @@ def denoise(
     >>> float(denoise(counts, estimate="conservative").image.std().round(3))
     0.0
     """
-    return _restore(psf=None, **locals())
+    settings = Settings.from_keywords(
+        estimate=estimate,
+        regularizer=regularizer,
+        strength=strength,
+        noise=noise,
+        background=background,
+        confidence=confidence,
+        windows=windows,
+        threshold=threshold,
+        nonnegative=nonnegative,
+        boundary=boundary,
+        spacing=spacing,
+        solver=solver,
+        device=device,
+        dtype=dtype,
+        tol=tol,
+        max_iter=max_iter,
+        correct=correct,
+    )
+    return _restore(image, None, [], settings, memory, callback, progress)
 
 
 def _restore(
     image: Array,
-    psf: Array | None,
-    callback: Callback | None,
+    blur: Array | PsfSearch | None,
+    notes: list[str],
+    settings: Settings,
     memory: int | str | None,
-    **keywords: Any,
+    callback: Callback | None,
+    progress: Listener | None,
 ) -> Result:
-    settings = Settings.from_keywords(**keywords)
-    if callback is not None and not callable(callback):
-        raise InputError(f"callback must be callable, not {callback!r}")
-    budget = None if memory is None else parse_memory(memory)
+    """Calibrate and cut; then, for each piece, propose, constrain and judge."""
+    for name, function in (("callback", callback), ("progress", progress)):
+        if function is not None and not callable(function):
+            raise InputError(f"{name} must be callable, not {function!r}")
+    budget = usable_memory(select_backend("cpu")) if memory is None else parse_memory(memory)
     backend = select_backend(settings.device, like=image)
     if is_on_gpu(image):
         settings = replace(settings, device=backend.name)
     values = checked_image(image)
-    layout = Layout.of(values.shape, psf)
-    images = layout.images(values)
-    calibration = calibrate(images, layout.psf(psf, settings), layout.settings(settings))
-    parts = restore_series(images, calibration, budget, callback)
-    parts = [relocated(part, partial(layout.corner, k)) for k, part in enumerate(parts)]
-    arrays = (
-        like_input(np.stack(planes).reshape(values.shape), image)
-        for planes in ([part.image for part in parts], [part.fitted for part in parts])
-    )
-    result = merge(parts, *arrays)
-    return replace(result, notes=(PLANE_BY_PLANE, *result.notes)) if len(parts) > 1 else result
+    share = planning_share(values.shape, 1, blur, settings)
+    with listening(progress):
+        with portion(0, share):
+            alignment = find_alignment([values], settings.correct)
+            plan = make_plan([values], blur, alignment, values.ndim == 3, settings, budget).noting(
+                *notes
+            )
+        with portion(share, 1):
+            result = _assembled(values, plan, callback)
+    try:
+        return replace(
+            result, image=like_input(result.image, image), fitted=like_input(result.fitted, image)
+        )
+    except MemoryError:
+        return replace(
+            result,
+            notes=(*result.notes, "the GPU has no room for the result, so it is a NumPy array"),
+        )
+
+
+def _assembled(values: Array, plan: Plan, callback: Callback | None) -> Result:
+    image, fitted = (np.empty(values.shape, plan.calibration.settings.dtype) for _ in range(2))
+    parts, count = [], len(plan.pieces)
+    for k, piece in enumerate(plan.pieces):
+        with portion(k / count, (k + 1) / count):
+            results = restore_piece(read_piece([values], plan, piece), plan, piece, callback)
+        for number, result in zip(piece.images, results, strict=True):
+            _, box = plan.place(number, piece)
+            image[box], fitted[box] = (
+                a.reshape(image[box].shape) for a in (result.image, result.fitted)
+            )
+            parts.append(replace(result, image=None, fitted=None))
+    return merge(parts, image, fitted)

@@ -5,11 +5,11 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 
 from smre_gpu.backend.arrays import Array
+from smre_gpu.errors import Caution
 from smre_gpu.model.regularizers import Regularizer
 from smre_gpu.solvers.driver import Progress, StopReason
-from smre_gpu.statistics.diagnosis import Diagnosis
-from smre_gpu.statistics.noise import Noise
-from smre_gpu.statistics.noise_estimation import Validity
+from smre_gpu.statistics.diagnosis import Diagnosis, local_misfit
+from smre_gpu.statistics.noise import Noise, Validity
 
 FAILED_WINDOWS_PER_SIDE = 5
 _WORST_FIRST: tuple[StopReason, ...] = ("callback", "max_iter", "empty region", "converged")
@@ -58,6 +58,17 @@ class Result:
     """Where the region is empty, the likely cause."""
     failed_windows: tuple[FailedWindow, ...] = field(default=(), repr=False)
     """Of the windows that are not met, the worst few of each side, smallest side first."""
+    psf: Array | None = field(default=None, repr=False)
+    """As given or as estimated, on the host; `None` for `denoise`."""
+    background: Array = field(default=0.0, repr=False)
+    """As given or as estimated."""
+    fwhm: tuple[float, ...] | None = None
+    """Where the PSF was estimated, its width along each axis in pixels."""
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """Those of the `notes` that say the picture may be wrong."""
+        return tuple(note for note in self.notes if isinstance(note, Caution))
 
 
 def worst_of_each_side(windows: Sequence[FailedWindow]) -> tuple[FailedWindow, ...]:
@@ -82,10 +93,23 @@ def merge(parts: Sequence[Result], image: Array, fitted: Array) -> Result:
         device="+".join(dict.fromkeys(part.device for part in parts)),
         notes=tuple(dict.fromkeys(note for part in parts for note in part.notes)),
         failed_windows=worst_of_each_side([w for part in parts for w in part.failed_windows]),
+        diagnosis=_common_diagnosis(parts),
     )
 
 
+def _common_diagnosis(parts: Sequence[Result]) -> Diagnosis | None:
+    """The worst part's, but a misfit is local only if it is so in every part."""
+    found = [p.diagnosis for p in sorted(parts, key=lambda p: -p.violation) if p.diagnosis]
+    general = [diagnosis for diagnosis in found if diagnosis.cause != "local"]
+    if general or not found:
+        return next(iter(general), None)
+    return local_misfit([place for diagnosis in found for place in diagnosis.places])
+
+
 def relocated(result: Result, place: Callable[[tuple[int, ...]], Sequence[int]]) -> Result:
-    """With the corners of failed windows mapped into a larger image's coordinates."""
+    """With failed windows and places mapped into a larger image's coordinates."""
     moved = (replace(w, corner=tuple(place(w.corner))) for w in result.failed_windows)
-    return replace(result, failed_windows=tuple(moved))
+    diagnosis = result.diagnosis
+    if diagnosis is not None and diagnosis.places:
+        diagnosis = local_misfit([tuple(place(p)) for p in diagnosis.places])
+    return replace(result, failed_windows=tuple(moved), diagnosis=diagnosis)

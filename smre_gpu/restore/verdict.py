@@ -1,26 +1,40 @@
 """The multiscale test of anybody's restoration."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Literal
 
 import numpy as np
 from scipy import ndimage
 
-from smre_gpu.backend.arrays import Array
+from smre_gpu.backend.arrays import Array, Box, Image
 from smre_gpu.backend.devices import like_input
-from smre_gpu.calibration.channel import settle_noise, settle_windows
+from smre_gpu.calibration.channel import (
+    require_possible_background,
+    settle_background,
+    settle_windows,
+)
+from smre_gpu.calibration.noise import settle_noise
 from smre_gpu.calibration.sampling import survey
+from smre_gpu.calibration.scan.alignment import Alignment, find_alignment
+from smre_gpu.calibration.scan.bleaching import Bleaching, find_bleaching
+from smre_gpu.calibration.zero_fill import zero_filled
 from smre_gpu.errors import InputError
+from smre_gpu.model.observation import Observation
+from smre_gpu.model.regularizers import L2
 from smre_gpu.model.settings import Settings
 from smre_gpu.model.units import Units
 from smre_gpu.operators.convolution import Boundary, Convolution, Grid
 from smre_gpu.psf.arrays import Psf
-from smre_gpu.statistics.noise import Noise
-from smre_gpu.statistics.noise_estimation import Validity
+from smre_gpu.psf.given import checked_psf
+from smre_gpu.statistics.noise import Noise, Validity
 from smre_gpu.statistics.region import Region
+from smre_gpu.tiling.images import images_in, locate
 from smre_gpu.tiling.layout import Layout, checked_image
+from smre_gpu.tiling.plan import Demand, Tile
 
+_TILE_BYTES = 10**9
+"""As the planner counts them for a solve; a check takes about a third of that."""
 _BRIGHTEST_OUTSIDE = 4.0
 """Past the frame, the specimen may be this many times as bright as anything nearby within it."""
 
@@ -55,6 +69,7 @@ def check(
     boundary: Boundary = "open",
     fit_scale: bool = False,
     tol: float = 1e-2,
+    correct: str | Sequence[str] = (),
 ) -> Verdict:
     """Blur `restored` and test it against the raw `image` in every window at every scale.
 
@@ -75,33 +90,138 @@ def check(
         threshold=threshold,
         boundary=boundary,
         tol=tol,
+        correct=correct,
     )
     raw, candidate = checked_image(image), checked_image(restored, "restored image")
     if raw.shape != candidate.shape:
         raise InputError(f"the restored image is {candidate.shape} and the raw one {raw.shape}")
-    if not np.isfinite(candidate).all():
-        raise InputError("the restored image holds NaN or infinite values")
-    layout = Layout.of(raw.shape, psf)
-    kernel, settings = layout.psf(psf, settings), layout.settings(settings)
-    finding = settle_noise(survey(layout.images(raw)), settings, blurred=psf is not None)
-    units = Units(finding.noise, "float64")
-    data, offset = units.data(layout.images(raw)), units.background(settings.background)
-    specimen = layout.images(candidate).astype(np.float64)
-    scale = _matching_scale(specimen, data, offset, units, kernel, boundary) if fit_scale else 1.0
-    specimen = (scale * specimen - units.specimen(0.0)) / units.scale
-    region = Region(data, units.poisson, *settle_windows(layout.shape, settings))
-    darkest, brightest = _predictions(specimen, data, kernel, boundary)
-    rejected = region.rejection_map(darkest + offset, brightest + offset)
-    violation = float(np.abs(rejected).max())
-    return Verdict(
-        violation <= settings.tol,
-        violation,
-        like_input(rejected.reshape(raw.shape).astype(np.float32), image),
-        scale,
-        finding.noise,
-        finding.validity,
-        finding.notes,
+    if not isinstance(fit_scale, bool | np.bool_):
+        raise InputError(f"fit_scale must be True or False, not {fit_scale!r}")
+    kernel, notes = (None, []) if psf is None else checked_psf(psf)
+    alignment = find_alignment([raw], settings.correct) if settings.correct else Alignment()
+    rejected = np.empty(raw.shape, np.float32)
+
+    def store(box: Box, part: Array) -> None:
+        rejected[box] = part
+
+    verdict = Check([raw], kernel, alignment, raw.ndim == 3, settings).of(
+        0, candidate, fit_scale, store
     )
+    return replace(verdict, map=like_input(rejected, image), notes=(*notes, *verdict.notes))
+
+
+class Check:
+    """The test that a channel's time points make, applied tile by tile."""
+
+    def __init__(
+        self,
+        volumes: Sequence[Image],
+        psf: Psf | None,
+        alignment: Alignment,
+        has_depth: bool,
+        settings: Settings,
+        memory: int | None = None,
+    ) -> None:
+        layout = self._layout = Layout.of(volumes[0].shape, psf)
+        self._psf = None if psf is None else layout.psf(psf, settings)
+        settings = layout.settings(settings)
+        volumes = alignment.applied(volumes)
+        self._images = images_in(volumes, layout)
+        blocks = survey(self._images)
+        self._finding = settle_noise(blocks, settings, blurred=psf is not None)
+        units = self._units = Units(self._finding.noise, "float64")
+        if isinstance(settings.background, str):
+            settings = replace(settings, background=settle_background(units.data(blocks), units))
+        require_possible_background(settings.background, units)
+        self._settings, self._test = settings, settle_windows(layout.shape, settings)
+        self._bleaching = Bleaching()
+        if "bleaching" in settings.correct:
+            dark = units.specimen(0.0) + float(np.mean(settings.background))
+            self._bleaching = find_bleaching(volumes, dark, has_depth, settings.correct)
+        # Margins then hold a whole window, so that each window lies in some tile.
+        like_a_solve = replace(
+            settings, regularizer=L2(), dtype="float64", windows=(2 * max(self._test[0]),)
+        )
+        demand = Demand(layout.shape, self._psf, like_a_solve, None)
+        least = 2 * demand.peak_bytes(tuple(min(n, 96) for n in layout.shape))
+        whole = settings.boundary == "periodic"
+        self._tiles = (
+            [demand.whole()] if whole else demand.tiles(memory or max(_TILE_BYTES, 8 * least))
+        )
+
+    def of(
+        self, time: int, restored: Image, fit_scale: bool, store: Callable[[Box, Array], None]
+    ) -> Verdict:
+        """The verdict on one time point. Its map is not kept, but given to `store` box by box."""
+        units, scale, violation = self._units, 1.0, 0.0
+        if fit_scale:
+            predicted, observed = np.sum(
+                [self._totals(*part[1:]) for part in self._parts(time, restored)], axis=0
+            )
+            if not predicted * observed > 0:
+                raise InputError("no positive scale matches the restored image to the raw one")
+            scale = float(observed / predicted)
+        for number, tile, seen, specimen, filled in self._parts(time, restored):
+            specimen = (scale * specimen - units.specimen(0.0)) / units.scale
+            limits = _predictions(specimen, seen.data, filled, self._psf, self._settings.boundary)
+            region = Region(seen.data, units.poisson, *self._test)
+            rejected = region.rejection_map(*map(seen.expected, limits))[0][tile.kept]
+            _, box = locate(self._layout, number, tile.inner)
+            store(box, rejected.reshape([part.stop - part.start for part in box]))
+            violation = max(violation, float(np.abs(rejected).max()))
+        finding, notes = self._finding, (*self._settings.cautions(), *self._finding.notes)
+        return Verdict(
+            violation <= self._settings.tol,
+            violation,
+            None,
+            scale,
+            finding.noise,
+            finding.validity,
+            notes,
+        )
+
+    def _parts(
+        self, time: int, restored: Image
+    ) -> Iterator[tuple[int, Tile, Observation, Array, Array]]:
+        layout, units, background = self._layout, self._units, self._settings.background
+        gain = self._bleaching.gain(time, layout.outer)
+        for number, candidate in enumerate(images_in([restored], layout)):
+            for tile in self._tiles:
+                raw, specimen = (
+                    a[tile.outer] for a in (self._images[time * layout.count + number], candidate)
+                )
+                if not np.isfinite(specimen).all():
+                    raise InputError("the restored image holds NaN or infinite values")
+                data, filled = units.data(raw), zero_filled(raw)
+                filled = np.zeros(raw.shape, bool) if filled is None else filled
+                seen = Observation(
+                    np.where(filled, np.nan, data),
+                    units.background(
+                        background[number][tile.outer] if np.ndim(background) else background
+                    ),
+                    units.poisson,
+                    None if gain is None else images_in([gain], layout)[number][tile.outer],
+                )
+                yield (
+                    number,
+                    tile,
+                    seen.mapped(lambda a: a[None]),
+                    specimen[None].astype(np.float64),
+                    filled[None],
+                )
+
+    def _totals(
+        self, tile: Tile, seen: Observation, specimen: Array, filled: Array
+    ) -> tuple[float, float]:
+        """The predicted and the observed light in the tile's own part."""
+        measured, optics = ~np.isnan(seen.data), (self._psf, self._settings.boundary)
+        # Away from the edges the prediction does not depend on what lies outside.
+        trust = measured * _blur(1.0 - filled, *optics, extend=False) ** 16
+        predicted = _blur(specimen, *optics, extend=True) * (1 if seen.gain is None else seen.gain)
+        observed = self._units.specimen(np.where(measured, seen.data - seen.background, 0))
+        return float((trust * predicted)[0][tile.kept].sum()), float(
+            (trust * observed)[0][tile.kept].sum()
+        )
 
 
 def _blur(specimen: Array, psf: Psf | None, boundary: Boundary, extend: bool) -> Array:
@@ -113,13 +233,15 @@ def _blur(specimen: Array, psf: Psf | None, boundary: Boundary, extend: bool) ->
 
 
 def _predictions(
-    specimen: Array, data: Array, psf: Psf | None, boundary: Boundary
+    specimen: Array, data: Array, filled: Array, psf: Psf | None, boundary: Boundary
 ) -> tuple[Array, Array]:
-    """The least and the most light that the specimen can give, whatever lies past the frame."""
-    inside = _blur(specimen, psf, boundary, extend=False)
-    if psf is None or boundary == "periodic":
+    """The least and the most light that the specimen can give, whatever lies past the frame or a
+    fill.
+    """
+    inside = _blur(specimen * ~filled, psf, boundary, extend=False)
+    if psf is None or (boundary == "periodic" and not filled.any()):
         return inside, inside
-    leak = np.maximum(1 - _blur(np.ones_like(specimen[:1]), psf, boundary, extend=False), 0)
+    leak = np.maximum(1 - _blur(1.0 - filled, psf, boundary, extend=False), 0)
     size = (1, *psf.shape)
     brightest = ndimage.maximum_filter(np.maximum(np.fmax(specimen, data), 0), size)
     darkest = ndimage.minimum_filter(np.minimum(specimen, 0), size)
@@ -127,16 +249,3 @@ def _predictions(
         inside + _BRIGHTEST_OUTSIDE * leak * darkest,
         inside + _BRIGHTEST_OUTSIDE * leak * brightest,
     )
-
-
-def _matching_scale(
-    specimen: Array, data: Array, offset: Array, units: Units, psf: Psf | None, boundary: Boundary
-) -> float:
-    measured = ~np.isnan(data)
-    # Away from the edges the prediction does not depend on what lies outside.
-    trust = measured * _blur(np.ones_like(specimen[:1]), psf, boundary, extend=False) ** 16
-    predicted = np.sum(trust * _blur(specimen, psf, boundary, extend=True))
-    observed = np.sum(trust * units.specimen(np.where(measured, data - offset, 0)))
-    if not predicted * observed > 0:
-        raise InputError("no positive scale matches the restored image to the raw one")
-    return float(observed / predicted)

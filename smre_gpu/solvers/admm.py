@@ -103,7 +103,7 @@ class ADMM(PrimalDual):
             self._solve_iteratively(relaxation)
 
     def _divide_spectra(self, relaxation: float) -> None:
-        blur, offset = self.problem.blur, self.problem.offset
+        blur = self.problem.blur
         if blur is None or not self.blurred:
             force = self._rfft(self._whole_force())
             self._estimate -= self._inverse_metric * (2 * force + (relaxation - 2) * self._force)
@@ -124,9 +124,7 @@ class ADMM(PrimalDual):
             relaxation,
         )
         self.x = self.backend.irfft(direct, self.shape)
-        self._fitted = self.backend.irfft(blurred, self.shape)
-        if offset is not None:
-            self._fitted += offset
+        self._fitted = self.observed(self.backend.irfft(blurred, self.shape))
 
     def _solve_iteratively(self, relaxation: float) -> None:
         force = self._whole_force().copy()

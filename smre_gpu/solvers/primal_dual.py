@@ -71,9 +71,17 @@ class PrimalDual(Solver):
             split.step, split.trusted = split.first_step, True
 
     def blur(self, x: Array) -> Array:
-        blur, offset = self.problem.blur, self.problem.offset
-        blurred = x if blur is None else blur.apply(x)
+        return self.observed(x if self.problem.blur is None else self.problem.blur.apply(x))
+
+    def observed(self, blurred: Array) -> Array:
+        gain, offset = self.problem.gain, self.problem.offset
+        blurred = blurred if gain is None else gain * blurred
         return blurred if offset is None else blurred + offset
+
+    def take_up_constraints(self, tol: float) -> None:
+        """Review the start, so that its violations are worked on from the first iteration."""
+        self._review_constraints(0, np.zeros(len(self.x)), tol, last=False)
+        self.update_metric()
 
     def answer(self) -> Array:
         return self.backend.xp.maximum(self.x, 0) if self.problem.nonnegative else self.x
@@ -91,7 +99,8 @@ class PrimalDual(Solver):
 
     def blurred_adjoint(self) -> Array:
         """The same over the blurred terms, before the blur's own adjoint."""
-        return _adjoint_sum(self.blurred, self._blurred_sum)
+        total = _adjoint_sum(self.blurred, self._blurred_sum)
+        return total if self.problem.gain is None else self.problem.gain * total
 
     def force_parts(self, direct: list[Part]) -> tuple[Array, Array | None]:
         """One or two arrays that add up to `K' dual` over `direct` and the blurred terms."""

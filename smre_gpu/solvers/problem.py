@@ -28,3 +28,5 @@ class Problem:
     trusted_steps: bool = False
     """The terms' first steps suit the large entries of `x`, which carry its error. Balancing looks
     at all duals alike and would soon raise the steps, so it is held back."""
+    gain: Array | None = None
+    """Factors from 0 to 1, which make the blurred terms' argument `gain * blur x + offset`."""

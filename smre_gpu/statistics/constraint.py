@@ -12,6 +12,8 @@ from smre_gpu.statistics.region import Region
 from smre_gpu.statistics.working_set import WorkingSet, worst_windows
 from smre_gpu.terms.base import Constraint, Review, Split
 
+_NEARLY_MET = 0.25
+"""A great force is no reason to give up once this share of the first violation is left."""
 _PROGRESS = 0.7
 _GROWTH = 1.5
 """The region counts as empty when the violation will not fall to `_PROGRESS` of what it was,
@@ -56,6 +58,8 @@ class RegionConstraint(Constraint):
     """Whether the fit is known to end non-negative, so that dips below zero are ignored."""
     most_force: float = HUGE
     """A window that pulls harder than this and is still not met also means an empty region."""
+    gives_up: bool = False
+    """Whether an image whose region is empty ends at once, with no compromise."""
 
     @property
     def has_likelihood(self) -> bool:
@@ -94,7 +98,11 @@ class RegionConstraint(Constraint):
             patience *= 3  # any force is allowed, and a great one takes time to build
         hopeless = self._hopeless(state, iteration, violation, patience) & (violation > tol)
         hopeless &= state.ceilings == HUGE
-        if hopeless.any():
+        if hopeless.any() and self.gives_up:
+            state.ceilings[hopeless] = state.records[-1].force[hopeless]
+            state.closes_at[hopeless] = state.ends_at[hopeless] = iteration
+            state.upload()
+        elif hopeless.any():
             self._lower_ceilings(state, hopeless)
             state.closes_at[hopeless] = iteration + (0 if self.has_likelihood else patience)
             state.ends_at[hopeless] = iteration + allowance
@@ -102,7 +110,7 @@ class RegionConstraint(Constraint):
         woken = state.step == 0 and state.operator.count > 0
         if woken:
             state.step = state.first_step
-        restarted = bool(hopeless.any())
+        restarted = bool(hopeless.any()) and not self.gives_up
         late = (iteration >= state.ends_at) & (violation > tol)
         empty = state.ceilings < HUGE
         return Review(violation, empty, woken or restarted, restarted, out_of_time=late)
@@ -113,16 +121,19 @@ class RegionConstraint(Constraint):
         force = np.zeros(violation.shape)
         np.maximum.at(force, state.images(), state.forces())
         state.records.append(_Record(iteration, violation, force))
+        excessive = force > self.most_force
+        if self.gives_up:
+            excessive &= violation > _NEARLY_MET * state.records[0].violation
         since = iteration - max(patience, iteration // 2)
         older = [k for k, record in enumerate(state.records) if record.iteration <= since]
         if not older:
-            return force > self.most_force
+            return excessive
         then, *later = state.records[older[-1] :]
         stalled = (
             np.min([record.violation for record in later], axis=0) > _PROGRESS * then.violation
         )
         straining = stalled & (then.violation > 0) & (force > _GROWTH * then.force)
-        return np.asarray(straining | (force > self.most_force))
+        return np.asarray(straining | excessive)
 
     def _lower_ceilings(self, state: _State, hopeless: NDArray[np.bool_]) -> None:
         ceilings = np.full(hopeless.shape, max(self.region.thresholds))

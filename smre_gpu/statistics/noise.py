@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import ClassVar, TypeAlias
+from typing import ClassVar, Literal, TypeAlias
 
 from smre_gpu.errors import InputError
 
@@ -44,6 +44,8 @@ class Gaussian:
 
 
 Noise: TypeAlias = Poisson | Gaussian
+Validity = Literal["exact", "approximate", "void"]
+"""How far the confidence statement holds under a noise model."""
 
 
 def units(noise: Noise) -> tuple[float, float]:

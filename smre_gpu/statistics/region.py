@@ -28,6 +28,10 @@ class Region:
         self.shape = data.shape[1:]
         self.has_gaps = bool(self.backend.xp.isnan(data).any())
 
+    def on(self, data: Array) -> "Region":
+        """The same test of other data."""
+        return Region(data, self.poisson, self.sides, self.thresholds)
+
     def mass(self, data: Array) -> Array:
         """What sets a window's interval when summed: the photons, or the number of pixels."""
         xp = self.backend.xp

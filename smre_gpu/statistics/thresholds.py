@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from statistics import NormalDist
 
 from smre_gpu.backend.arrays import Shape
-from smre_gpu.operators.windows import window_positions, window_shape
+from smre_gpu.operators.windows import window_shape
 
 _NORMAL = NormalDist()
 
@@ -22,19 +22,18 @@ def thresholds(shape: Shape, sides: Sequence[int], confidence: float) -> tuple[f
     >>> [round(z, 2) for z in thresholds((256, 256), (1, 16), 0.9)]
     [4.94, 4.68]
     """
-    return tuple(_threshold(shape, side, (1 - confidence) / len(sides)) for side in sides)
+    risk = (1 - confidence) / len(sides) / 2  # a window can fail either way
+    return tuple(scan_threshold(shape, window_shape(side, shape), risk) for side in sides)
 
 
-def _threshold(shape: Shape, side: int, risk: float) -> float:
+def scan_threshold(shape: Shape, box: Shape, risk: float) -> float:
+    """The level that the largest standardised sum over a moving `box` passes with `risk`."""
     threshold = 4.0
     for _ in range(8):
         tries = math.prod(
-            1 + (positions - 1) * _fresh_share(threshold, length)
-            for positions, length in zip(
-                window_positions(side, shape), window_shape(side, shape), strict=True
-            )
+            1 + (n - k) * _fresh_share(threshold, k) for n, k in zip(shape, box, strict=True)
         )
-        threshold = -_NORMAL.inv_cdf(risk / tries / 2)
+        threshold = -_NORMAL.inv_cdf(max(risk / tries, 1e-300))
     return threshold
 
 

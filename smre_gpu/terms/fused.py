@@ -102,6 +102,29 @@ class DifferenceNorm(BaseTerm):
 
 
 @dataclass
+class Centred(BaseTerm):
+    """A term of `x - centre`."""
+
+    term: BaseTerm
+    centre: Array
+
+    def __post_init__(self) -> None:
+        self.smooth = self.term.smooth
+
+    def splits(self, point: Array) -> list[Split]:
+        return self.term.splits(point)
+
+    def dual_step(self, point: Array, splits: list[Split], relaxation: float) -> None:
+        self.term.dual_step(point - self.centre, splits, relaxation)
+
+    def gradient_step(self, point: Array, splits: list[Split]) -> None:
+        self.term.gradient_step(point - self.centre, splits)
+
+    def lipschitz(self) -> float:
+        return self.term.lipschitz()
+
+
+@dataclass
 class RelativeCurvature(BaseTerm):
     """`strength * sum(|Hessian x|**2 / (2 x))`, which holds `x >= 0`."""
 

@@ -5,12 +5,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from smre_gpu import limits
 from smre_gpu.backend.arrays import Array, Shape, to_host
 from smre_gpu.errors import InputError
 from smre_gpu.model.settings import Settings
-from smre_gpu.psf.arrays import Psf, normalized, trimmed
-
-_NEGLIGIBLE_LIGHT = 1e-5
+from smre_gpu.psf.arrays import NEGLIGIBLE_LIGHT, Psf, normalized, trimmed
 
 
 def checked_image(image: Array, name: str = "image") -> Array:
@@ -18,7 +17,11 @@ def checked_image(image: Array, name: str = "image") -> Array:
     if isinstance(image, np.ma.MaskedArray):
         image = np.ma.filled(image.astype(np.float64), np.nan)
     try:
+        if hasattr(image, "shape") and len(image.shape) in (1, 2, 3):
+            limits.require_image_within(tuple(image.shape))
         values = to_host(image)
+    except InputError:
+        raise
     except (TypeError, ValueError) as error:
         raise InputError(f"the {name} is not an array of numbers: {error}") from error
     if values.dtype.kind not in "biuf":
@@ -64,21 +67,34 @@ class Layout:
     def images(self, image: Array) -> Array:
         return image.reshape(self.count, *self.shape)
 
-    def psf(self, psf: Array | None, settings: Settings) -> Psf | None:
+    def psf(self, psf: Array, settings: Settings) -> Psf:
         """The PSF for the engine's images. Along a dropped axis the specimen is taken as even."""
-        if psf is None:
-            return None
         kernel = normalized(psf)
         extra = kernel.ndim - len(self.outer)
         if extra > 0 and math.prod(kernel.shape[:extra]) > 1:
             raise InputError(
-                f"the PSF has {kernel.ndim} axes and the image {len(self.outer)}; "
+                f"psf has {kernel.ndim} axes and the image {len(self.outer)}; "
                 "give the PSF's focal plane"
             )
         kept = [axis + extra for axis in self.axes]
         kernel = kernel.sum(axis=tuple(a for a in range(kernel.ndim) if a not in kept))
         kernel = np.reshape(kernel, (1,) * (2 - len(kept)) + np.shape(kernel))
-        return trimmed(kernel, _NEGLIGIBLE_LIGHT) if settings.boundary == "open" else kernel
+        return trimmed(kernel, NEGLIGIBLE_LIGHT) if settings.boundary == "open" else kernel
+
+    def outer_psf(self, psf: Psf | None) -> Psf | None:
+        """A PSF for the engine's images, with the caller's axes."""
+        if psf is None:
+            return None
+        psf = psf.sum(axis=tuple(range(psf.ndim - len(self.axes))))
+        sizes = iter(np.shape(psf))
+        return np.reshape(
+            psf, [next(sizes) if axis in self.axes else 1 for axis in range(len(self.outer))]
+        )
+
+    def outer_widths(self, widths: tuple[float, ...]) -> tuple[float, ...]:
+        """The same for its widths. An axis that was dropped takes the last one."""
+        own = dict(zip(reversed(self.axes), reversed(widths), strict=False))
+        return tuple(own.get(axis, widths[-1]) for axis in range(len(self.outer)))
 
     def settings(self, settings: Settings) -> Settings:
         spacing, background = settings.spacing, settings.background

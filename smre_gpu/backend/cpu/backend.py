@@ -1,7 +1,8 @@
 """The CPU as a device."""
 
 import platform
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from functools import cache
 
 import numpy as np
@@ -11,8 +12,16 @@ import scipy.fft
 from smre_gpu.backend.arrays import Array, Shape
 from smre_gpu.backend.base import Backend, Outcome, transform_axes
 from smre_gpu.backend.cpu.kernels import NumbaKernels
-from smre_gpu.backend.threads import run_at_once, run_split, thread_count, threads_for
+from smre_gpu.backend.cpu.network import CpuNetworkKernels
+from smre_gpu.backend.threads import (
+    one_blas_thread,
+    run_at_once,
+    run_split,
+    thread_count,
+    threads_for,
+)
 
+_NETWORK = CpuNetworkKernels()
 _COPY_DISCOUNT = 8
 """A copy is this much quicker than a kernel, so it needs a larger array to gain from threads."""
 
@@ -23,6 +32,7 @@ class CpuBackend(Backend):
 
     def __init__(self, note: str | None = None) -> None:
         self.kernels = NumbaKernels()
+        self.network = _NETWORK
         self.note = note
 
     def rfft(self, image: Array, ndim: int) -> Array:
@@ -55,6 +65,11 @@ class CpuBackend(Backend):
 
     def side_by_side(self, jobs: Sequence[Callable[[], Outcome]]) -> list[Outcome]:
         return run_at_once(jobs)
+
+    @contextmanager
+    def activated(self) -> Iterator[None]:
+        with one_blas_thread():
+            yield
 
     def model(self) -> str:
         return f"{platform.processor() or platform.machine()}, {thread_count()} threads"

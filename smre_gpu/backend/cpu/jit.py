@@ -1,11 +1,12 @@
 """How every CPU loop is compiled."""
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import numba
 from numba.core import event
+
+from smre_gpu.backend.compiling import announce_compilation
 
 Function = TypeVar("Function", bound=Callable[..., object])
 
@@ -49,16 +50,13 @@ def inlined(function: Function) -> Function:
     return cast(Function, numba.njit(forceinline=True, **_OPTIONS)(function))
 
 
-@contextmanager
-def announcing_compilation(announce: Callable[[], None]) -> Iterator[None]:
-    """Call `announce` whenever a loop has to be compiled because the cache lacks it."""
+class _Announcer(event.Listener):  # type: ignore[misc]
+    def on_start(self, compilation: Any) -> None:
+        if compilation.data["dispatcher"].py_func.__module__.startswith("smre_gpu"):
+            announce_compilation()
 
-    class Listener(event.Listener):  # type: ignore[misc]
-        def on_start(self, _: object) -> None:
-            announce()
+    def on_end(self, _: object) -> None:
+        """Nothing to say."""
 
-        def on_end(self, _: object) -> None:
-            """Nothing to say."""
 
-    with event.install_listener("numba:compile", Listener()):
-        yield
+event.register("numba:compile", _Announcer())

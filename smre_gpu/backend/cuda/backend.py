@@ -10,6 +10,8 @@ from typing import Any
 from smre_gpu.backend.arrays import Array, Shape
 from smre_gpu.backend.base import Backend, transform_axes
 from smre_gpu.backend.cuda.kernels import CudaKernels
+from smre_gpu.backend.cuda.launcher import Launcher
+from smre_gpu.backend.cuda.network import CudaNetworkKernels
 from smre_gpu.backend.cuda.probe import first_line, import_cupy, probe
 from smre_gpu.backend.examples import Examples
 from smre_gpu.backend.kernels import ArrayKernels
@@ -27,7 +29,9 @@ class CudaBackend(Backend):
         self.number = number
         self.name = f"cuda:{number}"
         self._fft = importlib.import_module("cupyx.scipy.fft")
-        self.kernels = CudaKernels(cupy, number)
+        launcher = Launcher(cupy, number)
+        self.kernels = CudaKernels(cupy, launcher)
+        self.network = CudaNetworkKernels(cupy, launcher)
 
     def rfft(self, image: Array, ndim: int) -> Array:
         with _memory_errors():
@@ -53,11 +57,14 @@ class CudaBackend(Backend):
         return f"{facts['name'].decode()} (sm_{facts['major']}{facts['minor']})"
 
     def free_memory(self) -> int:
-        # The driver counts old plans and the pool's idle blocks as used.
+        with self.activated():  # the driver counts the pool's idle blocks as used
+            idle = self.xp.get_default_memory_pool().free_bytes()
+            return int(self.xp.cuda.runtime.memGetInfo()[0] + idle)
+
+    def release_memory(self) -> None:
         with self.activated():
             self.xp.fft.config.get_plan_cache().clear()
             self.xp.get_default_memory_pool().free_all_blocks()
-            return int(self.xp.cuda.runtime.memGetInfo()[0])
 
     def synchronize(self) -> None:
         self.xp.cuda.Device(self.number).synchronize()

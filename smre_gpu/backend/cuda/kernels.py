@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from smre_gpu.backend.arrays import Array, Box, Shape
-from smre_gpu.backend.cuda.launcher import BLOCK, Launcher
+from smre_gpu.backend.cuda.launcher import BLOCK, Launcher, require_size
 from smre_gpu.backend.kernels import ArrayKernels
 from smre_gpu.backend.stencil import Stencil
 
@@ -28,25 +28,16 @@ def _lattice(stencil: Stencil, image: Array, extent: bool = True) -> tuple[Any, 
     return *sizes, *limits, *stencil.axis_weights
 
 
-def _require(shape: Shape, *arrays: Array) -> None:
-    """The launcher knows types, not sizes; a short array would be overrun."""
-    for array in arrays:
-        if array.size != math.prod(shape):
-            raise ValueError(f"a kernel got an array of shape {array.shape} where {shape} belongs")
-
-
 class CudaKernels(ArrayKernels):
-    """`most_blocks` caps each looped axis of a grid; kernels stride over the rest."""
-
-    def __init__(self, cupy: Any, device: int, most_blocks: int = 65_535) -> None:
+    def __init__(self, cupy: Any, launcher: Launcher) -> None:
         super().__init__(cupy)
-        self._launch = Launcher(cupy, device)
-        self._most_blocks = most_blocks
+        self._launch = launcher
+        self._most_blocks = launcher.most_blocks
 
     def likelihood_step(
         self, point: Array, data: Array, dual: Array, step: float, relaxation: float, poisson: bool
     ) -> None:
-        _require(point.shape, data, dual)
+        require_size(point.shape, data, dual)
         arguments = point, data, dual, point.size, step, relaxation, int(poisson)
         self._launch("likelihood_step", point.dtype, self._grid(point.size), *arguments)
 
@@ -60,7 +51,7 @@ class CudaKernels(ArrayKernels):
         weight: float,
         floor: float,
     ) -> None:
-        _require(point.shape, dual, *(() if parabola is None else (parabola[0], parabola[1])))
+        require_size(point.shape, dual, *(() if parabola is None else (parabola[0], parabola[1])))
         optional = (point, 0) if parabola is None else (parabola, 1)
         arguments = point, *optional, dual, point.size, step, relaxation, weight, floor
         self._launch("level_step", point.dtype, self._grid(point.size), *arguments)
@@ -75,7 +66,7 @@ class CudaKernels(ArrayKernels):
         shrink: float,
         radius: float,
     ) -> None:
-        _require((stencil.components, *point.shape), dual)
+        require_size((stencil.components, *point.shape), dual)
         arguments = (
             point,
             dual,
@@ -98,8 +89,8 @@ class CudaKernels(ArrayKernels):
         relaxation: float,
         strength: float,
     ) -> None:
-        _require((stencil.components, *point.shape), dual)
-        _require(point.shape, level_dual)
+        require_size((stencil.components, *point.shape), dual)
+        require_size(point.shape, level_dual)
         numbers = *_lattice(stencil, point), step, level_step, relaxation, strength / step
         self._on_tiles("curvature_step", point, stencil, point, dual, level_dual, *numbers)
 
@@ -112,8 +103,8 @@ class CudaKernels(ArrayKernels):
         step: float,
         relaxation: float,
     ) -> None:
-        _require((stencil.components, *point.shape), dual)
-        _require((2, *dual.shape), covariance)
+        require_size((stencil.components, *point.shape), dual)
+        require_size((2, *dual.shape), covariance)
         arguments = point, covariance, dual, *_lattice(stencil, point), step, relaxation
         self._on_tiles("steered_step", point, stencil, *arguments)
 
@@ -121,8 +112,8 @@ class CudaKernels(ArrayKernels):
         self, dual: Array, stencil: Stencil, base: Array | None, out: Array
     ) -> None:
         optional = (out, 0) if base is None else (base, 1)
-        _require((stencil.components, *out.shape), dual)
-        _require(out.shape, optional[0])
+        require_size((stencil.components, *out.shape), dual)
+        require_size(out.shape, optional[0])
         arguments = dual, *optional, out, *_lattice(stencil, out, extent=False)
         self._on_tiles("difference_adjoint", out, stencil, *arguments)
 
@@ -137,8 +128,8 @@ class CudaKernels(ArrayKernels):
         relaxation: float,
     ) -> None:
         images, count = direct.size // transfer.size, transfer.size
-        _require((images, count), direct, blurred, force, estimate)
-        _require(transfer.shape, inverse_metric)
+        require_size((images, count), direct, blurred, force, estimate)
+        require_size(transfer.shape, inverse_metric)
         arguments = direct, blurred, transfer, inverse_metric, force, estimate, images, count
         grid = self._grid(count, images)
         self._launch("spectral_step", inverse_metric.dtype, grid, *arguments, relaxation)
@@ -147,7 +138,7 @@ class CudaKernels(ArrayKernels):
         self, spectrum: Array, transfer: Array, scale: float, adjoint: bool
     ) -> None:
         images, count = spectrum.size // transfer.size, transfer.size
-        _require((images, count), spectrum)
+        require_size((images, count), spectrum)
         arguments = spectrum, transfer, images, count, scale, -scale if adjoint else scale
         self._launch("filter_spectrum", spectrum.real.dtype, self._grid(count, images), *arguments)
 
@@ -161,12 +152,12 @@ class CudaKernels(ArrayKernels):
         lead: bool,
     ) -> None:
         optional = (first, 0) if second is None else (second, 1)
-        _require(x.shape, first, optional[0], predictor)
+        require_size(x.shape, first, optional[0], predictor)
         arguments = first, *optional, x, predictor, x.size, step, int(lead)
         self._launch("descend", x.dtype, self._grid(x.size), *arguments)
 
     def running_sum(self, source: Array, axis: int, first: int, side: int, out: Array) -> None:
-        _require(source.shape, out)
+        require_size(source.shape, out)
         slabs, length = math.prod(source.shape[:axis]), source.shape[axis]
         width = math.prod(source.shape[axis + 1 :])
         if width == 1:
@@ -190,8 +181,8 @@ class CudaKernels(ArrayKernels):
         out: Array,
         worst: Array,
     ) -> None:
-        _require(out.shape, residual, mass)
-        _require(out.shape[:1], worst)
+        require_size(out.shape, residual, mass)
+        require_size(out.shape[:1], worst)
         grid = self._grid(WARP * out.shape[1] * out.shape[2], len(out))
         arguments = residual, mass, out, worst, *out.shape, *corners, threshold, int(poisson)
         self._launch("window_excess", out.dtype, grid, *arguments)
@@ -208,7 +199,7 @@ class CudaKernels(ArrayKernels):
 
     def gather_total(self, source: Array, data: Array, out: Array) -> None:
         images, count = out.size, source.size // out.size
-        _require((images, count), source, data)
+        require_size((images, count), source, data)
         out.fill(0)
         # Several elements per thread, so that few blocks meet at each atomic.
         grid = self._grid(_pieces(count, 16), images)
@@ -216,21 +207,21 @@ class CudaKernels(ArrayKernels):
 
     def scatter_total(self, values: Array, data: Array, base: Array, out: Array) -> None:
         images, count = values.size, out.size // values.size
-        _require((images, count), data, base, out)
+        require_size((images, count), data, base, out)
         grid = self._grid(count, images)
         self._launch("scatter_total", out.dtype, grid, values, data, base, out, images, count)
 
     def interval_step(
         self, sums: Array, table: Array, dual: Array, step: float, relaxation: float
     ) -> None:
-        _require(dual.shape, sums)
-        _require((4, dual.size), table)
+        require_size(dual.shape, sums)
+        require_size((4, dual.size), table)
         arguments = sums, table, dual, dual.size, step, relaxation
         self._launch("interval_step", dual.dtype, self._grid(dual.size), *arguments)
 
     def movement(self, current: Array, previous: Array, frame: Box, out: Array) -> None:
-        _require(current.shape, previous)
-        _require((2, len(current)), out)
+        require_size(current.shape, previous)
+        require_size((2, len(current)), out)
         spans = [range(n)[part] for part, n in zip(frame, current.shape[1:], strict=True)]
         corner = int(np.ravel_multi_index([span.start for span in spans], current.shape[1:]))
         out.fill(0)
@@ -251,9 +242,9 @@ class CudaKernels(ArrayKernels):
     def _on_windows(self, name: str, image: Array, per_window: Array, *arrays: Array) -> None:
         source, data, corners, sides, out = arrays
         optional = (image, 0) if data is None else (data, 1)
-        _require(image.shape, optional[0])
-        _require(per_window.shape, corners)
-        _require((corners.size, 3), sides)
+        require_size(image.shape, optional[0])
+        require_size(per_window.shape, corners)
+        require_size((corners.size, 3), sides)
         grid = self._grid(WARP * corners.size)
         self._launch(
             name,

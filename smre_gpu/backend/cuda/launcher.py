@@ -4,11 +4,14 @@ CuPy checks neither the number nor the types of a raw kernel's arguments and ign
 so a slip would be a silently wrong image. Here it is an exception.
 """
 
+import math
+from dataclasses import dataclass
 from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
 
+from smre_gpu.backend.arrays import Array, Shape
 from smre_gpu.backend.cuda.sources import (
     OPTIONS,
     Parameter,
@@ -29,14 +32,37 @@ _PRECISIONS = {
 }
 
 
-class Launcher:
-    """Compiles each source file on first use, and checks every launch against its signature."""
+def require_size(shape: Shape, *arrays: Array) -> None:
+    """The launcher knows types, not sizes; a short array would be overrun."""
+    size = math.prod(shape)
+    for array in arrays:
+        if array.size != size:
+            raise ValueError(f"a kernel got an array of shape {array.shape} where {shape} belongs")
 
-    def __init__(self, cupy: Any, device: int) -> None:
+
+@dataclass(frozen=True)
+class _Kernel:
+    function: Any
+    parameters: tuple[Parameter, ...]
+    dtypes: tuple[np.dtype[Any], ...]
+    arrays: tuple[tuple[int, np.dtype[Any]], ...]
+    """The place and the type of each array argument."""
+    numbers: tuple[tuple[int, Any, Any], ...]
+    """The place of each number, the Python type that it usually has, and the type that it needs."""
+
+
+class Launcher:
+    """Compiles a file in a precision on first use, and checks each launch against its signature.
+
+    `most_blocks` caps each looped axis of a grid; kernels stride over the rest.
+    """
+
+    def __init__(self, cupy: Any, device: int, most_blocks: int = 65_535) -> None:
+        self.most_blocks = most_blocks
         self._cupy = cupy
         self._device = device
-        self._modules: dict[str, Any] = {}
-        self._functions: dict[str, Any] = {}
+        self._modules: dict[tuple[str, str], Any] = {}
+        self._kernels: dict[tuple[str, np.dtype[Any], tuple[int, ...]], _Kernel] = {}
 
     def __call__(
         self,
@@ -47,26 +73,36 @@ class Launcher:
         template: tuple[int, ...] = (),
     ) -> None:
         """Launch `name<dtype, *template>` on the current stream, without waiting for it."""
-        signature = signatures()[name]
-        if dtype.name not in _PRECISIONS:
-            raise TypeError(f"{name} takes float32 or float64, not {dtype}")
-        if len(arguments) != len(signature.parameters):
+        kernel = self._kernels.get((name, dtype, template)) or self._load(name, dtype, template)
+        if len(arguments) != len(kernel.parameters):
             raise TypeError(
-                f"{name} takes {len(signature.parameters)} arguments, not {len(arguments)}"
+                f"{name} takes {len(kernel.parameters)} arguments, not {len(arguments)}"
             )
-        if len(grid) > 3 or not all(
-            1 <= n <= most for n, most in zip(grid, GRID_LIMITS, strict=False)
-        ):
+        if len(grid) > 3 or min(grid) < 1 or any(map(int.__gt__, grid, GRID_LIMITS)):
             raise ValueError(f"the grid {grid} of {name} is outside the limits {GRID_LIMITS}")
-        precision, types = _PRECISIONS[dtype.name]
-        packed = tuple(
-            self._checked(name, parameter, np.dtype(types[parameter.kind]), argument)
-            for parameter, argument in zip(signature.parameters, arguments, strict=True)
-        )
-        instance = f"{name}<{', '.join([precision, *map(str, template)])}>"
-        self._function(signature.file, instance)(grid, (BLOCK,), packed)
+        packed, array_type, device = list(arguments), self._cupy.ndarray, self._device
+        # The usual cases are passed quickly; `_checked` looks at the rest and explains.
+        for k, kind in kernel.arrays:
+            a = packed[k]
+            if not (
+                type(a) is array_type
+                and a.dtype == kind
+                and a.flags.c_contiguous
+                and a.device.id == device
+            ):
+                self._checked(name, kernel, k, a)
+        for k, usual, needed in kernel.numbers:
+            a = packed[k]
+            quick = type(a) is usual and -2147483648 < a < 2147483648
+            packed[k] = needed(a) if quick else self._checked(name, kernel, k, a)
+        kernel.function(grid, (BLOCK,), tuple(packed))
 
-    def _checked(self, kernel: str, parameter: Parameter, dtype: np.dtype[Any], value: Any) -> Any:
+    def over(self, name: str, dtype: np.dtype[Any], count: int, *arguments: Any) -> None:
+        """Launch a kernel that strides over `count` elements, which is its last parameter."""
+        self(name, dtype, (min(-(-count // BLOCK), self.most_blocks),), *arguments, count)
+
+    def _checked(self, name: str, kernel: _Kernel, place: int, value: Any) -> Any:
+        parameter, dtype = kernel.parameters[place], kernel.dtypes[place]
         if parameter.is_array:
             if not isinstance(value, self._cupy.ndarray) or value.dtype != dtype:
                 found = getattr(value, "dtype", "")
@@ -83,15 +119,32 @@ class Launcher:
             problem = f"within the range of {dtype}"
         else:
             return dtype.type(value)
-        raise TypeError(f"{parameter.name} of {kernel} must be {problem}")
+        raise TypeError(f"{parameter.name} of {name} must be {problem}")
 
-    def _function(self, file: str, instance: str) -> Any:
-        if instance not in self._functions:
-            if instance not in instantiations(file):
-                raise TypeError(f"there is no kernel {instance}")
-            if file not in self._modules:
-                self._modules[file] = self._cupy.RawModule(
-                    code=source_text(file), options=OPTIONS, name_expressions=instantiations(file)
-                )
-            self._functions[instance] = self._modules[file].get_function(instance)
-        return self._functions[instance]
+    def _load(self, name: str, dtype: np.dtype[Any], template: tuple[int, ...]) -> _Kernel:
+        signature = signatures()[name]
+        if dtype.name not in _PRECISIONS:
+            raise TypeError(f"{name} takes float32 or float64, not {dtype}")
+        precision, types = _PRECISIONS[dtype.name]
+        instance = f"{name}<{', '.join([precision, *map(str, template)])}>"
+        names = [n for n in instantiations(signature.file) if f"<{precision}" in n]
+        if instance not in names:
+            raise TypeError(f"there is no kernel {instance}")
+        if (signature.file, precision) not in self._modules:
+            self._modules[signature.file, precision] = self._cupy.RawModule(
+                code=source_text(signature.file), options=OPTIONS, name_expressions=names
+            )
+        dtypes = tuple(np.dtype(types[parameter.kind]) for parameter in signature.parameters)
+        listed = list(enumerate(zip(signature.parameters, dtypes, strict=True)))
+        kernel = self._kernels[name, dtype, template] = _Kernel(
+            self._modules[signature.file, precision].get_function(instance),
+            signature.parameters,
+            dtypes,
+            tuple((k, kind) for k, (p, kind) in listed if p.is_array),
+            tuple(
+                (k, int if kind.kind == "i" else float, kind.type)
+                for k, (p, kind) in listed
+                if not p.is_array
+            ),
+        )
+        return kernel

@@ -17,6 +17,13 @@ def install_line(major: int) -> str:
     return f'pip install "cupy-cuda{major}x[ctk]"'
 
 
+def gpu_expected() -> bool:
+    """Whether somebody installed CuPy, and so wants to hear why no GPU is used."""
+    return sys.modules.get("cupy") is not None or (
+        "cupy" not in sys.modules and bool(find_spec("cupy"))
+    )
+
+
 def import_cupy() -> Any:
     if "cupy" not in sys.modules and find_spec("cupy") and not _has_driver():
         raise DeviceError(_NO_DRIVER)  # spares a machine with no GPU a slow import

@@ -10,87 +10,108 @@ from typing import Any
 import numpy as np
 import tifffile
 
+from smre_gpu import limits
 from smre_gpu.backend.arrays import Array, Box, Shape
-from smre_gpu.errors import InputError
+from smre_gpu.errors import Caution, InputError
+from smre_gpu.io.formats.ome import Ome, find_member
+from smre_gpu.io.formats.tiff_metadata import lsm_description, tag_description
 from smre_gpu.io.series import Contents, Reader, Series, frame_reader
-from smre_gpu.io.tiff_metadata import Calibration, Ome, lsm_calibration, tag_calibration
 
+_SIGN_OFFSET = 32768
 _LOSSY = ("JPEG", "OJPEG", "ALT_JPEG", "JPEG_LOSSY", "JPEG_2000_LOSSY")
 _BEST_COMPRESSION = 50_000
 _DAMAGED = "the file is truncated or damaged ({}); copy or export it again"
 
 
-def read_tiff(path: Path, stack: ExitStack) -> Contents:
-    """The entries as the file labels them. `stack` keeps the file open."""
+def read(path: Path, stack: ExitStack) -> Contents:
     tiff = stack.enter_context(tifffile.TiffFile(path))
     _require_whole_chain(tiff)
-    ome = Ome(tiff.ome_metadata)
-    if ome.master and (master := path.with_name(Path(ome.master).name)) != path:
-        if not master.is_file():
-            raise InputError(
-                f"its metadata are in {master.name}, which is missing; put it beside it"
-            )
-        if master.suffix.lower() in (".tif", ".tiff"):
-            path, tiff = master, stack.enter_context(tifffile.TiffFile(master))
-            ome = Ome(tiff.ome_metadata)
-        else:
-            ome = Ome(xml := master.read_text("utf-8-sig", "replace"))
-            tiff = stack.enter_context(tifffile.TiffFile(path, omexml=xml))
-    notes: tuple[str, ...] = ()
-    files = [path]
-    if ome.pixels and not _ome_agrees(tiff, ome, path):
-        tiff = stack.enter_context(tifffile.TiffFile(path, is_ome=False))
-        notes = ("the OME metadata contradict the pages, so the pages were read as they are",)
-    elif len(ome.file_names) > 1:
-        members = (path.with_name(Path(name).name) for name in sorted(ome.file_names))
-        files += [member for member in members if member != path]
-    contents = Contents(files=files)
+    tiff, ome, files, notes = _with_its_set(tiff, path, stack)
     promised = (tiff.imagej_metadata or {}).get("images", 1)
     if tiff.is_imagej and tiff.series[0].kind != "imagej" and len(tiff.pages) < promised:
         raise InputError(_DAMAGED.format(f"{promised} planes are promised"))
+    contents = Contents(files=files, planes_apart=_written_plane_by_plane(tiff))
     for number, series in enumerate(tiff.series):
         if number and _is_thumbnail(series, tiff.series[0]):
             contents.passed_over.append(f"entry {number} was passed over: it is a thumbnail")
             continue
-        _require_data(series)
-        calibration = _calibration(tiff, series, ome, number)
+        written = _require_data(series)
         entry = Series(
             series.name or "",
             series.axes,
             tuple(series.shape),
             np.dtype(series.dtype).newbyteorder("="),
             _reader(series),
-            calibration.spacing,
-            calibration.interval,
-            calibration.channel_names,
-            notes,
+            notes=notes,
             lossy=getattr(series.keyframe.compression, "name", "") in _LOSSY,
-        )
+            **_description(tiff, series, ome, number),
+        ).with_first(written)
         contents.series.append(_without_sign_offset(entry, tiff.imagej_metadata or {}))
     return contents
 
 
-def _calibration(tiff: Any, series: Any, ome: Ome, number: int) -> Calibration:
-    if ome.pixels:
-        return ome.calibration(number)
-    if tiff.is_lsm:
-        return lsm_calibration(tiff.lsm_metadata)
-    return tag_calibration(series.keyframe, tiff.imagej_metadata or {})
+def _with_its_set(
+    tiff: Any, path: Path, stack: ExitStack
+) -> tuple[Any, Ome, list[Path], tuple[str, ...]]:
+    """The file opened to give the right pages, its OME metadata, the set's files, and notes."""
+    own = ome = Ome(tiff.ome_metadata)
+    head = path
+    if own.master and own.master[0] != path.name:
+        master = find_member(path.with_name(own.master[0]), own.master[1])
+        ome, head = (
+            Ome.of_file(master),
+            master if master.suffix.lower() in (".tif", ".tiff") else path,
+        )
+    if not ome.pixels:
+        return tiff, ome, [path], ()
+    doubt = "the OME metadata contradict the pages, so the pages were read as they are"
+    if ome.references <= ome.planes <= limits.PLANES:
+        members = ome.located(path, own.identity)
+        if members is None:
+            doubt = Caution(
+                "its OME metadata list other files and not this one, so its own "
+                "pages were read as they are"
+            )
+        else:
+            described = stack.enter_context(tifffile.TiffFile(head, omexml=ome.xml))
+            if _agrees(described, ome, len(members) > 1):
+                return described, ome, list(dict.fromkeys([head, *members])), ()
+    return stack.enter_context(tifffile.TiffFile(path, is_ome=False)), ome, [path], (doubt,)
 
 
-def _ome_agrees(tiff: Any, ome: Ome, path: Path) -> bool:
-    several = len(ome.file_names) > 1
-    if ome.references > ome.planes:
-        return False
-    missing = sorted(n for n in ome.file_names if not path.with_name(Path(n).name).is_file())
-    if several and missing:
-        raise InputError(f"its OME set lacks {missing[0]}; put all files of the set side by side")
+def _agrees(tiff: Any, ome: Ome, several: bool) -> bool:
+    """Whether the pages are those promised, or the first of them, as when a scan was stopped."""
     present = sum(
         page.keyframe.samplesperpixel for page in tiff.pages if not page.keyframe.is_reduced
     )
-    if not several and ome.planes != present:
+    if (not several and ome.planes < present) or any(s.kind != "ome" for s in tiff.series):
         return False
-    return all(s.kind == "ome" and None not in list(s.pages) for s in tiff.series)
+    missing = [[page is None for page in series.pages] for series in tiff.series]
+    used = sum(
+        gaps.count(False) * s.keyframe.samplesperpixel
+        for gaps, s in zip(missing, tiff.series, strict=True)
+    )
+    return all(gaps == sorted(gaps) for gaps in missing) and (several or used == present)
+
+
+def _description(tiff: Any, series: Any, ome: Ome, number: int) -> dict[str, Any]:
+    if ome.pixels:
+        return ome.description(number)
+    if tiff.is_lsm:
+        return lsm_description(tiff.lsm_metadata)
+    return tag_description(series.keyframe, tiff.imagej_metadata or {})
+
+
+def _written_plane_by_plane(tiff: Any) -> bool:
+    """A program that appends one plane at a time leaves each as a nameless series."""
+    kinds = {(s.kind, s.axes, s.shape, s.dtype, s.name) for s in tiff.series}
+    first = tiff.series[0]
+    return (
+        len(tiff.series) > 1 == len(kinds)
+        and first.kind == "shaped"
+        and first.axes == "YX"
+        and not first.name
+    )
 
 
 def _is_thumbnail(series: Any, first: Any) -> bool:
@@ -109,22 +130,27 @@ def _require_whole_chain(tiff: Any) -> None:
         raise InputError(_DAMAGED.format(f"it breaks off after page {len(tiff.pages)}"))
 
 
-def _require_data(series: Any) -> None:
+def _require_data(series: Any) -> int:
+    """How many samples were written."""
     keyframe = series.keyframe
     size = keyframe.parent.filehandle.size
     stored = keyframe.size * np.max(keyframe.bitspersample) // 8
     if stored > size * (1 if keyframe.compression == 1 else _BEST_COMPRESSION):
         raise InputError(_DAMAGED.format(f"{size} bytes cannot hold planes of {keyframe.shape}"))
+    written = series.size
     if (start := _contiguous_start(series)) is not None:
         complete = start + series.nbytes <= size
     else:
+        pages = [page for page in series.pages if page is not None or series.kind != "ome"]
+        written = len(pages) * keyframe.size
         complete = len(series.pages) * keyframe.size == series.size and all(
             len(page.dataoffsets) >= math.prod(keyframe.chunked)
             and np.max(np.add(page.dataoffsets, page.databytecounts)) <= page.parent.filehandle.size
-            for page in series.pages
+            for page in pages
         )
     if not complete:
         raise InputError(_DAMAGED.format("pixel data are missing"))
+    return int(written)
 
 
 def _contiguous_start(series: Any) -> int | None:
@@ -154,22 +180,28 @@ def _reader(series: Any) -> Reader:
     return frame_reader(shape, len(shape) - split, read_frame)
 
 
+def _looks_offset(entry: Series) -> bool:
+    """Whether every channel starts just above the offset, with less noise than such counts have."""
+    for end in (0, 1):
+        box = (
+            slice(0, min(n, 512)) if a in "YXCS" else slice(end * (n - 1), end * (n - 1) + 1)
+            for a, n in zip(entry.axes, entry.shape, strict=True)
+        )
+        values = entry.reader(tuple(box)).astype(np.int32) - _SIGN_OFFSET
+        if values.min() < 0 or (end == 0 and not (values.min() < 256 and np.median(values) < 4096)):
+            return False
+    steps = np.abs(np.diff(values, axis=entry.axes.find("X")))
+    return not steps.size or bool(np.median(steps) < math.sqrt(_SIGN_OFFSET) / 2)
+
+
 def _without_sign_offset(entry: Series, imagej: dict[str, Any]) -> Series:
     """ImageJ saves signed 16 bit as unsigned with 32768 added."""
-    if entry.dtype != np.uint16:
+    stated = (imagej.get("c0"), imagej.get("c1", 1)) == (-_SIGN_OFFSET, 1)
+    if entry.dtype != np.uint16 or 0 in entry.shape or not (stated or _looks_offset(entry)):
         return entry
-    if (imagej.get("c0"), imagej.get("c1", 1)) != (-32768, 1):
-        first = entry.reader(
-            tuple(
-                slice(0, min(n, 512) if a in "YX" else 1)
-                for a, n in zip(entry.axes, entry.shape, strict=True)
-            )
-        )
-        if not (32768 <= first.min() < 32768 + 256 and np.median(first) < 32768 + 4096):
-            return entry
 
     def read(box: Box) -> Array:
-        return (entry.reader(box) ^ np.uint16(32768)).view(np.int16)
+        return (entry.reader(box) ^ np.uint16(_SIGN_OFFSET)).view(np.int16)
 
     signed = replace(entry, dtype=np.dtype(np.int16), reader=read)
     return signed.noted("the offset of 32768 that ImageJ adds to signed images was removed")

@@ -1,0 +1,130 @@
+// The layers and filters of the learned prior. smre_gpu/backend/network/kernels.py defines them.
+// Cells are (plane, y, x, channel) and wrap around. Each thread writes one number at a time, and
+// neighbouring threads take neighbouring channels.
+
+constexpr int SQUARE = 1, HALVING = 2, ACROSS = 3;
+
+__device__ inline int wrapped(int place, int length) { return (place % length + length) % length; }
+
+// The left factor of a layer's product, for planes from `first_plane` on.
+template <typename T>
+__global__ void gather_inputs(const T* __restrict__ source, const T* __restrict__ gate,
+                              T* __restrict__ rows, int pattern, int rectify, int gate_factor,
+                              index_t first_plane, int depth, int height, int width, int channels,
+                              int inputs, index_t count) {
+    const int stride = pattern == HALVING ? 2 : 1;
+    const int down = height / stride, across = width / stride;
+    for (index_t i = first_thread(); i < count; i += all_threads()) {
+        const index_t cell = i / inputs, row = cell / across, plane = first_plane + row / down;
+        const int part = int(i - cell * inputs) / channels, channel = int(i - cell * inputs) % channels;
+        int y = int(row % down), x = int(cell - row * across);
+        if (pattern == SQUARE) x = wrapped(x + part - 1, width);
+        if (pattern == HALVING) y = 2 * y + part / 2, x = 2 * x + part % 2;
+        const auto read = [&](index_t at) {
+            T value = source[((at * height + y) * width + x) * channels + channel];
+            if (rectify) value = fmax(value, T(0));
+            if (!gate_factor) return value;
+            const index_t gate_row = (at * height + y) / gate_factor;
+            return value * gate[(gate_row * (width / gate_factor) + x / gate_factor) * channels + channel];
+        };
+        T value = read(plane);
+        if (pattern == ACROSS) {
+            const int z = int(plane % depth), way = part ? -1 : 1;
+            value = way * (read(plane - z + wrapped(z + way, depth)) - value);
+        }
+        rows[i] = value;
+    }
+}
+
+// A layer's result from its product. With `summed` 3, that holds the shares of three rows.
+template <typename T>
+__global__ void sum_outputs(const T* __restrict__ product, const T* __restrict__ bias, const T* base,
+                            T* out, T keep, int summed, int saturate, int has_base,
+                            index_t first_plane, int height, int width, int channels,
+                            index_t count) {
+    for (index_t i = first_thread(); i < count; i += all_threads()) {
+        const index_t cell = i / channels;
+        const int channel = int(i - cell * channels), y = int(cell / width % height);
+        T value = bias[channel];
+        for (int k = 0; k < summed; k++) {
+            const index_t other = cell + index_t(wrapped(y + k - summed / 2, height) - y) * width;
+            value += product[(other * summed + k) * channels + channel];
+        }
+        if (saturate) value = 1 + tanh(value / 2);
+        const index_t place = first_plane * height * width * channels + i;
+        out[place] = has_base ? value + keep * base[place] : value;
+    }
+}
+
+template <typename T>
+__global__ void add_coarse(T* __restrict__ fine, const T* __restrict__ coarse, int width,
+                           int channels, index_t count) {
+    for (index_t i = first_thread(); i < count; i += all_threads()) {
+        const index_t cell = i / channels, row = cell / width;
+        fine[i] += coarse[(row / 2 * (width / 2) + cell % width / 2) * channels + i % channels];
+    }
+}
+
+template <typename T>
+__global__ void neighbourhood(const T* __restrict__ source, T* __restrict__ out, int side,
+                              int height, int width, int channels, index_t count) {
+    for (index_t i = first_thread(); i < count; i += all_threads()) {
+        const index_t cell = i / channels, row = cell / width;
+        const int channel = int(i - cell * channels), y = int(row % height), x = int(cell % width);
+        T total = 0;
+        for (int dy = 0; dy < side; dy++) {
+            const index_t start = (row - y + wrapped(y + dy - side / 2, height)) * width;
+            for (int dx = 0; dx < side; dx++) {
+                const index_t other = start + wrapped(x + dx - side / 2, width);
+                total += fmax(source[other * channels + channel], T(0));
+            }
+        }
+        out[i] = total / (side * side);
+    }
+}
+
+// Between stacked images and their 2 x 2 cells, of which a row has `width`.
+template <typename T>
+__global__ void swap_cells(T* __restrict__ images, T* __restrict__ cells, int to_cells, int width,
+                           int channels, index_t count) {
+    for (index_t i = first_thread(); i < count; i += all_threads()) {
+        const index_t cell = i / channels, row = cell / width;
+        const int channel = int(i - cell * channels);
+        const index_t pixel = (2 * row + channel / 2 % 2) * 2 * width + 2 * (cell % width) + channel % 2;
+        T& in_image = images[channel / 4 * (4 * count / channels) + pixel];
+        if (to_cells) {
+            cells[i] = in_image;
+        } else {
+            in_image = cells[i];
+        }
+    }
+}
+
+template <typename T>
+__global__ void respond(const Complex<T>* __restrict__ spectrum,
+                        const Complex<T>* __restrict__ transfer, Complex<T>* __restrict__ out,
+                        T scale, T power_weight, T damping, T turn, index_t frequencies,
+                        index_t count) {
+    for (index_t i = first_thread(); i < count; i += all_threads()) {
+        const Complex<T> h = transfer[i % frequencies], value = spectrum[i];
+        const T gain = scale / (power_weight * (h.re * h.re + h.im * h.im) + damping);
+        const T re = gain * h.re, im = gain * turn * h.im;
+        out[i] = {value.re * re - value.im * im, value.re * im + value.im * re};
+    }
+}
+
+template <typename T>
+__global__ void smooth(const Complex<T>* __restrict__ spectrum, const T* __restrict__ depths,
+                       const T* __restrict__ rows, const T* __restrict__ columns,
+                       Complex<T>* __restrict__ out, int terms, int depth, int height, int width,
+                       index_t count) {
+    for (index_t i = first_thread(); i < count; i += all_threads()) {
+        const index_t row = i / width;
+        const int x = int(i - row * width), y = int(row % height), z = int(row / height % depth);
+        T gain = 0;
+        for (int k = 0; k < terms; k++) {
+            gain += depths[k * depth + z] * rows[k * height + y] * columns[k * width + x];
+        }
+        out[i] = {spectrum[i].re * gain, spectrum[i].im * gain};
+    }
+}

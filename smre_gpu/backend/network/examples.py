@@ -1,0 +1,82 @@
+"""Arguments for every kernel of the learned prior, and a comparison with their definition."""
+
+import inspect
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from smre_gpu.backend.arrays import Array, Shape, to_host
+from smre_gpu.backend.examples import agree
+from smre_gpu.backend.network.kernels import Layer, NetworkKernels, Pattern
+from smre_gpu.backend.network.steps import OUTPUTS
+
+_POSITIVE = {"x", "mean", "level", "noise", "contrast", "floor", "shot", "weights"}
+_MAY_BE_EVEN = {"floor", "shot", "factor", "background", "second", "offset"}
+
+
+@dataclass(frozen=True)
+class NetworkExample:
+    kernel: str
+    variant: str
+    arguments: tuple[Any, ...]
+
+    def run(self, kernels: NetworkKernels) -> Array:
+        """On fresh copies of the arguments. A kernel that works in place gives its first."""
+
+        def placed(value: Any) -> Any:
+            if isinstance(value, Layer):
+                matrix = kernels.arranged(value.matrix, value.pattern)
+                return replace(value, matrix=matrix, bias=placed(value.bias))
+            return kernels.xp.array(value) if isinstance(value, np.ndarray) else value
+
+        arguments = [placed(value) for value in self.arguments]
+        result = getattr(kernels, self.kernel)(*arguments)
+        return arguments[0] if result is None else result
+
+    def mismatch(self, kernels: NetworkKernels, dtype: DTypeLike) -> str | None:
+        same = agree(to_host(self.run(kernels)), self.run(NetworkKernels(np)), dtype)
+        return None if same else f"{self.kernel} ({self.variant}) is wrong"
+
+
+def network_examples(shape: Shape, dtype: DTypeLike, seed: int = 0) -> Iterator[NetworkExample]:
+    """Seeded examples, whose coarsest arrays have `shape`."""
+    rng = np.random.default_rng(seed)
+
+    def field(factor: int, *channels: int) -> Array:
+        return draw(*shape[:2], factor * shape[2], factor * shape[3], *channels)
+
+    def draw(*sizes: int) -> Array:
+        return rng.normal(size=sizes).astype(dtype)
+
+    for pattern, cells in zip(Pattern, (1, 9, 4, 2), strict=True):
+        layer = Layer(pattern, draw(3 * cells, 5), draw(5))
+        yield NetworkExample("layer", pattern.name, (field(2, 3), layer))
+        base, gate = field(2 if pattern == Pattern.HALVING else 4, 5), field(1, 3)
+        arguments = field(4, 3), replace(layer, rectify=True, saturate=True), gate, base, 0.5
+        yield NetworkExample("layer", f"{pattern.name}, with everything", arguments)
+    yield NetworkExample("add_coarse", "", (field(2, 3), field(1, 3)))
+    yield NetworkExample("neighbourhood", "", (field(1, 3),))
+    yield NetworkExample("to_cells", "", (np.stack([field(2), field(2)]),))
+    yield NetworkExample("from_cells", "", (field(1, 8),))
+    spectrum, transfer = (field(1) + 1j * field(1) for _ in range(2))
+    for damping, adjoint in ((None, False), (0.3, True)):
+        yield NetworkExample(
+            "respond", f"{damping=}", (spectrum, transfer[0], 0.7, damping, adjoint)
+        )
+    yield NetworkExample("smooth", "", (spectrum, *(draw(2, length) for length in shape[1:])))
+    for step in OUTPUTS:
+        parameters = inspect.signature(step).parameters
+        for even in (False, True) if _MAY_BE_EVEN & set(parameters) else (False,):
+            values = (_argument(parameter, field, even) for parameter in parameters.values())
+            yield NetworkExample("pointwise", f"{step.__name__}, {even=}", (step, *values))
+
+
+def _argument(parameter: inspect.Parameter, field: Callable[[int], Array], even: bool) -> Any:
+    if parameter.annotation is float or (even and parameter.name in _MAY_BE_EVEN):
+        return 0.3 + 0.1 * len(parameter.name)
+    if parameter.name == "data":
+        return np.where(field(1) > 1, np.nan, field(1))
+    return np.exp(field(1)) if parameter.name in _POSITIVE else 3 * field(1)

@@ -1,0 +1,179 @@
+"""A Dask cluster as workers, and noticing when it is empty or gone."""
+
+import logging
+import os
+import signal
+import threading
+import time
+from collections.abc import Callable, Iterator
+from concurrent.futures import CancelledError, Future
+from contextlib import ExitStack, contextmanager, suppress
+from typing import Any
+
+from smre_gpu.backend.cuda.probe import device_count, import_cupy
+from smre_gpu.backend.threads import core_count, thread_count
+from smre_gpu.batch.workers import TASKS_PER_WORKER, Value, Workers
+from smre_gpu.errors import Caution, DeviceError, InputError
+
+_CONNECT_SECONDS = 10
+_ANSWER_SECONDS = 20
+"""A scheduler that takes longer to answer is taken for dead."""
+_AGAIN = "the same command again finishes the rest"
+
+Tell = Callable[[str], None]
+
+
+class Cluster(Workers):
+    in_process = False
+
+    def __init__(self, client: Any, address: str, patience: float, tell: Tell) -> None:
+        """It may have no workers for `patience` seconds."""
+        super().__init__(client.get_executor(pure=False))
+        self._client, self._address, self._patience, self._tell = client, address, patience, tell
+        self._closed = threading.Event()
+        self._empty_since: float | None = None
+        self._look()
+        threading.Thread(target=self._watch, name="smre-cluster", daemon=True).start()
+
+    def close(self) -> None:
+        self._closed.set()
+        with suppress(Exception):  # a dead scheduler fails in many ways, and has been reported
+            self._executor.shutdown(wait=False)
+
+    def submit(self, function: Callable[..., Value], *arguments: Any) -> Future[Value]:
+        with self._explained():
+            return super().submit(function, *arguments)
+
+    def result(self, future: Future[Value], meanwhile: Callable[[], None]) -> Value:
+        with self._explained():
+            return super().result(future, meanwhile)
+
+    @contextmanager
+    def _explained(self) -> Iterator[None]:
+        try:
+            yield
+        except InputError:
+            raise
+        except (Exception, CancelledError) as error:
+            if type(error).__name__ == "KilledWorker":
+                raise InputError(
+                    f"workers died on it, often for lack of memory; give --memory, and {_AGAIN}"
+                ) from error
+            if not self._closed.is_set():
+                self._look()
+                self._require_alive()
+            raise
+
+    def _watch(self) -> None:
+        while self.failure is None and not self._closed.wait(0.5):
+            self._look()
+
+    def _look(self) -> None:
+        try:
+            self.size = len(self._client.nthreads(callback_timeout=_ANSWER_SECONDS))
+            if self._client.status != "running":
+                raise ConnectionError
+        except (Exception, CancelledError):
+            self.failure = (
+                f"the Dask scheduler at {self._address} no longer answers; start it, and {_AGAIN}"
+            )
+            return
+        if self.size:
+            self._empty_since = None
+        elif self._empty_since is None:
+            self._empty_since = time.monotonic()
+            self._tell(
+                Caution(
+                    f"the cluster has no workers; waiting up to {self._patience:g} "
+                    "s for one (--wait)"
+                )
+            )
+        elif time.monotonic() - self._empty_since > self._patience:
+            self.failure = (
+                f"the cluster at {self._address} has no workers; "
+                f"start some or raise --wait, and {_AGAIN}"
+            )
+
+
+@contextmanager
+def cluster_workers(
+    count: int | None, scheduler: str | None, device: str, patience: float, tell: Tell
+) -> Iterator[Workers]:
+    """`count` local Dask workers, or the cluster at `scheduler`."""
+    if count is not None and scheduler is not None:
+        raise InputError("give either --workers or --scheduler, not both")
+    try:
+        import distributed
+    except ImportError as error:
+        raise InputError('workers need Dask; run pip install "dask[distributed]"') from error
+    with ExitStack() as stack:
+        for name in ("distributed", "tornado", "asyncio"):  # they log tracebacks of what we report
+            stack.callback(logging.getLogger(name).setLevel, logging.getLogger(name).level)
+            logging.getLogger(name).setLevel(logging.CRITICAL + 1)
+        address = scheduler or stack.enter_context(
+            _local_cluster(distributed, worker_environments(count or 1, device, tell))
+        )
+        try:
+            client = distributed.Client(address, set_as_default=False, timeout=_CONNECT_SECONDS)
+        except (OSError, ValueError) as error:
+            raise InputError(
+                f"no Dask scheduler answers at --scheduler {scheduler} ({error})"
+            ) from error
+        stack.callback(_close, client)
+        cluster = Cluster(client, scheduler or "this machine", patience, tell)
+        stack.callback(cluster.close)
+        yield cluster
+
+
+def _close(client: Any) -> None:
+    with suppress(Exception):
+        client.close(timeout=3)
+
+
+def worker_environments(count: int, device: str, tell: Tell) -> list[dict[str, str]]:
+    """Each worker gets its share of the cores and, in turn, one of the GPUs."""
+    gpus = 0
+    with suppress(DeviceError):
+        gpus = device_count(import_cupy()) if device in ("auto", "cuda") else 0
+    if count > (most := max(core_count(), TASKS_PER_WORKER * gpus)):
+        tell(
+            Caution(
+                f"--workers {count} is more than this machine has cores or GPUs "
+                f"for, so {most} were started"
+            )
+        )
+        count = most
+    environments = [{"SMRE_THREADS": str(max(thread_count() // count, 1))} for _ in range(count)]
+    visible = os.environ.get("CUDA_VISIBLE_DEVICES")
+    names = visible.split(",") if visible else [str(number) for number in range(gpus)]
+    for number, environment in enumerate(environments if gpus else ()):
+        environment["CUDA_VISIBLE_DEVICES"] = names[number % gpus]
+    return environments
+
+
+def _local_cluster(distributed: Any, environments: list[dict[str, str]]) -> Any:
+    local = {"host": "127.0.0.1"}
+    worker = local | {
+        "nthreads": TASKS_PER_WORKER,
+        "memory_limit": 0,
+        "silence_logs": logging.CRITICAL,
+    }
+    return distributed.SpecCluster(
+        scheduler={
+            "cls": distributed.Scheduler,
+            "options": local | {"port": 0, "dashboard": False, "dashboard_address": "127.0.0.1:0"},
+        },
+        workers={
+            number: {
+                "cls": distributed.Nanny,
+                "options": worker | {"env": environment, "preload": [__name__]},
+            }
+            for number, environment in enumerate(environments)
+        },
+        silence_logs=logging.CRITICAL,
+    )
+
+
+def dask_setup(worker: Any) -> None:
+    """Runs in each local worker. Ctrl-C reaches them too, but is for `smre` to handle."""
+    signal.signal(signal.SIGINT, signal.SIG_IGN)

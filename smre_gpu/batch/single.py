@@ -1,0 +1,46 @@
+"""What the commands share that go through one file in this process."""
+
+from collections.abc import Iterator
+from contextlib import ExitStack, closing, contextmanager
+from pathlib import Path
+from typing import Any
+
+from smre_gpu.errors import InputError
+from smre_gpu.io.files import replacing
+from smre_gpu.io.header import Header
+from smre_gpu.io.reading import Overrides, only_series, open_images
+from smre_gpu.io.series import Series
+from smre_gpu.io.spool import Spool
+from smre_gpu.io.writing import is_ome_name, write_tiff
+
+
+def open_series(
+    stack: ExitStack, path: Path, overrides: Overrides | None, wanted: tuple[str, ...]
+) -> Series:
+    try:
+        return only_series(stack.enter_context(open_images(path, overrides)).series, wanted)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from error
+
+
+@contextmanager
+def written_at_the_end(
+    output: Path | None, like: Series, channels: list[int], dtype: Any
+) -> Iterator[Spool | None]:
+    """A spool that becomes the TIFF `output` if the block ends without error."""
+    if output is None:
+        yield None
+        return
+    with closing(Spool(Header.like(like, channels), like.space, output.parent)) as spool:
+        yield spool
+        with replacing(output) as partial:
+            planes = (plane.astype(dtype) for plane in spool.planes())
+            write_tiff(partial, spool.header, planes, dtype, is_ome_name(output))
+
+
+def part_label(path: Path, series: Series, channel: int, time: int) -> str:
+    return (
+        str(path)
+        + f", channel {channel}" * ("C" in series.axes)
+        + f", time point {time}" * ("T" in series.axes)
+    )

@@ -1,0 +1,40 @@
+"""The even background under a specimen."""
+
+import numpy as np
+from scipy import ndimage
+
+from smre_gpu.backend.arrays import Array
+
+_SIDE = 15
+_DARKEST_SHARE = 0.15
+"""More would take in the specimen's haze, and fewer pixels make a noisier mean."""
+_SIGMAS = 4.5
+
+
+def estimate_background(data: Array, poisson: bool) -> float:
+    """The mean of the darkest parts of a host batch in noise units.
+
+    Half of the pixels say where it is dark and the other half how dark, for dark places chosen
+    by their own noise would come out too dark.
+    """
+    planes = data.reshape(-1, *data.shape[-2:])
+    measured, values = np.isfinite(planes), np.nan_to_num(planes)
+    black = np.indices(planes.shape[1:]).sum(axis=0) % 2 == 0
+
+    def around(chosen: Array) -> tuple[Array, Array]:
+        total, count = (
+            ndimage.uniform_filter(a * 1.0, (1, _SIDE, _SIDE), mode="constant")
+            for a in (values * chosen, chosen)
+        )
+        return total / np.maximum(count, 1e-6), count * _SIDE**2
+
+    samples, ceiling = [], np.inf
+    for judges in (black, ~black):
+        (mean, count), scored = around(measured & judges), measured & ~judges
+        if (usable := scored & (count > 0.5)).any():
+            mean, count = mean[usable], count[usable]
+            samples.append(values[usable][mean <= np.quantile(mean, _DARKEST_SHARE)])
+            variance = np.maximum(mean, 0) + _SIGMAS**2 / count if poisson else 1.0
+            ceiling = min(ceiling, np.min(mean + _SIGMAS * np.sqrt(variance / count)))
+    # Where the specimen leaves little of the background bare, no place may be darker than it.
+    return float(min(np.concatenate(samples).mean(), ceiling)) if samples else 0.0

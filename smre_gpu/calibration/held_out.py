@@ -1,0 +1,98 @@
+"""Judging a PSF by how well the learned restoration of some photons predicts the others."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from smre_gpu import progress
+from smre_gpu.backend.arrays import Array, to_host
+from smre_gpu.backend.base import Backend
+from smre_gpu.calibration.splitting import split
+from smre_gpu.model.learned.proposal import Proposer
+from smre_gpu.model.observation import Observation
+from smre_gpu.operators.convolution import Convolution
+from smre_gpu.psf.arrays import Psf, trimmed
+
+_TRAINING_SHARE = 0.7
+_MOST_PHOTONS = 80
+"""Brighter crops are thinned, or the scores would measure the network's own small errors."""
+_FAINT_LIGHT = 0.004
+"""This share of a PSF's light is cut off, which keeps the crops' margins narrow."""
+_VOTER = 32
+"""The side of the squares over which scores are summed."""
+
+
+@dataclass(frozen=True)
+class Advantage:
+    """How much better one prediction is than another, in log likelihood, in each square."""
+
+    gains: Array
+    variances: Array
+
+    def sigmas(self, among: Array = ...) -> float:
+        return float(self.gains[among].sum() / math.sqrt(self.variances[among].sum() + 1e-12))
+
+
+class HeldOut:
+    def __init__(self, crops: Observation, level: float, backend: Backend) -> None:
+        """`crops` are on the host; `level` is the brightness at which most of their light is."""
+        data, dimming, power = crops.data, 1.0, level ** (1 if crops.poisson else 2)
+        if power > _MOST_PHOTONS:
+            data, _, dimming = split(data, crops.poisson, _MOST_PHOTONS / power, seed=1)
+        self._training, self._unseen, factor = split(data, crops.poisson, _TRAINING_SHARE)
+        factor *= dimming
+        self._background, self._poisson = crops.background * factor, crops.poisson
+        self._level, self._backend = level * factor, backend
+
+    def prediction(self, psf: Psf) -> Array:
+        psf, shape = trimmed(psf, _FAINT_LIGHT), self._training.shape[1:]
+        proposer = Proposer.suited_to(shape, psf, self._poisson, self._level, "open")
+        grid, training = (
+            proposer.grid(shape),
+            Observation(self._training, self._background, self._poisson),
+        )
+        with self._backend.activated(), progress.portion(0, 1):
+            seen = training.mapped(lambda a: self._backend.asarray(a, np.float32)).on(grid)
+            fitted = seen.expected(Convolution(psf, grid.shape).apply(proposer.propose(seen)))
+            return grid.crop(to_host(fitted)).astype(np.float64)
+
+    def featureless(self) -> Array:
+        """The prediction that each square is even."""
+        means = _square_sums(self._training) / np.maximum(
+            _square_sums(np.isfinite(self._training)), 1
+        )
+        rows, columns = (
+            np.minimum(np.arange(n) // _VOTER, k - 1)
+            for n, k in zip(self._training.shape[-2:], means.shape[1:], strict=True)
+        )
+        planes = means[:, rows[:, None], columns]
+        return np.broadcast_to(
+            planes if self._training.ndim == 3 else planes[:, None], self._training.shape
+        )
+
+    def advantage(self, first: Array, second: Array) -> Advantage:
+        exposure = (1 - _TRAINING_SHARE) / _TRAINING_SHARE
+        if self._poisson:
+            first, second = (np.maximum(a, 0) + 0.01 * min(self._level, 1) for a in (first, second))
+            slope, spread = np.log(first / second), (first + second) / 2
+            gains = self._unseen * slope - (first - second)
+        else:
+            slope, spread = first - second, 1.0
+            gains = slope * (self._unseen - (first + second) / 2)
+        variances = np.where(np.isnan(gains), np.nan, spread * slope**2)
+        return Advantage(*(exposure * _square_sums(a).ravel() for a in (gains, variances)))
+
+
+def _square_sums(crops: Array) -> Array:
+    """Over all planes; the last square on each axis takes what is left."""
+    values = (
+        np.nan_to_num(crops.astype(np.float64))
+        .reshape(len(crops), -1, *crops.shape[-2:])
+        .sum(axis=1)
+    )
+    for axis in (1, 2):
+        values = np.add.reduceat(
+            values, _VOTER * np.arange(max(values.shape[axis] // _VOTER, 1)), axis
+        )
+    return values

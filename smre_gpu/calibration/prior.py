@@ -1,0 +1,110 @@
+"""The regulariser that a channel gets, with its parameters and its strength."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from smre_gpu.backend.arrays import Shape
+from smre_gpu.backend.devices import on_device_or_cpu
+from smre_gpu.calibration.neutral import neutral_strength
+from smre_gpu.calibration.strength import choose_strength
+from smre_gpu.errors import Caution
+from smre_gpu.model.learned.binning import SHORTEST_SIDE
+from smre_gpu.model.learned.proposal import Proposer
+from smre_gpu.model.observation import Observation
+from smre_gpu.model.regularizers import Curvature, Huber, Learned, Penalty, Regularizer, Steered
+from smre_gpu.model.scales import Scales
+from smre_gpu.model.settings import Settings
+from smre_gpu.psf.arrays import Psf
+
+_USEFUL_SMOOTHING = 1e-12, 1e9
+"""A penalty's weight against the data's. Past either end the result no longer changes, and single
+precision overflows."""
+
+
+@dataclass(frozen=True)
+class Prior:
+    regularizer: Regularizer
+    scales: Scales
+    strength: float | None
+    """In the image's units; `None` for the conservative estimate."""
+    proposer: Proposer | None = None
+    """For the learned prior."""
+    notes: tuple[str, ...] = ()
+
+
+def settle_prior(
+    shape: Shape, blocks: Observation, scales: Scales, psf: Psf | None, settings: Settings
+) -> Prior:
+    """For images of `shape`, of which `blocks` are a sample on the host."""
+    if not isinstance(settings.regularizer, Learned):
+        return _penalty(settings.penalty, blocks, scales, psf, settings)
+    if min(shape[-2:]) >= SHORTEST_SIDE:
+        return _learned(settings.regularizer, shape, blocks, scales, psf, settings)
+    prior = _penalty(Curvature(keep_total=True), blocks, scales, psf, settings)
+    note = (
+        f"the learned prior needs planes of at least {SHORTEST_SIDE} x {SHORTEST_SIDE} pixels, "
+        "so the curvature regularizer was used"
+    )
+    return replace(prior, notes=(note, *prior.notes))
+
+
+def _learned(
+    given: Learned,
+    shape: Shape,
+    blocks: Observation,
+    scales: Scales,
+    psf: Psf | None,
+    settings: Settings,
+) -> Prior:
+    level = given.level or scales.level * scales.unit
+    scales = replace(scales, level=level / scales.unit)
+    neutral = (
+        given.neutral or neutral_strength(blocks.data, blocks.poisson, scales, psf) / scales.unit
+    )
+    proposer = Proposer.suited_to(shape, psf, blocks.poisson, scales.level, settings.boundary)
+    strength, notes = settings.strength or neutral, proposer.notes()
+    if strength != neutral:
+        weight = scales.unit * scales.variance / scales.level
+        strength = _within_use(strength, weight, notes)
+        proposer = replace(proposer, smoothing=(weight * strength, weight * neutral))
+    return Prior(Learned(level, neutral), scales, strength, proposer, tuple(notes))
+
+
+def _penalty(
+    penalty: Penalty, blocks: Observation, scales: Scales, psf: Psf | None, settings: Settings
+) -> Prior:
+    if isinstance(penalty, Steered):
+        level = penalty.level or scales.level * scales.unit
+        penalty, scales = replace(penalty, level=level), replace(scales, level=level / scales.unit)
+    elif isinstance(penalty, Huber) and penalty.delta is None:
+        penalty = Huber(scales.variance**0.5 * scales.unit)
+    sharp, strength = settings.estimate == "sharp", settings.strength
+    if isinstance(penalty, Curvature) and penalty.keep_total is None:
+        penalty = replace(penalty, keep_total=sharp and strength is None)
+    notes: list[str] = []
+    in_noise_units = scales.unit**penalty.degree
+    if strength is not None:
+        strength = _within_use(
+            strength, in_noise_units * penalty.stiffness(scales) * scales.variance, notes
+        )
+    elif sharp:
+        arguments = blocks, scales, psf, replace(settings, regularizer=penalty)
+        strength = on_device_or_cpu(
+            settings.device, lambda backend: choose_strength(*arguments, backend)
+        )
+        strength /= in_noise_units
+    return Prior(penalty, scales, strength, notes=tuple(notes))
+
+
+def _within_use(strength: float, weight: float, notes: list[str]) -> float:
+    """`weight` is that of a strength of 1."""
+    used = float(np.clip(strength, *np.divide(_USEFUL_SMOOTHING, weight)))
+    if used != strength:
+        notes.append(
+            Caution(
+                f"a strength of {strength:g} is far out of range for this "
+                f"image, so {used:.3g} was used"
+            )
+        )
+    return used

@@ -1,0 +1,1 @@
+"""Faults of the scan: finding each from the data, and undoing it when asked."""

@@ -1,0 +1,120 @@
+"""Dye that fades from plane to plane, or from one time point to the next."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from smre_gpu.backend.arrays import Array, Image
+from smre_gpu.calibration.sampling import spread
+from smre_gpu.calibration.scan.alignment import fault_note
+
+_NOTABLE = {"z": 2.0, "time": 1.25}
+"""A fall by this factor is named. Specimens vary more with depth than with time."""
+_WORTH_UNDOING = 1.05
+_STEADINESS = 0.9
+"""The share of the variation of the log brightness that a steady fall must explain."""
+_MOST_FALL = 1000
+_LOOKED_AT = 8
+
+
+@dataclass(frozen=True)
+class Bleaching:
+    along_z: Array | None = None
+    over_time: Array | None = None
+    """The share of the dye that is left, at each plane and time point; `None` where not undone."""
+    notes: tuple[str, ...] = ()
+
+    def gain(self, time: int, shape: tuple[int, ...]) -> Array | None:
+        """For one volume."""
+        if self.along_z is None and self.over_time is None:
+            return None
+        gain = 1.0 if self.along_z is None else self.along_z.reshape(-1, *[1] * (len(shape) - 1))
+        return np.broadcast_to(
+            gain * (1.0 if self.over_time is None else self.over_time[time]), shape
+        )
+
+
+def find_bleaching(
+    volumes: Sequence[Image], dark: float, has_depth: bool, correct: Sequence[str]
+) -> Bleaching:
+    """`dark` is the pixel value that no dye gives; with `has_depth` the first axis is z."""
+    asked, shape = "bleaching" in correct, volumes[0].shape
+    times = range(len(volumes)) if asked else spread(len(volumes), min(len(volumes), _LOOKED_AT))
+    depth = shape[0] if has_depth else 1
+    planes = range(depth) if asked else spread(depth, min(depth, 2 * _LOOKED_AT))
+    if len(times) == len(planes) == 1:
+        return Bleaching(notes=("there is only one plane, so no bleaching was undone",) * asked)
+    light = (
+        np.array([[_mean(volumes[t], z if has_depth else None) for z in planes] for t in times])
+        - dark
+    )
+    light = np.where(light > 0, light, np.nan)
+    notes: list[str] = []
+    along_z = over_time = None
+    if rate := _rate(
+        np.array(planes),
+        _mean_over(light, 0),
+        1 + 3 * (not asked),
+        _WORTH_UNDOING if asked else _NOTABLE["z"],
+        asked,
+    ):
+        text = (
+            f"the brightness falls {np.exp(rate * (depth - 1)):.1f} times from "
+            "the first plane to the last; "
+            "that may be bleaching, which cannot be told from a specimen that fades with depth"
+        )
+        notes.append(fault_note(text, "bleaching", correct))
+        along_z = np.maximum(np.exp(-rate * np.arange(depth)), 1 / _MOST_FALL)
+    totals = _mean_over(light, 1)
+    if rate := _rate(
+        np.array(times),
+        totals,
+        1 + 2 * (not asked),
+        _WORTH_UNDOING if asked else _NOTABLE["time"],
+        asked,
+    ):
+        text = (
+            f"the brightness falls {np.exp(rate * (len(volumes) - 1)):.1f} "
+            "times over time; that may be "
+            "bleaching, which cannot be told from a specimen that loses its label"
+        )
+        notes.append(fault_note(text, "bleaching", correct))
+        known = np.isfinite(totals)
+        # Dyes fade fast at first and then more slowly, which a straight line would miss.
+        curve = np.polyfit(np.array(times)[known], np.log(totals[known]), min(known.sum() - 1, 2))
+        logarithms = np.polyval(curve, np.arange(len(volumes)))
+        over_time = np.maximum(np.exp(logarithms - logarithms.max()), 1 / _MOST_FALL)
+    if not asked:
+        return Bleaching(notes=tuple(notes))
+    return Bleaching(
+        along_z, over_time, tuple(notes) or ("no bleaching was found, so none was undone",)
+    )
+
+
+def _mean(volume: Image, plane: int | None) -> float:
+    box = [slice(0, length) for length in volume.shape]
+    box[0] = box[0] if plane is None else slice(plane, plane + 1)
+    values = volume[tuple(box)]
+    values = values[np.isfinite(values)] if values.dtype.kind == "f" else values
+    return float(values.mean(dtype=np.float64)) if values.any() else np.nan
+
+
+def _mean_over(light: Array, axis: int) -> Array:
+    count = np.isfinite(light).sum(axis=axis)
+    return np.where(count > 0, np.nansum(light, axis=axis) / np.maximum(count, 1), np.nan)
+
+
+def _rate(places: Array, light: Array, fewest: int, least_fall: float, asked: bool) -> float:
+    """The rate of an exponential fall, or 0. Unasked, the fall must also be steady."""
+    known = np.isfinite(light)
+    if known.sum() < max(fewest, 2):
+        return 0.0
+    places, logarithms = places[known], np.log(light[known])
+    slope, intercept = np.polyfit(places, logarithms, 1)
+    steady = np.var(logarithms - slope * places - intercept) < (1 - _STEADINESS) * np.var(
+        logarithms
+    )
+    return (
+        float(-slope) if -slope * np.ptp(places) > np.log(least_fall) and (steady or asked) else 0.0
+    )

@@ -1,0 +1,146 @@
+"""Planes of a stack that lie sideways of each other.
+
+A tilted structure also seems to move from plane to plane. So a step counts only if separate parts
+of the field take it together, and a steady drift only if the specimen is not one tilted bundle.
+"""
+
+import numpy as np
+import scipy.fft
+
+from smre_gpu.backend.arrays import Array, Box, Image
+from smre_gpu.calibration.scan.detail import matchable
+
+_SIDE = 144
+_SHORTEST_SIDE = 24
+_MOST_STEP = 12
+_LEAST_MATCH = 0.25
+"""Planes that correlate less than this say nothing of their step."""
+_LEAST_JUMP = 0.75
+_LEAST_TOTAL = 2.0
+"""In pixels: a jump between two planes, and a steady drift over the stack."""
+_MOST_PERSISTENCE = 0.3
+"""A specimen that matches itself better than this, planes apart, may just be tilted."""
+_MOST_ELONGATION = 3.5
+"""A match that is longer than wide comes from parallel structures, which slide along themselves."""
+_NEARLY_WHOLE = 0.22
+
+
+def find_drift(volume: Image) -> Array | None:
+    """How many whole pixels each plane lies off, along y and x; `None` unless that is certain."""
+    if len(volume.shape) < 3 or volume.shape[0] < 3 or min(volume.shape[1:]) < _SHORTEST_SIDE:
+        return None
+    stack = _Stack(_busiest_column(volume))
+    matches = stack.matches(1)
+    steps = np.array([_peak(match) for match in matches.sum(axis=0)])
+    clear = matches.sum(axis=0).max(axis=(1, 2)) > _LEAST_MATCH
+    if _jumps(matches, steps, clear):
+        steps[~clear] = 0
+        if np.sqrt(np.mean((steps - np.rint(steps)) ** 2)) < _NEARLY_WHOLE:
+            steps = np.rint(steps)  # whole steps, whose errors would otherwise add up
+    elif (velocity := _steady_velocity(stack, matches[:, clear])) is not None:
+        steps[:] = velocity
+    else:
+        return None
+    places = np.cumsum([(0, 0), *steps], axis=0)
+    offsets = np.rint(places - np.sort(places, axis=0)[len(places) // 2]).astype(int)
+    return offsets if offsets.any() else None
+
+
+class _Stack:
+    """The fine detail of each plane, for matching one plane with another."""
+
+    def __init__(self, planes: Array) -> None:
+        self.depth, *sides = planes.shape
+        self._reach = min(_MOST_STEP, min(sides) // 5)
+        self._detail = matchable(planes, 2)
+
+    def matches(self, lag: int, around: tuple[int, int] = (0, 0)) -> Array:
+        """By quarter of the field, pair of planes and step: shares of a correlation coefficient."""
+        r, (height, width) = self._reach, self._detail.shape[1:]
+        later = np.roll(self._detail[lag:], np.negative(around), (1, 2))
+        size = tuple(
+            scipy.fft.next_fast_len(-(-n // 2) + 2 * r, real=True) for n in (height, width)
+        )
+        power = np.sqrt(
+            np.prod([np.einsum("kyx,kyx->k", a, a) for a in (later, self._detail[:-lag])], axis=0)
+        )
+        later, parts = np.pad(later, [(0, 0), (r, r), (r, r)]), []
+        for top, bottom in ((0, height // 2), (height // 2, height)):
+            for left, right in ((0, width // 2), (width // 2, width)):
+                own = self._detail[:-lag, top:bottom, left:right]
+                other = later[:, top : bottom + 2 * r, left : right + 2 * r]
+                spectrum = scipy.fft.rfft2(other, size) * scipy.fft.rfft2(own, size).conj()
+                parts.append(scipy.fft.irfft2(spectrum, size)[:, : 2 * r + 1, : 2 * r + 1])
+        overlap = np.outer(*(1 - np.abs(np.arange(-r, r + 1)) / n for n in (height, width)))
+        return np.array(parts) / (power[:, None, None] * overlap + 1e-30)
+
+
+def _peak(match: Array) -> Array:
+    """The best step, to a fraction of a pixel."""
+    top = np.clip(np.unravel_index(match.argmax(), match.shape), 1, len(match) - 2)
+    lines = match[top[0] - 1 : top[0] + 2, top[1]], match[top[0], top[1] - 1 : top[1] + 2]
+    shifts = [(c - a) / (2 * max(2 * b - a - c, 1e-12)) for a, b, c in lines]
+    return top - len(match) // 2 + np.clip(shifts, -1, 1)
+
+
+def _elongation(match: Array) -> float:
+    y, x = np.clip(np.unravel_index(match.argmax(), match.shape), 1, len(match) - 2)
+    around = match[y - 1 : y + 2, x - 1 : x + 2]
+    across = (around[0, 0] + around[2, 2] - around[0, 2] - around[2, 0]) / 4
+    bends = np.linalg.eigvalsh(
+        [[around[:, 1] @ (1, -2, 1), across], [across, around[1] @ (1, -2, 1)]]
+    )
+    return float(bends[0] / min(bends[1], -1e-12))
+
+
+def _jumps(matches: Array, steps: Array, clear: Array) -> bool:
+    """Whether all halves of the field agree on steps that are unlike the usual one."""
+    found = []
+    usual = np.median(steps[clear], axis=0) if clear.any() else 0
+    for k in np.flatnonzero(clear):
+        size = min(np.linalg.norm(steps[k] - usual), np.linalg.norm(steps[k]))
+        halves = (matches[list(pair), k].sum(axis=0) for pair in ((0, 1), (2, 3), (0, 2), (1, 3)))
+        if (
+            size > _LEAST_JUMP
+            and _elongation(matches[:, k].sum(axis=0)) < 2 * _MOST_ELONGATION
+            and all(np.linalg.norm(_peak(half) - steps[k]) < min(0.4 * size, 1) for half in halves)
+        ):
+            found.append(size)
+    return bool(sum(found) > 2.5 * _LEAST_JUMP)
+
+
+def _steady_velocity(stack: _Stack, matches: Array) -> Array | None:
+    if matches.shape[1] < 2:
+        return None
+    quarters = matches.mean(axis=1)
+    whole = quarters.sum(axis=0)
+    velocity = _peak(whole)
+    speed = np.linalg.norm(velocity)
+    if speed * (stack.depth - 1) < _LEAST_TOTAL or _elongation(whole) > _MOST_ELONGATION:
+        return None
+    if any(np.linalg.norm(_peak(quarter) - velocity) > 0.45 * speed for quarter in quarters):
+        return None
+    lag = min(max(stack.depth // 2, min(4, stack.depth - 1)), 8)
+    far = stack.matches(lag, tuple(np.rint(lag * velocity).astype(int))).sum(axis=0).mean(axis=0)
+    return velocity if far.max() < _MOST_PERSISTENCE * whole.max() else None
+
+
+def _busiest_column(volume: Image) -> Array:
+    """All planes of the part of the field where the middle plane has most contrast."""
+    depth, height, width = volume.shape
+    middle = np.nan_to_num(
+        volume[slice(depth // 2, depth // 2 + 1), slice(0, height), slice(0, width)][0],
+        posinf=0,
+        neginf=0,
+    )
+    ticks = [
+        np.linspace(0, max(n - _SIDE, 0), min(-(-n // _SIDE), 5)).astype(int)
+        for n in (height, width)
+    ]
+    boxes: list[Box] = [
+        (slice(y, min(y + _SIDE, height)), slice(x, min(x + _SIDE, width)))
+        for y in ticks[0]
+        for x in ticks[1]
+    ]
+    box = max(boxes, key=lambda box: float(middle[box].std()))
+    return volume[(slice(0, depth), *box)]

@@ -1,0 +1,139 @@
+"""The noise variance of an image at each brightness.
+
+A blurred specimen has almost nothing at the highest spatial frequencies, so what a high-pass filter
+leaves is noise.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import ndimage
+
+Values = NDArray[np.float64]
+
+_ORDER = 6
+_CORRELATED = 1.6
+"""Noise counts as correlated if it is this much stronger at half the highest frequency."""
+
+
+@dataclass(frozen=True)
+class Curve:
+    """Noise variance against brightness, in bins."""
+
+    means: Values
+    variances: Values
+    error: float
+    """The relative standard error of one bin's variance."""
+
+    def line(self) -> tuple[float, float, float, float]:
+        """Slope and intercept of the variance, then their standard errors."""
+        centre = self.means.mean()
+        design = np.stack([self.means - centre, np.ones_like(self.means)], axis=1)
+        scale = np.maximum(
+            self.variances, 0.02 * np.median(self.variances) + 1e-6 * self.variances.max()
+        )
+        for _ in range(4):
+            solver = np.linalg.pinv(design / scale[:, None])
+            slope, middle = solver @ (self.variances / scale)
+            fitted = np.maximum(design @ (slope, middle), 0.5 * scale.min())
+            # Bins far off the line, where bright detail leaks through the filter, count for less.
+            scale = fitted * np.maximum(1, np.abs(self.variances / fitted - 1) / (2 * self.error))
+        rows = np.array([solver[0], solver[1] - centre * solver[0]])
+        errors = self.error * np.linalg.norm(rows, axis=1)
+        return float(slope), float(middle - slope * centre), float(errors[0]), float(errors[1])
+
+    def gain(self, offset: float) -> float:
+        lit = self.means > offset
+        return (
+            float(np.median(self.variances[lit] / (self.means[lit] - offset))) if lit.any() else 0
+        )
+
+    def ratio(self, poisson: bool) -> float:
+        """In noise units, the variance over what the model says; 1 if chance explains the rest."""
+        ratio = self.gain(0) if poisson else float(np.median(self.variances))
+        return ratio if abs(ratio - 1) > 3 * self.error / math.sqrt(len(self.means)) else 1.0
+
+
+def clean_planes(blocks: Values) -> Values:
+    """The blocks as planes, with NaN for lone spikes that would swamp any variance."""
+    planes = blocks.reshape(-1, *blocks.shape[-2:]).astype(np.float64)
+    floor = np.nanmin(planes)
+    filled = np.nan_to_num(planes, nan=floor) - floor
+    ring = np.ones((1, 3, 3), bool)
+    ring[0, 1, 1] = False
+    around = ndimage.maximum_filter(filled, footprint=ring, mode="constant")
+    step = np.diff(np.unique(filled)[:2]).sum()
+    planes[filled > 4 * around + 10 * max(np.percentile(filled, 50), step)] = np.nan
+    return planes
+
+
+def _filter(planes: Values, power: int, dilation: int = 1, order: int = _ORDER) -> Values:
+    """The high-pass filter, its square (`power=2`) or a box of its size (0), where it fits."""
+    highest = order
+    for axis in (1, 2):
+        order = min(highest, (planes.shape[axis] - 1) // (4 * dilation) * 2)
+        taps = np.array([(-1) ** k * math.comb(order, k) for k in range(order + 1)], float)
+        weights = np.zeros(order * dilation + 1)
+        weights[::dilation] = (taps / np.linalg.norm(taps)) ** power
+        reach = order * dilation // 2
+        kept = slice(reach, planes.shape[axis] - reach)
+        planes = ndimage.correlate1d(planes, weights, axis)[(slice(None),) * axis + (kept,)]
+    return planes
+
+
+def variance_curve(planes: Values) -> Curve | None:
+    if max(planes.shape[1:]) < 5:
+        return None
+    floor = np.nanmin(planes)
+    noise, mean, box = (_filter(planes - floor, power).ravel() for power in (1, 2, 0))
+    # Binning by the box's total leaves counts' variance equal to `mean` in every bin.
+    order = np.argsort(box, kind="stable")[: np.isfinite(box).sum()]
+    if len(order) < 16:
+        return None
+    bins = np.array_split(order, int(np.clip(len(order) // 800, 1, 24)))
+    means, variances = np.empty(len(bins)), np.empty(len(bins))
+    for k, members in enumerate(bins):
+        squares = noise[members] ** 2
+        # Edges leak through the filter. Lone photons look alike, but `mean` rises with them.
+        limit = 5 * np.percentile(squares, 90)
+        kept = squares <= limit * np.maximum(1, mean[members] / max(mean[members].mean(), 1e-300))
+        kept |= limit == 0
+        means[k], variances[k] = mean[members][kept].mean() + floor, squares[kept].mean()
+    # The filter's outputs overlap: about seven of them are worth one independent value.
+    return Curve(means, variances, math.sqrt(2 * 7 / len(bins[0])))
+
+
+def correlation(planes: Values) -> float:
+    """How much stronger the noise is at half the highest frequency; 1 where it is white."""
+    ratio = _power_ratio(_filter(planes, 1), _filter(planes, 1, dilation=2))
+    # Bright detail also has more power there, but not among the very highest frequencies.
+    if (
+        ratio > _CORRELATED
+        and _power_ratio(_filter(planes, 1, order=14), _filter(planes, 1, order=4)) > 1.15
+    ):
+        return ratio
+    return 1.0
+
+
+def _power_ratio(fine: Values, coarse: Values) -> float:
+    """The power of one filtered image over that of another, in the quieter patches."""
+    shape = np.minimum(fine.shape, coarse.shape)[1:]
+    if shape.min() < 13:
+        return 1.0
+    rows, columns = np.minimum(shape, 32)
+    down, across = shape // (rows, columns)
+    powers = []
+    for filtered in (fine, coarse):
+        top, left = (filtered.shape[1:] - shape) // 2
+        squares = filtered[:, top : top + down * rows, left : left + across * columns] ** 2
+        powers.append(np.nansum(squares.reshape(-1, rows, across, columns), axis=(1, 3)).ravel())
+    noisy = powers[0] > 1e-3 * np.median(powers[0])
+    return float(np.percentile(powers[1][noisy] / powers[0][noisy], 25)) if noisy.any() else 1.0
+
+
+def variance_ratio(data: Values, poisson: bool) -> float:
+    """`Curve.ratio` of a batch in noise units."""
+    curve = variance_curve(clean_planes(data))
+    return 1.0 if curve is None else curve.ratio(poisson)

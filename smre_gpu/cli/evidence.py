@@ -1,0 +1,67 @@
+"""`smre evidence`."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from smre_gpu.cli import options as shared
+from smre_gpu.cli.messages import (
+    FAILED,
+    WRONG_USAGE,
+    Notes,
+    refusing,
+    require_free,
+    require_tiff_name,
+    say,
+)
+
+
+def evidence(
+    raw: Annotated[Path, Argument(metavar="INPUT", help="The image as it was recorded.")],
+    output: Annotated[
+        Path, Option("--output", "-o", metavar="OUT", help="The .tif file to write.")
+    ],
+    confidence: Annotated[
+        float, Option(help="The chance that nothing is marked where nothing is.")
+    ] = 0.9,
+    pixel_size: shared.PixelSize = None,
+    axes: shared.Axes = None,
+    series: shared.SeriesChoice = None,
+    channels: shared.Channels = None,
+    noise: shared.NoiseName = "auto",
+    gain: shared.Gain = None,
+    offset: shared.Offset = None,
+    sigma: shared.Sigma = None,
+    spacing: shared.Spacing = None,
+    device: shared.Device = "auto",
+    overwrite: shared.Overwrite = False,
+    quiet: shared.Quiet = False,
+) -> None:
+    """Map the spots and ridges that the raw data prove.
+
+    Each pixel of the map is the finest scale, in pixels, at which one shows there, or else 0.
+
+    \b
+    Example:
+      smre evidence raw.tif -o evidence.tif
+    """
+    options, notes = dict(locals()), Notes(quiet)
+    from smre_gpu.batch.proving import prove_file
+    from smre_gpu.cli.parsing import recipe_from
+
+    recipe = recipe_from(options)
+    with refusing(WRONG_USAGE):
+        require_tiff_name(output)
+        require_free([output], overwrite, [raw])
+    with refusing(FAILED):
+        for label, found, share in prove_file(raw, recipe, output):
+            for note in found.notes:
+                notes.tell(note, label)
+            if not quiet:
+                say(
+                    f"{label}: spots or ridges cover {share:.2%} of the image, at "
+                    f"{100 * confidence:g}% confidence"
+                )
+    if not quiet:
+        say(f"wrote {output}")

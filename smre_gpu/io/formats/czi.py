@@ -1,0 +1,139 @@
+"""Zeiss's `.czi`, through czifile. Each scene, and each tile of a mosaic, is an image."""
+
+import math
+from collections import defaultdict
+from collections.abc import Callable
+from contextlib import ExitStack
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any
+from xml.etree import ElementTree
+
+import numpy as np
+
+from smre_gpu import limits
+from smre_gpu.backend.arrays import Array, Box
+from smre_gpu.errors import InputError
+from smre_gpu.io.colors import hex_color
+from smre_gpu.io.formats.streams import TRUNCATED, optional
+from smre_gpu.io.lengths import number, plausible
+from smre_gpu.io.series import SPACE, Contents, Series, known
+
+_AXES = "HTCZYX0"
+"""H runs over phases or the elements of a detector, and 0 over the samples of a colour pixel."""
+_JPEG, _JPEG_XR, _ZSTD, _ZSTD_WITH_HEADER = 1, 4, 5, 6
+
+
+@dataclass(frozen=True)
+class _Block:
+    """A subblock. czifile describes them in two ways: since 2026, and for Python 3.11."""
+
+    start: dict[str, int]
+    size: dict[str, int]
+    entry: Any
+    load: Callable[[], Array]
+
+    @classmethod
+    def of(cls, entry: Any, file: Any) -> "_Block":
+        recent = hasattr(entry, "dims")
+        axes = [axis.replace("S", "0") for axis in entry.dims] if recent else entry.axes
+        start, size = (
+            dict(zip(axes, values, strict=True)) for values in (entry.start, entry.shape)
+        )
+        start["M"] = max(entry.mosaic_index or 0, 0)
+        if recent:
+            start["S"] = max(entry.scene_index, 0)
+        load = (lambda: entry.read_segment_data(file).data()) if recent else partial(_pixels, entry)
+        return cls(start, size, entry, load)
+
+    def span(self, axis: str) -> tuple[int, int]:
+        return self.start.get(axis, 0), self.start.get(axis, 0) + self.size.get(axis, 1)
+
+    def values(self) -> Array:
+        present = [axis for axis in self.size if axis in _AXES]
+        values = self.load().reshape([self.size[axis] for axis in present])
+        order = np.argsort([_AXES.index(axis) for axis in present])
+        return values.transpose(order).reshape([self.size.get(axis, 1) for axis in _AXES])
+
+
+def read(path: Path, stack: ExitStack) -> Contents:
+    file = stack.enter_context(optional("czifile", "reading CZI").CziFile(str(path)))
+    header = file.header
+    if not 0 < header.directory_position < path.stat().st_size > header.metadata_position:
+        raise InputError(TRUNCATED)
+    groups = defaultdict(list)
+    for entry in file.subblock_directory:
+        if entry.file_part:
+            raise InputError("its pixels are spread over several files; export it from ZEN as one")
+        if tuple(entry.stored_shape) == tuple(entry.shape):  # else it is a level of a pyramid
+            block = _Block.of(entry, file)
+            groups[tuple((a, block.start.get(a, 0)) for a in "SBVIRM")].append(block)
+    limits.require_within(len(groups), limits.SERIES, "series", "export them to several files")
+    metadata = ElementTree.fromstring(file.metadata() or "<none/>")
+    varying = {a for key in groups for a, k in key if k != dict(next(iter(groups)))[a]}
+    names = {key: " ".join(f"{a}{k}" for a, k in key if a in varying) for key in groups}
+    return Contents(
+        [_series(names[key], groups[key], metadata) for key in sorted(groups)], files=[path]
+    )
+
+
+def _series(name: str, blocks: list[_Block], metadata: Any) -> Series:
+    spans = np.array([[block.span(axis) for axis in _AXES] for block in blocks])
+    origin = spans[..., 0].min(axis=0)
+    spans, shape = spans - origin[:, None], tuple((spans[..., 1].max(axis=0) - origin).tolist())
+    if math.prod(shape) > 8 * np.prod(np.diff(spans)[..., 0], axis=1, dtype=float).sum():
+        raise InputError(TRUNCATED)
+    dtype = np.result_type(*{np.dtype(block.entry.dtype).base for block in blocks}).newbyteorder(
+        "="
+    )
+
+    def read_box(box: Box) -> Array:
+        low, high = np.transpose([(part.start, part.stop) for part in box])
+        out = np.zeros(high - low, dtype)
+        starts, stops = np.maximum(spans[..., 0], low), np.minimum(spans[..., 1], high)
+        for k in np.flatnonzero((stops > starts).all(axis=1)):
+            inside = tuple(map(slice, starts[k] - spans[k, :, 0], stops[k] - spans[k, :, 0]))
+            out[tuple(map(slice, starts[k] - low, stops[k] - low))] = blocks[k].values()[inside]
+        return out
+
+    steps = {
+        a: number(metadata.findtext(f"Metadata/Scaling/Items/Distance[@Id='{a}']/Value"))
+        for a in SPACE
+    }
+    dimensions = "Metadata/Information/Image/Dimensions"
+    channels = metadata.findall(f"{dimensions}/Channels/Channel")
+    shown = metadata.findall("Metadata/DisplaySetting/Channels/Channel") or channels
+    scene = metadata.find(
+        f"{dimensions}/S/Scenes/Scene[@Index='{blocks[0].start.get('S', 0)}']/Positions/Position"
+    )
+    return Series(
+        name,
+        _AXES.replace("0", "S"),
+        shape,
+        dtype,
+        read_box,
+        known({axis: plausible(1e6 * (step or 0)) for axis, step in steps.items()}),
+        number(metadata.findtext(f"{dimensions}/T/Positions/Interval/Increment")) or None,
+        tuple(channel.get("Name", "") for channel in channels),
+        lossy=any(int(block.entry.compression) in (_JPEG, _JPEG_XR) for block in blocks),
+        colors=tuple(hex_color(channel.findtext("Color")) for channel in shown),
+        position={}
+        if scene is None
+        else {a: v for a in SPACE if (v := number(scene.get(a))) is not None},
+    )
+
+
+def _pixels(entry: Any) -> Array:
+    """The czifile for Python 3.11 predates Zstandard, which ZEN now uses by default."""
+    segment, dtype = entry.data_segment(), np.dtype(entry.dtype).base
+    if entry.compression not in (_ZSTD, _ZSTD_WITH_HEADER):
+        return segment.data()
+    import imagecodecs
+
+    packed = segment.data(raw=True)
+    header = packed[: packed[0]] if entry.compression == _ZSTD_WITH_HEADER else b""
+    data = np.frombuffer(imagecodecs.zstd_decode(packed[len(header) :]), np.uint8)
+    if header[1:3] == b"\x01\x01" and dtype.itemsize == 2:  # all low bytes, then all high ones
+        data = data.reshape(2, -1).T.copy()
+    return data.view(dtype).reshape(entry.shape)[..., ::-1]

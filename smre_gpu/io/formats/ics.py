@@ -1,0 +1,120 @@
+"""The Image Cytometry Standard, which Huygens writes: a text header, and pixels in one run.
+
+Version 1 keeps the pixels in an `.ids` file, and version 2 after the header. The one library for it
+is a whole image-processing suite that reads compressed files only whole.
+"""
+
+import math
+from contextlib import ExitStack
+from pathlib import Path
+
+import numpy as np
+
+from smre_gpu.errors import InputError
+from smre_gpu.io.formats.streams import BEST_DEFLATION, TRUNCATED, Inflated, block_reader, stored
+from smre_gpu.io.lengths import micrometres_per, number, plausible, seconds
+from smre_gpu.io.series import SPACE, Contents, Series, known
+
+_AXES = {"x": "X", "y": "Y", "z": "Z", "t": "T", "time": "T"}
+_AXES |= dict.fromkeys(("p", "probe", "c", "ch", "channel"), "C")
+_LONGEST_HEADER = 2**22
+
+Header = dict[tuple[str, ...], list[str]]
+
+
+def read(path: Path, stack: ExitStack) -> Contents:
+    if path.suffix.lower() == ".ids":
+        path = _beside(path, (".ics", ".ICS"), "its header")
+    with path.open("rb") as file:
+        header, end = _parse(file.read(_LONGEST_HEADER))
+    _, *order = header["layout", "order"]
+    bits, *sizes = map(int, header["layout", "sizes"])
+    compression = header.get(("representation", "compression"), ["uncompressed"])[0]
+    if compression not in ("uncompressed", "gzip"):
+        raise InputError(f"its compression, {compression}, is obsolete; save it with gzip or none")
+    data, start = _pixels(path, header, end)
+    dtype, deflated = _dtype(header, bits), compression == "gzip" or data.suffix.lower() == ".gz"
+    total = math.prod(sizes) * dtype.itemsize
+    if (
+        len(order) != len(sizes)
+        or min(sizes) < 1
+        or total > (data.stat().st_size - start) * (BEST_DEFLATION if deflated else 1)
+    ):
+        raise InputError(TRUNCATED)
+    pixels = stack.enter_context(data.open("rb"))
+    axes = "".join(_AXES.get(name.lower(), "?") for name in order)
+    scales, units, origins = (
+        dict(zip(axes, header.get(("parameter", name), [""])[1:], strict=False))
+        for name in ("scale", "units", "origin")
+    )
+    steps, starts = (
+        {
+            a: (number(values.get(a)) or 0) * (micrometres_per(units.get(a)) or 0)
+            for a in SPACE
+            if a in axes
+        }
+        for values in (scales, origins)
+    )
+    series = Series(
+        "",
+        axes[::-1],
+        shape := tuple(reversed(sizes)),
+        dtype.newbyteorder("="),
+        block_reader(
+            axes[::-1],
+            shape,
+            dtype,
+            Inflated(pixels, start, total) if deflated else stored(pixels, start),
+        ),
+        known({axis: plausible(step) for axis, step in steps.items()}),
+        seconds(scales.get("T"), units.get("T")),
+        position=starts if any(starts.values()) else {},
+    )
+    return Contents([series], files=list(dict.fromkeys([path, data])))
+
+
+def _parse(text: bytes) -> tuple[Header, int]:
+    """The fields by their two keys, and where the header ends. It starts with two separators."""
+    if b"ics_version" not in text[:32]:
+        raise ValueError("it does not begin as an ICS header does")
+    header, newline = {}, b"\n" if text[1:3] == b"\r\n" else text[1:2]
+    position = text.index(newline, 1) + 1
+    while (stop := text.find(newline, position)) >= 0:
+        line, position = text[position:stop].decode("latin-1").rstrip("\r"), stop + 1
+        fields = line.rstrip(chr(text[0])).split(chr(text[0]))
+        if fields[0] == "end":
+            break
+        header[tuple(fields[:2])] = fields[2:]
+    return header, position
+
+
+def _pixels(path: Path, header: Header, end: int) -> tuple[Path, int]:
+    if source := header.get(("source", "file")):
+        name = source[0].replace("\\", "/").rpartition("/")[2]
+        offset = int(header.get(("source", "offset"), ["0"])[0])
+        return _beside(path.with_name(name), (Path(name).suffix,), "its pixels"), offset
+    if ("ics_version", "1.0") not in header:
+        return path, end
+    return _beside(path, (".ids", ".IDS", ".ids.gz"), "its pixels"), 0
+
+
+def _beside(path: Path, suffixes: tuple[str, ...], what: str) -> Path:
+    candidates = [path.with_name(path.stem + suffix) for suffix in suffixes]
+    for candidate in candidates:
+        if candidate.is_file():
+            return candidate
+    raise InputError(f"the file with {what}, {candidates[0].name}, is missing; put it beside it")
+
+
+def _dtype(header: Header, bits: int) -> np.dtype[np.generic]:
+    form, sign = (
+        header.get(("representation", k), [usual])[0]
+        for k, usual in (("format", "integer"), ("sign", "unsigned"))
+    )
+    kind = {"real": "f", "complex": "c"}.get(form, "i" if sign == "signed" else "u")
+    order = [int(k) for k in header.get(("representation", "byte_order"), ["1"])]
+    if order not in (sorted(order), sorted(order, reverse=True)) and kind != "c":
+        raise InputError(
+            f"its byte order, {order}, is neither little- nor big-endian; save it again"
+        )
+    return np.dtype(f"{'<' if order == sorted(order) else '>'}{kind}{bits // 8}")

@@ -1,0 +1,103 @@
+"""Leica's `.lif`, through liffile."""
+
+import re
+from collections.abc import Iterator
+from contextlib import ExitStack
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from smre_gpu import limits
+from smre_gpu.backend.arrays import Array, Shape
+from smre_gpu.errors import Caution, InputError
+from smre_gpu.io.colors import named_color
+from smre_gpu.io.formats.streams import TRUNCATED
+from smre_gpu.io.lengths import number, plausible
+from smre_gpu.io.series import SPACE, Contents, Series, frame_reader, known
+
+_DERIVED = re.compile(
+    r"(^|/)(fast flim|phasor (real|imaginary|mask)|standard deviation|decay time)[^/]*$",
+    re.IGNORECASE,
+)
+_TIME_UNITS = {"s", "ms", "us", "µs", "ns", "ps"}
+
+
+def read(path: Path, stack: ExitStack) -> Contents:
+    import liffile
+
+    file, contents = stack.enter_context(liffile.LifFile(path)), Contents(files=[path])
+    listed = list(file.images)
+    limits.require_within(len(listed), limits.SERIES, "series", "export them to several files")
+    # liffile lists images by name, and so keeps only the last of those that share one.
+    elements = {id(image.xml_element) for image in listed}
+    shadowed = [
+        liffile.LifImage(file, e, name)
+        for name, e in _images(file.xml_element)
+        if id(e) not in elements
+    ]
+    for k, image in enumerate([*listed, *shadowed]):
+        if image.is_flim:
+            contents.passed_over.append(f"{image.path} was passed over: it holds lifetime data")
+        elif image.memory_block.offset + image.memory_block.size > path.stat().st_size:
+            raise InputError(TRUNCATED)
+        else:
+            contents.series.append(_series(image, appended=k >= len(listed)))
+    return contents
+
+
+def _images(parent: Any, path: str | None = None) -> Iterator[tuple[str, Any]]:
+    for element in parent.findall("./Children/Element") or parent.findall("./Element"):
+        name = "" if path is None else f"{path}/{element.get('Name', '')}".lstrip("/")
+        if (
+            element.find("./Data/Image") is not None
+            and element.find("./Data/SingleMoleculeDetection") is None
+        ):
+            yield name, element
+        yield from _images(element, name)
+
+
+def _series(image: Any, appended: bool) -> Series:
+    limits.require_image_within(tuple(image.shape) or (1,))
+    steps = {
+        axis: float(p[1] - p[0])
+        for axis, p in image.coords.items()
+        if axis in "TZYX" and len(p) > 1
+    }
+    channels = image.xml_element.findall(
+        "./Data/Image/ImageDescription/Channels/ChannelDescription"
+    )
+    tiles = image.xml_element.iterfind("./Data/Image/Attachment/Tile")
+    places = tuple(
+        {a: 1e6 * v for a in SPACE if (v := number(tile.get(f"Pos{a}"))) is not None}
+        for tile in tiles
+    )
+    derived = _DERIVED.search(image.path) or any(
+        channel.get("Unit") in _TIME_UNITS for channel in channels
+    )
+    frame_ndim = min(image.ndim, 3 if image.dims[-1:] == ("S",) else 2)
+    series = Series(
+        image.path,
+        "".join(axis if len(axis) == 1 else "?" for axis in image.dims),
+        tuple(image.shape),
+        np.dtype(image.dtype),
+        frame_reader(image.shape, frame_ndim, partial(_frame, image)),
+        known({axis: plausible(1e6 * steps.get(axis, 0)) for axis in SPACE}),
+        steps.get("T") or None,
+        colors=tuple(named_color(channel.get("LUTName", "")) for channel in channels),
+        position=places[0] if places else {},
+        places=places,
+        auxiliary="it is a lifetime map or another derived image, not intensities"
+        if derived
+        else "",
+        appended=appended,
+    )
+    if image.memory_block.size >= image.nbytes:
+        return series
+    written = series.with_first(image.memory_block.size // series.dtype.itemsize)
+    return written.as_auxiliary(Caution("its scan was stopped before the end"))
+
+
+def _frame(image: Any, index: Shape) -> Array:
+    return image.frame(**dict(zip(image.dims, index, strict=False)))

@@ -1,0 +1,80 @@
+"""Nikon's `.nd2`, through nd2."""
+
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from smre_gpu import limits
+from smre_gpu.backend.arrays import Array, Shape
+from smre_gpu.errors import InputError
+from smre_gpu.io.formats.streams import BEST_DEFLATION, TRUNCATED, optional
+from smre_gpu.io.lengths import plausible
+from smre_gpu.io.series import SPACE, Contents, Series, frame_reader, known
+
+
+def read(path: Path, stack: ExitStack) -> Contents:
+    file = stack.enter_context(optional("nd2", "reading ND2").ND2File(path))
+    axes, shape = "".join(file.sizes), tuple(file.shape)
+    limits.require_image_within(shape)
+    loops = shape[: len(axes.rstrip("CYXS"))]
+    frame_bytes = file.nbytes // np.prod(loops, dtype=int)
+    frames = min(file.attributes.sequenceCount, int(np.prod(loops)))
+    if frames * frame_bytes > path.stat().st_size * (
+        BEST_DEFLATION if file.attributes.compressionType or file.is_legacy else 1
+    ):
+        raise InputError(TRUNCATED)
+
+    def frame_number(index: Shape) -> int:
+        return int(np.ravel_multi_index(index, loops)) if index else 0
+
+    def read_frame(index: Shape) -> Array:
+        return file.read_frame(frame_number(index))  # a view of the file, which the reader copies
+
+    channels = [] if file.is_legacy else file.metadata.channels or []
+    calibrated = (
+        dict(zip("XYZ", channels[0].volume.axesCalibrated, strict=True)) if channels else {}
+    )
+    sizes = dict(zip("XYZ", file.voxel_size(), strict=True))
+    firsts = [
+        frame_number(tuple(k * (a == "P") for a in axes[: len(loops)]))
+        for k in range(file.sizes.get("P", 1))
+    ]
+    places = tuple(_position(file, first) for first in firsts if channels and first < frames)
+    series = Series(
+        "",
+        axes,
+        shape,
+        np.dtype(file.dtype),
+        frame_reader(shape, len(shape) - len(loops), read_frame),
+        known({a: plausible(sizes[a]) for a in SPACE if calibrated.get(a, sizes[a] != 1)}),
+        _interval(file, frame_number(tuple(int(a == "T") for a in axes[: len(loops)])))
+        if channels
+        else None,
+        tuple(c.channel.name for c in channels),
+        lossy=file.attributes.compressionType == "lossy",
+        colors=tuple(
+            c.channel.color.r << 16 | c.channel.color.g << 8 | c.channel.color.b for c in channels
+        ),
+        position=places[0] if places else {},
+        places=places,
+    )
+    return Contents(
+        [series.with_first(frames * frame_bytes // series.dtype.itemsize)], files=[path]
+    )
+
+
+def _position(file: Any, frame: int) -> dict[str, float]:
+    return dict(
+        zip("XYZ", file.frame_metadata(frame).channels[0].position.stagePositionUm, strict=True)
+    )
+
+
+def _interval(file: Any, second: int) -> float | None:
+    """As planned, or else as it turned out between the first two time points."""
+    planned = [loop.parameters.periodMs for loop in file.experiment if loop.type == "TimeLoop"]
+    if any(planned) or not 0 < second < file.attributes.sequenceCount:
+        return planned[0] / 1000 if any(planned) else None
+    first, later = (file.frame_metadata(k).channels[0].time.relativeTimeMs for k in (0, second))
+    return float(later - first) / 1000 if later > first else None

@@ -1,0 +1,193 @@
+"""Abberior's `.obf` and `.msr`.
+
+The libraries at hand refuse a whole file for one curve or one unfinished stack, and read a stack
+only whole. The layout is that of the Imspector manual's "The OBF file format".
+"""
+
+import math
+import os
+import re
+import struct
+from collections.abc import Iterator
+from contextlib import ExitStack
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any, BinaryIO
+
+import numpy as np
+
+from smre_gpu import limits
+from smre_gpu.errors import InputError
+from smre_gpu.io.formats.streams import BEST_DEFLATION, TRUNCATED, Inflated, block_reader, stored
+from smre_gpu.io.lengths import plausible
+from smre_gpu.io.series import SPACE, Contents, Series, known
+
+_TYPES = {1: "u1", 2: "i1", 4: "u2", 8: "i2", 16: "u4", 32: "i4", 64: "f4", 128: "f8"}
+_TYPES |= {0x1000: "u8", 0x2000: "i8"}
+_DIMENSIONS = 15
+_AUXILIARY = re.compile(
+    r"(rescue|dymin)[ _-]?(info|map|probe|decision)|(?<![a-z])mask(?![a-z])|dwell|overview|preview",
+    re.IGNORECASE,
+)
+
+
+@dataclass(frozen=True)
+class _Unit:
+    metres: bool = False
+    seconds: bool = False
+    factor: float = 1.0
+
+
+@dataclass(frozen=True)
+class _Footer:
+    labels: list[str]
+    units: list[_Unit]
+    """Of the values, and then of each dimension."""
+    written: int
+    irregular: bool
+    """It has a table of positions, or is stored in chunks."""
+
+
+def read(path: Path, stack: ExitStack) -> Contents:
+    file, contents = stack.enter_context(path.open("rb")), Contents(files=[path])
+    for entry in _entries(file):
+        if isinstance(entry, str):
+            contents.passed_over.append(entry)
+        else:
+            contents.series.append(entry)
+    images = [s for s in contents.series if len(s.space) > 1]
+    if any(not s.auxiliary and not _AUXILIARY.search(s.name) for s in images):
+        reason = "its name marks it as a mask, a map of dwell times or an overview"
+        contents.series = [
+            replace(s, auxiliary=s.auxiliary or reason) if _AUXILIARY.search(s.name) else s
+            for s in contents.series
+        ]
+    contents.series = [_with_detector(s, contents.series) for s in contents.series]
+    return contents
+
+
+def _take(file: BinaryIO, layout: str) -> tuple[Any, ...]:
+    size = struct.calcsize(f"<{layout}")
+    if file.tell() + size > os.fstat(file.fileno()).st_size:
+        raise InputError(TRUNCATED)
+    return struct.unpack(f"<{layout}", file.read(size))
+
+
+def _text(file: BinaryIO, length: int) -> str:
+    return str(_take(file, f"{length}s")[0].decode("utf-8", "replace"))
+
+
+def _entries(file: BinaryIO) -> Iterator[Series | str]:
+    magic, _, position = _take(file, "10sLQ")
+    if magic != b"OMAS_BF\n\xff\xff":
+        raise ValueError("it does not begin as an OBF file does")
+    seen: set[int] = set()
+    while position:
+        file.seek(min(position, 2**62))
+        magic, version, rank = _take(file, "16sLL")
+        if magic != b"OMAS_BF_STACK\n\xff\xff" or rank > _DIMENSIONS or position in seen:
+            raise InputError(TRUNCATED)
+        seen.add(position)
+        limits.require_within(len(seen), limits.SERIES, "series", "export them to several files")
+        sizes, lengths, offsets = (_take(file, f"{_DIMENSIONS}{kind}")[:rank] for kind in "Ldd")
+        kind, compressed, _, name_length, description_length, _, data_length, position = _take(
+            file, "5L3Q"
+        )
+        name = _text(file, name_length)
+        start = file.tell() + description_length
+        footer = _footer(file, start + data_length, version, rank)
+        if kind not in _TYPES:
+            yield f"{name} was passed over: it holds no intensities"
+        elif footer.irregular:
+            yield f"{name} was passed over: it is a curve, or is not sampled evenly"
+        else:
+            dtype = np.dtype("<" + _TYPES[kind])
+            written = min(footer.written or math.prod(sizes), math.prod(sizes))
+            if written * dtype.itemsize > data_length * (BEST_DEFLATION if compressed else 1):
+                raise InputError(TRUNCATED)
+            source = (
+                Inflated(file, start, written * dtype.itemsize)
+                if compressed
+                else stored(file, start)
+            )
+            yield _series(name, sizes, lengths, offsets, footer, dtype, source).with_first(written)
+
+
+def _footer(file: BinaryIO, start: int, version: int, rank: int) -> _Footer:
+    file.seek(min(start, 2**62))
+    if version == 0:
+        _take(file, "0s")
+        return _Footer([""] * rank, [_Unit()] + [_Unit(metres=True)] * rank, 0, False)
+    size, *tables, _ = _take(file, f"{2 * _DIMENSIONS + 2}L")
+    units, written, chunks = [_Unit()] * (_DIMENSIONS + 1), 0, 0
+    if version >= 2:
+        fields = (_take(file, "18ld") for _ in range(_DIMENSIONS + 1))
+        units = [_Unit(f[0] == 1, f[4] == 1, f[18] or 1.0) for f in fields]
+    if version >= 6:
+        *_, written, chunks = _take(file, "4QL3Q")
+    file.seek(start + size)
+    labels = [_text(file, _take(file, "L")[0]) for _ in range(rank)]
+    return _Footer(labels, units, written, any(tables[:rank]) or chunks > 0)
+
+
+def _series(
+    name: str,
+    sizes: Any,
+    lengths: Any,
+    offsets: Any,
+    footer: _Footer,
+    dtype: np.dtype[Any],
+    source: Any,
+) -> Series:
+    used = [k for k in reversed(range(len(sizes))) if sizes[k] != 1]
+    axes = "".join(axis_of(footer.labels[k], footer.units[k + 1].metres, k) for k in used)
+    factors = [footer.units[k + 1].factor for k in used]
+    steps = {
+        axis: f * lengths[k] / max(sizes[k], 1)
+        for axis, k, f in zip(axes, used, factors, strict=True)
+    }
+    starts = {
+        axis: 1e6 * f * offsets[k]
+        for axis, k, f in zip(axes, used, factors, strict=True)
+        if axis in SPACE
+    }
+    shape = tuple(sizes[k] for k in used)
+    plainly_labelled = all(
+        re.fullmatch(r"(.*\s)?([XYZT]|TIME)\s*|\s*", footer.labels[k].upper()) for k in used
+    )
+    return Series(
+        name,
+        axes,
+        shape,
+        dtype.newbyteorder("="),
+        block_reader(axes, shape, dtype, source),
+        known({axis: plausible(1e6 * steps.get(axis, 0)) for axis in SPACE}),
+        steps.get("T") or None,
+        position=starts if any(starts.values()) else {},
+        auxiliary="it holds times, not intensities" * footer.units[0].seconds,
+        appended=not plainly_labelled,
+    )
+
+
+def axis_of(label: str, in_metres: bool, dimension: int) -> str:
+    """Labels are like `ExpControl X` or `x [m]`. An axis in seconds that is not T is a lifetime."""
+    words = re.sub(r"\s*(\[[^]]*]|\([^,)]*\))\s*$", "", label).upper().replace("_", " ").split()
+    last = words[-1] if words else ""
+    if last in ("X", "Y", "Z", "T", "TIME") and not {"TCSPC", "FLIM"} & set(words):
+        return last[0]
+    return "XYZ"[dimension] if in_metres and dimension < 3 and not words else "?"
+
+
+def _with_detector(entry: Series, everything: list[Series]) -> Series:
+    """Each detector of one measurement is a stack of its own, named like `Ch1 {3}`."""
+
+    def measurement(series: Series) -> str:
+        return "".join(re.findall(r"\{\d+\}", series.name))
+
+    alike = [
+        s for s in everything if (s.axes, s.shape) == (entry.axes, entry.shape) and not s.auxiliary
+    ]
+    same = [s for s in alike if measurement(s) == measurement(entry)]
+    group = same if len(same) > 1 else alike
+    places = [k for k, series in enumerate(group) if series is entry]
+    return replace(entry, detector=(places[0], len(group))) if places else entry

@@ -1,0 +1,94 @@
+"""Reading frames from a run of raw or deflated bytes."""
+
+import importlib
+import math
+import zlib
+from collections.abc import Callable
+from typing import Any, BinaryIO
+
+import numpy as np
+
+from smre_gpu.backend.arrays import Array, Shape
+from smre_gpu.errors import InputError
+from smre_gpu.io.series import Reader, frame_reader
+
+TRUNCATED = "the file is truncated or damaged; copy or export it again"
+BEST_DEFLATION = 1100
+"""Deflate cannot shrink data further than this."""
+_BLOCK = 2**20
+
+Bytes = Callable[[int, int], bytes]
+"""From an offset and a size."""
+
+
+def optional(module: str, formats: str) -> Any:
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise InputError(
+            f'{formats} needs the extra "formats"; run pip install ".[formats]" in the folder of '
+            f"smre-gpu, or pip install {module}"
+        ) from error
+
+
+def stored(file: BinaryIO, start: int) -> Bytes:
+    def read(offset: int, size: int) -> bytes:
+        file.seek(start + offset)
+        return file.read(size)
+
+    return read
+
+
+class Inflated:
+    """A zlib or gzip stream of `total` bytes. It holds one block, and starts again to go back."""
+
+    def __init__(self, file: BinaryIO, start: int, total: int) -> None:
+        self._source, self._total = stored(file, start), total
+        self._restart()
+
+    def __call__(self, offset: int, size: int) -> bytes:
+        if offset < self._position:
+            self._restart()
+        while self._position < offset and self._take(min(offset - self._position, _BLOCK)):
+            pass
+        data = self._take(size)
+        if self._position == self._total:
+            self._take(1)  # reaches the checksum
+        return data
+
+    def _restart(self) -> None:
+        self._inflater, self._position, self._consumed = (
+            zlib.decompressobj(zlib.MAX_WBITS | 32),
+            0,
+            0,
+        )
+
+    def _take(self, size: int) -> bytes:
+        parts, stop = [], self._position + size
+        while self._position < stop and not self._inflater.eof:
+            packed = self._inflater.unconsumed_tail
+            if not packed:
+                packed = self._source(self._consumed, _BLOCK // 16)
+                self._consumed += len(packed)
+            parts.append(self._inflater.decompress(packed, stop - self._position))
+            self._position += len(parts[-1])
+            if not (packed or parts[-1]):
+                break
+        return b"".join(parts)
+
+
+def block_reader(axes: str, shape: Shape, dtype: np.dtype[Any], source: Bytes) -> Reader:
+    """For pixels that follow each other in C order."""
+    split = min((axes.index(axis) for axis in "YX" if axis in axes), default=0)
+    split = min(split, max(len(shape) - 2, 0))
+    size = math.prod(shape[split:]) * dtype.itemsize
+
+    def read_frame(index: Shape) -> Array:
+        data = source(
+            size * (int(np.ravel_multi_index(index, shape[:split])) if index else 0), size
+        )
+        if len(data) < size:
+            raise InputError(TRUNCATED)
+        return np.frombuffer(data, dtype)
+
+    return frame_reader(shape, len(shape) - split, read_frame)

@@ -1,0 +1,92 @@
+"""OME-Zarr, versions 0.1 to 0.5, through zarr. Of a pyramid, the full size is read."""
+
+from collections.abc import Iterator
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from smre_gpu import limits
+from smre_gpu.errors import InputError
+from smre_gpu.io.colors import hex_color
+from smre_gpu.io.formats.streams import optional
+from smre_gpu.io.lengths import micrometres_per, plausible, seconds
+from smre_gpu.io.series import SPACE, Contents, Series, known
+
+_DEEPEST = 3
+"""A plate has rows, wells and fields."""
+
+
+def read(path: Path, stack: ExitStack) -> Contents:
+    contents = Contents(files=[path])
+    for name, group, attributes in _images(
+        optional("zarr", "reading OME-Zarr").open_group(path, mode="r"), 0
+    ):
+        contents.series += [_series(name, group, attributes, m) for m in attributes["multiscales"]]
+        limits.require_within(
+            len(contents.series), limits.SERIES, "series", "give its parts one by one"
+        )
+    if not contents.series:
+        raise InputError("it is Zarr with no OME image in it; export it as OME-Zarr")
+    return contents
+
+
+def _images(group: Any, depth: int) -> Iterator[tuple[str, Any, dict[str, Any]]]:
+    attributes = dict(group.attrs)
+    attributes = attributes.get("ome", attributes)
+    if "multiscales" in attributes:
+        yield group.path, group, attributes
+    elif depth < _DEEPEST:
+        for _, child in sorted(group.groups(), key=lambda item: (len(item[0]), item[0])):
+            yield from _images(child, depth + 1)
+
+
+def _series(
+    name: str, group: Any, attributes: dict[str, Any], multiscale: dict[str, Any]
+) -> Series:
+    dataset = multiscale["datasets"][0]
+    array = group[dataset["path"]]
+    described = [{"name": a} if isinstance(a, str) else a for a in multiscale.get("axes", "tczyx")]
+    axes = "".join(_letter(axis) for axis in described)
+    if len(axes) != array.ndim:
+        raise ValueError(f"it names {len(axes)} axes for {array.ndim}")
+    scale, origin = np.ones(array.ndim), np.zeros(array.ndim)
+    for step in (
+        *dataset.get("coordinateTransformations", ()),
+        *multiscale.get("coordinateTransformations", ()),
+    ):
+        scale, origin = (
+            scale * step.get("scale", 1),
+            origin * step.get("scale", 1) + step.get("translation", 0),
+        )
+    units = {axis: entry.get("unit") for axis, entry in zip(axes, described, strict=True)}
+    steps, starts = (
+        {
+            a: float(values[axes.index(a)]) * (micrometres_per(units[a]) or 0)
+            for a in SPACE
+            if a in axes
+        }
+        for values in (scale, origin)
+    )
+    channels = attributes.get("omero", {}).get("channels", ())
+    dtype = np.dtype(array.dtype).newbyteorder("=")
+    return Series(
+        name or str(multiscale.get("name") or ""),
+        axes,
+        tuple(array.shape),
+        dtype,
+        lambda box: np.asarray(array[box], dtype),
+        known({axis: plausible(step) for axis, step in steps.items()}),
+        seconds(scale[axes.index("T")], units["T"]) if "T" in axes else None,
+        tuple(str(channel.get("label") or "") for channel in channels),
+        colors=tuple(hex_color(channel.get("color")) for channel in channels),
+        position=starts if any(starts.values()) else {},
+    )
+
+
+def _letter(axis: dict[str, Any]) -> str:
+    name = str(axis.get("name")).upper()
+    return {"time": "T", "channel": "C"}.get(
+        str(axis.get("type")), name if name in (*"TCZYX",) else "?"
+    )

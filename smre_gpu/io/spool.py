@@ -1,0 +1,85 @@
+"""An image that is filled piece by piece in a nameless file, and is never whole in memory."""
+
+import itertools
+import math
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+
+from smre_gpu.backend.arrays import Array, Box, Image, Shape
+from smre_gpu.io.header import Header
+from smre_gpu.io.series import SPACE, Series
+
+_LARGEST_STORED = 2**16 - 1
+
+
+class Spool:
+    """Holds float32. Boxes are along the axes `space`, which are some of ZYX."""
+
+    def __init__(self, header: Header, space: str, folder: Path) -> None:
+        self.header, self._space = header, space
+        folder.mkdir(parents=True, exist_ok=True)
+        self._file = tempfile.TemporaryFile(dir=folder, prefix=".smre-")  # noqa: SIM115
+        self._file.truncate(4 * math.prod(header.shape))
+        self._ranges = np.zeros((header.count("C"), 2))
+
+    def close(self) -> None:
+        self._file.close()
+
+    def put(self, time: int, channel: int, box: Box, values: Array) -> None:
+        values = np.ascontiguousarray(values, np.float32)
+        low, high = self._ranges[channel]
+        self._ranges[channel] = min(low, values.min()), max(high, values.max())
+        offsets = self._runs(time, channel, box)
+        for offset, run in zip(offsets, values.reshape(len(offsets), -1), strict=True):
+            self._file.seek(offset)
+            self._file.write(run.data)
+
+    def get(self, time: int, channel: int, box: Box) -> Array:
+        values = np.empty([part.stop - part.start for part in box], np.float32)
+        offsets = self._runs(time, channel, box)
+        for offset, run in zip(offsets, values.reshape(len(offsets), -1), strict=True):
+            self._file.seek(offset)
+            run[:] = np.frombuffer(self._file.read(run.nbytes), np.float32)
+        return values
+
+    def volumes(self, channel: int) -> list[Image]:
+        shape: Shape = (self.header.count("T"), *map(self.header.count, self._space))
+
+        def read(box: Box) -> Array:
+            return self.get(box[0].start, channel, box[1:])[None]
+
+        return Series("", "T" + self._space, shape, np.dtype(np.float32), read).volumes(0)
+
+    def scales(self) -> tuple[tuple[float, float], ...]:
+        """For each channel, the offset and the step with which 16 bits span all of its values."""
+        return tuple(
+            (float(low), float((high - low) / _LARGEST_STORED) or 1.0) for low, high in self._ranges
+        )
+
+    def planes(self, scales: tuple[tuple[float, float], ...] = ()) -> Iterator[Array]:
+        """In the header's order; with `scales`, as 16-bit steps."""
+        *leading, height, width = self.header.shape
+        for number, index in enumerate(np.ndindex(*leading)):
+            self._file.seek(4 * number * height * width)
+            plane = np.frombuffer(self._file.read(4 * height * width), np.float32).reshape(
+                height, width
+            )
+            if scales:
+                offset, step = scales[dict(zip(self.header.axes, index, strict=False)).get("C", 0)]
+                plane = np.rint((plane.astype(np.float64) - offset) / step).astype(np.uint16)
+            yield plane
+
+    def _runs(self, time: int, channel: int, box: Box) -> list[int]:
+        """Where the equally long runs of bytes that make up a box begin."""
+        spans = dict(zip(self._space, box, strict=True))
+        depths, rows, columns = (range(*spans.get(axis, slice(1)).indices(2**62)) for axis in SPACE)
+        *leading, height, width = self.header.shape
+        offsets = []
+        for z, y in itertools.product(depths, rows[:1] if len(columns) == width else rows):
+            index = [{"T": time, "C": channel, "Z": z}[axis] for axis in self.header.axes[:-2]]
+            plane = int(np.ravel_multi_index(index, leading)) if index else 0
+            offsets.append(4 * ((plane * height + y) * width + columns.start))
+        return offsets

@@ -1,0 +1,1 @@
+"""The napari plugin. It calls only the public names of `smre_gpu`."""

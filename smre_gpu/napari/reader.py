@@ -1,0 +1,52 @@
+"""Opening the microscope makers' files as layers."""
+
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import smre_gpu
+
+Layer = tuple[Any, dict[str, Any], str]
+
+SUFFIXES = (".msr", ".obf", ".lif", ".czi", ".nd2", ".ics", ".ids")
+
+
+def get_reader(path: str | list[str]) -> Callable[[str | list[str]], list[Layer]] | None:
+    paths = [path] if isinstance(path, str) else path
+    return read_layers if all(str(name).lower().endswith(SUFFIXES) for name in paths) else None
+
+
+def read_layers(path: str | list[str]) -> list[Layer]:
+    """One for each channel of each image."""
+    paths = [path] if isinstance(path, str) else path
+    return [
+        layer
+        for name in paths
+        for recording in smre_gpu.read(name)
+        for layer in _layers(Path(name), recording)
+    ]
+
+
+def _layers(path: Path, recording: smre_gpu.Recording) -> Iterator[Layer]:
+    axes, image = recording.axes.replace("C", ""), recording.image
+    channels = (
+        np.moveaxis(image, recording.axes.index("C"), 0) if "C" in recording.axes else image[None]
+    )
+    for k, channel in enumerate(channels):
+        own = (
+            recording.channel_names[k]
+            if recording.channel_names
+            else f"channel {k}" * (len(channels) > 1)
+        )
+        options = {
+            "name": " ".join(filter(None, (path.stem, recording.name, own))),
+            "scale": [recording.spacing.get(axis, 1.0) for axis in axes],
+            "units": ["um" if axis in recording.spacing else "pixel" for axis in axes],
+            "axis_labels": list(axes.lower()),
+            "blending": "additive" if len(channels) > 1 else "translucent",
+            "rgb": False,
+        }
+        color = recording.colors[k] if recording.colors else None
+        yield channel, options | ({"colormap": f"#{color:06x}"} if color else {}), "image"

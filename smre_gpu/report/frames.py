@@ -1,0 +1,124 @@
+"""The pixels of a page, as the viewer's script takes them."""
+
+import base64
+import zlib
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from smre_gpu.backend.arrays import Array, Box, three_axes
+from smre_gpu.io.series import Series
+from smre_gpu.report.selection import Restored, Selection
+from smre_gpu.restore.raw_data import Prover
+from smre_gpu.restore.verdict import Check
+
+EVIDENCE, FAILED = 1, 2
+"""The bits of the overlay."""
+
+
+def channel_frames(series: Series, restored: Restored, selection: Selection) -> dict[str, Any]:
+    """The raw and restored pixels in 8 bits each, and the overlay, over time, z, y and x."""
+    volumes, box = restored.plan.alignment.applied(series.volumes(restored.channel)), selection.box
+    raw, result = (
+        np.stack([images[t][box] for t in selection.times])
+        for images in (volumes, restored.volumes)
+    )
+    overlay = np.zeros(raw.shape, np.uint8)
+    calibration = restored.plan.calibration
+    spacing = (
+        tuple(series.spacing[a] for a in series.space)
+        if set(series.space) <= set(series.spacing)
+        else None
+    )
+    if calibration.finding.validity != "void" and np.isfinite(raw).any():
+        prover = Prover(
+            list(raw),
+            replace(
+                calibration.settings,
+                noise=calibration.finding.noise,
+                spacing=spacing,
+                background=0.0,
+            ),
+        )
+        for k in range(len(raw)):
+            prover.of(
+                k, _Marker(overlay[k], tuple(slice(0, n) for n in raw.shape[1:]), EVIDENCE, 0)
+            )
+    if failed := [
+        (k, t) for k, t in enumerate(selection.times) if not restored.results[t].consistent
+    ]:
+        settings = replace(
+            calibration.settings, spacing=None, background=restored.results[0].background
+        )
+        check = Check(
+            series.volumes(restored.channel),
+            restored.plan.psf,
+            restored.plan.alignment,
+            "Z" in series.space,
+            settings,
+        )
+        for k, time in failed:
+            check.of(
+                time, restored.volumes[time], False, _Marker(overlay[k], box, FAILED, settings.tol)
+            )
+            _mark_listed_windows(overlay[k], box, restored, time)
+    shape = [len(raw), *three_axes(raw.shape[1:], 1)]
+    return {
+        "shape": shape,
+        "raw": _coded(raw),
+        "restored": _coded(result),
+        "overlay": _packed(overlay),
+    }
+
+
+class _Marker:
+    """Sets a bit of an overlay, which shows the `shown` box of a volume, from parts of a map."""
+
+    def __init__(self, overlay: Array, shown: Box, bit: int, least: float) -> None:
+        self._overlay, self._shown, self._bit, self._least = overlay, shown, np.uint8(bit), least
+
+    def __call__(self, box: Box, part: Array) -> None:
+        common = [
+            (max(a.start, b.start), min(a.stop, b.stop))
+            for a, b in zip(box, self._shown, strict=True)
+        ]
+        if all(start < stop for start, stop in common):
+            here, there = (
+                tuple(
+                    slice(a - s.start, b - s.start) for (a, b), s in zip(common, spans, strict=True)
+                )
+                for spans in (self._shown, box)
+            )
+            self._overlay[here] |= self._bit * (np.abs(part[there]) > self._least)
+
+
+def _mark_listed_windows(overlay: Array, shown: Box, restored: Restored, time: int) -> None:
+    """Near an edge a check is lenient, so the run's own worst windows are added."""
+    separate = restored.plan.layout.separate
+    for window in restored.results[time].failed_windows:
+        sides = [1 if axis < separate else window.side for axis in range(len(shown))]
+        box = tuple(
+            slice(start, start + side) for start, side in zip(window.corner, sides, strict=True)
+        )
+        _Marker(overlay, shown, FAILED, 0)(box, np.ones(sides))
+
+
+def _coded(values: Array) -> dict[str, Any]:
+    """A value is `low + span * (code / 255) ** power`. Small counts are exact; else dark gets more
+    codes.
+    """
+    finite = np.isfinite(values)
+    low, high = (
+        (float(values[finite].min()), float(values[finite].max())) if finite.any() else (0.0, 1.0)
+    )
+    shifted = np.where(finite, values, low).astype(np.float32) - np.float32(low)
+    exact = high - low <= 255 and np.array_equal(shifted, np.rint(shifted))
+    span, power = (255.0, 1) if exact else (high - low or 1.0, 2)
+    codes = np.rint(255 * np.clip(shifted / span, 0, 1) ** (1 / power)).astype(np.uint8)
+    white = max(float(np.quantile(shifted.ravel()[::5], 0.999)), 0.2 * (high - low)) or 1.0
+    return {"low": low, "span": span, "power": power, "white": white, "codes": _packed(codes)}
+
+
+def _packed(codes: Array) -> str:
+    return base64.b64encode(zlib.compress(codes.tobytes(), 3)).decode()

@@ -1,0 +1,119 @@
+"""A paragraph for a paper, which says what the run did and nothing else."""
+
+import numpy as np
+
+from smre_gpu import __version__
+from smre_gpu.io.series import Series
+from smre_gpu.model.regularizers import Learned
+from smre_gpu.psf.arrays import measure_fwhm
+from smre_gpu.report.selection import Restored
+
+
+def methods(series: Series, restored: Restored) -> str:
+    calibration, results = restored.plan.calibration, restored.results
+    settings, first = calibration.settings, results[0]
+    sentences = [
+        f"Images were {'denoised' if calibration.psf is None else 'deconvolved'} "
+        f"with smre-gpu {__version__} "
+        f"by statistical multiresolution estimation, with the data modelled as {first.noise}.",
+        *_corrections(restored),
+        *_psf(series, restored),
+    ]
+    if np.ndim(first.background):
+        sentences.append("A background image was included in the model.")
+    elif first.background or calibration.background_estimated:
+        source = ", estimated from the image," * calibration.background_estimated
+        sentences.append(
+            f"An even background of {first.background:.4g}{source} was included in the model."
+        )
+    level = f"a simultaneous confidence of {100 * settings.confidence:g}%"
+    if settings.threshold:
+        level = f"thresholds of {', '.join(f'{z:g}' for z in first.threshold)} standard deviations"
+    sentences.append(
+        "The fitted image was required to agree with the data in every window of side "
+        f"{', '.join(map(str, first.windows))} pixels, at {level}."
+    )
+    sentences += _estimate(restored)
+    sentences.append(
+        "The result met all windows."
+        if all(r.consistent for r in results)
+        else "Some windows were not met."
+    )
+    if first.validity != "exact":
+        sentences.append(f"For this noise the confidence statement is {first.validity}.")
+    return " ".join(sentences)
+
+
+def _corrections(restored: Restored) -> list[str]:
+    alignment, bleaching = restored.plan.alignment, restored.plan.bleaching
+    done = {
+        f"Every other line was moved by {abs(alignment.line_shift)} pixels.": alignment.line_shift,
+        "Planes were aligned by whole pixels.": any(
+            moves is not None for moves in alignment.offsets
+        ),
+        "Bleaching was modelled as a gain that falls along z.": bleaching.along_z is not None,
+        "Bleaching was modelled as a gain that falls over time.": bleaching.over_time is not None,
+    }
+    return [sentence for sentence, applies in done.items() if applies]
+
+
+def _psf(series: Series, restored: Restored) -> list[str]:
+    psf, estimated = restored.plan.psf, restored.results[0].fwhm
+    if psf is None:
+        return []
+    listed = ", ".join(
+        f"{1000 * width * series.spacing[axis]:.3g} nm in {axis.lower()}"
+        if axis in series.spacing
+        else f"{width:.3g} pixels in {axis.lower()}"
+        for width, axis in zip(
+            estimated or measure_fwhm(psf), series.space[-psf.ndim :], strict=True
+        )
+    )
+    source = (
+        "as sampled"
+        if not estimated
+        else "assumed, since the image could not tell it"
+        if restored.plan.calibration.psf_in_doubt
+        else "estimated from the image"
+    )
+    planes = ["Each plane was restored by itself."] * (restored.plan.layout.count > 1)
+    return [
+        f"The point spread function, {source}, had a full width at half maximum of {listed}.",
+        *planes,
+    ]
+
+
+def _estimate(restored: Restored) -> list[str]:
+    settings, results = restored.plan.calibration.settings, restored.results
+    regularizer, strength = results[0].regularizer, results[0].strength
+    iterations, error = (
+        max(getattr(r, name) for r in results) for name in ("iterations", "error_estimate")
+    )
+    solved = (
+        f"{settings.solver.upper()} ran for {iterations} iterations, to an estimated "
+        f"relative error of {100 * error:.2g}%."
+    )
+    if isinstance(regularizer, Learned):
+        changed = f", and its smoothing was set to a strength of {strength:.3g}" * (
+            strength != regularizer.neutral
+        )
+        proposed = (
+            "A learned prior, a neural network trained on simulated scenes "
+            f"alone, proposed the image{changed}."
+        )
+        if not iterations:
+            return [proposed, "The proposal was not changed by the test."]
+        return [
+            proposed,
+            "The result is the nearest image that meets the windows, leaving out "
+            "any place where none could.",
+            solved,
+        ]
+    if settings.estimate != "sharp":
+        return [f"Within that region, the {regularizer.name} roughness was minimised.", solved]
+    chosen = "set" if settings.strength else "chosen by cross-validation on held-out data"
+    return [
+        f"Within that region, the likelihood was maximised with the {regularizer.name} penalty at "
+        f"a strength of {strength:.3g}, {chosen}.",
+        solved,
+    ]

@@ -1,0 +1,114 @@
+"""One page for a batch, with the files that need a look first."""
+
+from collections import Counter
+from collections.abc import Sequence
+from html import escape
+from pathlib import Path
+from urllib.parse import quote
+
+import imagecodecs
+import numpy as np
+
+from smre_gpu.errors import InputError
+from smre_gpu.io.files import write_text
+from smre_gpu.io.reading import open_images
+from smre_gpu.report.document import document, listed, picture
+from smre_gpu.report.outcome import LEVELS, Outcome, differing_estimates
+from smre_gpu.report.selection import display_colors
+
+OVERVIEW_NAME = "smre-overview.html"
+_SIDE = 160
+_MOST_THUMBNAILS = 1000
+_COUNTED = {
+    "failed": "could not be restored",
+    "rejected": "rejected",
+    "doubtful": "in need of a look",
+    "good": "in agreement with the data",
+}
+
+
+def write_overview(folder: Path, outcomes: Sequence[Outcome]) -> Path:
+    ordered = sorted(outcomes, key=lambda outcome: LEVELS.index(outcome.judgement.level))
+    counts = Counter(outcome.judgement.level for outcome in ordered)
+    lead = f"Of {len(ordered)} images: " + ", ".join(
+        f"{count} {_COUNTED[level]}" for level, count in counts.items()
+    )
+    remarks = [
+        differing_estimates(outcomes),
+        f"only the first {_MOST_THUMBNAILS} have a thumbnail" * (len(ordered) > _MOST_THUMBNAILS),
+    ]
+    rows = "\n".join(
+        _row(outcome, folder, k < _MOST_THUMBNAILS) for k, outcome in enumerate(ordered)
+    )
+    body = (
+        '<div class="verdict '
+        f'{ordered[0].judgement.level}"><strong>{lead}.</strong>'
+        f"{listed(filter(None, remarks))}</div>"
+        "<table "
+        f'class="batch"><tr><th></th><th>Input</th><th>Verdict</th><th>PSF</th><th>Open</th></tr>\n{rows}</table>'
+    )
+    write_text(folder / OVERVIEW_NAME, document(f"Results in {folder.resolve().name}", body))
+    return folder / OVERVIEW_NAME
+
+
+def _row(outcome: Outcome, folder: Path, pictured: bool) -> str:
+    judgement, output, links, thumbnail = outcome.judgement, outcome.output, "", ""
+    if output is not None:
+        targets = {
+            "viewer": output.with_suffix(".html"),
+            "image": output,
+            "record": output.with_suffix(".json"),
+        }
+        links = "<br>".join(
+            "<a "
+            f'href="{quote(path.relative_to(folder).as_posix(), errors="surrogateescape")}">'
+            f"{name}</a>"
+            for name, path in targets.items()
+            if path.exists()
+        )
+        thumbnail = _thumbnail(output) if pictured else ""
+    given = outcome.record.get("settings", {}).get("psf") or []
+    psfs = [f"{estimate} (estimated)" for estimate in outcome.estimates] or [
+        str(p.get("fwhm") or p.get("file")) for p in given
+    ]
+    remarks = listed(filter(None, [outcome.message, *outcome.warnings]))
+    verdict = f"<strong>{escape(judgement.sentence)}</strong>{remarks}"
+    cells = thumbnail, escape(outcome.label), verdict, "<br>".join(map(escape, psfs)), links
+    return f'<tr class="{judgement.level}">{"".join(f"<td>{cell}</td>" for cell in cells)}</tr>'
+
+
+def _thumbnail(path: Path) -> str:
+    """The middle plane of the first time point, in the channels' colours."""
+    try:
+        with open_images(path) as contents:
+            series = contents.series[0]
+            box = tuple(
+                slice(0, n)
+                if a in series.space[-2:] or series.count("Y") == 1
+                else slice(n // 2, n // 2 + 1)
+                for a, n in zip(series.space, series.volume_shape, strict=True)
+            )
+            channels = list(range(min(series.count("C"), 6)))
+            planes = [
+                np.atleast_2d(np.squeeze(series.volume(0, channel, box))).astype(np.float32)
+                for channel in channels
+            ]
+    except InputError:
+        return ""
+    image = 0
+    for plane, color in zip(planes, display_colors(series, channels), strict=True):
+        step = -(-max(plane.shape) // _SIDE)
+        for axis in (0, 1):
+            starts = np.arange(0, plane.shape[axis], step)
+            plane = np.add.reduceat(plane, starts, axis) / np.expand_dims(
+                np.diff([*starts, plane.shape[axis]]), 1 - axis
+            )
+        low, high = plane.min(), np.quantile(plane, 0.998)
+        image = image + np.clip((plane - low) / (high - low + 1e-30), 0, 1)[
+            ..., None
+        ] ** 0.7 * list(color.to_bytes(3))
+    return picture(
+        bytes(imagecodecs.jpeg8_encode(np.minimum(image, 255).astype(np.uint8), 85)),
+        "jpeg",
+        path.name,
+    )

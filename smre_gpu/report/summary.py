@@ -1,0 +1,44 @@
+"""A batch as a table for a spreadsheet."""
+
+import csv
+import io
+from collections.abc import Sequence
+from pathlib import Path
+
+from smre_gpu.io.files import write_text
+from smre_gpu.report.outcome import Outcome
+
+SUMMARY_NAME = "smre-summary.csv"
+
+
+def write_summary(folder: Path, outcomes: Sequence[Outcome]) -> Path:
+    text = io.StringIO()
+    table = csv.writer(text)
+    table.writerow(
+        [
+            "input",
+            "status",
+            "output",
+            "seconds",
+            "converged",
+            "consistent",
+            "message",
+            "estimated psf",
+        ]
+    )
+    for outcome in outcomes:
+        flags = [
+            all(result[name] for result in outcome.results) if outcome.results else ""
+            for name in ("converged", "consistent")
+        ]
+        message = "; ".join(filter(None, [outcome.message, *outcome.warnings, *outcome.notes]))
+        cells = [outcome.label, outcome.status, outcome.output or "", f"{outcome.seconds:.1f}"]
+        widths = " ".join(str(estimate).removeprefix("--fwhm ") for estimate in outcome.estimates)
+        table.writerow(_as_text(str(cell)) for cell in (*cells, *flags, message, widths))
+    write_text(folder / SUMMARY_NAME, text.getvalue(), "utf-8-sig")  # the mark is for Excel
+    return folder / SUMMARY_NAME
+
+
+def _as_text(cell: str) -> str:
+    """A spreadsheet would run a cell that starts like a formula."""
+    return "'" + cell if cell.lstrip().startswith(("=", "+", "-", "@")) else cell

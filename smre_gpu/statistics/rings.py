@@ -1,0 +1,60 @@
+"""Fourier ring correlation between the two halves of an image's photons.
+
+With `P` the image's power in a ring and `N` that of its noise, the halves' correlation is
+`(P - N) / (P + N)` on average over all ways to split them, so no split has to be drawn.
+"""
+
+import math
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+import scipy.fft
+from scipy import ndimage
+
+from smre_gpu.backend.arrays import Array
+
+THRESHOLD = 1 / 7
+_FADE = 0.125
+"""The share of each side that fades to zero, lest the edges pass for fine detail."""
+_MOST_RINGS = 128
+_SMOOTHING = 1.2
+"""In rings."""
+
+
+def ring_resolution(planes: Iterable[Array], poisson: bool, spacing: Sequence[float]) -> float:
+    """The period at which the correlation falls to `THRESHOLD`, over equally shaped host planes."""
+    power, noise = 0.0, 0.0
+    for plane in planes:
+        measured = np.isfinite(plane)
+        fades = (
+            np.minimum(np.minimum(np.arange(n) + 0.5, n - 0.5 - np.arange(n)) / (_FADE * n), 1)
+            for n in plane.shape
+        )
+        inside = (
+            1.0
+            if measured.all()
+            else ndimage.uniform_filter(ndimage.minimum_filter(measured, 9) * 1.0, 9)
+        )
+        window, values = np.sin(np.pi / 2 * np.outer(*fades) * inside) ** 2, np.nan_to_num(plane)
+        mean = np.sum(values * window) / (window.sum() + 1e-30)
+        power = power + np.abs(scipy.fft.rfft2((values - mean) * window)) ** 2
+        noise += np.sum(window**2 * (values if poisson else 1))
+    y, x = np.fft.fftfreq(plane.shape[0], spacing[0]), np.fft.rfftfreq(plane.shape[1], spacing[1])
+    count = min(min(plane.shape) // 2, _MOST_RINGS)
+    width = 0.5 / max(spacing) / count
+    rings = np.rint(np.hypot(y[:, None], x) / width).astype(int).ravel()
+    mean_power = (np.bincount(rings, np.ravel(power)) / np.maximum(np.bincount(rings), 1))[
+        1 : count + 1
+    ]
+    curve = ndimage.gaussian_filter1d(
+        (mean_power - noise) / (mean_power + noise + 1e-300), _SMOOTHING
+    )
+    # The fall that leaves the most above the threshold before it; a chance dip is passed over.
+    last = int(np.argmax(np.cumsum(curve - THRESHOLD)))
+    if curve[: last + 1].max() < 2 * THRESHOLD:
+        return math.inf
+    if last == count - 1:
+        return float(2 * max(spacing))
+    return float(
+        1 / (width * (last + 1 + (curve[last] - THRESHOLD) / (curve[last] - curve[last + 1])))
+    )
