@@ -2,8 +2,8 @@
 
     python -m benchmarks.quality
 
-"RL best" stops at the iteration nearest the truth, which no user can do. Exits with 1 if a set's
-mean is under 0.2 dB above it, a case is over 0.7 dB below it, or unseen photons are fitted worse.
+"RL best" stops at the iteration nearest the truth, which no user can do. It also measures what
+the default invents, and how it predicts unseen photons. Exits with 1 if a limit is missed.
 """
 
 import argparse
@@ -15,8 +15,8 @@ from scipy.special import xlogy
 from skimage import metrics, restoration
 
 import smre_gpu
-from benchmarks.common import SHARED, best_iterate, print_row, psnr, read
-from smre_gpu.io.reading import open_images
+from benchmarks import invention
+from benchmarks.common import SHARED, Limits, best_iterate, print_row, psnr, read
 from smre_gpu.simulate import SCENES, simulate
 
 RAW_COUNTS = {
@@ -30,11 +30,20 @@ RAW_COUNTS = {
 PROFILES = ("gaussian", "mixed", "lorentzian")
 
 
-def phantoms():
-    with (SHARED / "phantoms/baseline.tsv").open() as file:
+def published(folder, dimensions=("2d", "3d")):
+    with (SHARED / folder / "baseline.tsv").open() as file:
         for row in csv.DictReader(file, delimiter="\t"):
-            raw, truth = (read(f"phantoms/{row['case']}_{kind}.tif") for kind in ("raw", "truth"))
-            yield row["case"], raw, read(f"phantoms/{row['psf']}"), truth, float(row["rl_best_db"])
+            if row["case"].split("_")[-2] in dimensions:
+                raw, truth = (
+                    read(f"{folder}/{row['case']}_{kind}.tif") for kind in ("raw", "truth")
+                )
+                yield (
+                    row["case"],
+                    raw,
+                    read(f"{folder}/{row['psf']}"),
+                    truth,
+                    float(row["rl_best_db"]),
+                )
 
 
 def simulated(seed):
@@ -73,8 +82,8 @@ def score(title, cases):
         "gain",
         header=True,
     )
-    gains = []
-    for name, raw, psf, truth, published in cases:
+    gains, table = [], []
+    for name, raw, psf, truth, known in cases:
         image, kernel = raw.astype(np.float32), (psf / psf.sum()).astype(np.float32)
         best = best_iterate(image, kernel, lambda x, _, truth=truth: -psnr(x, truth))[1]
         results = [
@@ -85,20 +94,20 @@ def score(title, cases):
             smre_gpu.deconvolve(raw, psf).image,
         ]
         scores = [psnr(result, truth) for result in results]
-        scores[3] = published or scores[3]
+        scores[3] = known or scores[3]
         likeness = (
             metrics.structural_similarity(r, truth, data_range=truth.max()) for r in results
         )
         gains.append(scores[4] - scores[3])
+        table.append(scores)
         cells = (f"{db:.2f} ({ssim:.2f})" for db, ssim in zip(scores, likeness, strict=True))
         print_row(name, *cells, f"{gains[-1]:+.2f}")
-    print(f"\nmean gain {np.mean(gains):+.2f} dB, worst {min(gains):+.2f} dB")
+    print_row("mean", *(f"{db:.2f}" for db in np.mean(table, axis=0)), f"{np.mean(gains):+.2f}")
     return gains
 
 
 def halves(name):
-    with open_images(SHARED / f"sted/{name}.tif") as contents:
-        counts = contents.series[0].volume().astype(np.int64)
+    counts = smre_gpu.read(SHARED / f"sted/{name}.tif")[0].image.astype(np.int64)
     first = np.random.default_rng(1).binomial(counts, 0.5)
     return first, counts - first
 
@@ -124,22 +133,34 @@ def held_out():
 
 
 def main():
+    sets = {
+        "specimens-2d": (lambda _: published("specimens", ["2d"]), 1.1, -0.1),
+        "specimens-3d": (lambda _: published("specimens", ["3d"]), 1.3, -0.1),
+        "phantoms": (lambda _: published("phantoms"), 0.5, -0.5),
+        "simulated": (simulated, 0.5, -0.5),
+        "bars": (lambda _: bars(), None, None),
+    }
+    everything = [*sets, "invention", "held-out"]
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seed", type=int, default=2026, help="of the simulated set")
-    parser.add_argument("--only", choices=["simulated", "phantoms", "bars", "held-out"])
-    arguments = parser.parse_args()
-    parts = [arguments.only] if arguments.only else ["simulated", "phantoms", "bars", "held-out"]
+    parser.add_argument("--seed", type=int, default=2026, help="of the simulated images")
+    parser.add_argument("--only", choices=everything, action="append")
+    arguments, limits = parser.parse_args(), Limits()
+    parts = arguments.only or everything
     if not SHARED.is_dir():
         print(f"{SHARED} is absent, so only simulated scenes are scored")
-        parts = ["simulated"]
-    sets = {"simulated": simulated(arguments.seed), "phantoms": phantoms(), "bars": bars()}
-    gains = {name: score(name, cases) for name, cases in sets.items() if name in parts}
-    passed = all(
-        np.mean(g) >= 0.2 and min(g) >= -0.7 for name, g in gains.items() if name != "bars"
-    )
+        parts = [part for part in parts if part in ("simulated", "invention")]
+    for name, (cases, mean, worst) in sets.items():
+        if name in parts:
+            gains = score(name, cases(arguments.seed))
+            limits.at_least(f"{name}: mean gain on RL best, dB", np.mean(gains), mean)
+            limits.at_least(f"{name}: least gain, dB", min(gains), worst)
+    if "invention" in parts:
+        invention.report(
+            lambda raw, psf: smre_gpu.deconvolve(raw, psf).image, arguments.seed, limits
+        )
     if "held-out" in parts:
-        passed &= max(held_out()) <= 1.005
-    return 0 if passed else 1
+        limits.at_most("Worst deviance on unseen photons, over RL best's", max(held_out()), 1.005)
+    return limits.report()
 
 
 if __name__ == "__main__":

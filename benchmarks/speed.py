@@ -25,6 +25,7 @@ import smre_gpu
 from benchmarks import rivals
 from benchmarks.common import SHARED, distance, print_row, read, timed
 from smre_gpu.backend.devices import select_backend
+from smre_gpu.model.observation import Observation
 from smre_gpu.model.penalised import Model
 from smre_gpu.model.scales import measure_scales
 from smre_gpu.model.settings import Settings
@@ -78,10 +79,10 @@ def iteration(repeats):
         data = counts(shape, 10, psf)[None]
         region = Region(data, True, FIVE_SIDES, thresholds(shape, FIVE_SIDES, 0.9))
         scales = measure_scales(data, 0.0, True, 1.0)
-        for estimate, strength in (("sharp", 0.1), ("conservative", 1.0)):
+        for estimate, prior, strength in (("sharp", "steered", 0.1), ("conservative", None, 1.0)):
             for name in ("admm", "papc"):
-                settings = Settings.from_keywords(estimate=estimate, solver=name)
-                model = Model(data, 0.0, True, scales, psf, settings)
+                settings = Settings.from_keywords(estimate=estimate, regularizer=prior, solver=name)
+                model = Model(Observation(data, 0.0, True), scales, psf, settings)
                 solver = model.solver(strength, region)
                 solve(solver, tol=0.01, max_iter=11)  # so that violated windows are carried
 

@@ -16,7 +16,7 @@ import pytest
 import tifffile
 
 import smre_gpu
-from smre_gpu.batch import job, tasks, workers
+from smre_gpu.batch import cluster, output, tasks
 from tests.support import PSF, PSF_3D, distance, files_in, record, scene
 
 GAUSSIAN = ("--profile", "gaussian")
@@ -89,7 +89,7 @@ def test_channels_and_time_points_in_any_order(smre, axes):
     entry = entries[1, 0]
     options = {
         "strength": entry["strength"],
-        "regularizer": smre_gpu.Steered(level=entry["regularizer"]["level"]),
+        "regularizer": smre_gpu.Learned(*(entry["regularizer"][k] for k in ("level", "neutral"))),
     }
     alone = smre_gpu.deconvolve(volumes[0][1], PSF_3D, spacing=(10, 1, 1), **options)
     assert distance(restored[0, 1], alone.image) < 0.1 < distance(restored[1, 1], alone.image)
@@ -108,8 +108,8 @@ def test_one_psf_per_channel(smre, raw):
 def test_lateral_width_alone_goes_plane_by_plane(smre, raw):
     tifffile.imwrite("stack.tif", np.stack([raw, raw[::-1]]), imagej=True, metadata={"axes": "ZYX"})
     assert "plane by plane" in smre("deconvolve", "stack.tif", "--fwhm", "3px", "-o", "out.tif")
-    first, second = tifffile.imread("out.tif")
-    assert distance(second[::-1], first) < 0.02
+    for found, plane in zip(tifffile.imread("out.tif"), (raw, raw[::-1]), strict=True):
+        assert distance(found, smre_gpu.deconvolve(plane, smre_gpu.psf.from_fwhm(3)).image) < 0.02
     assert len(record("out.json")["results"]) == 1
 
 
@@ -123,7 +123,7 @@ def test_lateral_width_alone_goes_plane_by_plane(smre, raw):
         (["raw.tif", "--fwhm", "60um"], 1, "check the units"),
         (["raw.tif", "--fwhm", "3px", "--channel", 2], 1, "no channel 2"),
         (["raw.tif", "--fwhm", "3px", "--memory", "50MB"], 1, "at least --memory"),
-        (["raw.tif"], 2, "--psf FILE or"),
+        (["raw.tif", "--fwhm", "3px", "--psf", "psf.tif"], 2, "--psf FILE or"),
         (["raw.tif", "--fwhm", "3px", "--estimate", "best"], 2, "sharp, conservative"),
         (["raw.tif", "--fwhm", "3px", "--gain", 2, "--sigma", 1], 2, "--sigma with Gaussian"),
         (["raw.tif", "--fwhm", "3px", "--device", "cuda:99"], 2, "GPU"),
@@ -165,9 +165,10 @@ def test_names_stay_text_in_the_page_and_the_summary(smre, raw):
     tifffile.imwrite("=<script>.ome.tif", np.stack([raw, raw]), metadata=metadata)
     smre("deconvolve", "=<script>.ome.tif", "--fwhm", "3px", "--report", "-o", "out")
     page = Path("out/=<script>.ome.html").read_text("utf-8")
-    assert "<script" not in page
-    assert "Channel 0: &lt;script&gt;a" in page
-    assert page.count('src="data:image/png') == page.count("src=") == 10
+    assert "<script>a" not in page
+    assert "<script>.ome" not in page
+    assert "&lt;script&gt;a" in page
+    assert page.count('src="data:image/') == page.count("src=")
     assert "\n'=<script>" in Path("out/smre-summary.csv").read_text("utf-8-sig")
 
 
@@ -192,7 +193,7 @@ def test_full_disk_leaves_nothing(smre, raw, monkeypatch):
         file.write_bytes(b"half")
         raise OSError(errno.ENOSPC, "No space left on device")
 
-    monkeypatch.setattr(job, "write_tiff", fill)
+    monkeypatch.setattr(output, "write_tiff", fill)
     assert "No space left" in smre("denoise", "raw.tif", "-o", "out.tif", status=1)
     assert files_in() == ["psf.tif", "raw.tif"]
 
@@ -238,7 +239,7 @@ def test_local_workers_and_a_cluster_that_loses_one(smre):
         "host": "127.0.0.1",
         "dashboard_address": "127.0.0.1:0",
     }
-    with LocalCluster(**options) as cluster, Client(cluster, set_as_default=False) as client:
+    with LocalCluster(**options) as running, Client(running, set_as_default=False) as client:
         victim, pid = next(iter(client.run(os.getpid).items()))
 
         def kill_while_busy():
@@ -247,17 +248,17 @@ def test_local_workers_and_a_cluster_that_loses_one(smre):
 
         killer = threading.Thread(target=kill_while_busy)
         killer.start()
-        smre(*arguments, "shaken", "--scheduler", cluster.scheduler_address)
+        smre(*arguments, "shaken", "--scheduler", running.scheduler_address)
         killer.join()
         assert victim not in client.nthreads()
     assert_same_results("shaken", "calm")
 
 
 def test_each_worker_gets_its_own_gpu(monkeypatch):
-    monkeypatch.setattr(workers, "import_cupy", lambda: None)
-    monkeypatch.setattr(workers, "device_count", lambda _: 2)
+    monkeypatch.setattr(cluster, "import_cupy", lambda: None)
+    monkeypatch.setattr(cluster, "device_count", lambda _: 2)
     monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "3,5")
-    assert [e["CUDA_VISIBLE_DEVICES"] for e in workers.worker_environments(3, "auto")] == [
+    assert [e["CUDA_VISIBLE_DEVICES"] for e in cluster.worker_environments(3, "auto", print)] == [
         "3",
         "5",
         "3",

@@ -3,7 +3,6 @@
 import struct
 import tempfile
 from pathlib import Path
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -12,11 +11,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from smre_gpu import InputError
+from smre_gpu.io.formats.obf import axis_of
+from smre_gpu.io.header import Header
 from smre_gpu.io.lengths import parse_lengths
 from smre_gpu.io.reading import Overrides, open_images
 from smre_gpu.io.series import Series, images_in
-from smre_gpu.io.vendors import _obf_axis
-from smre_gpu.io.writing import Header, save_image
+from smre_gpu.io.writing import save_image
 from tests.support import SHARED, files_in, needs_shared, scene
 
 COUNTS = scene().raw
@@ -135,7 +135,7 @@ def test_ome_metadata_that_contradict_the_pages(tmp_path, claimed):
     tifffile.tiffcomment(path, xml)
     ((series, values),) = load(path)
     np.testing.assert_array_equal(values, STACK)
-    assert "contradict" in series.notes[0]
+    assert ("not written" if claimed == 9 else "contradict") in series.notes[0]
 
 
 def test_sweeps_are_passed_over_and_positions_are_series():
@@ -145,10 +145,8 @@ def test_sweeps_are_passed_over_and_positions_are_series():
     assert "sweep" in images_in(entry("λYX"))
     assert "curve" in images_in(entry("TCX"))
     np.testing.assert_array_equal([image.volume() for image in images_in(entry("MYX"))], STACK)
-    footer = SimpleNamespace(
-        dimension_labels=["ExpControl X", "TCSPC Time", "ExpControl T"], si_dimensions=[]
-    )
-    assert [_obf_axis(footer, k) for k in range(3)] == ["X", "?", "T"]
+    labels = ["ExpControl X", "TCSPC Time", "ExpControl T"]
+    assert [axis_of(label, False, k) for k, label in enumerate(labels)] == ["X", "?", "T"]
 
 
 @pytest.mark.parametrize(

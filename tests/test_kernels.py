@@ -45,7 +45,7 @@ def test_numba_matches_array_code(shape, dtype, seed):
 
 def test_every_loop_runs_from_the_cache_in_a_process_that_never_compiles():
     code = """
-from smre_gpu.backend.cpu.jit import announcing_compilation
+from smre_gpu.backend.compiling import announcing_compilation
 from tests.test_kernels import mismatches
 with announcing_compilation(lambda: print("compiling")):
     print([mismatches((2, 3, 5, 9), dtype) for dtype in ("float32", "float64")])

@@ -137,13 +137,23 @@ def test_hot_pixel_is_named_and_harms_nothing(estimate):
     assert (result.failed_windows[0].corner, result.failed_windows[0].side) == ((20, 30), 1)
 
 
-def test_saturation_is_named_and_stays_local():
+@pytest.mark.parametrize("regularizer", ["learned", "steered"])
+def test_saturation_is_named_and_stays_local(regularizer):
     image = scene("spots", peak=300).raw
     clipped = np.minimum(image, 255).astype(np.uint8)
-    result, far = deconvolve(clipped, PSF), ~ndimage.maximum_filter(image >= 255, 13)
+    result = deconvolve(clipped, PSF, regularizer=regularizer)
+    far = ~ndimage.maximum_filter(image >= 255, 13)
     assert any("saturated at 255" in note for note in result.notes)
     assert (
-        distance(result.image[far], deconvolve(image, PSF, strength=result.strength).image[far])
+        distance(
+            result.image[far],
+            deconvolve(
+                image,
+                PSF,
+                regularizer=result.regularizer if regularizer == "learned" else regularizer,
+                strength=result.strength,
+            ).image[far],
+        )
         < 0.1
     )
 
@@ -195,7 +205,8 @@ def test_result_scales_with_the_values(factor, counts, rng):
 @pytest.mark.parametrize("peak", [1.5, 100])
 @pytest.mark.parametrize("regularizer", [None, "curvature"])
 def test_total_intensity_is_kept(peak, regularizer):
-    raw = np.pad(scene("spots", (80, 80), peak).raw, 10)
+    light = ndimage.convolve(np.pad(scene("spots", (80, 80), peak).truth, 10), PSF)
+    raw = np.random.default_rng(0).poisson(np.maximum(light, 0))
     assert deconvolve(raw, PSF, regularizer=regularizer).image.sum() == pytest.approx(
         raw.sum(), rel=0.01
     )
@@ -229,10 +240,13 @@ def test_psf_larger_and_deeper_than_the_image():
     )
 
 
-def test_mirrored_image_gives_the_mirrored_result():
+def test_steered_gives_a_mirrored_image_the_mirrored_result():
     raw = scene("filaments").raw
-    mirrored = deconvolve(raw[::-1], PSF, strength=0.02).image
-    assert distance(mirrored[::-1], deconvolve(raw, PSF, strength=0.02).image) < 0.005
+    straight, mirrored = (
+        deconvolve(image, PSF, regularizer="steered", strength=0.02).image
+        for image in (raw, raw[::-1])
+    )
+    assert distance(mirrored[::-1], straight) < 0.005
 
 
 def test_flat_psf_restores_a_stack_plane_by_plane():
@@ -248,7 +262,9 @@ def test_flat_psf_restores_a_stack_plane_by_plane():
     [
         ((240, 260), "6MB", {}),
         ((60, 420), "2.6MB", {"estimate": "conservative"}),
-        ((8, 40, 200), "24MB", {"spacing": (10, 1, 1), "tol": 1e-3}),
+        ((240, 260), "6MB", {"regularizer": "steered"}),
+        ((8, 40, 200), "24MB", {"spacing": (10, 1, 1), "tol": 1e-3, "regularizer": "steered"}),
+        ((8, 40, 400), "24MB", {"spacing": (10, 1, 1)}),
     ],
 )
 def test_tiles_match_the_whole_and_leave_no_seams(shape, memory, options):
@@ -259,13 +275,20 @@ def test_tiles_match_the_whole_and_leave_no_seams(shape, memory, options):
     assert distance(tiled.image, whole.image) < 0.01
     # A seam would be a column where the difference jumps by more than the solver's tolerance.
     jumps = np.diff(tiled.image - whole.image).reshape(-1, shape[-1] - 1)
+    if whole.regularizer.name == "learned":
+        jumps = jumps[:, 16:-16]  # no seam lies here, where its guess past the frame counts
     assert np.sqrt(np.mean(jumps**2, axis=0)).max() < 0.005 * np.sqrt(np.mean(whole.image**2))
 
 
-def test_stopping_is_explained():
-    assert deconvolve(scene().raw, PSF, max_iter=3).stop_reason == "max_iter"
+@pytest.mark.parametrize(
+    "options", [{"regularizer": "steered"}, {"threshold": 2.8, "tol": 1e-4}], ids=str
+)
+def test_stopping_is_explained(options):
+    assert deconvolve(scene().raw, PSF, max_iter=3, **options).stop_reason == "max_iter"
     seen = []
-    stopped = deconvolve(scene().raw, PSF, callback=lambda p: seen.append(p) or len(seen) == 2)
+    stopped = deconvolve(
+        scene().raw, PSF, callback=lambda p: seen.append(p) or len(seen) == 2, **options
+    )
     assert (stopped.stop_reason, stopped.converged, stopped.history) == (
         "callback",
         False,

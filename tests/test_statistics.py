@@ -7,8 +7,8 @@ from scipy import ndimage
 import smre_gpu
 from benchmarks.confidence import coverage
 from smre_gpu import Gaussian, Poisson, check
+from smre_gpu.calibration.noise import estimate_noise
 from smre_gpu.io.reading import open_images
-from smre_gpu.statistics.noise_estimation import estimate_noise
 from tests.support import PSF, SHARED, needs_shared, scene
 
 

@@ -1,5 +1,6 @@
 """What must keep working: public signatures, command-line options, the record, and the examples."""
 
+import ast
 import dataclasses
 import inspect
 import re
@@ -49,9 +50,58 @@ def public_surface():
             yield f"smre {name} {' '.join(option.opts + option.secondary_opts)} = {default}"
 
 
+def signature_in(line):
+    def value(text):
+        return re.sub(r"<[^>]*>", lambda found: repr(found[0]), text)
+
+    arguments = ast.parse(f"def f{value(line[line.index('(') :])}: ...").body[0].args
+    padding = [None] * (len(arguments.args) - len(arguments.defaults))
+    names = (argument.arg for argument in (*arguments.args, *arguments.kwonlyargs))
+    defaults = (
+        d and ast.unparse(d) for d in (*padding, *arguments.defaults, *arguments.kw_defaults)
+    )
+    return [a.arg for a in arguments.args], dict(zip(names, defaults, strict=True))
+
+
+def serves(line, released):
+    """Whether every use of `released` means the same under `line`."""
+    if released.startswith("smre "):
+        option, default = released.split(" = ")
+        return line in (released, f"{option} = ['{default}']")  # it may have become repeatable
+    if line == released or "(" not in released or not line.startswith(released.split("(")[0] + "("):
+        return line == released
+    (order, defaults), (old_order, old_defaults) = signature_in(line), signature_in(released)
+    return (
+        order[: len(old_order)] == old_order
+        and all(
+            name in defaults and old in (None, defaults[name]) for name, old in old_defaults.items()
+        )
+        and all(
+            default is not None for name, default in defaults.items() if name not in old_defaults
+        )
+    )
+
+
+def test_every_released_name_and_option_still_serves():
+    surface = list(public_surface())
+    for path in STORED.glob("surface*.txt"):
+        lines = path.read_text().splitlines()
+        assert [old for old in lines if not any(serves(line, old) for line in surface)] == []
+
+
+@pytest.mark.parametrize(
+    "line", ["f(b, a=1, *, c=2)", "f(a, b=0, *, c=2)", "f(a, b=1)", "f(a, b=1, *, c=2, d)"]
+)
+def test_a_break_would_be_noticed(line):
+    assert not serves(line, "f(a, b=1, *, c=2)")
+
+
 def test_public_surface_is_pinned():
-    """To add to it, add the new lines to the stored file. Never change or remove one."""
-    assert sorted(public_surface()) == (STORED / "surface.txt").read_text().splitlines()
+    """To add to it, add the new lines to the newest stored file. Never change or remove one."""
+    pinned = {
+        line for path in STORED.glob("surface*.txt") for line in path.read_text().splitlines()
+    }
+    assert sorted(set(public_surface()) - pinned) == []
 
 
 def test_record_of_format_1_is_still_understood(smre):

@@ -19,7 +19,7 @@
 
 namespace {
 
-using std::cbrt, std::fabs, std::fmax, std::fmin, std::min, std::sqrt;
+using std::cbrt, std::fabs, std::fmax, std::fmin, std::log, std::min, std::sqrt, std::tanh;
 
 struct Dim {
     unsigned x, y, z;

@@ -175,6 +175,8 @@ def build(machine):
         cuda=SimpleNamespace(runtime=runtime, Device=Device),
         fft=forwarding("cupy.fft", scipy.fft, "fft.", config=plans),
         linalg=forwarding("cupy.linalg", np.linalg, "linalg."),
-        get_default_memory_pool=lambda: SimpleNamespace(free_all_blocks=lambda: None),
+        get_default_memory_pool=lambda: SimpleNamespace(
+            free_all_blocks=lambda: None, free_bytes=lambda: 0
+        ),
     )
     return cupy, forwarding("cupyx.scipy.fft", scipy.fft, "cupyx.")

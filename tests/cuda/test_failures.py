@@ -24,10 +24,10 @@ def restore(image=IMAGE, **options):
     return smre_gpu.deconvolve(image, PSF, strength=0.2, **options)
 
 
-def assert_falls_back(reason):
+def assert_falls_back(reason, noted=True):
     result = restore()
     assert result.device == "cpu"
-    assert any(reason in note for note in result.notes)
+    assert any(reason in note for note in result.notes) == noted
     with pytest.raises(smre_gpu.DeviceError, match=reason):
         restore(device="cuda")
     assert reason in " ".join(CliRunner().invoke(app, ["doctor"]).output.split())
@@ -35,7 +35,7 @@ def assert_falls_back(reason):
 
 def test_no_cupy(machine):
     sys.modules["cupy"] = None
-    assert_falls_back('pip install "cupy-cuda13x')
+    assert_falls_back('pip install "cupy-cuda13x', noted=False)
 
 
 def test_no_driver(machine):
@@ -76,10 +76,10 @@ def test_out_of_memory_gives_smaller_tiles(trusted):
     cuda_backend(0).kernels = ArrayKernels(sys.modules["cupy"])  # only for speed
     image = simulate("mixed", (40, 420), PSF).raw
     trusted.free, trusted.largest_array = 6 * 10**6, 380_000
-    result = restore(image)
+    result = restore(image, regularizer="steered")
     assert result.device == "cuda:0"
     assert any("smaller tiles" in note for note in result.notes)
-    assert distance(result.image, restore(image, device="cpu").image) < 0.02
+    assert distance(result.image, restore(image, regularizer="steered", device="cpu").image) < 0.02
 
 
 def test_out_of_memory_at_any_size_gives_the_cpu(trusted):

@@ -20,6 +20,8 @@ from tests.support import ROOT, distance
 
 pytestmark = pytest.mark.cuda
 
+STEERED = {"regularizer": "steered", "strength": 3.0}
+
 
 def scene(shape):
     psf = smre_gpu.psf.from_fwhm((1.2, 2, 2.3)[-len(shape) :], profile="gaussian")
@@ -28,7 +30,7 @@ def scene(shape):
 
 @pytest.mark.parametrize("shape", [(21, 37), (3, 9, 13)])
 @pytest.mark.parametrize("solver", ["admm", "papc"])
-@pytest.mark.parametrize("options", [{"strength": 3.0}, {"estimate": "conservative"}], ids=str)
+@pytest.mark.parametrize("options", [STEERED, {"estimate": "conservative"}], ids=str)
 def test_solve_matches_cpu(gpu, shape, solver, options):
     image, psf = scene(shape)
     options = options | {"solver": solver, "tol": 0, "max_iter": 25, "threshold": 2.5}
@@ -57,7 +59,7 @@ def test_default_run_matches_cpu(gpu, regularizer):
 
 
 @pytest.mark.parametrize("solver", [ADMM, PAPC])
-@pytest.mark.parametrize("options", [{"strength": 3.0}, {"estimate": "conservative"}], ids=str)
+@pytest.mark.parametrize("options", [STEERED, {"estimate": "conservative"}], ids=str)
 def test_no_transfer_between_checks(trusted, monkeypatch, solver, options):
     during_steps = []
 
@@ -99,12 +101,13 @@ def test_denoise_and_check_return_device_arrays(gpu):
     )
 
 
-def test_launches_of_a_default_iteration_are_as_documented(trusted):
+def test_launches_of_a_steered_iteration_are_as_documented(trusted):
     image, psf = scene((12, 18))
     counts = []
     smre_gpu.deconvolve(
         image,
         psf,
+        regularizer="steered",
         strength=0.01,
         windows=(1, 2),
         max_iter=10,

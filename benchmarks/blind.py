@@ -1,0 +1,154 @@
+"""What it costs to give no PSF, and how well the faults of a scan are found.
+
+    python -m benchmarks.blind
+
+Exits with 1 if a limit is missed. The specimens and the real files need `../shared/data`.
+"""
+
+import argparse
+import sys
+
+import numpy as np
+from scipy import signal
+
+import smre_gpu
+from benchmarks.common import SHARED, Limits, expose, print_row, psnr, read
+from benchmarks.quality import RAW_COUNTS
+from smre_gpu.calibration.scan.alignment import find_alignment
+from smre_gpu.psf import from_beads, from_fwhm
+from smre_gpu.simulate import SCENES, simulate
+
+
+def losses(pattern, peak, rng):
+    """For each specimen: the loss against the true PSF, the gain on the raw image, the widths'
+    ratio.
+    """
+    paths, rows = sorted((SHARED / "specimens").glob(pattern)), []
+    for path, width in zip(paths, rng.permutation(np.linspace(2.5, 5.5, len(paths))), strict=True):
+        truth = read(path).astype(float)
+        widths = (rng.uniform(2, 3.5), width, width)[-truth.ndim :]
+        psf = from_fwhm(widths)
+        truth *= peak / np.percentile(signal.fftconvolve(truth, psf, "same"), 99.5)
+        raw = expose(truth, psf, rng)
+        blind, known = smre_gpu.deconvolve(raw), smre_gpu.deconvolve(raw, psf)
+        scores = [psnr(image, truth) for image in (known.image, blind.image, raw)]
+        rows.append((scores[0] - scores[1], scores[1] - scores[2]))
+        cells = (", ".join(f"{w:.1f}" for w in (ws[-1], *ws[:-2])) for ws in (widths, blind.fwhm))
+        print_row(
+            path.name.rsplit("_", 2)[0], peak, *cells, *(f"{value:.2f}" for value in rows[-1])
+        )
+    return np.array(rows)
+
+
+def widths(limits, rng):
+    print_row(
+        "specimen", "peak", "true FWHM", "estimate", "loss (dB)", "gain on raw (dB)", header=True
+    )
+    sets = {
+        "2D, 60 photons": ("*_2d_60_truth.tif", 60),
+        "2D, 10 photons": ("*_2d_60_truth.tif", 10),
+        "3D, 60 photons": ("*_3d_*_truth.tif", 60),
+        "3D, 10 photons": ("*_3d_*_truth.tif", 10),
+    }
+    for name, arguments in sets.items():
+        found, limited = losses(*arguments, rng), name == "2D, 60 photons"
+        limits.at_most(f"{name}: median loss, dB", np.median(found[:, 0]), 0.7 if limited else None)
+        limits.at_least(
+            f"{name}: least gain on the raw image, dB", found[:, 1].min(), 1 if limited else None
+        )
+
+
+def real_files(limits):
+    print()
+    print_row("file", "estimate", "converged", "cause", header=True)
+    for name in (*RAW_COUNTS, "membrane_3d_sted"):
+        (recording,) = smre_gpu.read(SHARED / f"sted/{name}.tif")
+        result = smre_gpu.deconvolve(recording.image)
+        cause = result.diagnosis and result.diagnosis.cause
+        print_row(name, result.fwhm, result.converged, cause)
+        limits.at_least(
+            f"{name} converges, with its PSF not blamed",
+            result.converged and cause != "psf too wide",
+            1,
+        )
+        if name == "qdots_a":
+            error = np.abs(np.divide(result.fwhm, from_beads(recording.image).fwhm) - 1).max()
+            limits.at_most("qdots_a: relative distance from the beads' width", error, 0.25)
+
+
+def tilted_filaments(shape, psf, rng):
+    """A bundle that runs through the stack, straight or fanning out."""
+    wide, scatter = np.add(shape, psf.shape) - 1, rng.choice([0, 0.3])
+    image, speed, heading = np.zeros(wide), np.exp(rng.uniform(-1, 2)), rng.uniform(0, 2 * np.pi)
+    for _ in range(rng.integers(8, 60)):
+        turn = heading + scatter * rng.normal()
+        way = np.array([np.exp(scatter * rng.normal()) / speed, np.sin(turn), np.cos(turn)])
+        points = np.rint(
+            rng.uniform(0, wide) + np.arange(-150, 150, 0.2)[:, None] * way / np.linalg.norm(way)
+        ).astype(int)
+        np.add.at(image, tuple(points[np.all((points >= 0) & (points < wide), axis=1)].T), 1)
+    blurred = np.maximum(signal.fftconvolve(image, psf, "valid"), 0)
+    return 1 + 50 * blurred / blurred.max()
+
+
+def clean_stack(number, rng):
+    """Every third is a tilted bundle, and every fourth fades with depth."""
+    shape = rng.integers(6, 17), *rng.integers(56, 130, 2)
+    psf = from_fwhm((rng.uniform(1.5, 3.5), *[rng.uniform(2.5, 4.5)] * 2))
+    if number % 3 == 0:
+        expected = tilted_filaments(shape, psf, rng)
+    else:
+        expected = simulate(
+            rng.choice(SCENES), shape, psf, peak=rng.choice([8, 30, 100]), seed=rng.integers(2**31)
+        ).expected
+    return rng.poisson(
+        expected * np.geomspace(1, 1 if number % 4 else 0.15, shape[0])[:, None, None]
+    )
+
+
+def false_alarms(limits, rng):
+    stacks = (clean_stack(number, rng) for number in range(150))
+    alarms = [
+        any(find_alignment([image], ()).remaining for image in (stack, stack[len(stack) // 2]))
+        for stack in stacks
+    ]
+    limits.at_most(
+        "Share of 150 clean stacks with a warning of lines or drift", np.mean(alarms), 0.02
+    )
+
+
+def backgrounds(limits, rng):
+    errors, psf = [], from_fwhm(3.5)
+    for scene in ("spots", "filaments", "rings"):
+        for level in (1, 5, 50):
+            expected = simulate(
+                scene, (192, 192), psf, peak=20 + 2 * level, floor=0, seed=rng.integers(2**31)
+            ).expected
+            errors.append(
+                smre_gpu.deconvolve(
+                    rng.poisson(expected + level), psf, background="auto"
+                ).background
+                / level
+                - 1
+            )
+    limits.at_most("Worst relative error of 9 even backgrounds", np.abs(errors).max(), 0.1)
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--seed", type=int, default=2026)
+    parser.add_argument("--only", choices=["widths", "real", "faults"])
+    arguments, limits = parser.parse_args(), Limits()
+    parts = [arguments.only] if arguments.only else ["widths", "real", "faults"]
+    if "widths" in parts and SHARED.is_dir():
+        widths(limits, np.random.default_rng(arguments.seed))
+    if "real" in parts and SHARED.is_dir():
+        real_files(limits)
+    if "faults" in parts:
+        false_alarms(limits, np.random.default_rng(arguments.seed))
+        backgrounds(limits, np.random.default_rng(arguments.seed))
+    return limits.report()
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,10 @@
+import pytest
+
+from tests.model.test_network import distance_to_pytorch
+
+pytestmark = pytest.mark.cuda
+
+
+@pytest.mark.parametrize("shape", [(1, 16, 24), (5, 16, 16)])
+def test_network_matches_pytorch(gpu, shape):
+    assert distance_to_pytorch(gpu, shape, True) < 1e-4
