@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import ndimage
 
 from smre_gpu.backend.arrays import Shape
 from smre_gpu.backend.devices import on_device_or_cpu
@@ -15,8 +16,13 @@ from smre_gpu.model.observation import Observation
 from smre_gpu.model.regularizers import Curvature, Huber, Learned, Penalty, Regularizer, Steered
 from smre_gpu.model.scales import Scales
 from smre_gpu.model.settings import Settings
-from smre_gpu.psf.arrays import Psf
+from smre_gpu.psf.arrays import Psf, measure_fwhm
 
+_LEAST_CORE = 0.1
+"""The peak times the widths. A Gaussian has 0.85, a Lorentzian 0.25, a widefield PSF under 0.05."""
+_MOST_PEAKS = 2
+_LEAST_HAZE = 100
+"""In voxels. A small, ragged PSF has a narrow core too, but its light stays near."""
 _USEFUL_SMOOTHING = 1e-12, 1e9
 """A penalty's weight against the data's. Past either end the result no longer changes, and single
 precision overflows."""
@@ -39,13 +45,29 @@ def settle_prior(
     """For images of `shape`, of which `blocks` are a sample on the host."""
     if not isinstance(settings.regularizer, Learned):
         return _penalty(settings.penalty, blocks, scales, psf, settings)
-    if min(shape[-2:]) >= SHORTEST_SIDE:
+    if min(shape[-2:]) < SHORTEST_SIDE:
+        reason = f"needs planes of at least {SHORTEST_SIDE} x {SHORTEST_SIDE} pixels"
+    elif psf is not None and _is_mostly_haze(psf):
+        reason = "does not know PSFs with so little of their light in the core"
+    elif psf is not None and ndimage.label(psf > psf.max() / 2)[1] > _MOST_PEAKS:
+        reason = "does not know PSFs with several peaks"
+    else:
         return _learned(settings.regularizer, shape, blocks, scales, psf, settings)
+    return classical_prior(reason, blocks, scales, psf, settings)
+
+
+def _is_mostly_haze(psf: Psf) -> bool:
+    brightest_half = np.searchsorted(np.cumsum(np.sort(psf, axis=None)[::-1]), 0.5)
+    core = psf.max() * np.prod(measure_fwhm(psf))
+    return bool(core < _LEAST_CORE and brightest_half > _LEAST_HAZE)
+
+
+def classical_prior(
+    reason: str, blocks: Observation, scales: Scales, psf: Psf | None, settings: Settings
+) -> Prior:
+    """In place of the learned one. It prefers no shape or direction, and so invents none."""
     prior = _penalty(Curvature(keep_total=True), blocks, scales, psf, settings)
-    note = (
-        f"the learned prior needs planes of at least {SHORTEST_SIDE} x {SHORTEST_SIDE} pixels, "
-        "so the curvature regularizer was used"
-    )
+    note = f"the learned prior {reason}, so the curvature regularizer was used"
     return replace(prior, notes=(note, *prior.notes))
 
 

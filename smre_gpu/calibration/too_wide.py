@@ -13,7 +13,7 @@ from smre_gpu.psf.arrays import Psf
 from smre_gpu.psf.measured import resampled
 
 _PIXELS, _VOXELS = 37_000, 50_000
-_NARROWER = 0.65
+_NARROWER, _MUCH_NARROWER = 0.65, 0.45
 _SIGMAS = 3.5
 _LEAST_EFFECT = 0.15
 """Gain over variance. It is 0.5 if the narrower PSF predicts exactly, and 0 if both err alike."""
@@ -33,6 +33,13 @@ def too_wide(sample: Sample, psf: Psf, backend: Backend) -> bool:
     stated = planes.prediction(plane)
     if all(_narrower_is_better(planes, plane, stated, axis) for axis in (1, 0)):
         return True
+    # A PSF that is far too wide along one axis spoils the prediction, whatever the other's width.
+    narrow = planes.prediction(resampled(plane, [1 / _MUCH_NARROWER] * 2))
+    halfway = (
+        resampled(plane, ratios) for ratios in ((1 / _MUCH_NARROWER, 1), (1, 1 / _MUCH_NARROWER))
+    )
+    if all(_is_better(planes, narrow, planes.prediction(other)) for other in halfway):
+        return True
     if psf.ndim == 2:
         return False
     stacks = HeldOut(sample.stacks(_VOXELS), sample.level, backend)
@@ -43,6 +50,10 @@ def _narrower_is_better(held_out: HeldOut, psf: Psf, stated: Array, axis: int) -
     narrower = held_out.prediction(
         resampled(psf, [1 / _NARROWER if a == axis else 1 for a in range(psf.ndim)])
     )
+    return _is_better(held_out, narrower, stated)
+
+
+def _is_better(held_out: HeldOut, narrower: Array, stated: Array) -> bool:
     structure = held_out.advantage(narrower, held_out.featureless())
     advantage = held_out.advantage(narrower, stated)
     voters = np.flatnonzero(structure.gains > np.sqrt(structure.variances))

@@ -28,8 +28,9 @@ _PIXELS, _VOXELS = 66_000, 100_000
 _USUAL_TRIALS = 7
 _DROP, _DROP_SHARE = 5.0, 0.003
 """Worse means by this much log likelihood, plus this share of what the structure explains."""
-_SHORT_OF_DROP = 1.2
-"""The drop comes at about 1.1 times the true width. Too narrow costs far less than too wide."""
+_SHORT_OF_DROP = 1.4
+"""The drop comes at 1.1 times the true width, or later if the specimen is smooth. Too narrow costs
+far less than too wide."""
 _SHARE_OF_SPOTS = 0.82
 """Single emitters blink and are depleted unevenly, and the drop follows the sharpest of them. So an
 image of spots alone gets at least this share of their mean width."""

@@ -22,6 +22,8 @@ _EXCESS_VARIANCE = 1.2
 _FEW_PLACES, _FEW_PIXELS = 3, 0.03
 """A misfit is local if it has this many places at most, or covers this share of the image."""
 _MOST_PIXELS = 0.25
+_BORNE_EXCESS = 1.3
+"""An estimated width errs on the narrow side by more than this factor from what the image bears."""
 
 _of_whole_image: weakref.WeakKeyDictionary[Calibration, Diagnosis | None] = (
     weakref.WeakKeyDictionary()
@@ -62,7 +64,7 @@ def diagnose(
 
 
 def narrower_psf(calibration: Calibration) -> Psf | None:
-    """The PSF that the image supports, where the given one is too wide for it."""
+    """The widest PSF that the image bears, where the given one is too wide for it."""
     _general_cause(calibration)
     return _narrower.get(calibration)
 
@@ -105,11 +107,9 @@ def _test_sample(calibration: Calibration) -> Diagnosis | None:
         )
         if psf.ndim == 3:
             advice += "; planes that lie sideways of each other would look the same"
-        _narrower[calibration] = PsfSearch().psf(widths.pixels)
+        _narrower[calibration] = PsfSearch().psf([_BORNE_EXCESS * w for w in widths.pixels])
         if calibration.prior.proposer is not None:
-            advice += (
-                "; to avoid false spikes, the prior was given that width where the test failed"
-            )
+            advice += "; where the test failed, the prior was given about that width"
         return Diagnosis("psf too wide", advice)
 
     return on_device_or_cpu(settings.device, test_width)

@@ -1,13 +1,16 @@
 """Restoring a batch of images that fits on the device: screen, fit, judge."""
 
 import math
+import weakref
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
+from smre_gpu import progress
 from smre_gpu.backend.base import Backend
 from smre_gpu.calibration.channel import Calibration
+from smre_gpu.calibration.prior import classical_prior
 from smre_gpu.calibration.zero_fill import zero_filled
 from smre_gpu.model.learned.fitting import accepted, fit_learned
 from smre_gpu.model.observation import Fit, Observation
@@ -16,8 +19,13 @@ from smre_gpu.restore.diagnosing import narrower_psf
 from smre_gpu.restore.judging import Screening, judge
 from smre_gpu.restore.result import Result
 from smre_gpu.solvers.driver import Callback
+from smre_gpu.statistics.failures import Failures
 from smre_gpu.statistics.outliers import hot_pixels
 from smre_gpu.statistics.region import Region
+
+_MOST_FAILED = 0.5
+
+_without_network: weakref.WeakKeyDictionary[Calibration, Calibration] = weakref.WeakKeyDictionary()
 
 
 def restore_batch(
@@ -45,8 +53,37 @@ def restore_batch(
     for k, fit in enumerate(fits):
         screening = Screening(raw.data[k], fills[k], None if hot is None else hot[k])
         own = region if len(fits) == 1 else region.on(region.data[k : k + 1])
-        results.append(judge(fit, on_host[k], screening, own, calibration, backend))
+        result = judge(fit, on_host[k], screening, own, calibration, backend)
+        if calibration.prior.proposer is not None and _failed_all_over(
+            result, fit, own, calibration
+        ):
+            (result,) = restore_batch(raw[k : k + 1], _classical(calibration), backend, callback)
+        results.append(result)
     return results
+
+
+def _failed_all_over(result: Result, fit: Fit, region: Region, calibration: Calibration) -> bool:
+    """With no fault of the data or the PSF to explain it, the network is out of its depth."""
+    cause = result.diagnosis and result.diagnosis.cause
+    if result.stop_reason != "empty region" or cause != "unknown":
+        return False
+    failures = Failures.of(region, fit.fitted[None], calibration.settings.tol)
+    return bool(failures.cover().mean() > _MOST_FAILED)
+
+
+def _classical(calibration: Calibration) -> Calibration:
+    if calibration not in _without_network:
+        arguments = calibration.sample.blocks, calibration.prior.scales, calibration.psf
+        with progress.listening(None):
+            prior = classical_prior("failed the test all over", *arguments, calibration.settings)
+        notes = [note for note in calibration.notes if note not in calibration.prior.notes]
+        _without_network[calibration] = replace(
+            calibration,
+            settings=replace(calibration.settings, regularizer=prior.regularizer),
+            prior=prior,
+            notes=(*notes, *prior.notes),
+        )
+    return _without_network[calibration]
 
 
 def _fit(

@@ -69,12 +69,10 @@ def test_planted_spot_goes_and_erased_spot_returns(monkeypatch, solver, rng):
 
 
 def test_bright_spots_get_no_rings_and_the_background_no_texture(rng):
-    truth = np.full((96, 96), 10.0)
-    places = (24, 24), (24, 70), (70, 46)
-    for place in places:
-        truth[place] += 3000
-    raw = rng.poisson(ndimage.convolve(truth, PSF))
-    image, radius = deconvolve(raw, PSF).image, ndimage.distance_transform_edt(truth == 10)
+    points = np.zeros((96, 96))
+    points[(24, 24, 70), (24, 70, 46)] = 3000
+    raw = rng.poisson(10 + ndimage.convolve(ndimage.gaussian_filter(points, 0.7), PSF))
+    image, radius = deconvolve(raw, PSF).image, ndimage.distance_transform_edt(points == 0)
     assert image[radius > 12].std() < 0.25 * raw[radius > 12].std()
     assert min(image[np.rint(radius) == r].mean() for r in range(1, 13)) > 8.5
 
@@ -104,6 +102,25 @@ def test_a_tiny_image_gets_a_classical_regularizer_and_says_so(rng):
     result = deconvolve(rng.poisson(9, (5, 40)), PSF)
     assert result.regularizer.name == "curvature"
     assert any("learned prior needs" in note for note in result.notes)
+
+
+def test_a_psf_that_is_mostly_haze_gets_a_classical_regularizer():
+    haze = np.outer(*[np.hanning(31)] * 2)
+    psf = 0.95 * haze / haze.sum()
+    psf[15, 15] += 0.05
+    result = deconvolve(simulate("spots", (48, 48), psf, peak=200, seed=1).raw, psf)
+    assert result.regularizer.name == "curvature"
+    assert any("does not know" in note for note in result.notes)
+
+
+def test_a_proposal_that_cannot_be_mended_is_not_shown(monkeypatch):
+    drawn = scene("cells", (64, 64), 200)
+    propose_instead(monkeypatch, lambda x: x[:, ::-1].copy())
+    monkeypatch.setattr(projection, "_ROUNDS", 0)
+    monkeypatch.setattr("smre_gpu.restore.diagnosing.too_wide", lambda *_: False)
+    result = deconvolve(drawn.raw, PSF)
+    assert (result.regularizer.name, result.consistent) == ("curvature", True)
+    assert distance(result.image, drawn.truth) < distance(drawn.raw, drawn.truth)
 
 
 @pytest.mark.parametrize("factor", [0.1, 10, 100])
