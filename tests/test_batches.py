@@ -107,9 +107,11 @@ def test_one_psf_per_channel(smre, raw):
 
 def test_lateral_width_alone_goes_plane_by_plane(smre, raw):
     tifffile.imwrite("stack.tif", np.stack([raw, raw[::-1]]), imagej=True, metadata={"axes": "ZYX"})
-    assert "plane by plane" in smre("deconvolve", "stack.tif", "--fwhm", "3px", "-o", "out.tif")
+    assert "plane by plane" in smre(
+        "deconvolve", "stack.tif", "--fwhm", "3px", *GAUSSIAN, "-o", "out.tif"
+    )
     for found, plane in zip(tifffile.imread("out.tif"), (raw, raw[::-1]), strict=True):
-        assert distance(found, smre_gpu.deconvolve(plane, smre_gpu.psf.from_fwhm(3)).image) < 0.02
+        assert distance(found, smre_gpu.deconvolve(plane, PSF).image) < 0.02
     assert len(record("out.json")["results"]) == 1
 
 

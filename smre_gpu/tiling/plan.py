@@ -22,7 +22,7 @@ _BATCH_PIXELS = {"cpu": 250_000, "cuda": 8_000_000}
 _SOLVER_ARRAYS, _NETWORK_ARRAYS, _PROJECTION_ARRAYS = 29, 36, 32
 _GATHERED_BYTES = 4 * 48
 """Per voxel, the factors of the products that a GPU makes of a layer."""
-_NETWORK_REACH = 6, 32, 32
+_NETWORK_REACH = 6, 40, 40
 """Past this many planes and pixels, a cut changes the proposal by well under 1%."""
 
 Spans = list[tuple[slice, slice]]

@@ -135,7 +135,13 @@ class Proposer:
         (wanted,), (found,) = (
             optics.smoothed(a, _LIGHT_KEPT_OVER) for a in (exposure.light, fitted)
         )
-        return step(steps.matched_light, x, wanted, found, exposure.floor, 1 / scale)[0]
+        (x,) = step(steps.matched_light, x, wanted, found, exposure.floor, 1 / scale)
+        if np.ndim(exposure.floor) or exposure.floor:
+            return x
+        # With a few photons in each Gaussian, local ratios leave the total about 1% off.
+        (fitted,) = step(steps.matched_light, fitted, wanted, found, exposure.floor, 1.0)
+        light, drawn = (a.sum(axis=(1, 2, 3), keepdims=True) for a in (exposure.light, fitted))
+        return x * backend.xp.minimum((light + 1e-6) / (drawn + 1e-6), 1.02)
 
     def _exposure(self, seen: Observation, scale: float) -> Exposure:
         """The light that an unbleached specimen would give, times `scale`, and its noise."""
