@@ -115,12 +115,10 @@ def _even_fits(
         or on_host.gain is not None
     ):
         return []
-    levels = []
     for image in on_host.data:
         first = image.flat[0]
         if not (
             np.all(image[0] == first) and np.all(image == first) and first >= on_host.background
         ):
             return []
-        levels.append(first)
     return [accepted(data - on_host.background, data, 0.0, callback) for data in seen.data]
