@@ -101,14 +101,13 @@ __global__ void swap_cells(T* __restrict__ images, T* __restrict__ cells, int to
 }
 
 template <typename T>
-__global__ void respond(const Complex<T>* __restrict__ spectrum,
-                        const Complex<T>* __restrict__ transfer, Complex<T>* __restrict__ out,
-                        T scale, T power_weight, T damping, T turn, index_t frequencies,
-                        index_t count) {
+__global__ void wiener(const Complex<T>* __restrict__ spectrum,
+                       const Complex<T>* __restrict__ transfer, Complex<T>* __restrict__ out,
+                       T scale, T damping, index_t frequencies, index_t count) {
     for (index_t i = first_thread(); i < count; i += all_threads()) {
         const Complex<T> h = transfer[i % frequencies], value = spectrum[i];
-        const T gain = scale / (power_weight * (h.re * h.re + h.im * h.im) + damping);
-        const T re = gain * h.re, im = gain * turn * h.im;
+        const T gain = scale / (h.re * h.re + h.im * h.im + damping);
+        const T re = gain * h.re, im = -gain * h.im;
         out[i] = {value.re * re - value.im * im, value.re * im + value.im * re};
     }
 }

@@ -19,6 +19,7 @@ from smre_gpu.backend.cpu.kernels import NumbaKernels
 from smre_gpu.backend.devices import select_backend
 from smre_gpu.backend.examples import Examples
 from smre_gpu.backend.kernels import ArrayKernels, interval
+from smre_gpu.backend.network.examples import network_examples
 from smre_gpu.backend.stencil import Stencil
 from smre_gpu.simulate import simulate
 from tests.support import ROOT
@@ -137,3 +138,11 @@ def test_poisson_intervals_hold_the_exact_ones_closely(threshold):
     below, above = interval(counts, threshold, poisson=True)
     assert np.all((counts + below <= low + 1e-6) & (counts + above >= high - 1e-6))
     assert np.all(above - below < 1.2 * (high - low))
+
+
+@pytest.mark.parametrize("shape", [(1, 1, 1, 1), (2, 3, 3, 5), (1, 2, 7, 2)])
+def test_network_loops_match_array_code(shape, three_threads):
+    kernels = select_backend("cpu").network
+    found = [e.mismatch(kernels, "float32") for e in network_examples(shape, "float32")]
+    assert len(found) > 20
+    assert not any(found)

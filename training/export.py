@@ -17,6 +17,10 @@ def export(model: Restorer, path: Path) -> None:
 
 def load(path: Path = SHIPPED) -> Restorer:
     model = Restorer()
-    with np.load(path) as arrays:
-        model.load_state_dict({name: torch.from_numpy(arrays[name]) for name in arrays})
+    model.load_state_dict(read(path), strict=False)
     return model
+
+
+def read(path: Path) -> dict[str, torch.Tensor]:
+    with np.load(path) as arrays:
+        return {name: torch.from_numpy(arrays[name]) for name in arrays}

@@ -11,6 +11,8 @@ from training.lessons import Lesson
 from training.optics import Blur
 from training.scenes import Bank
 
+_LEAST_BRIGHT = 150
+
 
 class Batch(NamedTuple):
     """Images are (batch, z, y, x), in photons or in sigmas. The variance of a pixel's noise is
@@ -51,6 +53,8 @@ def _expose(bank: Bank, rng: np.random.Generator, lesson: Lesson) -> tuple[Field
     peak = canvas.between(4, 200) if canvas.chance(0.68) else canvas.between(0.3, 5000)
     peak = canvas.between(3000, 100_000) if canvas.chance(0.03) else peak
     shot, floor, peak = 1.0, 0.0, scene.peak or peak
+    if lesson.bright and peak < _LEAST_BRIGHT:
+        peak = canvas.between(_LEAST_BRIGHT, 5000 if canvas.chance(0.6) else 100_000)
     if canvas.chance(0.12):
         shot, floor, peak = 0.0, 1.0, 1.5 * peak**0.55
     elif canvas.chance(0.12):

@@ -29,14 +29,22 @@ def loss(image: Tensor, batch: Batch, lesson: Lesson) -> Tensor:
     divergence = logarithm(2 * true * (excess - excess.log1p()), 0.002)
     flux_errors, around = (filtered(a, bell(shape, 0.7, 2.5))[0] for a in (image - truth, true))
     flux = logarithm(flux_errors**2 / around.clamp(min=0.1), 0.001)
-    error = (lesson.squared * squared + (0.9 - lesson.squared) * divergence + 0.1 * flux).mean()
+    error = (lesson.squared * squared + (0.9 - lesson.squared) * divergence).mean()
+    error = error + lesson.flux * flux.mean()
+    if lesson.misfit:
+        transfer = torch.fft.rfftn(batch.psf, dim=AXES)
+        misfit, light = (filtered(a, transfer)[0] for a in (image - truth, truth))
+        noise = batch.shot * light.clamp(min=0) + batch.floor + 0.2
+        error = error + lesson.misfit * logarithm(misfit**2 / noise, 0.02).mean()
     # Darker than anything in the truth nearby: a ring or a shadow that is not there.
     darkest = -F.max_pool2d(F.pad(-true, (1, 1, 1, 1), "circular"), 3, 1)
     shadows = logarithm((((darkest + 0.5) / (found + 0.5)).log() - 0.05).relu() ** 2, 0.002)
+    brightest = F.max_pool2d(F.pad(true, (2, 2, 2, 2), "circular"), 5, 1)
+    halos = logarithm((((found + 0.5) / (brightest + 0.5)).log() - 0.1).relu() ** 2, 0.002)
     joined = (image * batch.gaps).sum(AXES).relu() / ((truth * batch.gaps.abs()).sum(AXES) + 1e-6)
     invented = (
         lesson.strands * _strands(image, batch)
-        + (lesson.shadows * shadows + lesson.joins * joined).mean()
+        + (lesson.shadows * shadows + lesson.halos * halos + lesson.joins * joined).mean()
     )
     return error + invented
 

@@ -18,6 +18,7 @@ WIDTHS = 32, 48, 64
 STAGES = 4
 DAMPINGS = (0.2, 0.02), (0.1, 0.005), (0.2, 0.015), (0.05, 0.002)
 """Of each stage's two Wiener filters."""
+REFINING_DAMPINGS = 0.03, 0.0005
 DESCRIPTORS = 64
 CONTEXT = 7
 
@@ -152,11 +153,21 @@ class Restorer(nn.Module):
         self.setting = nn.Linear(16, WIDTHS[0])
         self.blur = nn.Linear(DESCRIPTORS, DESCRIPTORS)
         self.stages = nn.ModuleList(Stage() for _ in range(STAGES))
+        self.refiner = Stage()
 
     def forward(
-        self, light: Tensor, measured: Tensor, shot: Tensor, floor: Tensor, psf: Tensor
+        self,
+        light: Tensor,
+        measured: Tensor,
+        shot: Tensor,
+        floor: Tensor,
+        psf: Tensor,
+        refinements: int = 0,
     ) -> Tensor:
-        """The specimen. The arguments are those of `exposures.Batch`."""
+        """The specimen. The images are those of `exposures.Batch`.
+
+        Bright data are fitted more closely by some `refinements`, all made by one further stage.
+        """
         shape, transfer = light.shape, torch.fft.rfftn(psf, dim=AXES)
         dark = 0.02 + 0.1 * floor.sqrt()
         near, wide = bell(shape, 0.5, 1), bell(shape, 0.8, 3) + 0.02 * bell(shape, 2.5, 10)
@@ -177,7 +188,10 @@ class Restorer(nn.Module):
         blur = F.relu(self.blur(describe(psf, shot))).repeat_interleave(shape[1], 0)
         power = transfer.abs() ** 2
         whole_power = torch.fft.fftn(psf, dim=AXES).abs() ** 2
-        for stage, dampings in zip(self.stages, DAMPINGS, strict=False):
+
+        def improved(
+            root: Tensor, levels: list[Tensor], stage: Stage, dampings: tuple[float, float]
+        ) -> tuple[Tensor, list[Tensor]]:
             fitted = filtered(root**2, transfer)[0]
             variance = shot * (0.7 * fitted.detach().clamp(min=0) + 0.3 * mean + 0.02) + floor
             residual = (light - fitted) * (measured * variance.rsqrt())
@@ -192,5 +206,15 @@ class Restorer(nn.Module):
             steps, levels = stage(features, blur, levels, shape[1])
             added, grown, first, second = pixels(steps, shape)
             root = root + contrast * (added + grown * root / (2 * level))
-            root = (root + noise * (first * hints[0] + second * hints[1] / 2)).abs()
+            return (root + noise * (first * hints[0] + second * hints[1] / 2)).abs(), levels
+
+        # A step that teaches the refiner leaves the other stages as they are.
+        with torch.set_grad_enabled(torch.is_grad_enabled() and not refinements):
+            for stage, dampings in zip(self.stages, DAMPINGS, strict=True):
+                root, levels = improved(root, levels, stage, dampings)
+        blur = blur.detach()
+        for _ in range(refinements):
+            root, levels = improved(
+                root, [levels[0] / 2, *levels[1:]], self.refiner, REFINING_DAMPINGS
+            )
         return root**2

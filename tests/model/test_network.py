@@ -15,7 +15,7 @@ from tests.support import distance
 torch = pytest.importorskip("torch", reason="PyTorch comes with the extra `training`")
 
 
-def distance_to_pytorch(backend, shape, poisson):
+def distance_to_pytorch(backend, shape, poisson, refinements=0):
     from training.export import load
 
     rng = np.random.default_rng(2)
@@ -27,12 +27,14 @@ def distance_to_pytorch(backend, shape, poisson):
     shot, floor = (1.0, 2.0) if poisson else (0.0, 1.0)
     arrays = light, measured, shot, floor, wrapped_kernel(psf, shape, np.float32)[None]
     with torch.no_grad():
-        wanted = load().eval()(*(torch.tensor(np.array(a, "f4", ndmin=4)) for a in arrays))
+        tensors = (torch.tensor(np.array(a, "f4", ndmin=4)) for a in arrays)
+        wanted = load().eval()(*tensors, refinements).numpy()
     exposure = Exposure(backend.asarray(light), backend.asarray(measured), poisson, shot, floor)
-    return distance(to_host(infer(exposure, Optics(psf, shape, backend))), wanted.numpy())
+    return distance(to_host(infer(exposure, Optics(psf, shape, backend), refinements)), wanted)
 
 
 @pytest.mark.parametrize("poisson", [True, False])
 @pytest.mark.parametrize("shape", [(1, 48, 56), (8, 24, 32)])
-def test_cpu_matches_pytorch(shape, poisson):
-    assert distance_to_pytorch(select_backend("cpu"), shape, poisson) < 1e-4
+@pytest.mark.parametrize("refinements", [0, 2])
+def test_cpu_matches_pytorch(shape, poisson, refinements):
+    assert distance_to_pytorch(select_backend("cpu"), shape, poisson, refinements) < 1e-4

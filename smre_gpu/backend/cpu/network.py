@@ -1,18 +1,24 @@
-"""The learned prior's kernels on the CPU: NumPy on bands that fit the cache, over all threads."""
+"""The learned prior's kernels on the CPU: compiled layers, and NumPy on cache-sized bands."""
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
+from functools import lru_cache
 
 import numpy as np
 
-from smre_gpu.backend.arrays import Array
-from smre_gpu.backend.cpu import winograd
+from smre_gpu.backend.arrays import Array, Shape
+from smre_gpu.backend.cpu import layers
+from smre_gpu.backend.cpu.jit import compiled
+from smre_gpu.backend.cpu.vectors import LANES
 from smre_gpu.backend.network.kernels import CONTEXT, Layer, NetworkKernels, Pattern
 from smre_gpu.backend.network.steps import OUTPUTS, Step
 from smre_gpu.backend.threads import run_split
 
 _BAND = 40_000
 """Numbers per band of one array. Smaller bands spend their time in Python, under its lock."""
+_EVERYWHERE = 62
+"""So many halvings leave one cell, which serves as the gate of a layer that has none."""
 
 
 def _in_bands(work: Callable[[slice], None], count: int, size: int, band: int = _BAND) -> None:
@@ -30,9 +36,9 @@ def _rows(array: Array) -> Array:
     return array.reshape(-1, *array.shape[3:])
 
 
-def _positive(values: Array, out: Array | None = None) -> Array:
+def _positive(values: Array) -> Array:
     # Against a row of zeros NumPy uses vector instructions, and against the number 0 it does not.
-    return np.maximum(values, np.zeros(values.shape[-2:], values.dtype), out=out)
+    return np.maximum(values, np.zeros(values.shape[-2:], values.dtype))
 
 
 class CpuNetworkKernels(NetworkKernels):
@@ -40,7 +46,12 @@ class CpuNetworkKernels(NetworkKernels):
         super().__init__(np)
 
     def arranged(self, matrix: Array, pattern: Pattern) -> Array:
-        return winograd.transformed(matrix) if pattern == Pattern.SQUARE else matrix
+        panels = layers.in_panels(
+            layers.transformed(matrix) if pattern == Pattern.SQUARE else matrix
+        )
+        out = _aligned(panels.shape)
+        out[...] = panels
+        return out
 
     def layer(
         self,
@@ -50,19 +61,45 @@ class CpuNetworkKernels(NetworkKernels):
         base: Array | None = None,
         keep: float = 1.0,
     ) -> Array:
-        fresh = base is None or base is source
-        out = np.empty(layer.output_shape(source), source.dtype) if fresh else base
+        shape = layer.output_shape(source)
+        if layer.saturate:
+            out = self.layer(source, replace(layer, saturate=False), gate)
+            out *= 0.5
+            np.add(np.tanh(out, out=out), 1, out=out)
+            return out if base is None else out + keep * base
+        _require_fit(source, layer, gate, base)
+        out = _aligned(shape) if base is None or base is source else base
+        batch, depth, height, width, outputs = shape
+        inputs = source.shape[4]
+        ends = (
+            source.reshape(-1),
+            np.float32(0 if layer.rectify else -np.inf),
+            np.ones(inputs, np.float32) if gate is None else gate.reshape(-1),
+            _EVERYWHERE if gate is None else int(math.log2(source.shape[2] // gate.shape[2])),
+            source.shape[3],
+            inputs,
+            layer.bias,
+            np.zeros(LANES, np.float32) if base is None else base.reshape(-1),
+            int(base is not None),
+            np.float32(keep),
+            out.reshape(-1),
+            outputs,
+        )
+        if layer.pattern == Pattern.SQUARE:
+            rows, columns = _tiles(batch * depth, height), _tiles(1, width)
+            loop, count, parts = layers.convolve, len(rows) * len(columns), layers.WIDE**2
+            where: tuple[Array, ...] = rows.reshape(-1), columns.reshape(-1), len(columns)
+        else:
+            table = _parts(layer.pattern, shape[:3])
+            loop, (count, parts, _) = layers.combine, table.shape
+            where = table.reshape(-1), parts, width
 
-        def store(index: tuple[slice, ...], values: Array, view: Callable[[Array], Array]) -> None:
-            if layer.saturate:
-                values = 1 + np.tanh(values / 2)
-            if base is None:
-                view(out)[index] = values
-            else:
-                kept = view(base)[index]
-                np.add(values, kept if keep == 1 else keep * kept, out=view(out)[index])
+        def run(first: int, stop: int) -> None:
+            scratch = _aligned((parts * layers.ROWS * (inputs + outputs),))
+            scratch.fill(0)  # rows past the last cell are multiplied too, and must not be subnormal
+            loop(first, stop, layer.matrix.reshape(-1), *where, *ends, scratch)
 
-        (_convolve if layer.pattern == Pattern.SQUARE else _multiply)(source, layer, gate, store)
+        run_split(run, count, 2 * source.size)
         return out
 
     def add_coarse(self, fine: Array, coarse: Array) -> None:
@@ -90,14 +127,14 @@ class CpuNetworkKernels(NetworkKernels):
 
     def to_cells(self, images: Array) -> Array:
         count, batch, depth, height, width = images.shape
-        cells = np.empty((batch, depth, height // 2, width // 2, 4 * count), images.dtype)
-        _copy_pairs(_pairs_of_cells(cells), _pairs_of_images(images))
+        cells = _aligned((batch, depth, height // 2, width // 2, 4 * count))
+        _swap_cells(images, cells, True)
         return cells
 
     def from_cells(self, cells: Array) -> Array:
         batch, depth, height, width, channels = cells.shape
         images = np.empty((channels // 4, batch, depth, 2 * height, 2 * width), cells.dtype)
-        _copy_pairs(_pairs_of_images(images), _pairs_of_cells(cells))
+        _swap_cells(images, cells, False)
         return images
 
     def pointwise(self, step: Step, *arguments: Array) -> Array:
@@ -112,14 +149,12 @@ class CpuNetworkKernels(NetworkKernels):
         _in_bands(work, first.size, first.size)
         return out.reshape(-1, *first.shape)
 
-    def respond(
-        self, spectrum: Array, transfer: Array, scale: float, damping: float | None, adjoint: bool
-    ) -> Array:
+    def wiener(self, spectrum: Array, transfer: Array, scale: float, damping: float) -> Array:
         source, gains = spectrum.reshape(-1, transfer.size), transfer.reshape(-1)
-        out, respond = np.empty_like(source), super().respond
+        out, wiener = np.empty_like(source), super().wiener
 
         def work(band: slice) -> None:
-            out[:, band] = respond(source[:, band], gains[band], scale, damping, adjoint)
+            out[:, band] = wiener(source[:, band], gains[band], scale, damping)
 
         _in_bands(work, transfer.size, 2 * spectrum.size)
         return out.reshape(spectrum.shape)
@@ -136,101 +171,62 @@ class CpuNetworkKernels(NetworkKernels):
         return out.view(spectrum.dtype).reshape(spectrum.shape)
 
 
-Store = Callable[[tuple[slice, ...], Array, Callable[[Array], Array]], None]
+def _aligned(shape: Shape) -> Array:
+    """An empty array in which no vector straddles two cache lines."""
+    room = np.empty(math.prod(shape) + LANES, np.float32)
+    start = -(room.ctypes.data // room.itemsize) % LANES
+    return room[start : start + math.prod(shape)].reshape(shape)
 
 
-def _multiply(source: Array, layer: Layer, gate: Array | None, store: Store) -> None:
-    """Any layer but a square one, on bands of rows."""
-    rows, (_, depth, height, width, _) = _rows(source), layer.output_shape(source)
-    bias = np.tile(layer.bias, (width, 1))
-    factor = 1 if gate is None else source.shape[2] // gate.shape[2]
-
-    def read(index: Array) -> Array:
-        values = _positive(rows[index]) if layer.rectify else rows[index]
-        if gate is None:
-            return values
-        return values * np.repeat(_rows(gate)[np.arange(len(rows))[index] // factor], factor, 1)
-
-    def work(band: slice) -> None:
-        if layer.pattern == Pattern.HALVING:
-            pairs = read(slice(2 * band.start, 2 * band.stop)).reshape(
-                -1, 2, width, 2 * rows.shape[2]
-            )
-            parts = [pairs[:, 0], pairs[:, 1]]
-        elif layer.pattern == Pattern.ACROSS:
-            stack, place = np.divmod(np.arange(band.start, band.stop), depth * height)
-            after, before = (
-                read(stack * depth * height + (place + k) % (depth * height))
-                for k in (height, -height)
-            )
-            here = read(band)
-            parts = [np.subtract(after, here, out=after), np.subtract(here, before, out=before)]
-        else:
-            parts = [read(band)]
-        values = bias
-        for part, matrix in zip(parts, np.split(layer.matrix, len(parts)), strict=True):
-            product = part @ matrix
-            values = np.add(product, values, out=product)
-        store((band,), values, _rows)
-
-    _in_bands(work, math.prod(source.shape[:2]) * height, source.size)
+def _require_fit(source: Array, layer: Layer, gate: Array | None, base: Array | None) -> None:
+    """The loops check no bounds."""
+    arrays = [a for a in (source, layer.matrix, layer.bias, gate, base) if a is not None]
+    cells = layers.WIDE**2 if layer.pattern == Pattern.SQUARE else (1, 9, 4, 2)[layer.pattern]
+    if (
+        any(a.dtype != np.float32 or not a.flags.c_contiguous for a in arrays)
+        or source.shape[4] % LANES
+        or layer.matrix.size != cells * source.shape[4] * layer.bias.size
+        or (base is not None and base.shape != layer.output_shape(source))
+        or (gate is not None and gate.size * (source.shape[2] // gate.shape[2]) ** 2 != source.size)
+    ):
+        raise ValueError(f"a layer cannot take arrays of {[(a.shape, a.dtype) for a in arrays]}")
 
 
-def _planes(array: Array) -> Array:
-    return array.reshape(-1, *array.shape[2:])
+@lru_cache(64)
+def _tiles(planes: int, length: int) -> Array:
+    """For each tile along an axis, plane by plane: its inputs, and then its outputs or -1."""
+    starts, planes_before = np.arange(0, length, layers.TILE)[:, None], np.arange(planes)
+    offsets, outputs = length * planes_before[:, None, None], starts + np.arange(layers.TILE)
+    inputs = offsets + (starts + np.arange(-1, layers.WIDE - 1)) % length
+    both = np.concatenate([inputs, np.where(outputs < length, offsets + outputs, -1)], axis=2)
+    return both.reshape(-1, both.shape[2]).astype(np.int64)
 
 
-def _convolve(source: Array, layer: Layer, gate: Array | None, store: Store) -> None:
-    """A square layer, on blocks of whole rows: some of one plane, or all of several."""
-    planes = _planes(source)
-    count, height, width, channels = planes.shape
-    wanted = max(round(1.5 * _BAND / (width * channels * winograd.TILE)), 1) * winograd.TILE
-    pieces = -(-height // wanted)
-    tall = -(-height // (pieces * winograd.TILE)) * winograd.TILE
-    deep = min(max(wanted // tall, 1), count)
-    corners = [(p, y) for p in range(0, count, deep) for y in range(0, height, tall)]
-
-    def loop(first: int, stop: int) -> None:
-        block = winograd.Block(deep, tall, width, layer.matrix)
-        zeros = np.zeros((width, channels), source.dtype)
-        for plane, top in corners[first:stop]:
-            which, rows = slice(plane, plane + deep), np.arange(top - 1, top + tall + 1) % height
-            inside = 0 < top < height - tall
-            values = planes[which, top - 1 : top + tall + 1] if inside else planes[which, rows]
-            inputs = block.inputs[: len(values)]
-            middle = inputs[:, :, 1 : width + 1]
-            if layer.rectify:
-                np.maximum(values, zeros, out=middle)
-            else:
-                middle[...] = values
-            if gate is not None:
-                factor = height // gate.shape[2]
-                middle *= np.repeat(_planes(gate)[which, rows // factor], factor, axis=2)
-            inputs[:, :, 0], inputs[:, :, width + 1] = middle[:, :, -1], middle[:, :, 0]
-            result = block.convolved(layer.bias)[: len(values), : height - top, :width]
-            store((which, slice(top, top + tall)), result, _planes)
-
-    run_split(loop, len(corners), source.size)
+@lru_cache(64)
+def _parts(pattern: Pattern, shape: Shape) -> Array:
+    """The table that `layers.combine` takes, for outputs of `(batch, z, y)`."""
+    rows = np.arange(math.prod(shape)).reshape(shape)
+    parts: list[tuple[Array, int, Array]] = [(rows, 0, -1)]
+    if pattern == Pattern.HALVING:
+        parts = [(2 * rows + y, x, -1) for y in (0, 1) for x in (0, 1)]
+    elif pattern == Pattern.ACROSS:
+        parts = [(np.roll(rows, -1, 1), 0, rows), (rows, 0, np.roll(rows, 1, 1))]
+    table = np.array([np.broadcast_arrays(*part) for part in parts], np.int64)
+    return np.ascontiguousarray(table.reshape(len(parts), 3, -1).transpose(2, 0, 1))
 
 
-def _as_pairs(array: Array) -> Array:
-    """Two numbers as one item, which halves the items that a strided copy moves."""
-    return array.view(np.result_type(array.dtype, np.complex64))
+def _swap_cells(images: Array, cells: Array, to_cells: bool) -> None:
+    """Two numbers move as one item, which halves the items."""
+    pairs = images.view(np.int64).reshape(len(images), -1, 2, cells.shape[3])
+    places = cells.view(np.int64).reshape(-1, cells.shape[3], 2 * len(images))
+    run_split(_swap_pairs, len(places), cells.size, pairs, places, to_cells)
 
 
-def _pairs_of_images(images: Array) -> Array:
-    return _as_pairs(images).reshape(len(images), -1, 2, images.shape[-1] // 2)
-
-
-def _pairs_of_cells(cells: Array) -> Array:
-    return (
-        _as_pairs(cells).reshape(-1, cells.shape[3], cells.shape[4] // 4, 2).transpose(2, 0, 3, 1)
-    )
-
-
-def _copy_pairs(target: Array, source: Array) -> None:
-    def work(band: slice) -> None:
-        for image, row in np.ndindex(len(source), 2):
-            target[image, band, row] = source[image, band, row]
-
-    _in_bands(work, source.shape[1], source.size)
+@compiled
+def _swap_pairs(first: int, stop: int, images: Array, cells: Array, to_cells: bool) -> None:
+    for row in range(first, stop):
+        for k in range(cells.shape[2]):
+            line, channel = images[k // 2, row, k % 2], cells[row, :, k]
+            source, target = (line, channel) if to_cells else (channel, line)
+            for x in range(len(line)):
+                target[x] = source[x]

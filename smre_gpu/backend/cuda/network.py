@@ -106,13 +106,12 @@ class CudaNetworkKernels(NetworkKernels):
         self._launch(step.__name__, first.dtype, first.size, *passed, out)
         return out
 
-    def respond(
-        self, spectrum: Array, transfer: Array, scale: float, damping: float | None, adjoint: bool
-    ) -> Array:
+    def wiener(self, spectrum: Array, transfer: Array, scale: float, damping: float) -> Array:
         out, dtype = self.xp.empty_like(spectrum), spectrum.real.dtype
         require_size(spectrum.shape[1:], transfer)
-        numbers = scale, *((0, 1) if damping is None else (1, damping)), -1 if adjoint else 1
-        self._launch("respond", dtype, out.size, spectrum, transfer, out, *numbers, transfer.size)
+        self._launch(
+            "wiener", dtype, out.size, spectrum, transfer, out, scale, damping, transfer.size
+        )
         return out
 
     def smooth(self, spectrum: Array, depths: Array, rows: Array, columns: Array) -> Array:

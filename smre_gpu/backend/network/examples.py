@@ -13,6 +13,7 @@ from smre_gpu.backend.examples import agree
 from smre_gpu.backend.network.kernels import Layer, NetworkKernels, Pattern
 from smre_gpu.backend.network.steps import OUTPUTS
 
+_INPUTS, _OUTPUTS = 32, 48
 _POSITIVE = {"x", "mean", "level", "noise", "contrast", "floor", "shot", "weights"}
 _MAY_BE_EVEN = {"floor", "shot", "factor", "background", "second", "offset"}
 
@@ -52,20 +53,18 @@ def network_examples(shape: Shape, dtype: DTypeLike, seed: int = 0) -> Iterator[
         return rng.normal(size=sizes).astype(dtype)
 
     for pattern, cells in zip(Pattern, (1, 9, 4, 2), strict=True):
-        layer = Layer(pattern, draw(3 * cells, 5), draw(5))
-        yield NetworkExample("layer", pattern.name, (field(2, 3), layer))
-        base, gate = field(2 if pattern == Pattern.HALVING else 4, 5), field(1, 3)
-        arguments = field(4, 3), replace(layer, rectify=True, saturate=True), gate, base, 0.5
+        layer = Layer(pattern, draw(_INPUTS * cells, _OUTPUTS) / 8, draw(_OUTPUTS))
+        yield NetworkExample("layer", pattern.name, (field(2, _INPUTS), layer))
+        base, gate = field(2 if pattern == Pattern.HALVING else 4, _OUTPUTS), field(1, _INPUTS)
+        layer = replace(layer, rectify=True, saturate=pattern == Pattern.POINT)
+        arguments = field(4, _INPUTS), layer, gate, base, 0.5
         yield NetworkExample("layer", f"{pattern.name}, with everything", arguments)
     yield NetworkExample("add_coarse", "", (field(2, 3), field(1, 3)))
     yield NetworkExample("neighbourhood", "", (field(1, 3),))
     yield NetworkExample("to_cells", "", (np.stack([field(2), field(2)]),))
     yield NetworkExample("from_cells", "", (field(1, 8),))
     spectrum, transfer = (field(1) + 1j * field(1) for _ in range(2))
-    for damping, adjoint in ((None, False), (0.3, True)):
-        yield NetworkExample(
-            "respond", f"{damping=}", (spectrum, transfer[0], 0.7, damping, adjoint)
-        )
+    yield NetworkExample("wiener", "", (spectrum, transfer[0], 0.7, 0.3))
     yield NetworkExample("smooth", "", (spectrum, *(draw(2, length) for length in shape[1:])))
     for step in OUTPUTS:
         parameters = inspect.signature(step).parameters

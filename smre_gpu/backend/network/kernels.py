@@ -104,14 +104,9 @@ class NetworkKernels:
         """A step's images, stacked. After the first, a number may stand for an even image."""
         return self.xp.stack(step(*arguments))
 
-    def respond(
-        self, spectrum: Array, transfer: Array, scale: float, damping: float | None, adjoint: bool
-    ) -> Array:
-        """`scale` times the blur or its adjoint; with `damping`, over `|transfer|**2 + damping`."""
-        gain = scale * (transfer.conj() if adjoint else transfer)
-        if damping is not None:
-            gain = gain / (transfer.real**2 + transfer.imag**2 + damping)
-        return spectrum * gain
+    def wiener(self, spectrum: Array, transfer: Array, scale: float, damping: float) -> Array:
+        """`scale` times the blur's adjoint, over `|transfer|**2 + damping`."""
+        return spectrum * (transfer.conj() * (scale / (abs(transfer) ** 2 + damping)))
 
     def smooth(self, spectrum: Array, depths: Array, rows: Array, columns: Array) -> Array:
         """Times a sum of separable gains: each row of the three is one term's factor on an axis."""

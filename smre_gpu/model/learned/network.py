@@ -1,5 +1,6 @@
 """The network: four stages, each of which looks at the residual and then improves the specimen.
 
+A fifth stage, which can be repeated, fits bright images more closely.
 Images are periodic batches of volumes in single precision, with lateral sides that `CELL` divides.
 `training/network.py` is the same in PyTorch.
 """
@@ -17,7 +18,7 @@ CELL = 8
 """The network treats pixels alike that lie a multiple of this apart."""
 
 # The network was trained with these, so none can change without training it again.
-_DAMPINGS = (0.2, 0.02), (0.1, 0.005), (0.2, 0.015), (0.05, 0.002)
+_DAMPINGS = (0.2, 0.02), (0.1, 0.005), (0.2, 0.015), (0.05, 0.002), (0.03, 0.0005)
 _AROUND = ((1.0, 0.8, 3.0),)
 _WIDE = (*_AROUND, (0.02, 2.5, 10.0))
 _NEAR = ((1.0, 0.5, 1.0), *((0.02 * weight, z, xy) for weight, z, xy in _WIDE))
@@ -36,7 +37,7 @@ class Exposure:
     floor: Array
 
 
-def infer(exposure: Exposure, optics: Optics) -> Array:
+def infer(exposure: Exposure, optics: Optics, refinements: int = 0) -> Array:
     """The specimen that the network expects, given the data."""
     kernels, light, measured = optics.backend.network, exposure.light, exposure.measured
     step, noise_model = kernels.pointwise, (exposure.floor, exposure.shot)
@@ -48,10 +49,10 @@ def infer(exposure: Exposure, optics: Optics) -> Array:
     hidden = [kernels.layer(cells, setting), None, None]
     del cells
     biases = blur_biases(optics.description(exposure.poisson))
-    for number, (stage, dampings, (fine_bias, coarse_bias)) in enumerate(
-        zip(stages, _DAMPINGS, biases, strict=True)
-    ):
-        progress.report((number + 0.5) / (len(stages) + 0.5))
+    *usual, refiner = zip(stages, _DAMPINGS, biases, strict=True)
+    passes = usual + [refiner] * refinements
+    for number, (stage, dampings, (fine_bias, coarse_bias)) in enumerate(passes):
+        progress.report((number + 0.5) / (len(passes) + 0.5))
         stage = replace(
             stage,
             enter=replace(stage.enter, bias=kernels.xp.asarray(fine_bias)),
@@ -64,10 +65,10 @@ def infer(exposure: Exposure, optics: Optics) -> Array:
         del residual
         gains = (1 / optics.noise_gain(damping) for damping in dampings)
         seen = x, level, contrast, *hints, exposure.floor, *gains
-        hidden[0] = kernels.layer(
-            kernels.to_cells(step(steps.stage_features, *seen)), stage.enter, base=hidden[0]
-        )
-        del seen
+        cells = kernels.to_cells(step(steps.stage_features, *seen))
+        keep = 1.0 if number < len(usual) else 0.5
+        hidden[0] = kernels.layer(cells, stage.enter, base=hidden[0], keep=keep)
+        del seen, cells
         _pass_through(stage, hidden, kernels)
         changes = kernels.from_cells(kernels.layer(hidden[0], stage.leave))
         (x,) = step(steps.stage_update, x, level, noise, contrast, *hints, *changes)

@@ -30,12 +30,17 @@ class Optics:
         self._power = np.abs(scipy.fft.fftn(small)) ** 2
 
     def blurred(self, image: Array, adjoint: bool = False) -> Array:
-        return self._responded(self.backend.rfft(image, 3), None, adjoint)
+        spectrum = self.backend.rfft(image, 3)
+        self.backend.kernels.filter_spectrum(spectrum, self.transfer, self._scale, adjoint)
+        return self.backend.irfft(spectrum, self.shape)
 
     def sharpened(self, image: Array, *dampings: float) -> list[Array]:
         """After a Wiener filter of each damping."""
         spectrum = self.backend.rfft(image, 3)
-        return [self._responded(spectrum, damping, True) for damping in dampings]
+        wiener, irfft = self.backend.network.wiener, self.backend.irfft
+        return [
+            irfft(wiener(spectrum, self.transfer, self._scale, d), self.shape) for d in dampings
+        ]
 
     def noise_gain(self, damping: float) -> float:
         """The standard deviation of unit white noise after that Wiener filter."""
@@ -65,10 +70,6 @@ class Optics:
         single = [abs(axial @ np.exp(f * z)) for f in _AXIAL_FREQUENCIES]
         rows += [np.full(8, float(value)) for value in (*single, poisson, self.shape[0] > 1)]
         return (2 * np.concatenate(rows) - 1).astype(np.float32)
-
-    def _responded(self, spectrum: Array, damping: float | None, adjoint: bool) -> Array:
-        arguments = self.transfer, self._scale, damping, adjoint
-        return self.backend.irfft(self.backend.network.respond(spectrum, *arguments), self.shape)
 
     def _factors(self, bells: tuple[Bell, ...]) -> list[Array]:
         weights, axial, lateral = np.array(bells).T[..., None]

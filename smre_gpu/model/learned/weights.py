@@ -9,7 +9,8 @@ import numpy as np
 from smre_gpu.backend.arrays import Array
 from smre_gpu.backend.network.kernels import Layer, NetworkKernels, Pattern
 
-STAGES = 4
+STAGES = (*(f"stages.{k}" for k in range(4)), "refiner")
+"""Their names in the file. The last is for bright images alone."""
 
 
 @dataclass(frozen=True)
@@ -41,14 +42,16 @@ class Stage:
 def stored() -> dict[str, Array]:
     with (resources.files(__package__) / "weights.npz").open("rb") as file:
         arrays = np.load(file, allow_pickle=False)
-        return {name: arrays[name].astype(np.float32) for name in arrays}
+        found = {name: arrays[name].astype(np.float32) for name in arrays}
+    last = {k.replace("stages.3", "refiner"): v for k, v in found.items() if "stages.3" in k}
+    return {k: v * ("leave" not in k) for k, v in last.items()} | found
 
 
 def blur_biases(description: Array) -> list[tuple[Array, Array]]:
     """For each stage, the biases of `enter` and `deeper` that tell it about the PSF."""
     arrays, biases = stored(), []
     hidden = np.maximum(arrays["blur.weight"] @ description + arrays["blur.bias"], 0)
-    for stage in (f"stages.{k}" for k in range(STAGES)):
+    for stage in STAGES:
         fine, coarse = arrays[f"{stage}.enter.bias"], arrays[f"{stage}.deeper.bias"]
         added = arrays[f"{stage}.describe.weight"] @ hidden + arrays[f"{stage}.describe.bias"]
         biases.append((fine + added[: len(fine)], coarse + added[len(fine) :]))
@@ -89,4 +92,4 @@ def layers(kernels: NetworkKernels) -> tuple[Layer, tuple[Stage, ...]]:
             **{k: block(f"{name}.{k}") for k in ("fine", "middle", "coarse", "merge", "finish")},
         )
 
-    return layer("setting"), tuple(stage(f"stages.{k}") for k in range(STAGES))
+    return layer("setting"), tuple(map(stage, STAGES))

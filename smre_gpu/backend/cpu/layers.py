@@ -1,0 +1,175 @@
+"""The network's layers as compiled loops, on channels that come in whole vectors.
+
+Each gathers a few cells, multiplies them by the layer's matrix and stores them, all in the cache.
+A 3 x 3 convolution goes by Winograd's F(4 x 4, 3 x 3), with a quarter of the multiplications
+(Lavin and Gray, "Fast algorithms for convolutional neural networks", 2016).
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from smre_gpu.backend.arrays import Array
+from smre_gpu.backend.cpu.jit import compiled
+from smre_gpu.backend.cpu.vectors import (
+    LANES,
+    REGISTERS,
+    Index,
+    Memory,
+    Vector,
+    emitted,
+    span,
+    when,
+)
+
+ROWS = 12 if REGISTERS >= 16 else 6
+"""Of one product: as many sums as the registers hold."""
+TILE, WIDE = 4, 6
+"""The side of a tile of outputs, and of the inputs that it needs."""
+_TAPS = np.array([[6, 0, 0], [-4, -4, -4], [-4, 4, -4], [1, 2, 4], [1, -2, 4], [0, 0, 24]]) / 24
+
+
+def transformed(matrix: Array) -> Array:
+    """A 3 x 3 layer's matrix, as one matrix for each of a tile's 6 x 6 components."""
+    taps = np.kron(_TAPS, _TAPS) @ matrix.reshape(9, -1)
+    return taps.reshape(WIDE**2, -1, matrix.shape[1])
+
+
+def in_panels(matrices: Array) -> Array:
+    """Each vector of columns in one piece, as `_multiply` reads them."""
+    return matrices.reshape(*matrices.shape[:-1], -1, LANES).swapaxes(-2, -3)
+
+
+def _entered(line: Sequence[Vector]) -> list[Vector]:
+    a, b, c, d, e, f = line
+    even, odd, near, far = e - c * 4, d - b * 4, e - c, (d - b) * 2
+    return [a * 4 + e - c * 5, even + odd, even - odd, near + far, near - far, b * 4 + f - d * 5]
+
+
+def _left(line: Sequence[Vector]) -> list[Vector]:
+    a, b, c, d, e, f = line
+    near, far, near_odd, far_odd = b + c, d + e, b - c, d - e
+    return [a + near + far, near_odd + far_odd * 2, near + far * 4, near_odd + far_odd * 8 + f]
+
+
+def _multiply(left: Memory, panels: Memory, out: Memory, inputs: Index, outputs: Index) -> None:
+    """`left` and `out` hold the first vector of each of `ROWS` cells, then the second, etc."""
+    for column in span(0, outputs, LANES):
+        sums = out.registers(ROWS)
+        for k in span(0, inputs, LANES):
+            block, panel = (left + k * ROWS).pinned(), panels + (column * inputs + k * LANES)
+            for lane in range(LANES):
+                weights = panel[lane * LANES]
+                for row in range(0, ROWS * LANES, LANES):
+                    sums[row] += block.spread(row + lane) * weights
+        for row in range(0, ROWS * LANES, LANES):
+            (out + column * ROWS)[row] = sums[row]
+
+
+@dataclass(frozen=True)
+class _Ends:
+    """What a layer reads and writes. A row counts through all planes."""
+
+    source: Memory
+    least: Vector
+    gate: Memory
+    halvings: Index
+    """From the source's resolution to the gate's."""
+    width: Index
+    inputs: Index
+    bias: Memory
+    base: Memory
+    has_base: Index
+    keep: Vector
+    out: Memory
+    outputs: Index
+
+    def read(self, row: Index, x: Index, channel: Index) -> Vector:
+        value = self.source[(row * self.width + x) * self.inputs + channel].at_least(self.least)
+        cell = (row >> self.halvings) * (self.width >> self.halvings) + (x >> self.halvings)
+        return value * self.gate[cell * self.inputs + channel]
+
+    def write(self, cell: Index, channel: Index, value: Vector) -> None:
+        place = cell * self.outputs + channel
+        self.out[place] = self.base[place * self.has_base] * self.keep + self.bias[channel] + value
+
+
+@emitted
+def _convolve(
+    first: Index, stop: Index, panels: Memory, rows: Memory, columns: Memory, *rest: Any
+) -> None:
+    """For each tile, `rows` and `columns` list its inputs and then its outputs, or -1."""
+    across, *parts, scratch = rest
+    ends = _Ends(*parts)
+    inputs, outputs = ends.inputs * ROWS, ends.outputs * ROWS
+    products = scratch + inputs * WIDE**2
+
+    def places(tile: Index, numbers: range) -> tuple[list[Index], list[Index]]:
+        strip = tile // across
+        own = rows + strip * (WIDE + TILE), columns + (tile - strip * across) * (WIDE + TILE)
+        return [own[0].index(k) for k in numbers], [own[1].index(k) for k in numbers]
+
+    for start in span(first, stop, ROWS):
+        count = (start + ROWS).at_most(stop) - start
+        for number in span(0, count):
+            ys, xs = places(start + number, range(WIDE))
+            for channel in span(0, ends.inputs, LANES):
+                half = [_entered([ends.read(y, x, channel) for x in xs]) for y in ys]
+                own = scratch + (channel * ROWS + number * LANES)
+                for j, line in enumerate(zip(*half, strict=True)):
+                    for i, value in enumerate(_entered(line)):
+                        own[inputs * (WIDE * i + j)] = value
+        for k in span(0, count.constant(WIDE**2)):
+            matrix = panels + k * ends.inputs * ends.outputs
+            _multiply(
+                scratch + k * inputs, matrix, products + k * outputs, ends.inputs, ends.outputs
+            )
+        for number in span(0, count):
+            ys, xs = places(start + number, range(WIDE, WIDE + TILE))
+            for channel in span(0, ends.outputs, LANES):
+                own = products + (channel * ROWS + number * LANES)
+                half = [
+                    _left([own[outputs * (WIDE * i + j)] for i in range(WIDE)]) for j in range(WIDE)
+                ]
+                for y, line in zip(ys, zip(*half, strict=True), strict=True):
+                    for x, value in zip(xs, _left(line), strict=True):
+                        with when(y.at_most(x) > -1):
+                            ends.write(y * ends.width + x, channel, value)
+
+
+@emitted
+def _combine(first: Index, stop: Index, panels: Memory, table: Memory, *rest: Any) -> None:
+    """For each row of outputs and each part of its inputs, `table` gives a row to read, a shift
+    along it, and a row to subtract or -1."""
+    parts, width, *others, scratch = rest
+    ends = _Ends(*others)
+    stride, products = ends.width // width, scratch + ends.inputs * parts * ROWS
+    for row in span(first, stop):
+        for start in span(0, width, ROWS):
+            count = (start + ROWS).at_most(width) - start
+            for part in span(0, parts):
+                y, shift, other = (table.index((row * parts + part) * 3 + k) for k in range(3))
+                for number in span(0, count):
+                    x = (start + number) * stride + shift
+                    own = scratch + (part * ends.inputs * ROWS + number * LANES)
+                    for channel in span(0, ends.inputs, LANES):
+                        own[channel * ROWS] = ends.read(y, x, channel)
+                        with when(other > -1):
+                            own[channel * ROWS] -= ends.read(other, x, channel)
+            _multiply(scratch, panels, products, ends.inputs * parts, ends.outputs)
+            for number in span(0, count):
+                for channel in span(0, ends.outputs, LANES):
+                    value = products[channel * ROWS + number * LANES]
+                    ends.write(row * width + start + number, channel, value)
+
+
+@compiled
+def convolve(*arguments: Any) -> None:
+    _convolve(arguments)
+
+
+@compiled
+def combine(*arguments: Any) -> None:
+    _combine(arguments)

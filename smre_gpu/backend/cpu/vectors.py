@@ -1,0 +1,176 @@
+"""Loops over vectors of 16 floats, for products that must keep their sums in registers.
+
+Numba vectorises only inner loops, and cannot be made to do that. A function under `emitted` runs
+once, at compile time, on stand-ins that write out each operation. So Python's own loops are
+unrolled, and only `span` and `when` remain at run time. LLVM fits the vectors to any processor.
+"""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+from llvmlite import binding, ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+LANES = 16
+_VECTOR, _LANE = ir.VectorType(ir.FloatType(), LANES), ir.IntType(32)
+
+
+def _registers() -> int:
+    try:
+        return 32 if binding.get_host_cpu_features().get("avx512f") else 8
+    except RuntimeError:  # LLVM cannot ask every processor
+        return 8
+
+
+REGISTERS = _registers()
+"""About how many vectors the processor holds at once."""
+
+
+@dataclass(frozen=True, eq=False)
+class Index:
+    """A whole number. It must not be negative where it is divided or shifted."""
+
+    builder: Any
+    value: Any
+
+    def __add__(self, other: "Index | int") -> "Index":
+        return self._with("add", other)
+
+    def __sub__(self, other: "Index | int") -> "Index":
+        return self._with("sub", other)
+
+    def __mul__(self, other: "Index | int") -> "Index":
+        return self._with("mul", other)
+
+    def __floordiv__(self, other: "Index | int") -> "Index":
+        return self._with("udiv", other)
+
+    def __rshift__(self, other: "Index | int") -> "Index":
+        return self._with("lshr", other)
+
+    def __lt__(self, other: "Index | int") -> "Index":
+        return Index(self.builder, self.builder.icmp_signed("<", self.value, self.raw(other)))
+
+    def __gt__(self, other: "Index | int") -> "Index":
+        return Index(self.builder, self.builder.icmp_signed(">", self.value, self.raw(other)))
+
+    def constant(self, number: int) -> "Index":
+        return Index(self.builder, self.raw(number))
+
+    def at_most(self, other: "Index") -> "Index":
+        smaller = self.builder.select((self < other).value, self.value, other.value)
+        return Index(self.builder, smaller)
+
+    def raw(self, other: "Index | int") -> Any:
+        return other.value if isinstance(other, Index) else self.value.type(other)
+
+    def _with(self, operation: str, other: "Index | int") -> "Index":
+        return Index(self.builder, getattr(self.builder, operation)(self.value, self.raw(other)))
+
+
+@dataclass(frozen=True)
+class Vector:
+    builder: Any
+    value: Any
+
+    @classmethod
+    def filled(cls, builder: Any, number: Any) -> "Vector":
+        first = builder.insert_element(_VECTOR(ir.Undefined), number, _LANE(0))
+        lanes = ir.VectorType(_LANE, LANES)([0] * LANES)
+        return cls(builder, builder.shuffle_vector(first, first, lanes))
+
+    def __add__(self, other: "Vector") -> "Vector":
+        return self._with("fadd", other)
+
+    def __sub__(self, other: "Vector") -> "Vector":
+        return self._with("fsub", other)
+
+    def __mul__(self, other: "Vector | float") -> "Vector":
+        return self._with("fmul", other)
+
+    def at_least(self, other: "Vector") -> "Vector":
+        above = self.builder.fcmp_ordered(">", self.value, other.value)
+        return Vector(self.builder, self.builder.select(above, self.value, other.value))
+
+    def _with(self, operation: str, other: "Vector | float") -> "Vector":
+        second = other.value if isinstance(other, Vector) else _VECTOR([float(other)] * LANES)
+        value = getattr(self.builder, operation)(self.value, second, flags=("contract",))
+        return Vector(self.builder, value)
+
+
+@dataclass(frozen=True)
+class Memory:
+    """A flat array. Indexing gives the vector that starts at a place; `+` moves the start."""
+
+    builder: Any
+    start: Any
+
+    def __add__(self, place: Index | int) -> "Memory":
+        offset = place.value if isinstance(place, Index) else cgutils.intp_t(place)
+        return Memory(self.builder, self.builder.gep(self.start, [offset], inbounds=True))
+
+    def __getitem__(self, place: Index | int) -> Vector:
+        return Vector(self.builder, self.builder.load(self._vector_at(place), align=4))
+
+    def __setitem__(self, place: Index | int, vector: Vector) -> None:
+        self.builder.store(vector.value, self._vector_at(place), align=4)
+
+    def pinned(self) -> "Memory":
+        """With its start in one register. As the sum of two, it would halve x86's decoding rate."""
+        same = ir.FunctionType(self.start.type, [self.start.type])
+        return Memory(self.builder, self.builder.asm(same, "", "=r,0", [self.start], False))
+
+    def spread(self, place: Index | int) -> Vector:
+        """One float in every lane."""
+        return Vector.filled(self.builder, self.builder.load((self + place).start))
+
+    def index(self, place: Index | int) -> Index:
+        """An entry of an array of whole numbers."""
+        return Index(self.builder, self.builder.load((self + place).start))
+
+    def registers(self, count: int) -> "Memory":
+        """Room for some vectors, which stay in registers if all places are constants."""
+        room = cgutils.alloca_once(self.builder, ir.ArrayType(_VECTOR, count))
+        zeros = Memory(self.builder, self.builder.bitcast(room, self.start.type))
+        for k in range(count):
+            zeros[k * LANES] = Vector(self.builder, _VECTOR([0.0] * LANES))
+        return zeros
+
+    def _vector_at(self, place: Index | int) -> Any:
+        return self.builder.bitcast((self + place).start, _VECTOR.as_pointer())
+
+
+def span(start: Index | int, stop: Index, step: int = 1) -> Iterator[Index]:
+    """`range` at run time: the body of a `for` over it is written out once."""
+    limits = stop.raw(start), stop.value, stop.raw(step)
+    with cgutils.for_range_slice(stop.builder, *limits) as (place, _):
+        yield Index(stop.builder, place)
+
+
+@contextmanager
+def when(condition: Index) -> Iterator[None]:
+    with condition.builder.if_then(condition.value):
+        yield
+
+
+def emitted(body: Callable[..., None]) -> Any:
+    """A function of one tuple for compiled code to call. `body` gets its arrays as `Memory`, its
+    whole numbers as `Index` and its single-precision numbers as `Vector`."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        def stand_in(kind: Any, value: Any) -> Any:
+            if isinstance(kind, types.Array):
+                return Memory(builder, context.make_array(kind)(context, builder, value).data)
+            return Vector.filled(builder, value) if kind == types.float32 else Index(builder, value)
+
+        body(*map(stand_in, signature.args[0], cgutils.unpack_tuple(builder, values[0])))
+        return context.get_dummy_value()
+
+    def typed(context: Any, arguments: Any) -> tuple[Any, Any]:
+        return types.none(arguments), generate
+
+    return intrinsic(typed)
