@@ -1,21 +1,49 @@
-"""What an operator is, and the two plainest."""
+"""What an operator is, the two plainest, and how they combine."""
 
 from abc import ABC, abstractmethod
 from functools import cached_property
+from numbers import Real
 
 import numpy as np
 
 from smre_gpu.backend.arrays import Array, Shape, namespace, norm
 from smre_gpu.backend.devices import backend_of
+from smre_gpu.errors import InputError
 
 
 class Operator(ABC):
     """A linear map `K` on arrays of `shape`. Subclasses define `apply` and `adjoint`.
 
-    Image operators also take a leading batch axis.
+    Image operators also take a leading batch axis. `A + B`, `A - B`, `A @ B` and `2 * A` are
+    operators too.
+
+    >>> twice = Identity((2,), 2)
+    >>> (twice @ twice - 0.5 * twice).apply(np.array([1.0, 2]))
+    array([3., 6.])
     """
 
     shape: Shape
+    __array_priority__ = 100  # so that a NumPy number on the left leaves the product to us
+
+    def __add__(self, other: "Operator") -> "Operator":
+        return _Sum(self, other) if isinstance(other, Operator) else NotImplemented
+
+    def __sub__(self, other: "Operator") -> "Operator":
+        return _Sum(self, -other) if isinstance(other, Operator) else NotImplemented
+
+    def __matmul__(self, other: "Operator") -> "Operator":
+        return _Product(self, other) if isinstance(other, Operator) else NotImplemented
+
+    def __mul__(self, factor: float) -> "Operator":
+        return _Scaled(self, float(factor)) if isinstance(factor, Real) else NotImplemented
+
+    __rmul__ = __mul__
+
+    def __truediv__(self, divisor: float) -> "Operator":
+        return self * (1 / divisor)
+
+    def __neg__(self) -> "Operator":
+        return self * -1
 
     @abstractmethod
     def apply(self, x: Array) -> Array:
@@ -95,3 +123,60 @@ class Matrix(Operator):
     @cached_property
     def _conjugate_transpose(self) -> Array:
         return self.matrix.T.conj()
+
+
+class _Sum(Operator):
+    def __init__(self, first: Operator, second: Operator) -> None:
+        if tuple(first.shape) != tuple(second.shape):
+            raise InputError(f"operators on {first.shape} and on {second.shape} cannot be added")
+        self.first, self.second, self.shape = first, second, first.shape
+
+    def apply(self, x: Array) -> Array:
+        first, second = self.first.apply(x), self.second.apply(x)
+        if first.shape != second.shape:  # broadcasting would make the adjoint wrong
+            raise InputError(
+                f"operators that give {first.shape} and {second.shape} cannot be added"
+            )
+        return first + second
+
+    def adjoint(self, y: Array) -> Array:
+        return self.first.adjoint(y) + self.second.adjoint(y)
+
+
+class _Product(Operator):
+    def __init__(self, outer: Operator, inner: Operator) -> None:
+        self.outer, self.inner, self.shape = outer, inner, inner.shape
+
+    def apply(self, x: Array) -> Array:
+        between, taken = self.inner.apply(x), tuple(self.outer.shape)
+        if between.shape[between.ndim - len(taken) :] != taken:
+            raise InputError(f"an operator on {taken} cannot follow one that gives {between.shape}")
+        return self.outer.apply(between)
+
+    def adjoint(self, y: Array) -> Array:
+        return self.inner.adjoint(self.outer.adjoint(y))
+
+
+class _Scaled(Operator):
+    def __init__(self, operator: Operator, factor: float) -> None:
+        if not np.isfinite(factor):
+            raise InputError(f"an operator's factor must be finite, not {factor}")
+        self.operator, self.factor, self.shape = operator, factor, operator.shape
+
+    def apply(self, x: Array) -> Array:
+        return self.factor * self.operator.apply(x)
+
+    def adjoint(self, y: Array) -> Array:
+        return self.factor * self.operator.adjoint(y)
+
+    def fourier_gram(self, like: Array) -> Array | None:
+        return self._squared(self.operator.fourier_gram(like))
+
+    def cosine_gram(self, like: Array) -> Array | None:
+        return self._squared(self.operator.cosine_gram(like))
+
+    def fourier_bound(self, like: Array) -> Array | None:
+        return self._squared(self.operator.fourier_bound(like))
+
+    def _squared(self, gram: Array | None) -> Array | None:
+        return None if gram is None else self.factor**2 * gram

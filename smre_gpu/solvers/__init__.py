@@ -4,6 +4,7 @@ Everything takes NumPy or CuPy arrays. `solve` runs any of the solvers.
 """
 
 from smre_gpu.operators.base import Identity, Matrix, Operator
+from smre_gpu.operators.checking import check_adjoint
 from smre_gpu.operators.convolution import Convolution, OpenConvolution
 from smre_gpu.operators.differences import Differences
 from smre_gpu.operators.sampling import Curvelets, FourierSamples, Masked
@@ -66,6 +67,7 @@ __all__ = [
     "WindowSums",
     "best_pursuit_relaxation",
     "best_pursuit_scaling",
+    "check_adjoint",
     "papc_best_step",
     "papc_rate_bound",
     "principal_angle",

@@ -8,7 +8,7 @@ from smre_gpu.errors import InputError
 from smre_gpu.operators.base import Identity, Operator
 from smre_gpu.solvers.linear import Method, NormalEquations
 from smre_gpu.terms.base import Term
-from smre_gpu.terms.functions import Function, SquaredDistance
+from smre_gpu.terms.functions import Function, SquaredDistance, require_positive
 
 
 class Block(ABC):
@@ -25,6 +25,7 @@ class ProxBlock(Block):
     """Any function with a prox, entering the constraint as `factor * x`."""
 
     def __init__(self, function: Function, shape: Shape, factor: float = -1.0) -> None:
+        require_positive("the size of a block's factor", abs(factor))
         self.function, self.factor = function, factor
         self.operator = Identity(shape, factor)
 
@@ -80,7 +81,6 @@ class TwoBlockProblem:
 
 
 def require_parameters(penalty: float, relaxation: float, *, up_to_two: bool = False) -> None:
-    if not penalty > 0:
-        raise InputError(f"the step or penalty must be positive, not {penalty}")
+    require_positive("the step or penalty", penalty)
     if not (0 < relaxation < 2 or (up_to_two and relaxation == 2)):
         raise InputError(f"relaxation must lie between 0 and 2, not {relaxation}")

@@ -5,6 +5,7 @@ from smre_gpu.errors import InputError
 from smre_gpu.operators.base import Identity
 from smre_gpu.solvers.blocks import require_parameters
 from smre_gpu.solvers.driver import Solver
+from smre_gpu.solvers.feasibility import Requirement
 from smre_gpu.solvers.linear import Method, NormalEquations
 from smre_gpu.solvers.problem import Problem
 from smre_gpu.terms.base import Term
@@ -37,6 +38,9 @@ class DouglasRachford(Solver):
 
     def watched(self) -> Array:
         return self.y
+
+    def requirements(self) -> list[Requirement]:
+        return [Requirement(function, Identity(self.x.shape)) for function in (self.f, self.g)]
 
 
 class Spingarn(Solver):
@@ -79,3 +83,6 @@ class Spingarn(Solver):
 
     def watched(self) -> Array:
         return namespace(self.x).concatenate([y.ravel() for y in self.y])
+
+    def requirements(self) -> list[Requirement]:
+        return [Requirement(*part) for part in self._parts]

@@ -2,7 +2,8 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from numbers import Real
 from typing import Literal
 
 import numpy as np
@@ -10,9 +11,10 @@ import numpy as np
 from smre_gpu.backend.arrays import Array, Box
 from smre_gpu.errors import InputError
 from smre_gpu.solvers.error import ErrorEstimate, Values
+from smre_gpu.solvers.feasibility import Feasibility, Requirement
 from smre_gpu.terms.base import Review
 
-StopReason = Literal["converged", "empty region", "max_iter", "callback"]
+StopReason = Literal["converged", "empty region", "infeasible", "max_iter", "callback"]
 
 FIRST_STRIDE = 5
 """Iterations between checks at first. Later checks are a tenth of the run apart."""
@@ -55,6 +57,10 @@ class Solver(ABC):
         """Measure the constraints and adapt parameters; `last` says that no iteration follows."""
         return Review(np.zeros(errors.shape), np.zeros(errors.shape, bool))
 
+    def requirements(self) -> list[Requirement]:
+        """The functions that must be finite at the answer."""
+        return []
+
     def answer(self) -> Array:
         return self.x
 
@@ -84,18 +90,22 @@ class Solution:
 def solve(
     solver: Solver, *, tol: float = 1e-6, max_iter: int = 100_000, callback: Callback | None = None
 ) -> Solution:
-    """Iterate until the estimated relative error and the violation are both below `tol`.
+    """Iterate until the estimated relative error and the violation are both within `tol`.
 
-    The device and the host meet only at checks.
+    Constraints that no point meets end the run as `"infeasible"`. The device and the host meet
+    only at checks.
 
     >>> from smre_gpu.solvers import ADMM, L1Norm, Problem, SquaredDistance, Term
     >>> terms = [Term(SquaredDistance(np.array([3.0, 0.5]))), Term(L1Norm())]
     >>> solve(ADMM(Problem(terms, np.zeros(2)))).x.round(4) + 0
     array([2., 0.])
     """
-    if max_iter < 1 or not tol >= 0:
+    if not isinstance(solver, Solver):
+        raise InputError(f"solve takes a solver such as ADMM(problem), not {type(solver).__name__}")
+    if not (isinstance(max_iter, Real) and isinstance(tol, Real) and max_iter >= 1 and tol >= 0):
         raise InputError(f"need max_iter >= 1 and tol >= 0, not {max_iter} and {tol}")
     estimate = ErrorEstimate(solver.watched(), solver.frame)
+    feasibility = Feasibility(solver.requirements())
     history: list[Progress] = []
     iteration, converged = 0, False
     reason: StopReason | None = None
@@ -110,18 +120,28 @@ def solve(
         if not np.isfinite(errors).all():
             raise FloatingPointError(f"the iterate is not finite after {iteration} iterations")
         review = solver.review(iteration, errors, tol, iteration == max_iter)
+        hopeless = False
+        if feasibility:
+            violation = feasibility.violation(solver.answer())
+            hopeless = feasibility.is_hopeless(solver.answer(), iteration, violation, tol)
+            review = replace(review, violation=np.maximum(review.violation, violation))
         history.append(Progress(iteration, float(errors.max()), float(review.violation.max())))
         stopped = callback is not None and callback(history[-1]) in (True,)
         estimate.slow_down(review.slowdown)
         if review.restarted:
             estimate.restart(solver.watched())
-        if review.ends(errors, tol):
-            converged = bool(np.all(errors < tol))
-            reason = "converged" if converged and np.all(review.violation < tol) else "empty region"
+        if hopeless:
+            reason = "infeasible"
+        elif review.ends(errors, tol):
+            converged = bool(np.all(errors <= tol))
+            reason = (
+                "converged" if converged and np.all(review.violation <= tol) else "empty region"
+            )
         elif iteration == max_iter:
             reason = "max_iter"
         elif stopped:
-            reason, review = "callback", solver.review(iteration, errors, tol, True)
+            reason = "callback"
+            review = review if feasibility else solver.review(iteration, errors, tol, True)
     return Solution(
         solver.answer(), converged, reason, iteration, errors, review.violation, tuple(history)
     )

@@ -1,8 +1,10 @@
 """Two methods of multipliers for a `TwoBlockProblem`."""
 
 from smre_gpu.backend.arrays import Array, inner, namespace, norm
-from smre_gpu.solvers.blocks import TwoBlockProblem, require_parameters
+from smre_gpu.operators.base import Identity
+from smre_gpu.solvers.blocks import ProxBlock, TwoBlockProblem, require_parameters
 from smre_gpu.solvers.driver import Solver
+from smre_gpu.solvers.feasibility import Requirement
 
 
 class _Multipliers(Solver):
@@ -29,6 +31,15 @@ class _Multipliers(Solver):
     def watched(self) -> Array:
         # `u` can stand still while the multiplier builds up.
         return namespace(self.x).stack([self._carried, self.multiplier / self.penalty])
+
+    def requirements(self) -> list[Requirement]:
+        first, second, found = self.problem.first, self.problem.second, []
+        if isinstance(first, ProxBlock):
+            found.append(Requirement(first.function, Identity(self.x.shape)))
+        if isinstance(second, ProxBlock):  # then the constraint gives `v`
+            operator, offset = first.operator / -second.factor, self.problem.target / second.factor
+            found.append(Requirement(second.function, operator, offset))
+        return found
 
 
 class TwoBlockADMM(_Multipliers):

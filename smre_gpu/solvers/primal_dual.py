@@ -11,6 +11,7 @@ from smre_gpu.backend.devices import backend_of
 from smre_gpu.errors import InputError
 from smre_gpu.solvers.driver import Solver
 from smre_gpu.solvers.error import Values
+from smre_gpu.solvers.feasibility import Requirement
 from smre_gpu.solvers.problem import Problem
 from smre_gpu.terms.base import BaseTerm, Constraint, Review, Split
 
@@ -83,6 +84,9 @@ class PrimalDual(Solver):
         self._review_constraints(0, np.zeros(len(self.x)), tol, last=False)
         self.update_metric()
 
+    def requirements(self) -> list[Requirement]:
+        return self.problem.requirements()
+
     def answer(self) -> Array:
         return self.backend.xp.maximum(self.x, 0) if self.problem.nonnegative else self.x
 
@@ -116,14 +120,14 @@ class PrimalDual(Solver):
             return review
         if review.restarted and not last:
             self.start_over()
-        only_violation_left = bool(np.all(errors < tol))
+        only_violation_left = bool(np.all(errors <= tol))
         slowdown = self._balance(iteration, review.restarted, only_violation_left)
         if slowdown or review.changed:
             self.update_metric()
         return replace(review, slowdown=max(slowdown, 1))
 
     def _review_constraints(self, iteration: int, errors: Values, tol: float, last: bool) -> Review:
-        settled = last or bool((errors < tol).all())
+        settled = last or bool((errors <= tol).all())
         earlier = self._review or replace(
             super().review(iteration, errors, tol, last), violation=np.full(errors.shape, np.inf)
         )

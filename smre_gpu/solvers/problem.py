@@ -1,11 +1,16 @@
 """The one description of a problem that PAPC and ADMM both take."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 from smre_gpu.backend.arrays import Array, Box
+from smre_gpu.errors import InputError
+from smre_gpu.operators.base import Identity, Operator
 from smre_gpu.operators.convolution import Convolution
-from smre_gpu.terms.base import BaseTerm
+from smre_gpu.solvers.feasibility import Requirement, largest
+from smre_gpu.terms.base import BaseTerm, Term
+from smre_gpu.terms.functions import nearest_allowed
 
 
 @dataclass(frozen=True)
@@ -30,3 +35,55 @@ class Problem:
     at all duals alike and would soon raise the steps, so it is held back."""
     gain: Array | None = None
     """Factors from 0 to 1, which make the blurred terms' argument `gain * blur x + offset`."""
+
+    def __post_init__(self) -> None:
+        if not hasattr(self.start, "dtype"):
+            raise InputError(f"the start must be an array, not {type(self.start).__name__}")
+        for terms in (self.terms, self.blurred_terms):
+            if not hasattr(terms, "__len__") or not all(isinstance(t, BaseTerm) for t in terms):
+                raise InputError("a problem takes lists of terms; wrap each function in a Term")
+        if not len(self.terms) + len(self.blurred_terms):
+            raise InputError("a problem needs at least one term")
+
+    def value(self, x: Array, tol: float = 1e-6) -> float:
+        """The objective at `x`. It is infinite where a constraint is missed by more than `tol`,
+        relative to the largest constrained entry or to 1, whichever is more."""
+        requirements, total = self.requirements(), 0.0
+        if len(requirements) < len(self.terms) + len(self.blurred_terms):
+            raise InputError("only a problem that is made of Term objects has a value")
+        for requirement in requirements:
+            argument = requirement.argument(x)
+            allowed = nearest_allowed(requirement.function, argument)
+            if largest(argument - allowed) > tol * max(largest(argument), largest(allowed), 1):
+                return math.inf
+            total += requirement.function.value(allowed)
+        return total
+
+    def requirements(self) -> list[Requirement]:
+        """Each `Term`, as a function of an affine map of `x`."""
+        same = Identity(self.start.shape)
+        found = [
+            Requirement(t.function, t.operator or same) for t in self.terms if isinstance(t, Term)
+        ]
+        for term in self.blurred_terms:
+            if isinstance(term, Term):
+                own, offset = term.operator or same, 0 if self.offset is None else self.offset
+                shift = own.apply(0 * self.start + offset)
+                found.append(
+                    Requirement(term.function, _Seen(own, self.blur or same, self.gain), shift)
+                )
+        return found
+
+
+class _Seen(Operator):
+    """`operator (gain * blur x)`."""
+
+    def __init__(self, operator: Operator, blur: Operator, gain: Array | None) -> None:
+        self._operator, self._blur, self._gain = operator, blur, 1 if gain is None else gain
+        self.shape = blur.shape
+
+    def apply(self, x: Array) -> Array:
+        return self._operator.apply(self._gain * self._blur.apply(x))
+
+    def adjoint(self, y: Array) -> Array:
+        return self._blur.adjoint(self._gain * self._operator.adjoint(y))

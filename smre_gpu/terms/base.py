@@ -7,8 +7,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from smre_gpu.backend.arrays import Array, inner, namespace
+from smre_gpu.errors import InputError
 from smre_gpu.operators.base import Identity, Operator
-from smre_gpu.terms.functions import Function
+from smre_gpu.terms.functions import Function, require_positive
 
 # Prime, so that the samples do not line up with an image's rows.
 _SAMPLE_STRIDES = (1, 7, 31, 127, 509, 2039)
@@ -57,7 +58,7 @@ class Review:
 
     def ends(self, errors: NDArray[np.float64], tol: float) -> bool:
         """Whether every image needs no more iterations."""
-        settled = (errors < tol) & ((self.violation < tol) | self.empty)
+        settled = (errors <= tol) & ((self.violation <= tol) | self.empty)
         return not self.restarted and bool(np.all(settled | self.out_of_time))
 
 
@@ -103,6 +104,12 @@ class Term(BaseTerm):
     def __init__(
         self, function: Function, operator: Operator | None = None, penalty: float = 1.0
     ) -> None:
+        if isinstance(function, type) or not hasattr(function, "prox"):
+            raise InputError(f"a term's function must be a Function object, not {function!r}")
+        if operator is not None and not hasattr(operator, "adjoint"):
+            kind = type(operator).__name__
+            raise InputError(f"a term's operator must be an Operator, such as a Matrix, not {kind}")
+        require_positive("the penalty", penalty)
         self.function = function
         self.operator = operator
         self.penalty = penalty
@@ -113,7 +120,12 @@ class Term(BaseTerm):
 
     def splits(self, point: Array) -> list[Split]:
         operator = self.operator or Identity(point.shape)
-        mapped = operator.apply(point)
+        try:
+            mapped = operator.apply(point)
+        except ValueError as error:
+            raise InputError(
+                f"{type(operator).__name__} cannot take a start of shape {point.shape}: {error}"
+            ) from error
         return [Split(operator, namespace(point).zeros(mapped.shape, mapped.dtype), self.penalty)]
 
     def dual_step(self, point: Array, splits: list[Split], relaxation: float) -> None:

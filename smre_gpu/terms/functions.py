@@ -5,7 +5,28 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
-from smre_gpu.backend.arrays import Array, inner, namespace
+from smre_gpu.backend.arrays import Array, inner, namespace, to_host
+from smre_gpu.errors import InputError
+
+_SHORTEST_STEP = 1e-15
+
+
+def require_numbers(
+    name: str, values: Array, least: float = -math.inf, finite: bool = True
+) -> None:
+    """Of one number or an array of them."""
+    numbers = to_host(values)
+    if numbers.dtype.kind not in "biufc":
+        raise InputError(f"{name} must be a number or an array of numbers, not {values!r}")
+    if np.isnan(numbers).any() or (finite and np.isinf(numbers).any()):
+        raise InputError(f"{name} must be finite")
+    if least > -math.inf and (numbers.dtype.kind == "c" or (numbers < least).any()):
+        bound = "positive" if least > 0 else "zero or more"
+        raise InputError(f"{name} must be {bound}, not {numbers.min()}")
+
+
+def require_positive(name: str, value: Array) -> None:
+    require_numbers(name, value, math.ulp(0))
 
 
 class Function(ABC):
@@ -15,6 +36,8 @@ class Function(ABC):
     """
 
     lipschitz: float | None = None
+    finite_everywhere = False
+    """Setting it spares `solve` the question whether the function rules an iterate out."""
 
     @abstractmethod
     def value(self, x: Array) -> float:
@@ -28,10 +51,19 @@ class Function(ABC):
         raise TypeError(f"{type(self).__name__} has no gradient")
 
 
+def nearest_allowed(function: Function, x: Array) -> Array:
+    """The nearest point at which a function is finite: what its prox gives for a vanishing step."""
+    return x if math.isfinite(function.value(x)) else function.prox(x, _SHORTEST_STEP)
+
+
 class SquaredDistance(Function):
     """`weight / 2 * |x - target|**2`."""
 
+    finite_everywhere = True
+
     def __init__(self, target: Array = 0.0, weight: float = 1.0) -> None:
+        require_numbers("the target", target)
+        require_numbers("the weight", weight, 0)
         self.target = target
         self.weight = self.lipschitz = weight
 
@@ -52,7 +84,11 @@ class L1Norm(Function):
     variation.
     """
 
+    finite_everywhere = True
+
     def __init__(self, weight: Array = 1.0, target: Array = 0.0, *, grouped: bool = False) -> None:
+        require_numbers("the weight", weight, 0, finite=False)
+        require_numbers("the target", target)
         self.weight = weight
         self.target = target
         self.grouped = grouped
@@ -71,6 +107,8 @@ class Ridged(Function):
     """Another function plus `weight / 2 * |x|**2`."""
 
     def __init__(self, function: Function, weight: float) -> None:
+        require_numbers("the weight", weight, 0)
+        self.finite_everywhere = getattr(function, "finite_everywhere", False)
         self.function = function
         self.weight = weight
 
@@ -85,7 +123,11 @@ class Ridged(Function):
 class HuberNorm(Function):
     """`weight * sum(h(|x|))`, where `h(t)` is `t**2 / (2 delta)` up to `delta`, then linear."""
 
+    finite_everywhere = True
+
     def __init__(self, delta: float, weight: float = 1.0, *, grouped: bool = False) -> None:
+        require_positive("delta", delta)
+        require_numbers("the weight", weight, 0)
         self.delta = delta
         self.weight = weight
         self.grouped = grouped
@@ -108,6 +150,11 @@ class Bounds(Function):
     """The constraint `lower <= x <= upper`: zero inside, infinite outside."""
 
     def __init__(self, lower: Array = -math.inf, upper: Array = math.inf) -> None:
+        for name, bound in (("the lower bound", lower), ("the upper bound", upper)):
+            require_numbers(name, bound, finite=False)
+        least, most = to_host(lower), to_host(upper)
+        if np.any((least > most) | (least == math.inf) | (most == -math.inf)):
+            raise InputError("no number lies between the lower bound and the upper bound")
         self.lower = lower
         self.upper = upper
 

@@ -8,7 +8,7 @@ import numpy as np
 from smre_gpu.backend.arrays import Array, inner, namespace, norm
 from smre_gpu.errors import InputError
 from smre_gpu.operators.base import Matrix, Operator
-from smre_gpu.terms.functions import Function
+from smre_gpu.terms.functions import Function, require_numbers
 
 
 class AffineSet(Function):
@@ -18,6 +18,7 @@ class AffineSet(Function):
     """
 
     def __init__(self, operator: Operator | Array, target: Array) -> None:
+        require_numbers("the target", target)
         self.target = target
         self._inverse: Callable[[Array], Array]
         if isinstance(operator, Operator) and not isinstance(operator, Matrix):
@@ -49,6 +50,7 @@ class GaussianLogLoss(Function):
     """`trace(covariance X) - log det X`, of a symmetric positive definite `X`."""
 
     def __init__(self, covariance: Array) -> None:
+        require_numbers("the covariance", covariance)
         self.covariance = covariance
 
     def value(self, x: Array) -> float:

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from smre_gpu.backend.arrays import Array, Shape, to_host
 from smre_gpu.backend.devices import like_input
 from smre_gpu.operators.windows import window_positions, window_shape
-from smre_gpu.terms.functions import Function
+from smre_gpu.terms.functions import Function, require_numbers
 
 Vector = NDArray[np.float64]
 Indices = NDArray[np.int64]
@@ -38,9 +38,14 @@ class MaxPenalty(Function):
     last answer, so it is quick while the active set changes little.
     """
 
+    finite_everywhere = True
+
     def __init__(
         self, data: Array, sides: Sequence[int], limit: float, weight: float = 1.0
     ) -> None:
+        require_numbers("the data", data)
+        require_numbers("the limit", limit, 0)
+        require_numbers("the weight", weight, 0)
         self.limit, self.weight = limit, weight
         windows = window_matrix(data.shape, sides)
         self.window_count: int = windows.shape[0]
