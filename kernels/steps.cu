@@ -147,3 +147,22 @@ __global__ void multiply_add(const T* first, const T* second_at, int second_vari
         out[i] = first[i] * pixel(second_at, second_varies, second, i) + added;
     }
 }
+
+template <typename T>
+__global__ void hot_count(const T* value, const T* sums, const T* counts, T sigmas, T spill,
+                          T* __restrict__ out, index_t count) {
+    for (index_t i = first_thread(); i < count; i += all_threads()) {
+        const T most = sqrt(fmax(sums[i] - value[i], T(0)) + 1) + sigmas / 2;
+        const T least = fmax(sqrt(fmax(value[i], T(0))) - sigmas / 2, T(0));
+        out[i] = spill * (counts[i] - 1) * least * least - most * most;
+    }
+}
+
+template <typename T>
+__global__ void hot_level(const T* value, const T* sums, const T* counts, T sigmas, T spill,
+                          T slack, T* __restrict__ out, index_t count) {
+    for (index_t i = first_thread(); i < count; i += all_threads()) {
+        const T most = fmax(sums[i] - value[i], T(0)) + slack;
+        out[i] = spill * (counts[i] - 1) * (value[i] - sigmas) - most;
+    }
+}

@@ -1,11 +1,27 @@
-// Window sums, accumulated in double: at every position by running sums, and over listed windows.
+// Window sums: at every position, and over listed windows.
+
+// Along the middle axis of (slabs, length, width). A short side is added up afresh for each output,
+// which keeps the digits without double precision; that is 64 times slower on GeForce cards.
+template <typename T>
+__global__ void sum_short_windows(const T* __restrict__ source, T* __restrict__ out, index_t length,
+                                  index_t width, int offset, int side, index_t count) {
+    for (index_t i = first_thread(); i < count; i += all_threads()) {
+        const index_t place = i / width % length;
+        T total = 0;
+        for (index_t k = offset; k < offset + side; ++k) {
+            if (place + k >= 0 && place + k < length) total += source[i + k * width];
+        }
+        out[i] = total;
+    }
+}
 
 template <typename T>
 __device__ inline double value_or_zero(const T* line, index_t i, index_t length, index_t stride) {
     return i >= 0 && i < length ? double(line[i * stride]) : 0.0;
 }
 
-// Along the contiguous axis. A warp takes `span` outputs of a row: it sums the window before the
+// Long sides take running sums in double. Along the contiguous axis:
+// A warp takes `span` outputs of a row: it sums the window before the
 // first, then adds a prefix sum of what enters and leaves, 32 positions at a time.
 template <typename T>
 __global__ void sum_along_rows(const T* __restrict__ source, T* __restrict__ out, index_t rows,

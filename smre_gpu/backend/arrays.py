@@ -50,10 +50,20 @@ def three_axes(values: tuple[Any, ...], fill: object) -> tuple[Any, ...]:
     return (fill,) * (3 - len(values)) + tuple(values)
 
 
+def total(array: Array, axis: tuple[int, ...] | None = None, keepdims: bool = False) -> Array:
+    """A sum in double precision.
+
+    A GPU adds in a tree, which keeps the digits in the array's own precision. Asked for another,
+    CuPy would compile for many seconds.
+    """
+    if is_on_gpu(array):
+        return array.sum(axis=axis, keepdims=keepdims).astype(np.float64)
+    return array.sum(axis=axis, keepdims=keepdims, dtype=np.float64)
+
+
 def inner(a: Array, b: Array) -> float:
-    """The real inner product, summed in double precision."""
-    products = (a.conj() * b).real if a.dtype.kind == "c" else a * b
-    return float(products.sum(dtype=np.float64))
+    """The real inner product."""
+    return float(total((a.conj() * b).real if a.dtype.kind == "c" else a * b))
 
 
 def norm(array: Array) -> float:

@@ -33,15 +33,20 @@ class Example:
         """The arguments, with fresh copies of the arrays in the namespace `xp`."""
         return [xp.array(a) if isinstance(a, np.ndarray) else a for a in self.arguments]
 
+    def run(self, kernels: ArrayKernels) -> list[Array]:
+        """The arrays among the arguments, after the kernel has worked on them."""
+        arguments = self.on(kernels.xp)
+        getattr(kernels, self.kernel)(*arguments)
+        return [a for a in arguments if isinstance(a, kernels.xp.ndarray)]
+
+    def fault(self, found: list[Array], dtype: DTypeLike) -> str | None:
+        """How the outcome of a run departs from that of the array code on the host, if it does."""
+        pairs = zip(found, self.run(ArrayKernels(np)), strict=True)
+        same = all(agree(to_host(result), right, dtype) for result, right in pairs)
+        return None if same else f"{self.kernel} ({self.variant}) is wrong"
+
     def mismatch(self, kernels: ArrayKernels, dtype: DTypeLike) -> str | None:
-        """How `kernels` departs from the array code run on the host, if it does."""
-        expected, found = self.on(np), self.on(kernels.xp)
-        getattr(ArrayKernels(np), self.kernel)(*expected)
-        getattr(kernels, self.kernel)(*found)
-        for number, (right, result) in enumerate(zip(expected, found, strict=True)):
-            if isinstance(right, np.ndarray) and not agree(to_host(result), right, dtype):
-                return f"{self.kernel} ({self.variant}) is wrong in argument {number}"
-        return None
+        return self.fault(self.run(kernels), dtype)
 
 
 class Examples:

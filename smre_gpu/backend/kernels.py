@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from smre_gpu.backend.arrays import Array, Box, Shape, namespace
+from smre_gpu.backend.arrays import Array, Box, Shape, namespace, total
 from smre_gpu.backend.stencil import Stencil
 
 HUGE = 1e30
@@ -262,9 +262,7 @@ class ArrayKernels:
 
     def gather_total(self, source: Array, data: Array, out: Array) -> None:
         """Sum each image of `source` over its measured pixels, into doubles."""
-        out[...] = self.xp.where(self.xp.isnan(data), 0, source).sum(
-            axis=(1, 2, 3), dtype=np.float64
-        )
+        out[...] = total(self.xp.where(self.xp.isnan(data), 0, source), (1, 2, 3))
 
     def scatter_total(self, values: Array, data: Array, base: Array, out: Array) -> None:
         """`out = base`, plus each image's value at its measured pixels."""
@@ -288,8 +286,8 @@ class ArrayKernels:
     def movement(self, current: Array, previous: Array, frame: Box, out: Array) -> None:
         """Squared norms of `current - previous` and `current` in a frame, as `out[:, image]`."""
         box = (slice(None), *frame)
-        out[0] = ((current[box] - previous[box]) ** 2).sum(axis=(1, 2, 3), dtype=np.float64)
-        out[1] = (current[box] ** 2).sum(axis=(1, 2, 3), dtype=np.float64)
+        out[0] = total((current[box] - previous[box]) ** 2, (1, 2, 3))
+        out[1] = total(current[box] ** 2, (1, 2, 3))
 
     def _moved(self, point: Array, dual: Array, stencil: Stencil, step: float) -> Array:
         moved = self.xp.zeros_like(dual)

@@ -56,6 +56,7 @@ def _gpus() -> Iterator[tuple[str, str]]:
     for number in range(count):
         try:
             backend = cuda_backend(number)
+            backend.check_everything()
         except DeviceError as error:
             yield f"cuda:{number}", str(error)
         else:

@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from smre_gpu.backend.arrays import Array, Shape, to_host
+from smre_gpu.backend.arrays import Array, Shape, to_host, total
 from smre_gpu.backend.devices import backend_of
 from smre_gpu.model.observation import Fit, Observation
 from smre_gpu.model.regularizers import Curvature, Steered
@@ -180,8 +180,7 @@ class Model:
             order = self.settings.penalty.order
             field = self.differences.apply(self.start) if order else self.start[None]
             squares = self.grid.crop((field * field).sum(axis=0))
-            totals = squares.sum(axis=tuple(range(1, squares.ndim)), dtype=np.float64)
-            roughness = stiffness * to_host(totals)
+            roughness = stiffness * to_host(total(squares, tuple(range(1, squares.ndim))))
         constraint = RegionConstraint(
             region, self.grid, self.data, self.blur, step, roughness, clip
         )
@@ -214,8 +213,8 @@ def _flat_solution(model: Model, region: Region) -> Solution | None:
     axes = tuple(range(1, x.ndim))
     measured = ~xp.isnan(light)
     if settings.penalty.order:
-        total = xp.where(measured, light, 0).sum(axis=axes, keepdims=True, dtype=np.float64)
-        mean = total / xp.maximum(measured.sum(axis=axes, keepdims=True), 1)
+        light_sum = total(xp.where(measured, light, 0), axes, keepdims=True)
+        mean = light_sum / xp.maximum(measured.sum(axis=axes, keepdims=True), 1)
         x[...] = xp.maximum(mean, 0) if model.nonnegative else mean
     if settings.estimate == "sharp" and bool((xp.abs(light - model.grid.crop(x)) > 0).any()):
         return None

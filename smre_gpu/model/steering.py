@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from smre_gpu.backend.arrays import Array, as_volumes, namespace
+from smre_gpu.backend.arrays import Array, as_volumes, namespace, total
 from smre_gpu.model.scales import Scales
 from smre_gpu.operators.differences import Differences
 from smre_gpu.operators.windows import box_sums
@@ -55,7 +55,7 @@ def steer(
     for k in diagonal:
         covariance[k] += _ISOTROPY * variance
     _uncouple_at_edges(covariance, hessian)
-    typical = float((level * xp.log(variance)).sum(dtype=np.float64) / level.sum(dtype=np.float64))
+    typical = float(total(level * xp.log(variance)) / total(level))
     # The penalty takes about this share of the light near each pixel; give it back there.
     refund = energy * (_REFUND * strength) / _smooth(level, hessian, reach, reach)
     tilt = _sharpening(pilot, hessian, scales, reach) + xp.minimum(refund, 0.5)

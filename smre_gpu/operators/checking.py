@@ -1,4 +1,4 @@
-"""A test for an operator of one's own. With a wrong adjoint, a solver converges to a wrong answer."""
+"""A test for one's own operators: with a wrong adjoint, a solver finds a wrong answer."""
 
 import numpy as np
 

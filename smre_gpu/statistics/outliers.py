@@ -2,7 +2,9 @@
 
 import numpy as np
 
-from smre_gpu.backend.arrays import Array, namespace
+from smre_gpu.backend.arrays import Array
+from smre_gpu.backend.devices import backend_of
+from smre_gpu.backend.network import steps
 from smre_gpu.operators.windows import box_sums
 
 _SIGMAS = 5
@@ -12,22 +14,18 @@ _MARGIN = 0.35
 
 def hot_pixels(data: Array, psf: Array, poisson: bool) -> Array:
     """Where a batch of images, in noise units, has lone pixels far sharper than the PSF allows."""
-    xp = namespace(data)
+    step = backend_of(data).network.pointwise
     sides = [1] * (psf.ndim - 2) + [3, 3]
     offsets = [-(side // 2) for side in sides]
     peak = np.unravel_index(psf.argmax(), psf.shape)
-    measured = ~xp.isnan(data)
-    values = xp.where(measured, data, 0)
+    values, measured = step(steps.measured_light, data, 0.0, 1.0)
     neighbours = 8 if data.shape[-2] > 1 else 2
     spill = float(box_sums(psf, sides, offsets)[peak] / psf[peak] - 1) / neighbours
-    count = box_sums(measured.astype(data.dtype), sides, offsets) - 1
-    around = xp.maximum(box_sums(values, sides, offsets) - values, 0)
+    sums = (box_sums(image, sides, offsets) for image in (values, measured))
+    arguments = values, *sums, float(_SIGMAS), _MARGIN * spill
     if poisson:
-        most = (xp.sqrt(around + 1) + _SIGMAS / 2) ** 2
-        least = xp.maximum(xp.sqrt(values) - _SIGMAS / 2, 0) ** 2
-    else:
-        most, least = around + _SIGMAS * neighbours**0.5, values - _SIGMAS
-    return most < _MARGIN * spill * count * least
+        return step(steps.hot_count, *arguments)[0] > 0
+    return step(steps.hot_level, *arguments, _SIGMAS * neighbours**0.5)[0] > 0
 
 
 def saturation_level(image: Array) -> float | None:

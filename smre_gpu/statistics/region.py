@@ -43,6 +43,19 @@ class Region:
         The excess is in half-widths, at the window's first corner, and positive where `fitted` is
         too bright. Its array is reused for the next side.
         """
+        worst = self.backend.xp.zeros((len(self.sides), len(fitted)), np.float64)
+        for number, excess in enumerate(self._excesses(fitted, worst)):
+            yield number, excess, to_host(worst[number])
+
+    def violation(self, fitted: Array) -> NDArray[np.float64]:
+        """Each image's worst excess."""
+        worst = self.backend.xp.zeros(len(fitted), np.float64)
+        for _ in self._excesses(fitted, [worst] * len(self.sides)):
+            pass
+        return np.asarray(to_host(worst))
+
+    def _excesses(self, fitted: Array, worsts: Array) -> Iterator[Array]:
+        """Each side raises its row of `worsts`, on the device."""
         xp, ndim = self.backend.xp, len(self.shape)
         residual = xp.ascontiguousarray(fitted - self.data)
         if self.has_gaps:
@@ -50,13 +63,12 @@ class Region:
         plain = self.poisson and not self.has_gaps
         mass = xp.ascontiguousarray(self.data if plain else self.mass(self.data))
         first, second, third = (xp.empty_like(residual) for _ in range(3))
-        for number, (side, threshold) in enumerate(zip(self.sides, self.thresholds, strict=True)):
+        for side, threshold, worst in zip(self.sides, self.thresholds, worsts, strict=True):
             box = window_shape(side, self.shape)
             residuals = box_sums(residual, box, buffers=(first, second))
             spare = first if residuals is second else second
             masses = box_sums(mass, box, buffers=(spare, third))
             excess = spare if masses is third else third
-            worst = xp.zeros(len(residual), np.float64)
             self.backend.kernels.window_excess(
                 as_volumes(residuals, ndim),
                 as_volumes(masses, ndim),
@@ -66,11 +78,7 @@ class Region:
                 as_volumes(excess, ndim),
                 worst,
             )
-            yield number, excess, to_host(worst)
-
-    def violation(self, fitted: Array) -> NDArray[np.float64]:
-        """Each image's worst excess."""
-        return np.asarray(np.max([worst for _, _, worst in self.scan(fitted)], axis=0))
+            yield excess
 
     def rejection_map(self, fitted: Array, brightest: Array | None = None) -> Array:
         """Per pixel, on the host, the signed worst excess of the windows that cover it.

@@ -5,7 +5,7 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
-from smre_gpu.backend.arrays import Array, inner, namespace, to_host
+from smre_gpu.backend.arrays import Array, inner, namespace, to_host, total
 from smre_gpu.errors import InputError
 
 _SHORTEST_STEP = 1e-15
@@ -94,7 +94,7 @@ class L1Norm(Function):
         self.grouped = grouped
 
     def value(self, x: Array) -> float:
-        return float((self.weight * _modulus(x - self.target, self.grouped)).sum(dtype=np.float64))
+        return float(total(self.weight * _modulus(x - self.target, self.grouped)))
 
     def prox(self, x: Array, step: float) -> Array:
         xp, offset = namespace(x), x - self.target
@@ -136,7 +136,7 @@ class HuberNorm(Function):
     def value(self, x: Array) -> float:
         size = _modulus(x, self.grouped)
         core = namespace(x).minimum(size, self.delta)
-        return self.weight * float((core * (size - core / 2)).sum(dtype=np.float64)) / self.delta
+        return self.weight * float(total(core * (size - core / 2))) / self.delta
 
     def prox(self, x: Array, step: float) -> Array:
         pull = step * self.weight

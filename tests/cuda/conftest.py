@@ -8,6 +8,7 @@ import pytest
 
 from smre_gpu import DeviceError
 from smre_gpu.backend.cuda import backend as cuda
+from smre_gpu.backend.cuda import checking
 from tests.cuda import stand_in
 
 UFUNC_KEYWORDS = {"out", "dtype", "casting"}
@@ -49,7 +50,7 @@ def machine():
 @pytest.fixture
 def trusted(machine, monkeypatch):
     """The same without the self-check, which other tests cover and which takes seconds here."""
-    monkeypatch.setattr(cuda, "self_check", lambda kernels: None)
+    monkeypatch.setattr(checking, "self_check", lambda *_: None)
     return machine
 
 

@@ -1,7 +1,9 @@
-"""A strict stand-in for CuPy: NumPy inside; it refuses what CuPy does and counts transfers."""
+"""A strict stand-in for CuPy: NumPy inside; it refuses what CuPy does and counts its work."""
 
 import contextlib
 import operator
+import threading
+import weakref
 from collections import Counter
 from types import ModuleType, SimpleNamespace
 
@@ -12,33 +14,105 @@ from tests.cuda import executor
 
 _HOST_VALUES = ("asarray", "array")
 _SYNCHRONISING = ("flatnonzero", "nonzero", "unique", "argwhere")
-_METHODS = "astype copy fill reshape conj sum mean max min any all argmax argmin transpose ravel"
+_METHODS = (
+    "astype copy fill reshape conj sum mean max min any all argmax argmin transpose ravel view"
+)
+_FREE = {"asarray", "array", "empty", "empty_like", "ndarray.reshape", "ndarray.transpose"}
+_FREE |= {"ndarray.view", "broadcast_to", "moveaxis"}
+"""These launch nothing."""
+_FREE_IF_CONTIGUOUS = {"ascontiguousarray", "ndarray.ravel"}
+_PRECOMPILED = ("fft.", "cupyx.", "matmul", "zeros", "memcpy")
+"""cuFFT, cuBLAS and the driver."""
+_REDUCTIONS = {"sum", "mean", "ndarray.sum", "ndarray.mean"}
+
+
+class CUDADriverError(RuntimeError):
+    pass
 
 
 class Machine:
     """The pretended hardware, and a log of what was done on it."""
 
     def __init__(self):
-        self.driver, self.devices, self.current = 13000, 1, 0
+        self.driver, self.devices = 13000, 1
+        self.thread = threading.local()
         self.free = 8 * 10**9
+        """What the driver has, to which the pool's idle blocks do not count."""
+        self.idle = Counter()
+        """The pool's idle blocks, by size."""
         self.largest_array = np.inf
         self.reverse = False
         self.edit_source = lambda code: code
         self.transfers = 0
         self.launches = Counter()
+        """Of our own kernels."""
+        self.operations = Counter()
+        """Launches by CuPy itself: array code, products and transforms."""
+        self.compilations = set()
+        """Our modules, and each of CuPy's kernels for each set of types and layout."""
         self.calls = set()
         """Pairs of a dotted name and the keywords that it was called with."""
+
+    @property
+    def current(self):
+        """Each thread has its own current device."""
+        return getattr(self.thread, "device", 0)
+
+    def allocate(self, size):
+        if size > self.largest_array:
+            raise MemoryError(f"Out of memory allocating {size} bytes")
+        if self.idle[size]:
+            self.idle[size] -= 1
+            return
+        if size > self.free:
+            self.empty_pool()
+        if size > self.free:
+            raise MemoryError(f"Out of memory allocating {size} bytes")
+        self.free -= size
+
+    def idle_bytes(self):
+        return sum(size * count for size, count in list(self.idle.items()))
+
+    def empty_pool(self):
+        self.free += self.idle_bytes()
+        self.idle.clear()
+
+    def note(self, name, *values):
+        arrays = [a for a in flattened(values) if isinstance(a, np.ndarray)]
+        plain = all(a.flags.c_contiguous and a.shape == arrays[0].shape for a in arrays)
+        if name in _FREE or (name in _FREE_IF_CONTIGUOUS and plain):
+            return
+        if name in ("assign", "ndarray.copy") and plain and len({a.dtype for a in arrays}) == 1:
+            name = "memcpy" if len(arrays) > 1 else name
+        self.operations[name] += 1
+        if not name.startswith(_PRECOMPILED):
+            layout = plain or max(a.ndim for a in arrays)
+            self.compilations.add((name, layout, *dict.fromkeys(a.dtype.name for a in arrays)))
+
+
+def flattened(values):
+    for value in values:
+        yield from flattened(value) if isinstance(value, tuple | list) else [value]
 
 
 def build(machine):
     """The modules `cupy` and `cupyx.scipy.fft` for a machine."""
 
+    owners = set()
+
+    def release(owner, size):
+        owners.discard(owner)
+        machine.idle[size] += 1
+
     class Array:
         __array_ufunc__ = None
 
         def __init__(self, data):
-            if data.nbytes > machine.largest_array and data.base is None:
-                raise MemoryError(f"Out of memory allocating {data.nbytes} bytes")
+            owner = data if data.base is None else data.base
+            if isinstance(owner, np.ndarray) and id(owner) not in owners:
+                machine.allocate(owner.nbytes)
+                owners.add(id(owner))
+                weakref.finalize(owner, release, id(owner), owner.nbytes)
             self._data = data
             self.device = SimpleNamespace(id=machine.current)
 
@@ -65,10 +139,14 @@ def build(machine):
             return (self[k] for k in range(len(self)))
 
         def __getitem__(self, index):
-            machine.transfers += isinstance(index, Array) and index.dtype == bool
+            chosen = [part for part in flattened([index]) if isinstance(part, Array)]
+            machine.transfers += any(part.dtype == bool for part in chosen)
+            if chosen:
+                machine.note("take", self._data, unwrap(chosen))
             return wrap(self._data[unwrap(index)])
 
         def __setitem__(self, index, value):
+            machine.note("assign", self._data[unwrap(index)], unwrap(value))
             self._data[unwrap(index)] = unwrap(value)
 
     def wrap(value):
@@ -92,30 +170,45 @@ def build(machine):
             if name in _HOST_VALUES and not isinstance(arguments[0], Array):
                 return wrap(np.array(*arguments, **keywords))
             keywords = {key: unwrap(value) for key, value in keywords.items()}
-            return wrap(function(*unwrap(arguments), **keywords))
+            arguments, own = unwrap(arguments), getattr(function, "__self__", None)
+            given = [a for a in (own, *arguments) if isinstance(a, np.ndarray)]
+            if name in _REDUCTIONS and keywords.get("dtype", given[0].dtype) != given[0].dtype:
+                raise TypeError("CuPy would compile for many seconds to sum in another type")
+            result = function(*arguments, **keywords)
+            idle = name == "ascontiguousarray" and result is given[0]
+            if not idle and not (name == "ndarray.astype" and result is own):
+                machine.note(name, own, arguments, result if name != "ndarray.ravel" else ())
+            if keywords.get("overwrite_x"):
+                given[0].fill(np.nan)
+            return wrap(result)
 
         return call
 
-    def binary(function):
-        return lambda a, b: wrap(function(unwrap(a), unwrap(b)))
+    def operation(name, function):
+        def call(*operands):
+            operands = unwrap(operands)
+            machine.note(name, operands)
+            return wrap(function(*operands))
 
-    def in_place(function):
-        return lambda a, b: (function(unwrap(a), unwrap(b)), a)[1]
+        return call
+
+    def in_place(name):
+        call = operation(name, getattr(operator, f"__i{name}__"))
+        return lambda a, b: (call(a, b), a)[1]
 
     for name in ["add", "sub", "mul", "truediv", "floordiv", "mod", "pow", "matmul", "and", "or"]:
         function = getattr(operator, f"__{name}__")
-        setattr(Array, f"__{name}__", binary(function))
-        setattr(Array, f"__r{name}__", binary(lambda a, b, function=function: function(b, a)))
-        setattr(Array, f"__i{name}__", in_place(getattr(operator, f"__i{name}__")))
-    for name in ["lt", "le", "gt", "ge", "eq", "ne"]:
-        setattr(Array, f"__{name}__", binary(getattr(operator, name)))
-    for name in ("neg", "invert", "abs"):
-        setattr(Array, f"__{name}__", lambda a, name=name: wrap(getattr(operator, name)(a._data)))
+        setattr(Array, f"__{name}__", operation(name, function))
+        setattr(Array, f"__r{name}__", operation(name, lambda a, b, f=function: f(b, a)))
+        setattr(Array, f"__i{name}__", in_place(name))
+    for name in ["lt", "le", "gt", "ge", "eq", "ne", "neg", "invert", "abs"]:
+        setattr(Array, f"__{name}__", operation(name, getattr(operator, name)))
     for kind in (float, int, bool):
         setattr(Array, f"__{kind.__name__}__", lambda a, kind=kind: kind(a.get()))
 
     def raw_module(*, code, options, name_expressions):
         machine.calls.add(("RawModule", ("code", "name_expressions", "options")))
+        machine.compilations.add(tuple(name_expressions))
 
         def get_function(name):
             def launch(grid, block, arguments):
@@ -132,10 +225,10 @@ def build(machine):
             self.number = number
 
         def __enter__(self):
-            self.earlier, machine.current = machine.current, self.number
+            self.earlier, machine.thread.device = machine.current, self.number
 
         def __exit__(self, *_):
-            machine.current = self.earlier
+            machine.thread.device = self.earlier
 
         def synchronize(self):
             machine.transfers += 1
@@ -176,7 +269,7 @@ def build(machine):
         fft=forwarding("cupy.fft", scipy.fft, "fft.", config=plans),
         linalg=forwarding("cupy.linalg", np.linalg, "linalg."),
         get_default_memory_pool=lambda: SimpleNamespace(
-            free_all_blocks=lambda: None, free_bytes=lambda: 0
+            free_all_blocks=machine.empty_pool, free_bytes=machine.idle_bytes
         ),
     )
     return cupy, forwarding("cupyx.scipy.fft", scipy.fft, "cupyx.")

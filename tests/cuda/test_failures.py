@@ -1,6 +1,7 @@
 """What happens where the GPU is missing, broken or full."""
 
 import sys
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -8,10 +9,10 @@ from typer.testing import CliRunner
 
 import smre_gpu
 from smre_gpu.backend.cuda.backend import cuda_backend
-from smre_gpu.backend.cuda.kernels import CudaKernels
 from smre_gpu.backend.kernels import ArrayKernels
 from smre_gpu.cli.app import app
 from smre_gpu.simulate import simulate
+from tests.cuda.stand_in import CUDADriverError
 from tests.support import distance
 
 pytestmark = pytest.mark.cuda
@@ -56,20 +57,57 @@ def test_wrong_device_number(trusted):
 
 
 def test_sound_device_passes_self_check_and_doctor_says_so(machine):
-    assert isinstance(cuda_backend(0).kernels, CudaKernels)
     report = CliRunner().invoke(app, ["doctor"]).output
     assert "Stand-in" in report
     assert "self-check passed" in report
 
 
-@pytest.mark.parametrize("replacement", ["old - step * point[i]", "not C++"])
-def test_failed_self_check_runs_array_code_on_the_gpu(machine, replacement):
-    machine.edit_source = lambda code: code.replace("old + step * point[i]", replacement)
+@pytest.mark.parametrize(
+    ("right", "wrong", "regularizer"),
+    [
+        ("old + step * point[i]", "old - step * point[i]", "steered"),
+        ("old + step * point[i]", "not C++", "steered"),
+        ("value + keep * base[place]", "value - keep * base[place]", "learned"),
+        ("total += source[i + k * width]", "total -= source[i + k * width]", "learned"),
+    ],
+)
+def test_failed_self_check_runs_array_code_on_the_gpu(machine, right, wrong, regularizer):
+    machine.edit_source = lambda code: code.replace(right, wrong)
     with pytest.warns(RuntimeWarning, match="failed their self-check"):
-        result = restore()
+        result = restore(regularizer=regularizer)
     assert result.device == "cuda:0"
-    assert type(cuda_backend(0).kernels) is ArrayKernels
-    assert distance(result.image, restore(device="cpu").image) < 1e-4
+    assert any("failed their self-check" in note for note in result.notes)
+    assert distance(result.image, restore(regularizer=regularizer, device="cpu").image) < 1e-4
+
+
+def test_threads_open_a_device_once_and_each_has_its_own(trusted):
+    trusted.devices = 2
+
+    def work(number):
+        backend = cuda_backend(number)
+        return backend, restore(device=backend.name).device
+
+    with ThreadPoolExecutor(4) as pool:
+        opened = list(pool.map(cuda_backend, [1] * 4))
+        assert pool.submit(work, 1).result() == (opened[0], "cuda:1")
+    assert len(set(opened)) == 1
+    assert trusted.current == 0
+
+
+def test_free_memory_counts_the_pool_and_leaves_it_alone(trusted):
+    backend = cuda_backend(0)
+    backend.xp.zeros(10**6, np.float32)
+    idle = trusted.idle_bytes()
+    assert backend.free_memory() == trusted.free + idle
+    assert trusted.idle_bytes() == idle >= 4 * 10**6
+
+
+def test_a_result_is_kept_where_the_gpu_has_no_room_for_it(trusted):
+    image = cuda_backend(0).asarray(IMAGE)
+    trusted.largest_array = 1000
+    result = restore(image)
+    assert isinstance(result.image, np.ndarray)
+    assert any("no room for the result" in note for note in result.notes)
 
 
 def test_out_of_memory_gives_smaller_tiles(trusted):
@@ -91,9 +129,12 @@ def test_out_of_memory_at_any_size_gives_the_cpu(trusted):
     np.testing.assert_array_equal(result.image, smre_gpu.deconvolve(IMAGE, PSF, device="cpu").image)
 
 
-def test_cufft_running_out_of_memory_counts_too(trusted, monkeypatch):
+@pytest.mark.parametrize(
+    "error", [RuntimeError("CUFFT_ALLOC_FAILED"), CUDADriverError("CUDA_ERROR_OUT_OF_MEMORY")]
+)
+def test_the_drivers_own_lack_of_memory_counts_too(trusted, monkeypatch, error):
     def fail(*_, **__):
-        raise RuntimeError("CUFFT_ALLOC_FAILED")
+        raise error
 
     monkeypatch.setattr(sys.modules["cupyx.scipy.fft"], "rfftn", fail, raising=False)
     assert restore().device == "cpu"

@@ -81,6 +81,14 @@ def test_no_transfer_between_checks(trusted, monkeypatch, solver, options):
     assert sum(during_steps) == 0 < trusted.transfers
 
 
+def test_a_first_default_run_asks_little_of_the_host(machine):
+    image, psf = scene((24, 32))
+    assert smre_gpu.deconvolve(image, psf).device == "cuda:0"
+    assert 200 < machine.launches.total() + machine.operations.total() <= 500
+    assert machine.transfers <= 10
+    assert len(machine.compilations) <= 25
+
+
 def test_planes_are_solved_as_one_batch(trusted):
     image, psf = scene((12, 18))
     options = {"regularizer": "quadratic", "strength": 0.1, "tol": 0, "max_iter": 5}

@@ -1,6 +1,7 @@
 """A GPU as a device."""
 
 import importlib
+import threading
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -9,16 +10,21 @@ from typing import Any
 
 from smre_gpu.backend.arrays import Array, Shape
 from smre_gpu.backend.base import Backend, transform_axes
+from smre_gpu.backend.cuda.checking import KERNELS, CheckedKernels
 from smre_gpu.backend.cuda.kernels import CudaKernels
 from smre_gpu.backend.cuda.launcher import Launcher
 from smre_gpu.backend.cuda.network import CudaNetworkKernels
-from smre_gpu.backend.cuda.probe import first_line, import_cupy, probe
-from smre_gpu.backend.examples import Examples
-from smre_gpu.backend.kernels import ArrayKernels
+from smre_gpu.backend.cuda.probe import import_cupy, probe
 from smre_gpu.errors import DeviceError
 
-_SELF_CHECK_SHAPE = (2, 3, 11, 37)
-_CUFFT_OUT_OF_MEMORY = ("CUFFT_ALLOC_FAILED", "CUFFT_INTERNAL_ERROR")
+_OUT_OF_MEMORY = (
+    "CUFFT_ALLOC_FAILED",
+    "CUFFT_INTERNAL_ERROR",
+    "CUBLAS_STATUS_ALLOC_FAILED",
+    "CUDA_ERROR_OUT_OF_MEMORY",
+    "cudaErrorMemoryAllocation",
+)
+_OPENING = threading.Lock()
 
 
 class CudaBackend(Backend):
@@ -30,20 +36,33 @@ class CudaBackend(Backend):
         self.name = f"cuda:{number}"
         self._fft = importlib.import_module("cupyx.scipy.fft")
         launcher = Launcher(cupy, number)
-        self.kernels = CudaKernels(cupy, launcher)
-        self.network = CudaNetworkKernels(cupy, launcher)
+        self.kernels = self._checked = CheckedKernels(CudaKernels(cupy, launcher), self._complain)
+        with self.activated():
+            self.network = self._checked.with_network(CudaNetworkKernels(cupy, launcher))
+
+    def check_everything(self) -> None:
+        with self.activated():
+            for name in KERNELS:
+                for dtype in ("float32", "float64"):
+                    self._checked.checked(name, dtype)
+
+    def _complain(self, failure: str) -> None:
+        if self.note is None:
+            self.note = (
+                f"CUDA kernels failed their self-check on {self.name} ({failure}), "
+                "so slower array code runs on the GPU in their place"
+            )
+            warnings.warn(self.note, RuntimeWarning, stacklevel=2)
 
     def rfft(self, image: Array, ndim: int) -> Array:
-        with _memory_errors():
-            spectrum = self._fft.rfftn(image, axes=transform_axes(image.shape[-ndim:]))
+        spectrum = self._fft.rfftn(image, axes=transform_axes(image.shape[-ndim:]))
         return self.xp.ascontiguousarray(spectrum)
 
     def irfft(self, spectrum: Array, shape: Shape) -> Array:
         axes = transform_axes(shape)
-        with _memory_errors():
-            image = self._fft.irfftn(
-                spectrum, s=shape[axes[0] :], axes=axes, norm="forward", overwrite_x=True
-            )
+        image = self._fft.irfftn(
+            spectrum, s=shape[axes[0] :], axes=axes, norm="forward", overwrite_x=True
+        )
         return self.xp.ascontiguousarray(image)
 
     def dct(self, image: Array, ndim: int, inverse: bool = False) -> Array:
@@ -71,25 +90,20 @@ class CudaBackend(Backend):
 
     @contextmanager
     def activated(self) -> Iterator[None]:
-        with self.xp.cuda.Device(self.number):
-            yield
-
-
-def self_check(kernels: ArrayKernels) -> str | None:
-    """What goes wrong when each kernel runs on a tiny input, if anything does."""
-    try:
-        for dtype in ("float32", "float64"):
-            for example in Examples(_SELF_CHECK_SHAPE, dtype):
-                if mismatch := example.mismatch(kernels, dtype):
-                    return mismatch
-    except Exception as error:  # a compiler's or the driver's
-        return f"{type(error).__name__}: {first_line(error)}"
-    return None
+        """The driver and its libraries report a lack of memory with errors of their own."""
+        try:
+            with self.xp.cuda.Device(self.number):
+                yield
+        except RuntimeError as error:
+            if any(code in str(error) for code in _OUT_OF_MEMORY):
+                raise MemoryError(f"{self.name} ran out of memory: {error}") from error
+            raise
 
 
 def cuda_backend(number: int) -> CudaBackend:
     """The checked back end of one GPU, or a `DeviceError` that names the mend."""
-    found = _open(number)
+    with _OPENING:
+        found = _open(number)
     if isinstance(found, str):
         raise DeviceError(found)
     return found
@@ -105,30 +119,8 @@ def _open(number: int) -> CudaBackend | str:
     try:
         cupy = import_cupy()
         probe(cupy, number)
+        return CudaBackend(cupy, number)
     except DeviceError as error:
         return str(error)
-    backend = CudaBackend(cupy, number)
-    with backend.activated():
-        if failure := self_check(backend.kernels):
-            backend.kernels = ArrayKernels(cupy)
-            if second := self_check(backend.kernels):
-                return (
-                    f"{backend.name} fails its self-check ({second}); reinstall CuPy or the driver"
-                )
-            backend.note = (
-                f"the CUDA kernels failed their self-check on {backend.name} ({failure}), "
-                "so slower array code runs on the GPU"
-            )
-            warnings.warn(backend.note, RuntimeWarning, stacklevel=2)
-    return backend
-
-
-@contextmanager
-def _memory_errors() -> Iterator[None]:
-    """cuFFT reports a lack of memory with an error of its own."""
-    try:
-        yield
-    except RuntimeError as error:
-        if any(code in str(error) for code in _CUFFT_OUT_OF_MEMORY):
-            raise MemoryError(f"cuFFT ran out of memory: {error}") from error
-        raise
+    except MemoryError:
+        return f"cuda:{number} has no free memory; close the programs that hold it"

@@ -16,6 +16,8 @@ TILE = (BLOCK // WARP, WARP)
 # Outputs per running sum: long enough to repay its first window, short enough to fill the device.
 _ROW_SPAN = 512
 _COLUMN_SPAN = 32
+_SHORT_SIDE = 16
+"""Up to this side, windows are summed directly. No default window of an image is longer."""
 
 
 def _pieces(length: int, size: int) -> int:
@@ -160,7 +162,11 @@ class CudaKernels(ArrayKernels):
         require_size(source.shape, out)
         slabs, length = math.prod(source.shape[:axis]), source.shape[axis]
         width = math.prod(source.shape[axis + 1 :])
-        if width == 1:
+        if side <= _SHORT_SIDE:
+            self._launch.over(
+                "sum_short_windows", out.dtype, out.size, source, out, length, width, first, side
+            )
+        elif width == 1:
             span = max(_ROW_SPAN, WARP * _pieces(side, WARP))
             grid = self._grid(WARP * slabs * _pieces(length, span))
             arguments: tuple[int, ...] = slabs, length, first, side, span

@@ -5,13 +5,16 @@ so a slip would be a silently wrong image. Here it is an exception.
 """
 
 import math
+import os
 from dataclasses import dataclass
 from numbers import Integral, Real
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from smre_gpu.backend.arrays import Array, Shape
+from smre_gpu.backend.compiling import announce_compilation
 from smre_gpu.backend.cuda.sources import (
     OPTIONS,
     Parameter,
@@ -24,6 +27,7 @@ BLOCK = 256
 """Threads per block, as in `common.cuh`."""
 
 GRID_LIMITS = (2**31 - 1, 65_535, 65_535)
+_PROBE_KERNELS = 4
 
 _FIXED_TYPES = {"double": "float64", "index_t": "int64", "int": "int32"}
 _PRECISIONS = {
@@ -38,6 +42,12 @@ def require_size(shape: Shape, *arrays: Array) -> None:
     for array in arrays:
         if array.size != size:
             raise ValueError(f"a kernel got an array of shape {array.shape} where {shape} belongs")
+
+
+def _has_cached_kernels() -> bool:
+    """CuPy does not say when it compiles. With next to nothing in its cache, it will."""
+    folder = Path(os.environ.get("CUPY_CACHE_DIR", "~/.cupy/kernel_cache")).expanduser()
+    return folder.is_dir() and len(os.listdir(folder)) > _PROBE_KERNELS
 
 
 @dataclass(frozen=True)
@@ -131,6 +141,8 @@ class Launcher:
         if instance not in names:
             raise TypeError(f"there is no kernel {instance}")
         if (signature.file, precision) not in self._modules:
+            if not _has_cached_kernels():
+                announce_compilation()
             self._modules[signature.file, precision] = self._cupy.RawModule(
                 code=source_text(signature.file), options=OPTIONS, name_expressions=names
             )

@@ -24,7 +24,7 @@ class NetworkExample:
     variant: str
     arguments: tuple[Any, ...]
 
-    def run(self, kernels: NetworkKernels) -> Array:
+    def run(self, kernels: NetworkKernels) -> list[Array]:
         """On fresh copies of the arguments. A kernel that works in place gives its first."""
 
         def placed(value: Any) -> Any:
@@ -35,11 +35,14 @@ class NetworkExample:
 
         arguments = [placed(value) for value in self.arguments]
         result = getattr(kernels, self.kernel)(*arguments)
-        return arguments[0] if result is None else result
+        return [arguments[0] if result is None else result]
+
+    def fault(self, found: list[Array], dtype: DTypeLike) -> str | None:
+        same = agree(to_host(found[0]), self.run(NetworkKernels(np))[0], dtype)
+        return None if same else f"{self.kernel} ({self.variant}) is wrong"
 
     def mismatch(self, kernels: NetworkKernels, dtype: DTypeLike) -> str | None:
-        same = agree(to_host(self.run(kernels)), self.run(NetworkKernels(np)), dtype)
-        return None if same else f"{self.kernel} ({self.variant}) is wrong"
+        return self.fault(self.run(kernels), dtype)
 
 
 def network_examples(shape: Shape, dtype: DTypeLike, seed: int = 0) -> Iterator[NetworkExample]:

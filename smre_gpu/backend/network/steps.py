@@ -144,3 +144,24 @@ def matched_light(x: Array, wanted: Array, found: Array, floor: Array, gain: flo
 @_gives(1)
 def multiply_add(first: Array, second: Array, offset: Array) -> tuple[Array]:
     return (first * second + offset,)
+
+
+@_gives(1)
+def hot_count(
+    value: Array, sums: Array, counts: Array, sigmas: float, spill: float
+) -> tuple[Array]:
+    """Positive where a pixel's neighbours, with which it makes `sums` over `counts` pixels, each
+    hold under the share `spill` of its photons."""
+    xp = namespace(value)
+    most = xp.sqrt(xp.maximum(sums - value, 0) + 1) + sigmas / 2
+    least = xp.maximum(xp.sqrt(xp.maximum(value, 0)) - sigmas / 2, 0)
+    return (spill * (counts - 1) * least * least - most * most,)
+
+
+@_gives(1)
+def hot_level(
+    value: Array, sums: Array, counts: Array, sigmas: float, spill: float, slack: float
+) -> tuple[Array]:
+    """The same for Gaussian noise, of which the neighbours' sum may hold `slack`."""
+    most = namespace(value).maximum(sums - value, 0) + slack
+    return (spill * (counts - 1) * (value - sigmas) - most,)
