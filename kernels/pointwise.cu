@@ -94,14 +94,34 @@ __global__ void scatter_total(const double* __restrict__ values, const T* __rest
     }
 }
 
+// The dual of window `i` after a full step from `old`.
+template <typename T>
+__device__ inline T interval_dual(T old, T sum, const T* table, index_t i, index_t count, T step) {
+    const T own_step = step * table[2 * count + i], ceiling = table[3 * count + i];
+    const T over = fmax(old + own_step * (sum - table[count + i]), T(0));
+    const T under = fmin(old + own_step * (sum - table[i]), T(0));
+    return fmin(fmax(over + under, -ceiling), ceiling);
+}
+
 template <typename T>
 __global__ void interval_step(const T* __restrict__ sums, const T* __restrict__ table,
                               T* __restrict__ dual, index_t count, T step, T relaxation) {
     for (index_t i = first_thread(); i < count; i += all_threads()) {
-        const T old = dual[i], own_step = step * table[2 * count + i];
-        const T ceiling = table[3 * count + i];
-        const T over = fmax(old + own_step * (sums[i] - table[count + i]), T(0));
-        const T under = fmin(old + own_step * (sums[i] - table[i]), T(0));
-        relax(dual[i], old, fmin(fmax(over + under, -ceiling), ceiling), relaxation);
+        const T old = dual[i];
+        relax(dual[i], old, interval_dual(old, sums[i], table, i, count, step), relaxation);
+    }
+}
+
+template <typename T>
+__global__ void coupled_step(const T* sums, const T* table, const int* starts,
+                             const int* neighbours, const T* weights, const T* dual, const T* ahead,
+                             T* __restrict__ change, T* __restrict__ following, T step, T momentum,
+                             index_t count) {
+    for (index_t i = first_thread(); i < count; i += all_threads()) {
+        T moved = dual[i] + ahead[i];
+        for (int k = starts[i]; k < starts[i + 1]; ++k) moved -= weights[k] * ahead[neighbours[k]];
+        moved = interval_dual(moved, sums[i], table, i, count, step) - dual[i];
+        following[i] = moved + momentum * (moved - change[i]);
+        change[i] = moved;
     }
 }

@@ -136,3 +136,7 @@ class Examples:
             yield Example("scatter_windows", name, (duals, data, *listed, field()))
         table = np.array([low, low + 1, np.abs(share), 1 + np.abs(ceiling)])
         yield Example("interval_step", "", (sums, table, duals, 0.7, 1.6))
+        firsts = np.cumsum([0, *rng.integers(1, 6, count)], dtype=np.int32)
+        rows = firsts, rng.integers(0, count, firsts[-1], np.int32), rng.random(firsts[-1])
+        state = duals, *rng.normal(size=(3, count))
+        yield Example("coupled_step", "", (sums, table, *rows, *state, 0.7, 0.4))

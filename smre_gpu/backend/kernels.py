@@ -283,6 +283,33 @@ class ArrayKernels:
         under = xp.minimum(dual + step * share * (sums - low), 0)
         _relax(dual, xp.minimum(xp.maximum(over + under, -ceiling), ceiling), relaxation)
 
+    def coupled_step(
+        self,
+        sums: Array,
+        table: Array,
+        starts: Array,
+        neighbours: Array,
+        weights: Array,
+        dual: Array,
+        ahead: Array,
+        change: Array,
+        following: Array,
+        step: float,
+        momentum: float,
+    ) -> None:
+        """One sweep toward the `change` of the duals that `interval_step` would make, were the
+        windows' steps a matrix. It is taken at `ahead`, and the next is to be taken at `following`.
+
+        The inverse of that matrix, times the shares, has the compressed rows `starts`, `neighbours`
+        and `weights`, of which none is empty.
+        """
+        pull = self.xp.add.reduceat(weights * ahead[neighbours], starts[:-1])
+        moved = dual + ahead - pull
+        ArrayKernels.interval_step(self, sums, table, moved, step, 1)
+        moved -= dual
+        following[...] = moved + momentum * (moved - change)
+        change[...] = moved
+
     def movement(self, current: Array, previous: Array, frame: Box, out: Array) -> None:
         """Squared norms of `current - previous` and `current` in a frame, as `out[:, image]`."""
         box = (slice(None), *frame)

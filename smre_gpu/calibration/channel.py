@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -9,8 +10,9 @@ from smre_gpu import progress
 from smre_gpu.backend.arrays import Array, Image, Shape
 from smre_gpu.backend.devices import on_device_or_cpu
 from smre_gpu.calibration.background import estimate_background
+from smre_gpu.calibration.causes import GeneralCause, general_cause
 from smre_gpu.calibration.noise import NoiseFinding, settle_noise
-from smre_gpu.calibration.prior import Prior, settle_prior
+from smre_gpu.calibration.prior import Prior, classical_prior, settle_prior
 from smre_gpu.calibration.sampling import Sample, survey
 from smre_gpu.calibration.width import PsfSearch, estimate_widths
 from smre_gpu.errors import Caution, InputError
@@ -47,6 +49,22 @@ class Calibration:
     def units(self) -> Units:
         return Units(self.finding.noise, self.settings.dtype)
 
+    @cached_property
+    def general_cause(self) -> GeneralCause:
+        given_psf = self.psf if self.fwhm is None else None
+        with progress.listening(None):
+            return general_cause(self.sample, self.finding, self.faults, given_psf, self.settings)
+
+    @cached_property
+    def without_network(self) -> "Calibration":
+        """For an image on which the learned prior has failed."""
+        arguments = self.sample.blocks, self.prior.scales, self.psf, self.settings
+        with progress.listening(None):
+            prior = classical_prior("failed the test all over", *arguments)
+        notes = [note for note in self.notes if note not in self.prior.notes]
+        settings = replace(self.settings, regularizer=prior.regularizer)
+        return replace(self, settings=settings, prior=prior, notes=(*notes, *prior.notes))
+
 
 def calibrate(
     images: Sequence[Image], blur: Psf | PsfSearch | None, settings: Settings
@@ -59,10 +77,8 @@ def calibrate(
     data = units.data(blocks)
     doubts: tuple[str, ...] = ()
     if estimated := isinstance(settings.background, str):
-        notes.append(
-            f"the background was estimated as {(found := settle_background(data, units)):.4g}"
-        )
-        settings = replace(settings, background=found)
+        settings = replace(settings, background=settle_background(data, units))
+        notes.append(f"the background was estimated as {settings.background:.4g}")
     seen = Observation(
         data, _background_of_blocks(settings.background, len(images), units), units.poisson
     )

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -57,6 +58,7 @@ class HeldOut:
             fitted = seen.expected(Convolution(psf, grid.shape).apply(proposer.propose(seen)))
             return grid.crop(to_host(fitted)).astype(np.float64)
 
+    @cached_property
     def featureless(self) -> Array:
         """The prediction that each square is even."""
         means = _square_sums(self._training) / np.maximum(

@@ -13,8 +13,6 @@ from smre_gpu.psf.arrays import Psf
 
 _PIXELS = 40_000
 _WEIGHTS = 2.0 ** np.arange(-12, 13)
-_STEERED_FACTOR = 1.0
-"""The strength that cross-validation picks for `steered`, over this estimate."""
 
 
 def neutral_strength(blocks: Array, poisson: bool, scales: Scales, psf: Psf | None) -> float:
@@ -41,4 +39,4 @@ def neutral_strength(blocks: Array, poisson: bool, scales: Scales, psf: Psf | No
     # A mean over the near-best weights moves smoothly with the data, where the best one jumps.
     odds = np.exp((risks.min() - risks) * len(planes) / (8 * noise))
     weight = math.exp(np.average(np.log(_WEIGHTS), weights=odds))
-    return _STEERED_FACTOR * weight * scales.level / scales.variance
+    return weight * scales.level / scales.variance

@@ -84,7 +84,9 @@ def _learned(
     neutral = (
         given.neutral or neutral_strength(blocks.data, blocks.poisson, scales, psf) / scales.unit
     )
-    proposer = Proposer.suited_to(shape, psf, blocks.poisson, scales.level, settings.boundary)
+    proposer = Proposer.suited_to(
+        shape, psf, blocks.poisson, scales.level, settings.boundary, scales.peak
+    )
     strength, notes = settings.strength or neutral, proposer.notes()
     if strength != neutral:
         weight = scales.unit * scales.variance / scales.level
@@ -123,10 +125,6 @@ def _within_use(strength: float, weight: float, notes: list[str]) -> float:
     """`weight` is that of a strength of 1."""
     used = float(np.clip(strength, *np.divide(_USEFUL_SMOOTHING, weight)))
     if used != strength:
-        notes.append(
-            Caution(
-                f"a strength of {strength:g} is far out of range for this "
-                f"image, so {used:.3g} was used"
-            )
-        )
+        text = f"a strength of {strength:g} is far out of range here, so {used:.3g} was used"
+        notes.append(Caution(text))
     return used

@@ -54,7 +54,7 @@ def _narrower_is_better(held_out: HeldOut, psf: Psf, stated: Array, axis: int) -
 
 
 def _is_better(held_out: HeldOut, narrower: Array, stated: Array) -> bool:
-    structure = held_out.advantage(narrower, held_out.featureless())
+    structure = held_out.advantage(narrower, held_out.featureless)
     advantage = held_out.advantage(narrower, stated)
     voters = np.flatnonzero(structure.gains > np.sqrt(structure.variances))
     voters = voters[np.argsort(advantage.gains[voters])]

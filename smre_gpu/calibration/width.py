@@ -125,10 +125,8 @@ def _short_of_too_wide(
         with progress.portion(*(min(n / _USUAL_TRIALS, 1) for n in (k, k + 1))):
             prediction = held_out.prediction(psf_of(width))
         if k == 0:
-            narrowest, structure = (
-                prediction,
-                held_out.advantage(prediction, held_out.featureless()).sigmas(),
-            )
+            narrowest = prediction
+            structure = held_out.advantage(prediction, held_out.featureless).sigmas()
             if structure < _STRUCTURE:
                 return width, "it shows no structure"
             drop = _DROP + _DROP_SHARE * structure**2 / 2

@@ -3,8 +3,6 @@
 First steps are set near each term's second derivative where the light is, at which ADMM is fastest.
 """
 
-from dataclasses import replace
-
 import numpy as np
 
 from smre_gpu.backend.arrays import Array, Shape, to_host, total
@@ -31,6 +29,8 @@ from smre_gpu.terms.total import KeepTotal
 PILOT_ITERATIONS = 12
 MARGIN_SPRING = 0.1
 """The weight, relative to a measured pixel, that holds the specimen outside the frame."""
+_GENTLE_START = 0.03
+"""The windows' step holds back the broad shapes. So it starts low, and grows once they are found."""
 _MOST_PULL = 150
 """In sigmas of residual. A window that needs more would put a spike into the default picture."""
 
@@ -173,7 +173,10 @@ class Model:
 
     def _constraint(self, region: Region) -> RegionConstraint:
         stiffness = self.settings.penalty.stiffness(self.scales)
+        coupled = not self._sharp and self._seen.gain is None
         step = 0.3 / self.scales.variance if self._sharp else 1.2 * stiffness
+        if coupled and self.settings.solver == "admm":
+            step *= _GENTLE_START
         clip = self.poisson and (self._sharp or self.nonnegative)
         roughness = None
         if not self._sharp:
@@ -182,7 +185,7 @@ class Model:
             squares = self.grid.crop((field * field).sum(axis=0))
             roughness = stiffness * to_host(total(squares, tuple(range(1, squares.ndim))))
         constraint = RegionConstraint(
-            region, self.grid, self.data, self.blur, step, roughness, clip
+            region, self.grid, self.data, self.blur, step, roughness, clip, coupled=coupled
         )
         if isinstance(self.settings.penalty, Steered) and self.blur is not None:
             constraint.most_force = _MOST_PULL * max(region.thresholds)
@@ -196,13 +199,14 @@ def fit_penalised(
     settings, solution = model.settings, _flat_solution(model, region)
     if solution is None:
         solver, limit = model.solver(strength, region), settings.iteration_limit
+        if settings.estimate == "conservative":
+            solver.take_up_constraints(settings.tol)  # or it would first flatten its start
         solution = solve(solver, tol=settings.tol, max_iter=limit, callback=callback)
         del solver
     specimens, fitted = (model.grid.crop(a) for a in (solution.x, model.fitted(solution.x)))
-    rows = zip(
-        specimens, fitted, solution.errors[:, None], solution.violations[:, None], strict=True
-    )
-    return [Fit(x, fit, replace(solution, x=None, errors=e, violations=v)) for x, fit, e, v in rows]
+    return [
+        Fit(specimens[k], fitted[k], solution.of_image(k, settings.tol)) for k in range(len(fitted))
+    ]
 
 
 def _flat_solution(model: Model, region: Region) -> Solution | None:

@@ -35,7 +35,9 @@ class Operator(ABC):
         return _Product(self, other) if isinstance(other, Operator) else NotImplemented
 
     def __mul__(self, factor: float) -> "Operator":
-        return _Scaled(self, float(factor)) if isinstance(factor, Real) else NotImplemented
+        if not isinstance(factor, Real):
+            return NotImplemented
+        return _Scaled(self, float(factor))
 
     __rmul__ = __mul__
 

@@ -1,6 +1,6 @@
 """From a fit to a result: the verdict of the test, and what the user should know."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -11,53 +11,37 @@ from smre_gpu.errors import Caution
 from smre_gpu.model.observation import Fit, Observation
 from smre_gpu.restore.diagnosing import diagnose
 from smre_gpu.restore.result import FAILED_WINDOWS_PER_SIDE, FailedWindow, Result
+from smre_gpu.restore.screening import Screened
 from smre_gpu.statistics.failures import Failures
 from smre_gpu.statistics.outliers import saturation_level
-from smre_gpu.statistics.region import Region
 
 _NOTABLE_LOSS = 0.01
+"""Of the light. A channel's total is meant to be kept this well."""
 ZERO_FILL = (
     "zero-filled borders, seams or unwritten parts were treated as not measured, and stay zero"
 )
 
 
-@dataclass(frozen=True)
-class Screening:
-    """One raw image, and masks of the pixels that were left out of its fit."""
-
-    raw: Array
-    filled: Array | None
-    hot: Array | None
-
-
-def judge(
-    fit: Fit,
-    seen: Observation,
-    screening: Screening,
-    region: Region,
-    calibration: Calibration,
-    backend: Backend,
-) -> Result:
-    """`seen` is one image on the host. Its `region` holds hot pixels, unlike the fit's."""
+def judge(fit: Fit, screened: Screened, calibration: Calibration, backend: Backend) -> Result:
     settings, units, solution = calibration.settings, calibration.units, fit.solution
-    hot = None if screening.hot is None or not (mask := to_host(screening.hot)).any() else mask
+    seen, hot, region = screened.seen, screened.hot, screened.region
     violation = solution.violation if hot is None else float(region.violation(fit.fitted[None])[0])
     consistent, reason = violation <= settings.tol, solution.stop_reason
     if ended := reason in ("converged", "empty region"):
         reason = "converged" if consistent else "empty region"
-    fitted, ceiling = to_host(fit.fitted), saturation_level(screening.raw)
+    fitted, ceiling = to_host(fit.fitted), saturation_level(screened.raw)
     image = units.specimen(to_host(fit.specimen))
-    if screening.filled is not None:
-        image[screening.filled] = 0
+    if screened.filled is not None:
+        image[screened.filled] = 0
     notes = (
         *calibration.notes,
-        *_pixel_notes(screening, hot, ceiling),
+        *_pixel_notes(screened, ceiling),
         *_loss_notes(seen, hot, fitted, calibration),
     )
     result = Result(
         image=image,
         fitted=units.fitted(fitted),
-        converged=ended and solution.error_estimate <= settings.tol,
+        converged=solution.converged,
         stop_reason=reason,
         iterations=solution.iterations,
         error_estimate=solution.error_estimate,
@@ -76,21 +60,21 @@ def judge(
     if consistent:
         return result
     failures = Failures.of(region, fit.fitted[None], settings.tol)
-    saturated = None if ceiling is None else screening.raw == ceiling
+    saturated = None if ceiling is None else screened.raw == ceiling
     diagnosis = diagnose(failures, seen, hot, saturated, calibration) if ended else None
     return replace(result, failed_windows=_worst_windows(failures), diagnosis=diagnosis)
 
 
-def _pixel_notes(screening: Screening, hot: Array | None, ceiling: float | None) -> list[str]:
+def _pixel_notes(screened: Screened, ceiling: float | None) -> list[str]:
     notes = []
-    if screening.raw.dtype.kind == "f" and not np.isfinite(screening.raw).all():
+    if screened.raw.dtype.kind == "f" and not np.isfinite(screened.raw).all():
         notes.append(
             "NaN or infinite pixels, and any that a correction uncovered, "
             "were treated as not measured"
         )
-    if screening.filled is not None:
+    if screened.filled is not None:
         notes.append(ZERO_FILL)
-    if hot is not None:
+    if screened.hot is not None:
         notes.append("hot pixels were left out of the fit")
     if ceiling is not None:
         notes.append(

@@ -15,6 +15,7 @@ from smre_gpu.solvers.feasibility import Feasibility, Requirement
 from smre_gpu.terms.base import Review
 
 StopReason = Literal["converged", "empty region", "infeasible", "max_iter", "callback"]
+_BY_ITSELF = "converged", "empty region"
 
 FIRST_STRIDE = 5
 """Iterations between checks at first. Later checks are a tenth of the run apart."""
@@ -86,6 +87,16 @@ class Solution:
     def violation(self) -> float:
         return float(self.violations.max())
 
+    def of_image(self, number: int, tol: float) -> "Solution":
+        """The figures of one image of a batch, without its `x`."""
+        errors, violations = (a[number : number + 1] for a in (self.errors, self.violations))
+        converged = self.stop_reason in _BY_ITSELF and _settled(errors, tol)
+        return replace(self, x=None, converged=converged, errors=errors, violations=violations)
+
+
+def _settled(errors: Values, tol: float) -> bool:
+    return bool(np.all(errors <= tol))
+
 
 def solve(
     solver: Solver, *, tol: float = 1e-6, max_iter: int = 100_000, callback: Callback | None = None
@@ -133,7 +144,7 @@ def solve(
         if hopeless:
             reason = "infeasible"
         elif review.ends(errors, tol):
-            converged = bool(np.all(errors <= tol))
+            converged = _settled(errors, tol)
             reason = (
                 "converged" if converged and np.all(review.violation <= tol) else "empty region"
             )

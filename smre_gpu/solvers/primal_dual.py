@@ -9,7 +9,8 @@ import numpy as np
 from smre_gpu.backend.arrays import Array
 from smre_gpu.backend.devices import backend_of
 from smre_gpu.errors import InputError
-from smre_gpu.solvers.driver import Solver
+from smre_gpu.operators.base import Identity
+from smre_gpu.solvers.driver import FIRST_STRIDE, Solver
 from smre_gpu.solvers.error import Values
 from smre_gpu.solvers.feasibility import Requirement
 from smre_gpu.solvers.problem import Problem
@@ -45,6 +46,8 @@ class PrimalDual(Solver):
         self._direct_sum = self.backend.xp.empty_like(self.x)
         self._blurred_sum = self.backend.xp.empty_like(self.x)
         self._balanced_at = self.x.copy() if adaptive else None
+        self._eager = any(isinstance(term, Constraint) and term.eager for term, _ in self.blurred)
+        self._stride = FIRST_STRIDE if self._eager else REVIEW_STRIDE
         self._next_balance = 0
         self._reviewed = 0
         self._review: Review | None = None
@@ -134,7 +137,7 @@ class PrimalDual(Solver):
         for term, splits in self.blurred:
             if not isinstance(term, Constraint):
                 continue
-            if not settled and iteration < self._reviewed + REVIEW_STRIDE:
+            if not settled and iteration < self._reviewed + self._stride:
                 return replace(earlier, changed=False, restarted=False)
             # A verdict that can end the run must be about the answer, not about the iterate.
             negative = settled and self.problem.nonnegative and float(self.x.min()) < 0
@@ -156,7 +159,7 @@ class PrimalDual(Solver):
         if self._balanced_at is None or (iteration < self._next_balance and not restarted):
             return 0
         informative = self._next_balance > 0 and not restarted
-        self._next_balance = iteration + max(REVIEW_STRIDE, iteration // 5)
+        self._next_balance = iteration + max(self._stride, iteration // 5)
         primal = self.primal_travel(self.x - self._balanced_at) if informative else {}
         self._balanced_at[...] = self.x
         before = sum(split.step * length for split, length in primal.items())
@@ -168,7 +171,18 @@ class PrimalDual(Solver):
                 if primal.get(split, 0) * split.step > 0:
                     step = _balanced(split, math.sqrt(dual / primal[split]), iteration)
                     split.step = max(step, split.step) if held else step
+        if only_violation_left and self._eager:
+            self._stiffen_bounds()
         return before and sum(split.step * length for split, length in primal.items()) / before
+
+    def _stiffen_bounds(self) -> None:
+        """A window can be met by a few negative pixels, and is then violated once they are cleared.
+        They are too few to raise the step of the bound, so it is brought up to the windows'."""
+        if self.problem.nonnegative and float(self.x.min()) < 0:
+            most = max(split.step for split in splits_of(self.blurred))
+            for split in splits_of(self.direct):
+                if isinstance(split.operator, Identity):
+                    split.step = max(split.step, min(LARGEST_CHANGE**2 * split.step, most))
 
 
 def _balanced(split: Split, even: float, iteration: int) -> float:

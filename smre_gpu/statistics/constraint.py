@@ -60,13 +60,19 @@ class RegionConstraint(Constraint):
     """A window that pulls harder than this and is still not met also means an empty region."""
     gives_up: bool = False
     """Whether an image whose region is empty ends at once, with no compromise."""
+    coupled: bool = False
+    """Whether the duals step together, which needs a gain of 1. It suits a problem that the windows
+    alone shape, and so they are then also reviewed at every check."""
+
+    def __post_init__(self) -> None:
+        self.eager = self.coupled
 
     @property
     def has_likelihood(self) -> bool:
         return self.roughness is None
 
     def splits(self, point: Array) -> list[Split]:
-        state = _State(self.region, self.grid, self.data, self.blur, self.step)
+        state = _State(self.region, self.grid, self.data, self.blur, self.step, self.coupled)
         state.records = []
         state.closes_at, state.ends_at = np.full((2, len(point)), np.inf)
         if self.has_likelihood:
@@ -76,9 +82,7 @@ class RegionConstraint(Constraint):
     def dual_step(self, point: Array, splits: list[Split], relaxation: float) -> None:
         state = _state_of(splits)
         if state.operator.count:
-            sums = state.operator.apply(point, out=state.sums)
-            kernel = self.region.backend.kernels.interval_step
-            kernel(sums, state.table, state.dual, state.step, relaxation)
+            state.step_duals(point, relaxation)
 
     def review(
         self, point: Array, splits: list[Split], iteration: int, tol: float, patience: int

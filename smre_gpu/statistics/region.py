@@ -1,6 +1,7 @@
 """The confidence region: the images whose window sums all agree with the data."""
 
 from collections.abc import Iterator, Sequence
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
@@ -26,11 +27,19 @@ class Region:
         self.sides = tuple(sides)
         self.thresholds = tuple(thresholds)
         self.shape = data.shape[1:]
-        self.has_gaps = bool(self.backend.xp.isnan(data).any())
+
+    @cached_property
+    def has_gaps(self) -> bool:
+        return bool(self.backend.xp.isnan(self.data).any())
 
     def on(self, data: Array) -> "Region":
         """The same test of other data."""
         return Region(data, self.poisson, self.sides, self.thresholds)
+
+    def of_image(self, number: int) -> "Region":
+        if len(self.data) == 1:
+            return self
+        return self.on(self.backend.xp.ascontiguousarray(self.data[number : number + 1]))
 
     def mass(self, data: Array) -> Array:
         """What sets a window's interval when summed: the photons, or the number of pixels."""

@@ -3,12 +3,14 @@
 import itertools
 
 import numpy as np
+import scipy
 from numpy.typing import NDArray
 
 from smre_gpu.backend.arrays import Array, namespace, three_axes, to_host
 from smre_gpu.backend.kernels import HUGE, interval
 from smre_gpu.operators.convolution import Convolution, Grid, filter_image
 from smre_gpu.operators.windows import WindowList, window_shape
+from smre_gpu.statistics.overlaps import overlaps
 from smre_gpu.statistics.region import Region
 from smre_gpu.terms.base import Split
 
@@ -20,6 +22,10 @@ _WINDOW = np.dtype(
         *((name, np.float64) for name in ("low", "high", "dual", "remembered", "share")),
     ]
 )
+_SWEEPS = 9
+"""Toward the coupled step of the duals. More would cost time and save no iterations."""
+_SAFETY = 1.1
+"""A few sweeps with momentum overshoot that step by less than this factor."""
 
 
 def worst_windows(excess: Array, side: int, least: float) -> NDArray[np.int64]:
@@ -51,16 +57,26 @@ def worst_windows(excess: Array, side: int, least: float) -> NDArray[np.int64]:
 class WorkingSet(Split):
     """Listed windows with their intervals and duals. The list is edited on the host, at checks.
 
-    Each window gets the largest share of `step` at which the whole list, seen through the blur,
-    still has a Gram matrix below the identity. An isolated window thus moves much faster than it
-    could if all its overlapping neighbours were carried too.
+    Neighbouring windows see almost the same specimen through the blur, so with a step each they
+    would settle among themselves only over hundreds of iterations. The duals therefore step
+    together, by the inverse of a sparse matrix that is at least the list's Gram matrix. That makes
+    the step nearly a projection onto all listed windows. `coupled` asks for it.
     """
 
     operator: WindowList
 
     def __init__(
-        self, region: Region, grid: Grid, data: Array, blur: Convolution | None, step: float
+        self,
+        region: Region,
+        grid: Grid,
+        data: Array,
+        blur: Convolution | None,
+        step: float,
+        coupled: bool,
     ) -> None:
+        self._coupled = coupled
+        self._rows: tuple[Array, Array, Array]
+        self._metric = scipy.sparse.csr_array((0, 0))
         self._region, self._grid, self._data, self._blur = region, grid, data, blur
         self._backend = region.backend
         self._boxes = np.array([three_axes(window_shape(s, region.shape), 1) for s in region.sides])
@@ -77,7 +93,21 @@ class WorkingSet(Split):
         self.download()
         change = self.windows["dual"] - self.windows["remembered"]
         self.windows["remembered"] = self.windows["dual"]
-        return float((change**2 / self.windows["share"]).sum())
+        return float(change @ (self._metric @ change))
+
+    def step_duals(self, point: Array, relaxation: float) -> None:
+        sums, kernels = self.operator.apply(point, out=self.sums), self._backend.kernels
+        if self._metric.nnz == len(self.windows):
+            kernels.interval_step(sums, self.table, self.dual, self.step, relaxation)
+            return
+        ahead, change, following = self._backend.xp.zeros((3, len(sums)), np.float64)
+        for k in range(_SWEEPS):
+            state = self.dual, ahead, change, following
+            kernels.coupled_step(
+                sums, self.table, *self._rows, *state, self.step / _SAFETY, k / (k + 5)
+            )
+            ahead, following = following, ahead
+        self.dual += relaxation * change
 
     def images(self) -> NDArray[np.int64]:
         """Which image of the batch each window lies in."""
@@ -110,8 +140,7 @@ class WorkingSet(Split):
         keys = merged["corner"] * len(self._boxes) + merged["side_number"]
         self.windows = merged[np.unique(keys, return_index=True)[1]]
         self.operator = self._list(self.windows)
-        if len(self.windows):
-            self._share_step()
+        self._metric = self._measure_metric() if len(self.windows) else self._metric[:0, :0]
         self.upload()
 
     def upload(self) -> None:
@@ -139,10 +168,29 @@ class WorkingSet(Split):
         windows["low"], windows["high"] = observed + below, observed + above
         return windows
 
-    def _share_step(self) -> None:
-        """Schur's test: scale each window by its weighted overlap with all the listed ones."""
+    def _measure_metric(self) -> Array:
+        """Also sets each window's share of the step, by Schur's test: the inverse of its weighted
+        overlap with all listed windows. What the matrix lacks of that is put on its diagonal."""
         weights = self._boxes.prod(axis=1)[self.windows["side_number"]] ** -0.5
         crowd = self.operator.adjoint(self._backend.asarray(weights))
         if self._blur is not None:
             crowd = filter_image(crowd, self._blur.fourier_gram(crowd), self._grid.shape)
-        self.windows["share"] = weights / to_host(self.operator.apply(crowd))
+        load = to_host(self.operator.apply(crowd)) / weights
+        self.windows["share"] = 1 / load
+        if not self._coupled or (pairs := self._pairs()) is None:
+            return scipy.sparse.diags_array(load, format="csr")
+        metric = pairs + scipy.sparse.diags_array(load - pairs @ weights / weights, format="csr")
+        shared = metric.data / np.repeat(load, np.diff(metric.indptr))
+        parts = (metric.indptr, np.int32), (metric.indices, np.int32), (shared, np.float64)
+        starts, neighbours, shared = (self._backend.asarray(*part) for part in parts)
+        self._rows = starts, neighbours, shared
+        return metric
+
+    def _pairs(self) -> Array | None:
+        kinds = self.windows["side_number"]
+        if self._region.has_gaps:  # the overlaps are those of whole windows
+            counts = to_host(self.operator.apply(self._backend.xp.ones_like(self._data)))
+            kinds = np.where(counts < self._boxes.prod(axis=1)[kinds], -1, kinds)
+        shape = len(self._data), *three_axes(self._grid.shape, 1)
+        kernel = np.ones(1) if self._blur is None else self._blur.kernel
+        return overlaps(self.windows["corner"].copy(), kinds, self._boxes, shape, kernel)

@@ -88,6 +88,9 @@ class BaseTerm(ABC):
 class Constraint(BaseTerm):
     """A term that looks at the estimate at checks, and may change its own splits then."""
 
+    eager = False
+    """Whether it is worth a review, and a balancing of the steps, at every check."""
+
     @abstractmethod
     def review(
         self, point: Array, splits: list[Split], iteration: int, tol: float, patience: int

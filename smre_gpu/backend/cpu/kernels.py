@@ -249,6 +249,25 @@ class NumbaKernels(ArrayKernels):
     ) -> None:
         pointwise.interval_step(sums, table, dual, float(step), float(relaxation))
 
+    def coupled_step(
+        self,
+        sums: Array,
+        table: Array,
+        starts: Array,
+        neighbours: Array,
+        weights: Array,
+        dual: Array,
+        ahead: Array,
+        change: Array,
+        following: Array,
+        step: float,
+        momentum: float,
+    ) -> None:
+        arrays = sums, table, starts, neighbours, weights, dual, ahead, change, following
+        run_split(
+            windows.coupled_step, dual.size, weights.size, *arrays, float(step), float(momentum)
+        )
+
     def movement(self, current: Array, previous: Array, frame: Box, out: Array) -> None:
         edges = [part.indices(n) for part, n in zip(frame, current.shape[1:], strict=True)]
         first, stop = (np.array([edge[end] for edge in edges]) for end in (0, 1))

@@ -161,3 +161,69 @@ def scatter_windows(
                 if first <= start < stop:
                     for i in range(np.uint64(start), np.uint64(start + sides[window, 2])):
                         out[i] += zero if has_gaps and np.isnan(data[i]) else value
+
+
+@compiled
+def coupled_step(
+    first: int,
+    stop: int,
+    sums: Array,
+    table: Array,
+    starts: Array,
+    neighbours: Array,
+    weights: Array,
+    dual: Array,
+    ahead: Array,
+    change: Array,
+    following: Array,
+    step: float,
+    momentum: float,
+) -> None:
+    for i in range(first, stop):
+        moved, own_step = dual[i] + ahead[i], step * table[2, i]
+        for k in range(np.uint64(starts[i]), np.uint64(starts[i + 1])):
+            moved -= weights[k] * ahead[np.uint64(neighbours[k])]
+        over = max(moved + own_step * (sums[i] - table[1, i]), 0.0)
+        under = min(moved + own_step * (sums[i] - table[0, i]), 0.0)
+        moved = min(max(over + under, -table[3, i]), table[3, i]) - dual[i]
+        following[i] = moved + momentum * (moved - change[i])
+        change[i] = moved
+
+
+@compiled
+def pair_windows(
+    corners: Array,
+    kinds: Array,
+    rows: Array,
+    shape: tuple[int, int, int],
+    tables: Array,
+    starts: Array,
+    neighbours: Array,
+    values: Array,
+) -> bool:
+    """Fill a sparse matrix's rows from `tables`, by kinds and offset; returns whether they fit.
+
+    The windows are sorted, and `rows` gives the first in each row of pixels.
+    """
+    (depth, height, width), count = shape, 0
+    deep, high, wide = tables.shape[2] // 2, tables.shape[3] // 2, tables.shape[4] // 2
+    for i in range(corners.size):
+        row, x = divmod(corners[i], width)
+        z, y = row // height % depth, row % height
+        for dz in range(max(-deep, -z), min(deep + 1, depth - z) if kinds[i] >= 0 else -deep):
+            for dy in range(max(-high, -y), min(high + 1, height - y)):
+                other = row + dz * height + dy
+                j, stop, left = rows[other], rows[other + 1], other * width + x - wide
+                while j < stop:  # bisect
+                    middle = (j + stop) // 2
+                    j, stop = (middle + 1, stop) if corners[middle] < left else (j, middle)
+                while j < rows[other + 1] and corners[j] <= left + 2 * wide:
+                    value = tables[kinds[i], kinds[j], deep + dz, high + dy, corners[j] - left]
+                    if value > 0 and j != i and kinds[j] >= 0:
+                        if count == values.size:
+                            return False
+                        neighbours[count], values[count] = j, value
+                        count += 1
+                    j += 1
+        starts[i + 1] = count
+    return True

@@ -225,6 +225,26 @@ class CudaKernels(ArrayKernels):
         arguments = sums, table, dual, dual.size, step, relaxation
         self._launch("interval_step", dual.dtype, self._grid(dual.size), *arguments)
 
+    def coupled_step(
+        self,
+        sums: Array,
+        table: Array,
+        starts: Array,
+        neighbours: Array,
+        weights: Array,
+        dual: Array,
+        ahead: Array,
+        change: Array,
+        following: Array,
+        step: float,
+        momentum: float,
+    ) -> None:
+        require_size(dual.shape, sums, ahead, change, following, starts[1:])
+        require_size((4, dual.size), table)
+        require_size(weights.shape, neighbours)
+        arrays = sums, table, starts, neighbours, weights, dual, ahead, change, following
+        self._launch.over("coupled_step", dual.dtype, dual.size, *arrays, step, momentum)
+
     def movement(self, current: Array, previous: Array, frame: Box, out: Array) -> None:
         require_size(current.shape, previous)
         require_size((2, len(current)), out)

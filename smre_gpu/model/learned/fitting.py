@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from smre_gpu import progress
-from smre_gpu.backend.arrays import Array, namespace, three_axes
+from smre_gpu.backend.arrays import Array, three_axes
 from smre_gpu.model.learned.projection import Projection
 from smre_gpu.model.learned.proposal import Proposer
 from smre_gpu.model.observation import Fit, Observation
@@ -21,42 +21,60 @@ _PROPOSING = 0.9
 """Of the usual time."""
 
 
-def fit_learned(
-    observation: Observation,
-    region: Region,
-    proposer: Proposer,
-    psf: Psf | None,
-    scales: Scales,
-    settings: Settings,
-    callback: Callback | None,
-    narrower: Callable[[], Psf | None],
-) -> list[Fit]:
-    """`narrower` gives the PSF that the data support, if they show that `psf` is too wide."""
-    xp, grid = namespace(observation.data), proposer.grid(region.shape)
-    seen = observation.on(grid)
-    with progress.portion(0, _PROPOSING):
-        proposals = proposer.propose(seen)
-    blur = None if psf is None else Convolution(psf, grid.shape)
-    fitted = seen.expected(proposals if blur is None else blur.apply(proposals))
-    project = Projection(grid, blur, scales, settings, callback, lambda: narrower() is not None)
-    fits = []
-    for k, violation in enumerate(region.violation(grid.crop(fitted))):
-        one = slice(k, k + 1)
-        if violation > settings.tol:
-            own = region.on(xp.ascontiguousarray(region.data[one]))
-            fit = project(proposals[one], fitted[one], seen[one], own)
-            rejected = fit.solution.stop_reason == "empty region"
-            if rejected and blur is not None and (supported := narrower()) is not None:
+class LearnedModel:
+    """A batch of images on a device, with the network and the grid that they are restored on."""
+
+    def __init__(
+        self,
+        observation: Observation,
+        proposer: Proposer,
+        psf: Psf | None,
+        scales: Scales,
+        settings: Settings,
+    ) -> None:
+        self._proposer, self._scales, self._settings = proposer, scales, settings
+        self._grid = proposer.grid(observation.data.shape[1:])
+        self._seen = observation.on(self._grid)
+        self._blur = None if psf is None else Convolution(psf, self._grid.shape)
+
+    def propose(self) -> Array:
+        with progress.portion(0, _PROPOSING):
+            return self._proposer.propose(self._seen)
+
+    def constrain(
+        self,
+        proposals: Array,
+        region: Region,
+        callback: Callback | None,
+        narrower: Callable[[], Psf | None],
+    ) -> list[Fit]:
+        """For each proposal, the nearest image in the region.
+
+        `narrower` gives the PSF that the data support, if they show that this one is too wide.
+        """
+        grid, settings, fitted = self._grid, self._settings, self._fitted(proposals, self._seen)
+        project = Projection(
+            grid, self._blur, self._scales, settings, callback, lambda: narrower() is not None
+        )
+        fits = []
+        for k, violation in enumerate(region.violation(grid.crop(fitted))):
+            one = slice(k, k + 1)
+            if violation <= settings.tol:
+                specimen = grid.crop(proposals)[k]
+                fits.append(accepted(specimen, grid.crop(fitted)[k], violation, callback))
+                continue
+            seen, own = self._seen[one], region.of_image(k)
+            fit = project(proposals[one], fitted[one], seen, own)
+            if fit.solution.stop_reason == "empty region" and (psf := narrower()) is not None:
                 # Asked to undo more blur than there is, the network breaks lines into spikes.
-                milder = replace(proposer, psf=supported.reshape(three_axes(supported.shape, 1)))
-                proposal = milder.propose(seen[one])
-                fit = project(proposal, seen[one].expected(blur.apply(proposal)), seen[one], own)
+                milder = replace(self._proposer, psf=psf.reshape(three_axes(psf.shape, 1)))
+                proposal = milder.propose(seen)
+                fit = project(proposal, self._fitted(proposal, seen), seen, own)
             fits.append(fit)
-        else:
-            fits.append(
-                accepted(grid.crop(proposals)[k], grid.crop(fitted)[k], violation, callback)
-            )
-    return fits
+        return fits
+
+    def _fitted(self, specimens: Array, seen: Observation) -> Array:
+        return seen.expected(specimens if self._blur is None else self._blur.apply(specimens))
 
 
 def accepted(specimen: Array, fitted: Array, violation: float, callback: Callback | None) -> Fit:

@@ -127,11 +127,8 @@ class _Run:
     def __init__(
         self, projection: Projection, x: Array, fitted: Array, seen: Observation, region: Region
     ) -> None:
-        self._projection, self._grid, self._tol = (
-            projection,
-            projection.grid,
-            projection.settings.tol,
-        )
+        self._projection, self._grid = projection, projection.grid
+        self._tol = projection.settings.tol
         self._x, self._fitted, self._seen = x, fitted, seen
         self._region = self._whole_region = region
         self._left_out = np.zeros(self._grid.shape, bool)
@@ -169,10 +166,8 @@ class _Run:
         violations = self._whole_region.violation(fitted)
         settled = self._error <= self._tol and not self._cut_short
         reason = self._cut_short or ("converged" if violations[0] <= self._tol else "empty region")
-        errors, history = (
-            np.array([self._error]),
-            tuple(self._history) or (Progress(0, 0.0, float(violations[0])),),
-        )
+        errors = np.array([self._error])
+        history = tuple(self._history) or (Progress(0, 0.0, float(violations[0])),)
         solution = Solution(None, settled, reason, self._iterations, errors, violations, history)
         return Fit(specimen[0], fitted[0], solution)
 
@@ -196,15 +191,12 @@ class _Run:
             else:
                 least = max(_STUBBORN * solution.violations[k], self._tol)
                 one = slice(k, k + 1)
-                left = Failures.of(region.on(region.data[one]), batch.grid.crop(fitted[one]), least)
+                left = Failures.of(region.of_image(k), batch.grid.crop(fitted[one]), least)
                 batch.grid.crop(stubborn[box])[...] |= left.cover()
 
     def _solve(self, problem: Problem) -> tuple[Solution, Array]:
-        settings, callback, before = (
-            self._projection.settings,
-            self._projection.callback,
-            self._iterations,
-        )
+        settings, callback = self._projection.settings, self._projection.callback
+        before = self._iterations
 
         def note(progress: Progress) -> object:
             self._history.append(replace(progress, iteration=before + progress.iteration))

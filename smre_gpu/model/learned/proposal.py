@@ -19,6 +19,8 @@ from smre_gpu.psf.arrays import Psf, trimmed
 
 _BRIGHTEST = {True: 20_000.0, False: 300.0}
 """Photons or sigmas where the light is. Brighter data are shown to the network dimmed."""
+_REFINEMENTS = (0, 0), (400, 2), (4000, 4)
+"""From so many photons in the brightest pixels, so many. Each adds a fifth to the time."""
 _OUTSIDE_LIGHT = 0.02
 """Each edge has a margin of its own that holds all but this share of the PSF."""
 _MARGINS = (1, 5), (6, 16), (6, 16)
@@ -42,15 +44,25 @@ class Proposer:
     """The factor by which data too bright for the network are dimmed."""
     smoothing: tuple[float, float] | None = None
     """The weight of curvature against the data: as asked for, and as the network implies."""
+    refinements: int = 0
 
     @classmethod
     def suited_to(
-        cls, shape: Shape, psf: Psf | None, poisson: bool, level: float, boundary: Boundary
+        cls,
+        shape: Shape,
+        psf: Psf | None,
+        poisson: bool,
+        level: float,
+        boundary: Boundary,
+        peak: float = 0,
     ) -> "Proposer":
         kernel = np.ones((1, 1, 1)) if psf is None else psf.reshape(three_axes(psf.shape, 1))
         bins = binning.choose_bins(three_axes(shape, 1), kernel, level if poisson else None)
-        summed = level * math.prod(bins) ** (1 if poisson else 0.5)
-        return cls(kernel, poisson, boundary, bins, min(_BRIGHTEST[poisson] / summed, 1))
+        summing = math.prod(bins) ** (1 if poisson else 0.5)
+        trust = min(_BRIGHTEST[poisson] / (level * summing), 1)
+        photons = (peak * summing * trust) ** (1 if poisson else 2)
+        refinements = max(count for least, count in _REFINEMENTS if photons >= least)
+        return cls(kernel, poisson, boundary, bins, trust, refinements=refinements)
 
     @property
     def period(self) -> Shape:
@@ -62,9 +74,8 @@ class Proposer:
         if math.prod(self.bins) > 1:
             sides = " x ".join(map(str, self.bins[self.bins[0] == 1 :]))
             notes.append(
-                "the PSF is too wide in pixels, or the image too dim, for "
-                "the learned prior, so it "
-                f"saw sums of {sides} pixels; the test used every pixel"
+                "the PSF is too wide in pixels, or the image too dim, for the learned prior, "
+                f"so it saw sums of {sides} pixels; the test used every pixel"
             )
         if self.trust < 1:
             notes.append(
@@ -127,7 +138,7 @@ class Proposer:
         if seen.gain is not None:
             scale *= math.exp(float(backend.xp.log(seen.gain).mean()))
         exposure = self._exposure(seen, scale)
-        x = infer(exposure, optics)
+        x = infer(exposure, optics, self.refinements)
         if self.smoothing is not None:
             x = resmoothed(x, exposure, optics, *self.smoothing, self.bins)
         # The network keeps light only on average over the scenes that it has seen.

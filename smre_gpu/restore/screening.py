@@ -1,0 +1,48 @@
+"""Setting aside the pixels that no specimen can have made: zero fill and hot pixels."""
+
+import math
+from dataclasses import dataclass, replace
+
+from smre_gpu.backend.arrays import Array, to_host
+from smre_gpu.backend.base import Backend
+from smre_gpu.calibration.channel import Calibration
+from smre_gpu.calibration.zero_fill import zero_filled
+from smre_gpu.model.observation import Observation
+from smre_gpu.statistics.outliers import hot_pixels
+from smre_gpu.statistics.region import Region
+
+
+@dataclass(frozen=True)
+class Screened:
+    """One image on the host, and what was left out of its fit."""
+
+    raw: Array
+    seen: Observation
+    """In noise units."""
+    filled: Array | None
+    hot: Array | None
+    region: Region
+    """On the device. It holds the hot pixels, so that the verdict does not hide them."""
+
+
+def screen(
+    raw: Observation, calibration: Calibration, backend: Backend
+) -> tuple[Observation, Region, list[Screened]]:
+    """A host batch in noise units on the device, the region to fit it in, and each image."""
+    units, psf = calibration.units, calibration.psf
+    data, fills = units.data(raw.data), [zero_filled(image) for image in raw.data]
+    for image, fill in zip(data, fills, strict=True):
+        if fill is not None:
+            image[fill] = math.nan
+    on_host = Observation(data, units.background(raw.background), units.poisson, raw.gain)
+    seen = on_host.mapped(lambda array: backend.asarray(array, calibration.settings.dtype))
+    region = whole = Region(seen.data, units.poisson, calibration.windows, calibration.threshold)
+    hots: list[Array | None] = [None] * len(data)
+    if psf is not None and bool((hot := hot_pixels(seen.data, psf, units.poisson)).any()):
+        seen = replace(seen, data=backend.xp.where(hot, math.nan, seen.data))
+        region, hots = whole.on(seen.data), [mask if mask.any() else None for mask in to_host(hot)]
+    images = [
+        Screened(raw.data[k], on_host[k], fills[k], hots[k], whole.of_image(k))
+        for k in range(len(data))
+    ]
+    return seen, region, images
