@@ -37,3 +37,9 @@ def raw(tmp_path):
     tifffile.imwrite(tmp_path / "raw.tif", counts, **calibration)
     tifffile.imwrite(tmp_path / "psf.tif", PSF.astype(np.float32), **calibration)
     return counts
+
+
+@pytest.fixture
+def image(rng):
+    """Four noisy plateaus, few enough pixels for CVXPY."""
+    return np.kron(rng.random((2, 2)), np.ones((4, 4)))[:7] + 0.05 * rng.normal(size=(7, 8))

@@ -141,3 +141,9 @@ class Case:
         problem.solve(solver="CLARABEL", tol_gap_abs=1e-10, tol_gap_rel=1e-10, tol_feas=1e-10)
         assert problem.status.startswith("optimal"), problem.status
         return x.value[self.frame].reshape(self.shape), problem.value
+
+
+def optimum(objective, variable, constraints=()):
+    problem = cp.Problem(cp.Minimize(objective), list(constraints))
+    problem.solve(solver="CLARABEL", tol_gap_abs=1e-11, tol_gap_rel=1e-11, tol_feas=1e-11)
+    return variable.value

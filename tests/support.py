@@ -1,6 +1,7 @@
 """Helpers that several test files use."""
 
 import json
+import os
 from functools import cache
 from pathlib import Path
 
@@ -36,3 +37,13 @@ def record(path):
 
 def files_in(folder="."):
     return sorted(p.relative_to(folder).as_posix() for p in Path(folder).rglob("*") if p.is_file())
+
+
+def warns(result, word):
+    return any(word in warning for warning in result.warnings)
+
+
+def require(found, what):
+    """Skip without a system package or an optional library; in CI, which installs them, fail."""
+    if not found:
+        (pytest.fail if os.environ.get("SMRE_TEST_EVERYTHING") else pytest.skip)(f"needs {what}")

@@ -16,7 +16,16 @@ CLAIMS = {
 def run(bench):
     root = Path(__file__).resolve().parents[2]
     for claim, selection in CLAIMS.items():
-        command = [sys.executable, "-m", "pytest", "-q", "tests/test_methods.py", "-k", selection]
+        command = [
+            sys.executable,
+            "-m",
+            "pytest",
+            "-q",
+            "tests/solvers",
+            "tests/problems",
+            "-k",
+            selection,
+        ]
         done = subprocess.run(command, cwd=root, capture_output=True, text=True)
         summary = done.stdout.strip().splitlines()[-1].split(",")[0]
         yield Row(claim, "", f"tests: {summary}", done.returncode == 0, required=True)

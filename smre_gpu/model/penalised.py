@@ -30,7 +30,7 @@ PILOT_ITERATIONS = 12
 MARGIN_SPRING = 0.1
 """The weight, relative to a measured pixel, that holds the specimen outside the frame."""
 _GENTLE_START = 0.03
-"""The windows' step holds back the broad shapes. So it starts low, and grows once they are found."""
+"""The windows' step holds back broad shapes. So it starts low, and grows once they are found."""
 _MOST_PULL = 150
 """In sigmas of residual. A window that needs more would put a spike into the default picture."""
 

@@ -57,11 +57,14 @@ def parse_memory(text: str | int) -> int:
     if isinstance(text, Integral) and not isinstance(text, bool) and int(text) > 0:
         return int(text)
     match = re.fullmatch(r"\s*(\d+\.?\d*|\.\d+)\s*([kmgt])(i?)b?\s*", str(text), re.IGNORECASE)
-    if match is None or float(match[1]) == 0:
+    size = 0.0
+    if match is not None:
+        size = float(match[1]) * (1024 if match[3] else 1000) ** (
+            "kmgt".index(match[2].lower()) + 1
+        )
+    if not 1 <= size < math.inf:
         raise InputError(f"cannot read the memory size {text!r}; write it like 600MB or 2GB")
-    return int(
-        float(match[1]) * (1024 if match[3] else 1000) ** ("kmgt".index(match[2].lower()) + 1)
-    )
+    return int(size)
 
 
 @dataclass(frozen=True)
@@ -120,9 +123,8 @@ class Demand:
         if best is None:
             least = self.peak_bytes(tuple(_longest(cuts[-1]) for cuts in options))
             raise TooLittleMemoryError(
-                f"even the smallest tile needs {math.ceil((least - budget) / 1e6)} "
-                "MB more memory than "
-                "is allowed; raise the limit or use a smaller PSF"
+                f"even the smallest tile needs {math.ceil((least - budget) / 1e6)} MB more memory "
+                "than is allowed; raise the limit or use a smaller PSF"
             )
         return [Tile(*zip(*spans, strict=True)) for spans in itertools.product(*best[1])]
 

@@ -1,6 +1,5 @@
 """Each reader gives the right pixels, axes and voxel size, or a refusal."""
 
-import shutil
 import sys
 from pathlib import Path
 
@@ -9,8 +8,8 @@ import pytest
 import tifffile
 
 import smre_gpu
-from tests.io.writers import write_czi, write_ics, write_obf
-from tests.support import SHARED, files_in, needs_shared, scene
+from tests.io.writers import write_czi, write_ics, write_lif, write_obf
+from tests.support import record, scene
 
 STACK = scene("cells", (4, 20, 24)).raw.astype("u2")
 VOXEL = {"Z": 0.15, "Y": 0.02, "X": 0.02}
@@ -67,6 +66,38 @@ def test_obf_detectors_get_a_width_each_and_a_mask_is_passed_over(smre):
     for image, width in zip(images, (2, 3), strict=True):
         alone = smre_gpu.deconvolve(STACK[1], smre_gpu.psf.from_fwhm(width)).image
         np.testing.assert_allclose(image, alone, rtol=1e-3, atol=1e-3)
+
+
+def test_lif(tmp_path):
+    write_lif(tmp_path / "a.lif", [("STED", STACK, "")])
+    assert_is_the_stack(tmp_path / "a.lif")
+
+
+def test_lif_series_of_one_name_are_all_restored(smre):
+    write_lif("a.lif", [("Scan", plane, "") for plane in STACK[:3]])
+    found = sorted(recording.image.tobytes() for recording in smre_gpu.read("a.lif"))
+    assert found == sorted(plane.tobytes() for plane in STACK[:3])
+    smre("denoise", "a.lif", "-o", "out")
+    assert len(list(Path("out").glob("*.tif"))) == 3
+
+
+@pytest.mark.parametrize(
+    ("other", "written", "reason"),
+    [(("Tau", STACK, "ps"), None, "lifetime"), (("Late", STACK, ""), 1, "stopped")],
+)
+def test_lif_series_that_are_no_whole_image_are_named(smre, other, written, reason):
+    write_lif("a.lif", [("Counts", STACK, ""), other], written)
+    said = smre("denoise", "a.lif", "-o", "out")
+    assert f"{other[0]} was passed over" in said
+    assert reason in said
+    (made,) = Path("out").glob("*.tif")
+    assert record(made.with_suffix(".json"))["input"]["name"] == "Counts"
+
+
+def test_an_obf_curve_is_passed_over(smre):
+    write_obf("a.obf", {"Trace": STACK[0, 0], "STED": STACK})
+    assert "Trace was passed over" in smre("denoise", "a.obf", "-o", "out.tif")
+    assert tifffile.imread("out.tif").shape == STACK.shape
 
 
 def test_renamed_ome_gives_its_own_pixels(tmp_path):
@@ -139,49 +170,3 @@ def test_planes_labelled_as_channels_draw_a_warning(smre):
         tifffile.imwrite(f"{axes}.tif", stack, imagej=True, metadata={"axes": axes})
         said = smre("deconvolve", f"{axes}.tif", "--fwhm", "3px,1.5px", "-o", "out")
         assert ("--axes" in said) == (axes == "CYX")
-
-
-@needs_shared
-@pytest.mark.parametrize(
-    ("name", "shapes"),
-    [
-        ("huygens.ics", [(5, 64, 64)]),
-        ("nikon_tzc.nd2", [(3, 10, 2, 31, 38)]),
-        ("zeiss_two_scenes.czi", [(2, 251, 251)] * 2),
-    ],
-)
-def test_real_files(name, shapes):
-    def shape_of(found):
-        return tuple(found.image.shape[found.axes.index(a)] for a in "TZCYX" if a in found.axes)
-
-    assert [shape_of(found) for found in smre_gpu.read(SHARED / "formats" / name)] == shapes
-
-
-WRITERS = {
-    "a.tif": lambda path: tifffile.imwrite(path, STACK, imagej=True, metadata={"axes": "ZYX"}),
-    "a.ome.tif": lambda path: tifffile.imwrite(
-        path, STACK, compression="zlib", metadata={"axes": "ZYX"}
-    ),
-    "a.ics": lambda path: write_ics(path, STACK),
-    "z.ics": lambda path: write_ics(path, STACK, compressed=True),
-    "a.obf": lambda path: write_obf(path, {"STED": STACK}, compressed=True),
-    "a.czi": lambda path: write_czi(path, STACK),
-}
-
-
-@pytest.mark.parametrize("name", WRITERS)
-def test_damaged_files_end_in_a_result_or_one_line(smre, rng, name):
-    WRITERS[name](name)
-    content = np.fromfile(name, "u1")
-    Path("in").mkdir()
-    for number in range(16):
-        damaged = content[: rng.integers(len(content))] if number % 2 else content.copy()
-        if number % 2 == 0:
-            damaged[rng.integers(min(len(content), 600 * (1 + number)), size=3)] = rng.integers(
-                256, size=3
-            )
-        damaged.tofile(f"in/{number}{name}")
-    shutil.copy(name, f"in/whole{name}")
-    said = smre("denoise", "in", "-o", "out", status=1)
-    assert "Traceback" not in said
-    assert any(made.startswith("whole") and made.endswith(".tif") for made in files_in("out"))

@@ -41,7 +41,7 @@ def write_czi(path, stack):
 
 def write_obf(path, stacks, labels="XYZ", factor=1.0, written=0, compressed=False):
     """`stacks` are by name, with 20 nm pixels and planes 150 nm apart."""
-    content = struct.pack("<10sLQL", b"OMAS_BF\n\xff\xff", 1, 26, 0)
+    content = bytearray(struct.pack("<10sLQL", b"OMAS_BF\n\xff\xff", 1, 26, 0))
     for number, (name, stack) in enumerate(stacks.items(), 1):
         sizes, rank = stack.shape[::-1], stack.ndim
         lengths = np.multiply(sizes, (2e-8, 2e-8, 1.5e-7)[:rank]) / factor
@@ -66,3 +66,42 @@ def write_obf(path, stacks, labels="XYZ", factor=1.0, written=0, compressed=Fals
             + body
         )
     Path(path).write_bytes(content)
+
+
+def write_lif(path, stacks, written=None):
+    """`stacks` are a name, pixels and a unit each; `written` cuts the last to so many planes."""
+    elements, blocks = "", b""
+    for number, (name, stack, unit) in enumerate(stacks, 1):
+        pixels = stack[: written if number == len(stacks) else None].astype("<u2")
+        axes = zip(stack.shape[::-1], (2e-8, 2e-8, 1.5e-7), pixels.strides[::-1], strict=False)
+        dimensions = "".join(
+            f'<DimensionDescription DimID="{k}" NumberOfElements="{n}" Origin="0" '
+            f'Length="{(n - 1) * step}" Unit="m" BytesInc="{stride}" BitInc="0"/>'
+            for k, (n, step, stride) in enumerate(axes, 1)
+        )
+        block = f"MemBlock_{number}"
+        elements += (
+            f'<Element Name="{name}"><Data><Image><ImageDescription><Channels><ChannelDescription '
+            f'DataType="0" ChannelTag="0" Resolution="16" Min="0" Max="65535" Unit="{unit}" '
+            f'NameOfMeasuredQuantity="" IsLUTInverted="0" LUTName="Red" '
+            f'BytesInc="0" BitInc="0"/></Channels><Dimensions>{dimensions}'
+            "</Dimensions></ImageDescription></Image></Data>"
+            f'<Memory Size="{pixels.nbytes}" MemoryBlockID="{block}"/></Element>'
+        )
+        blocks += struct.pack(
+            "<LLBQBL", 112, 14 + 2 * len(block), 42, pixels.nbytes, 42, len(block)
+        )
+        blocks += block.encode("utf-16-le") + pixels.tobytes()
+    text = (
+        '<LMSDataContainerHeader Version="2"><Element Name="project"><Data><Experiment/></Data>'
+        f"<Children>{elements}</Children></Element></LMSDataContainerHeader>"
+    )
+    head = struct.pack("<LLBL", 112, 5 + 2 * len(text), 42, len(text))
+    Path(path).write_bytes(head + text.encode("utf-16-le") + blocks)
+
+
+def write_ome_zarr(path, stack):
+    import zarr
+    from ome_zarr.writer import write_image
+
+    write_image(stack, zarr.open_group(str(path), mode="w"), axes="zyx", scale_factors=[])

@@ -1,0 +1,108 @@
+"""A real Dask scheduler and worker on the loopback address, started in another folder."""
+
+import os
+import signal
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import tifffile
+
+from smre_gpu.batch import job
+from tests.batch.support import assert_same_results, wait_for, write_folder
+from tests.support import files_in, record, scene
+
+pytestmark = [pytest.mark.slow, pytest.mark.skipif(os.name == "nt", reason="needs POSIX signals")]
+RESTORE = "deconvolve", "in", "--fwhm", "3px", "-o"
+
+
+class Dask:
+    def __init__(self, folder):
+        self.folder, self.processes = folder, []
+        self.scheduler = self.start("scheduler", "--port", "0", "--scheduler-file", "address.json")
+        wait_for(lambda: any(p.read_text().endswith("}") for p in folder.glob("address.json")))
+        self.address = record(folder / "address.json")["address"]
+
+    def start(self, *arguments):
+        local = "--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"
+        limits = "SMRE_THREADS", "NUMBA_NUM_THREADS"
+        # A worker's nanny sets the last one.
+        variables = {k: v for k, v in os.environ.items() if k not in limits} | {
+            "OMP_NUM_THREADS": "1"
+        }
+        command = [sys.executable, "-m", "dask", *arguments, *local]
+        process = subprocess.Popen(
+            command, cwd=self.folder, env=variables, stderr=subprocess.DEVNULL
+        )
+        self.processes.append(process)
+        return process
+
+    def add_worker(self):
+        self.start("worker", self.address, "--no-nanny", "--nthreads", "2")
+
+
+@pytest.fixture
+def dask(tmp_path_factory):
+    running = Dask(tmp_path_factory.mktemp("elsewhere"))
+    yield running
+    for process in running.processes:
+        process.kill()
+        process.wait()
+
+
+def test_a_worker_restores_our_file_and_not_its_own_of_that_name(smre, dask, monkeypatch):
+    from distributed import Client
+
+    from smre_gpu.backend.threads import core_count, thread_count
+
+    write_folder(2)
+    (dask.folder / "in").mkdir()
+    tifffile.imwrite(dask.folder / "in/0.tif", scene("spots").raw.astype("u2"))
+    dask.add_worker()
+    smre(*RESTORE, "here")
+    smre(*RESTORE, "there", "--scheduler", dask.address, "--wait", 200)
+    assert_same_results("there", "here")
+    with Client(dask.address, set_as_default=False) as client:
+        assert list(client.run(thread_count).values()) == [min(2, core_count())]
+
+    monkeypatch.setattr(job, "checksum", lambda _: "that of a file on another machine")
+    assert "sees another file" in smre(*RESTORE, "other", "--scheduler", dask.address, status=1)
+    assert not list(Path().glob("other/*.tif"))
+
+
+def test_no_workers(smre, dask):
+    write_folder(2)
+    said = smre(*RESTORE, "out", "--scheduler", dask.address, "--wait", 1, status=1)
+    assert "has no workers" in said
+    assert "2 restored" in smre(*RESTORE, "out")
+
+
+def test_no_scheduler(smre, dask, monkeypatch):
+    monkeypatch.setattr("smre_gpu.batch.cluster._CONNECT_SECONDS", 1)
+    write_folder(1)
+    dask.scheduler.kill()
+    dask.scheduler.wait()
+    assert "no Dask scheduler answers" in smre(
+        *RESTORE, "out", "--scheduler", dask.address, status=2
+    )
+
+
+@pytest.mark.parametrize(
+    ("event", "status", "said"), [("death", 1, "no longer answers"), ("Ctrl-C", 130, "interrupted")]
+)
+def test_a_run_that_is_cut_short_can_be_resumed(smre, dask, event, status, said):
+    write_folder(12, (90, 90))
+    dask.add_worker()
+    command = [sys.executable, "-m", "smre_gpu", *RESTORE, "out", "--scheduler", dask.address]
+    heed = lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)  # noqa: E731
+    with subprocess.Popen(
+        [*command, "--wait", "200"], stderr=subprocess.PIPE, text=True, preexec_fn=heed
+    ) as run:
+        wait_for(lambda: list(Path().glob("out/[0-9]*.tif")))
+        dask.scheduler.kill() if event == "death" else run.send_signal(signal.SIGINT)
+        errors = run.communicate(timeout=120)[1]
+    assert (run.returncode, said in errors, "Traceback" in errors) == (status, True, False), errors
+    assert "skipped" in smre(*RESTORE, "out")
+    assert sum(name.endswith(".tif") for name in files_in("out")) == 12
+    assert not list(Path("out").glob(".*"))

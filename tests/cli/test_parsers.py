@@ -1,0 +1,74 @@
+"""Whatever is typed or edited is understood, or refused in words."""
+
+import json
+import math
+from contextlib import suppress
+from pathlib import Path
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from typer.testing import CliRunner
+
+from smre_gpu import InputError
+from smre_gpu.cli.app import app
+from smre_gpu.io.lengths import parse_lengths
+from smre_gpu.io.reading import Overrides
+from smre_gpu.tiling.plan import parse_memory
+from tests.support import record
+
+NUMBERS = st.floats().map(str) | st.integers().map(str) | st.sampled_from(["1e999", "9" * 400, "٣"])
+UNITS = st.sampled_from(["", "nm", " µm", "px", "MB", "GiB", "k", ",", ",2um"])
+TEXTS = st.text(max_size=8) | st.tuples(NUMBERS, UNITS).map("".join)
+
+
+@settings(max_examples=400)
+@given(TEXTS)
+def test_lengths_and_sizes(text):
+    with suppress(InputError):
+        assert all(0 < length.value < math.inf for length in parse_lengths(text, "--fwhm"))
+    with suppress(InputError):
+        assert parse_memory(text) > 0
+
+
+@given(st.text("TCZYXQ0 ", max_size=6))
+def test_axes(text):
+    if set(text) <= set("TCZYX") and len(set(text)) == len(text) > 1:
+        assert Overrides(text).axes == text
+    else:
+        with pytest.raises(InputError, match="--axes"):
+            Overrides(text)
+
+
+def places(value, path=()):
+    keys = (
+        value if isinstance(value, dict) else range(len(value)) if isinstance(value, list) else ()
+    )
+    for key in keys:
+        yield (*path, key)
+        yield from places(value[key], (*path, key))
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_edited_records(smre, raw, seed):
+    restore = ["deconvolve", "raw.tif", "psf.tif", "--fwhm", "3px", "-o", "out"]
+    smre(*restore)
+    rng, whole = np.random.default_rng(seed), Path("out/raw.json").read_text()
+    values = [None, -1, 1e308, "text", "", [], [None], {}, {"name": 3}, True]
+    paths = list(places(record("out/raw.json")))
+    for _ in range(60):
+        edited = part = json.loads(whole)
+        *parents, key = paths[rng.integers(len(paths))]
+        for name in parents:
+            part = part[name]
+        part[key] = values[rng.integers(len(values))]
+        if rng.random() < 0.2:
+            del part[key]
+        Path("out/raw.json").write_text(json.dumps(edited))
+        for arguments in (restore, ["check", "raw.tif", "out/raw.tif"]):
+            result = CliRunner().invoke(app, arguments, catch_exceptions=False)
+            assert "please report" not in result.output, (parents, key)
+            assert (
+                result.exit_code == 0 or "error: " in result.output or "rejected" in result.output
+            )
