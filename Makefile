@@ -2,14 +2,19 @@ PYTHON ?= python3
 BIN := .venv/$(if $(filter Windows_NT,$(OS)),Scripts,bin)
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check
 
-.PHONY: demo test lint install-check data
+.PHONY: demo test test-slow lint install-check data
 
 demo: .venv/has-package
 	$(BIN)/smre demo -o demo
 
 # Each test process gets one thread, since there is one process per core.
+PYTEST := SMRE_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -rs -n auto --maxprocesses 8 --dist worksteal
+
 test: lint
-	SMRE_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n auto --maxprocesses 8 --dist worksteal
+	$(PYTEST) -m "not slow"
+
+test-slow: .venv/has-tools
+	$(PYTEST) -m slow
 
 lint: .venv/has-tools
 	$(BIN)/ruff check .

@@ -22,6 +22,10 @@ def require_within(count: int, limit: int, what: str, mend: str) -> None:
         raise InputError(f"{count:,} {what} are over the limit of {limit:,}; {mend}")
 
 
+def require_series_within(count: int) -> None:
+    require_within(count, SERIES, "series", "export them to several files")
+
+
 def require_image_within(shape: tuple[int, ...]) -> None:
     mend = "if that size is right, split the image"
     require_within(

@@ -12,7 +12,7 @@ import sys
 import tempfile
 from pathlib import Path
 
-from tests.support import ROOT, SHARED
+from tests.support import ROOT, SHARED, record
 
 _CONTENTS = """
 import pathlib, sys, smre_gpu
@@ -49,7 +49,8 @@ def main():
         run(tools / "smre", "demo", "-o", "demo")
         if SHARED.is_dir():
             real = SHARED / "sted" / "actin_dendrite.tif"
-            run(tools / "smre", "deconvolve", real, "--fwhm", "50nm", "-o", "real.tif")
+            run(tools / "smre", "deconvolve", real, "-o", "real.tif")
+            assert record(folder / "real.json")["results"][0]["regularizer"]["name"] == "learned"
     print("the installed package works")
 
 

@@ -13,37 +13,22 @@ from smre_gpu.batch.record import record_path
 from smre_gpu.calibration.width import PsfSearch
 from smre_gpu.errors import Caution, InputError
 from smre_gpu.io.pyramid import is_zarr_name, zarr_library
-from smre_gpu.io.reading import TIFF_SUFFIXES, list_series, open_images, passed_over, pick_series
+from smre_gpu.io.reading import (
+    SUFFIXES,
+    TIFF_SUFFIXES,
+    list_series,
+    open_images,
+    passed_over,
+    pick_series,
+)
 from smre_gpu.io.sequences import Source, grouped, sequence_of, varying_axes
 from smre_gpu.io.series import Contents, Series
 from smre_gpu.restore.planning import planning_work, restoring_work
 
-_OTHER_FORMATS = (
-    ".png",
-    ".jpg",
-    ".jpeg",
-    ".bmp",
-    ".gif",
-    ".pdf",
-    ".npy",
-    ".npz",
-    ".h5",
-    ".hdf5",
-    ".ims",
-    ".nii",
-    ".czi",
-    ".nd2",
-    ".lif",
-    ".lsm",
-    ".msr",
-    ".obf",
-    ".ics",
-    ".ids",
-    ".zarr",
-    ".json",
-    ".html",
-    ".csv",
-)
+_OTHER_FORMATS = {*SUFFIXES, ".ids", ".png", ".jpg", ".jpeg", ".bmp", ".gif", ".pdf", ".nii"}
+_OTHER_FORMATS |= {".npy", ".npz", ".h5", ".hdf5", ".ims", ".json", ".html", ".csv"}
+_OTHER_FORMATS -= {*TIFF_SUFFIXES, ".btf", ".tf8"}
+"""An output with such a name is meant as a file, and would become a folder."""
 
 
 @dataclass(frozen=True)
@@ -94,6 +79,8 @@ def discover(inputs: Sequence[str], output: Path, recipe: Recipe) -> Discovery:
         except InputError as error:
             found.refused.append((source.path, str(error)))
             continue
+        if len(members) > 1:  # its own metadata join it to its like-named neighbours
+            found.notes = [n for n in found.notes if n != (source.path, _apart(len(members)))]
         if members not in seen:
             seen.add(members)
             source = source if source.axes else Source((contents.files[0],))
@@ -118,16 +105,17 @@ def _require_usable(output: Path) -> None:
         )
 
 
+def _apart(count: int) -> Caution:
+    return Caution(
+        f"it and {count - 1} more files look like the planes of one stack, and were restored "
+        "apart; --sequence joins them"
+    )
+
+
 def _sources(files: list[Path], joining: bool, found: Discovery) -> list[Source]:
     groups = grouped(files)
     if not joining:
-        text = (
-            "it and {} more files look like the planes of one stack, and were "
-            "restored apart; --sequence joins them"
-        )
-        found.notes += [
-            (g[0], Caution(text.format(len(g) - 1))) for g in groups if "Z" in varying_axes(g)
-        ]
+        found.notes += [(g[0], _apart(len(g))) for g in groups if "Z" in varying_axes(g)]
         return [Source((path,)) for path in files]
     if files and len(groups) == len(files):
         text = (

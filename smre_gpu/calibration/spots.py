@@ -1,4 +1,4 @@
-"""The width of the spots in an image that holds nothing else, such as beads or quantum dots."""
+"""The width of the spots in an image of sparse emitters, such as beads or quantum dots."""
 
 import numpy as np
 from scipy import ndimage
@@ -10,15 +10,17 @@ from smre_gpu.psf.beads import from_beads
 _LIT = 0.15
 """Of the brightest pixels' height above the background."""
 _MOST_LIT = 0.15
+"""The share of the pixels that may be lit in a sparse image."""
 _FEWEST = 8
-_COMPACT = 5
-"""In widths: a clump of a few spots is no longer than this."""
-_LEAST_COMPACT = 0.85
-"""The share of the light that must be in such clumps."""
+"""Fewer isolated spots give no reliable mean."""
+_FINE = 1, -4, 6, -4, 1
+"""A filter that passes next to nothing of a spot four pixels wide."""
+_ONE_SIDED, _LEAST_EXCESS = 3, 0.1
+"""Blinking makes this many times the detail along y as along x, and this share of the noise more."""
 
 
 def spot_width(planes: Array) -> float | None:
-    """The mean FWHM of the isolated spots in the planes; `None` if there is more than spots."""
+    """The mean FWHM of the isolated spots in the planes; `None` if there are too few."""
     values = np.concatenate(np.where(np.isfinite(planes), planes, np.nanmedian(planes)))
     smooth = ndimage.gaussian_filter(values, 1.5)
     smooth -= np.quantile(smooth, 0.25)
@@ -29,10 +31,18 @@ def spot_width(planes: Array) -> float | None:
         beads = from_beads(values)
     except InputError:
         return None
-    width = float(np.mean(beads.fwhm))
-    lengths = np.array(
-        [max(part.stop - part.start for part in box) for box in ndimage.find_objects(labels)]
-    )
-    light = ndimage.sum_labels(smooth, labels, np.arange(1, count + 1))
-    compact = light[lengths <= _COMPACT * width].sum() >= _LEAST_COMPACT * light.sum()
-    return width if compact and len(beads.positions) >= _FEWEST else None
+    return float(np.mean(beads.fwhm)) if len(beads.positions) >= _FEWEST else None
+
+
+def spots_blink(planes: Array, poisson: bool, width: float) -> bool:
+    """Whether planes in noise units have fine detail from line to line, and little along a line."""
+    values = np.where(np.isfinite(planes), planes, np.nanmedian(planes)).astype(np.float64)
+    reach, sigma = round(width), width / 2.355
+    bell = np.exp(-0.5 * (np.arange(-reach, reach + 1) / sigma) ** 2)
+    noise = (values.mean() if poisson else 1.0) * np.sum(bell**2) * np.sum(np.square(_FINE))
+
+    def excess(across: int, along: int) -> float:
+        fine = ndimage.correlate1d(ndimage.correlate1d(values, bell, along), _FINE, across)
+        return float(np.mean(fine[:, 2:-2, 2:-2] ** 2) / noise - 1)
+
+    return excess(1, 2) > _ONE_SIDED * max(excess(2, 1), 0) + _LEAST_EXCESS

@@ -69,9 +69,7 @@ def open_images(source: Path | Source, overrides: Overrides | None = None) -> It
                 if contents.planes_apart and not overrides.by_series
                 else contents.series
             )
-            limits.require_within(
-                len(entries), limits.SERIES, "series", "export them to several files"
-            )
+            limits.require_series_within(len(entries))
             contents.series = []
             for entry in sorted(entries, key=lambda entry: entry.appended):
                 _add_images(

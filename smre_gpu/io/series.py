@@ -179,7 +179,7 @@ def images_in(entry: Series) -> list[Series] | str:
         raise InputError(f"the axes {entry.axes} are unclear; name them with --axes, as in TZYX")
     for position, axis in enumerate(entry.axes):
         if axis in _PLACES:
-            limits.require_within(entry.shape[position], limits.SERIES, "series", "export fewer")
+            limits.require_series_within(entry.shape[position])
             parts = (entry.fixed(position, k) for k in range(entry.shape[position]))
             places = itertools.chain(entry.places, itertools.repeat(entry.position))
             named = (

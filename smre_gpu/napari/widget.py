@@ -18,16 +18,14 @@ class RestoreWidget(QtWidgets.QWidget):  # type: ignore[misc]
         super().__init__()
         self._viewer, self._cancelled, self._share = napari_viewer, threading.Event(), 0.0
         self._running: tuple[Any, Future[Answer]] | None = None
-        self.layer, self.depth = (
-            QtWidgets.QComboBox(),
-            QtWidgets.QCheckBox("The third-last axis is z"),
-        )
+        self.layer = QtWidgets.QComboBox()
+        self.depth = QtWidgets.QCheckBox("The third-last axis is z")
         self.fwhm = QtWidgets.QLineEdit(placeholderText="estimated from the image")
         self.fwhm.setToolTip(
             "Lateral, or lateral and axial with a space between, in the units of the layer's scale"
         )
         self.button, self.bar = QtWidgets.QPushButton("Restore"), QtWidgets.QProgressBar()
-        self.status = QtWidgets.QLabel(wordWrap=True, textFormat=QtCore.Qt.TextFormat.PlainText)
+        self.status = QtWidgets.QPlainTextEdit(readOnly=True)
         form = QtWidgets.QFormLayout(self)
         form.addRow("Layer", self.layer)
         form.addRow("PSF width", self.fwhm)
@@ -73,12 +71,12 @@ class RestoreWidget(QtWidgets.QWidget):  # type: ignore[misc]
         try:
             layer, widths = self._chosen(), [float(part) for part in self.fwhm.text().split()]
         except ValueError:
-            self.status.setText(
+            self.status.setPlainText(
                 "The PSF width takes one or two numbers with a decimal point, such as 0.06 0.5."
             )
             return
         if layer is None:
-            self.status.setText("Open an image first.")
+            self.status.setPlainText("Open an image first.")
             return
         data = layer.data[0] if layer.multiscale else layer.data
         request = Request(
@@ -89,7 +87,7 @@ class RestoreWidget(QtWidgets.QWidget):  # type: ignore[misc]
         self._running = layer, pool.submit(restore, request, self._note_progress)
         pool.shutdown(wait=False)
         self.button.setText("Cancel")
-        self.status.setText("Restoring…")
+        self.status.setPlainText("Restoring…")
         self._timer.start()
 
     def _note_progress(self, share: float) -> None:
@@ -109,9 +107,9 @@ class RestoreWidget(QtWidgets.QWidget):  # type: ignore[misc]
             self._show(layer, future.result())
         except CancelledError:
             self.bar.setValue(0)
-            self.status.setText("Cancelled.")
+            self.status.setPlainText("Cancelled.")
         except (smre_gpu.InputError, MemoryError) as error:
-            self.status.setText(
+            self.status.setPlainText(
                 f"It could not be restored: {str(error) or 'there is too little memory'}."
             )
 
@@ -124,5 +122,5 @@ class RestoreWidget(QtWidgets.QWidget):  # type: ignore[misc]
         marks = self._viewer.add_labels(
             answer.evidence, name=f"{layer.name} evidence", colormap=colors, **placed
         )
-        marks.contour = 1
-        self.status.setText(answer.text)
+        marks.contour, marks.opacity = 1, 0.5
+        self.status.setPlainText(answer.text)

@@ -26,7 +26,6 @@ class Request:
 class Answer:
     restored: Any
     evidence: Any
-
     text: str
 
 
@@ -53,10 +52,8 @@ def restore(request: Request, progress: Callable[[float], object]) -> Answer:
     problems = list(
         dict.fromkeys([*(w for some in warnings for w in some), *map(str, filter(None, diagnoses))])
     )
-    lines = [
-        f"The result {'matches' if all(consistent) else 'does not match'} "
-        "the recorded light everywhere."
-    ]
+    verdict = "matches" if all(consistent) else "in places does not match"
+    lines = [f"The result {verdict} the recorded light."]
     if widths[0]:
         sizes = (
             f"{w * step:.3g} in {axis}"

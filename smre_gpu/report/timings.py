@@ -9,7 +9,7 @@ from functools import partial
 import numpy as np
 from matplotlib.figure import Figure
 
-from smre_gpu.backend.arrays import Array
+from smre_gpu.backend.arrays import Array, to_host
 from smre_gpu.backend.base import Backend
 from smre_gpu.backend.examples import Examples
 from smre_gpu.backend.stencil import Stencil
@@ -17,13 +17,18 @@ from smre_gpu.model.observation import Observation
 from smre_gpu.model.penalised import Model
 from smre_gpu.model.scales import measure_scales
 from smre_gpu.model.settings import Settings
+from smre_gpu.operators.convolution import Convolution, Grid
 from smre_gpu.psf import from_fwhm
 from smre_gpu.restore.api import deconvolve
 from smre_gpu.simulate import simulate
 
 Work = Callable[[], object]
 
-_WHOLE_RUN = "whole default run"
+WHOLE_RUN, LUCY = "whole default run", "Richardson-Lucy, 50"
+_LUCY_ITERATIONS = 50
+_WARM_UP_SIDE = 64
+_KERNELS_PER_RUN = 0.3
+"""To set up and time a kernel takes under this share of the time of both whole runs."""
 
 
 @dataclass(frozen=True)
@@ -34,24 +39,68 @@ class Timing:
     """By device."""
 
 
-def time_devices(backends: Sequence[Backend], sizes: Sequence[int]) -> Iterator[Timing]:
-    psf = from_fwhm(3.5)
-    for size in sizes:
-        image = simulate("filaments", (size, size), psf).raw.astype(np.float32)
-        for name, prepare in _workloads(image, psf).items():
-            seconds = {}
-            for backend in backends:
-                with backend.activated():
-                    seconds[backend.name] = _median_seconds(
-                        prepare(backend), backend, name == _WHOLE_RUN
-                    )
-            yield Timing(name, size, seconds)
+def time_devices(
+    backends: Sequence[Backend], sizes: Sequence[int], seconds: float
+) -> Iterator[Timing]:
+    """Whole runs first, then their parts. What would not end within `seconds` is left out."""
+    psf, deadline = from_fwhm(3.5), time.monotonic() + seconds
+    pattern = simulate("filaments", (256, 256), psf).expected
+    images, durations, pace = {}, {}, 0.0
+    for size in sorted({_WARM_UP_SIDE, *sizes}, key=lambda size: (size != _WARM_UP_SIDE, size)):
+        started = time.monotonic()
+        if images and started + pace * size**2 > deadline:
+            break
+        expected = np.tile(pattern, (-(-size // 256),) * 2)[:size, :size]
+        image = np.random.default_rng(0).poisson(expected).astype(np.float32)
+        rows = [_timed(*run, size, backends, False) for run in _whole_runs(image, psf).items()]
+        if size in sizes:
+            yield from rows
+            images[size], durations[size] = image, time.monotonic() - started
+            pace = durations[size] / size**2 * (size != _WARM_UP_SIDE)
+    for size, image in images.items():
+        if time.monotonic() + 3 * durations[size] > deadline:
+            return
+        for name, prepare in _parts(image, psf).items():
+            if time.monotonic() + _KERNELS_PER_RUN * durations[size] > deadline:
+                return
+            yield _timed(name, prepare, size, backends, True)
+
+
+def _timed(
+    name: str,
+    prepare: Callable[[Backend], Work],
+    size: int,
+    backends: Sequence[Backend],
+    brief: bool,
+) -> Timing:
+    seconds = {}
+    for backend in backends:
+        with backend.activated():
+            seconds[backend.name] = _median_seconds(prepare(backend), backend, brief)
+    return Timing(name, size, seconds)
+
+
+def _whole_runs(image: Array, psf: Array) -> dict[str, Callable[[Backend], Work]]:
+    return {
+        WHOLE_RUN: lambda backend: partial(deconvolve, image, psf, device=backend.name),
+        LUCY: lambda backend: partial(richardson_lucy, image, psf, backend),
+    }
+
+
+def richardson_lucy(image: Array, psf: Array, backend: Backend) -> Array:
+    """From the host to the host, with this package's own convolution."""
+    grid, xp = Grid(image.shape, psf.shape, "open"), backend.xp
+    blur, data = Convolution(psf, grid.shape), grid.extend(backend.asarray(image, np.float32))
+    x = xp.full_like(data, image.mean())
+    for _ in range(_LUCY_ITERATIONS):
+        x *= blur.adjoint(data / xp.maximum(blur.apply(x), 1e-6))
+    return to_host(grid.crop(x))
 
 
 def plot_timings(rows: Sequence[Timing]) -> Figure:
     names = [name for name in dict.fromkeys(row.name for row in rows) if " " in name]
     figure = Figure((3.2 * len(names), 3.2), layout="constrained")
-    for panel, name in zip(figure.subplots(1, len(names)), names, strict=True):
+    for panel, name in zip(figure.subplots(1, len(names), squeeze=False)[0], names, strict=True):
         own = [row for row in rows if row.name == name]
         for device in own[0].seconds:
             panel.loglog(
@@ -62,7 +111,7 @@ def plot_timings(rows: Sequence[Timing]) -> Figure:
     return figure
 
 
-def _workloads(image: Array, psf: Array) -> dict[str, Callable[[Backend], Work]]:
+def _parts(image: Array, psf: Array) -> dict[str, Callable[[Backend], Work]]:
     examples = Examples((1, 1, *image.shape), np.float32)
     hessian = Stencil(2, 2, (1.0, 1.0, 1.0), (1, *image.shape))
     kernels = [
@@ -70,7 +119,7 @@ def _workloads(image: Array, psf: Array) -> dict[str, Callable[[Backend], Work]]
         *examples.windows(image.size // 50),
         *examples.stencils(hessian),
     ]
-    # The first variant of each kernel is the one that a default run uses.
+    # The first variant of each kernel is the usual one.
     chosen = {e.kernel: e for e in reversed(kernels)}
 
     def kernel(name: str, backend: Backend) -> Work:
@@ -90,15 +139,15 @@ def _workloads(image: Array, psf: Array) -> dict[str, Callable[[Backend], Work]]
         "FFT and inverse": transforms,
         "ADMM iteration": partial(iteration, "admm"),
         "PAPC iteration": partial(iteration, "papc"),
-        _WHOLE_RUN: lambda backend: partial(deconvolve, image, psf, device=backend.name),
     }
 
 
-def _median_seconds(work: Work, backend: Backend, slow: bool) -> float:
-    """After a warm-up. Calls are timed in bursts, so that a GPU's queue stays full."""
-    work()
-    burst, times = 1 if slow else 5, []
-    for _ in range(1 if slow else 3):
+def _median_seconds(work: Work, backend: Backend, brief: bool) -> float:
+    """Brief calls are timed in bursts, so that a GPU's queue stays full."""
+    if brief or backend.name != "cpu":  # a GPU plans its FFTs for each size
+        work()
+    burst, times = 5 if brief else 1, []
+    for _ in range(3 if brief else 1):
         backend.synchronize()
         started = time.perf_counter()
         for _ in range(burst):

@@ -2,8 +2,10 @@
 
 import numpy as np
 import pytest
+from scipy import signal
 
 from benchmarks.common import psnr
+from benchmarks.invention import lattice, spots_at
 from smre_gpu import deconvolve
 from smre_gpu.psf import from_fwhm
 from smre_gpu.simulate import simulate
@@ -29,3 +31,12 @@ def test_flat_background_under_a_sparse_scene_is_found(rng):
     expected = simulate("spots", (128, 128), PSF, peak=60, floor=0, seed=2).expected
     result = deconvolve(rng.poisson(expected + 6), PSF, background="auto")
     assert result.background == pytest.approx(6, rel=0.1)
+
+
+@pytest.mark.parametrize("blinking", [0, 4])
+def test_blinking_emitters_do_not_narrow_the_estimate(blinking, rng):
+    shape, psf, expected = (160, 160), from_fwhm(5), 2.0
+    for k, place in enumerate(lattice(160, 32, rng)):
+        light = signal.fftconvolve(spots_at(shape, place[None], np.array([2500]), 0.4), psf, "same")
+        expected += light * (rng.random((160, 1)) > 0.4 if k < blinking else 1)
+    assert 0.7 * 5 < deconvolve(rng.poisson(expected), max_iter=5).fwhm[-1] < 1.1 * 5

@@ -10,6 +10,7 @@ from smre_gpu import DeviceError
 from smre_gpu.backend.cuda import backend as cuda
 from smre_gpu.backend.cuda import checking
 from tests.cuda import stand_in
+from tests.support import require
 
 UFUNC_KEYWORDS = {"out", "dtype", "casting"}
 
@@ -34,8 +35,7 @@ def assert_real_cupy_has(calls):
 def machine():
     """A pretended GPU, on which CUDA sources run through the host executor."""
     pytest.importorskip("cupy", reason="CuPy has no build for this platform")
-    if shutil.which("g++") is None:
-        pytest.skip("running CUDA sources on the host needs g++")
+    require(shutil.which("g++"), "g++, to run CUDA sources on the host")
     pretended = stand_in.Machine()
     cupy, fft = stand_in.build(pretended)
     with pytest.MonkeyPatch.context() as patch:

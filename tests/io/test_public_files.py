@@ -80,7 +80,7 @@ def test_ome_set_is_one_image_and_must_be_complete(smre):
 
     shutil.copytree(SHARED / "formats/ome_multifile_master", "set", copy_function=shutil.copyfile)
     Path("set").chmod(0o755)
-    smre("denoise", "set", "-o", "out", "--max-iter", 5)
+    assert "--sequence" not in smre("denoise", "set", "-o", "out", "--max-iter", 5)
     assert [name for name in files_in("out") if name.endswith("tiff")] == ["multifile-Z1.ome.tiff"]
     Path("set/multifile-Z4.ome.tiff").unlink()
     assert "lacks multifile-Z4" in smre("info", "set/multifile-Z1.ome.tiff", status=1)

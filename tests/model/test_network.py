@@ -1,5 +1,7 @@
 """The network that runs, against its definition in PyTorch."""
 
+from importlib.util import find_spec
+
 import numpy as np
 import pytest
 
@@ -10,12 +12,13 @@ from smre_gpu.model.learned.optics import Optics
 from smre_gpu.operators.convolution import wrapped_kernel
 from smre_gpu.psf import from_fwhm
 from smre_gpu.simulate import simulate
-from tests.support import distance
-
-torch = pytest.importorskip("torch", reason="PyTorch comes with the extra `training`")
+from tests.support import distance, require
 
 
 def distance_to_pytorch(backend, shape, poisson, refinements=0):
+    require(find_spec("torch"), "PyTorch, which comes with the extra `training`")
+    import torch
+
     from training.export import load
 
     rng = np.random.default_rng(2)

@@ -38,7 +38,7 @@ def main(folder):
     assert widget.button.text() == "Cancel"
     widget.button.click()
     run_until(lambda: widget.button.text() == "Restore")
-    assert (widget.status.text(), len(viewer.layers)) == ("Cancelled.", 1)
+    assert (widget.status.toPlainText(), len(viewer.layers)) == ("Cancelled.", 1)
 
     widget.fwhm.setText("0.06")
     widget.button.click()

@@ -69,7 +69,7 @@ def read(path: Path, stack: ExitStack) -> Contents:
         if tuple(entry.stored_shape) == tuple(entry.shape):  # else it is a level of a pyramid
             block = _Block.of(entry, file)
             groups[tuple((a, block.start.get(a, 0)) for a in "SBVIRM")].append(block)
-    limits.require_within(len(groups), limits.SERIES, "series", "export them to several files")
+    limits.require_series_within(len(groups))
     metadata = ElementTree.fromstring(file.metadata() or "<none/>")
     varying = {a for key in groups for a, k in key if k != dict(next(iter(groups)))[a]}
     names = {key: " ".join(f"{a}{k}" for a, k in key if a in varying) for key in groups}

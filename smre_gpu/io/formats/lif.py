@@ -29,7 +29,7 @@ def read(path: Path, stack: ExitStack) -> Contents:
 
     file, contents = stack.enter_context(liffile.LifFile(path)), Contents(files=[path])
     listed = list(file.images)
-    limits.require_within(len(listed), limits.SERIES, "series", "export them to several files")
+    limits.require_series_within(len(listed))
     # liffile lists images by name, and so keeps only the last of those that share one.
     elements = {id(image.xml_element) for image in listed}
     shadowed = [

@@ -77,20 +77,28 @@ def _text(file: BinaryIO, length: int) -> str:
     return str(_take(file, f"{length}s")[0].decode("utf-8", "replace"))
 
 
-def _entries(file: BinaryIO) -> Iterator[Series | str]:
+def _stack_positions(file: BinaryIO) -> list[int]:
+    """The whole chain is walked first, so that too long a one is refused at once."""
     magic, _, position = _take(file, "10sLQ")
     if magic != b"OMAS_BF\n\xff\xff":
         raise ValueError("it does not begin as an OBF file does")
-    seen: set[int] = set()
+    positions: dict[int, None] = {}
     while position:
         file.seek(min(position, 2**62))
-        magic, version, rank = _take(file, "16sLL")
-        if magic != b"OMAS_BF_STACK\n\xff\xff" or rank > _DIMENSIONS or position in seen:
+        magic, rank, following = _take(file, f"16s4xL{20 * _DIMENSIONS + 36}xQ")
+        if magic != b"OMAS_BF_STACK\n\xff\xff" or rank > _DIMENSIONS or position in positions:
             raise InputError(TRUNCATED)
-        seen.add(position)
-        limits.require_within(len(seen), limits.SERIES, "series", "export them to several files")
+        positions[position], position = None, following
+        limits.require_series_within(len(positions))
+    return list(positions)
+
+
+def _entries(file: BinaryIO) -> Iterator[Series | str]:
+    for position in _stack_positions(file):
+        file.seek(position)
+        _, version, rank = _take(file, "16sLL")
         sizes, lengths, offsets = (_take(file, f"{_DIMENSIONS}{kind}")[:rank] for kind in "Ldd")
-        kind, compressed, _, name_length, description_length, _, data_length, position = _take(
+        kind, compressed, _, name_length, description_length, _, data_length, _ = _take(
             file, "5L3Q"
         )
         name = _text(file, name_length)

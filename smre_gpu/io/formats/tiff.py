@@ -1,6 +1,8 @@
 """ImageJ, OME, LSM and plain TIFF."""
 
+import itertools
 import math
+import re
 import struct
 from contextlib import ExitStack
 from dataclasses import replace
@@ -26,6 +28,7 @@ _DAMAGED = "the file is truncated or damaged ({}); copy or export it again"
 def read(path: Path, stack: ExitStack) -> Contents:
     tiff = stack.enter_context(tifffile.TiffFile(path))
     _require_whole_chain(tiff)
+    _require_few_series(tiff)
     tiff, ome, files, notes = _with_its_set(tiff, path, stack)
     promised = (tiff.imagej_metadata or {}).get("images", 1)
     if tiff.is_imagej and tiff.series[0].kind != "imagej" and len(tiff.pages) < promised:
@@ -128,6 +131,18 @@ def _require_whole_chain(tiff: Any) -> None:
     pointer = tiff.filehandle.read(tiff.tiff.offsetsize)
     if len(pointer) < tiff.tiff.offsetsize or struct.unpack(tiff.tiff.offsetformat, pointer)[0]:
         raise InputError(_DAMAGED.format(f"it breaks off after page {len(tiff.pages)}"))
+
+
+def _require_few_series(tiff: Any) -> None:
+    """tifffile would take up to a minute to list too many."""
+    if len(tiff.pages) <= limits.SERIES:
+        return
+    limits.require_series_within(len(re.findall(r"<(?:\w+:)?Pixels\b", tiff.ome_metadata or "")))
+    if tiff.pages[1].is_shaped:
+        pages = itertools.islice(tiff.pages, limits.SERIES + 1)
+        shapes = [page.shape for page in pages if page.is_shaped]
+        # Those of one shape are the planes of one stack.
+        limits.require_series_within(len(shapes) * (len(set(shapes)) > 1))
 
 
 def _require_data(series: Any) -> int:

@@ -24,9 +24,7 @@ def read(path: Path, stack: ExitStack) -> Contents:
         optional("zarr", "reading OME-Zarr").open_group(path, mode="r"), 0
     ):
         contents.series += [_series(name, group, attributes, m) for m in attributes["multiscales"]]
-        limits.require_within(
-            len(contents.series), limits.SERIES, "series", "give its parts one by one"
-        )
+        limits.require_series_within(len(contents.series))
     if not contents.series:
         raise InputError("it is Zarr with no OME image in it; export it as OME-Zarr")
     return contents
