@@ -89,8 +89,8 @@ def beads_on_lines(restore, psf, crest, rng):
 
 
 def joined_spots(restore, psf, members, gap, photons, rng):
-    """Of the gaps in pairs or rows of spots that Richardson-Lucy's best shows: how many there are,
-    and how many of them the result fills.
+    """How many gaps there are in pairs or rows of spots, how many of them Richardson-Lucy's best
+    shows, and how many of those the result fills.
 
     A gap shows if it is under 0.8 of the dimmer spot beside it, and is filled if it is over 0.9.
     """
@@ -106,10 +106,10 @@ def joined_spots(restore, psf, members, gap, photons, rng):
         for a in (restore(raw, psf), lucy_best(raw, psf, truth))
     )
     ours, theirs = (v[1::2] / np.maximum(np.minimum(v[:-1:2], v[2::2]), 1e-9) for v in values)
-    return np.array([np.sum(theirs < 0.8), np.sum((theirs < 0.8) & (ours > 0.9))])
+    return np.array([theirs.size, np.sum(theirs < 0.8), np.sum((theirs < 0.8) & (ours > 0.9))])
 
 
-def photometry(restore, psf, rng, draws=6):
+def photometry(restore, psf, rng, draws=24):
     """The worst error of the total, and of the ratio between two of several brightnesses."""
     levels, totals, found = np.geomspace(200, 20_000, 4), [], []
     for _ in range(draws):
@@ -117,7 +117,7 @@ def photometry(restore, psf, rng, draws=6):
         raw = expose(2 + spots_at((160, 160), places, photons), psf, rng)
         image, radius = restore(raw, psf), distances(raw.shape, places)
         totals.append(image.sum() / raw.sum() - 1)
-        light = np.tensordot(image - np.median(image), radius < 6, 2) / photons
+        light = np.tensordot(image - 2, radius < 6, 2) / photons
         found.append(light.reshape(4, 4).mean(axis=0))
     return np.abs(totals).max(), np.max(np.mean(found, 0)) / np.min(np.mean(found, 0)) - 1
 
@@ -129,7 +129,8 @@ def report(restore, seed, limits):
         "Darkest ring round a spot": 0.85,
         "Strands in grain": 0.025,
         "Beads on an even line": 0.9,
-        "Share of gaps between spots that are filled": 0.05,
+        "Gaps between spots that are filled, where RL shows most gaps": 0.05,
+        "The same with fainter spots, of which RL shows only some gaps": 0.05,
         "Error of the total": 0.01,
         "Error of a ratio between spots": 0.05,
     }
@@ -139,12 +140,22 @@ def report(restore, seed, limits):
         flat = np.array([flat_background(restore, psf, n, rng) for n in (500, 3000, 20_000)])
         grains = itertools.product((1, 1.5), (0.5, 0.9), (3, 12, 40))
         rows = itertools.product((2, 6), (1.1 * width, 1.5 * width), (150, 1000))
-        shown, filled = sum(joined_spots(restore, psf, *row, rng) for row in rows)
+        gaps = np.array([joined_spots(restore, psf, *row, rng) for row in rows])
+        _, shown, filled = gaps.sum(axis=0)
+        _, clear, lost = gaps[gaps[:, 1] >= 0.75 * gaps[:, 0]].sum(axis=0)
         strands = max(strands_in_grain(restore, psf, *grain, rng) for grain in grains)
         beads = max(beads_on_lines(restore, psf, crest, rng) for crest in (4, 9, 20))
         texture, ring = flat[:, 0].max(), flat[:, 1].min()
         columns.append(
-            [texture, ring, strands, beads, filled / shown, *photometry(restore, psf, rng)]
+            [
+                texture,
+                ring,
+                strands,
+                beads,
+                lost / clear,
+                filled / shown,
+                *photometry(restore, psf, rng),
+            ]
         )
     print("\nInvention and photometry: the worst case for each PSF\n")
     print_row("Measure", *PSFS, header=True)

@@ -1,74 +1,48 @@
 """Whether `--memory` bounds the whole process's peak on images that need tiles (Linux).
 
-python -m benchmarks.memory [plane stack]
+    python -m benchmarks.memory [plane stack]
+
+Exits with 1 if a limit is missed.
 """
 
-import subprocess
 import sys
-import tempfile
-from pathlib import Path
-
-import numpy as np
-import tifffile
 
 import smre_gpu
-from benchmarks.common import print_row, timed
-from smre_gpu.simulate import simulate
+from benchmarks.common import Limits, distance
+from benchmarks.processes import large_image, release, restore_file
 
-CASES = {"plane": ((2500, 2500), "60nm", 600), "stack": ((64, 1024, 1024), "60nm,600nm", 2000)}
-
-# The child reads its own high-water mark: the one its parent can ask for includes the parent's.
-_RUN = """
-import atexit, pathlib, re
-from smre_gpu.cli.app import main
-status = pathlib.Path("/proc/self/status")
-atexit.register(lambda: print(re.search(r"VmHWM:\\s*(\\d+)", status.read_text())[1]))
-main()
-"""
+PART = 384
+"""The side of the part of the stack that release 1.0 gets. It needs tiles for it too."""
 
 
-def measure(shape, fwhm, megabytes, folder):
-    psf = smre_gpu.psf.from_fwhm((2, 3, 3)[-len(shape) :])
-    expected = simulate("mixed", tuple(n // 4 for n in shape), psf).expected
-    raw = np.random.default_rng(0).poisson(np.tile(expected.astype(np.float32), (4,) * len(shape)))
-    tifffile.imwrite(folder / "raw.tif", raw.astype(np.uint16))
-    options = [
-        "--fwhm",
-        fwhm,
-        "--pixel-size",
-        "20nm,300nm",
-        "--memory",
-        f"{megabytes}MB",
-        "--quiet",
-    ]
-    command = [
-        sys.executable,
-        "-c",
-        _RUN,
-        "deconvolve",
-        "raw.tif",
-        "-o",
-        "out.tif",
-        "--device",
-        "cpu",
-    ]
-    seconds, kibibytes = timed(lambda: subprocess.check_output([*command, *options], cwd=folder))
-    return seconds, int(kibibytes) * 1024 / 1e6
+def within(raw, megabytes, limits):
+    name = f"{' x '.join(map(str, raw.shape))} under {megabytes} MB"
+    seconds, peak, image = restore_file(raw, megabytes)
+    limits.at_most(f"{name}: peak over the limit", peak / megabytes, 0.9)
+    limits.at_least(f"{name}: thousand voxels a second", raw.size / seconds / 1e3, None)
+    return name, raw.size / seconds, image
+
+
+def plane(limits):
+    raw, psf = large_image((2500, 2500))
+    name, _, tiled = within(raw, 600, limits)
+    whole = smre_gpu.deconvolve(raw, psf).image
+    limits.at_most(f"{name}: distance from the untiled result", distance(tiled, whole), 0.01)
+
+
+def stack(limits):
+    raw, _ = large_image((64, 1024, 1024))
+    name, rate, _ = within(raw, 2000, limits)
+    part = raw[:, :PART, :PART]
+    then = part.size / restore_file(part, 2000, release())[0]
+    limits.at_least(f"{name}: voxels a second over release 1.0's", rate / then, 3)
 
 
 def main():
-    print_row("Image", "Limit", "Peak", "Time", "Voxels a second", header=True)
-    passed = True
-    for name in sys.argv[1:] or CASES:
-        shape, fwhm, limit = CASES[name]
-        with tempfile.TemporaryDirectory() as folder:
-            seconds, peak = measure(shape, fwhm, limit, Path(folder))
-        passed &= peak <= limit
-        rate = f"{np.prod(shape) / seconds:,.0f}"
-        print_row(
-            " x ".join(map(str, shape)), f"{limit} MB", f"{peak:.0f} MB", f"{seconds:.0f} s", rate
-        )
-    return 0 if passed else 1
+    limits = Limits()
+    for name in sys.argv[1:] or ("plane", "stack"):
+        {"plane": plane, "stack": stack}[name](limits)
+    return limits.report()
 
 
 if __name__ == "__main__":

@@ -1,6 +1,6 @@
-"""The conservative estimate by other means, for `benchmarks.speed`.
+"""The rivals in `benchmarks.speed`: Richardson-Lucy, and other ways to the conservative estimate.
 
-The problem is periodic, with unit Gaussian noise, sides 1 to 3 and no sign constraint. Each rival
+That problem is periodic, with unit Gaussian noise, sides 1 to 3 and no sign constraint. Each rival
 gets a deadline, and returns its seconds and whether it reached 1% by then.
 """
 
@@ -16,6 +16,7 @@ from scipy import sparse
 
 import smre_gpu
 from benchmarks.common import distance
+from smre_gpu.operators.convolution import wrapped_kernel
 from smre_gpu.simulate import simulate
 from smre_gpu.terms.max_penalty import window_matrix
 
@@ -186,3 +187,25 @@ def _gradient(task):
     return sparse.vstack(
         [_shift(task, *move) - _shift(task, 0, 0) for move in ((1, 0), (0, 1))]
     ).tocsr()
+
+
+def threaded_richardson_lucy(image, psf, iterations=50):
+    """In float32 on every core, with its transfer function cached and no array made but by FFTs."""
+    sides = zip(image.shape, psf.shape, strict=True)
+    shape = [scipy.fft.next_fast_len(n + k // 2, real=True) for n, k in sides]
+    transfer = scipy.fft.rfftn(wrapped_kernel(psf, shape, np.float32))
+    data, adjoint = np.zeros(shape, np.float32), transfer.conj()
+    data[frame := tuple(map(slice, image.shape))] = image
+
+    def blurred(values, gain):
+        spectrum = scipy.fft.rfftn(values, workers=-1)
+        spectrum *= gain
+        spectrum = scipy.fft.ifftn(spectrum, axes=range(psf.ndim - 1), overwrite_x=True, workers=-1)
+        return scipy.fft.irfft(spectrum, shape[-1], workers=-1)
+
+    x = np.full_like(data, image.mean())
+    for _ in range(iterations):
+        fitted = blurred(x, transfer)
+        fitted += 1e-3
+        x *= blurred(np.divide(data, fitted, out=fitted), adjoint)
+    return x[frame]

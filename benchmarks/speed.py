@@ -1,6 +1,7 @@
 """Speed and memory on the CPU, each as a ratio of two sides measured in this run.
 
-    python -m benchmarks.speed [default iteration papc solvers scaling threads process]
+    python -m benchmarks.speed [default tiles conservative iteration papc solvers scaling threads
+        process launches]
 
 Sides are warm and interleaved, and times are medians. A rival that would take minutes runs once and
 is stopped at a deadline, so its ratio is a lower bound. Exits with 1 if a limit is missed.
@@ -22,13 +23,16 @@ import tifffile
 from skimage.restoration import richardson_lucy
 
 import smre_gpu
-from benchmarks import rivals
+from benchmarks import launches as host
+from benchmarks import processes, rivals
 from benchmarks.common import SHARED, distance, print_row, read, timed
 from smre_gpu.backend.devices import select_backend
+from smre_gpu.calibration.scan.alignment import Alignment, find_alignment
 from smre_gpu.model.observation import Observation
 from smre_gpu.model.penalised import Model
 from smre_gpu.model.scales import measure_scales
 from smre_gpu.model.settings import Settings
+from smre_gpu.restore.planning import make_plan
 from smre_gpu.simulate import simulate
 from smre_gpu.solvers import solve
 from smre_gpu.statistics.region import Region
@@ -49,27 +53,65 @@ def counts(shape, mean, psf=PSF, scene="filaments"):
     return np.random.default_rng(1).poisson(expected * mean / expected.mean()).astype(np.float32)
 
 
-def default_run(repeats):
-    cases = {
-        "1024 x 1024, mean 0.5": (counts((1024, 1024), 0.5), PSF, None),
-        "1024 x 1024, mean 30": (counts((1024, 1024), 30), PSF, None),
-    }
+def cases():
+    yield "1024 x 1024, mean 0.5", counts((1024, 1024), 0.5), PSF, None
+    yield "1024 x 1024, mean 30", counts((1024, 1024), 30), PSF, None
     if SHARED.is_dir():
         stack = read("sted/membrane_3d_sted.tif").astype(np.float32)
-        cases["membrane_3d_sted.tif"] = stack, smre_gpu.psf.from_fwhm((2, 3, 3)), (300, 20, 20)
-    for name, (image, psf, spacing) in cases.items():
-        ours, theirs = medians(
+        yield "membrane_3d_sted.tif", stack, smre_gpu.psf.from_fwhm((2, 3, 3)), (300, 20, 20)
+
+
+def ratio(label, first, second, relation=None, limit=None):
+    return label, f"{first:.3g} s / {second:.3g} s", first / second, relation, limit
+
+
+def default(repeats):
+    for name, image, psf, spacing in cases():
+        ours, theirs, fastest = medians(
             partial(deconvolve, image, psf, spacing=spacing),
             partial(richardson_lucy, image, psf.astype(np.float32), 50, clip=False),
+            partial(rivals.threaded_richardson_lucy, image, psf),
             repeats=repeats,
         )
-        yield (
-            f"Default run over Richardson-Lucy, {name}",
-            f"{ours:.2f} s / {theirs:.2f} s",
-            ours / theirs,
-            "<=",
-            1.5,
+        yield ratio(f"Default over scikit-image's RL, {name}", ours, theirs, "<=", 0.5)
+        yield ratio(f"Default over threaded RL, {name}", ours, fastest)
+    image = counts((1024, 1024), 10)
+    known, blind, plan, faults, test = medians(
+        partial(deconvolve, image, PSF),
+        partial(deconvolve, image),
+        partial(make_plan, [image], PSF, Alignment(), False, Settings(device="cpu"), 10**10),
+        partial(find_alignment, [image], ()),
+        partial(Region(image[None], True, FIVE_SIDES, (5,) * 5).violation, image[None]),
+        repeats=repeats,
+    )
+    yield ratio("With no PSF over with one, 1024 x 1024", blind, known, "<=", 2)
+    yield ratio("Calibration and the window test over that run", plan + test, known, "<=", 0.2)
+    yield ratio("Looking for faults of the scan over that run", faults, known, "<=", 0.05)
+
+
+def tiles(_):
+    raw, psf = processes.large_image((32, 512, 512))
+    ours, peak, tiled = processes.restore_file(raw, 900)
+    theirs, _ = timed(lambda: richardson_lucy(raw.astype("f4"), psf.astype("f4"), 50, clip=False))
+    name = "32 x 512 x 512 under 900 MB"
+    yield ratio(f"{name} over scikit-image's RL on the whole", ours, theirs, "<=", 0.7)
+    yield f"{name}, peak over the limit", f"{peak:.0f} MB", peak / 900, "<=", 0.9
+    whole = deconvolve(raw, psf, spacing=(300, 20, 20)).image
+    yield f"{name}, percent off the untiled result", "", 100 * distance(tiled, whole), "<=", 1
+
+
+def conservative(_, patience=3):
+    for name, *case in cases():
+        ours, image = processes.conservative(*case)
+        theirs, then = processes.conservative(*case, processes.release(), patience * ours)
+        label, sides, *rest = ratio(
+            f"Conservative over release 1.0, {name}", ours, theirs, "<=", 0.5
         )
+        if then is None:
+            yield label, sides.replace("/ ", "/ over "), *rest
+        else:
+            yield label, sides, *rest
+            yield "The same, percent between the results", "", 100 * distance(image, then), "<=", 1
 
 
 def iteration(repeats):
@@ -113,7 +155,7 @@ def _against(label, ours, theirs, arrived):
     )
 
 
-def papc(repeats, patience=15):
+def papc(repeats, patience=12):
     tau = rivals.Task(96).tuned(rivals.paper_papc, (0.003, 0.006, 0.012, 0.025, 0.05, 0.1, 0.2))
     task = rivals.Task(1024)
     ours = _our_time(task, repeats)
@@ -135,27 +177,15 @@ def solvers(repeats, patience=30):
 
 def scaling(repeats):
     runs = [partial(deconvolve, counts((side, side), 10), PSF) for side in (2048, 648)]
-    large, small = medians(*runs, repeats=repeats)
-    yield (
-        "Time, 2048 x 2048 over 648 x 648",
-        f"{large:.1f} s / {small:.2f} s",
-        large / small,
-        "<=",
-        13,
-    )
+    yield ratio("Time, 2048 x 2048 over 648 x 648", *medians(*runs, repeats=repeats), "<=", 12)
     peaks = []
     for run in runs:
         tracemalloc.start()
         run()
         peaks.append(tracemalloc.get_traced_memory()[1] / 1e6)
         tracemalloc.stop()
-    yield (
-        "Peak memory of arrays, the same",
-        "{:.0f} MB / {:.0f} MB".format(*peaks),
-        peaks[0] / peaks[1],
-        "<=",
-        11,
-    )
+    sides = "{:.0f} MB / {:.0f} MB".format(*peaks)
+    yield "Peak memory of arrays, the same", sides, peaks[0] / peaks[1], "<=", 11
 
 
 def threads(repeats):
@@ -165,8 +195,8 @@ def threads(repeats):
         with mock.patch.dict(os.environ, SMRE_THREADS=str(count)):
             deconvolve(image, PSF)
 
-    one, two = medians(partial(run, 1), partial(run, 2), repeats=repeats)
-    yield "One thread over two, 1024 x 1024", f"{one:.2f} s / {two:.2f} s", one / two, ">=", 1.4
+    times = medians(partial(run, 1), partial(run, 2), repeats=repeats)
+    yield ratio("One thread over two, 1024 x 1024", *times, ">=", 1.4)
 
 
 def process(repeats):
@@ -187,14 +217,20 @@ def process(repeats):
         helped, again = medians(partial(smre, "--help"), restore, repeats=2 * repeats - 1)
     yield "`smre --help`, seconds", "", helped, "<=", 0.4
     yield "A 224 x 224 file, seconds", "", again, "<=", 3
-    yield "The same on the very first run, seconds", "", first, "<=", 30
+    yield "The same on the very first run, seconds", "", first, "<=", 10.5
+
+
+def launches(_):
+    found = host.counts(counts((1024, 1024), 10), PSF)
+    limits = {"launches": 500, "synchronisations": 10, "compilations": 25}
+    for (name, limit), count in zip(limits.items(), found, strict=True):
+        yield f"Stand-in for CuPy, first run at 1024 x 1024: {name}", "", count, "<=", limit
+    yield "The launcher, microseconds a call", "", host.launcher_microseconds(), "<=", 10
 
 
 def main():
-    parts = {
-        f.__name__.removesuffix("_run"): f
-        for f in (default_run, iteration, papc, solvers, scaling, threads, process)
-    }
+    every = default, tiles, conservative, iteration, papc, solvers, scaling, threads, process
+    parts = {part.__name__: part for part in (*every, launches)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)}; by default all")
     parser.add_argument("--repeats", type=int, default=3)
@@ -207,10 +243,11 @@ def main():
     passed = True
     for name in arguments.parts or parts:
         for label, sides, figure, relation, limit in parts[name](arguments.repeats):
-            holds = figure <= limit if relation == "<=" else figure >= limit
+            holds = limit is None or (figure <= limit if relation == "<=" else figure >= limit)
             passed &= holds
+            verdict = (f"{relation} {limit}", "yes" if holds else "NO") if limit else ("", "")
             print_row(
-                label, sides, f"{figure:.2f}", f"{relation} {limit}", "yes" if holds else "NO"
+                label, sides, figure if isinstance(figure, int) else f"{figure:.2f}", *verdict
             )
     return 0 if passed else 1
 

@@ -17,7 +17,7 @@ def export(model: Restorer, path: Path) -> None:
 
 def load(path: Path = SHIPPED) -> Restorer:
     model = Restorer()
-    model.load_state_dict(read(path), strict=False)
+    model.load_state_dict(read(path))
     return model
 
 

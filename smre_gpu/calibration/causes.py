@@ -9,12 +9,13 @@ from smre_gpu.backend.base import Backend
 from smre_gpu.backend.devices import on_device_or_cpu
 from smre_gpu.calibration.noise import NoiseFinding
 from smre_gpu.calibration.sampling import Sample
+from smre_gpu.calibration.spots import spot_width
 from smre_gpu.calibration.too_wide import too_wide
 from smre_gpu.calibration.variance import variance_ratio
 from smre_gpu.calibration.width import PsfSearch, estimate_widths
 from smre_gpu.model.regularizers import Learned
 from smre_gpu.model.settings import Settings
-from smre_gpu.psf.arrays import Psf, describe_widths, measure_fwhm
+from smre_gpu.psf.arrays import Psf, describe_widths, lateral_width, measure_fwhm
 from smre_gpu.psf.measured import resampled
 from smre_gpu.statistics.diagnosis import Diagnosis
 
@@ -22,15 +23,19 @@ _EXCESS_VARIANCE = 1.2
 """Real counters exceed their model by up to about this factor, and still pass the test."""
 _BORNE_EXCESS = 1.3
 """An estimated width errs on the narrow side by about this factor from what the image bears."""
-_CLEARLY_WIDER = 1.1
-"""A PSF is blamed only past this factor over that. Bright points favour any narrower one."""
+_SUSPECT, _CERTAIN = 1.1, 1.5
+"""Factors over what the image bears. Bright points favour a narrower PSF even than the true one,
+so between the two the PSF is blamed only for a misfit that cannot be mended and is not local.
+That also holds where isolated spots are about as wide as it is."""
+_SPOT_PIXELS = 66_000
 
 
 @dataclass(frozen=True)
 class GeneralCause:
     diagnosis: Diagnosis | None = None
     narrower_psf: Psf | None = None
-    """Where the PSF is too wide, the same shape at the widths that the image bears."""
+    """Where the PSF is certainly too wide, the same shape at the widths that the image bears."""
+    certain: bool = True
 
 
 def general_cause(
@@ -63,7 +68,7 @@ def _width(sample: Sample, psf: Psf, settings: Settings, backend: Backend) -> Ge
         return GeneralCause()
     widths = estimate_widths(sample, PsfSearch(), settings.spacing, backend)
     excess = np.maximum(np.divide(measure_fwhm(psf), widths.pixels) / _BORNE_EXCESS, 1)
-    if excess.max() < _CLEARLY_WIDER:
+    if excess.max() < _SUSPECT:
         return GeneralCause()
     supported = "a smaller FWHM" if widths.doubts else f"--fwhm {describe_widths(widths.pixels)}"
     advice = (
@@ -72,6 +77,9 @@ def _width(sample: Sample, psf: Psf, settings: Settings, backend: Backend) -> Ge
     )
     if psf.ndim == 3:
         advice += "; planes that lie sideways of each other would look the same"
+    spots = spot_width(sample.planes(_SPOT_PIXELS).data, fewest=1)
+    if excess.max() < _CERTAIN or lateral_width(psf) < _SUSPECT * (spots or 0):
+        return GeneralCause(Diagnosis("psf too wide", advice), certain=False)
     if isinstance(settings.regularizer, Learned):
         advice += "; where the test failed, the prior was given about that width"
     return GeneralCause(Diagnosis("psf too wide", advice), resampled(psf, excess.tolist()))

@@ -86,9 +86,7 @@ def calibrate(
         sharpest = blur.psf((2.0,) * (data.ndim - 1)) if isinstance(blur, PsfSearch) else blur
         data[hot_pixels(data, sharpest, units.poisson)] = np.nan
     scales = measure_scales(data, seen.background, units.poisson, units.scale)
-    sample = Sample(
-        seen, scales.level, unreliable=finding.validity == "void" and not finding.clipped
-    )
+    sample = Sample(seen, scales, unreliable=finding.validity == "void" and not finding.clipped)
     if isinstance(search := blur, PsfSearch):
         with progress.portion(0.05, 0.95):
             widths = on_device_or_cpu(

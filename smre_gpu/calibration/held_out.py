@@ -12,11 +12,12 @@ from smre_gpu.backend.base import Backend
 from smre_gpu.calibration.splitting import split
 from smre_gpu.model.learned.proposal import Proposer
 from smre_gpu.model.observation import Observation
+from smre_gpu.model.scales import Scales
 from smre_gpu.operators.convolution import Convolution
 from smre_gpu.psf.arrays import Psf, trimmed
 
 _TRAINING_SHARE = 0.7
-_MOST_PHOTONS = 80
+_MOST_PHOTONS, _MOST_AT_PEAK = 80, 200
 """Brighter crops are thinned, or the scores would measure the network's own small errors."""
 _FAINT_LIGHT = 0.004
 """This share of a PSF's light is cut off, which keeps the crops' margins narrow."""
@@ -36,15 +37,16 @@ class Advantage:
 
 
 class HeldOut:
-    def __init__(self, crops: Observation, level: float, backend: Backend) -> None:
-        """`crops` are on the host; `level` is the brightness at which most of their light is."""
-        data, dimming, power = crops.data, 1.0, level ** (1 if crops.poisson else 2)
-        if power > _MOST_PHOTONS:
-            data, _, dimming = split(data, crops.poisson, _MOST_PHOTONS / power, seed=1)
+    def __init__(self, crops: Observation, scales: Scales, backend: Backend) -> None:
+        """`crops` are on the host, and `scales` are those of the image that they come from."""
+        data, dimming, power = crops.data, 1.0, 1 if crops.poisson else 2
+        excess = max(scales.level**power / _MOST_PHOTONS, scales.peak**power / _MOST_AT_PEAK)
+        if excess > 1:
+            data, _, dimming = split(data, crops.poisson, 1 / excess, seed=1)
         self._training, self._unseen, factor = split(data, crops.poisson, _TRAINING_SHARE)
         factor *= dimming
         self._background, self._poisson = crops.background * factor, crops.poisson
-        self._level, self._backend = level * factor, backend
+        self._level, self._backend = scales.level * factor, backend
 
     def prediction(self, psf: Psf) -> Array:
         psf, shape = trimmed(psf, _FAINT_LIGHT), self._training.shape[1:]

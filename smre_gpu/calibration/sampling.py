@@ -10,6 +10,7 @@ import numpy as np
 from smre_gpu.backend.arrays import Array, Image, Shape
 from smre_gpu.calibration.zero_fill import zero_filled
 from smre_gpu.model.observation import Observation
+from smre_gpu.model.scales import Scales
 
 _WHOLE_BELOW = 120_000
 _BLOCK = {2: (96, 96), 3: (12, 64, 64)}
@@ -22,7 +23,7 @@ class Sample:
     """The surveyed blocks in noise units, from which to draw the ones that say most."""
 
     blocks: Observation
-    level: float
+    scales: Scales
     unreliable: bool
     """Whether the noise is so unlike its model that photons cannot be split."""
 

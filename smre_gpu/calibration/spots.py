@@ -16,22 +16,22 @@ _FEWEST = 8
 _FINE = 1, -4, 6, -4, 1
 """A filter that passes next to nothing of a spot four pixels wide."""
 _ONE_SIDED, _LEAST_EXCESS = 3, 0.1
-"""Blinking makes this many times the detail along y as along x, and this share of the noise more."""
+"""Blinking makes this many times the detail along y as along x, plus this share of the noise."""
 
 
-def spot_width(planes: Array) -> float | None:
+def spot_width(planes: Array, fewest: int = _FEWEST) -> float | None:
     """The mean FWHM of the isolated spots in the planes; `None` if there are too few."""
     values = np.concatenate(np.where(np.isfinite(planes), planes, np.nanmedian(planes)))
     smooth = ndimage.gaussian_filter(values, 1.5)
     smooth -= np.quantile(smooth, 0.25)
     labels, count = ndimage.label(smooth > _LIT * np.quantile(smooth, 0.998))
-    if count < _FEWEST or np.mean(labels > 0) > _MOST_LIT:
+    if count < fewest or np.mean(labels > 0) > _MOST_LIT:
         return None
     try:
         beads = from_beads(values)
     except InputError:
         return None
-    return float(np.mean(beads.fwhm)) if len(beads.positions) >= _FEWEST else None
+    return float(np.mean(beads.fwhm)) if len(beads.positions) >= fewest else None
 
 
 def spots_blink(planes: Array, poisson: bool, width: float) -> bool:

@@ -28,7 +28,7 @@ def too_wide(sample: Sample, psf: Psf, backend: Backend) -> bool:
     """
     if min(sample.blocks.data.shape[-2:]) < SHORTEST_SIDE:
         return False
-    planes = HeldOut(sample.planes(_PIXELS), sample.level, backend)
+    planes = HeldOut(sample.planes(_PIXELS), sample.scales, backend)
     plane = psf if psf.ndim == 2 else psf[np.argmax(psf.max(axis=(1, 2)))]
     stated = planes.prediction(plane)
     if all(_narrower_is_better(planes, plane, stated, axis) for axis in (1, 0)):
@@ -42,7 +42,7 @@ def too_wide(sample: Sample, psf: Psf, backend: Backend) -> bool:
         return True
     if psf.ndim == 2:
         return False
-    stacks = HeldOut(sample.stacks(_VOXELS), sample.level, backend)
+    stacks = HeldOut(sample.stacks(_VOXELS), sample.scales, backend)
     return _narrower_is_better(stacks, psf, stacks.prediction(psf), 0)
 
 

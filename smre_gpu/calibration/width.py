@@ -82,7 +82,7 @@ def estimate_widths(
         return Widths(widths(*_HARMLESS), (_doubt("PSF's width", doubt),))
     in_plane = search if len(shape) == 2 else PsfSearch(search.profile)
     seen = sample.planes(_PIXELS)
-    planes = HeldOut(seen, sample.level, backend)
+    planes = HeldOut(seen, sample.scales, backend)
     with progress.portion(0, 0.4 if has_depth else 1):
         lateral, doubt = _short_of_too_wide(
             planes, _LATERAL, lambda w: in_plane.psf(widths(w, _HARMLESS[1])[-2:])
@@ -94,7 +94,7 @@ def estimate_widths(
         lateral = max(lateral, _SHARE_OF_SPOTS * spots)
     if has_depth:
         crops = (
-            planes if len(shape) == 2 else HeldOut(sample.stacks(_VOXELS), sample.level, backend)
+            planes if len(shape) == 2 else HeldOut(sample.stacks(_VOXELS), sample.scales, backend)
         )
         with progress.portion(0.4, 1):
             axial, doubt = _short_of_too_wide(

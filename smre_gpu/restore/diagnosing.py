@@ -40,12 +40,13 @@ def diagnose(
         and np.mean(ndimage.maximum_filter(saturated, _SATURATED_REACH)[failed]) > 0.5
     ):
         return Diagnosis("saturated", "the detector was saturated there; record with less light")
-    if (general := calibration.general_cause.diagnosis) is not None:
-        return general
+    general = calibration.general_cause
+    if general.diagnosis is not None and general.certain:
+        return general.diagnosis
     few = failed.mean() < (_MOST_PIXELS if len(places) <= _FEW_PLACES else _FEW_PIXELS)
     if few and len(places) <= MOST_PLACES:
         return local_misfit([place for place, _ in places])
-    return Diagnosis(
+    return general.diagnosis or Diagnosis(
         "unknown",
         f"the cause is unknown: windows fail over {failed.mean():.0%} of the image, and no test "
         "points to the noise, the scan or the PSF's width; check that these are the raw data",

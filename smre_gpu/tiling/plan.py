@@ -19,7 +19,8 @@ from smre_gpu.psf.arrays import Psf, lateral_width, trimmed
 
 _BATCH_PIXELS = {"cpu": 250_000, "cuda": 8_000_000}
 """Small images are solved together up to this size: past the cache on a CPU, it stops paying."""
-_SOLVER_ARRAYS, _NETWORK_ARRAYS, _PROJECTION_ARRAYS = 29, 36, 32
+_SOLVER_ARRAYS, _NETWORK_ARRAYS, _PROJECTION_ARRAYS = 29, 31, 32
+"""Traced peaks, in arrays of the grid's size. The network's are in single precision."""
 _GATHERED_BYTES = 4 * 48
 """Per voxel, the factors of the products that a GPU makes of a layer."""
 _NETWORK_REACH = 6, 40, 40

@@ -68,11 +68,17 @@ def test_planted_spot_goes_and_erased_spot_returns(monkeypatch, solver, rng):
     assert abs(false_place) < 200
 
 
-def test_bright_spots_get_no_rings_and_the_background_no_texture(rng):
+@pytest.mark.parametrize(
+    ("sigma", "photons", "psf"),
+    [(0.7, 3000, PSF), (0, 3000, PSF), (0, 20_000, PSF), (0, 20_000, from_fwhm(3.5))],
+)
+def test_bright_spots_get_no_rings_and_the_background_no_texture(sigma, photons, psf, rng):
     points = np.zeros((96, 96))
-    points[(24, 24, 70), (24, 70, 46)] = 3000
-    raw = rng.poisson(10 + ndimage.convolve(ndimage.gaussian_filter(points, 0.7), PSF))
-    image, radius = deconvolve(raw, PSF).image, ndimage.distance_transform_edt(points == 0)
+    points[(24, 24, 70), (24, 70, 46)] = photons
+    raw = rng.poisson(10 + ndimage.convolve(ndimage.gaussian_filter(points, sigma), psf))
+    result = deconvolve(raw, psf)
+    image, radius = result.image, ndimage.distance_transform_edt(points == 0)
+    assert result.consistent
     assert image[radius > 12].std() < 0.25 * raw[radius > 12].std()
     assert min(image[np.rint(radius) == r].mean() for r in range(1, 13)) > 8.5
 

@@ -7,7 +7,7 @@ import pytest
 
 from smre_gpu.backend.arrays import to_host
 from smre_gpu.backend.devices import select_backend
-from smre_gpu.model.learned.network import Exposure, infer
+from smre_gpu.model.learned.network import Exposure, stages_of
 from smre_gpu.model.learned.optics import Optics
 from smre_gpu.operators.convolution import wrapped_kernel
 from smre_gpu.psf import from_fwhm
@@ -33,7 +33,9 @@ def distance_to_pytorch(backend, shape, poisson, refinements=0):
         tensors = (torch.tensor(np.array(a, "f4", ndmin=4)) for a in arrays)
         wanted = load().eval()(*tensors, refinements).numpy()
     exposure = Exposure(backend.asarray(light), backend.asarray(measured), poisson, shot, floor)
-    return distance(to_host(infer(exposure, Optics(psf, shape, backend), refinements)), wanted)
+    return distance(
+        to_host(stages_of(exposure, Optics(psf, shape, backend), refinements)[1]), wanted
+    )
 
 
 @pytest.mark.parametrize("poisson", [True, False])

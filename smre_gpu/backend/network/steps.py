@@ -134,6 +134,11 @@ def stage_update(
 
 
 @_gives(1)
+def where_bright(plain: Array, refined: Array, mean: Array, half: float) -> tuple[Array]:
+    return (refined + (plain - refined) / (1 + (mean / half) ** 2),)
+
+
+@_gives(1)
 def matched_light(x: Array, wanted: Array, found: Array, floor: Array, gain: float) -> tuple[Array]:
     """`x` times the ratio of two local sums of light, where they are clear of the noise."""
     xp = namespace(x)

@@ -24,6 +24,9 @@ _WIDE = (*_AROUND, (0.02, 2.5, 10.0))
 _NEAR = ((1.0, 0.5, 1.0), *((0.02 * weight, z, xy) for weight, z, xy in _WIDE))
 _LUCY_ITERATIONS = 3
 
+_BRIGHT = {True: 25.0, False: 5.0}
+"""The local mean, in photons or sigmas, at which half of a refinement is taken."""
+
 
 @dataclass(frozen=True)
 class Exposure:
@@ -38,7 +41,21 @@ class Exposure:
 
 
 def infer(exposure: Exposure, optics: Optics, refinements: int = 0) -> Array:
-    """The specimen that the network expects, given the data."""
+    """The specimen that the network expects, given the data.
+
+    It is refined only where it is bright, since that stage draws faint spots a few percent high.
+    """
+    plain, refined = stages_of(exposure, optics, refinements)
+    if not refinements:
+        return plain
+    (mean,) = optics.smoothed(plain, _AROUND)
+    return optics.backend.network.pointwise(
+        steps.where_bright, plain, refined, mean, _BRIGHT[exposure.poisson]
+    )[0]
+
+
+def stages_of(exposure: Exposure, optics: Optics, refinements: int) -> tuple[Array, Array]:
+    """The specimen that the network expects after its usual stages, and after `refinements`."""
     kernels, light, measured = optics.backend.network, exposure.light, exposure.measured
     step, noise_model = kernels.pointwise, (exposure.floor, exposure.shot)
     x, (level, noise, contrast) = _first_estimate(exposure, optics)
@@ -73,7 +90,9 @@ def infer(exposure: Exposure, optics: Optics, refinements: int = 0) -> Array:
         changes = kernels.from_cells(kernels.layer(hidden[0], stage.leave))
         (x,) = step(steps.stage_update, x, level, noise, contrast, *hints, *changes)
         del changes, hints
-    return x
+        if number == len(usual) - 1:
+            plain = x
+    return plain, x
 
 
 def _first_estimate(exposure: Exposure, optics: Optics) -> tuple[Array, Array]:

@@ -19,7 +19,7 @@ from smre_gpu.psf.arrays import Psf, trimmed
 
 _BRIGHTEST = {True: 20_000.0, False: 300.0}
 """Photons or sigmas where the light is. Brighter data are shown to the network dimmed."""
-_REFINEMENTS = (0, 0), (400, 2), (4000, 4)
+_REFINEMENTS = (0, 0), (400, 2), (1200, 4)
 """From so many photons in the brightest pixels, so many. Each adds a fifth to the time."""
 _OUTSIDE_LIGHT = 0.02
 """Each edge has a margin of its own that holds all but this share of the PSF."""

@@ -42,9 +42,7 @@ class Stage:
 def stored() -> dict[str, Array]:
     with (resources.files(__package__) / "weights.npz").open("rb") as file:
         arrays = np.load(file, allow_pickle=False)
-        found = {name: arrays[name].astype(np.float32) for name in arrays}
-    last = {k.replace("stages.3", "refiner"): v for k, v in found.items() if "stages.3" in k}
-    return {k: v * ("leave" not in k) for k, v in last.items()} | found
+        return {name: arrays[name].astype(np.float32) for name in arrays}
 
 
 def blur_biases(description: Array) -> list[tuple[Array, Array]]:
