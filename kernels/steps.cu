@@ -137,6 +137,28 @@ __global__ void where_bright(const T* plain, const T* refined, const T* mean, T 
 }
 
 template <typename T>
+__global__ void sharpness(const T* x, const T* blurred, const T* seen, T* __restrict__ out,
+                          index_t count) {
+    for (index_t i = first_thread(); i < count; i += all_threads()) {
+        out[i] = seen[i] * blurred[i];
+        out[count + i] = seen[i] * (x[i] - blurred[i]) * (x[i] - blurred[i]);
+    }
+}
+
+template <typename T>
+__global__ void sums_to_match(const T* near_wanted, const T* far_wanted, const T* near_found,
+                              const T* far_found, const T* detail, T* __restrict__ out,
+                              index_t count) {
+    for (index_t i = first_thread(); i < count; i += all_threads()) {
+        const T peaked = detail[i] * detail[i];
+        const T level = T(0.25) * near_found[i] * near_found[i] + T(1e-3);
+        const T share = peaked / (peaked + level * level);
+        out[i] = far_wanted[i] + share * (near_wanted[i] - far_wanted[i]);
+        out[count + i] = far_found[i] + share * (near_found[i] - far_found[i]);
+    }
+}
+
+template <typename T>
 __global__ void matched_light(const T* x, const T* wanted, const T* found, const T* floor_at,
                               int floor_varies, T floor, T gain, T* __restrict__ out,
                               index_t count) {

@@ -6,9 +6,11 @@ from scipy import ndimage
 from smre_gpu.backend.arrays import Array
 
 _SIDE = 15
-_DARKEST_SHARE = 0.15
+"""Of the squares that are compared. Wider ones would not fit between the structures."""
+_DARKEST_SHARE = 0.06
 """More would take in the specimen's haze, and fewer pixels make a noisier mean."""
 _SIGMAS = 4.5
+"""By which the darkest square may lie under the background by chance."""
 
 
 def estimate_background(data: Array, poisson: bool) -> float:

@@ -138,6 +138,24 @@ def where_bright(plain: Array, refined: Array, mean: Array, half: float) -> tupl
     return (refined + (plain - refined) / (1 + (mean / half) ** 2),)
 
 
+@_gives(2)
+def sharpness(x: Array, blurred: Array, measured: Array) -> tuple[Array, Array]:
+    """Where measured: the blurred specimen, and the square of what the blur takes from it."""
+    return measured * blurred, measured * (x - blurred) ** 2
+
+
+@_gives(2)
+def sums_to_match(
+    near_wanted: Array, far_wanted: Array, near_found: Array, far_found: Array, detail: Array
+) -> tuple[Array, Array]:
+    """The near sums where the mean `sharpness` is large beside the light, and else the far ones."""
+    peaked = detail * detail
+    share = peaked / (peaked + (0.25 * near_found * near_found + 1e-3) ** 2)
+    return far_wanted + share * (near_wanted - far_wanted), far_found + share * (
+        near_found - far_found
+    )
+
+
 @_gives(1)
 def matched_light(x: Array, wanted: Array, found: Array, floor: Array, gain: float) -> tuple[Array]:
     """`x` times the ratio of two local sums of light, where they are clear of the noise."""

@@ -28,8 +28,9 @@ _MARGINS = (1, 5), (6, 16), (6, 16)
 _BANDS = 0, 40, 40
 """Across a narrower band, the network would take one edge for the surroundings of the other."""
 _WRAP_MARGIN = 32
-_LIGHT_KEPT_OVER = ((1.0, 3.0, 16.0),)
-"""Light is kept within this Gaussian: wide enough to add no texture, narrow enough for tiles."""
+_LIGHT_KEPT_OVER = ((1.0, 3.0, 4.0),), ((1.0, 3.0, 16.0),)
+"""Light is kept within these Gaussians. The first holds round sharp peaks, lest a faint spot take
+light from around it; elsewhere it would add texture."""
 
 
 @dataclass(frozen=True)
@@ -142,17 +143,20 @@ class Proposer:
         if self.smoothing is not None:
             x = resmoothed(x, exposure, optics, *self.smoothing, self.bins)
         # The network keeps light only on average over the scenes that it has seen.
-        (fitted,) = step(steps.multiply_add, optics.blurred(x), exposure.measured, 0.0)
-        (wanted,), (found,) = (
-            optics.smoothed(a, _LIGHT_KEPT_OVER) for a in (exposure.light, fitted)
+        fitted, sharpness = step(steps.sharpness, x, optics.blurred(x), exposure.measured)
+        wanted, found = step(
+            steps.sums_to_match,
+            *optics.smoothed(exposure.light, *_LIGHT_KEPT_OVER),
+            *optics.smoothed(fitted, *_LIGHT_KEPT_OVER),
+            *optics.smoothed(sharpness, _LIGHT_KEPT_OVER[0]),
         )
         (x,) = step(steps.matched_light, x, wanted, found, exposure.floor, 1 / scale)
         if np.ndim(exposure.floor) or exposure.floor:
             return x
-        # With a few photons in each Gaussian, local ratios leave the total about 1% off.
-        (fitted,) = step(steps.matched_light, fitted, wanted, found, exposure.floor, 1.0)
+        # Local ratios leave the total up to about 1% off.
+        (fitted,) = step(steps.multiply_add, optics.blurred(x), exposure.measured, 0.0)
         light, drawn = (a.sum(axis=(1, 2, 3), keepdims=True) for a in (exposure.light, fitted))
-        return x * backend.xp.minimum((light + 1e-6) / (drawn + 1e-6), 1.02)
+        return x * backend.xp.minimum((light + 1e-6) / (drawn * scale + 1e-6), 1.02)
 
     def _exposure(self, seen: Observation, scale: float) -> Exposure:
         """The light that an unbleached specimen would give, times `scale`, and its noise."""
