@@ -122,7 +122,7 @@ def run_split(
         return
     edges = [count * part // parts for part in range(parts + 1)]
     pool = _pool(os.getpid())
-    others = [pool.submit(run, edges[k], edges[k + 1]) for k in range(1, parts)]
+    others = [pool.submit(copy_context().run, run, edges[k], edges[k + 1]) for k in range(1, parts)]
     try:
         run(0, edges[1])
     finally:

@@ -6,6 +6,7 @@ from scipy import ndimage
 from smre_gpu.backend.arrays import Array
 from smre_gpu.errors import InputError
 from smre_gpu.psf.beads import from_beads
+from smre_gpu.psf.profiles import from_fwhm
 
 _LIT = 0.15
 """Of the brightest pixels' height above the background."""
@@ -15,8 +16,8 @@ _FEWEST = 8
 """Fewer isolated spots give no reliable mean."""
 _FINE = 1, -4, 6, -4, 1
 """A filter that passes next to nothing of a spot four pixels wide."""
-_ONE_SIDED, _LEAST_EXCESS = 3, 0.1
-"""Blinking makes this many times the detail along y as along x, plus this share of the noise."""
+_BEYOND_SPOTS, _BEYOND_NOISE = 2, 0.05
+"""Fine detail counts past this many times the spots' own, plus this share of the noise."""
 
 
 def spot_width(planes: Array, fewest: int = _FEWEST) -> float | None:
@@ -34,15 +35,22 @@ def spot_width(planes: Array, fewest: int = _FEWEST) -> float | None:
     return float(np.mean(beads.fwhm)) if len(beads.positions) >= fewest else None
 
 
-def spots_blink(planes: Array, poisson: bool, width: float) -> bool:
-    """Whether planes in noise units have fine detail from line to line, and little along a line."""
+def has_finer_detail(planes: Array, poisson: bool, width: float) -> bool:
+    """Whether planes in noise units show anything along x that is finer than spots of `width`.
+
+    Along y they may, as an emitter can blink from one line to the next.
+    """
     values = np.where(np.isfinite(planes), planes, np.nanmedian(planes)).astype(np.float64)
-    reach, sigma = round(width), width / 2.355
-    bell = np.exp(-0.5 * (np.arange(-reach, reach + 1) / sigma) ** 2)
-    noise = (values.mean() if poisson else 1.0) * np.sum(bell**2) * np.sum(np.square(_FINE))
 
-    def excess(across: int, along: int) -> float:
-        fine = ndimage.correlate1d(ndimage.correlate1d(values, bell, along), _FINE, across)
-        return float(np.mean(fine[:, 2:-2, 2:-2] ** 2) / noise - 1)
+    def powers(image: Array) -> Array:
+        """At the highest frequencies along x, and at those that make up a spot."""
+        lines = ndimage.gaussian_filter1d(image, width / 2.355, axis=1)
+        fine = ndimage.correlate1d(lines, _FINE, axis=2)[..., 2:-2]
+        coarse = ndimage.gaussian_filter1d(lines, width / 2.355, axis=2, order=1)
+        return np.array([np.sum(fine**2), np.sum(coarse**2)])
 
-    return excess(1, 2) > _ONE_SIDED * max(excess(2, 1), 0) + _LEAST_EXCESS
+    spot = np.pad(from_fwhm(width), round(2 * width))[None]
+    lone_pixel = 1.0 * (spot == spot.max())
+    noise = powers(lone_pixel) * (values.sum() if poisson else values.size)
+    (fine, coarse), (own_fine, own_coarse) = powers(values) - noise, powers(spot)
+    return bool(fine > _BEYOND_SPOTS * coarse * own_fine / own_coarse + _BEYOND_NOISE * noise[0])

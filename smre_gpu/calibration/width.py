@@ -16,7 +16,7 @@ from smre_gpu.backend.arrays import Array
 from smre_gpu.backend.base import Backend
 from smre_gpu.calibration.held_out import HeldOut
 from smre_gpu.calibration.sampling import Sample
-from smre_gpu.calibration.spots import spot_width, spots_blink
+from smre_gpu.calibration.spots import has_finer_detail, spot_width
 from smre_gpu.model.learned.binning import SHORTEST_SIDE
 from smre_gpu.psf.arrays import Psf
 from smre_gpu.psf.profiles import Profile, from_fwhm
@@ -31,9 +31,9 @@ _DROP, _DROP_SHARE = 5.0, 0.003
 _SHORT_OF_DROP = 1.4
 """The drop comes at 1.1 times the true width, or later if the specimen is smooth. Too narrow costs
 far less than too wide."""
-_SHARE_OF_SPOTS = 0.85
-"""Emitters that blink between lines are sharper than any PSF, and bring the drop early. An image of
-them gets this share of their mean width, which includes their own size."""
+_EARLY_DROP, _SHARE_OF_SPOTS = 0.65, 0.85
+"""Emitters that blink, or are smaller than the network draws, bring the drop early. An estimate
+under the first share of their mean width becomes the second share, unless finer detail bears it."""
 _STRUCTURE = 4.0
 """In sigmas, by which a restoration must predict better than even squares do."""
 _HARMLESS = 2.0, 1.0
@@ -90,8 +90,9 @@ def estimate_widths(
     doubts, axial = [_doubt("PSF's width", doubt)] if doubt else [], _HARMLESS[1]
     lateral = _HARMLESS[0] if doubt else lateral
     spots = None if doubt or has_depth or aspect != 1 else spot_width(seen.data)
-    if spots and spots_blink(seen.data, seen.poisson, spots):
-        lateral = max(lateral, _SHARE_OF_SPOTS * spots)
+    if spots and lateral < _EARLY_DROP * spots:
+        finer = has_finer_detail(seen.data, seen.poisson, spots)
+        lateral = lateral if finer else _SHARE_OF_SPOTS * spots
     if has_depth:
         crops = (
             planes if len(shape) == 2 else HeldOut(sample.stacks(_VOXELS), sample.scales, backend)

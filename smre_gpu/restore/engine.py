@@ -24,6 +24,8 @@ def restore_batch(
     """One result for each image of a host batch that is still in the image's own units."""
     seen, region, images = screen(raw, calibration, backend)
     fits = _fit(seen, region, images, calibration, callback)
+    if fits is None:
+        return restore_batch(raw, calibration.without_network, backend, callback)
     results = []
     for k, (fit, image) in enumerate(zip(fits, images, strict=True)):
         result = judge(fit, image, calibration, backend)
@@ -41,7 +43,7 @@ def _fit(
     images: list[Screened],
     calibration: Calibration,
     callback: Callback | None,
-) -> list[Fit]:
+) -> list[Fit] | None:
     prior, psf, settings = calibration.prior, calibration.psf, calibration.settings
     if prior.proposer is None:  # a penalty has no proposal: one solve does both steps
         strength = (prior.strength or 0) * prior.scales.unit**prior.regularizer.degree or 1.0
@@ -49,7 +51,8 @@ def _fit(
     if all(_is_even(image.seen) for image in images):
         return [accepted(data - seen.background, data, 0.0, callback) for data in seen.data]
     model = LearnedModel(seen, prior.proposer, psf, prior.scales, settings)
-    proposals = model.propose()
+    if (proposals := model.propose()) is None:
+        return None
     return model.constrain(
         proposals, region, callback, lambda: calibration.general_cause.narrower_psf
     )

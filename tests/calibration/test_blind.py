@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import signal
 
-from benchmarks.common import psnr
+from benchmarks.common import expose, psnr
 from benchmarks.invention import lattice, spots_at
 from smre_gpu import deconvolve
 from smre_gpu.psf import from_fwhm
@@ -40,3 +40,10 @@ def test_blinking_emitters_do_not_narrow_the_estimate(blinking, rng):
         light = signal.fftconvolve(spots_at(shape, place[None], np.array([2500]), 0.4), psf, "same")
         expected += light * (rng.random((160, 1)) > 0.4 if k < blinking else 1)
     assert 0.7 * 5 < deconvolve(rng.poisson(expected), max_iter=5).fwhm[-1] < 1.1 * 5
+
+
+def test_large_spots_do_not_widen_the_estimate_where_small_ones_show(rng):
+    shape, places = (192, 192), lattice(192, 48, rng)
+    large = spots_at(shape, places, np.full(len(places), 3000), 2.2)
+    small = spots_at(shape, places[:9] + 20, np.full(9, 500), 0.5)
+    assert deconvolve(expose(2 + large + small, from_fwhm(2.5), rng), max_iter=5).fwhm[-1] < 3

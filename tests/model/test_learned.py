@@ -139,3 +139,17 @@ def test_a_strength_smooths_about_as_it_does_for_steered(name, peak, factor):
         for prior in ("learned", "steered")
     )
     assert 2 / 3 < learned / steered < 3 / 2
+
+
+@pytest.mark.parametrize("peak", [2000, 1e6])
+def test_hardly_any_noise_does_not_unsettle_the_network(peak, rng):
+    drawn = scene("spots", (64, 64), peak)
+    result = deconvolve(rng.normal(drawn.expected), PSF, noise=Gaussian(1), max_iter=200)
+    assert distance(result.image, drawn.truth) < 0.3 * distance(drawn.expected, drawn.truth)
+
+
+def test_a_proposal_that_is_not_finite_is_not_shown(monkeypatch):
+    propose_instead(monkeypatch, lambda x: x * np.nan)
+    result = deconvolve(scene().raw, PSF)
+    assert result.regularizer.name == "curvature"
+    assert np.isfinite(result.image).all()

@@ -1,5 +1,6 @@
 """The learned estimate: propose, then constrain."""
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 
@@ -37,9 +38,11 @@ class LearnedModel:
         self._seen = observation.on(self._grid)
         self._blur = None if psf is None else Convolution(psf, self._grid.shape)
 
-    def propose(self) -> Array:
-        with progress.portion(0, _PROPOSING):
-            return self._proposer.propose(self._seen)
+    def propose(self) -> Array | None:
+        """`None` where the network has diverged."""
+        with progress.portion(0, _PROPOSING), np.errstate(over="ignore", invalid="ignore"):
+            proposals = self._proposer.propose(self._seen)
+            return proposals if math.isfinite(float(proposals.sum())) else None
 
     def constrain(
         self,

@@ -17,8 +17,9 @@ from smre_gpu.model.observation import Observation
 from smre_gpu.operators.convolution import Boundary, Grid
 from smre_gpu.psf.arrays import Psf, trimmed
 
-_BRIGHTEST = {True: 20_000.0, False: 300.0}
-"""Photons or sigmas where the light is. Brighter data are shown to the network dimmed."""
+_BRIGHTEST = {True: 4000.0, False: 60.0}
+"""Photons or sigmas at the peak. Brighter data are shown to the network dimmed: it draws them no
+better for knowing their low noise, and far past this it can diverge."""
 _REFINEMENTS = (0, 0), (400, 2), (1200, 4)
 """From so many photons in the brightest pixels, so many. Each adds a fifth to the time."""
 _OUTSIDE_LIGHT = 0.02
@@ -60,7 +61,7 @@ class Proposer:
         kernel = np.ones((1, 1, 1)) if psf is None else psf.reshape(three_axes(psf.shape, 1))
         bins = binning.choose_bins(three_axes(shape, 1), kernel, level if poisson else None)
         summing = math.prod(bins) ** (1 if poisson else 0.5)
-        trust = min(_BRIGHTEST[poisson] / (level * summing), 1)
+        trust = min(_BRIGHTEST[poisson] / (max(level, peak) * summing), 1)
         photons = (peak * summing * trust) ** (1 if poisson else 2)
         refinements = max(count for least, count in _REFINEMENTS if photons >= least)
         return cls(kernel, poisson, boundary, bins, trust, refinements=refinements)
