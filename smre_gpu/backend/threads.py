@@ -19,6 +19,7 @@ from threadpoolctl import ThreadpoolController
 from smre_gpu.backend.base import Outcome
 
 _ELEMENTS_PER_THREAD = 45_000
+"""Waking a thread costs about as much as a pass over this many."""
 _LIMIT_VARIABLES = ("SMRE_THREADS", "NUMBA_NUM_THREADS", "OMP_NUM_THREADS")
 _share: ContextVar[int] = ContextVar("threads of this job", default=0)
 

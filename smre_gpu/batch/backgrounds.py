@@ -42,8 +42,7 @@ class BackgroundImage:
         if self.values.shape != series.volume_shape[-self.values.ndim :]:
             raise InputError(
                 f"--background {self.path.name} is {self.values.shape} and the image "
-                f"{series.volume_shape}; "
-                "it must have the image's size, or that of one plane"
+                f"{series.volume_shape}; it must have the image's size, or that of one plane"
             )
         return self.values
 

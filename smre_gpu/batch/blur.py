@@ -17,6 +17,7 @@ from smre_gpu.psf.profiles import Profile, from_fwhm
 _NARROWEST = {True: 0.05, False: 0.002}
 """In pixels or in micrometres. A narrower PSF is a slip of the unit."""
 _NARROWEST_ON_IMAGE = 0.01
+"""In pixels. Under it, the width and the pixel size cannot both be right."""
 
 
 @dataclass(frozen=True)

@@ -44,10 +44,9 @@ class Rejection:
     def __str__(self) -> str:
         where = ", ".join(f"{a.lower()} {k}" for a, k in zip(self.space, self.place, strict=True))
         return (
-            f"failed windows cover {self.failed / self.pixels:.2%} of the "
-            "image, and the worst, near "
-            f"{where}, is too {'bright' if self.worst > 0 else 'dim'} by "
-            f"{abs(self.worst):.2f} half-widths"
+            f"failed windows cover {self.failed / self.pixels:.2%} of the image, "
+            f"and the worst, near {where}, is too {'bright' if self.worst > 0 else 'dim'} "
+            f"by {abs(self.worst):.2f} half-widths"
         )
 
 

@@ -16,6 +16,7 @@ from smre_gpu.batch.workers import TASKS_PER_WORKER, Value, Workers
 from smre_gpu.errors import Caution, DeviceError, InputError
 
 _CONNECT_SECONDS = 10
+"""Enough for a busy scheduler, and short enough for a mistyped address."""
 _ANSWER_SECONDS = 20
 """A scheduler that takes longer to answer is taken for dead."""
 _AGAIN = "the same command again finishes the rest"

@@ -14,6 +14,7 @@ from smre_gpu.errors import InputError
 from smre_gpu.report.outcome import Outcome
 
 _MOST_OPEN_JOBS = 256
+"""Each holds a thread and some open files."""
 
 
 def run_jobs(

@@ -34,6 +34,7 @@ Value = TypeVar("Value")
 PROGRAM_BYTES = 290 * 10**6
 """What Python, Numba and the libraries take before any image is read."""
 _CALIBRATION_BYTES = 80 * 10**6
+"""What the sample of a channel takes while it is measured."""
 _PLANNED_SHARE = 0.9
 """Of the rest. The heap fragments, and freed arrays do not all go back to the system."""
 _LOSSY = Caution(

@@ -8,6 +8,7 @@ from smre_gpu.io.reading import Overrides
 from smre_gpu.io.series import Series
 
 _MANY_CHANNELS = 5
+"""Real acquisitions seldom have so many without names."""
 _ALIKE = 0.5
 """Neighbouring planes correlate better than this, and different dyes seldom do."""
 

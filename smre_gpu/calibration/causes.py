@@ -28,6 +28,7 @@ _SUSPECT, _CERTAIN = 1.1, 1.5
 so between the two the PSF is blamed only for a misfit that cannot be mended and is not local.
 That also holds where isolated spots are about as wide as it is."""
 _SPOT_PIXELS = 66_000
+"""Enough for a few isolated spots; more would only take longer."""
 
 
 @dataclass(frozen=True)

@@ -9,6 +9,7 @@ from smre_gpu.errors import Caution
 from smre_gpu.statistics.noise import Noise, Poisson
 
 _LEAST_CLIPPED = 0.01
+"""A smaller share of clipped pixels does no visible harm."""
 _PILE = 4
 """A clipped level holds this many times the pixels of each of the levels above it."""
 _LEVELS_PER_PHOTON = 3
@@ -16,6 +17,7 @@ _LEVELS_PER_PHOTON = 3
 _SHORTFALL, _EXCESS = 0.85, 1.35
 """Limits on variance over mean. The upper is wider, since sharp detail adds to it."""
 _SIGMAS = 4
+"""With fewer, one of the many ranges of brightness would depart by chance."""
 
 
 def clipping(blocks: Values, noise: Noise) -> float:

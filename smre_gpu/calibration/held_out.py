@@ -17,6 +17,7 @@ from smre_gpu.operators.convolution import Convolution
 from smre_gpu.psf.arrays import Psf, trimmed
 
 _TRAINING_SHARE = 0.7
+"""More gives a better restoration, and leaves fewer photons to score it."""
 _MOST_PHOTONS, _MOST_AT_PEAK = 80, 200
 """Brighter crops are thinned, or the scores would measure the network's own small errors."""
 _FAINT_LIGHT = 0.004

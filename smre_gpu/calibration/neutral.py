@@ -6,13 +6,15 @@ import numpy as np
 import scipy.fft
 
 from smre_gpu.backend.arrays import Array
-from smre_gpu.calibration.sampling import informative
+from smre_gpu.calibration.sampling import fading, informative
 from smre_gpu.model.scales import Scales
 from smre_gpu.operators.convolution import wrapped_kernel
 from smre_gpu.psf.arrays import Psf
 
 _PIXELS = 40_000
+"""More would steady the estimate, and every run pays for them."""
 _WEIGHTS = 2.0 ** np.arange(-12, 13)
+"""Those tried, from no visible smoothing to nearly flat."""
 
 
 def neutral_strength(blocks: Array, poisson: bool, scales: Scales, psf: Psf | None) -> float:
@@ -22,11 +24,7 @@ def neutral_strength(blocks: Array, poisson: bool, scales: Scales, psf: Psf | No
     planes = planes[:: math.ceil(planes.size / (2 * _PIXELS))]
     present = np.isfinite(planes)
     mean = float(planes[present].mean()) if present.any() else 0.0
-    # The edges would pass for fine detail, so fade each plane toward them.
-    fades = (
-        np.minimum(2 * np.sin(np.linspace(0, np.pi, n + 2)[1:-1]), 1) for n in planes.shape[1:]
-    )
-    taper = np.outer(*fades) ** 2
+    taper = fading(planes.shape[1:])
     spectra = scipy.fft.rfft2((np.where(present, planes - mean, 0) * taper).astype(np.float32))
     power = np.sum(np.abs(spectra) ** 2, axis=0) / (np.sum(present * taper**2) + 1e-9)
     lateral = np.ones((1, 1)) if psf is None else psf.reshape(-1, *psf.shape[-2:]).sum(axis=0)

@@ -21,6 +21,7 @@ from smre_gpu.psf.arrays import Psf, measure_fwhm
 _LEAST_CORE = 0.1
 """The peak times the widths. A Gaussian has 0.85, a Lorentzian 0.25, a widefield PSF under 0.05."""
 _MOST_PEAKS = 2
+"""Training showed lopsided PSFs, but none with more lobes."""
 _LEAST_HAZE = 100
 """In voxels. A small, ragged PSF has a narrow core too, but its light stays near."""
 _USEFUL_SMOOTHING = 1e-12, 1e9

@@ -13,9 +13,13 @@ from smre_gpu.model.observation import Observation
 from smre_gpu.model.scales import Scales
 
 _WHOLE_BELOW = 120_000
+"""A smaller image is surveyed whole, as blocks would save nothing."""
 _BLOCK = {2: (96, 96), 3: (12, 64, 64)}
+"""Wide beside a PSF, and small enough for many to spread over the image."""
 SURVEYED_PIXELS = 300_000
+"""They give the gain to about a percent. More would slow every run."""
 _MOST_IMAGES = 6
+"""Time points or planes that are surveyed. Each has to be read."""
 
 
 @dataclass(frozen=True)
@@ -98,6 +102,12 @@ def informative(blocks: Array, pixels: int) -> Array:
         totals = np.cumsum(contrast[free])
         chosen.append(free.pop(int(np.searchsorted(totals, share * totals[-1]))))
     return np.sort(chosen)
+
+
+def fading(shape: Shape) -> Array:
+    """Weights that fall to zero at a block's edges, which would otherwise pass for fine detail."""
+    fades = (np.minimum(2 * np.sin(np.linspace(0, np.pi, n + 2)[1:-1]), 1) for n in shape)
+    return np.asarray(math.prod(np.ix_(*fades))) ** 2
 
 
 def _block_shape(shape: Shape) -> Shape:

@@ -9,7 +9,7 @@ import numpy as np
 
 from smre_gpu.backend.arrays import Array, inner, to_host
 from smre_gpu.backend.base import Backend
-from smre_gpu.calibration.sampling import informative
+from smre_gpu.calibration.sampling import fading, informative
 from smre_gpu.calibration.splitting import split
 from smre_gpu.model.observation import Observation
 from smre_gpu.model.penalised import Model, run_briefly
@@ -20,12 +20,23 @@ from smre_gpu.psf.arrays import Psf, trimmed
 from smre_gpu.solvers.driver import solve
 
 TRAINING_SHARE = 0.8
+"""More gives a fit like the final one, and leaves fewer photons to score it."""
 _PIXELS = {2: 58_000, 3: 100_000}
+"""By the number of axes. More steady the score, and each trial fits them all."""
 _GROUPS = 2
+"""Of blocks, fitted side by side."""
 _FACTOR = 3.0
+"""Between the strengths tried. The score is flat enough for a parabola to do the rest."""
 _MOST_MOVES = 7
+"""From the first guess, which is never a thousand times off."""
 _GUESS_BIAS = 2.0
+"""The best linear filter smooths this much less than the best penalty."""
 _TOLERATED_MISFIT = 1.7
+"""Under a wrong model, more of it gives a smoother picture with fewer spikes."""
+_FOR_STACKS = 1.5
+"""More of a stack's noise lies at frequencies that the score cannot see."""
+_FAINT_LIGHT = 3e-3
+"""This share of the PSF is cut off, which keeps the blocks' margins narrow."""
 _WEAKEST_GAIN = 0.02
 """The score undoes the blur down to this share of a frequency's power."""
 
@@ -38,64 +49,81 @@ def choose_strength(
     backend: Backend,
 ) -> float:
     """The strength, in noise units, for an image of which the host holds a sample."""
-    blocks, background, poisson = sample.data, sample.background, sample.poisson
-    chosen = informative(blocks, _PIXELS[blocks.ndim - 1])
-    # A small image is split more than once, to steady the score.
-    chosen = np.repeat(chosen, np.clip(_PIXELS[2] // (len(chosen) * blocks[0].size), 1, 4))
-    training, held_out, share = split(blocks[chosen], poisson, TRAINING_SHARE)
-    if settings.boundary == "open" and psf is not None:
-        psf = trimmed(psf, 3e-3)
-    variance = scales.variance * (share if poisson else 1)
-    dimmed = replace(
-        scales, level=scales.level * share, variance=variance, unit=scales.unit / share
-    )
-
-    def model_of(rows: Array) -> Model:
-        data = backend.asarray(training[rows], settings.dtype)
-        offset = backend.asarray(background[chosen[rows]]) if np.ndim(background) else background
-        return Model(
-            Observation(data, offset * share, poisson),
-            dimmed,
-            psf,
-            replace(settings, solver="admm"),
-        )
-
-    # Always the same groups, so that the strength does not depend on the device or the threads.
-    everything = np.arange(len(chosen))
-    groups = np.array_split(everything, min(len(chosen), _GROUPS))
-    fits = [(model_of(rows), backend.asarray(held_out[rows], settings.dtype)) for rows in groups]
-    model = model_of(everything)
-    emphasis = _emphasis(model)
-    noise = float(np.nansum(training) if poisson else np.isfinite(training).sum())
-    noise *= inner(emphasis, backend.xp.ones_like(_power(model, model.data)))
-    known: dict[float, Array] = {}
-
-    def try_out(*strengths: float) -> None:
-        jobs = [partial(_errors, *fit, emphasis, s) for s in strengths for fit in fits]
-        sums = np.reshape(backend.side_by_side(jobs), (len(strengths), -1, 2)).sum(axis=1)
-        known.update(zip(strengths, sums / (1, max(noise, 1e-30)), strict=True))
-
-    def errors(strength: float) -> Array:
-        """Of a fit: its error on the held-out photons, and on its own relative to their noise."""
-        if strength not in known:
-            try_out(strength)
-        return known[strength]
-
+    trials = _Trials(sample, scales, psf, settings, backend)
+    model = trials.model
     least = _least_strength(model)
     guess = max(_first_guess(model), _FACTOR * least)
-    try_out(guess, guess * _FACTOR)
-    best, nearest = _minimise(lambda s: float(errors(s)[0]), guess, least)
+    trials.run(guess, guess * _FACTOR)
+    best, nearest = _minimise(trials.held_out_error, guess, least)
     # Where even the best fit misses its own photons, the PSF or the noise model is wrong, and
     # chasing the rest would only grow spikes. Smooth until the miss is somewhat larger.
-    if (misfit := errors(nearest)[1]) > 1.1 + 20 / math.sqrt(model.data.size):
+    if (misfit := trials.misfit(nearest)) > 1.1 + 20 / math.sqrt(model.data.size):
         best = nearest
         for _ in range(_MOST_MOVES):
-            if errors(best * _FACTOR)[1] > _TOLERATED_MISFIT * misfit:
+            if trials.misfit(best * _FACTOR) > _TOLERATED_MISFIT * misfit:
                 break
             best *= _FACTOR
     if len(model.shape) == 3:
-        best *= 1.5  # more of a stack's noise lies at frequencies that the score cannot see
-    return best * share ** (settings.penalty.degree - 1)
+        best *= _FOR_STACKS
+    return best * trials.share ** (settings.penalty.degree - 1)
+
+
+class _Trials:
+    """Fits to some of a sample's photons, each made once for a strength."""
+
+    def __init__(
+        self,
+        sample: Observation,
+        scales: Scales,
+        psf: Psf | None,
+        settings: Settings,
+        backend: Backend,
+    ) -> None:
+        blocks, poisson = sample.data, sample.poisson
+        chosen = informative(blocks, _PIXELS[blocks.ndim - 1])
+        # A small image is split more than once, to steady the score.
+        chosen = np.repeat(chosen, np.clip(_PIXELS[2] // (len(chosen) * blocks[0].size), 1, 4))
+        training, held_out, share = split(blocks[chosen], poisson, TRAINING_SHARE)
+        background = sample.mapped(lambda array: array[chosen]).background * share
+        seen = Observation(training, background, poisson)
+        seen = seen.mapped(lambda array: backend.asarray(array, settings.dtype))
+        if settings.boundary == "open" and psf is not None:
+            psf = trimmed(psf, _FAINT_LIGHT)
+        variance = scales.variance * (share if poisson else 1)
+        dimmed = replace(
+            scales, level=scales.level * share, variance=variance, unit=scales.unit / share
+        )
+        model_of = partial(Model, scales=dimmed, psf=psf, settings=replace(settings, solver="admm"))
+        self.share, self.model = share, model_of(seen)
+        # Always the same groups, so that the strength does not depend on the device or the threads.
+        groups = np.array_split(np.arange(len(chosen)), min(len(chosen), _GROUPS))
+        self._fits = [
+            (
+                model_of(seen[rows[0] : rows[-1] + 1]),
+                backend.asarray(held_out[rows], settings.dtype),
+            )
+            for rows in groups
+        ]
+        self._emphasis = _emphasis(self.model)
+        flat = backend.xp.ones_like(_power(self.model, self.model.data))
+        noise = float(np.nansum(training) if poisson else np.isfinite(training).sum())
+        self._noise = max(noise * inner(self._emphasis, flat), 1e-30)
+        self._errors: dict[float, Array] = {}
+
+    def run(self, *strengths: float) -> None:
+        if new := [strength for strength in strengths if strength not in self._errors]:
+            jobs = [partial(_errors, *fit, self._emphasis, s) for s in new for fit in self._fits]
+            errors = np.reshape(self.model.backend.side_by_side(jobs), (len(new), -1, 2))
+            self._errors.update(zip(new, errors.sum(axis=1), strict=True))
+
+    def held_out_error(self, strength: float) -> float:
+        self.run(strength)
+        return float(self._errors[strength][0])
+
+    def misfit(self, strength: float) -> float:
+        """The error on its own photons, relative to their noise."""
+        self.run(strength)
+        return float(self._errors[strength][1] / self._noise)
 
 
 def _errors(model: Model, held_out: Array, emphasis: Array, strength: float) -> list[float]:
@@ -147,11 +175,7 @@ def _first_guess(model: Model) -> float:
     present = np.isfinite(measured)
     mean = float(measured[present].mean()) if present.any() else 0.0
     noise = max(mean, 1e-3) if model.poisson else 1.0
-    # The frame's edges would pass for fine detail, so fade the image toward them.
-    fades = np.ix_(
-        *(np.minimum(2 * np.sin(np.linspace(0, np.pi, n + 2)[1:-1]), 1) for n in model.shape)
-    )
-    taper = model.grid.embed(np.asarray(math.prod(fades)) ** 2, 0)
+    taper = model.grid.embed(fading(model.shape), 0)
     faded = model.backend.asarray(np.where(present, measured - mean, 0) * taper, measured.dtype)
     power = to_host(_power(model, faded)) / (np.sum(present * taper**2) / len(present) + 1e-9)
     gain = to_host(_gain(model)) + 1e-12

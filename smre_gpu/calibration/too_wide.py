@@ -13,8 +13,11 @@ from smre_gpu.psf.arrays import Psf
 from smre_gpu.psf.measured import resampled
 
 _PIXELS, _VOXELS = 37_000, 50_000
+"""More would notice a milder excess, and slow every run that fails the test."""
 _NARROWER, _MUCH_NARROWER = 0.65, 0.45
+"""The PSFs tried against it. Nearer to 1, the network's own errors would decide."""
 _SIGMAS = 3.5
+"""Fewer would blame a right PSF now and then."""
 _LEAST_EFFECT = 0.15
 """Gain over variance. It is 0.5 if the narrower PSF predicts exactly, and 0 if both err alike."""
 _SET_ASIDE = 0.2

@@ -14,6 +14,7 @@ from scipy import ndimage
 Values = NDArray[np.float64]
 
 _ORDER = 6
+"""Of the high-pass filter. A higher one leaks less detail, and keeps less of the noise."""
 _CORRELATED = 1.6
 """Noise counts as correlated if it is this much stronger at half the highest frequency."""
 

@@ -25,7 +25,9 @@ _LATERAL = 1.7 * 1.3 ** np.arange(9)
 _AXIAL = 1.0 * 1.4 ** np.arange(7)
 """The widths that are tried, in pixels and in planes."""
 _PIXELS, _VOXELS = 66_000, 100_000
+"""More steady the estimate; with these it costs under a 1024 x 1024 run."""
 _USUAL_TRIALS = 7
+"""For the progress bar alone."""
 _DROP, _DROP_SHARE = 5.0, 0.003
 """Worse means by this much log likelihood, plus this share of what the structure explains."""
 _SHORT_OF_DROP = 1.4

@@ -12,6 +12,7 @@ from smre_gpu.backend.arrays import Array
 Mask = NDArray[np.bool_]
 
 _CHUNK = 8
+"""Rows are searched in runs of this many pixels, which is that much quicker."""
 _SHORTEST_RUN = 2
 """In chunks."""
 _SURPRISE = 40
@@ -19,6 +20,7 @@ _SURPRISE = 40
 _NO_FADE = 0.6
 """The row beside a fill is at least this bright, relative to the rows behind it."""
 _SOLID = 0.9
+"""Shapes are sought only where this share of the lit pixels borders on no zero."""
 _LIT_PLANE = 150
 """Beside a plane with this many lit pixels, no plane is empty by chance."""
 

@@ -27,6 +27,7 @@ from smre_gpu.terms.fused import GaussianHessian, Level, Likelihood, RelativeCur
 from smre_gpu.terms.total import KeepTotal
 
 PILOT_ITERATIONS = 12
+"""More would sharpen the pilot, and steer the prior along its noise."""
 MARGIN_SPRING = 0.1
 """The weight, relative to a measured pixel, that holds the specimen outside the frame."""
 _GENTLE_START = 0.03

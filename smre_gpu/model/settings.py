@@ -29,6 +29,7 @@ SolverName = Literal["admm", "papc"]
 Fault = Literal["lines", "drift", "bleaching"]
 
 _LOOSEST_TOL = 0.2
+"""Past it, the test is so much wider than stated that the user is told."""
 _CHOICES = {
     "estimate": ("sharp", "conservative"),
     "boundary": ("open", "periodic"),

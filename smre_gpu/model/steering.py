@@ -24,6 +24,7 @@ _QUIET = 2e-3
 _DARK = 0.02
 """The brightness, relative to the typical level, below which smoothing grows no further."""
 _SHARPENING = 0.04
+"""More moves more light onto the pilot's peaks, and deepens the rings round them."""
 _REFUND = 0.6
 
 

@@ -9,6 +9,7 @@ from smre_gpu.errors import InputError
 from smre_gpu.statistics.noise import Noise, Poisson, units
 
 _LARGEST = {"float32": 1e12, "float64": 1e100}
+"""Squares and sums of larger values would overflow."""
 
 
 @dataclass(frozen=True)

@@ -9,6 +9,7 @@ from smre_gpu.operators.base import Operator
 
 _TRIALS = 3
 _ROUNDINGS = 1000
+"""A mismatch of this many rounding errors is the adjoint's fault."""
 
 
 def check_adjoint(operator: Operator, like: Array = None) -> float:

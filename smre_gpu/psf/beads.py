@@ -16,6 +16,7 @@ Places = NDArray[np.int64]
 _REACH = 2.5
 """A bead's box reaches this many widths from its centre."""
 _MOST_BEADS = 400
+"""More would no longer steady the mean."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,6 +12,7 @@ from smre_gpu.psf.measured import offset_of, unwrapped
 
 _FROM_WIDTHS = "smre_gpu.psf.from_fwhm(widths) makes a PSF of given widths"
 _UNEVEN = 2.5
+"""No microscope's lateral widths differ by this factor."""
 _SHALLOW = 0.5
 """No microscope's PSF is less deep than this share of its width."""
 

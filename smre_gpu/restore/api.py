@@ -178,7 +178,7 @@ def _restore(
     callback: Callback | None,
     progress: Listener | None,
 ) -> Result:
-    """Calibrate and cut; then, for each piece, propose, constrain and judge."""
+    """`make_plan` calibrates and cuts; `restore_piece` proposes, constrains and judges."""
     for name, function in (("callback", callback), ("progress", progress)):
         if function is not None and not callable(function):
             raise InputError(f"{name} must be callable, not {function!r}")
@@ -191,11 +191,14 @@ def _restore(
     with listening(progress):
         with portion(0, share):
             alignment = find_alignment([values], settings.correct)
-            plan = make_plan([values], blur, alignment, values.ndim == 3, settings, budget).noting(
-                *notes
-            )
+            plan = make_plan([values], blur, alignment, values.ndim == 3, settings, budget)
         with portion(share, 1):
-            result = _assembled(values, plan, callback)
+            result = _assembled(values, plan.noting(*notes), callback)
+    return _beside(image, result)
+
+
+def _beside(image: Array, result: Result) -> Result:
+    """With its arrays on the device that holds the image."""
     try:
         return replace(
             result, image=like_input(result.image, image), fitted=like_input(result.fitted, image)

@@ -27,7 +27,9 @@ from smre_gpu.tiling.layout import Layout
 from smre_gpu.tiling.plan import Demand, Tile
 
 _PLAN_OVERHEAD = 15_000
+"""In voxels that could be restored meanwhile. It only shapes the time left."""
 _USUAL_MARGINS = 4, 28, 28
+"""For the same purpose."""
 PLANE_BY_PLANE = "the PSF has fewer axes than the image, so it was restored plane by plane"
 
 
@@ -98,36 +100,53 @@ def make_plan(
     """Calibrate a channel's time points and cut them to `memory`; with `has_depth`, axis 0 is z."""
     given = None if isinstance(blur, PsfSearch) else blur
     layout, volumes = Layout.of(volumes[0].shape, given), alignment.applied(volumes)
-    cautions = settings.cautions()
-    settings, images = layout.settings(settings), images_in(volumes, layout)
-    if given is not None:
-        blur = layout.psf(given, settings)
-        cautions += implausible_widths(blur, settings.spacing, has_depth and 0 in layout.axes)
-    elif isinstance(blur, PsfSearch):
-        blur = replace(blur, axial=has_depth and 0 in layout.axes and len(layout.axes) > 1)
-    calibration = calibrate(images, blur, settings)
-    settings = calibration.settings
-    dark = calibration.units.specimen(0.0) + float(np.mean(settings.background))
+    images = images_in(volumes, layout)
+    calibration = _calibrate(images, layout, blur, has_depth and 0 in layout.axes, settings)
+    dark = calibration.units.specimen(0.0) + float(np.mean(calibration.settings.background))
     bleaching = find_bleaching(volumes, dark, has_depth, settings.correct)
-    demand = Demand(layout.shape, calibration.psf, settings, calibration.prior.proposer)
-    tiles = demand.tiles(memory)
-    notes = [
+    pieces = _cut(len(images), layout.shape, calibration, memory)
+    tiles = sum(piece.images == pieces[0].images for piece in pieces)
+    notes = (
         *[PLANE_BY_PLANE] * (layout.count > 1),
-        *cautions,
+        *settings.cautions(),
         *alignment.notes,
         *bleaching.notes,
         *calibration.notes,
-    ]
-    notes += [f"restored in {len(tiles)} overlapping tiles"] * (len(tiles) > 1)
-    calibration = replace(calibration, notes=tuple(notes), faults=alignment.remaining)
-    size = demand.batch_size(memory, select_backend(settings.device).name)
-    pieces = [
-        Piece(range(len(images))[k : k + size], tile)
-        for k in range(0, len(images), size)
-        for tile in tiles
-    ]
-    psf = normalized(given) if given is not None else layout.outer_psf(calibration.psf)
+        *[f"restored in {tiles} overlapping tiles"] * (tiles > 1),
+    )
+    calibration = replace(calibration, notes=notes, faults=alignment.remaining)
+    psf = layout.outer_psf(calibration.psf) if given is None else normalized(given)
     return Plan(layout, alignment, calibration, bleaching, psf, pieces, memory)
+
+
+def _calibrate(
+    images: Sequence[Image],
+    layout: Layout,
+    blur: Array | PsfSearch | None,
+    deep: bool,
+    settings: Settings,
+) -> Calibration:
+    """With `deep`, the first axis of the images is z."""
+    settings, doubts = layout.settings(settings), []
+    if isinstance(blur, PsfSearch):
+        blur = replace(blur, axial=deep and len(layout.axes) > 1)
+    elif blur is not None:
+        blur = layout.psf(blur, settings)
+        doubts = implausible_widths(blur, settings.spacing, deep)
+    calibration = calibrate(images, blur, settings)
+    return replace(calibration, notes=(*doubts, *calibration.notes))
+
+
+def _cut(count: int, shape: Shape, calibration: Calibration, memory: int) -> list[Piece]:
+    """Large images go in tiles, and small ones in batches."""
+    settings = calibration.settings
+    demand = Demand(shape, calibration.psf, settings, calibration.prior.proposer)
+    size = demand.batch_size(memory, select_backend(settings.device).name)
+    tiles, batches = (
+        demand.tiles(memory),
+        (range(count)[k : k + size] for k in range(0, count, size)),
+    )
+    return [Piece(images, tile) for images in batches for tile in tiles]
 
 
 def read_piece(volumes: Sequence[Image], plan: Plan, piece: Piece) -> Observation:

@@ -26,7 +26,9 @@ from smre_gpu.tiling.plan import Tile, even_tiles
 _TILE = {2: (1, 768, 768), 3: (48, 320, 320)}
 """Small enough for the cache to help, and large beside the margins."""
 _RING_TILE = 1024
+"""Larger planes are pooled in parts, which bounds the memory."""
 _SHORTEST_SIDE = 16
+"""A smaller plane has too few rings."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,6 +12,7 @@ from smre_gpu.statistics.diagnosis import Diagnosis, local_misfit
 from smre_gpu.statistics.noise import Noise, Validity
 
 FAILED_WINDOWS_PER_SIDE = 5
+"""Enough to find the worst places, and few enough for a record."""
 _WORST_FIRST: tuple[StopReason, ...] = ("callback", "max_iter", "empty region", "converged")
 
 

@@ -20,7 +20,9 @@ the latest steps shrank. The upper limit stands in where steps do not shrink, as
 """
 
 _STRAIGHTNESS_CHECKS = 4
+"""More would see wider spirals, and notice their end later."""
 _SAMPLES = 70_000
+"""Enough to judge straightness, and cheap to fetch from a device."""
 
 
 class ErrorEstimate:

@@ -9,6 +9,7 @@ from smre_gpu.operators.base import Operator
 from smre_gpu.terms.functions import Function, nearest_allowed
 
 _FIRST_SEARCH = 20
+"""Before this iteration a large violation means nothing."""
 _PROGRESS = 0.5
 """A violation that has not fallen to this share while the run doubled starts a search."""
 _FAR = 1e3

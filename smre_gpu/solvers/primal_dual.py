@@ -19,6 +19,7 @@ from smre_gpu.terms.base import BaseTerm, Constraint, Review, Split
 Part = tuple[BaseTerm, list[Split]]
 
 REVIEW_STRIDE = 10
+"""A review costs about two iterations, and a rarer one finds new windows late."""
 LARGEST_CHANGE = 3.0
 STEP_RANGE = (1e-3, 1e6)
 """How far balancing may move a step at once, and in all."""

@@ -19,7 +19,9 @@ Cause = Literal[
 Place = tuple[int, ...]
 
 MOST_PLACES = 100
+"""More are no local misfit."""
 _NAMED_PLACES = 12
+"""As many as a line of text holds."""
 _SAME_PLACE = 6
 """In pixels. Overlapping tiles find one place twice."""
 
@@ -44,11 +46,9 @@ def local_misfit(places: Sequence[Place]) -> Diagnosis:
             distinct.append(place)
     named = ", ".join(f"({', '.join(map(str, place))})" for place in distinct[:_NAMED_PLACES])
     axes = ", ".join("zyx"[-len(distinct[0]) :])
+    subject = "one place disagrees" if len(distinct) == 1 else f"{len(distinct)} places disagree"
     advice = (
-        f"{'one place disagrees' if len(distinct) == 1 else f'{len(distinct)} places disagree'} "
-        "with "
-        "the result and the rest agrees, as when emitters blink, bleach "
-        "or move; do not rely on it "
-        f"near ({axes}) = {named}{' and others' * (len(distinct) > _NAMED_PLACES)}"
+        f"{subject} with the result and the rest agrees, as when emitters blink, bleach or move; "
+        f"do not rely on it near ({axes}) = {named}{' and others' * (len(distinct) > _NAMED_PLACES)}"
     )
     return Diagnosis("local", advice, tuple(distinct))

@@ -8,6 +8,7 @@ from smre_gpu.backend.network import steps
 from smre_gpu.operators.windows import box_sums
 
 _SIGMAS = 5
+"""With fewer, a million pixels would hold a hot one by chance."""
 _MARGIN = 0.35
 """A hot pixel's neighbours get under this share of the light that the PSF must give them."""
 

@@ -13,6 +13,7 @@ from smre_gpu.backend.arrays import Array, Box, Shape, three_axes
 from smre_gpu.backend.cpu.windows import pair_windows
 
 _LONGEST_SIDE = 16
+"""Longer windows are left to their own steps, as their tables would be large."""
 _MOST_KINDS = 6
 """Of sides; the smallest are paired, and the table grows as the square of their number."""
 _REACH = 18

@@ -17,6 +17,7 @@ THRESHOLD = 1 / 7
 _FADE = 0.125
 """The share of each side that fades to zero, lest the edges pass for fine detail."""
 _MOST_RINGS = 128
+"""More would each hold too few frequencies."""
 _SMOOTHING = 1.2
 """In rings."""
 

@@ -9,6 +9,7 @@ from smre_gpu.backend.arrays import Array, inner, namespace, to_host, total
 from smre_gpu.errors import InputError
 
 _SHORTEST_STEP = 1e-15
+"""Negligible beside any weight, and still a normal number in single precision."""
 
 
 def require_numbers(

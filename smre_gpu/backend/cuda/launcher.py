@@ -28,6 +28,7 @@ BLOCK = 256
 
 GRID_LIMITS = (2**31 - 1, 65_535, 65_535)
 _PROBE_KERNELS = 4
+"""Opening a device leaves at most so many in CuPy's cache."""
 
 _FIXED_TYPES = {"double": "float64", "index_t": "int64", "int": "int32"}
 _PRECISIONS = {

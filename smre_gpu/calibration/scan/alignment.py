@@ -12,6 +12,7 @@ from smre_gpu.calibration.scan.lines import find_line_shift
 from smre_gpu.errors import Caution
 
 _STACKS_LOOKED_AT = 2
+"""For a warning alone. A correction looks at every time point."""
 
 
 @dataclass(frozen=True)

@@ -11,11 +11,16 @@ from smre_gpu.calibration.scan.alignment import fault_note
 
 _NOTABLE = {"z": 2.0, "time": 1.25}
 """A fall by this factor is named. Specimens vary more with depth than with time."""
+_FEWEST = {"z": 4, "time": 3}
+"""Fewer planes or time points cannot show that a fall is steady."""
 _WORTH_UNDOING = 1.05
+"""A smaller fall is lost among the specimen's own changes."""
 _STEADINESS = 0.9
 """The share of the variation of the log brightness that a steady fall must explain."""
 _MOST_FALL = 1000
+"""Past this factor a correction would only raise noise."""
 _LOOKED_AT = 8
+"""Time points, or half the planes, for a warning alone. Each has to be read."""
 
 
 @dataclass(frozen=True)
@@ -52,32 +57,19 @@ def find_bleaching(
     light = np.where(light > 0, light, np.nan)
     notes: list[str] = []
     along_z = over_time = None
-    if rate := _rate(
-        np.array(planes),
-        _mean_over(light, 0),
-        1 + 3 * (not asked),
-        _WORTH_UNDOING if asked else _NOTABLE["z"],
-        asked,
-    ):
+    if rate := _rate(np.array(planes), _mean_over(light, 0), "z", asked):
         text = (
-            f"the brightness falls {np.exp(rate * (depth - 1)):.1f} times from "
-            "the first plane to the last; "
-            "that may be bleaching, which cannot be told from a specimen that fades with depth"
+            f"the brightness falls {np.exp(rate * (depth - 1)):.1f} times from the first plane to "
+            "the last; that may be bleaching, which cannot be told from a specimen that fades with "
+            "depth"
         )
         notes.append(fault_note(text, "bleaching", correct))
         along_z = np.maximum(np.exp(-rate * np.arange(depth)), 1 / _MOST_FALL)
     totals = _mean_over(light, 1)
-    if rate := _rate(
-        np.array(times),
-        totals,
-        1 + 2 * (not asked),
-        _WORTH_UNDOING if asked else _NOTABLE["time"],
-        asked,
-    ):
+    if rate := _rate(np.array(times), totals, "time", asked):
         text = (
-            f"the brightness falls {np.exp(rate * (len(volumes) - 1)):.1f} "
-            "times over time; that may be "
-            "bleaching, which cannot be told from a specimen that loses its label"
+            f"the brightness falls {np.exp(rate * (len(volumes) - 1)):.1f} times over time; "
+            "that may be bleaching, which cannot be told from a specimen that loses its label"
         )
         notes.append(fault_note(text, "bleaching", correct))
         known = np.isfinite(totals)
@@ -105,10 +97,11 @@ def _mean_over(light: Array, axis: int) -> Array:
     return np.where(count > 0, np.nansum(light, axis=axis) / np.maximum(count, 1), np.nan)
 
 
-def _rate(places: Array, light: Array, fewest: int, least_fall: float, asked: bool) -> float:
+def _rate(places: Array, light: Array, axis: str, asked: bool) -> float:
     """The rate of an exponential fall, or 0. Unasked, the fall must also be steady."""
+    fewest, least_fall = (2, _WORTH_UNDOING) if asked else (_FEWEST[axis], _NOTABLE[axis])
     known = np.isfinite(light)
-    if known.sum() < max(fewest, 2):
+    if known.sum() < fewest:
         return 0.0
     places, logarithms = places[known], np.log(light[known])
     slope, intercept = np.polyfit(places, logarithms, 1)

@@ -11,8 +11,11 @@ from smre_gpu.backend.arrays import Array, Box, Image
 from smre_gpu.calibration.scan.detail import matchable
 
 _SIDE = 144
+"""Of the field that is matched. A larger one is surer, and slows every stack."""
 _SHORTEST_SIDE = 24
+"""The quarters of a smaller field say nothing."""
 _MOST_STEP = 12
+"""In pixels. A wider search finds more false matches."""
 _LEAST_MATCH = 0.25
 """Planes that correlate less than this say nothing of their step."""
 _LEAST_JUMP = 0.75
@@ -23,6 +26,7 @@ _MOST_PERSISTENCE = 0.3
 _MOST_ELONGATION = 3.5
 """A match that is longer than wide comes from parallel structures, which slide along themselves."""
 _NEARLY_WHOLE = 0.22
+"""Steps this near to whole pixels are taken as whole; random ones are 0.29 off."""
 
 
 def find_drift(volume: Image) -> Array | None:

@@ -7,10 +7,13 @@ from smre_gpu.calibration.sampling import spread
 from smre_gpu.calibration.scan.detail import matchable
 
 _PIXELS = 100_000
+"""Enough to see a shift of one pixel in a dim image, in a hundredth of a run."""
 _SLAB = 33
 """Odd, so that each odd row has an even one on both sides."""
 _MOST_SHIFT = 16
+"""In pixels. A wider search needs wider margins."""
 _SIGMAS = 5
+"""Fewer would find fainter shifts, and warn of clean images."""
 _DEPENDENT_PIXELS = 4
 """After smoothing, about this many neighbours share their noise."""
 

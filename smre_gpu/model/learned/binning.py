@@ -11,10 +11,13 @@ from smre_gpu.psf.arrays import Psf, measure_fwhm
 _WIDEST = 6.5, 8.0, 8.0
 """The widest blur, in planes and pixels, of which training showed plenty."""
 _MOST_UNEVEN = 2.5
+"""The largest ratio of the lateral widths of which training showed plenty."""
 _DIMMEST = 0.12
 """Photons a pixel where the light is."""
 _MOST_FOR_DIMNESS = 4
+"""Larger bins would lose more resolution than the noise does."""
 SHORTEST_SIDE = 8
+"""One cell of the network's coarsest level."""
 
 
 def choose_bins(shape: Shape, psf: Psf, photons: float | None) -> Shape:

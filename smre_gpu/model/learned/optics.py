@@ -15,6 +15,7 @@ Bell = tuple[float, float, float]
 
 _LATERAL_FREQUENCIES = 0.04, 0.09, 0.16, 0.3
 _AXIAL_FREQUENCIES = 0.12, 0.3
+"""In cycles a pixel, as in training."""
 _SMALL_GRID = 24, 96, 96
 """Enough frequencies for a mean over them not to depend on the grid."""
 

@@ -15,6 +15,7 @@ from smre_gpu.operators.convolution import Grid
 _MOST_SHARE = 0.4
 """Past this share of the grid, patches save too little to be worth their overhead."""
 _MOST_PATCHES = 400
+"""Merging more would take longer than solving the whole image."""
 _SIZE_RATIO = 1.5
 """Patches come in sizes this far apart, so that many can be solved as one batch."""
 

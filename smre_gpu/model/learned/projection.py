@@ -34,6 +34,7 @@ from smre_gpu.statistics.region import Region
 from smre_gpu.terms.fused import Centred, DifferenceNorm, Level
 
 SMOOTHNESS = 0.3
+"""More spreads a correction wider, and less makes it grainy."""
 DATA_FREEDOM = 0.25
 """The share of the data's local mean in `freedom`, which lets back in what a proposal erased."""
 LEAST_FREEDOM = 0.03
@@ -43,6 +44,7 @@ _MOST_PULL = 250
 _USUAL_PRECISION = 8
 """Signal over noise. With less noise, a correction of the same size is more sigmas."""
 _ROUNDS = 5
+"""Mending one place can fail a window beside it. Few images need a third round."""
 _LARGEST_PLACE = 48
 """Failed windows that connect over more than this many pixels each way are not one place."""
 _CHANCE_FAILURES = 5

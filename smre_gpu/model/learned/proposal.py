@@ -29,6 +29,7 @@ _MARGINS = (1, 5), (6, 16), (6, 16)
 _BANDS = 0, 40, 40
 """Across a narrower band, the network would take one edge for the surroundings of the other."""
 _WRAP_MARGIN = 32
+"""About as far as the network looks."""
 _LIGHT_KEPT_OVER = ((1.0, 3.0, 4.0),), ((1.0, 3.0, 16.0),)
 """Light is kept within these Gaussians. The first holds round sharp peaks, lest a faint spot take
 light from around it; elsewhere it would add texture."""
