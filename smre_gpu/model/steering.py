@@ -26,6 +26,7 @@ _DARK = 0.02
 _SHARPENING = 0.04
 """More moves more light onto the pilot's peaks, and deepens the rings round them."""
 _REFUND = 0.6
+"""The share of the penalty's energy that it takes from the light near each pixel."""
 
 
 @dataclass(frozen=True)
@@ -57,7 +58,7 @@ def steer(
         covariance[k] += _ISOTROPY * variance
     _uncouple_at_edges(covariance, hessian)
     typical = float(total(level * xp.log(variance)) / total(level))
-    # The penalty takes about this share of the light near each pixel; give it back there.
+    # Give that light back where it was taken.
     refund = energy * (_REFUND * strength) / _smooth(level, hessian, reach, reach)
     tilt = _sharpening(pilot, hessian, scales, reach) + xp.minimum(refund, 0.5)
     return Prior(covariance, tilt, 6 * math.exp(-typical))

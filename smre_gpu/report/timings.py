@@ -45,7 +45,8 @@ def time_devices(
     """Whole runs first, then their parts. What would not end within `seconds` is left out."""
     psf, deadline = from_fwhm(3.5), time.monotonic() + seconds
     pattern = simulate("filaments", (256, 256), psf).expected
-    images, durations, pace = {}, {}, 0.0
+    images: dict[int, Array] = {}
+    durations, pace = {}, 0.0
     for size in sorted({_WARM_UP_SIDE, *sizes}, key=lambda size: (size != _WARM_UP_SIDE, size)):
         started = time.monotonic()
         if images and started + pace * size**2 > deadline:

@@ -46,9 +46,10 @@ def local_misfit(places: Sequence[Place]) -> Diagnosis:
             distinct.append(place)
     named = ", ".join(f"({', '.join(map(str, place))})" for place in distinct[:_NAMED_PLACES])
     axes = ", ".join("zyx"[-len(distinct[0]) :])
+    others = " and others" * (len(distinct) > _NAMED_PLACES)
     subject = "one place disagrees" if len(distinct) == 1 else f"{len(distinct)} places disagree"
     advice = (
         f"{subject} with the result and the rest agrees, as when emitters blink, bleach or move; "
-        f"do not rely on it near ({axes}) = {named}{' and others' * (len(distinct) > _NAMED_PLACES)}"
+        f"do not rely on it near ({axes}) = {named}{others}"
     )
     return Diagnosis("local", advice, tuple(distinct))
