@@ -7,9 +7,11 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 import tifffile
 import typer
+from scipy import signal
 
 import smre_gpu
 from smre_gpu.cli.app import app
@@ -28,25 +30,46 @@ def test_api_page_names_everything_public():
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_pages_run_and_their_links_lead_somewhere(page, smre):
-    text = page.read_text("utf-8")
-    links = re.findall(r"\]\((?!http)([^)#]+)", text)
-    assert [link for link in links if not (page.parent / link).exists()] == []
-    Path("data").mkdir()
-    for name, box in (("raw.tif", (slice(2, 6), slice(40), slice(40))), ("psf.tif", ...)):
-        pixels = tifffile.imread(ROOT / "data" / name)[box]  # a corner is enough, and quick
-        calibration = {"axes": "ZYX", "unit": "um", "spacing": 0.2}
-        tifffile.imwrite(
-            f"data/{name}", pixels, imagej=True, resolution=(50, 50), metadata=calibration
-        )
-    for code in re.findall(r"```python\n(.*?)```", text, re.DOTALL):
+def test_links_lead_somewhere(page):
+    for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
+        path = page.parent / target if target else page
+        assert path.exists(), target
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", path.read_text("utf-8"), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]
+
+
+@pytest.fixture
+def _files_of_the_examples(smre):
+    """A corner of the sample stack is enough, and quick."""
+    corner = tifffile.imread(ROOT / "data/raw.tif")[2:6, :40, :40]
+    psf = tifffile.imread(ROOT / "data/psf.tif")
+    points = np.zeros((9, 120, 120))
+    points[4, 20::40, 20::40] = 50_000
+    beads = np.random.default_rng(0).poisson(2 + signal.fftconvolve(points, psf, "same").clip(0))
+    files = dict.fromkeys(["data/raw.tif", "raw.tif", "stack.tif"], corner)
+    files |= dict.fromkeys(["data/psf.tif", "psf.tif"], psf)
+    files |= {"beads.tif": beads.astype("u2"), "experiment/a.tif": np.stack([corner] * 2, 1)}
+    files["other_tool.tif"] = 3 * smre_gpu.deconvolve(corner, psf).image
+    for name, pixels in files.items():
+        Path(name).parent.mkdir(exist_ok=True)
+        calibration = {"axes": "ZYX" if pixels.ndim == 3 else "ZCYX", "unit": "um", "spacing": 0.2}
+        tifffile.imwrite(name, pixels, imagej=True, resolution=(50, 50), metadata=calibration)
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("_files_of_the_examples")
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_examples_run(page, smre):
+    examples = re.findall(r"(?s:```python\n(.*?)```)|^(smre .*)", page.read_text("utf-8"), re.M)
+    for code, line in examples:
         exec(code, {})
-    for line in re.findall(r"^smre .*", text, re.MULTILINE):
-        name, *arguments = shlex.split(line, comments=True)[1:]
-        if "data/raw.tif" in arguments:
-            smre(name, *arguments)
-        else:
-            assert "Usage" in smre(name, *arguments, "--help")
+        arguments = shlex.split(line, comments=True)[1:]
+        if "--scheduler" in arguments:  # it needs SLURM's cluster; tests/batch has one of its own
+            assert "Usage" in smre(*arguments, "--help")
+        elif arguments:
+            briefly = ["--seconds", 1] * (arguments == ["bench"])
+            smre(*arguments, *briefly, *["--overwrite"] * ("-o" in arguments))
 
 
 @pytest.mark.parametrize("name", COMMANDS)

@@ -98,14 +98,19 @@ def test_public_surface_is_pinned():
     assert sorted(set(public_surface()) - pinned) == []
 
 
-def test_record_of_format_1_is_still_understood(smre):
+@pytest.mark.parametrize(
+    ("folder", "options"),
+    [("format_1", ["--fwhm", "60nm"]), ("release_1.1", ["--output-type", "uint16"])],
+)
+def test_stored_records_are_still_understood(smre, folder, options):
     """The stored result must count as done, and a new record must have all of its fields."""
-    for path in (STORED / "format_1").iterdir():
+    for path in (STORED / folder).iterdir():
         shutil.copy(path, path.name)
     stored = read_record(Path("out.json"))
     assert stored["format_version"] == 1
-    assert "skipped" in smre("deconvolve", "raw.tif", "--fwhm", "60nm", "-o", "out.tif")
-    smre("deconvolve", "raw.tif", "--fwhm", "60nm", "-o", "new.tif")
+    assert "skipped" in smre("deconvolve", "raw.tif", *options, "-o", "out.tif")
+    assert "consistent" in smre("check", "raw.tif", "out.tif")
+    smre("deconvolve", "raw.tif", *options, "-o", "new.tif")
     new = record("new.json")
     for part in ("input", "settings", "output"):
         assert set(stored[part]) <= set(new[part])

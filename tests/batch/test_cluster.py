@@ -5,10 +5,13 @@ import signal
 import sys
 import threading
 
+import pytest
+
 from smre_gpu.batch import cluster
 from tests.batch.support import assert_same_results, wait_for, write_folder
 
 
+@pytest.mark.slow
 def test_local_workers_and_a_cluster_that_loses_one(smre):
     from distributed import Client, LocalCluster
 

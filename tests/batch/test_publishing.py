@@ -45,6 +45,7 @@ def test_full_disk_leaves_nothing(smre, raw, monkeypatch):
 
 @pytest.mark.skipif(os.name == "nt", reason="needs POSIX signals")
 @pytest.mark.parametrize("name", ["SIGKILL", "SIGINT"])
+@pytest.mark.slow
 def test_stopped_batch_resumes_to_the_same_results(smre, name):
     write_folder(6, (90, 90))
     arguments = ["deconvolve", "in", "--fwhm", "3px", "-o"]
@@ -72,6 +73,7 @@ def assert_images_match_their_records(folder):
 
 
 @pytest.mark.parametrize("overwrite", [[], ["--overwrite"]])
+@pytest.mark.slow
 def test_two_runs_at_once_into_one_folder(smre, overwrite):
     write_folder(5)
     runs = [start("denoise", "in", "-o", "out", "--strength", k, *overwrite) for k in (1, 9)]

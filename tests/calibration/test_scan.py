@@ -23,6 +23,7 @@ def test_shifted_lines_are_named_and_undone(shift):
     assert best > psnr(clean.image[inner], drawn.truth[inner]) - 0.5
 
 
+@pytest.mark.slow
 def test_jitter_between_planes_is_named_and_lessened(rng):
     drawn = simulate("mixed", (8, 120, 120), from_fwhm((3, 3, 3)), peak=60, seed=5)
     psf = from_fwhm((3, 3, 3))

@@ -1,5 +1,6 @@
 """`smre bench`."""
 
+import pytest
 from skimage import restoration
 
 from smre_gpu.backend.devices import select_backend
@@ -7,6 +8,7 @@ from smre_gpu.report.timings import richardson_lucy
 from tests.support import PSF, distance, files_in, record, scene
 
 
+@pytest.mark.slow
 def test_bench_says_which_devices_it_timed(smre):
     assert "CPU times only" in smre(
         "bench", "--sizes", "24,32", "--device", "cpu", "--seconds", 900, "-o", "bench"

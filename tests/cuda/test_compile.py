@@ -12,6 +12,7 @@ nvrtc = pytest.importorskip("cuda.bindings.nvrtc", reason="NVRTC has no build fo
 
 @pytest.mark.parametrize("architecture", [75, 86, 89, 90, 120])
 @pytest.mark.parametrize("file", sources.source_files())
+@pytest.mark.slow
 def test_compiles_without_spills(file, architecture):
     names = sources.instantiations(file)
     _, program = nvrtc.nvrtcCreateProgram(

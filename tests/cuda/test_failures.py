@@ -56,6 +56,7 @@ def test_wrong_device_number(trusted):
         restore(device="cuda:2")
 
 
+@pytest.mark.slow
 def test_sound_device_passes_self_check_and_doctor_says_so(machine):
     report = CliRunner().invoke(app, ["doctor"]).output
     assert "Stand-in" in report
@@ -71,6 +72,7 @@ def test_sound_device_passes_self_check_and_doctor_says_so(machine):
         ("total += source[i + k * width]", "total -= source[i + k * width]", "learned"),
     ],
 )
+@pytest.mark.slow
 def test_failed_self_check_runs_array_code_on_the_gpu(machine, right, wrong, regularizer):
     machine.edit_source = lambda code: code.replace(right, wrong)
     with pytest.warns(RuntimeWarning, match="failed their self-check"):

@@ -34,6 +34,7 @@ def test_no_kernel_falls_back_to_array_code():
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="preloading the sanitizer is set up for Linux")
+@pytest.mark.slow
 def test_under_address_sanitizer(machine):
     names = ("libasan.so", "libstdc++.so")
     paths = [subprocess.check_output(["g++", f"-print-file-name={n}"], text=True) for n in names]

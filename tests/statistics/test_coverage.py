@@ -9,6 +9,7 @@ from smre_gpu import Gaussian, check
 
 @pytest.mark.parametrize("mean", [0.05, 3, 1000, None])
 @pytest.mark.parametrize("shape", [(40, 48), (8, 16, 18)])
+@pytest.mark.slow
 def test_truth_passes_at_the_stated_confidence(shape, mean):
     share = coverage(shape, mean, draws=300)
     assert share >= 0.9 - 2 * np.sqrt(0.09 / 300)
