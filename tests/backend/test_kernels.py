@@ -7,9 +7,11 @@ from hypothesis import strategies as st
 from scipy import optimize, special
 
 from smre_gpu.backend.cpu.kernels import NumbaKernels
+from smre_gpu.backend.cpu.steps import can_fuse, fused
 from smre_gpu.backend.devices import select_backend
 from smre_gpu.backend.examples import Examples
 from smre_gpu.backend.kernels import ArrayKernels, interval
+from smre_gpu.backend.network import steps
 from smre_gpu.backend.network.examples import network_examples
 from smre_gpu.backend.stencil import Stencil
 from tests.backend.support import mismatches
@@ -61,3 +63,18 @@ def test_network_loops_match_array_code(shape, three_threads):
     found = [e.mismatch(kernels, "float32") for e in network_examples(shape, "float32")]
     assert len(found) > 20
     assert not any(found)
+
+
+def test_fused_steps_match_array_code(three_threads):
+    examples = [e for e in network_examples((2, 3, 8, 9), "float32") if e.kernel == "pointwise"]
+    calls = [(e, e.arguments[0], e.arguments[1:]) for e in examples]
+    found = [e.fault([fused(*call)], "float32") for e, *call in calls if can_fuse(*call)]
+    assert len(found) > 20
+    assert not any(found)
+
+
+def test_a_fused_logarithm_holds_over_the_whole_range_and_a_nan_stays():
+    level = np.geomspace(1e-18, 1e18, 4096, dtype=np.float32)
+    logs = fused(steps.setting_features, (level, 1.0, level, 1.0, 0.0, 1.0))[1]
+    np.testing.assert_allclose(logs, np.log(level.astype(float)), rtol=3e-7, atol=2e-7)
+    assert np.isnan(fused(steps.lucy_update, (level, level * np.nan))).all()

@@ -10,6 +10,7 @@ import numpy as np
 from smre_gpu.backend.arrays import Array, Shape
 from smre_gpu.backend.cpu import layers
 from smre_gpu.backend.cpu.jit import compiled
+from smre_gpu.backend.cpu.steps import can_fuse, fused
 from smre_gpu.backend.cpu.vectors import LANES
 from smre_gpu.backend.network.kernels import CONTEXT, Layer, NetworkKernels, Pattern
 from smre_gpu.backend.network.steps import OUTPUTS, Step
@@ -17,6 +18,8 @@ from smre_gpu.backend.threads import run_split
 
 _BAND = 40_000
 """Numbers per band of one array. Smaller bands spend their time in Python, under its lock."""
+_WORTH_COMPILING = 200_000
+"""On fewer pixels, compiled pointwise steps would save little and slow a first run."""
 _EVERYWHERE = 62
 """So many halvings leave one cell, which serves as the gate of a layer that has none."""
 
@@ -139,6 +142,8 @@ class CpuNetworkKernels(NetworkKernels):
 
     def pointwise(self, step: Step, *arguments: Array) -> Array:
         first = arguments[0]
+        if first.size >= _WORTH_COMPILING and can_fuse(step, arguments):
+            return fused(step, arguments)
         out = np.empty((OUTPUTS[step], first.size), first.dtype)
         flat = [a.reshape(-1) if np.ndim(a) else a for a in arguments]
 

@@ -5,6 +5,7 @@ once, at compile time, on stand-ins that write out each operation. So Python's o
 unrolled, and only `span` and `when` remain at run time. LLVM fits the vectors to any processor.
 """
 
+import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -17,6 +18,8 @@ from numba.extending import intrinsic
 
 LANES = 16
 _VECTOR, _LANE = ir.VectorType(ir.FloatType(), LANES), ir.IntType(32)
+_WHOLE = ir.VectorType(_LANE, LANES)
+_ROOT_HALF_BITS = 0x3F3504F3
 
 
 def _registers() -> int:
@@ -58,6 +61,9 @@ class Index:
     def __gt__(self, other: "Index | int") -> "Index":
         return Index(self.builder, self.builder.icmp_signed(">", self.value, self.raw(other)))
 
+    def equals(self, other: int) -> "Index":
+        return Index(self.builder, self.builder.icmp_signed("==", self.value, self.raw(other)))
+
     def constant(self, number: int) -> "Index":
         return Index(self.builder, self.raw(number))
 
@@ -80,8 +86,7 @@ class Vector:
     @classmethod
     def filled(cls, builder: Any, number: Any) -> "Vector":
         first = builder.insert_element(_VECTOR(ir.Undefined), number, _LANE(0))
-        lanes = ir.VectorType(_LANE, LANES)([0] * LANES)
-        return cls(builder, builder.shuffle_vector(first, first, lanes))
+        return cls(builder, builder.shuffle_vector(first, first, _WHOLE([0] * LANES)))
 
     def __add__(self, other: "Vector") -> "Vector":
         return self._with("fadd", other)
@@ -92,13 +97,48 @@ class Vector:
     def __mul__(self, other: "Vector | float") -> "Vector":
         return self._with("fmul", other)
 
+    def __truediv__(self, other: "Vector") -> "Vector":
+        return self._with("fdiv", other)
+
+    def __abs__(self) -> "Vector":
+        return self._intrinsic("fabs")
+
+    def constant(self, number: float) -> "Vector":
+        return Vector(self.builder, _VECTOR([float(number)] * LANES))
+
     def at_least(self, other: "Vector") -> "Vector":
-        above = self.builder.fcmp_ordered(">", self.value, other.value)
-        return Vector(self.builder, self.builder.select(above, self.value, other.value))
+        """A NaN stays, as in NumPy."""
+        return self._unless("<", other)
+
+    def at_most(self, other: "Vector") -> "Vector":
+        return self._unless(">", other)
+
+    def sqrt(self) -> "Vector":
+        return self._intrinsic("sqrt")
+
+    def log(self) -> "Vector":
+        """Of positive numbers. LLVM's own would call the C library for each lane."""
+        emit, one = self.builder, self.constant(1)
+        bits, shift = emit.bitcast(self.value, _WHOLE), _WHOLE([23] * LANES)
+        power = emit.ashr(emit.sub(bits, _WHOLE([_ROOT_HALF_BITS] * LANES)), shift)
+        near_one = Vector(emit, emit.bitcast(emit.sub(bits, emit.shl(power, shift)), _VECTOR))
+        odd, series = (near_one - one) / (near_one + one), self.constant(0)
+        for k in (9, 7, 5, 3, 1):  # of 2 atanh
+            series = series * (odd * odd) + self.constant(2 / k)
+        return series * odd + Vector(emit, emit.sitofp(power, _VECTOR)) * math.log(2)
+
+    def _unless(self, relation: str, other: "Vector") -> "Vector":
+        past = self.builder.fcmp_ordered(relation, self.value, other.value)
+        return Vector(self.builder, self.builder.select(past, other.value, self.value))
+
+    def _intrinsic(self, name: str) -> "Vector":
+        kind, symbol = ir.FunctionType(_VECTOR, [_VECTOR]), f"llvm.{name}.v{LANES}f32"
+        function = cgutils.get_or_insert_function(self.builder.module, kind, symbol)
+        return Vector(self.builder, self.builder.call(function, [self.value]))
 
     def _with(self, operation: str, other: "Vector | float") -> "Vector":
-        second = other.value if isinstance(other, Vector) else _VECTOR([float(other)] * LANES)
-        value = getattr(self.builder, operation)(self.value, second, flags=("contract",))
+        second = other if isinstance(other, Vector) else self.constant(other)
+        value = getattr(self.builder, operation)(self.value, second.value, flags=("contract",))
         return Vector(self.builder, value)
 
 
