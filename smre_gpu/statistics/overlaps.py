@@ -44,7 +44,6 @@ def overlaps(
     numbers[used] = np.arange(len(used))
     key = kernel.astype(np.float64).tobytes(), three_axes(kernel.shape, 1)
     tables = _tables(*key, tuple(map(tuple, boxes[used].tolist())))
-    rows = np.searchsorted(corners, shape[3] * np.arange(math.prod(shape[:3]) + 1))
     room = max(_LEAST_ROOM, int(_PAIRS_PER_PIXEL * math.prod(shape)))
     starts, neighbours, values = (
         np.zeros(len(corners) + 1, np.int32),
@@ -54,7 +53,7 @@ def overlaps(
     arguments = (
         corners,
         numbers[kinds],
-        rows,
+        np.zeros(tables.shape[2:4], np.int64),
         (shape[1], shape[2], shape[3]),
         tables,
         starts,

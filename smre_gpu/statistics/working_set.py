@@ -36,7 +36,7 @@ def worst_windows(excess: Array, side: int, least: float) -> NDArray[np.int64]:
     """
     xp = namespace(excess)
     sizes = xp.abs(excess).reshape(-1)
-    violated = peaks = xp.flatnonzero(sizes > least)
+    peaks = xp.flatnonzero(sizes > least)
     heights = sizes[peaks]
     strides = np.cumprod((1, *excess.shape[:1:-1]))
     strides = strides[np.array(excess.shape[:0:-1]) > 1]
@@ -44,14 +44,14 @@ def worst_windows(excess: Array, side: int, least: float) -> NDArray[np.int64]:
     reaches = [2**k for k in range(max(side // 2, 1).bit_length())]
     for reach, move in itertools.product(reaches, moves[1:]):
         # A neighbour across an edge is some other window; the worst of all still survives.
-        standing = heights >= sizes[(peaks + reach * int(np.dot(move, strides))) % sizes.size]
+        backward = reach * int(np.dot(move, strides)) % sizes.size - sizes.size
+        standing = heights >= sizes[peaks + backward]
         peaks, heights = peaks[standing], heights[standing]
     pitch = max(2 * side, 8)
-    for stride, length in zip(
-        np.cumprod((1, *excess.shape[:1:-1])), excess.shape[:0:-1], strict=True
-    ):
-        violated = violated[violated // int(stride) % length % pitch == 0]
-    return np.union1d(to_host(peaks), to_host(violated))
+    lattice = sizes.reshape(excess.shape)[:, *[slice(None, None, pitch)] * (excess.ndim - 1)]
+    image, *position = np.unravel_index(to_host(xp.flatnonzero(lattice > least)), lattice.shape)
+    on_lattice = np.ravel_multi_index((image, *(pitch * p for p in position)), excess.shape)
+    return np.union1d(to_host(peaks), on_lattice)
 
 
 class WorkingSet(Split):

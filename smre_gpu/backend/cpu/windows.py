@@ -194,7 +194,7 @@ def coupled_step(
 def pair_windows(
     corners: Array,
     kinds: Array,
-    rows: Array,
+    cursors: Array,
     shape: tuple[int, int, int],
     tables: Array,
     starts: Array,
@@ -203,7 +203,7 @@ def pair_windows(
 ) -> bool:
     """Fill a sparse matrix's rows from `tables`, by kinds and offset; returns whether they fit.
 
-    The windows are sorted, and `rows` gives the first in each row of pixels.
+    The windows are sorted, so the search in each nearby row goes on from where `cursors` has it.
     """
     (depth, height, width), count = shape, 0
     deep, high, wide = tables.shape[2] // 2, tables.shape[3] // 2, tables.shape[4] // 2
@@ -212,18 +212,20 @@ def pair_windows(
         z, y = row // height % depth, row % height
         for dz in range(max(-deep, -z), min(deep + 1, depth - z) if kinds[i] >= 0 else -deep):
             for dy in range(max(-high, -y), min(high + 1, height - y)):
-                other = row + dz * height + dy
-                j, stop, left = rows[other], rows[other + 1], other * width + x - wide
-                while j < stop:  # bisect
-                    middle = (j + stop) // 2
-                    j, stop = (middle + 1, stop) if corners[middle] < left else (j, middle)
-                while j < rows[other + 1] and corners[j] <= left + 2 * wide:
-                    value = tables[kinds[i], kinds[j], deep + dz, high + dy, corners[j] - left]
-                    if value > 0 and j != i and kinds[j] >= 0:
-                        if count == values.size:
-                            return False
-                        neighbours[count], values[count] = j, value
-                        count += 1
+                centre = corners[i] + (dz * height + dy) * width
+                left, right = centre - min(wide, x), centre + min(wide, width - 1 - x)
+                j = cursors[deep + dz, high + dy]
+                while j < corners.size and corners[j] < left:
+                    j += 1
+                cursors[deep + dz, high + dy] = j
+                while j < corners.size and corners[j] <= right:
+                    across = wide + corners[j] - centre
+                    value = tables[kinds[i], kinds[j], deep + dz, high + dy, across]
+                    if count == values.size:
+                        return False
+                    # Written whether it is kept or not, since a branch here cannot be predicted.
+                    neighbours[count], values[count] = j, value
+                    count += (value > 0) & (j != i) & (kinds[j] >= 0)
                     j += 1
         starts[i + 1] = count
     return True
