@@ -50,6 +50,7 @@ def places(value, path=()):
         yield from places(value[key], (*path, key))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(2))
 def test_edited_records(smre, raw, seed):
     restore = ["deconvolve", "raw.tif", "psf.tif", "--fwhm", "3px", "-o", "out"]

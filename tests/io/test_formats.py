@@ -31,6 +31,21 @@ def test_ics_as_diplib_reads_it(tmp_path, version, compressed, order):
     assert_is_the_stack(tmp_path / "a.ics")
 
 
+@pytest.mark.parametrize(
+    "edit",
+    [
+        lambda text: text.rstrip().encode(),
+        lambda text: text.replace("\n", "  \r\n").encode("utf-8-sig"),
+        lambda text: text.replace("micrometer", "µm").encode(),
+        lambda text: text.replace("micrometer", "µm").encode("latin-1"),
+    ],
+)
+def test_an_ics_header_that_was_saved_by_an_editor(tmp_path, edit):
+    write_ics(path := tmp_path / "a.ics", STACK, version=1)
+    path.write_bytes(edit(path.read_text()))
+    assert_is_the_stack(path)
+
+
 def test_czi(tmp_path):
     write_czi(tmp_path / "a.czi", STACK)
     assert_is_the_stack(tmp_path / "a.czi")

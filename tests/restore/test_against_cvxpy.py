@@ -38,7 +38,7 @@ def restore(case, regularizer, strength, **options):
 @pytest.mark.parametrize("estimate", ["sharp", "conservative"])
 @pytest.mark.parametrize("regularizer", STRENGTHS)
 @pytest.mark.parametrize("poisson", [True, False], ids=["poisson", "gaussian"])
-@pytest.mark.parametrize("ndim", [1, 2, 3])
+@pytest.mark.parametrize("ndim", [2, *(pytest.param(n, marks=pytest.mark.slow) for n in (1, 3))])
 def test_solution(ndim, poisson, regularizer, estimate):
     case = Case(ndim, poisson, periodic=(ndim + poisson) % 2 == 1)
     strength = STRENGTHS[regularizer] if estimate == "sharp" else None

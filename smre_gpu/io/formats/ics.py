@@ -5,6 +5,8 @@ is a whole image-processing suite that reads compressed files only whole.
 """
 
 import math
+import re
+from codecs import BOM_UTF8
 from contextlib import ExitStack
 from pathlib import Path
 
@@ -77,15 +79,29 @@ def _parse(text: bytes) -> tuple[Header, int]:
     """The fields by their two keys, and where the header ends. It starts with two separators."""
     if b"ics_version" not in text[:32]:
         raise ValueError("it does not begin as an ICS header does")
-    header, newline = {}, b"\n" if text[1:3] == b"\r\n" else text[1:2]
-    position = text.index(newline, 1) + 1
-    while (stop := text.find(newline, position)) >= 0:
-        line, position = text[position:stop].decode("latin-1").rstrip("\r"), stop + 1
-        fields = line.rstrip(chr(text[0])).split(chr(text[0]))
+    first = len(BOM_UTF8) * text.startswith(BOM_UTF8)
+    separator, rest = chr(text[first]), text[first + 1 : first + 32]
+    header, newline = {}, b"\n" if re.match(rb" *\r?\n", rest) else rest[:1]
+    position = text.index(newline, first + 1) + 1
+    while position < len(text):
+        stop = len(text) if (found := text.find(newline, position)) < 0 else found
+        line, position = _decoded(text[position:stop]).rstrip(f"{separator} \r"), stop + 1
+        fields = [field.strip() for field in line.split(separator)]
         if fields[0] == "end":
             break
         header[tuple(fields[:2])] = fields[2:]
+    for name in ("order", "sizes"):
+        if ("layout", name) not in header:
+            raise ValueError(f"its header has no line for the layout's {name}")
     return header, position
+
+
+def _decoded(line: bytes) -> str:
+    """The standard names no encoding, and writers spell a micro sign in either of these."""
+    try:
+        return line.decode()
+    except UnicodeDecodeError:
+        return line.decode("latin-1")
 
 
 def _pixels(path: Path, header: Header, end: int) -> tuple[Path, int]:
