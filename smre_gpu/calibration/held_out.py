@@ -1,8 +1,9 @@
 """Judging a PSF by how well the learned restoration of some photons predicts the others."""
 
 import math
+from contextlib import nullcontext
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -56,10 +57,18 @@ class HeldOut:
             proposer.grid(shape),
             Observation(self._training, self._background, self._poisson),
         )
-        with self._backend.activated(), progress.portion(0, 1):
-            seen = training.mapped(lambda a: self._backend.asarray(a, np.float32)).on(grid)
-            fitted = seen.expected(Convolution(psf, grid.shape).apply(proposer.propose(seen)))
-            return grid.crop(to_host(fitted)).astype(np.float64)
+        backend, blur, count = self._backend, Convolution(psf, grid.shape), len(self._training)
+
+        def predict(crops: slice) -> Array:
+            seen = training[crops].mapped(lambda a: backend.asarray(a, np.float32)).on(grid)
+            return to_host(seen.expected(blur.apply(proposer.propose(seen))))
+
+        size = -(-count // backend.lanes())
+        jobs = [partial(predict, slice(k, k + size)) for k in range(0, count, size)]
+        # Lanes would report over each other.
+        silence = progress.listening(None) if len(jobs) > 1 else nullcontext()
+        with backend.activated(), progress.portion(0, 1), silence:
+            return grid.crop(np.concatenate(backend.side_by_side(jobs))).astype(np.float64)
 
     @cached_property
     def featureless(self) -> Array:

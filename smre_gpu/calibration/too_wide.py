@@ -1,5 +1,6 @@
 """Whether the image as a whole is sharper than a PSF allows."""
 
+import itertools
 import math
 
 import numpy as np
@@ -41,7 +42,8 @@ def too_wide(sample: Sample, psf: Psf, backend: Backend) -> bool:
     halfway = (
         resampled(plane, ratios) for ratios in ((1 / _MUCH_NARROWER, 1), (1, 1 / _MUCH_NARROWER))
     )
-    if all(_is_better(planes, narrow, planes.prediction(other)) for other in halfway):
+    rivals = itertools.chain([stated], map(planes.prediction, halfway))
+    if all(_is_better(planes, narrow, rival) for rival in rivals):
         return True
     if psf.ndim == 2:
         return False

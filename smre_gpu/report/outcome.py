@@ -179,11 +179,14 @@ def differing_estimates(outcomes: Sequence[Outcome]) -> str | None:
     kinds: dict[object, list[list[Estimate]]] = {}
     for estimates in filter(None, (outcome.estimates for outcome in outcomes)):
         kinds.setdefault(tuple(estimate.units for estimate in estimates), []).append(estimates)
-    alike = max(kinds.values(), key=len, default=[])
+    if len(kinds) > 1:  # no one width would suit files with other axes, channels or units
+        return (
+            "the files' estimated PSFs differ, and so do their axes or units; results that will be "
+            "compared need the same one, so run those files again with one --fwhm and --overwrite"
+        )
+    alike = next(iter(kinds.values()), [])
     widths = np.array([[estimate.widths for estimate in estimates] for estimates in alike])
-    if len(kinds) < 2 and (
-        len(alike) < 2 or np.all(widths.max(axis=0) <= _SAME_WIDTH * widths.min(axis=0))
-    ):
+    if len(alike) < 2 or np.all(widths.max(axis=0) <= _SAME_WIDTH * widths.min(axis=0)):
         return None
     middle = (
         Estimate(tuple(w), e.units)

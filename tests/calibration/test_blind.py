@@ -1,7 +1,10 @@
 """The PSF and the background are found in the image itself."""
 
+import re
+
 import numpy as np
 import pytest
+import tifffile
 from scipy import signal
 
 from benchmarks.common import expose, psnr
@@ -9,7 +12,7 @@ from benchmarks.invention import lattice, spots_at
 from smre_gpu import deconvolve
 from smre_gpu.psf import from_fwhm
 from smre_gpu.simulate import simulate
-from tests.support import PSF, distance, warns
+from tests.support import PSF, distance, record, warns
 
 
 @pytest.mark.parametrize("width", [3, 5])
@@ -47,3 +50,16 @@ def test_large_spots_do_not_widen_the_estimate_where_small_ones_show(rng):
     large = spots_at(shape, places, np.full(len(places), 3000), 2.2)
     small = spots_at(shape, places[:9] + 20, np.full(9, 500), 0.5)
     assert deconvolve(expose(2 + large + small, from_fwhm(2.5), rng), max_iter=5).fwhm[-1] < 3
+
+
+def test_a_batch_names_one_psf_for_files_whose_estimates_differ(smre):
+    for name, width in (("a", 2.5), ("b", 5)):
+        raw = simulate("filaments", (96, 96), from_fwhm(width), peak=60, seed=6).raw
+        tifffile.imwrite(f"{name}.tif", raw.astype("u2"))
+    advice = re.search(r"run again with --fwhm (\S+)px", smre("deconvolve", ".", "-o", "out"))
+    widths = [record(f"out/{name}.json")["results"][0]["fwhm"][-1] for name in "ab"]
+    assert widths[0] < float(advice[1]) < widths[1]
+    tifffile.imwrite(
+        "c.tif", raw.astype("u2"), imagej=True, resolution=(50, 50), metadata={"unit": "um"}
+    )
+    assert "so do their axes or units" in smre("deconvolve", ".", "-o", "out")

@@ -63,6 +63,9 @@ class CpuBackend(Backend):
 
         run_split(copy, out.shape[axis], out.size // _COPY_DISCOUNT)
 
+    def lanes(self) -> int:
+        return thread_count()
+
     def side_by_side(self, jobs: Sequence[Callable[[], Outcome]]) -> list[Outcome]:
         return run_at_once(jobs)
 
