@@ -14,6 +14,7 @@ import tifffile
 
 import smre_gpu
 from benchmarks.common import timed
+from smre_gpu.operators.convolution import Convolution
 from smre_gpu.simulate import simulate
 
 ROOT = Path(__file__).resolve().parents[1]
@@ -58,7 +59,9 @@ def _python(source, folder, code, *arguments):
 
 def large_image(shape):
     psf = smre_gpu.psf.from_fwhm((2, 3, 3)[-len(shape) :])
-    expected = simulate("mixed", tuple(n // 4 for n in shape), psf).expected.astype(np.float32)
+    specimen = simulate("mixed", tuple(n // 4 for n in shape), psf).truth
+    # Blurred round the edges, or its repeats would meet in seams that no microscope can record.
+    expected = Convolution(psf, specimen.shape).apply(specimen).astype(np.float32)
     raw = np.random.default_rng(0).poisson(np.tile(expected, (4,) * len(shape)))
     return raw.astype(np.uint16), psf
 

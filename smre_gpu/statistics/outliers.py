@@ -21,7 +21,8 @@ def hot_pixels(data: Array, psf: Array, poisson: bool) -> Array:
     peak = np.unravel_index(psf.argmax(), psf.shape)
     values, measured = step(steps.measured_light, data, 0.0, 1.0)
     neighbours = 8 if data.shape[-2] > 1 else 2
-    spill = float(box_sums(psf, sides, offsets)[peak] / psf[peak] - 1) / neighbours
+    around = (slice(max(k + a, 0), k - a + 1) for k, a in zip(peak, offsets, strict=True))
+    spill = float(psf[tuple(around)].sum() / psf[peak] - 1) / neighbours
     sums = (box_sums(image, sides, offsets) for image in (values, measured))
     arguments = values, *sums, float(_SIGMAS), _MARGIN * spill
     if poisson:
