@@ -8,7 +8,6 @@ from functools import partial
 
 import numpy as np
 from matplotlib.figure import Figure
-from scipy import ndimage
 
 from smre_gpu.backend.arrays import Array, to_host
 from smre_gpu.backend.base import Backend
@@ -47,7 +46,7 @@ def time_devices(
     psf, deadline = from_fwhm(3.5), time.monotonic() + seconds
     specimen = simulate("filaments", (256, 256), psf).truth
     # Blurred round the edges, or its repeats would meet in seams that no microscope can record.
-    pattern = ndimage.convolve(specimen, psf, mode="wrap")
+    pattern = Convolution(psf, specimen.shape).apply(specimen)
     images: dict[int, Array] = {}
     durations, pace = {}, 0.0
     for size in sorted({_WARM_UP_SIDE, *sizes}, key=lambda size: (size != _WARM_UP_SIDE, size)):
