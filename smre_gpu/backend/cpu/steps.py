@@ -4,7 +4,10 @@ NumPy makes a pass for each operation, and threads queue for the interpreter's l
 """
 
 import inspect
+import zlib
+from collections.abc import Callable
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -58,9 +61,18 @@ def _apply(first: Index, stop: Index, chosen: Index, out: Memory, size: Index, *
                     out[size * k + place] = result.vector
 
 
-@compiled
-def _loop(*arguments: Any) -> None:
-    _apply(arguments)
+def _loop_for(checksum: int) -> Callable[..., None]:
+    """Numba's cache watches only this file and a loop's closure, and the steps are in another."""
+
+    @compiled
+    def loop(*arguments: Any) -> None:
+        _ = checksum
+        _apply(arguments)
+
+    return loop
+
+
+_loop = _loop_for(zlib.crc32(Path(inspect.getfile(measured_light)).read_bytes()))
 
 
 def can_fuse(step: Step, arguments: tuple[Array, ...]) -> bool:
