@@ -27,11 +27,13 @@ from benchmarks import launches as host
 from benchmarks import processes, rivals
 from benchmarks.common import SHARED, distance, print_row, read, timed
 from smre_gpu.backend.devices import select_backend
-from smre_gpu.calibration.scan.alignment import Alignment, find_alignment
-from smre_gpu.model.observation import Observation
-from smre_gpu.model.penalised import Model
-from smre_gpu.model.scales import measure_scales
-from smre_gpu.model.settings import Settings
+from smre_gpu.calibration.scan.alignment import find_alignment
+from smre_gpu.priors.classical.penalised import Model
+from smre_gpu.priors.observation import Observation
+from smre_gpu.priors.scales import measure_scales
+from smre_gpu.request import Request
+from smre_gpu.restore.arguments import understood
+from smre_gpu.restore.channel import Channel
 from smre_gpu.restore.planning import make_plan
 from smre_gpu.simulate import simulate
 from smre_gpu.solvers import solve
@@ -76,10 +78,11 @@ def default(repeats):
         yield ratio(f"Default over scikit-image's RL, {name}", ours, theirs, "<=", 0.5)
         yield ratio(f"Default over threaded RL, {name}", ours, fastest)
     image = counts((1024, 1024), 10)
+    recording, request = understood(image, psf=PSF, device="cpu")
     known, blind, plan, faults, test = medians(
         partial(deconvolve, image, PSF),
         partial(deconvolve, image),
-        partial(make_plan, [image], PSF, Alignment(), False, Settings(device="cpu"), 10**10),
+        partial(make_plan, Channel.of(recording, 0, request)),
         partial(find_alignment, [image], ()),
         partial(Region(image[None], True, FIVE_SIDES, (5,) * 5).violation, image[None]),
         repeats=repeats,
@@ -123,7 +126,7 @@ def iteration(repeats):
         scales = measure_scales(data, 0.0, True, 1.0)
         for estimate, prior, strength in (("sharp", "steered", 0.1), ("conservative", None, 1.0)):
             for name in ("admm", "papc"):
-                settings = Settings.from_keywords(estimate=estimate, regularizer=prior, solver=name)
+                settings = Request.from_keywords(estimate=estimate, regularizer=prior, solver=name)
                 model = Model(Observation(data, 0.0, True), scales, psf, settings)
                 solver = model.solver(strength, region)
                 solve(solver, tol=0.01, max_iter=11)  # so that violated windows are carried

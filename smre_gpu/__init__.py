@@ -3,11 +3,15 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from smre_gpu.version import __version__ as __version__
+
 if TYPE_CHECKING:
     from smre_gpu import problems, psf, simulate, solvers
     from smre_gpu.errors import DeviceError, InputError
-    from smre_gpu.io.recordings import Recording, read
-    from smre_gpu.model.regularizers import (
+    from smre_gpu.io.recordings import read
+    from smre_gpu.noise import Gaussian, Poisson
+    from smre_gpu.recording import Recording
+    from smre_gpu.regularizers import (
         L2,
         TV,
         Curvature,
@@ -18,14 +22,13 @@ if TYPE_CHECKING:
         Steered,
     )
     from smre_gpu.restore.api import deconvolve, denoise
+    from smre_gpu.restore.checking import check
     from smre_gpu.restore.raw_data import Evidence, evidence, resolution
     from smre_gpu.restore.result import FailedWindow, Result
-    from smre_gpu.restore.verdict import Verdict, check
+    from smre_gpu.restore.verdict import Verdict
     from smre_gpu.solvers.driver import Progress
     from smre_gpu.statistics.diagnosis import Diagnosis
-    from smre_gpu.statistics.noise import Gaussian, Poisson
 
-__version__ = "1.1.0"
 
 __all__ = [
     "L2",
@@ -63,7 +66,7 @@ __all__ = [
 _HOMES = {
     "errors": ("DeviceError", "InputError"),
     "restore.api": ("deconvolve", "denoise"),
-    "model.regularizers": (
+    "regularizers": (
         "L2",
         "TV",
         "Curvature",
@@ -73,13 +76,15 @@ _HOMES = {
         "Quadratic",
         "Steered",
     ),
-    "io.recordings": ("Recording", "read"),
+    "io.recordings": ("read",),
+    "recording": ("Recording",),
     "restore.raw_data": ("Evidence", "evidence", "resolution"),
     "restore.result": ("FailedWindow", "Result"),
-    "restore.verdict": ("Verdict", "check"),
+    "restore.verdict": ("Verdict",),
+    "restore.checking": ("check",),
     "solvers.driver": ("Progress",),
     "statistics.diagnosis": ("Diagnosis",),
-    "statistics.noise": ("Gaussian", "Poisson"),
+    "noise": ("Gaussian", "Poisson"),
 }
 
 

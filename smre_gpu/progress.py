@@ -15,6 +15,10 @@ def report(share: float) -> None:
         listener(share)
 
 
+def current_listener() -> Listener | None:
+    return _listener.get()
+
+
 @contextmanager
 def listening(listener: Listener | None) -> Iterator[None]:
     token = _listener.set(listener)

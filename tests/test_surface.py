@@ -10,8 +10,8 @@ import pytest
 import typer
 
 import smre_gpu
-from smre_gpu.batch.record import read_record
 from smre_gpu.cli.app import app
+from smre_gpu.io.record import read_record
 from tests.support import ROOT, record
 
 STORED = ROOT / "tests" / "stored"

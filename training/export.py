@@ -7,7 +7,7 @@ import torch
 
 from training.network import Restorer
 
-SHIPPED = Path(__file__).resolve().parents[1] / "smre_gpu" / "model" / "learned" / "weights.npz"
+SHIPPED = Path(__file__).resolve().parents[1] / "smre_gpu" / "priors" / "learned" / "weights.npz"
 
 
 def export(model: Restorer, path: Path) -> None:

@@ -1,4 +1,4 @@
-"""The network in PyTorch. `smre_gpu.model.learned` runs the same steps without it.
+"""The network in PyTorch. `smre_gpu.priors.learned` runs the same steps without it.
 
 Images are periodic and (batch, z, y, x), with one plane in 2D and lateral sides that 8 divides.
 """

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Callable
 
-from smre_gpu.backend.arrays import Array, is_on_gpu
+from smre_gpu.arrays import Array, is_on_gpu
 from smre_gpu.backend.base import Backend, Outcome
 from smre_gpu.backend.cpu.backend import cpu_backend
 from smre_gpu.backend.cuda.backend import cuda_backend

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike
 
-from smre_gpu.backend.arrays import Array, Shape, to_host
+from smre_gpu.arrays import Array, Shape, to_host
 from smre_gpu.backend.kernels import HUGE, ArrayKernels
 from smre_gpu.backend.stencil import Stencil
 

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from smre_gpu.backend.arrays import Array, Box, Shape, namespace, total
+from smre_gpu.arrays import Array, Box, Shape, namespace, total
 from smre_gpu.backend.stencil import Stencil
 
 HUGE = 1e30

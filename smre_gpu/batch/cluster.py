@@ -12,8 +12,9 @@ from typing import Any
 
 from smre_gpu.backend.cuda.probe import device_count, import_cupy
 from smre_gpu.backend.threads import core_count, thread_count
-from smre_gpu.batch.workers import TASKS_PER_WORKER, Value, Workers
+from smre_gpu.batch.workers import TASKS_PER_WORKER, Workers
 from smre_gpu.errors import Caution, DeviceError, InputError
+from smre_gpu.restore.executor import Value
 
 _CONNECT_SECONDS = 10
 """Enough for a busy scheduler, and short enough for a mistyped address."""

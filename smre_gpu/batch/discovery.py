@@ -1,34 +1,24 @@
 """From the inputs of a command to a list of jobs, before any work starts."""
 
-import os
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
 from smre_gpu import limits
-from smre_gpu.batch.blur import EstimatedBlur
 from smre_gpu.batch.inputs import expand, why_empty
-from smre_gpu.batch.recipe import Recipe
-from smre_gpu.batch.record import record_path
-from smre_gpu.calibration.width import PsfSearch
 from smre_gpu.errors import Caution, InputError
-from smre_gpu.io.pyramid import is_zarr_name, zarr_library
+from smre_gpu.io.entries import Contents
+from smre_gpu.io.naming import is_file_name, numbered_as, output_name, require_usable_output
 from smre_gpu.io.reading import (
-    SUFFIXES,
-    TIFF_SUFFIXES,
     list_series,
     open_images,
     passed_over,
     pick_series,
 )
+from smre_gpu.io.record import record_path
 from smre_gpu.io.sequences import Source, grouped, sequence_of, varying_axes
-from smre_gpu.io.series import Contents, Series
-from smre_gpu.restore.planning import planning_work, restoring_work
-
-_OTHER_FORMATS = {*SUFFIXES, ".ids", ".png", ".jpg", ".jpeg", ".bmp", ".gif", ".pdf", ".nii"}
-_OTHER_FORMATS |= {".npy", ".npz", ".h5", ".hdf5", ".ims", ".json", ".html", ".csv"}
-_OTHER_FORMATS -= {*TIFF_SUFFIXES, ".btf", ".tf8"}
-"""An output with such a name is meant as a file, and would become a folder."""
+from smre_gpu.request import Request
+from smre_gpu.restore.workload import workload
 
 
 @dataclass(frozen=True)
@@ -52,15 +42,11 @@ class Discovery:
     notes: list[tuple[Path, str]] = field(default_factory=list)
 
 
-def is_file_name(output: Path) -> bool:
-    return output.suffix.lower() in TIFF_SUFFIXES or is_zarr_name(output)
-
-
-def discover(inputs: Sequence[str], output: Path, recipe: Recipe) -> Discovery:
+def discover(inputs: Sequence[str], output: Path, request: Request) -> Discovery:
     """Raises `InputError` where the outputs cannot be laid out; a bad input is only listed."""
-    _require_usable(output)
+    require_usable_output(output)
     found, seen = Discovery(), set()
-    protected = {path.resolve() for path in recipe.files}
+    protected = {path.resolve() for path in request.files}
     excluded = {*protected, output.resolve()}
     places: dict[Path, list[Path]] = {}
     for text in inputs:
@@ -70,12 +56,12 @@ def discover(inputs: Sequence[str], output: Path, recipe: Recipe) -> Discovery:
             places.setdefault(path, []).append(place)
         limits.require_within(len(places), limits.FILES, "input files", "give them in several runs")
     protected |= {path.resolve() for path in places}
-    for source in _sources(list(places), recipe.sequence, found):
+    for source in _sources(list(places), request.sequence, found):
         try:
-            with open_images(source, recipe.overrides) as contents:
+            with open_images(source, request) as contents:
                 members = frozenset(file.resolve() for file in contents.files)
                 protected |= members
-                numbers = pick_series(contents.series, recipe.series)
+                numbers = pick_series(contents.series, request.series)
         except InputError as error:
             found.refused.append((source.path, str(error)))
             continue
@@ -84,25 +70,13 @@ def discover(inputs: Sequence[str], output: Path, recipe: Recipe) -> Discovery:
         if members not in seen:
             seen.add(members)
             source = source if source.axes else Source((contents.files[0],))
-            _add_jobs(found, source, contents, numbers, output, _folder(places, contents), recipe)
+            _add_jobs(found, source, contents, numbers, output, _folder(places, contents), request)
     _require_distinct(found.jobs, protected)
     return found
 
 
 def _folder(places: dict[Path, list[Path]], contents: Contents) -> Path:
     return next((places[file][0].parent for file in contents.files if file in places), Path())
-
-
-def _require_usable(output: Path) -> None:
-    if is_zarr_name(output):
-        zarr_library()
-    elif output.exists() and output.is_dir() == is_file_name(output):
-        kind = "a folder" if output.is_dir() else "a file that does not end in .tif"
-        raise InputError(f"{output} is {kind}; choose another output")
-    elif output.suffix.lower() in _OTHER_FORMATS and not output.exists():
-        raise InputError(
-            f"-o {output}: {output.suffix} cannot be written; give a .tif, an .ome.zarr or a folder"
-        )
 
 
 def _apart(count: int) -> Caution:
@@ -139,12 +113,12 @@ def _add_jobs(
     numbers: list[int],
     output: Path,
     folder: Path,
-    recipe: Recipe,
+    request: Request,
 ) -> None:
     path, series = source.path, contents.series
     notes = [
         *contents.passed_over,
-        *(passed_over(s, s.auxiliary) for s in series if s.auxiliary and not recipe.series),
+        *(passed_over(s, s.auxiliary) for s in series if s.auxiliary and not request.series),
     ]
     notes += [
         Caution(f"series {k} was asked for, but {series[k].auxiliary}")
@@ -152,7 +126,7 @@ def _add_jobs(
         if series[k].auxiliary
     ]
     if is_file_name(output) and len(numbers) > 1:
-        if recipe.series or sum(not series[k].appended for k in numbers) != 1:
+        if request.series or sum(not series[k].appended for k in numbers) != 1:
             raise InputError(
                 f"{path} holds several images; give a folder as the output, "
                 f"or pick one with --series: {list_series(series)}"
@@ -169,34 +143,15 @@ def _add_jobs(
         return
     found.notes += [(path, note) for note in notes]
     for number in numbers:
-        numbered = len(series) > 1 and (
-            series[number].appended or sum(not s.appended for s in series) > 1
-        )
-        name = _output_name(path.name, number if numbered else None)
+        name = output_name(path.name, numbered_as(series, number), request.part)
         target = output if is_file_name(output) else output / folder / name
         label = f"{path} (series {number})" if len(series) > 1 else str(path)
-        found.jobs.append(
-            Job(source.resolved(), number, target, label, *_work(series[number], recipe))
-        )
-
-
-def _work(series: Series, recipe: Recipe) -> tuple[float, float]:
-    blur = PsfSearch() if any(isinstance(blur, EstimatedBlur) for blur in recipe.blurs) else None
-    shape, times, channels = (
-        series.volume_shape,
-        series.count("T"),
-        len(recipe.channels) or series.count("C"),
-    )
-    planning = channels * planning_work(shape, times, blur, recipe.settings)
-    return planning, planning + channels * times * restoring_work(shape)
-
-
-def _output_name(name: str, series: int | None) -> str:
-    stem, suffix = os.path.splitext(name)
-    suffix = suffix if suffix.lower() in TIFF_SUFFIXES else ".tif"
-    if stem.lower().endswith(".ome") and name.lower().endswith((*TIFF_SUFFIXES, ".zarr")):
-        stem, suffix = stem[:-4], stem[-4:] + suffix
-    return stem + ("" if series is None else f"_s{series}") + suffix
+        try:
+            work = workload(series[number], request)
+        except InputError as error:
+            found.refused.append((Path(label), str(error)))
+        else:
+            found.jobs.append(Job(source.resolved(), number, target, label, *work))
 
 
 def _require_distinct(jobs: list[Job], protected: set[Path]) -> None:

@@ -7,8 +7,8 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 
 from smre_gpu import limits
-from smre_gpu.batch.record import is_result
 from smre_gpu.io.reading import SUFFIXES
+from smre_gpu.io.record import is_result
 
 Excluded = Callable[[Path], bool]
 

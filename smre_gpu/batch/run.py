@@ -6,30 +6,36 @@ from collections.abc import Callable, Generator, Sequence
 from concurrent.futures import FIRST_COMPLETED, CancelledError, Future, ThreadPoolExecutor, wait
 from functools import partial
 
+from smre_gpu import progress
 from smre_gpu.batch.discovery import Job
-from smre_gpu.batch.job import JobRun
-from smre_gpu.batch.recipe import Recipe
+from smre_gpu.batch.job import run_job
 from smre_gpu.batch.workers import Workers
 from smre_gpu.errors import InputError
-from smre_gpu.report.outcome import Outcome
+from smre_gpu.request import Request
+from smre_gpu.restore.outcome import Outcome
 
 _MOST_OPEN_JOBS = 256
 """Each holds a thread and some open files."""
 
 
 def run_jobs(
-    jobs: Sequence[Job], recipe: Recipe, workers: Workers, advance: Callable[[Job, float], None]
+    jobs: Sequence[Job], request: Request, workers: Workers, advance: Callable[[Job, float], None]
 ) -> Generator[tuple[Job, Outcome], None, None]:
     """Outcomes as they come. More jobs are open than can be solved, so that files overlap."""
     cancelled, waiting = threading.Event(), list(reversed(jobs))
     running: dict[Future[Outcome], Job] = {}
     pool = ThreadPoolExecutor(_MOST_OPEN_JOBS, thread_name_prefix="smre-job")
+
+    def tell(job: Job, share: float) -> None:
+        if cancelled.is_set():
+            raise CancelledError
+        advance(job, share)
+
     try:
         while waiting or running:
             while waiting and len(running) < min(workers.slots, _MOST_OPEN_JOBS):
                 job = waiting.pop()
-                run = JobRun(job, recipe, workers, partial(advance, job), cancelled)
-                running[pool.submit(_outcome, job, run)] = job
+                running[pool.submit(_outcome, job, request, workers, partial(tell, job))] = job
             # With a timeout, so that Ctrl-C gets through on Windows and new workers get jobs.
             for future in wait(running, 0.5, FIRST_COMPLETED).done:
                 yield running.pop(future), future.result()
@@ -38,10 +44,11 @@ def run_jobs(
         pool.shutdown(cancel_futures=True)  # each job ends at its next step, and tidies up
 
 
-def _outcome(job: Job, run: JobRun) -> Outcome:
+def _outcome(job: Job, request: Request, workers: Workers, listener: progress.Listener) -> Outcome:
     started = time.monotonic()
     try:
-        record, made = run.run()
+        with progress.listening(listener):
+            record, made = run_job(job, request, workers)
     except InputError as error:
         message = str(error)
     except OSError as error:

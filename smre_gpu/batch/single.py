@@ -8,24 +8,23 @@ from typing import Any
 from smre_gpu.errors import InputError
 from smre_gpu.io.files import replacing
 from smre_gpu.io.header import Header
-from smre_gpu.io.reading import Overrides, only_series, open_images
-from smre_gpu.io.series import Series
+from smre_gpu.io.reading import only_series, open_images
 from smre_gpu.io.spool import Spool
 from smre_gpu.io.writing import is_ome_name, write_tiff
+from smre_gpu.recording import Recording
+from smre_gpu.request import Request
 
 
-def open_series(
-    stack: ExitStack, path: Path, overrides: Overrides | None, wanted: tuple[str, ...]
-) -> Series:
+def open_series(stack: ExitStack, path: Path, request: Request) -> Recording:
     try:
-        return only_series(stack.enter_context(open_images(path, overrides)).series, wanted)
+        return only_series(stack.enter_context(open_images(path, request)).series, request.series)
     except InputError as error:
         raise InputError(f"{path}: {error}") from error
 
 
 @contextmanager
 def written_at_the_end(
-    output: Path | None, like: Series, channels: list[int], dtype: Any
+    output: Path | None, like: Recording, channels: list[int], dtype: Any
 ) -> Iterator[Spool | None]:
     """A spool that becomes the TIFF `output` if the block ends without error."""
     if output is None:
@@ -38,7 +37,7 @@ def written_at_the_end(
             write_tiff(partial, spool.header, planes, dtype, is_ome_name(output))
 
 
-def part_label(path: Path, series: Series, channel: int, time: int) -> str:
+def part_label(path: Path, series: Recording, channel: int, time: int) -> str:
     return (
         str(path)
         + f", channel {channel}" * ("C" in series.axes)

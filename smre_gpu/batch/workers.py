@@ -1,13 +1,15 @@
-"""Where tasks run: on threads of this process, or on a Dask cluster."""
+"""The executor of a batch: threads of this process, or a Dask cluster."""
 
-from collections.abc import Callable, Iterator
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Executor, Future, ThreadPoolExecutor, wait
 from contextlib import contextmanager
-from typing import Any, TypeVar
+from functools import partial
+from typing import Any
 
+from smre_gpu import progress
 from smre_gpu.errors import InputError
-
-Value = TypeVar("Value")
+from smre_gpu.restore.executor import Item, Value, sharing_a_device
 
 TASKS_PER_WORKER = 2
 """While one task has the device, the other reads its input."""
@@ -28,6 +30,25 @@ class Workers:
     def slots(self) -> int:
         return TASKS_PER_WORKER * max(self.size, 1)
 
+    def map(self, function: Callable[[Item], Value], items: Sequence[Item]) -> Iterator[Value]:
+        """The values in order, with just enough items in flight to keep the workers busy."""
+        tally, waiting = _Tally(len(items)), deque(enumerate(items))
+        flying: deque[tuple[int, Future[Value]]] = deque()
+        try:
+            while waiting or flying:
+                while waiting and len(flying) < self.slots:
+                    number, item = waiting.popleft()
+                    listener = partial(tally.note, number) if self.in_process else None
+                    flying.append((number, self.submit(_task, function, item, listener)))
+                number, future = flying[0]
+                value = self.result(future, partial(tally.note, number, 0))
+                flying.popleft()
+                tally.note(number, 1)
+                yield value
+        finally:
+            for _, future in flying:
+                future.cancel()
+
     def submit(self, function: Callable[..., Value], *arguments: Any) -> Future[Value]:
         self._require_alive()
         return self._executor.submit(function, *arguments)
@@ -41,6 +62,29 @@ class Workers:
     def _require_alive(self) -> None:
         if self.failure is not None:
             raise InputError(self.failure)
+
+
+class _Tally:
+    """Adds up how far the items are, and tells the listener of the thread that made it."""
+
+    def __init__(self, count: int) -> None:
+        self._shares, self._listener = [0.0] * count, progress.current_listener()
+
+    def note(self, number: int, share: float) -> None:
+        self._shares[number] = max(self._shares[number], share)
+        if self._listener is not None:
+            self._listener(sum(self._shares) / len(self._shares))
+
+
+def _task(
+    function: Callable[[Item], Value], item: Item, listener: progress.Listener | None
+) -> Value:
+    token = sharing_a_device.set(True)
+    try:
+        with progress.listening(listener):
+            return function(item)
+    finally:
+        sharing_a_device.reset(token)
 
 
 @contextmanager

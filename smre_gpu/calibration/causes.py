@@ -7,16 +7,16 @@ import numpy as np
 
 from smre_gpu.backend.base import Backend
 from smre_gpu.backend.devices import on_device_or_cpu
-from smre_gpu.calibration.noise import NoiseFinding
+from smre_gpu.calibration.noise.finding import NoiseFinding
+from smre_gpu.calibration.noise.variance import variance_ratio
+from smre_gpu.calibration.psf.spots import spot_width
+from smre_gpu.calibration.psf.too_wide import too_wide
+from smre_gpu.calibration.psf.width import PsfSearch, estimate_widths
 from smre_gpu.calibration.sampling import Sample
-from smre_gpu.calibration.spots import spot_width
-from smre_gpu.calibration.too_wide import too_wide
-from smre_gpu.calibration.variance import variance_ratio
-from smre_gpu.calibration.width import PsfSearch, estimate_widths
-from smre_gpu.model.regularizers import Learned
-from smre_gpu.model.settings import Settings
 from smre_gpu.psf.arrays import Psf, describe_widths, lateral_width, measure_fwhm
 from smre_gpu.psf.measured import resampled
+from smre_gpu.regularizers import Learned
+from smre_gpu.settings import Settings
 from smre_gpu.statistics.diagnosis import Diagnosis
 
 _EXCESS_VARIANCE = 1.2

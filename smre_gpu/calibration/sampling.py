@@ -7,10 +7,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from smre_gpu.backend.arrays import Array, Image, Shape
+from smre_gpu.arrays import Array, Image, Shape
 from smre_gpu.calibration.zero_fill import zero_filled
-from smre_gpu.model.observation import Observation
-from smre_gpu.model.scales import Scales
+from smre_gpu.priors.observation import Observation
+from smre_gpu.priors.scales import Scales
 
 _WHOLE_BELOW = 120_000
 """A smaller image is surveyed whole, as blocks would save nothing."""

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from smre_gpu.backend.arrays import Array
+from smre_gpu.arrays import Array
 
 
 def split(data: Array, poisson: bool, share: float, seed: int = 0) -> tuple[Array, Array, float]:

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
 
-from smre_gpu.backend.arrays import Array
+from smre_gpu.arrays import Array
 
 Mask = NDArray[np.bool_]
 

@@ -12,15 +12,16 @@ import typer
 from smre_gpu.backend.compiling import announcing_compilation
 from smre_gpu.backend.devices import select_backend
 from smre_gpu.batch.cluster import cluster_workers
-from smre_gpu.batch.discovery import discover, is_file_name
-from smre_gpu.batch.recipe import Recipe
+from smre_gpu.batch.discovery import discover
 from smre_gpu.batch.run import run_jobs
 from smre_gpu.batch.workers import Workers, local_workers
 from smre_gpu.cli.messages import FAILED, WRONG_USAGE, Notes, complain, print_table, refusing, say
 from smre_gpu.cli.progress import Bars
-from smre_gpu.report.outcome import Outcome, differing_estimates
+from smre_gpu.io.naming import is_file_name
 from smre_gpu.report.overview import write_overview
 from smre_gpu.report.summary import write_summary
+from smre_gpu.request import Request
+from smre_gpu.restore.outcome import Outcome, differing_estimates
 
 _COMPILING = "compiling the kernels that this run needs; that happens once and takes some seconds"
 
@@ -40,13 +41,13 @@ class Where:
 
 
 def run_batch(
-    inputs: Sequence[str], output: Path, recipe: Recipe, quiet: bool, where: Where | None = None
+    inputs: Sequence[str], output: Path, request: Request, quiet: bool, where: Where | None = None
 ) -> None:
     where, notes = where or Where(), Notes(quiet)
     with refusing(WRONG_USAGE), announcing_compilation(lambda: notes.tell(_COMPILING)):
         if where.scheduler is None and where.workers is None:
-            select_backend(recipe.settings.device)
-        found = discover(inputs, output, recipe)
+            select_backend(request.device)
+        found = discover(inputs, output, request)
         outcomes = [Outcome(str(path), "failed", message=why) for path, why in found.refused]
         for outcome in outcomes:
             _tell(outcome, notes)
@@ -54,9 +55,9 @@ def run_batch(
             notes.tell(note, path)
         bars = Bars(found.jobs, quiet)
         with (
-            where.start(recipe.settings.device, notes) if found.jobs else local_workers() as pool,
+            where.start(request.device, notes) if found.jobs else local_workers() as pool,
             nullcontext() if bars.display.disable else bars.display,  # older rich prints a line
-            closing(run_jobs(found.jobs, recipe, pool, bars.advance)) as finished,
+            closing(run_jobs(found.jobs, request, pool, bars.advance)) as finished,
         ):
             for job, outcome in finished:
                 bars.finish(job)

@@ -2,11 +2,12 @@
 
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 from typer import Argument, Option
 
+from smre_gpu import defaults
 from smre_gpu.cli import options as shared
 from smre_gpu.cli.given import given, warn_unused
 from smre_gpu.cli.messages import (
@@ -21,15 +22,24 @@ from smre_gpu.cli.messages import (
 from smre_gpu.errors import Caution, InputError
 
 if TYPE_CHECKING:
-    from smre_gpu.batch.recipe import Recipe
+    from smre_gpu.io.recalling import Recalled
+    from smre_gpu.request import Request
 
-_OPTIONS_FOR = {
-    "blurs": {"psf", "fwhm", "no_blur"},
-    "backgrounds": {"background"},
+_RECALLED = {
+    "psf": {"psf", "fwhm", "no_blur"},
     "noise": {"noise", "gain", "offset", "sigma"},
     "threshold": {"threshold", "confidence", "windows"},
+    **{
+        name: {name}
+        for name in ("background", "confidence", "windows", "boundary", "tol", "correct")
+    },
 }
-"""The options that replace a part of a record, where they are not just its name."""
+"""The settings that are taken from a record, each with the options that replace it."""
+_RECALLED_FOR_ITS_INPUT = {
+    "pixel_size_um": {"pixel_size"},
+    **{name: {name} for name in ("axes", "channels", "crop", "time")},
+}
+"""The same for those that hold only for the file that the record was made from."""
 
 
 def check(
@@ -40,7 +50,7 @@ def check(
     ],
     psf: shared.PsfFiles = None,
     fwhm: shared.Fwhm = None,
-    profile: shared.Profile = "mixed",
+    profile: shared.Profile = defaults.PROFILE,
     no_blur: Annotated[
         bool, Option("--no-blur", help="Test a denoised image, with no PSF.")
     ] = False,
@@ -54,17 +64,19 @@ def check(
     axes: shared.Axes = None,
     series: shared.SeriesChoice = None,
     channels: shared.Channels = None,
-    noise: shared.NoiseName = "auto",
+    crop: shared.Crop = None,
+    time: shared.Time = None,
+    noise: shared.NoiseName = defaults.NOISE,
     gain: shared.Gain = None,
     offset: shared.Offset = None,
     sigma: shared.Sigma = None,
     background: shared.Background = shared.NO_BACKGROUND,
     correct: shared.Correct = None,
-    confidence: shared.Confidence = 0.9,
+    confidence: shared.Confidence = defaults.CONFIDENCE,
     windows: shared.Windows = None,
     threshold: shared.Threshold = None,
-    boundary: shared.Boundary = "open",
-    tol: shared.Tol = 1e-2,
+    boundary: shared.Boundary = defaults.BOUNDARY,
+    tol: shared.Tol = defaults.TOL,
     memory: shared.Memory = None,
     overwrite: shared.Overwrite = False,
     quiet: shared.Quiet = False,
@@ -80,44 +92,47 @@ def check(
     """
     options = dict(locals())
     from smre_gpu.batch.checking import check_files
-    from smre_gpu.cli.parsing import recipe_from
+    from smre_gpu.cli.parsing import request_from
 
-    recipe, notes = recipe_from(options), Notes(quiet)
+    request, notes = request_from(options), Notes(quiet)
     if no_blur:
-        recipe = replace(recipe, blurs=())
+        request = replace(request, psf=())
         warn_unused(context, ["psf", "fwhm"], "--no-blur was given")
     if no_blur or not fwhm:
         warn_unused(context, ["profile"], "it goes with --fwhm")
     with refusing(WRONG_USAGE):
-        recipe, scales = _completed(recipe, raw, restored, set(given(context)), notes)
+        typed = set(given(context))
+        request, recalled = _completed(request, raw, restored, typed, notes)
+        scales = recalled.scales() if recalled else ()
+        found = recalled.found_blurs() if recalled and not typed & _RECALLED["psf"] else {}
         if output is not None:
             require_tiff_name(output)
-            require_free([output], overwrite, [raw, restored, *recipe.files])
+            require_free([output], overwrite, [raw, restored, *request.files])
     rejected = False
     with refusing(FAILED):
-        for finding in check_files(raw, restored, recipe, fit_scale, output, scales):
+        for label, finding in check_files(raw, restored, request, fit_scale, output, scales, found):
             verdict = finding.verdict
             rejected |= not verdict.consistent
             for note in verdict.notes:
-                notes.tell(note, finding.label)
+                notes.tell(note, label)
             scale = f", scaled by {verdict.scale:.4g}" if fit_scale else ""
             if not verdict.consistent:
-                say(f"{finding.label}{scale}: rejected; {finding.rejection}")
+                say(f"{label}{scale}: rejected; {finding.rejection}")
             elif not quiet:
                 void = ", but the confidence statement is void" * (verdict.validity == "void")
-                say(f"{finding.label}{scale}: consistent with the data in every window{void}")
+                say(f"{label}{scale}: consistent with the data in every window{void}")
     if rejected:
         raise typer.Exit(FAILED)
 
 
 def _completed(
-    recipe: "Recipe", raw: Path, restored: Path, typed: set[str], notes: Notes
-) -> tuple["Recipe", Any]:
-    """With the record's settings where none were typed; and the scales of 16-bit output."""
-    from smre_gpu.batch.recalling import TEST_SETTINGS, Recalled
-    from smre_gpu.batch.record import checksum, is_result, read_record, record_path
+    request: "Request", raw: Path, restored: Path, typed: set[str], notes: Notes
+) -> tuple["Request", "Recalled | None"]:
+    """With the record's settings where none were typed."""
+    from smre_gpu.io.recalling import Recalled
+    from smre_gpu.io.record import checksum, is_result, read_record, record_path
 
-    has_psf = bool(typed & _OPTIONS_FOR["blurs"])
+    has_psf = bool(typed & _RECALLED["psf"])
     try:
         record = (
             read_record(record_path(restored)) if restored.name and is_result(restored) else None
@@ -126,34 +141,33 @@ def _completed(
         if not has_psf:
             raise InputError(f"{error}; give the PSF as --psf or --fwhm") from error
         notes.tell(Caution(f"{error}, so it was not used"))
-        return recipe, ()
+        return request, None
     if record is None:
         if not has_psf:
             raise InputError(
                 f"{restored} has no record; give the PSF as --psf FILE or as "
                 "--fwhm, or else --no-blur"
             )
-        return recipe, ()
+        return request, None
     recalled = Recalled(record, record_path(restored), raw)
 
-    def open_parts(*names: str) -> dict[str, Any]:
-        return {
-            name: recalled.get(name) for name in names if not typed & _OPTIONS_FOR.get(name, {name})
-        }
-
-    settings = replace(recipe.settings, **open_parts(*TEST_SETTINGS))
-    recipe = replace(recipe, settings=settings, **open_parts("blurs", "backgrounds"))
     notes.tell(f"the settings that were not given are from {record_path(restored)}")
-    if raw.name == record["input"].get("file") or (
-        raw.exists() and checksum([raw]) == record["input"].get("sha256")
+    options = dict(_RECALLED)
+    if (
+        raw.name == record["input"].get("file")
+        or not record["input"].get("file")
+        or (raw.exists() and checksum([raw]) == record["input"].get("sha256"))
     ):
-        stated, own = recalled.get("overrides"), recipe.overrides
-        overrides = replace(
-            own, axes=own.axes or stated.axes, pixel_size=own.pixel_size or stated.pixel_size
-        )
-        recipe = replace(recipe, overrides=overrides, **open_parts("series", "channels"))
+        options |= _RECALLED_FOR_ITS_INPUT
+        request = replace(request, series=request.series or recalled.series())
     else:
         notes.tell(
             Caution(f"{restored} was made from {record['input'].get('file')}, not from {raw}")
         )
-    return recipe, recalled.get("scales")
+    names = {name for name, replacing in options.items() if not typed & replacing}
+    stated = recalled.request(names)
+    part = replace(
+        request.part, **{name: getattr(stated.part, name) for name in names & {"crop", "time"}}
+    )
+    fields = [name.removesuffix("_um") for name in names - {"crop", "time"}]
+    return replace(request, part=part, **{name: getattr(stated, name) for name in fields}), recalled

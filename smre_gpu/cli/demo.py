@@ -27,15 +27,14 @@ def demo(
     import numpy as np
     import tifffile
 
-    from smre_gpu.batch.blur import MeasuredBlur
-    from smre_gpu.batch.recipe import Recipe
     from smre_gpu.cli.batches import run_batch
     from smre_gpu.io.files import replacing
     from smre_gpu.io.header import Header
+    from smre_gpu.io.recordings import load_psfs
     from smre_gpu.io.writing import save_image
-    from smre_gpu.model.settings import Settings
     from smre_gpu.psf import from_fwhm
     from smre_gpu.report.figures import side_by_side
+    from smre_gpu.request import Request
     from smre_gpu.simulate import simulate
 
     psf = from_fwhm((0.5, 0.08, 0.08), list(_SPACING.values()))
@@ -52,9 +51,9 @@ def demo(
             require_free([*inputs, picture], overwrite)
         for path, image in inputs.items():
             save_image(path, image, Header("ZYX", image.shape, _SPACING))
-        blurs = tuple(MeasuredBlur.load(output / "psf.tif"))
-    recipe = Recipe(Settings(), blurs, report=True, overwrite=overwrite)
-    run_batch([str(output / "raw.tif")], restored, recipe, quiet)
+        blurs = tuple(load_psfs(output / "psf.tif"))
+    request = Request(psf=blurs, report=True, overwrite=overwrite)
+    run_batch([str(output / "raw.tif")], restored, request, quiet)
     with refusing(FAILED), replacing(picture) as partial:
         images = {"raw": scene.raw, "restored": tifffile.imread(restored), "truth": scene.truth}
         planes = {name: image[len(image) // 2] for name, image in images.items()}

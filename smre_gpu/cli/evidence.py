@@ -5,6 +5,7 @@ from typing import Annotated
 
 from typer import Argument, Option
 
+from smre_gpu import defaults
 from smre_gpu.cli import options as shared
 from smre_gpu.cli.messages import (
     FAILED,
@@ -24,17 +25,19 @@ def evidence(
     ],
     confidence: Annotated[
         float, Option(help="The chance that nothing is marked where nothing is.")
-    ] = 0.9,
+    ] = defaults.CONFIDENCE,
     pixel_size: shared.PixelSize = None,
     axes: shared.Axes = None,
     series: shared.SeriesChoice = None,
     channels: shared.Channels = None,
-    noise: shared.NoiseName = "auto",
+    crop: shared.Crop = None,
+    time: shared.Time = None,
+    noise: shared.NoiseName = defaults.NOISE,
     gain: shared.Gain = None,
     offset: shared.Offset = None,
     sigma: shared.Sigma = None,
     spacing: shared.Spacing = None,
-    device: shared.Device = "auto",
+    device: shared.Device = defaults.DEVICE,
     overwrite: shared.Overwrite = False,
     quiet: shared.Quiet = False,
 ) -> None:
@@ -48,14 +51,14 @@ def evidence(
     """
     options, notes = dict(locals()), Notes(quiet)
     from smre_gpu.batch.proving import prove_file
-    from smre_gpu.cli.parsing import recipe_from
+    from smre_gpu.cli.parsing import request_from
 
-    recipe = recipe_from(options)
+    request = request_from(options)
     with refusing(WRONG_USAGE):
         require_tiff_name(output)
         require_free([output], overwrite, [raw])
     with refusing(FAILED):
-        for label, found, share in prove_file(raw, recipe, output):
+        for label, found, share in prove_file(raw, request, output):
             for note in found.notes:
                 notes.tell(note, label)
             if not quiet:

@@ -11,8 +11,8 @@ from smre_gpu.cli.messages import FAILED, WRONG_USAGE, complain, print_table, re
 from smre_gpu.errors import Caution, InputError
 
 if TYPE_CHECKING:
-    from smre_gpu.io.reading import Overrides
-    from smre_gpu.io.series import Series
+    from smre_gpu.recording import Recording
+    from smre_gpu.request import Request
 
 _COLUMNS = "axes", "voxel size", "noise", "note"
 _MOST_CHANNELS = 16
@@ -33,10 +33,10 @@ def info(
       smre info experiment/
     """
     from smre_gpu.batch.inputs import expand, why_empty
-    from smre_gpu.cli.parsing import overrides_from
+    from smre_gpu.request import Request
 
     with refusing(WRONG_USAGE):
-        overrides = overrides_from({"pixel_size": pixel_size, "axes": axes})
+        request = Request.from_keywords(pixel_size=pixel_size, axes=axes)
         found = {
             text: [path for path, _ in expand(text, lambda _: False, results=True)] for text in file
         }
@@ -44,12 +44,12 @@ def info(
     for text in (missing := [text for text in found if not found[text]]):
         complain("error", f"{text}: {why_empty(text)}")
     if len(paths) == 1:
-        _in_full(paths[0], overrides)
-    if (len(paths) > 1 and not _as_table(paths, overrides)) or missing:
+        _in_full(paths[0], request)
+    if (len(paths) > 1 and not _as_table(paths, request)) or missing:
         raise typer.Exit(FAILED)
 
 
-def _as_table(paths: list[Path], overrides: "Overrides") -> bool:
+def _as_table(paths: list[Path], request: "Request") -> bool:
     """Returns whether every file could be read."""
     from smre_gpu.io.reading import open_images
 
@@ -57,7 +57,7 @@ def _as_table(paths: list[Path], overrides: "Overrides") -> bool:
     with refusing(FAILED):
         for path in paths:
             try:
-                with open_images(path, overrides) as contents:
+                with open_images(path, request) as contents:
                     for number, series in enumerate(contents.series):
                         facts = _facts(series, brief=True)
                         cells = (
@@ -72,10 +72,10 @@ def _as_table(paths: list[Path], overrides: "Overrides") -> bool:
     return readable
 
 
-def _in_full(file: Path, overrides: "Overrides") -> None:
+def _in_full(file: Path, request: "Request") -> None:
     from smre_gpu.io.reading import open_images
 
-    with refusing(FAILED, file), open_images(file, overrides) as contents:
+    with refusing(FAILED, file), open_images(file, request) as contents:
         say(file)
         for number, series in enumerate(contents.series):
             say(f"series {number}" + (f": {series.name}" if series.name else ""))
@@ -85,7 +85,7 @@ def _in_full(file: Path, overrides: "Overrides") -> None:
             say(line)
 
 
-def _facts(series: "Series", brief: bool = False) -> list[tuple[str, str]]:
+def _facts(series: "Recording", brief: bool = False) -> list[tuple[str, str]]:
     sizes = (
         f"{axis.lower()} "
         + (f"{1000 * series.spacing[axis]:.5g} nm" if axis in series.spacing else "unknown")
@@ -113,10 +113,10 @@ def _facts(series: "Series", brief: bool = False) -> list[tuple[str, str]]:
     return facts + [("note", note) for note in notes]
 
 
-def _noise(series: "Series", channel: int, brief: bool) -> str:
-    from smre_gpu.calibration.noise import settle_noise
+def _noise(series: "Recording", channel: int, brief: bool) -> str:
+    from smre_gpu.calibration.noise.finding import settle_noise
     from smre_gpu.calibration.sampling import survey
-    from smre_gpu.model.settings import Settings
+    from smre_gpu.settings import Settings
     from smre_gpu.tiling.images import images_in
     from smre_gpu.tiling.layout import Layout
 

@@ -5,6 +5,8 @@ from typing import Annotated
 
 from typer import Option
 
+from smre_gpu import defaults
+
 PsfFiles = Annotated[
     list[Path] | None,
     Option("--psf", metavar="FILE", help="A PSF image. Repeat it for one per channel."),
@@ -38,6 +40,13 @@ Channels = Annotated[
     list[int] | None,
     Option("--channel", metavar="N", help="Only this channel, from 0. Repeatable."),
 ]
+Crop = Annotated[
+    str | None,
+    Option(metavar="y=A:B,x=A:B", help="Only this box, in pixels from 0 and without the end."),
+]
+Time = Annotated[
+    str | None, Option(metavar="A:B", help="Only these time points, from 0 and without the end.")
+]
 NoiseName = Annotated[str, Option("--noise", metavar="NAME", help="auto, poisson or gaussian.")]
 Gain = Annotated[float | None, Option(help="Poisson noise with this value per photon.")]
 Offset = Annotated[float | None, Option(help="Poisson noise with this value in the dark.")]
@@ -51,7 +60,7 @@ Background = Annotated[
         ),
     ),
 ]
-NO_BACKGROUND = ["0.0"]
+NO_BACKGROUND = [str(float(defaults.BACKGROUND))]
 Correct = Annotated[
     list[str] | None,
     Option(metavar="NAME,NAME...", help="Faults of the scan to undo: lines, drift, bleaching."),

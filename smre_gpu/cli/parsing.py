@@ -1,81 +1,53 @@
-"""From the text of options to a recipe."""
+"""From the text of options to a request."""
 
 import math
 import os
 from collections.abc import Callable
 from dataclasses import fields, replace
 from pathlib import Path
-from typing import Any, get_args
+from typing import Any
 
-from smre_gpu.batch.backgrounds import Background, BackgroundImage
-from smre_gpu.batch.blur import Blur, EstimatedBlur, MeasuredBlur, checked_profile, width_blur
-from smre_gpu.batch.recipe import OutputType, Recipe
+from smre_gpu import defaults
+from smre_gpu.blurs import Background, Blur, blur_from_text, checked_profile
 from smre_gpu.cli.messages import FAILED, WRONG_USAGE, refusing
 from smre_gpu.errors import InputError
-from smre_gpu.io.lengths import parse_lengths, plausible
-from smre_gpu.io.reading import Overrides
-from smre_gpu.model.settings import Settings
-from smre_gpu.statistics.noise import Gaussian, Poisson
-from smre_gpu.tiling.plan import parse_memory
+from smre_gpu.io.recordings import load_backgrounds, load_psfs
+from smre_gpu.noise import Gaussian, Poisson
+from smre_gpu.request import Request
 
 Options = dict[str, Any]
+_PARSED_HERE = "psf", "background", "noise", "correct", "windows", "threshold", "spacing"
 
 
-def recipe_from(options: Options, estimates_psf: bool = False) -> Recipe:
+def request_from(options: Options, estimates_psf: bool = False) -> Request:
     """`options` are a command's arguments by name; those that it lacks keep their defaults."""
     with refusing(WRONG_USAGE):
-        psf_files, widths = options.get("psf") or [], options.get("fwhm") or []
-        if psf_files and widths:
+        files, widths = options.get("psf") or [], options.get("fwhm") or []
+        if files and widths:
             raise InputError("give the PSF either as --psf FILE or as --fwhm, not both")
-        profile = checked_profile(options.get("profile", "mixed"))
-        if [str(name) for name in psf_files] == ["auto"] and not psf_files[0].exists():
-            psf_files = []
-        blurs: list[Blur] = [
-            EstimatedBlur(profile)
-            if text == "auto" and estimates_psf
-            else width_blur(text, profile)
-            for text in widths
-        ]
-        memory, output_type = options.get("memory"), options.get("output_type", "float32")
-        if output_type not in get_args(OutputType):
-            raise InputError(
-                f"--output-type takes {' or '.join(get_args(OutputType))}, not {output_type}"
-            )
+        if [str(name) for name in files] == ["auto"] and not files[0].exists():
+            files = []
+        if estimates_psf and not widths:
+            widths = ["auto"]
+        profile = checked_profile(options.get("profile", defaults.PROFILE))
+        blurs: list[Blur] = [blur_from_text(text, profile) for text in widths]
         levels = [_background(text) for text in options.get("background") or ["0"]]
-        recipe = Recipe(
-            _settings(options),
-            tuple(blurs or [EstimatedBlur(profile)] * estimates_psf),
-            overrides_from(options),
-            tuple(options.get("series") or ()),
-            tuple(options.get("channels") or ()),
-            None if memory is None else parse_memory(memory),
-            output_type=output_type,
-            names_regularizer=options.get("regularizer") is not None,
-            **{
-                name: options.get(name, False)
-                for name in ("report", "overwrite", "sequence", "redo")
-            },
-        )
+        request = Request.from_keywords(**_keywords(options))
     with refusing(FAILED):
-        measured = tuple(blur for path in psf_files for blur in MeasuredBlur.load(path))
-        backgrounds = (
-            BackgroundImage.load(level) if isinstance(level, Path) else [level] for level in levels
-        )
-        return replace(
-            recipe,
-            blurs=measured or recipe.blurs,
-            backgrounds=tuple(b for some in backgrounds for b in some),
-        )
+        measured = [blur for path in files for blur in load_psfs(path)]
+        backgrounds: list[Background] = []
+        for level in levels:
+            backgrounds += load_backgrounds(level) if isinstance(level, Path) else [level]
+    return replace(request, psf=tuple(measured or blurs), background=tuple(backgrounds))
 
 
-def overrides_from(options: Options) -> Overrides:
-    text, axes = options.get("pixel_size"), options.get("axes")
-    sizes = () if text is None else parse_lengths(text, "--pixel-size")
-    if any(size.in_pixels or not plausible(size.value) for size in sizes):
-        raise InputError(f"--pixel-size needs a likely length, such as 20nm, not {text}")
-    return Overrides(
-        axes and axes.upper(), tuple(size.value for size in sizes), bool(options.get("series"))
-    )
+def _keywords(options: Options) -> Options:
+    names = {*(field.name for field in fields(Request)), "crop", "time"} - {*_PARSED_HERE}
+    given = {name: options[name] for name in names & set(options)}
+    for name, kind in (("windows", int), ("threshold", float), ("spacing", float)):
+        given[name] = _numbers(name, options.get(name), kind)
+    faults = [name.strip() for text in options.get("correct") or () for name in text.split(",")]
+    return given | {"correct": faults, "noise": _noise(options)}
 
 
 def _background(text: str) -> Background | Path:
@@ -94,16 +66,6 @@ def _background(text: str) -> Background | Path:
     return Path(text)
 
 
-def _settings(options: Options) -> Settings:
-    given = {field.name: options[field.name] for field in fields(Settings) if field.name in options}
-    for name, kind in (("windows", int), ("threshold", float), ("spacing", float)):
-        given[name] = _numbers(name, given.get(name), kind)
-    given["correct"] = [
-        name.strip() for text in options.get("correct") or () for name in text.split(",")
-    ]
-    return Settings.from_keywords(**given | {"noise": _noise(options), "background": 0.0})
-
-
 def _numbers(name: str, text: str | None, kind: Callable[[str], float]) -> list[float] | None:
     try:
         return None if text is None else [kind(part) for part in text.split(",")]
@@ -112,7 +74,7 @@ def _numbers(name: str, text: str | None, kind: Callable[[str], float]) -> list[
 
 
 def _noise(options: Options) -> object:
-    name, sigma = options.get("noise", "auto").lower(), options.get("sigma")
+    name, sigma = options.get("noise", defaults.NOISE).lower(), options.get("sigma")
     counting = {key: options[key] for key in ("gain", "offset") if options.get(key) is not None}
     if counting and sigma is None and name in ("auto", "poisson"):
         return Poisson(**counting)

@@ -104,11 +104,12 @@ def _warn_of_unused(context: Context, sted: bool, from_file: bool, shaped: bool)
 def _computed(options: dict[str, Any]) -> tuple[Any, Spacing]:
     from dataclasses import fields
 
-    from smre_gpu.batch.blur import width_blur
-    from smre_gpu.cli.parsing import overrides_from
+    from smre_gpu.blurs import width_blur
     from smre_gpu.psf import StedOptics, from_optics
+    from smre_gpu.psf.requested import psf_of_widths
+    from smre_gpu.request import Request
 
-    sizes = overrides_from(options).pixel_size
+    sizes = Request.from_keywords(pixel_size=options["pixel_size"]).pixel_size
     spacing = {axis: size for axes, size in zip(("YX", "Z"), sizes, strict=False) for axis in axes}
     if options["sted"]:
         if not sizes:
@@ -124,14 +125,14 @@ def _computed(options: dict[str, Any]) -> tuple[Any, Spacing]:
         Notes(False).tell(
             Caution("the second --pixel-size was not used, since --fwhm has no axial width")
         )
-    return blur.fit("ZYX"[2 - len(blur.widths) :], spacing)[0], spacing
+    return psf_of_widths(blur, "ZYX"[2 - len(blur.widths) :], spacing), spacing
 
 
 def _from_file(path: Path, options: dict[str, Any]) -> tuple[Any, Spacing]:
-    from smre_gpu.cli.parsing import overrides_from
+    from smre_gpu.cli.parsing import request_from
     from smre_gpu.io.reading import only_series, open_images
 
-    with open_images(path, overrides_from(options)) as contents:
+    with open_images(path, request_from(options)) as contents:
         series = only_series(contents.series, options["series"] or ())
         channel, count = options["channel"], series.count("C")
         if (channel is None and count > 1) or not 0 <= (channel or 0) < count:
@@ -152,12 +153,13 @@ def _of_beads(series: Any, channel: int, options: dict[str, Any]) -> Any:
 
 def _of_specimen(series: Any, channel: int, options: dict[str, Any]) -> Any:
     """The PSF that `smre deconvolve` would estimate, on the axes of a PSF file."""
-    from smre_gpu.batch.tasks import plan_series
-    from smre_gpu.cli.parsing import recipe_from
+    from smre_gpu.cli.parsing import request_from
     from smre_gpu.psf import from_fwhm
-    from smre_gpu.report.outcome import Estimate
+    from smre_gpu.restore.channel import Channel
+    from smre_gpu.restore.outcome import Estimate
+    from smre_gpu.restore.planning import make_plan
 
-    plan = plan_series(series, channel, recipe_from(options, estimates_psf=True))
+    plan = make_plan(Channel.of(series, channel, request_from(options, estimates_psf=True)))
     for note in plan.calibration.notes:
         Notes(quiet=True).tell(note, options["from_image"])
     widths = plan.layout.outer_widths(plan.calibration.fwhm or ())

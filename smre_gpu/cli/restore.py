@@ -6,6 +6,7 @@ from typing import Annotated, Any
 
 from typer import Argument, Context, Option
 
+from smre_gpu import defaults
 from smre_gpu.cli import options as shared
 from smre_gpu.cli.given import warn_unused
 
@@ -19,7 +20,7 @@ def deconvolve(
     ],
     psf: shared.PsfFiles = None,
     fwhm: shared.Fwhm = None,
-    profile: shared.Profile = "mixed",
+    profile: shared.Profile = defaults.PROFILE,
     report: Annotated[
         bool, Option("--report", help="Write a viewer, as one HTML page, beside each result.")
     ] = False,
@@ -27,6 +28,8 @@ def deconvolve(
     axes: shared.Axes = None,
     series: shared.SeriesChoice = None,
     channels: shared.Channels = None,
+    crop: shared.Crop = None,
+    time: shared.Time = None,
     sequence: Annotated[
         bool,
         Option(
@@ -35,10 +38,10 @@ def deconvolve(
     ] = False,
     output_type: Annotated[
         str, Option(metavar="NAME", help="float32, or uint16 with a recorded scale.")
-    ] = "float32",
+    ] = defaults.OUTPUT_TYPE,
     estimate: Annotated[
         str, Option(metavar="NAME", help="sharp: the best picture. conservative: the plainest.")
-    ] = "sharp",
+    ] = defaults.ESTIMATE,
     regularizer: Annotated[
         str | None,
         Option(
@@ -48,24 +51,26 @@ def deconvolve(
     strength: Annotated[
         float | None, Option(help="How much to smooth; chosen from the data by default.")
     ] = None,
-    noise: shared.NoiseName = "auto",
+    noise: shared.NoiseName = defaults.NOISE,
     gain: shared.Gain = None,
     offset: shared.Offset = None,
     sigma: shared.Sigma = None,
     background: shared.Background = shared.NO_BACKGROUND,
     correct: shared.Correct = None,
-    confidence: shared.Confidence = 0.9,
+    confidence: shared.Confidence = defaults.CONFIDENCE,
     windows: shared.Windows = None,
     threshold: shared.Threshold = None,
-    nonnegative: Annotated[bool, Option(help="Whether the specimen must be at least zero.")] = True,
-    boundary: shared.Boundary = "open",
+    nonnegative: Annotated[
+        bool, Option(help="Whether the specimen must be at least zero.")
+    ] = defaults.NONNEGATIVE,
+    boundary: shared.Boundary = defaults.BOUNDARY,
     spacing: shared.Spacing = None,
-    solver: Annotated[str, Option(metavar="NAME", help="admm or papc.")] = "admm",
-    device: shared.Device = "auto",
+    solver: Annotated[str, Option(metavar="NAME", help="admm or papc.")] = defaults.SOLVER,
+    device: shared.Device = defaults.DEVICE,
     dtype: Annotated[
         str, Option(metavar="NAME", help="float32 or float64, while solving.")
-    ] = "float32",
-    tol: shared.Tol = 1e-2,
+    ] = defaults.DTYPE,
+    tol: shared.Tol = defaults.TOL,
     max_iter: Annotated[int | None, Option(help="Stop after this many iterations.")] = None,
     memory: shared.Memory = None,
     workers: Annotated[
@@ -116,12 +121,12 @@ denoise.__annotations__ = {parameter.name: parameter.annotation for parameter in
 
 def _run(options: dict[str, Any], blurred: bool) -> None:
     from smre_gpu.cli.batches import Where, run_batch
-    from smre_gpu.cli.parsing import recipe_from
+    from smre_gpu.cli.parsing import request_from
 
-    recipe = recipe_from(options, estimates_psf=blurred)
-    if options.get("psf") and recipe.files:
+    request = request_from(options, estimates_psf=blurred)
+    if options.get("psf") and request.files:
         warn_unused(options["context"], ["profile"], "--psf gives the shape")
     if options["scheduler"] is None:
         warn_unused(options["context"], ["wait"], "there is no --scheduler")
     where = Where(options["workers"], options["scheduler"], options["wait"])
-    run_batch(options["inputs"], options["output"], recipe, options["quiet"], where)
+    run_batch(options["inputs"], options["output"], request, options["quiet"], where)

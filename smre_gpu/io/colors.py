@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from smre_gpu.errors import InputError
-from smre_gpu.io.series import Series
+from smre_gpu.recording import Recording
 
 _NAMED = {
     "red": 0xFF0000,
@@ -28,7 +28,7 @@ def hex_color(text: object) -> int | None:
     return match and int(match[1], 16)
 
 
-def resolve_samples(entry: Series) -> Series:
+def resolve_samples(entry: Recording) -> Recording:
     """One channel where only one plane is live or all are equal, and otherwise one per sample."""
     position = entry.axes.find("S")
     if position < 0:
@@ -41,7 +41,10 @@ def resolve_samples(entry: Series) -> Series:
     if colors is None:
         return channels
     if samples == 4 and np.ptp(colors[:, 3]) == 0:  # an alpha plane
-        colors, channels = colors[:, :3], replace(channels, shape=_shorter(entry, position))
+        colors, channels = (
+            colors[:, :3],
+            channels.reading(entry.image.reader, _shorter(entry, position)),
+        )
     live = np.flatnonzero(colors.any(axis=0))
     if np.all(colors[:, live] == colors[:, live[:1]]):
         single = entry.fixed(position, int(live[0]) if len(live) else 0)
@@ -58,12 +61,12 @@ def resolve_samples(entry: Series) -> Series:
     return channels
 
 
-def _shorter(entry: Series, position: int) -> tuple[int, ...]:
+def _shorter(entry: Recording, position: int) -> tuple[int, ...]:
     return (*entry.shape[:position], 3, *entry.shape[position + 1 :])
 
 
 def _colors(
-    entry: Series, position: int
+    entry: Recording, position: int
 ) -> np.ndarray[tuple[int, ...], np.dtype[np.generic]] | None:
     """The distinct colours, or `None` as soon as they must be separate channels."""
     samples = entry.shape[position]
@@ -74,7 +77,7 @@ def _colors(
             slice(0, n) if w else slice(k, k + 1)
             for w, n, k in zip(whole, entry.shape, index, strict=True)
         )
-        pixels = np.moveaxis(entry.reader(tuple(box)), position, -1).reshape(-1, samples)
+        pixels = np.moveaxis(entry.image.reader(tuple(box)), position, -1).reshape(-1, samples)
         rows = np.ascontiguousarray(np.concatenate([colors, pixels]))
         packed = np.unique(rows.view(f"V{rows[0].nbytes}"))
         colors = packed.view(entry.dtype).reshape(-1, samples)

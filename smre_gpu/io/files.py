@@ -11,6 +11,12 @@ from pathlib import Path
 import psutil
 
 
+def states_of(paths: Sequence[Path]) -> tuple[tuple[int, int] | None, ...]:
+    """Each file's size and when it was last written; `None` for one that is gone."""
+    found = (path.stat() if path.exists() else None for path in paths)
+    return tuple(state and (state.st_size, state.st_mtime_ns) for state in found)
+
+
 def _hidden(path: Path, purpose: str) -> Path:
     return path.with_name(f".{path.name[:120]}.{purpose}")
 

@@ -4,8 +4,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import TypeVar
 
-from smre_gpu.backend.arrays import Shape
-from smre_gpu.io.series import Series
+from smre_gpu.arrays import Shape
+from smre_gpu.recording import Recording
 
 IMAGEJ_AXES = "TZCYX"
 
@@ -14,7 +14,7 @@ Item = TypeVar("Item")
 
 @dataclass(frozen=True)
 class Header:
-    """`axes` ends in YX. The other fields are those of a `Series`."""
+    """`axes` ends in YX. The other fields are those of a `Recording`."""
 
     axes: str
     shape: Shape
@@ -27,7 +27,7 @@ class Header:
     """For 16-bit output, each channel's offset and step: a value is `offset + step * stored`."""
 
     @classmethod
-    def like(cls, series: Series, channels: Sequence[int]) -> "Header":
+    def like(cls, series: Recording, channels: Sequence[int]) -> "Header":
         """A TIFF's planes are YX, so other scans (such as xz) are put in ImageJ's order."""
         axes = series.axes
         if not axes.endswith("YX"):

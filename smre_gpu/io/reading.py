@@ -2,19 +2,21 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
 import numpy as np
 
 from smre_gpu import limits
-from smre_gpu.backend.arrays import Array, Box
+from smre_gpu.arrays import Array, Box
 from smre_gpu.errors import InputError
 from smre_gpu.io.colors import resolve_samples
+from smre_gpu.io.entries import Contents, images_in
 from smre_gpu.io.formats import czi, ics, lif, nd2, obf, tiff, zarr
 from smre_gpu.io.sequences import Source, joined
-from smre_gpu.io.series import AXES, Contents, Reader, Series, images_in
+from smre_gpu.recording import Reader, Recording
+from smre_gpu.request import Request
 
 TIFF_SUFFIXES = (".tif", ".tiff")
 _FORMATS = {
@@ -34,26 +36,13 @@ SUFFIXES = tuple(suffix for suffix in _FORMATS if suffix != ".ids")
 _UNLABELLED = "QI"
 
 
-@dataclass(frozen=True)
-class Overrides:
-    """What the user knows better than the file."""
-
-    axes: str | None = None
-    pixel_size: tuple[float, ...] = ()
-    """Lateral and, if given, axial, in micrometres."""
-    by_series: bool = False
-    """Whether series are asked for, so that planes stored as series stay apart."""
-
-    def __post_init__(self) -> None:
-        axes = self.axes
-        if axes is not None and not (set(axes) <= set(AXES) and len(set(axes)) == len(axes) > 1):
-            raise InputError(f"--axes {axes} must use each of the letters {AXES} at most once")
-
-
 @contextmanager
-def open_images(source: Path | Source, overrides: Overrides | None = None) -> Iterator[Contents]:
-    """The images of a file or a sequence, which can be read until the block ends."""
-    overrides = overrides or Overrides()
+def open_images(source: Path | Source, request: Request | None = None) -> Iterator[Contents]:
+    """The images of a file or a sequence, which can be read until the block ends.
+
+    A request may know their axes or voxel size better than the file does.
+    """
+    request = request or Request()
     path = source if isinstance(source, Path) else source.files[0]
     name, read = _FORMATS.get(path.suffix.lower(), _FORMATS[".tif"])
     with ExitStack() as stack:
@@ -66,7 +55,7 @@ def open_images(source: Path | Source, overrides: Overrides | None = None) -> It
                 contents = read(path, stack)
             entries = (
                 [_stacked(contents.series)]
-                if contents.planes_apart and not overrides.by_series
+                if contents.planes_apart and not request.series
                 else contents.series
             )
             limits.require_series_within(len(entries))
@@ -74,15 +63,15 @@ def open_images(source: Path | Source, overrides: Overrides | None = None) -> It
             for entry in sorted(entries, key=lambda entry: entry.appended):
                 _add_images(
                     contents,
-                    replace(entry, reader=partial(_read_explained, name, entry.reader)),
-                    overrides,
+                    entry.reading(partial(_read_explained, name, entry.image.reader)),
+                    request,
                 )
         if not contents.series:
             raise InputError("; ".join(["it holds no image", *contents.passed_over]))
         yield contents
 
 
-def pick_series(series: Sequence[Series], wanted: Sequence[str]) -> list[int]:
+def pick_series(series: Sequence[Recording], wanted: Sequence[str]) -> list[int]:
     """The numbers of the series that are asked for by number, by name or by a part of a name."""
     picked = []
     for text in wanted:
@@ -105,42 +94,42 @@ def pick_series(series: Sequence[Series], wanted: Sequence[str]) -> list[int]:
     )
 
 
-def only_series(series: Sequence[Series], wanted: Sequence[str] = ()) -> Series:
+def only_series(series: Sequence[Recording], wanted: Sequence[str] = ()) -> Recording:
     first, *others = pick_series(series, wanted) or [0]
     if others:
         raise InputError(f"it holds several images; pick one with --series: {list_series(series)}")
     return series[first]
 
 
-def list_series(series: Sequence[Series]) -> str:
+def list_series(series: Sequence[Recording]) -> str:
     return ", ".join(
         f"{k} ({entry.name})" if entry.name else str(k) for k, entry in enumerate(series)
     )
 
 
-def passed_over(entry: Series, reason: str) -> str:
+def passed_over(entry: Recording, reason: str) -> str:
     """A line for the user, which is a caution if the reason is."""
     return type(reason)(f"{entry.name or 'an entry'} was passed over: {reason}")
 
 
-def _stacked(planes: list[Series]) -> Series:
+def _stacked(planes: list[Recording]) -> Recording:
     def read(box: Box) -> Array:
-        return np.stack([plane.reader(box[1:]) for plane in planes[box[0]]])
+        return np.stack([plane.image.reader(box[1:]) for plane in planes[box[0]]])
 
-    return replace(planes[0], axes="QYX", shape=(len(planes), *planes[0].shape), reader=read)
+    return planes[0].reading(read, (len(planes), *planes[0].shape), axes="QYX")
 
 
-def _add_images(contents: Contents, entry: Series, overrides: Overrides) -> None:
+def _add_images(contents: Contents, entry: Recording, request: Request) -> None:
     if 0 not in entry.shape:
-        entry = resolve_samples(_labelled(entry, overrides.axes))
-    images = images_in(_resized(entry, overrides.pixel_size))
+        entry = resolve_samples(_labelled(entry, request.axes))
+    images = images_in(entry.resized(request.pixel_size))
     if isinstance(images, str):
         contents.passed_over.append(passed_over(entry, images))
     else:
         contents.series += images
 
 
-def _labelled(entry: Series, axes: str | None) -> Series:
+def _labelled(entry: Recording, axes: str | None) -> Recording:
     if axes is None or len(axes) != len(entry.axes):
         for position in reversed(range(len(entry.axes))):
             if entry.shape[position] == 1 and entry.axes[position] not in "YX":
@@ -158,13 +147,6 @@ def _labelled(entry: Series, axes: str | None) -> Series:
             "the pages have no axis label and were taken as z; --axes overrides this"
         )
     return entry
-
-
-def _resized(entry: Series, pixel_size: tuple[float, ...]) -> Series:
-    given = {
-        axis: size for axes, size in zip(("YX", "Z"), pixel_size, strict=False) for axis in axes
-    }
-    return replace(entry, spacing={**entry.spacing, **given})
 
 
 def _read_explained(name: str, reader: Reader, box: Box) -> Array:

@@ -1,32 +1,18 @@
-"""`read`: any supported file as arrays."""
+"""`read`: any supported file as arrays. Also the files that hold a PSF or a background."""
 
 import os
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import replace
 from pathlib import Path
 
-from smre_gpu.backend.arrays import Array
+import numpy as np
+
+from smre_gpu.blurs import BackgroundImage, MeasuredBlur
 from smre_gpu.errors import InputError
-from smre_gpu.io.reading import open_images, pick_series
-from smre_gpu.io.series import AXES
-
-
-@dataclass(frozen=True, eq=False)
-class Recording:
-    """One image of a file."""
-
-    name: str
-    image: Array = field(repr=False)
-    axes: str
-    """Those of TCZYX that it has, in that order."""
-    spacing: Mapping[str, float]
-    """In micrometres, for those of Z, Y and X where the file gives it."""
-    interval: float | None
-    """Seconds between time points."""
-    channel_names: tuple[str, ...]
-    colors: tuple[int | None, ...]
-    """As 0xRRGGBB. Both are empty where the file has none."""
-    notes: tuple[str, ...]
+from smre_gpu.io.files import states_of
+from smre_gpu.io.naming import numbered_as
+from smre_gpu.io.reading import only_series, open_images, pick_series
+from smre_gpu.psf.measured import conditioned
+from smre_gpu.recording import AXES, Origin, Recording, whole_box
 
 
 def read(path: str | os.PathLike[str]) -> list[Recording]:
@@ -35,23 +21,57 @@ def read(path: str | os.PathLike[str]) -> list[Recording]:
         raise InputError(f"path must name a file, not {path!r}")
     recordings = []
     with open_images(Path(path)) as contents:
-        for series in (contents.series[k] for k in pick_series(contents.series, ())):
-            axes = "".join(axis for axis in AXES if axis in series.axes)
-            image = series.reader(tuple(slice(0, n) for n in series.shape)).transpose(
-                [series.axes.index(a) for a in axes]
+        files = tuple(file.absolute() for file in contents.files)
+        for number in pick_series(contents.series, ()):
+            stored = contents.series[number]
+            ordered = stored.in_order("".join(axis for axis in AXES if axis in stored.axes))
+            channels = stored.count("C")
+            recording = replace(
+                ordered,
+                image=ordered.image[whole_box(ordered.shape)],
+                channel_names=stored.channel_names if len(stored.channel_names) == channels else (),
+                colors=stored.colors if len(stored.colors) == channels else (),
             )
-            names = series.channel_names * (len(series.channel_names) == series.count("C"))
-            colors = series.colors * (len(series.colors) == series.count("C"))
-            recordings.append(
-                Recording(
-                    series.name,
-                    image,
-                    axes,
-                    series.spacing,
-                    series.interval,
-                    names,
-                    colors,
-                    series.notes,
-                )
+            origin = Origin(
+                files[0],
+                files,
+                number,
+                numbered_as(contents.series, number),
+                stored.axes,
+                recording.fingerprint(),
+                states_of(files),
             )
+            recordings.append(replace(recording, origin=origin))
     return recordings
+
+
+def load_psfs(path: Path) -> list[MeasuredBlur]:
+    """One for each channel of the file."""
+    try:
+        with open_images(path) as contents:
+            image = only_series(contents.series)
+            if image.count("T") > 1:
+                raise InputError("a PSF cannot be a time series; average it first")
+            found = [conditioned(image.volume(0, c)) for c in range(image.count("C"))]
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from error
+    return [
+        MeasuredBlur(psf, path, image.space, image.spacing, tuple(notes)) for psf, notes in found
+    ]
+
+
+def load_backgrounds(path: Path) -> list[BackgroundImage]:
+    """One for each channel of the file, averaged over its time points."""
+    try:
+        with open_images(path) as contents:
+            image = only_series(contents.series)
+            times = range(image.count("T"))
+            means = [
+                sum(image.volume(t, c).astype(float) for t in times) / len(times)
+                for c in range(image.count("C"))
+            ]
+        if not np.isfinite(means).all():
+            raise InputError("it holds NaN or infinite values")
+    except InputError as error:
+        raise InputError(f"--background {path}: {error}") from error
+    return [BackgroundImage(mean, path) for mean in means]

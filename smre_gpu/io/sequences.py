@@ -10,9 +10,10 @@ from pathlib import Path
 
 import numpy as np
 
-from smre_gpu.backend.arrays import Array, Box
+from smre_gpu.arrays import Array, Box
 from smre_gpu.errors import InputError
-from smre_gpu.io.series import Contents, Series
+from smre_gpu.io.entries import Contents
+from smre_gpu.recording import Recording
 
 _NUMBER = re.compile(
     r"[-_ .]*(?<![a-z])(z|slice|plane|time|tp|t|frame|channel|ch|c)[-_ =]?(\d+)", re.IGNORECASE
@@ -93,10 +94,12 @@ def sequence_of(files: list[Path]) -> Source:
     )
 
 
-def joined(source: Source, open_file: Callable[[Path], AbstractContextManager[Contents]]) -> Series:
+def joined(
+    source: Source, open_file: Callable[[Path], AbstractContextManager[Contents]]
+) -> Recording:
     """Its files are opened one at a time, when their pixels are read."""
 
-    def only(contents: Contents, path: Path) -> Series:
+    def only(contents: Contents, path: Path) -> Recording:
         if len(contents.series) > 1 or set(source.axes) & set(contents.series[0].axes):
             raise InputError(
                 f"{path.name} is a stack or several images already, so it "
@@ -104,7 +107,7 @@ def joined(source: Source, open_file: Callable[[Path], AbstractContextManager[Co
             )
         return contents.series[0]
 
-    def head(path: Path) -> Series:
+    def head(path: Path) -> Recording:
         with open_file(path) as contents:
             return only(contents, path)
 
@@ -129,17 +132,16 @@ def joined(source: Source, open_file: Callable[[Path], AbstractContextManager[Co
                 raise InputError(
                     f"{path.name} differs from the rest of its sequence in size, type or voxel size"
                 )
-            return own.reader(box)
+            return own.image.reader(box)
 
     def read(box: Box) -> Array:
         parts = [read_file(path, box[split:]) for path in files[box[:split]].flat]
         return np.stack(parts).reshape([part.stop - part.start for part in box])
 
-    return replace(
-        first,
+    return first.reading(
+        read,
+        source.shape + first.shape,
         axes=source.axes + first.axes,
-        shape=source.shape + first.shape,
-        reader=read,
         channel_names=tuple(name for channel in channels for name in channel.channel_names),
         colors=tuple(color for channel in channels for color in channel.colors),
     ).noted(f"{len(source.files)} files were joined along {', '.join(source.axes.lower())}")

@@ -5,12 +5,13 @@ import math
 import tempfile
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-from smre_gpu.backend.arrays import Array, Box, Image, Shape
+from smre_gpu.arrays import Array, Box
 from smre_gpu.io.header import Header
-from smre_gpu.io.series import SPACE, Series
+from smre_gpu.recording import SPACE
 
 _LARGEST_STORED = 2**16 - 1
 
@@ -23,21 +24,21 @@ class Spool:
         folder.mkdir(parents=True, exist_ok=True)
         self._file = tempfile.TemporaryFile(dir=folder, prefix=".smre-")  # noqa: SIM115
         self._file.truncate(4 * math.prod(header.shape))
-        self._ranges = np.zeros((header.count("C"), 2))
 
     def close(self) -> None:
         self._file.close()
 
-    def put(self, time: int, channel: int, box: Box, values: Array) -> None:
+    def __setitem__(self, index: tuple[Any, ...], values: Array) -> None:
+        """As for an array over time, channel and `space`: two numbers and then slices."""
+        time, channel, box = index[0], index[1], index[2:]
         values = np.ascontiguousarray(values, np.float32)
-        low, high = self._ranges[channel]
-        self._ranges[channel] = min(low, values.min()), max(high, values.max())
         offsets = self._runs(time, channel, box)
         for offset, run in zip(offsets, values.reshape(len(offsets), -1), strict=True):
             self._file.seek(offset)
             self._file.write(run.data)
 
-    def get(self, time: int, channel: int, box: Box) -> Array:
+    def __getitem__(self, index: tuple[Any, ...]) -> Array:
+        time, channel, box = index[0], index[1], index[2:]
         values = np.empty([part.stop - part.start for part in box], np.float32)
         offsets = self._runs(time, channel, box)
         for offset, run in zip(offsets, values.reshape(len(offsets), -1), strict=True):
@@ -45,18 +46,14 @@ class Spool:
             run[:] = np.frombuffer(self._file.read(run.nbytes), np.float32)
         return values
 
-    def volumes(self, channel: int) -> list[Image]:
-        shape: Shape = (self.header.count("T"), *map(self.header.count, self._space))
-
-        def read(box: Box) -> Array:
-            return self.get(box[0].start, channel, box[1:])[None]
-
-        return Series("", "T" + self._space, shape, np.dtype(np.float32), read).volumes(0)
-
     def scales(self) -> tuple[tuple[float, float], ...]:
         """For each channel, the offset and the step with which 16 bits span all of its values."""
+        ranges = np.zeros((self.header.count("C"), 2))
+        for index, plane in zip(np.ndindex(*self.header.shape[:-2]), self.planes(), strict=True):
+            seen = ranges[dict(zip(self.header.axes, index, strict=False)).get("C", 0)]
+            seen[:] = min(seen[0], plane.min()), max(seen[1], plane.max())
         return tuple(
-            (float(low), float((high - low) / _LARGEST_STORED) or 1.0) for low, high in self._ranges
+            (float(low), float((high - low) / _LARGEST_STORED) or 1.0) for low, high in ranges
         )
 
     def planes(self, scales: tuple[tuple[float, float], ...] = ()) -> Iterator[Array]:

@@ -1,1 +1,1 @@
-"""The napari plugin. It calls only the public names of `smre_gpu`."""
+"""The napari plugin: a reader, and a widget that restores a layer."""

@@ -1,6 +1,7 @@
 """Opening the microscope makers' files as layers."""
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +11,8 @@ import smre_gpu
 
 Layer = tuple[Any, dict[str, Any], str]
 
+METADATA_KEY = "smre-gpu"
+"""Under it, a layer keeps what its file says and napari has no place for."""
 SUFFIXES = (".msr", ".obf", ".lif", ".czi", ".nd2", ".ics", ".ids")
 
 
@@ -44,9 +47,25 @@ def _layers(path: Path, recording: smre_gpu.Recording) -> Iterator[Layer]:
             "name": " ".join(filter(None, (path.stem, recording.name, own))),
             "scale": [recording.spacing.get(axis, 1.0) for axis in axes],
             "units": ["um" if axis in recording.spacing else "pixel" for axis in axes],
+            "translate": [
+                recording.position.get(axis, 0.0) if axis in recording.spacing else 0.0
+                for axis in axes
+            ],
+            "metadata": {METADATA_KEY: _described(recording, k, channel, axes)},
             "axis_labels": list(axes.lower()),
             "blending": "additive" if len(channels) > 1 else "translucent",
             "rgb": False,
         }
         color = recording.colors[k] if recording.colors else None
         yield channel, options | ({"colormap": f"#{color:06x}"} if color else {}), "image"
+
+
+def _described(
+    recording: smre_gpu.Recording, number: int, image: Any, axes: str
+) -> smre_gpu.Recording:
+    """One channel as a recording of its own."""
+    one = slice(number, number + 1)
+    names, colors = recording.channel_names[one], recording.colors[one]
+    return replace(
+        recording, image=image, axes=axes, channel_names=names, colors=colors, origin=None
+    )

@@ -8,7 +8,7 @@ import napari
 from qtpy import QtCore, QtWidgets
 
 import smre_gpu
-from smre_gpu.napari.work import Answer, Request, restore
+from smre_gpu.napari.work import Answer, recording_of, restore
 
 _POLL_MILLISECONDS = 50
 
@@ -18,12 +18,12 @@ class RestoreWidget(QtWidgets.QWidget):  # type: ignore[misc]
         super().__init__()
         self._viewer, self._cancelled, self._share = napari_viewer, threading.Event(), 0.0
         self._running: tuple[Any, Future[Answer]] | None = None
+        self._layers: list[Any] = []
+        self._offered_for: Any = None
         self.layer = QtWidgets.QComboBox()
         self.depth = QtWidgets.QCheckBox("The third-last axis is z")
         self.fwhm = QtWidgets.QLineEdit(placeholderText="estimated from the image")
-        self.fwhm.setToolTip(
-            "Lateral, or lateral and axial with a space between, in the units of the layer's scale"
-        )
+        self.fwhm.setToolTip("Such as 60nm, 3px, or 60nm,600nm for lateral and axial")
         self.button, self.bar = QtWidgets.QPushButton("Restore"), QtWidgets.QProgressBar()
         self.status = QtWidgets.QPlainTextEdit(readOnly=True)
         form = QtWidgets.QFormLayout(self)
@@ -42,6 +42,7 @@ class RestoreWidget(QtWidgets.QWidget):  # type: ignore[misc]
 
     def _list_layers(self, _: object = None) -> None:
         chosen, self._layers = self._chosen(), []
+        self.layer.blockSignals(True)
         self.layer.clear()
         self._layers = [
             k for k in self._viewer.layers if isinstance(k, napari.layers.Image) and not k.rgb
@@ -51,13 +52,19 @@ class RestoreWidget(QtWidgets.QWidget):  # type: ignore[misc]
             layer.events.name.connect(self._list_layers)
         if chosen in self._layers:
             self.layer.setCurrentIndex(self._layers.index(chosen))
+        self.layer.blockSignals(False)
+        self._offer_depth()
 
     def _chosen(self) -> Any:
         index = self.layer.currentIndex()
         return self._layers[index] if index >= 0 and self._layers else None
 
     def _offer_depth(self, _: object = None) -> None:
+        """The box is set anew only for another layer, so that the user's own choice stays."""
         layer = self._chosen()
+        if layer is not None and layer is self._offered_for:
+            return
+        self._offered_for = layer
         stacked = layer is not None and layer.ndim > 2
         self.depth.setEnabled(stacked)
         self.depth.setChecked(
@@ -68,23 +75,21 @@ class RestoreWidget(QtWidgets.QWidget):  # type: ignore[misc]
         if self._running is not None:
             self._cancelled.set()
             return
-        try:
-            layer, widths = self._chosen(), [float(part) for part in self.fwhm.text().split()]
-        except ValueError:
-            self.status.setPlainText(
-                "The PSF width takes one or two numbers with a decimal point, such as 0.06 0.5."
-            )
-            return
+        layer = self._chosen()
         if layer is None:
             self.status.setPlainText("Open an image first.")
             return
         data = layer.data[0] if layer.multiscale else layer.data
-        request = Request(
-            data, list(layer.scale), min(layer.ndim, 2 + self.depth.isChecked()), widths
-        )
+        scale, spatial = list(layer.scale), min(layer.ndim, 2 + self.depth.isChecked())
+        described = scale, layer.units, layer.axis_labels, spatial, dict(layer.metadata)
+        fwhm = self.fwhm.text()
+
+        def work() -> Answer:
+            return restore(recording_of(data, *described), scale, fwhm, self._note_progress)
+
         self._cancelled.clear()
         self._share, pool = 0.0, ThreadPoolExecutor(1, thread_name_prefix="smre-napari")
-        self._running = layer, pool.submit(restore, request, self._note_progress)
+        self._running = layer, pool.submit(work)
         pool.shutdown(wait=False)
         self.button.setText("Cancel")
         self.status.setPlainText("Restoring…")
@@ -112,15 +117,22 @@ class RestoreWidget(QtWidgets.QWidget):  # type: ignore[misc]
             self.status.setPlainText(
                 f"It could not be restored: {str(error) or 'there is too little memory'}."
             )
+        except Exception as error:
+            self.status.setPlainText(
+                f"Unexpected {type(error).__name__}: {error}. Please report this."
+            )
 
     def _show(self, layer: Any, answer: Answer) -> None:
         names = "scale", "translate", "rotate", "shear", "affine", "units", "axis_labels"
         placed = {name: getattr(layer, name) for name in names}
+        shape = (layer.data[0] if layer.multiscale else layer.data).shape
         looks = {"colormap": layer.colormap, "blending": layer.blending, "rgb": False}
-        self._viewer.add_image(answer.restored, name=f"{layer.name} restored", **looks, **placed)
+        self._viewer.add_image(
+            answer.restored.reshape(shape), name=f"{layer.name} restored", **looks, **placed
+        )
         colors = {None: "#ffc832", 0: "transparent"}
         marks = self._viewer.add_labels(
-            answer.evidence, name=f"{layer.name} evidence", colormap=colors, **placed
+            answer.evidence.reshape(shape), name=f"{layer.name} evidence", colormap=colors, **placed
         )
         marks.contour, marks.opacity = 1, 0.5
         self.status.setPlainText(answer.text)

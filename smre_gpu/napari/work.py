@@ -1,73 +1,105 @@
-"""What the button does to a layer's pixels, with no window involved."""
+"""What the button does to a layer, with no window involved."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 import smre_gpu
+from smre_gpu.lengths import micrometres_per
+from smre_gpu.napari.reader import METADATA_KEY
+from smre_gpu.recording import SPACE, Recording
+from smre_gpu.restore.outcome import Outcome
 
 _EVIDENCE_SHARE = 0.1
-"""Of the time."""
-
-
-@dataclass(frozen=True)
-class Request:
-    data: Any
-    scale: Sequence[float]
-    spatial: int
-    """How many of the last axes are space. The others are restored one by one, with one PSF."""
-    fwhm: Sequence[float] = ()
-    """Lateral and perhaps axial, in the units of `scale`; none to estimate them."""
+"""The share of the time that the evidence map takes."""
+_CHANNEL_LABELS = "c", "channel"
 
 
 @dataclass(frozen=True)
 class Answer:
     restored: Any
     evidence: Any
+    """Both have the layer's shape."""
     text: str
 
 
-def restore(request: Request, progress: Callable[[float], object]) -> Answer:
-    """An exception from `progress` ends it."""
-    shape, split = request.data.shape, request.data.ndim - request.spatial
-    spacing = [abs(float(step)) for step in request.scale[split:]]
-    restored, evidence = np.empty(shape, np.float32), np.empty(shape, np.uint8)
-    psf, results, indices = _psf(request.fwhm, spacing), [], list(np.ndindex(*shape[:split]))
-    for number, index in enumerate(indices):
-        image = np.asarray(request.data[index])
+def recording_of(
+    data: Any,
+    scale: Sequence[float],
+    units: Sequence[object],
+    labels: Sequence[object],
+    spatial: int,
+    metadata: Mapping[str, Any],
+) -> Recording:
+    """The last `spatial` axes are space. Of the others, all but channels count as time."""
+    leading, space = data.ndim - spatial, SPACE[-spatial:]
+    read = metadata.get(METADATA_KEY)
+    if isinstance(read, Recording) and len(read.space) == spatial:
+        space = read.space
+    sizes = zip(space, scale[leading:], units[leading:], strict=True)
+    spacing = {
+        axis: float(f"{abs(step) * factor:.6g}")
+        for axis, step, unit in sizes
+        if (factor := micrometres_per(unit))
+    }
+    shape, axes = data.shape[:leading], ["T"] * leading
+    for position, label in enumerate(labels[:leading]):
+        if str(label).lower() in _CHANNEL_LABELS and leading <= 2 and "C" not in axes:
+            axes[position] = "C"
+    if axes.count("T") > 1:
+        shape, axes = (math.prod(shape),), ["T"]
+    image = np.asarray(data).reshape(*shape, *data.shape[leading:])
+    known = read if isinstance(read, Recording) else Recording("", image, "")
+    return replace(known, image=image, axes="".join(axes) + space, spacing=spacing)
 
-        def report(share: float, number: int = number) -> None:
-            progress((number + (1 - _EVIDENCE_SHARE) * share) / len(indices))
 
-        result = smre_gpu.deconvolve(image, psf, spacing=spacing, progress=report)
-        restored[index], psf = result.image, result.psf
-        evidence[index] = (
-            result.validity != "void" and smre_gpu.evidence(image, spacing=spacing).map
-        )
-        results.append((result.consistent, result.diagnosis, result.warnings, result.fwhm))
-        progress((number + 1) / len(indices))
-    consistent, diagnoses, warnings, widths = zip(*results, strict=True)
-    problems = list(
-        dict.fromkeys([*(w for some in warnings for w in some), *map(str, filter(None, diagnoses))])
+def restore(
+    recording: Recording,
+    scale: Sequence[float],
+    fwhm: str,
+    progress: Callable[[float], object],
+) -> Answer:
+    """`fwhm` is as typed, and `scale` is the layer's. An exception from `progress` ends it."""
+    proportions = [abs(float(step)) for step in scale[-len(recording.space) :]]
+    widths = _widths(fwhm)
+    numbers = not isinstance(widths, str | None)
+    spacing = proportions if numbers or recording.voxel is None else None
+    result = smre_gpu.deconvolve(
+        recording,
+        fwhm=widths,
+        spacing=spacing,
+        progress=lambda share: progress((1 - _EVIDENCE_SHARE) * share),
     )
-    verdict = "matches" if all(consistent) else "in places does not match"
-    lines = [f"The result {verdict} the recorded light."]
-    if widths[0]:
-        sizes = (
-            f"{w * step:.3g} in {axis}"
-            for w, step, axis in zip(widths[0], spacing, "zyx"[-len(spacing) :], strict=True)
-        )
-        lines.append(f"Estimated PSF width: {', '.join(sizes)}.")
-    lines += [f"Warning: {problem}." for problem in problems]
-    return Answer(restored, evidence, "\n".join(lines))
+    evidence = np.zeros(recording.shape, np.uint8)
+    if result.validity != "void":
+        evidence = smre_gpu.evidence(recording, spacing=spacing).map
+    progress(1)
+    return Answer(result.image, evidence, _told(Outcome.of(result)))
 
 
-def _psf(fwhm: Sequence[float], spacing: list[float]) -> Any:
-    if not fwhm:
-        return "auto"
-    widths = [*fwhm[1:], fwhm[0], fwhm[0]]
-    if len(widths) > len(spacing):
-        raise smre_gpu.InputError("the layer has no z axis, so give one width")
-    return smre_gpu.psf.from_fwhm(widths, spacing[-len(widths) :])
+def _widths(text: str) -> str | list[float] | None:
+    """Numbers with no unit are in the units of the layer's scale."""
+    try:
+        return [float(part) for part in text.split()] or None
+    except ValueError:
+        return text
+
+
+def _told(outcome: Outcome) -> str:
+    lines = [outcome.judgement.sentence]
+    lines += [f"Estimated PSF width: {estimate.widths_text}." for estimate in outcome.estimates]
+    lines += [f"Warning: {_for_the_widget(warning)}." for warning in outcome.warnings]
+    lines += [f"Note: {_for_the_widget(note)}." for note in outcome.notes]
+    return "\n".join(lines)
+
+
+def _for_the_widget(text: str) -> str:
+    """Advice names the widget's own controls, where it has one for an option."""
+    return (
+        text.replace("--fwhm or --psf", "the PSF width")
+        .replace("leaving the PSF out", "leaving the PSF width empty")
+        .replace("--fwhm", "PSF width")
+    )

@@ -6,7 +6,7 @@ from numbers import Real
 
 import numpy as np
 
-from smre_gpu.backend.arrays import Array, Shape, namespace, norm
+from smre_gpu.arrays import Array, Shape, namespace, norm
 from smre_gpu.backend.devices import backend_of
 from smre_gpu.errors import InputError
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from smre_gpu.backend.arrays import Array, Shape, inner, norm
+from smre_gpu.arrays import Array, Shape, inner, norm
 from smre_gpu.backend.devices import backend_of
 from smre_gpu.errors import InputError
 from smre_gpu.operators.base import Operator

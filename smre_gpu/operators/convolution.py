@@ -1,18 +1,16 @@
 """Blur by FFT."""
 
 import math
-from typing import Literal
 
 import numpy as np
 import scipy.fft
 from numpy.typing import DTypeLike
 
-from smre_gpu.backend.arrays import Array, Box, Shape, namespace, to_host
+from smre_gpu.arrays import Array, Box, Shape, namespace, to_host
 from smre_gpu.backend.devices import backend_of
 from smre_gpu.errors import InputError
 from smre_gpu.operators.base import Operator
-
-Boundary = Literal["open", "periodic"]
+from smre_gpu.settings import Boundary
 
 
 def wrapped_kernel(kernel: Array, shape: Shape, dtype: DTypeLike) -> Array:

@@ -4,13 +4,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from smre_gpu.backend.arrays import Array, Shape, as_volumes, namespace, three_axes
+from smre_gpu.arrays import Array, Shape, as_volumes, namespace, three_axes
 from smre_gpu.backend.devices import backend_of
 from smre_gpu.backend.kernels import HUGE
 from smre_gpu.backend.stencil import Stencil
 from smre_gpu.errors import InputError
 from smre_gpu.operators.base import Operator
-from smre_gpu.operators.convolution import Boundary
+from smre_gpu.settings import Boundary
 
 
 class Differences(Operator):

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from smre_gpu.backend.arrays import Array, Shape, namespace, to_host
+from smre_gpu.arrays import Array, Shape, namespace, to_host
 from smre_gpu.backend.devices import like_input
 from smre_gpu.errors import InputError
 from smre_gpu.operators.base import Operator

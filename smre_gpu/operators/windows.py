@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from smre_gpu.backend.arrays import Array, Shape, as_volumes, namespace
+from smre_gpu.arrays import Array, Shape, as_volumes, namespace
 from smre_gpu.backend.devices import backend_of
 from smre_gpu.errors import InputError
 from smre_gpu.operators.base import Operator

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from smre_gpu.backend.arrays import Array, namespace
+from smre_gpu.arrays import Array, namespace
 from smre_gpu.errors import InputError
 
 

@@ -4,7 +4,7 @@ from typing import Literal
 
 import numpy as np
 
-from smre_gpu.backend.arrays import Array, namespace
+from smre_gpu.arrays import Array, namespace
 from smre_gpu.errors import InputError
 from smre_gpu.operators.convolution import Convolution
 from smre_gpu.operators.differences import Differences

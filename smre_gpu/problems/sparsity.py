@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from smre_gpu.backend.arrays import Array, namespace, norm
+from smre_gpu.arrays import Array, namespace, norm
 from smre_gpu.errors import InputError
 from smre_gpu.operators.base import Operator
 from smre_gpu.problems.arguments import finite_floats, require

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
 
-from smre_gpu.backend.arrays import Array, to_host
+from smre_gpu.arrays import Array, to_host
 from smre_gpu.errors import InputError
 
 Psf = NDArray[np.float64]

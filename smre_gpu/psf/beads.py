@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
 
-from smre_gpu.backend.arrays import Array, to_host
+from smre_gpu.arrays import Array, to_host
 from smre_gpu.errors import InputError
 from smre_gpu.psf.arrays import Psf, measure_fwhm, normalized
 from smre_gpu.psf.measured import without_noise_floor

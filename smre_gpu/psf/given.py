@@ -5,7 +5,7 @@ from numbers import Real
 
 import numpy as np
 
-from smre_gpu.backend.arrays import Array
+from smre_gpu.arrays import Array
 from smre_gpu.errors import Caution, InputError
 from smre_gpu.psf.arrays import Psf, measure_fwhm, normalized
 from smre_gpu.psf.measured import offset_of, unwrapped

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import ndimage
 
-from smre_gpu.backend.arrays import Array
+from smre_gpu.arrays import Array
 from smre_gpu.psf.arrays import Psf, normalized
 
 

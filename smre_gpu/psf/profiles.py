@@ -2,14 +2,12 @@
 
 import math
 from collections.abc import Sequence
-from typing import Literal
 
 import numpy as np
 
+from smre_gpu.blurs import Profile
 from smre_gpu.errors import InputError
 from smre_gpu.psf.arrays import Psf
-
-Profile = Literal["gaussian", "mixed", "lorentzian"]
 
 _LORENTZIAN_SHARE = {"gaussian": 0.0, "mixed": 0.5, "lorentzian": 1.0}
 _GAUSSIAN_SUPPORT = 1.75

@@ -132,4 +132,9 @@ def _detection(optics: StedOptics, radii: Psf, depths: Psf) -> Psf:
     points = np.outer(rings, np.exp(1j * np.pi * (np.arange(12) + 0.5) / 12)).ravel()
     distances = np.abs(radii[:, None] - points)
     focus = _focus(optics, optics.emission, wide, depths)
-    return np.array([np.interp(distances, wide, row).mean(axis=1) for row in focus])
+    # Linear interpolation and the mean over the pinhole make one matrix, which serves all depths.
+    below, share = np.divmod(distances / wide[1], 1)
+    weights, rows = np.zeros((len(radii), len(wide) + 1)), np.arange(len(radii))[:, None]
+    np.add.at(weights, (rows, below.astype(int)), 1 - share)
+    np.add.at(weights, (rows, below.astype(int) + 1), share)
+    return np.asarray(focus @ weights[:, :-1].T / len(points))

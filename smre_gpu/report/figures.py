@@ -7,26 +7,23 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from smre_gpu.backend.arrays import Array
+from smre_gpu.arrays import Array
 from smre_gpu.solvers.driver import Progress
 
 
-def side_by_side(images: dict[str, Array], sizes: Sequence[float]) -> Figure:
-    """Planes whose pixels have `sizes` in micrometres, each scaled to its brightest 0.1%."""
-    first = next(iter(images.values()))
+def side_by_side(images: dict[str, Array], steps: Sequence[float | None]) -> Figure:
+    """Planes whose pixels have `steps` in micrometres, each scaled to its brightest 0.1%."""
+    first, (sizes, unit) = next(iter(images.values())), _lengths(steps)
     figure = Figure((4.6 * len(images), 4.6 * _aspect(first, sizes) + 0.5), layout="constrained")
     for panel, (title, image) in zip(figure.subplots(1, len(images)), images.items(), strict=True):
         panel.set_title(title)
-        _show(panel, image, sizes, "µm", cmap="magma", vmax=np.percentile(image, 99.9))
+        _show(panel, image, sizes, unit, cmap="magma", vmax=np.percentile(image, 99.9))
     return figure
 
 
 def psf_views(psf: Array, steps: Sequence[float | None]) -> Figure:
-    """`steps` are in micrometres; if one is unknown, lengths are in pixels."""
-    sizes, unit = (
-        [step if step and all(steps) else 1.0 for step in steps],
-        "µm" if all(steps) else "px",
-    )
+    """`steps` are in micrometres."""
+    sizes, unit = _lengths(steps)
     centre = tuple(n // 2 for n in psf.shape)
     figure = Figure((9.2, 2.9), layout="constrained")
     *pictures, curves = figure.subplots(1, psf.ndim)
@@ -57,6 +54,12 @@ def convergence(history: Sequence[Progress], tol: float) -> Figure:
     panel.set(xlabel="iteration")
     panel.legend(frameon=False)
     return figure
+
+
+def _lengths(steps: Sequence[float | None]) -> tuple[list[float], str]:
+    """If one step is unknown, lengths are in pixels."""
+    known = [step for step in steps if step]
+    return (known, "µm") if len(known) == len(steps) else ([1.0] * len(steps), "px")
 
 
 def _aspect(image: Array, sizes: Sequence[float]) -> float:

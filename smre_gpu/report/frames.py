@@ -7,9 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from smre_gpu.backend.arrays import Array, Box, three_axes
-from smre_gpu.io.series import Series
-from smre_gpu.report.selection import Restored, Selection
+from smre_gpu.arrays import Array, Box, three_axes
+from smre_gpu.recording import whole_box
+from smre_gpu.report.selection import Selection
+from smre_gpu.restore.channel import Channel
+from smre_gpu.restore.provenance import Provenance, RestoredChannel
 from smre_gpu.restore.raw_data import Prover
 from smre_gpu.restore.verdict import Check
 
@@ -17,52 +19,27 @@ EVIDENCE, FAILED = 1, 2
 """The bits of the overlay."""
 
 
-def channel_frames(series: Series, restored: Restored, selection: Selection) -> dict[str, Any]:
+def channel_frames(provenance: Provenance, place: int, selection: Selection) -> dict[str, Any]:
     """The raw and restored pixels in 8 bits each, and the overlay, over time, z, y and x."""
-    volumes, box = restored.plan.alignment.applied(series.volumes(restored.channel)), selection.box
-    raw, result = (
-        np.stack([images[t][box] for t in selection.times])
-        for images in (volumes, restored.volumes)
-    )
+    restored, box, results = provenance.channels[place], selection.box, provenance.volumes(place)
+    plan, calibration = restored.plan, restored.plan.calibration
+    channel = Channel.of(provenance.recording, restored.number, provenance.request)
+    recorded = plan.alignment.applied(channel.volumes)
+    raw = np.stack([recorded[plan.times[step]][box] for step in selection.times])
+    result = np.stack([results[step][box] for step in selection.times])
     overlay = np.zeros(raw.shape, np.uint8)
-    calibration = restored.plan.calibration
-    spacing = (
-        tuple(series.spacing[a] for a in series.space)
-        if set(series.space) <= set(series.spacing)
-        else None
-    )
     if calibration.finding.validity != "void" and np.isfinite(raw).any():
-        prover = Prover(
-            list(raw),
-            replace(
-                calibration.settings,
-                noise=calibration.finding.noise,
-                spacing=spacing,
-                background=0.0,
-            ),
-        )
+        prover = Prover(list(raw), replace(channel.request, noise=calibration.finding.noise))
         for k in range(len(raw)):
-            prover.of(
-                k, _Marker(overlay[k], tuple(slice(0, n) for n in raw.shape[1:]), EVIDENCE, 0)
-            )
+            prover.of(k, _Marker(overlay[k], whole_box(raw.shape[1:]), EVIDENCE, 0))
     if failed := [
         (k, t) for k, t in enumerate(selection.times) if not restored.results[t].consistent
     ]:
-        settings = replace(
-            calibration.settings, spacing=None, background=restored.results[0].background
-        )
-        check = Check(
-            series.volumes(restored.channel),
-            restored.plan.psf,
-            restored.plan.alignment,
-            "Z" in series.space,
-            settings,
-        )
-        for k, time in failed:
-            check.of(
-                time, restored.volumes[time], False, _Marker(overlay[k], box, FAILED, settings.tol)
-            )
-            _mark_listed_windows(overlay[k], box, restored, time)
+        check = Check(replace(channel, blur=plan.psf, background=plan.background), plan.alignment)
+        for k, step in failed:
+            marker = _Marker(overlay[k], box, FAILED, calibration.settings.tol)
+            check.of(plan.times[step], results[step], False, marker)
+            _mark_listed_windows(overlay[k], box, restored, step)
     shape = [len(raw), *three_axes(raw.shape[1:], 1)]
     return {
         "shape": shape,
@@ -93,7 +70,7 @@ class _Marker:
             self._overlay[here] |= self._bit * (np.abs(part[there]) > self._least)
 
 
-def _mark_listed_windows(overlay: Array, shown: Box, restored: Restored, time: int) -> None:
+def _mark_listed_windows(overlay: Array, shown: Box, restored: RestoredChannel, time: int) -> None:
     """Near an edge a check is lenient, so the run's own worst windows are added."""
     separate = restored.plan.layout.separate
     for window in restored.results[time].failed_windows:

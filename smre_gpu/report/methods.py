@@ -3,13 +3,13 @@
 import numpy as np
 
 from smre_gpu import __version__
-from smre_gpu.io.series import Series
-from smre_gpu.model.regularizers import Learned
 from smre_gpu.psf.arrays import measure_fwhm
-from smre_gpu.report.selection import Restored
+from smre_gpu.recording import Recording
+from smre_gpu.regularizers import Learned
+from smre_gpu.restore.provenance import RestoredChannel
 
 
-def methods(series: Series, restored: Restored) -> str:
+def methods(series: Recording, restored: RestoredChannel) -> str:
     calibration, results = restored.plan.calibration, restored.results
     settings, first = calibration.settings, results[0]
     sentences = [
@@ -44,7 +44,7 @@ def methods(series: Series, restored: Restored) -> str:
     return " ".join(sentences)
 
 
-def _corrections(restored: Restored) -> list[str]:
+def _corrections(restored: RestoredChannel) -> list[str]:
     alignment, bleaching = restored.plan.alignment, restored.plan.bleaching
     done = {
         f"Every other line was moved by {abs(alignment.line_shift)} pixels.": alignment.line_shift,
@@ -57,7 +57,7 @@ def _corrections(restored: Restored) -> list[str]:
     return [sentence for sentence, applies in done.items() if applies]
 
 
-def _psf(series: Series, restored: Restored) -> list[str]:
+def _psf(series: Recording, restored: RestoredChannel) -> list[str]:
     psf, estimated = restored.plan.psf, restored.results[0].fwhm
     if psf is None:
         return []
@@ -83,7 +83,7 @@ def _psf(series: Series, restored: Restored) -> list[str]:
     ]
 
 
-def _estimate(restored: Restored) -> list[str]:
+def _estimate(restored: RestoredChannel) -> list[str]:
     settings, results = restored.plan.calibration.settings, restored.results
     regularizer, strength = results[0].regularizer, results[0].strength
     iterations, error = (

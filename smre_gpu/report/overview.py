@@ -13,8 +13,8 @@ from smre_gpu.errors import InputError
 from smre_gpu.io.files import write_text
 from smre_gpu.io.reading import open_images
 from smre_gpu.report.document import document, listed, picture
-from smre_gpu.report.outcome import LEVELS, Outcome, differing_estimates
 from smre_gpu.report.selection import display_colors
+from smre_gpu.restore.outcome import LEVELS, Outcome, differing_estimates
 
 OVERVIEW_NAME = "smre-overview.html"
 _SIDE = 160

@@ -2,35 +2,35 @@
 
 import io
 import json
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from html import escape
 from typing import Any
 
-from smre_gpu.io.series import Series
+from smre_gpu.recording import Recording
 from smre_gpu.report import figures
 from smre_gpu.report.document import asset, document, listed, picture
 from smre_gpu.report.frames import channel_frames
 from smre_gpu.report.methods import methods
-from smre_gpu.report.outcome import Outcome
-from smre_gpu.report.selection import PAGE_BYTES, Restored, display_colors, select
+from smre_gpu.report.selection import PAGE_BYTES, display_colors, select
+from smre_gpu.restore.outcome import Outcome
+from smre_gpu.restore.provenance import Provenance, RestoredChannel
 
 
-def render_page(
-    title: str, series: Series, channels: Sequence[Restored], record: Mapping[str, Any]
-) -> str:
+def render_page(title: str, provenance: Provenance, record: Mapping[str, Any]) -> str:
+    series, channels = provenance.raw, provenance.channels
     outcome, selection = Outcome(title, "restored", record=record), select(series, len(channels))
     shown, judgement = channels[: selection.channels], outcome.judgement
-    names = [_name(series, restored.channel) for restored in shown]
-    colors = display_colors(series, [restored.channel for restored in shown])
+    names = [_name(series, restored.number) for restored in shown]
+    colors = display_colors(series, [restored.number for restored in shown])
     data = {
         "axes": series.space.rjust(3, " ").lower(),
         "steps": [None] * (3 - len(series.space))
         + [series.spacing.get(axis) for axis in series.space],
         "firstPlane": selection.box[0].start if len(selection.box) == 3 else 0,
-        "times": selection.times,
+        "times": [channels[0].plan.times[k] for k in selection.times],
         "channels": [
-            {"name": name, "color": f"#{color:06x}"} | channel_frames(series, restored, selection)
-            for name, color, restored in zip(names, colors, shown, strict=True)
+            {"name": name, "color": f"#{color:06x}"} | channel_frames(provenance, place, selection)
+            for place, (name, color) in enumerate(zip(names, colors, strict=True))
         ],
     }
     remarks = []
@@ -63,14 +63,14 @@ def render_page(
     return document(title, "\n".join(body), asset("viewer.js"))
 
 
-def _name(series: Series, channel: int) -> str:
+def _name(series: Recording, channel: int) -> str:
     names = series.channel_names
     return f"Channel {channel}" + (
         f": {names[channel][:80]}" if len(names) == series.count("C") and names[channel] else ""
     )
 
 
-def _details(name: str, series: Series, restored: Restored) -> str:
+def _details(name: str, series: Recording, restored: RestoredChannel) -> str:
     result, psf = (
         max(restored.results, key=lambda result: result.violation),
         restored.plan.calibration.psf,

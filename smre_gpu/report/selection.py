@@ -4,11 +4,9 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from smre_gpu.backend.arrays import Box, Image
+from smre_gpu.arrays import Box
 from smre_gpu.calibration.sampling import spread
-from smre_gpu.io.series import Series
-from smre_gpu.restore.planning import Plan
-from smre_gpu.restore.result import Result
+from smre_gpu.recording import Recording
 
 PAGE_BYTES = 25 * 10**6
 _VOXELS = 7_000_000
@@ -20,16 +18,6 @@ _PALETTE = 0x00FF00, 0xFF00FF, 0x00FFFF, 0xFFFF00, 0xFF4000, 0x4080FF
 
 
 @dataclass(frozen=True)
-class Restored:
-    """One channel, by time point."""
-
-    channel: int
-    plan: Plan
-    volumes: Sequence[Image]
-    results: Sequence[Result]
-
-
-@dataclass(frozen=True)
 class Selection:
     channels: int
     times: list[int]
@@ -37,7 +25,7 @@ class Selection:
     left_out: list[str]
 
 
-def select(series: Series, channels: int) -> Selection:
+def select(series: Recording, channels: int) -> Selection:
     """Pixels are never averaged, since the page is for looking at detail."""
     sizes = {axis: min(series.count(axis), _LONGEST_SIDE) for axis in "TZYX"} | {
         "C": min(channels, _MOST_CHANNELS)
@@ -65,7 +53,7 @@ def select(series: Series, channels: int) -> Selection:
     return Selection(sizes["C"], spread(series.count("T"), sizes["T"]), box, left_out)
 
 
-def display_colors(series: Series, channels: Sequence[int]) -> list[int]:
+def display_colors(series: Recording, channels: Sequence[int]) -> list[int]:
     """The file's own, where it has distinct ones."""
     own = (
         [series.colors[c] for c in channels] if len(series.colors) == series.count("C") else [None]

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from smre_gpu.io.files import write_text
-from smre_gpu.report.outcome import Outcome
+from smre_gpu.restore.outcome import Outcome
 
 SUMMARY_NAME = "smre-summary.csv"
 
@@ -33,7 +33,7 @@ def write_summary(folder: Path, outcomes: Sequence[Outcome]) -> Path:
         ]
         message = "; ".join(filter(None, [outcome.message, *outcome.warnings, *outcome.notes]))
         cells = [outcome.label, outcome.status, outcome.output or "", f"{outcome.seconds:.1f}"]
-        widths = " ".join(str(estimate).removeprefix("--fwhm ") for estimate in outcome.estimates)
+        widths = " ".join(estimate.widths_text for estimate in outcome.estimates)
         table.writerow(_as_text(str(cell)) for cell in (*cells, *flags, message, widths))
     write_text(folder / SUMMARY_NAME, text.getvalue(), "utf-8-sig")  # the mark is for Excel
     return folder / SUMMARY_NAME

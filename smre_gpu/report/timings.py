@@ -9,16 +9,16 @@ from functools import partial
 import numpy as np
 from matplotlib.figure import Figure
 
-from smre_gpu.backend.arrays import Array, to_host
+from smre_gpu.arrays import Array, to_host
 from smre_gpu.backend.base import Backend
 from smre_gpu.backend.examples import Examples
 from smre_gpu.backend.stencil import Stencil
-from smre_gpu.model.observation import Observation
-from smre_gpu.model.penalised import Model
-from smre_gpu.model.scales import measure_scales
-from smre_gpu.model.settings import Settings
 from smre_gpu.operators.convolution import Convolution, Grid
+from smre_gpu.priors.classical.penalised import Model
+from smre_gpu.priors.observation import Observation
+from smre_gpu.priors.scales import measure_scales
 from smre_gpu.psf import from_fwhm
+from smre_gpu.request import Request
 from smre_gpu.restore.api import deconvolve
 from smre_gpu.simulate import simulate
 
@@ -134,7 +134,7 @@ def _parts(image: Array, psf: Array) -> dict[str, Callable[[Backend], Work]]:
 
     def iteration(solver: str, backend: Backend) -> Work:
         scales = measure_scales(image[None], 0.0, True, 1.0)
-        settings = Settings.from_keywords(solver=solver, regularizer="steered")
+        settings = Request.from_keywords(solver=solver, regularizer="steered")
         model = Model(Observation(backend.asarray(image[None]), 0.0, True), scales, psf, settings)
         return model.solver(0.1, None).step
 

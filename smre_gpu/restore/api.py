@@ -1,60 +1,66 @@
 """`deconvolve` and `denoise`."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import DTypeLike
 
-from smre_gpu.backend.arrays import Array, is_on_gpu
+from smre_gpu import defaults
+from smre_gpu.arrays import Array, is_on_gpu
 from smre_gpu.backend.devices import like_input, select_backend
-from smre_gpu.calibration.scan.alignment import find_alignment
-from smre_gpu.calibration.width import PsfSearch
 from smre_gpu.errors import InputError
-from smre_gpu.model.regularizers import Regularizer
-from smre_gpu.model.settings import Estimate, Settings, SolverName
-from smre_gpu.operators.convolution import Boundary
-from smre_gpu.progress import Listener, listening, portion
-from smre_gpu.psf.given import checked_psf
-from smre_gpu.restore.planning import Plan, make_plan, planning_share, read_piece, restore_piece
-from smre_gpu.restore.result import Result, merge
-from smre_gpu.restore.series import usable_memory
+from smre_gpu.noise import Noise
+from smre_gpu.progress import Listener, listening
+from smre_gpu.recording import Recording
+from smre_gpu.regularizers import Regularizer
+from smre_gpu.restore.arguments import understood
+from smre_gpu.restore.result import Result
+from smre_gpu.restore.run import run
+from smre_gpu.settings import Boundary, Estimate, SolverName
 from smre_gpu.solvers.driver import Callback
-from smre_gpu.statistics.noise import Noise
-from smre_gpu.tiling.layout import checked_image
-from smre_gpu.tiling.plan import parse_memory
+
+_DTYPE = np.dtype(defaults.DTYPE).type
 
 
 def deconvolve(
-    image: Array,
+    image: Array | Recording,
     psf: Array = "auto",
     *,
-    estimate: Estimate = "sharp",
+    estimate: Estimate = defaults.ESTIMATE,
     regularizer: str | Regularizer | None = None,
     strength: float | None = None,
-    noise: Noise | Literal["auto", "poisson", "gaussian"] = "auto",
-    background: Array = 0,
-    confidence: float = 0.9,
+    noise: Noise | Literal["auto", "poisson", "gaussian"] = defaults.NOISE,
+    background: Array = defaults.BACKGROUND,
+    confidence: float = defaults.CONFIDENCE,
     windows: Sequence[int] | None = None,
     threshold: float | Sequence[float] | None = None,
-    nonnegative: bool = True,
-    boundary: Boundary = "open",
+    nonnegative: bool = defaults.NONNEGATIVE,
+    boundary: Boundary = defaults.BOUNDARY,
     spacing: Sequence[float] | None = None,
-    solver: SolverName = "admm",
-    device: str = "auto",
-    dtype: DTypeLike = np.float32,
-    tol: float = 1e-2,
+    solver: SolverName = defaults.SOLVER,
+    device: str = defaults.DEVICE,
+    dtype: DTypeLike = _DTYPE,
+    tol: float = defaults.TOL,
     max_iter: int | None = None,
     callback: Callback | None = None,
     memory: int | str | None = None,
     correct: str | Sequence[str] = (),
     progress: Listener | None = None,
+    axes: str | None = None,
+    pixel_size: str | None = None,
+    channel: int | Sequence[int] | None = None,
+    crop: str | Mapping[str, slice] | None = None,
+    time: str | int | slice | Sequence[int] | None = None,
+    fwhm: str | float | Sequence[Any] | None = None,
+    profile: str = defaults.PROFILE,
 ) -> Result:
     """Restore a blurred, noisy image so that it explains the data in every window at every scale.
 
     Args:
-        image: 1D, 2D or 3D, NumPy or CuPy. NaN and infinite pixels count as not measured.
+        image: A NumPy or CuPy array, or a `Recording` from `read`, which brings its axes and
+            voxel size. NaN and infinite pixels count as not measured.
         psf: The blur, with its centre at index `n // 2`; it is normalised to sum 1. With fewer axes
             than `image`, planes are restored separately. `"auto"` estimates it from the image.
         estimate: `"sharp"`, the best picture that passes the test, or `"conservative"`, the
@@ -82,6 +88,15 @@ def deconvolve(
         correct: Faults of the scan to undo: `"lines"`, `"drift"` and `"bleaching"`. They are
             detected and named in `notes` either way.
         progress: Called with the share of the work that is done; an exception in it ends the run.
+        axes: The image's axes in any order, such as `"TYX"` or `"YXC"`. Without them, an array
+            is x, yx or zyx. With channels, `psf`, `fwhm` and `background` may be lists.
+        pixel_size: Such as `"20nm"` or `"20nm,300nm"`, in place of the recording's.
+        channel: Only this channel, or these, counted from 0.
+        crop: Only this box, such as `"y=100:356,x=0:256"`.
+        time: Only these time points, such as `"0:10"`.
+        fwhm: The PSF's width, in place of `psf`: `"60nm"`, `"60nm,600nm"`, or numbers in pixels or
+            in the unit of `spacing`.
+        profile: The shape that goes with the width.
 
     Raises:
         InputError: The image, the PSF or a setting cannot be used.
@@ -94,52 +109,37 @@ def deconvolve(
     """
     if psf is None:
         raise InputError("psf is None: leave it out to estimate the PSF; for no blur, use denoise")
-    settings = Settings.from_keywords(
-        estimate=estimate,
-        regularizer=regularizer,
-        strength=strength,
-        noise=noise,
-        background=background,
-        confidence=confidence,
-        windows=windows,
-        threshold=threshold,
-        nonnegative=nonnegative,
-        boundary=boundary,
-        spacing=spacing,
-        solver=solver,
-        device=device,
-        dtype=dtype,
-        tol=tol,
-        max_iter=max_iter,
-        correct=correct,
-    )
-    blur, notes = (PsfSearch(), []) if isinstance(psf, str) and psf == "auto" else checked_psf(psf)
-    return _restore(image, blur, notes, settings, memory, callback, progress)
+    return _restore(**locals())
 
 
 def denoise(
-    image: Array,
+    image: Array | Recording,
     *,
-    estimate: Estimate = "sharp",
+    estimate: Estimate = defaults.ESTIMATE,
     regularizer: str | Regularizer | None = None,
     strength: float | None = None,
-    noise: Noise | Literal["auto", "poisson", "gaussian"] = "auto",
-    background: Array = 0,
-    confidence: float = 0.9,
+    noise: Noise | Literal["auto", "poisson", "gaussian"] = defaults.NOISE,
+    background: Array = defaults.BACKGROUND,
+    confidence: float = defaults.CONFIDENCE,
     windows: Sequence[int] | None = None,
     threshold: float | Sequence[float] | None = None,
-    nonnegative: bool = True,
-    boundary: Boundary = "open",
+    nonnegative: bool = defaults.NONNEGATIVE,
+    boundary: Boundary = defaults.BOUNDARY,
     spacing: Sequence[float] | None = None,
-    solver: SolverName = "admm",
-    device: str = "auto",
-    dtype: DTypeLike = np.float32,
-    tol: float = 1e-2,
+    solver: SolverName = defaults.SOLVER,
+    device: str = defaults.DEVICE,
+    dtype: DTypeLike = _DTYPE,
+    tol: float = defaults.TOL,
     max_iter: int | None = None,
     callback: Callback | None = None,
     memory: int | str | None = None,
     correct: str | Sequence[str] = (),
     progress: Listener | None = None,
+    axes: str | None = None,
+    pixel_size: str | None = None,
+    channel: int | Sequence[int] | None = None,
+    crop: str | Mapping[str, slice] | None = None,
+    time: str | int | slice | Sequence[int] | None = None,
 ) -> Result:
     """`deconvolve` with no blur.
 
@@ -147,54 +147,22 @@ def denoise(
     >>> float(denoise(counts, estimate="conservative").image.std().round(3))
     0.0
     """
-    settings = Settings.from_keywords(
-        estimate=estimate,
-        regularizer=regularizer,
-        strength=strength,
-        noise=noise,
-        background=background,
-        confidence=confidence,
-        windows=windows,
-        threshold=threshold,
-        nonnegative=nonnegative,
-        boundary=boundary,
-        spacing=spacing,
-        solver=solver,
-        device=device,
-        dtype=dtype,
-        tol=tol,
-        max_iter=max_iter,
-        correct=correct,
-    )
-    return _restore(image, None, [], settings, memory, callback, progress)
+    return _restore(**locals())
 
 
 def _restore(
-    image: Array,
-    blur: Array | PsfSearch | None,
-    notes: list[str],
-    settings: Settings,
-    memory: int | str | None,
-    callback: Callback | None,
-    progress: Listener | None,
+    image: Array | Recording, callback: Callback | None, progress: Listener | None, **keywords: Any
 ) -> Result:
-    """`make_plan` calibrates and cuts; `restore_piece` proposes, constrains and judges."""
     for name, function in (("callback", callback), ("progress", progress)):
         if function is not None and not callable(function):
             raise InputError(f"{name} must be callable, not {function!r}")
-    budget = usable_memory(select_backend("cpu")) if memory is None else parse_memory(memory)
-    backend = select_backend(settings.device, like=image)
-    if is_on_gpu(image):
-        settings = replace(settings, device=backend.name)
-    values = checked_image(image)
-    share = planning_share(values.shape, 1, blur, settings)
+    recording, request = understood(image, **keywords)
+    pixels = image.image if isinstance(image, Recording) else image
+    backend = select_backend(request.device, like=pixels)
+    if is_on_gpu(pixels):
+        request = replace(request, device=backend.name)
     with listening(progress):
-        with portion(0, share):
-            alignment = find_alignment([values], settings.correct)
-            plan = make_plan([values], blur, alignment, values.ndim == 3, settings, budget)
-        with portion(share, 1):
-            result = _assembled(values, plan.noting(*notes), callback)
-    return _beside(image, result)
+        return _beside(pixels, run(recording, request, callback=callback))
 
 
 def _beside(image: Array, result: Result) -> Result:
@@ -204,22 +172,4 @@ def _beside(image: Array, result: Result) -> Result:
             result, image=like_input(result.image, image), fitted=like_input(result.fitted, image)
         )
     except MemoryError:
-        return replace(
-            result,
-            notes=(*result.notes, "the GPU has no room for the result, so it is a NumPy array"),
-        )
-
-
-def _assembled(values: Array, plan: Plan, callback: Callback | None) -> Result:
-    image, fitted = (np.empty(values.shape, plan.calibration.settings.dtype) for _ in range(2))
-    parts, count = [], len(plan.pieces)
-    for k, piece in enumerate(plan.pieces):
-        with portion(k / count, (k + 1) / count):
-            results = restore_piece(read_piece([values], plan, piece), plan, piece, callback)
-        for number, result in zip(piece.images, results, strict=True):
-            _, box = plan.place(number, piece)
-            image[box], fitted[box] = (
-                a.reshape(image[box].shape) for a in (result.image, result.fitted)
-            )
-            parts.append(replace(result, image=None, fitted=None))
-    return merge(parts, image, fitted)
+        return result.noted("the GPU has no room for the result, so it is a NumPy array")

@@ -3,9 +3,9 @@
 import numpy as np
 from scipy import ndimage
 
-from smre_gpu.backend.arrays import Array
+from smre_gpu.arrays import Array
 from smre_gpu.calibration.channel import Calibration
-from smre_gpu.model.observation import Observation
+from smre_gpu.priors.observation import Observation
 from smre_gpu.statistics.diagnosis import MOST_PLACES, Diagnosis, local_misfit
 from smre_gpu.statistics.failures import Failures
 

@@ -4,11 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from smre_gpu.backend.arrays import Array, to_host
+from smre_gpu.arrays import Array, to_host
 from smre_gpu.backend.base import Backend
 from smre_gpu.calibration.channel import Calibration
 from smre_gpu.errors import Caution
-from smre_gpu.model.observation import Fit, Observation
+from smre_gpu.priors.observation import Fit, Observation
 from smre_gpu.restore.diagnosing import diagnose
 from smre_gpu.restore.result import FAILED_WINDOWS_PER_SIDE, FailedWindow, Result
 from smre_gpu.restore.screening import Screened
@@ -35,6 +35,7 @@ def judge(fit: Fit, screened: Screened, calibration: Calibration, backend: Backe
         image[screened.filled] = 0
     notes = (
         *calibration.notes,
+        *calibration.prior.notes,
         *_pixel_notes(screened, ceiling),
         *_loss_notes(seen, hot, fitted, calibration),
     )
@@ -55,6 +56,7 @@ def judge(fit: Fit, screened: Screened, calibration: Calibration, backend: Backe
         windows=calibration.windows,
         threshold=calibration.threshold,
         validity=calibration.finding.validity,
+        weights=calibration.prior.weights,
         notes=(*notes, backend.note) if backend.note else notes,
     )
     if consistent:
@@ -62,7 +64,8 @@ def judge(fit: Fit, screened: Screened, calibration: Calibration, backend: Backe
     failures = Failures.of(region, fit.fitted[None], settings.tol)
     saturated = None if ceiling is None else screened.raw == ceiling
     diagnosis = diagnose(failures, seen, hot, saturated, calibration) if ended else None
-    return replace(result, failed_windows=_worst_windows(failures), diagnosis=diagnosis)
+    windows, share = _worst_windows(failures), float(failures.cover().mean())
+    return replace(result, failed_windows=windows, diagnosis=diagnosis, failed_share=share)
 
 
 def _pixel_notes(screened: Screened, ceiling: float | None) -> list[str]:

@@ -1,186 +1,165 @@
 """A channel's restoration in two halves: a plan made once, and pieces that can run anywhere."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
-from smre_gpu.backend.arrays import Array, Box, Image, Shape
+from smre_gpu.arrays import Array, Image
 from smre_gpu.backend.devices import select_backend
 from smre_gpu.calibration.channel import Calibration, calibrate
-from smre_gpu.calibration.sampling import SURVEYED_PIXELS
-from smre_gpu.calibration.scan.alignment import Alignment
-from smre_gpu.calibration.scan.bleaching import Bleaching, find_bleaching
-from smre_gpu.calibration.width import PsfSearch, search_work
-from smre_gpu.model.observation import Observation
-from smre_gpu.model.regularizers import Learned
-from smre_gpu.model.settings import Settings
+from smre_gpu.calibration.psf.width import PsfSearch
+from smre_gpu.calibration.scan import Alignment, Bleaching, find_bleaching
+from smre_gpu.priors.observation import Observation
 from smre_gpu.psf.arrays import Psf, normalized
 from smre_gpu.psf.given import implausible_widths
+from smre_gpu.restore.channel import Channel
+from smre_gpu.restore.on_device import restore_on_device, usable_memory
 from smre_gpu.restore.result import Result, relocated
-from smre_gpu.restore.series import restore_series
 from smre_gpu.solvers.driver import Callback
-from smre_gpu.tiling.images import images_in, locate
+from smre_gpu.tiling.images import images_in
 from smre_gpu.tiling.layout import Layout
 from smre_gpu.tiling.plan import Demand, Tile
 
-_PLAN_OVERHEAD = 15_000
-"""In voxels that could be restored meanwhile. It only shapes the time left."""
-_USUAL_MARGINS = 4, 28, 28
-"""For the same purpose."""
 PLANE_BY_PLANE = "the PSF has fewer axes than the image, so it was restored plane by plane"
+_MOST_FAILED = 0.5
+"""Past this share of an image, a failure with no known cause is put down to the network."""
+
+
+@dataclass(frozen=True)
+class Plan:
+    """All that is decided for a channel."""
+
+    channel: int
+    times: list[int]
+    layout: Layout
+    alignment: Alignment
+    calibration: Calibration
+    bleaching: Bleaching
+    psf: Psf | None
+    """With the axes of a volume."""
+    memory: int
+
+    @property
+    def background(self) -> Array:
+        """A number, or an array like one volume."""
+        background = self.calibration.background
+        return background.reshape(self.layout.outer) if np.ndim(background) else background
+
+    def pieces(self) -> list["Piece"]:
+        """Large images go in tiles, and small ones in batches."""
+        prior, count = self.calibration.prior, self.layout.count
+        demand = Demand(self.layout.shape, prior)
+        size = demand.batch_size(self.memory, select_backend(prior.settings.device).name)
+        images = [time * count + k for time in self.times for k in range(count)]
+        tiles = demand.tiles(self.memory)
+        return [
+            Piece(self, images[first : first + size], tile, len(tiles))
+            for first in range(0, len(images), size)
+            for tile in tiles
+        ]
 
 
 @dataclass(frozen=True)
 class Piece:
     """The same tile of some of a channel's images."""
 
-    images: range
+    plan: Plan
+    images: list[int]
     tile: Tile
+    tiles: int
+    """How many make up an image."""
 
 
-@dataclass(frozen=True)
-class Plan:
-    layout: Layout
-    alignment: Alignment
-    calibration: Calibration
-    bleaching: Bleaching
-    psf: Psf | None
-    """With the caller's axes."""
-    pieces: list[Piece]
-    memory: int
-
-    def place(self, image: int, piece: Piece) -> tuple[int, Box]:
-        """The time point, and the box of its volume, that a piece gives of one of its images."""
-        return locate(self.layout, image, piece.tile.inner)
-
-    def noting(self, *notes: str) -> "Plan":
-        """With these before its own notes."""
-        return replace(
-            self, calibration=replace(self.calibration, notes=(*notes, *self.calibration.notes))
-        )
-
-
-def planning_work(shape: Shape, times: int, blur: object, settings: Settings) -> float:
-    """About how many voxels could be restored in the time that a plan takes."""
-    voxels = math.prod(shape) * times
-    work = _PLAN_OVERHEAD + 0.15 * min(voxels, SURVEYED_PIXELS)
-    if isinstance(blur, PsfSearch):
-        work += search_work(shape, voxels)
-    searched = settings.estimate == "sharp" and settings.strength is None
-    return work + min(3 * voxels, SURVEYED_PIXELS) * (
-        searched and not isinstance(settings.regularizer, Learned)
-    )
-
-
-def restoring_work(shape: Shape) -> float:
-    """The voxels of one volume, with the margins that a usual PSF adds."""
-    return float(
-        math.prod(
-            n + margin for n, margin in zip(shape, _USUAL_MARGINS[-len(shape) :], strict=True)
-        )
-    )
-
-
-def planning_share(shape: Shape, times: int, blur: object, settings: Settings) -> float:
-    work = planning_work(shape, times, blur, settings)
-    return work / (work + restoring_work(shape) * times)
-
-
-def make_plan(
-    volumes: Sequence[Image],
-    blur: Array | PsfSearch | None,
-    alignment: Alignment,
-    has_depth: bool,
-    settings: Settings,
-    memory: int,
-) -> Plan:
-    """Calibrate a channel's time points and cut them to `memory`; with `has_depth`, axis 0 is z."""
-    given = None if isinstance(blur, PsfSearch) else blur
-    layout, volumes = Layout.of(volumes[0].shape, given), alignment.applied(volumes)
-    images = images_in(volumes, layout)
-    calibration = _calibrate(images, layout, blur, has_depth and 0 in layout.axes, settings)
-    dark = calibration.units.specimen(0.0) + float(np.mean(calibration.settings.background))
-    bleaching = find_bleaching(volumes, dark, has_depth, settings.correct)
-    pieces = _cut(len(images), layout.shape, calibration, memory)
-    tiles = sum(piece.images == pieces[0].images for piece in pieces)
+def make_plan(channel: Channel) -> Plan:
+    """It surveys all time points, so a result does not depend on which others are asked for."""
+    layout, alignment = channel.layout(), channel.alignment()
+    volumes, request = alignment.applied(channel.volumes), channel.request
+    calibration = _calibrate(images_in(volumes, layout), layout, channel)
+    dark = calibration.units.specimen(0.0) + float(np.mean(calibration.background))
+    bleaching = find_bleaching(volumes, dark, channel.has_depth, request.correct)
+    finding = calibration.finding.of_file(channel.recording.lossy)
     notes = (
-        *[PLANE_BY_PLANE] * (layout.count > 1),
-        *settings.cautions(),
+        *channel.notes,
+        *([PLANE_BY_PLANE] if layout.count > 1 else []),
+        *request.cautions(),
         *alignment.notes,
         *bleaching.notes,
+        *finding.notes,
         *calibration.notes,
-        *[f"restored in {tiles} overlapping tiles"] * (tiles > 1),
     )
-    calibration = replace(calibration, notes=notes, faults=alignment.remaining)
-    psf = layout.outer_psf(calibration.psf) if given is None else normalized(given)
-    return Plan(layout, alignment, calibration, bleaching, psf, pieces, memory)
+    calibration = replace(
+        calibration, finding=finding, notes=tuple(dict.fromkeys(notes)), faults=alignment.remaining
+    )
+    given = channel.blur is not None and not isinstance(channel.blur, PsfSearch)
+    psf = normalized(channel.blur) if given else layout.outer_psf(calibration.psf)
+    memory = request.memory or usable_memory(select_backend("cpu"))
+    return Plan(
+        channel.number, channel.times, layout, alignment, calibration, bleaching, psf, memory
+    )
 
 
-def _calibrate(
-    images: Sequence[Image],
-    layout: Layout,
-    blur: Array | PsfSearch | None,
-    deep: bool,
-    settings: Settings,
-) -> Calibration:
-    """With `deep`, the first axis of the images is z."""
-    settings, doubts = layout.settings(settings), []
+def _calibrate(images: Sequence[Image], layout: Layout, channel: Channel) -> Calibration:
+    settings, blur, doubts = channel.settings_on(layout), channel.blur, []
+    deep = channel.has_depth and 0 in layout.axes
     if isinstance(blur, PsfSearch):
         blur = replace(blur, axial=deep and len(layout.axes) > 1)
     elif blur is not None:
         blur = layout.psf(blur, settings)
         doubts = implausible_widths(blur, settings.spacing, deep)
-    calibration = calibrate(images, blur, settings)
+    calibration = calibrate(images, blur, channel.background_on(layout), settings)
     return replace(calibration, notes=(*doubts, *calibration.notes))
 
 
-def _cut(count: int, shape: Shape, calibration: Calibration, memory: int) -> list[Piece]:
-    """Large images go in tiles, and small ones in batches."""
-    settings = calibration.settings
-    demand = Demand(shape, calibration.psf, settings, calibration.prior.proposer)
-    size = demand.batch_size(memory, select_backend(settings.device).name)
-    tiles, batches = (
-        demand.tiles(memory),
-        (range(count)[k : k + size] for k in range(0, count, size)),
+def revised_plan(plan: Plan, results: Sequence[Result] | None) -> Plan | None:
+    """Another prior for the whole channel, if the network's results call for one.
+
+    `results` has one for each time point, and is `None` where the network diverged.
+    """
+    calibration = plan.calibration
+    if results is None or any(map(_defeats_the_network, results)):
+        return replace(plan, calibration=calibration.without_network())
+    milder = calibration.with_milder_network()
+    return None if milder is None else replace(plan, calibration=milder)
+
+
+def may_need_revising(results: Sequence[Result] | None) -> bool:
+    """A quick look, which spares most channels the search for a cause."""
+    return results is None or any(
+        result.weights is not None
+        and result.diagnosis is not None
+        and (result.diagnosis.cause == "psf too wide" or _defeats_the_network(result))
+        for result in results
     )
-    return [Piece(images, tile) for images in batches for tile in tiles]
 
 
-def read_piece(volumes: Sequence[Image], plan: Plan, piece: Piece) -> Observation:
-    """On the host and in the image's own units."""
-    layout, background = plan.layout, plan.calibration.settings.background
+def _defeats_the_network(result: Result) -> bool:
+    unexplained = result.diagnosis is not None and result.diagnosis.cause == "unknown"
+    return unexplained and result.failed_share > _MOST_FAILED
+
+
+def read_piece(volumes: Sequence[Image], piece: Piece) -> Observation:
+    """On the host and in the image's own units. `volumes` are all time points of its channel."""
+    plan, background = piece.plan, piece.plan.background
 
     def cut(of: Sequence[Image]) -> Array:
-        images = images_in(of, layout)
+        images = images_in(of, plan.layout)
         return np.stack([images[k][piece.tile.outer] for k in piece.images])
 
     if np.ndim(background):
-        background = cut([background.reshape(layout.outer)] * len(volumes))
-    gains: list[Array] = [plan.bleaching.gain(time, layout.outer) for time in range(len(volumes))]
+        background = cut([background] * len(volumes))
+    gains: list[Array] = [plan.bleaching.gain(t, plan.layout.outer) for t in range(len(volumes))]
     gain = None if gains[0] is None else cut(gains)
-    return Observation(
-        cut(plan.alignment.applied(volumes)), background, plan.calibration.units.poisson, gain
-    )
+    data = cut(plan.alignment.applied(volumes))
+    return Observation(data, background, plan.calibration.units.poisson, gain)
 
 
-def restore_piece(
-    raw: Observation, plan: Plan, piece: Piece, callback: Callback | None
-) -> list[Result]:
+def restore_piece(raw: Observation, piece: Piece, callback: Callback | None) -> list[Result]:
     """A result for each image, with the arrays of the kept part and the places of its volume."""
-    results, layout, kept = [], plan.layout, piece.tile.kept
-    background = plan.calibration.settings.background
-    used = {
-        "psf": plan.psf,
-        "background": background.reshape(layout.outer) if np.ndim(background) else background,
-        "fwhm": plan.calibration.fwhm and layout.outer_widths(plan.calibration.fwhm),
-    }
-    for image, result in zip(
-        piece.images, restore_series(raw, plan.calibration, plan.memory, callback), strict=True
-    ):
-        result = replace(result, image=result.image[kept], fitted=result.fitted[kept], **used)
-        in_image = relocated(result, piece.tile.place)
-        results.append(relocated(in_image, partial(layout.corner, image % layout.count)))
+    plan, results = piece.plan, []
+    restored = restore_on_device(raw, plan.calibration, plan.memory, callback)
+    for image, result in zip(piece.images, restored, strict=True):
+        in_volume = partial(plan.layout.corner, image % plan.layout.count)
+        results.append(relocated(result.of_tile(piece.tile, piece.tiles), in_volume))
     return results

@@ -1,15 +1,26 @@
 """What a restoration returns."""
 
 import itertools
+import os
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, fields, replace
+from pathlib import Path
+from typing import TYPE_CHECKING, get_args
 
-from smre_gpu.backend.arrays import Array
-from smre_gpu.errors import Caution
-from smre_gpu.model.regularizers import Regularizer
+import numpy as np
+
+from smre_gpu import defaults
+from smre_gpu.arrays import Array
+from smre_gpu.errors import Caution, InputError
+from smre_gpu.noise import Noise, Validity
+from smre_gpu.recording import Recording
+from smre_gpu.regularizers import Regularizer
 from smre_gpu.solvers.driver import Progress, StopReason
 from smre_gpu.statistics.diagnosis import Diagnosis, local_misfit
-from smre_gpu.statistics.noise import Noise, Validity
+from smre_gpu.tiling.plan import Tile
+
+if TYPE_CHECKING:
+    from smre_gpu.restore.provenance import Provenance
 
 FAILED_WINDOWS_PER_SIDE = 5
 """Enough to find the worst places, and few enough for a record."""
@@ -39,7 +50,7 @@ class Result:
     stop_reason: StopReason
     iterations: int
     error_estimate: float
-    """The estimated relative Euclidean distance to the exact solution."""
+    """The estimated relative Euclidean distance to the exact solution; 1 if none was reached."""
     violation: float
     """The worst window's excess over its interval, as a share of that interval's half-width."""
     consistent: bool
@@ -65,11 +76,73 @@ class Result:
     """As given or as estimated."""
     fwhm: tuple[float, ...] | None = None
     """Where the PSF was estimated, its width along each axis in pixels."""
+    failed_share: float = field(default=0.0, repr=False)
+    """The share of the image that failed windows cover."""
+    weights: str | None = field(default=None, repr=False)
+    """For the learned prior, the SHA-256 of the weights that drew the image."""
+    provenance: "Provenance | None" = field(default=None, repr=False)
 
     @property
     def warnings(self) -> tuple[str, ...]:
         """Those of the `notes` that say the picture may be wrong."""
         return tuple(note for note in self.notes if isinstance(note, Caution))
+
+    @property
+    def axes(self) -> str:
+        """Those of `image` and `fitted`."""
+        return self.source().axes
+
+    @property
+    def recording(self) -> Recording:
+        """What was restored."""
+        return self.source().recording
+
+    @property
+    def channels(self) -> tuple["Result", ...]:
+        """One result for each channel, with its own PSF, noise and verdict."""
+        source = self.provenance
+        if source is None or len(source.channels) == 1:
+            return (self,)
+        return tuple(source.of_channel(k).result() for k in range(len(source.channels)))
+
+    def save(
+        self,
+        path: str | os.PathLike[str],
+        *,
+        output_type: str = defaults.OUTPUT_TYPE,
+        overwrite: bool = False,
+    ) -> Path:
+        """Write what the command would: the calibrated image, and its record beside it.
+
+        `path` ends in `.tif` or `.ome.zarr`. For a recording from `read` it may be a folder.
+        Returns the image's path.
+        """
+        from smre_gpu.restore.saving import save
+
+        return save(self.source(), Path(path), output_type, overwrite)
+
+    def _repr_html_(self) -> str | None:
+        from smre_gpu.report.notebook import as_html
+
+        return None if self.provenance is None else as_html(self)
+
+    def source(self) -> "Provenance":
+        if self.provenance is None:
+            raise InputError("this result was not made by a run, so it has no recording")
+        return self.provenance
+
+    def noted(self, *notes: str) -> "Result":
+        return replace(self, notes=(*self.notes, *notes))
+
+    def of_tile(self, tile: Tile, tiles: int) -> "Result":
+        """Cut to the tile's kept part, and with its places counted in the whole image."""
+        kept = replace(self, image=self.image[tile.kept], fitted=self.fitted[tile.kept])
+        kept = kept.noted(f"restored in {tiles} overlapping tiles") if tiles > 1 else kept
+        return relocated(kept, tile.place)
+
+
+_UNRECORDED = "image", "fitted", "history", "psf", "background", "provenance"
+RECORDED_FIELDS = (*(f.name for f in fields(Result) if f.name not in _UNRECORDED), "warnings")
 
 
 def worst_of_each_side(windows: Sequence[FailedWindow]) -> tuple[FailedWindow, ...]:
@@ -78,14 +151,14 @@ def worst_of_each_side(windows: Sequence[FailedWindow]) -> tuple[FailedWindow, .
     return tuple(w for _, group in sides for w in itertools.islice(group, FAILED_WINDOWS_PER_SIDE))
 
 
-def merge(parts: Sequence[Result], image: Array, fitted: Array) -> Result:
+def merge(parts: Sequence[Result], sizes: Sequence[int] | None = None) -> Result:
     """One result for an image that was restored in parts: each figure is the worst part's."""
     worst = max(parts, key=lambda part: part.violation)
     slowest = max(parts, key=lambda part: part.iterations)
     return replace(
         worst,
-        image=image,
-        fitted=fitted,
+        failed_share=float(np.average([part.failed_share for part in parts], weights=sizes)),
+        validity=max((part.validity for part in parts), key=get_args(Validity).index),
         converged=all(part.converged for part in parts),
         stop_reason=min((part.stop_reason for part in parts), key=_WORST_FIRST.index),
         iterations=slowest.iterations,

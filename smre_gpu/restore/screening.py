@@ -3,11 +3,11 @@
 import math
 from dataclasses import dataclass, replace
 
-from smre_gpu.backend.arrays import Array, to_host
+from smre_gpu.arrays import Array, to_host
 from smre_gpu.backend.base import Backend
 from smre_gpu.calibration.channel import Calibration
 from smre_gpu.calibration.zero_fill import zero_filled
-from smre_gpu.model.observation import Observation
+from smre_gpu.priors.observation import Observation
 from smre_gpu.statistics.outliers import hot_pixels
 from smre_gpu.statistics.region import Region
 

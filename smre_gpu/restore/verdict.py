@@ -1,36 +1,31 @@
 """The multiscale test of anybody's restoration."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
-from typing import Literal
 
 import numpy as np
 from scipy import ndimage
 
-from smre_gpu.backend.arrays import Array, Box, Image
-from smre_gpu.backend.devices import like_input
-from smre_gpu.calibration.channel import (
-    require_possible_background,
-    settle_background,
-    settle_windows,
-)
-from smre_gpu.calibration.noise import settle_noise
+from smre_gpu.arrays import Array, Box, Image
+from smre_gpu.calibration.channel import settle_windows
+from smre_gpu.calibration.noise import settle_background, settle_noise
 from smre_gpu.calibration.sampling import survey
-from smre_gpu.calibration.scan.alignment import Alignment, find_alignment
+from smre_gpu.calibration.scan.alignment import Alignment
 from smre_gpu.calibration.scan.bleaching import Bleaching, find_bleaching
 from smre_gpu.calibration.zero_fill import zero_filled
 from smre_gpu.errors import InputError
-from smre_gpu.model.observation import Observation
-from smre_gpu.model.regularizers import L2
-from smre_gpu.model.settings import Settings
-from smre_gpu.model.units import Units
-from smre_gpu.operators.convolution import Boundary, Convolution, Grid
+from smre_gpu.noise import Noise, Validity
+from smre_gpu.operators.convolution import Convolution, Grid
+from smre_gpu.priors.classical.prior import ClassicalPrior
+from smre_gpu.priors.observation import Observation
+from smre_gpu.priors.scales import Scales
 from smre_gpu.psf.arrays import Psf
-from smre_gpu.psf.given import checked_psf
-from smre_gpu.statistics.noise import Noise, Validity
+from smre_gpu.regularizers import L2
+from smre_gpu.restore.channel import Channel
+from smre_gpu.settings import Boundary
 from smre_gpu.statistics.region import Region
+from smre_gpu.statistics.units import Units
 from smre_gpu.tiling.images import images_in, locate
-from smre_gpu.tiling.layout import Layout, checked_image
 from smre_gpu.tiling.plan import Demand, Tile
 
 _TILE_BYTES = 10**9
@@ -56,97 +51,43 @@ class Verdict:
     notes: tuple[str, ...]
 
 
-def check(
-    image: Array,
-    restored: Array,
-    psf: Array | None = None,
-    *,
-    noise: Noise | Literal["auto", "poisson", "gaussian"] = "auto",
-    background: Array = 0,
-    confidence: float = 0.9,
-    windows: Sequence[int] | None = None,
-    threshold: float | Sequence[float] | None = None,
-    boundary: Boundary = "open",
-    fit_scale: bool = False,
-    tol: float = 1e-2,
-    correct: str | Sequence[str] = (),
-) -> Verdict:
-    """Blur `restored` and test it against the raw `image` in every window at every scale.
-
-    The keywords are those of `deconvolve`; `psf=None` means no blur. `fit_scale` first multiplies
-    `restored` by the factor that matches the total light, for tools that rescale their output.
-    With open edges, light that may come from outside the frame is not held against it.
-
-    >>> truth = np.full((64, 64), 20.0)
-    >>> counts = np.random.default_rng(1).poisson(truth)
-    >>> check(counts, truth).consistent, check(counts, 1.2 * truth).consistent
-    (True, False)
-    """
-    settings = Settings.from_keywords(
-        noise=noise,
-        background=background,
-        confidence=confidence,
-        windows=windows,
-        threshold=threshold,
-        boundary=boundary,
-        tol=tol,
-        correct=correct,
-    )
-    raw, candidate = checked_image(image), checked_image(restored, "restored image")
-    if raw.shape != candidate.shape:
-        raise InputError(f"the restored image is {candidate.shape} and the raw one {raw.shape}")
-    if not isinstance(fit_scale, bool | np.bool_):
-        raise InputError(f"fit_scale must be True or False, not {fit_scale!r}")
-    kernel, notes = (None, []) if psf is None else checked_psf(psf)
-    alignment = find_alignment([raw], settings.correct) if settings.correct else Alignment()
-    rejected = np.empty(raw.shape, np.float32)
-
-    def store(box: Box, part: Array) -> None:
-        rejected[box] = part
-
-    verdict = Check([raw], kernel, alignment, raw.ndim == 3, settings).of(
-        0, candidate, fit_scale, store
-    )
-    return replace(verdict, map=like_input(rejected, image), notes=(*notes, *verdict.notes))
-
-
 class Check:
     """The test that a channel's time points make, applied tile by tile."""
 
-    def __init__(
-        self,
-        volumes: Sequence[Image],
-        psf: Psf | None,
-        alignment: Alignment,
-        has_depth: bool,
-        settings: Settings,
-        memory: int | None = None,
-    ) -> None:
-        layout = self._layout = Layout.of(volumes[0].shape, psf)
+    def __init__(self, channel: Channel, alignment: Alignment | None = None) -> None:
+        """The channel's PSF must be given, and not left to be found."""
+        layout = self._layout = channel.layout()
+        settings, psf, volumes = channel.settings_on(layout), channel.blur, channel.volumes
         self._psf = None if psf is None else layout.psf(psf, settings)
-        settings = layout.settings(settings)
+        if alignment is None:
+            alignment = channel.alignment() if settings.correct else Alignment()
         volumes = alignment.applied(volumes)
         self._images = images_in(volumes, layout)
         blocks = survey(self._images)
-        self._finding = settle_noise(blocks, settings, blurred=psf is not None)
+        self._finding = settle_noise(blocks, settings, blurred=psf is not None).of_file(
+            channel.recording.lossy
+        )
         units = self._units = Units(self._finding.noise, "float64")
-        if isinstance(settings.background, str):
-            settings = replace(settings, background=settle_background(units.data(blocks), units))
-        require_possible_background(settings.background, units)
+        self._background = settle_background(
+            channel.background_on(layout), units.data(blocks), units
+        )
         self._settings, self._test = settings, settle_windows(layout.shape, settings)
         self._bleaching = Bleaching()
         if "bleaching" in settings.correct:
-            dark = units.specimen(0.0) + float(np.mean(settings.background))
-            self._bleaching = find_bleaching(volumes, dark, has_depth, settings.correct)
+            dark = units.specimen(0.0) + float(np.mean(self._background))
+            self._bleaching = find_bleaching(volumes, dark, channel.has_depth, settings.correct)
         # Margins then hold a whole window, so that each window lies in some tile.
         like_a_solve = replace(
             settings, regularizer=L2(), dtype="float64", windows=(2 * max(self._test[0]),)
         )
-        demand = Demand(layout.shape, self._psf, like_a_solve, None)
+        prior = ClassicalPrior(like_a_solve, self._psf, Scales(1, 1, 1, 3), None, ())
+        demand = Demand(layout.shape, prior)
         least = 2 * demand.peak_bytes(tuple(min(n, 96) for n in layout.shape))
         whole = settings.boundary == "periodic"
         self._tiles = (
-            [demand.whole()] if whole else demand.tiles(memory or max(_TILE_BYTES, 8 * least))
+            [demand.whole()]
+            if whole
+            else demand.tiles(settings.memory or max(_TILE_BYTES, 8 * least))
         )
 
     def of(
@@ -183,7 +124,7 @@ class Check:
     def _parts(
         self, time: int, restored: Image
     ) -> Iterator[tuple[int, Tile, Observation, Array, Array]]:
-        layout, units, background = self._layout, self._units, self._settings.background
+        layout, units, background = self._layout, self._units, self._background
         gain = self._bleaching.gain(time, layout.outer)
         for number, candidate in enumerate(images_in([restored], layout)):
             for tile in self._tiles:

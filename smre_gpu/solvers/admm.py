@@ -2,7 +2,7 @@
 
 import math
 
-from smre_gpu.backend.arrays import Array, inner
+from smre_gpu.arrays import Array, inner
 from smre_gpu.errors import InputError
 from smre_gpu.solvers.linear import conjugate_gradients
 from smre_gpu.solvers.primal_dual import PrimalDual, splits_of

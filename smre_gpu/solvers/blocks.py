@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
-from smre_gpu.backend.arrays import Array, Shape
+from smre_gpu.arrays import Array, Shape
 from smre_gpu.errors import InputError
 from smre_gpu.operators.base import Identity, Operator
 from smre_gpu.solvers.linear import Method, NormalEquations

@@ -1,6 +1,6 @@
 """Douglas-Rachford splitting, and Spingarn's form of it for composite problems."""
 
-from smre_gpu.backend.arrays import Array, namespace
+from smre_gpu.arrays import Array, namespace
 from smre_gpu.errors import InputError
 from smre_gpu.operators.base import Identity
 from smre_gpu.solvers.blocks import require_parameters

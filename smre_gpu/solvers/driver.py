@@ -8,7 +8,7 @@ from typing import Literal
 
 import numpy as np
 
-from smre_gpu.backend.arrays import Array, Box
+from smre_gpu.arrays import Array, Box
 from smre_gpu.errors import InputError
 from smre_gpu.solvers.error import ErrorEstimate, Values
 from smre_gpu.solvers.feasibility import Feasibility, Requirement

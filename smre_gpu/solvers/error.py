@@ -6,7 +6,7 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from smre_gpu.backend.arrays import Array, Box, as_volumes, namespace, three_axes, to_host
+from smre_gpu.arrays import Array, Box, as_volumes, namespace, three_axes, to_host
 from smre_gpu.backend.devices import backend_of
 
 Values = NDArray[np.float64]

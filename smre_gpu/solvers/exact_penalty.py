@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from smre_gpu.backend.arrays import Array, namespace, norm
+from smre_gpu.arrays import Array, namespace, norm
 from smre_gpu.errors import InputError
 from smre_gpu.solvers.blocks import Block, ProxBlock, TwoBlockProblem
 from smre_gpu.solvers.error import Values

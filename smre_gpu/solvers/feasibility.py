@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from smre_gpu.backend.arrays import Array, inner, namespace, norm
+from smre_gpu.arrays import Array, inner, namespace, norm
 from smre_gpu.operators.base import Operator
 from smre_gpu.terms.functions import Function, nearest_allowed
 

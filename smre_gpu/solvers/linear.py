@@ -5,7 +5,7 @@ from typing import Literal
 
 import numpy as np
 
-from smre_gpu.backend.arrays import Array, inner, namespace
+from smre_gpu.arrays import Array, inner, namespace
 from smre_gpu.backend.devices import backend_of
 from smre_gpu.errors import InputError
 from smre_gpu.operators.base import Operator

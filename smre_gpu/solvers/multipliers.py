@@ -1,6 +1,6 @@
 """Two methods of multipliers for a `TwoBlockProblem`."""
 
-from smre_gpu.backend.arrays import Array, inner, namespace, norm
+from smre_gpu.arrays import Array, inner, namespace, norm
 from smre_gpu.operators.base import Identity
 from smre_gpu.solvers.blocks import ProxBlock, TwoBlockProblem, require_parameters
 from smre_gpu.solvers.driver import Solver

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from smre_gpu.backend.arrays import Array, inner
+from smre_gpu.arrays import Array, inner
 from smre_gpu.errors import InputError
 from smre_gpu.solvers.primal_dual import Part, PrimalDual, splits_of
 from smre_gpu.solvers.problem import Problem

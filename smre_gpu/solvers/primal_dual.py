@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from smre_gpu.backend.arrays import Array
+from smre_gpu.arrays import Array
 from smre_gpu.backend.devices import backend_of
 from smre_gpu.errors import InputError
 from smre_gpu.operators.base import Identity

@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from smre_gpu.backend.arrays import Array, Box
+from smre_gpu.arrays import Array, Box
 from smre_gpu.errors import InputError
 from smre_gpu.operators.base import Identity, Operator
 from smre_gpu.operators.convolution import Convolution

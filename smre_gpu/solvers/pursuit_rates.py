@@ -10,7 +10,7 @@ import math
 import numpy as np
 import scipy
 
-from smre_gpu.backend.arrays import Array, namespace, norm, to_host
+from smre_gpu.arrays import Array, namespace, norm, to_host
 from smre_gpu.backend.devices import like_input
 from smre_gpu.errors import InputError
 from smre_gpu.operators.base import Operator

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from smre_gpu.backend.arrays import Array
+from smre_gpu.arrays import Array
 from smre_gpu.backend.kernels import HUGE
 from smre_gpu.operators.convolution import Convolution, Grid
 from smre_gpu.statistics.region import Region

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
 
-from smre_gpu.backend.arrays import Array, Box, Shape, namespace, to_host
+from smre_gpu.arrays import Array, Box, Shape, namespace, to_host
 from smre_gpu.operators.windows import window_shape
 from smre_gpu.statistics.region import Region
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from smre_gpu.backend.arrays import Array
+from smre_gpu.arrays import Array
 from smre_gpu.backend.devices import backend_of
 from smre_gpu.backend.network import steps
 from smre_gpu.operators.windows import box_sums

@@ -9,7 +9,7 @@ import scipy
 from numpy.typing import NDArray
 from scipy import ndimage
 
-from smre_gpu.backend.arrays import Array, Box, Shape, three_axes
+from smre_gpu.arrays import Array, Box, Shape, three_axes
 from smre_gpu.backend.cpu.windows import pair_windows
 
 _LONGEST_SIDE = 16

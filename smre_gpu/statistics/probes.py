@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from smre_gpu.backend.arrays import Array, Shape, namespace
+from smre_gpu.arrays import Array, Shape, namespace
 from smre_gpu.operators.windows import box_sums
 from smre_gpu.statistics.thresholds import scan_threshold
 

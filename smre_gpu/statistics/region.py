@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
 
-from smre_gpu.backend.arrays import Array, as_volumes, three_axes, to_host
+from smre_gpu.arrays import Array, as_volumes, three_axes, to_host
 from smre_gpu.backend.devices import backend_of
 from smre_gpu.operators.windows import box_sums, window_positions, window_shape
 

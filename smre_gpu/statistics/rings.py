@@ -11,7 +11,7 @@ import numpy as np
 import scipy.fft
 from scipy import ndimage
 
-from smre_gpu.backend.arrays import Array
+from smre_gpu.arrays import Array
 
 THRESHOLD = 1 / 7
 _FADE = 0.125

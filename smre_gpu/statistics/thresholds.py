@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 from statistics import NormalDist
 
-from smre_gpu.backend.arrays import Shape
+from smre_gpu.arrays import Shape
 from smre_gpu.operators.windows import window_shape
 
 _NORMAL = NormalDist()

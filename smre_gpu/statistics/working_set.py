@@ -6,7 +6,7 @@ import numpy as np
 import scipy
 from numpy.typing import NDArray
 
-from smre_gpu.backend.arrays import Array, namespace, three_axes, to_host
+from smre_gpu.arrays import Array, namespace, three_axes, to_host
 from smre_gpu.backend.kernels import HUGE, interval
 from smre_gpu.operators.convolution import Convolution, Grid, filter_image
 from smre_gpu.operators.windows import WindowList, window_shape

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from smre_gpu.backend.arrays import Array, inner, namespace
+from smre_gpu.arrays import Array, inner, namespace
 from smre_gpu.errors import InputError
 from smre_gpu.operators.base import Identity, Operator
 from smre_gpu.terms.functions import Function, require_positive

@@ -5,7 +5,7 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
-from smre_gpu.backend.arrays import Array, inner, namespace, to_host, total
+from smre_gpu.arrays import Array, inner, namespace, to_host, total
 from smre_gpu.errors import InputError
 
 _SHORTEST_STEP = 1e-15

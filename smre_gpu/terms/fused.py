@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from smre_gpu.backend.arrays import Array, as_volumes, namespace
+from smre_gpu.arrays import Array, as_volumes, namespace
 from smre_gpu.backend.devices import backend_of
 from smre_gpu.backend.kernels import HUGE
 from smre_gpu.operators.base import Identity

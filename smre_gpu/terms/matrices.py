@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from smre_gpu.backend.arrays import Array, inner, namespace, norm
+from smre_gpu.arrays import Array, inner, namespace, norm
 from smre_gpu.errors import InputError
 from smre_gpu.operators.base import Matrix, Operator
 from smre_gpu.terms.functions import Function, require_numbers

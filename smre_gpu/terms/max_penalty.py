@@ -8,7 +8,7 @@ import numpy as np
 import scipy  # loads `sparse` on first use, which a restoration never reaches
 from numpy.typing import NDArray
 
-from smre_gpu.backend.arrays import Array, Shape, to_host
+from smre_gpu.arrays import Array, Shape, to_host
 from smre_gpu.backend.devices import like_input
 from smre_gpu.operators.windows import window_positions, window_shape
 from smre_gpu.terms.functions import Function, require_numbers

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from smre_gpu.backend.arrays import Array, as_volumes, namespace
+from smre_gpu.arrays import Array, as_volumes, namespace
 from smre_gpu.backend.devices import backend_of
 from smre_gpu.backend.kernels import HUGE
 from smre_gpu.operators.base import Operator

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from smre_gpu.backend.arrays import Array, Box, Image, Shape
+from smre_gpu.arrays import Array, Box, Image, Shape
 from smre_gpu.tiling.layout import Layout
 
 

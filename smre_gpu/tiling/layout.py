@@ -1,39 +1,14 @@
 """How a caller's image maps onto the 2D or 3D images that the engine restores."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
-from smre_gpu import limits
-from smre_gpu.backend.arrays import Array, Shape, to_host
+from smre_gpu.arrays import Array, Shape
 from smre_gpu.errors import InputError
-from smre_gpu.model.settings import Settings
 from smre_gpu.psf.arrays import NEGLIGIBLE_LIGHT, Psf, normalized, trimmed
-
-
-def checked_image(image: Array, name: str = "image") -> Array:
-    """The image on the host, not copied if it is there. Masked pixels become NaN."""
-    if isinstance(image, np.ma.MaskedArray):
-        image = np.ma.filled(image.astype(np.float64), np.nan)
-    try:
-        if hasattr(image, "shape") and len(image.shape) in (1, 2, 3):
-            limits.require_image_within(tuple(image.shape))
-        values = to_host(image)
-    except InputError:
-        raise
-    except (TypeError, ValueError) as error:
-        raise InputError(f"the {name} is not an array of numbers: {error}") from error
-    if values.dtype.kind not in "biuf":
-        raise InputError(f"the {name} must hold real numbers, not {values.dtype}")
-    if not 1 <= values.ndim <= 3:
-        raise InputError(
-            f"the {name} must have 1, 2 or 3 axes, not {values.ndim}; "
-            "take channels and time points one at a time"
-        )
-    if values.size == 0:
-        raise InputError(f"the {name} is empty: its shape is {values.shape}")
-    return values
+from smre_gpu.settings import Settings
 
 
 @dataclass(frozen=True)
@@ -96,21 +71,15 @@ class Layout:
         own = dict(zip(reversed(self.axes), reversed(widths), strict=False))
         return tuple(own.get(axis, widths[-1]) for axis in range(len(self.outer)))
 
-    def settings(self, settings: Settings) -> Settings:
-        spacing, background = settings.spacing, settings.background
-        if spacing is not None:
-            spacing = spacing * len(self.outer) if len(spacing) == 1 else spacing
-            if len(spacing) != len(self.outer):
-                raise InputError(f"spacing has {len(spacing)} values for {len(self.outer)} axes")
-            kept = tuple(spacing[axis] for axis in self.axes)
-            spacing = kept if len(kept) > 1 else None
-        if np.ndim(background):
-            try:
-                background = self.images(np.broadcast_to(background, self.outer))
-            except ValueError as error:
-                message = f"the background's shape {background.shape} does not fit {self.outer}"
-                raise InputError(message) from error
-        return replace(settings, spacing=spacing, background=background)
+    def spacing(self, spacing: tuple[float, ...] | None) -> tuple[float, ...] | None:
+        """For the engine's images, from one value or one for each of the caller's axes."""
+        if spacing is None:
+            return None
+        spacing = spacing * len(self.outer) if len(spacing) == 1 else spacing
+        if len(spacing) != len(self.outer):
+            raise InputError(f"spacing has {len(spacing)} values for {len(self.outer)} axes")
+        kept = tuple(spacing[axis] for axis in self.axes)
+        return kept if len(kept) > 1 else None
 
     def corner(self, image: int, corner: tuple[int, ...]) -> tuple[int, ...]:
         """A pixel of one of the engine's images, in the caller's coordinates."""

@@ -12,7 +12,7 @@ from pathlib import Path
 
 import pytest
 
-from smre_gpu.batch import output
+from smre_gpu.io import publishing
 from tests.batch.support import assert_same_results, wait_for, write_folder
 from tests.support import files_in, record
 
@@ -38,7 +38,7 @@ def test_full_disk_leaves_nothing(smre, raw, monkeypatch):
         file.write_bytes(b"half")
         raise OSError(errno.ENOSPC, "No space left on device")
 
-    monkeypatch.setattr(output, "write_tiff", fill)
+    monkeypatch.setattr(publishing, "write_tiff", fill)
     assert "No space left" in smre("denoise", "raw.tif", "-o", "out.tif", status=1)
     assert files_in() == ["psf.tif", "raw.tif"]
 

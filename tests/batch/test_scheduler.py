@@ -66,7 +66,7 @@ def test_a_worker_restores_our_file_and_not_its_own_of_that_name(smre, dask, mon
     with Client(dask.address, set_as_default=False) as client:
         assert list(client.run(thread_count).values()) == [min(2, core_count())]
 
-    monkeypatch.setattr(job, "checksum", lambda _: "that of a file on another machine")
+    monkeypatch.setattr(job, "input_checksum", lambda *_: "that of a file on another machine")
     assert "sees another file" in smre(*RESTORE, "other", "--scheduler", dask.address, status=1)
     assert not list(Path().glob("other/*.tif"))
 

@@ -13,9 +13,8 @@ from typer.testing import CliRunner
 
 from smre_gpu import InputError
 from smre_gpu.cli.app import app
-from smre_gpu.io.lengths import parse_lengths
-from smre_gpu.io.reading import Overrides
-from smre_gpu.tiling.plan import parse_memory
+from smre_gpu.lengths import parse_lengths
+from smre_gpu.request import checked_axes, parse_memory
 from tests.support import record
 
 NUMBERS = st.floats().map(str) | st.integers().map(str) | st.sampled_from(["1e999", "9" * 400, "٣"])
@@ -34,11 +33,11 @@ def test_lengths_and_sizes(text):
 
 @given(st.text("TCZYXQ0 ", max_size=6))
 def test_axes(text):
-    if set(text) <= set("TCZYX") and len(set(text)) == len(text) > 1:
-        assert Overrides(text).axes == text
+    if set(text) <= set("TCZYX") and len(set(text)) == len(text) > 0:
+        assert checked_axes(text) == text
     else:
         with pytest.raises(InputError, match="--axes"):
-            Overrides(text)
+            checked_axes(text)
 
 
 def places(value, path=()):

@@ -2,10 +2,11 @@
 
 from pathlib import Path
 
-from smre_gpu.io.reading import Overrides, open_images
+from smre_gpu.io.reading import open_images
+from smre_gpu.request import Request
 
 
 def load(path, **overrides):
     """Each series with its pixels, in the file's order of axes."""
-    with open_images(Path(path), Overrides(**overrides)) as contents:
-        return [(s, s.reader(tuple(slice(0, n) for n in s.shape))) for s in contents.series]
+    with open_images(Path(path), Request(**overrides)) as contents:
+        return [(s, s.image.reader(tuple(slice(0, n) for n in s.shape))) for s in contents.series]

@@ -10,10 +10,10 @@ import tifffile
 from hypothesis import given
 from hypothesis import strategies as st
 
-from smre_gpu import InputError
+from smre_gpu import InputError, Recording
+from smre_gpu.io.entries import images_in
 from smre_gpu.io.formats.obf import axis_of
 from smre_gpu.io.header import Header
-from smre_gpu.io.series import Series, images_in
 from smre_gpu.io.writing import save_image
 from tests.io.support import load
 from tests.support import files_in, scene
@@ -133,7 +133,7 @@ def test_ome_metadata_that_contradict_the_pages(tmp_path, claimed):
 
 def test_sweeps_are_passed_over_and_positions_are_series():
     def entry(axes):
-        return Series("", axes, STACK.shape, STACK.dtype, STACK.__getitem__)
+        return Recording("", STACK, axes)
 
     assert "sweep" in images_in(entry("λYX"))
     assert "curve" in images_in(entry("TCX"))

@@ -93,4 +93,4 @@ def test_flat_psf_restores_a_stack_plane_by_plane():
     result = deconvolve(stack, PSF)
     alone = deconvolve(stack[1], PSF, strength=result.strength, regularizer=result.regularizer)
     assert distance(result.image[1], alone.image) < 0.01
-    assert "plane by plane" in result.notes[0]
+    assert any("plane by plane" in note for note in result.notes)

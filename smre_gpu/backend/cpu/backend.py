@@ -9,7 +9,7 @@ import numpy as np
 import psutil
 import scipy.fft
 
-from smre_gpu.backend.arrays import Array, Shape
+from smre_gpu.arrays import Array, Shape
 from smre_gpu.backend.base import Backend, Outcome, transform_axes
 from smre_gpu.backend.cpu.kernels import NumbaKernels
 from smre_gpu.backend.cpu.network import CpuNetworkKernels

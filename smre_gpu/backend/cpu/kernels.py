@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from smre_gpu.backend.arrays import Array, Box, Shape
+from smre_gpu.arrays import Array, Box, Shape
 from smre_gpu.backend.cpu import pointwise, stencils, windows
 from smre_gpu.backend.kernels import HUGE, NEWTON_STEPS, ArrayKernels
 from smre_gpu.backend.stencil import Stencil

@@ -5,13 +5,13 @@ A 3 x 3 convolution goes by Winograd's F(4 x 4, 3 x 3), with a quarter of the mu
 (Lavin and Gray, "Fast algorithms for convolutional neural networks", 2016).
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from smre_gpu.backend.arrays import Array
+from smre_gpu.arrays import Array
 from smre_gpu.backend.cpu.jit import compiled
 from smre_gpu.backend.cpu.vectors import (
     LANES,
@@ -20,6 +20,7 @@ from smre_gpu.backend.cpu.vectors import (
     Memory,
     Vector,
     emitted,
+    fingerprint,
     span,
     when,
 )
@@ -165,11 +166,19 @@ def _combine(first: Index, stop: Index, panels: Memory, table: Memory, *rest: An
                     ends.write(row * width + start + number, channel, value)
 
 
-@compiled
-def convolve(*arguments: Any) -> None:
-    _convolve(arguments)
+def _loops_for(checksum: int) -> tuple[Callable[..., None], Callable[..., None]]:
+    @compiled
+    def convolve(*arguments: Any) -> None:
+        _ = checksum
+        _convolve(arguments)
+
+    @compiled
+    def combine(*arguments: Any) -> None:
+        _ = checksum
+        _combine(arguments)
+
+    return convolve, combine
 
 
-@compiled
-def combine(*arguments: Any) -> None:
-    _combine(arguments)
+# Callers size the loops' scratch space by `ROWS`, so a loop built with another would overrun it.
+convolve, combine = _loops_for(fingerprint() + ROWS)

@@ -7,7 +7,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from smre_gpu.backend.arrays import Array, Shape
+from smre_gpu.arrays import Array, Shape
 from smre_gpu.backend.cpu import layers
 from smre_gpu.backend.cpu.jit import compiled
 from smre_gpu.backend.cpu.steps import can_fuse, fused

@@ -6,7 +6,7 @@ Constants are cast to the arrays' type, or float32 would be widened.
 
 import numpy as np
 
-from smre_gpu.backend.arrays import Array
+from smre_gpu.arrays import Array
 from smre_gpu.backend.cpu.jit import compiled
 
 

@@ -7,7 +7,7 @@ the cache, so each array passes through memory once.
 
 import numpy as np
 
-from smre_gpu.backend.arrays import Array
+from smre_gpu.arrays import Array
 from smre_gpu.backend.cpu.jit import compiled, inlined
 
 Layout = tuple[int, int, int, Array, Array, Array]

@@ -4,18 +4,25 @@ NumPy makes a pass for each operation, and threads queue for the interpreter's l
 """
 
 import inspect
-import zlib
 from collections.abc import Callable
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
 
-from smre_gpu.backend.arrays import Array
+from smre_gpu.arrays import Array
 from smre_gpu.backend.cpu.jit import compiled
-from smre_gpu.backend.cpu.vectors import LANES, Index, Memory, Vector, emitted, span, when
+from smre_gpu.backend.cpu.vectors import (
+    LANES,
+    Index,
+    Memory,
+    Vector,
+    emitted,
+    fingerprint,
+    span,
+    when,
+)
 from smre_gpu.backend.network.steps import OUTPUTS, Step, measured_light
 from smre_gpu.backend.threads import run_split
 
@@ -62,7 +69,6 @@ def _apply(first: Index, stop: Index, chosen: Index, out: Memory, size: Index, *
 
 
 def _loop_for(checksum: int) -> Callable[..., None]:
-    """Numba's cache watches only this file and a loop's closure, and the steps are in another."""
 
     @compiled
     def loop(*arguments: Any) -> None:
@@ -72,7 +78,7 @@ def _loop_for(checksum: int) -> Callable[..., None]:
     return loop
 
 
-_loop = _loop_for(zlib.crc32(Path(inspect.getfile(measured_light)).read_bytes()))
+_loop = _loop_for(fingerprint(inspect.getfile(measured_light)))
 
 
 def can_fuse(step: Step, arguments: tuple[Array, ...]) -> bool:

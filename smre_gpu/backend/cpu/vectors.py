@@ -6,14 +6,16 @@ unrolled, and only `span` and `when` remain at run time. LLVM fits the vectors t
 """
 
 import math
+import zlib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 from llvmlite import binding, ir
 from numba import types
-from numba.core import cgutils
+from numba.core import cgutils, config
 from numba.extending import intrinsic
 
 LANES = 16
@@ -23,14 +25,27 @@ _ROOT_HALF_BITS = 0x3F3504F3
 
 
 def _registers() -> int:
-    try:
-        return 32 if binding.get_host_cpu_features().get("avx512f") else 8
-    except RuntimeError:  # LLVM cannot ask every processor
-        return 8
+    """Of the processor that Numba compiles for, which on a cluster is often a generic one."""
+    features = config.CPU_FEATURES
+    if features is None:
+        try:
+            features = binding.get_host_cpu_features().flatten()
+        except RuntimeError:  # LLVM cannot ask every processor.
+            features = ""
+    return 32 if "+avx512f" in features else 8
 
 
 REGISTERS = _registers()
 """About how many vectors the processor holds at once."""
+
+
+def fingerprint(*files: str) -> int:
+    """A number that changes with whatever an emitted loop is built from, here and in `files`.
+
+    Numba's cache watches only a loop's own file and its closure. A loop that holds this number in
+    its closure is never loaded by a process that would have built another.
+    """
+    return zlib.crc32(b"".join(Path(name).read_bytes() for name in (__file__, *files)), REGISTERS)
 
 
 @dataclass(frozen=True, eq=False)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from smre_gpu.backend.arrays import Array
+from smre_gpu.arrays import Array
 from smre_gpu.backend.cpu.jit import compiled
 
 

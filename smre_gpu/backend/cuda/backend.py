@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from functools import cache
 from typing import Any
 
-from smre_gpu.backend.arrays import Array, Shape
+from smre_gpu.arrays import Array, Shape
 from smre_gpu.backend.base import Backend, transform_axes
 from smre_gpu.backend.cuda.checking import KERNELS, CheckedKernels
 from smre_gpu.backend.cuda.kernels import CudaKernels

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from smre_gpu.backend.arrays import Array, to_host
+from smre_gpu.arrays import Array, to_host
 from smre_gpu.backend.cuda.probe import first_line
 from smre_gpu.backend.examples import Example, Examples
 from smre_gpu.backend.kernels import ArrayKernels

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from smre_gpu.backend.arrays import Array, Box, Shape
+from smre_gpu.arrays import Array, Box, Shape
 from smre_gpu.backend.cuda.launcher import BLOCK, Launcher, require_size
 from smre_gpu.backend.kernels import ArrayKernels
 from smre_gpu.backend.stencil import Stencil

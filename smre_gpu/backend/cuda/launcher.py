@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from smre_gpu.backend.arrays import Array, Shape
+from smre_gpu.arrays import Array, Shape
 from smre_gpu.backend.compiling import announce_compilation
 from smre_gpu.backend.cuda.sources import (
     OPTIONS,

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from smre_gpu.backend.arrays import Array, Shape
+from smre_gpu.arrays import Array, Shape
 from smre_gpu.backend.cuda.launcher import Launcher, require_size
 from smre_gpu.backend.cuda.sources import signatures
 from smre_gpu.backend.network.kernels import CONTEXT, Layer, NetworkKernels, Pattern

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike
 
-from smre_gpu.backend.arrays import Array, Shape, to_host
+from smre_gpu.arrays import Array, Shape, to_host
 from smre_gpu.backend.examples import agree
 from smre_gpu.backend.network.kernels import Layer, NetworkKernels, Pattern
 from smre_gpu.backend.network.steps import OUTPUTS

@@ -7,7 +7,7 @@ The noise variance of a pixel is `shot * light + floor`: 1 and the background fo
 from collections.abc import Callable
 from typing import TypeAlias
 
-from smre_gpu.backend.arrays import Array, namespace
+from smre_gpu.arrays import Array, namespace
 
 Step: TypeAlias = Callable[..., tuple[Array, ...]]
 

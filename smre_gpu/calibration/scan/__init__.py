@@ -1,1 +1,6 @@
 """Faults of the scan: finding each from the data, and undoing it when asked."""
+
+from smre_gpu.calibration.scan.alignment import Alignment, find_alignment
+from smre_gpu.calibration.scan.bleaching import Bleaching, find_bleaching
+
+__all__ = ["Alignment", "Bleaching", "find_alignment", "find_bleaching"]

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from smre_gpu.backend.arrays import Array, Box, Image, Shape
+from smre_gpu.arrays import Array, Box, Image, Shape
 from smre_gpu.calibration.sampling import spread
 from smre_gpu.calibration.scan.drift import find_drift
 from smre_gpu.calibration.scan.lines import find_line_shift

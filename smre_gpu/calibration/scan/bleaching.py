@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from smre_gpu.backend.arrays import Array, Image
+from smre_gpu.arrays import Array, Image
 from smre_gpu.calibration.sampling import spread
 from smre_gpu.calibration.scan.alignment import fault_note
 

@@ -3,7 +3,7 @@
 import numpy as np
 import scipy.fft
 
-from smre_gpu.backend.arrays import Array
+from smre_gpu.arrays import Array
 
 _COHERENCE = 0.75
 """How alike neighbouring lines or planes are taken to be, apart from noise and position."""

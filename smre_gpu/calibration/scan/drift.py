@@ -7,7 +7,7 @@ of the field take it together, and a steady drift only if the specimen is not on
 import numpy as np
 import scipy.fft
 
-from smre_gpu.backend.arrays import Array, Box, Image
+from smre_gpu.arrays import Array, Box, Image
 from smre_gpu.calibration.scan.detail import matchable
 
 _SIDE = 144

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from smre_gpu.backend.arrays import Array, Image
+from smre_gpu.arrays import Array, Image
 from smre_gpu.calibration.sampling import spread
 from smre_gpu.calibration.scan.detail import matchable
 

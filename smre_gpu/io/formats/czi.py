@@ -13,12 +13,13 @@ from xml.etree import ElementTree
 import numpy as np
 
 from smre_gpu import limits
-from smre_gpu.backend.arrays import Array, Box
+from smre_gpu.arrays import Array, Box
 from smre_gpu.errors import InputError
 from smre_gpu.io.colors import hex_color
+from smre_gpu.io.entries import Contents, known
 from smre_gpu.io.formats.streams import TRUNCATED, optional
-from smre_gpu.io.lengths import number, plausible
-from smre_gpu.io.series import SPACE, Contents, Series, known
+from smre_gpu.lengths import number, plausible
+from smre_gpu.recording import SPACE, Pixels, Recording
 
 _AXES = "HTCZYX0"
 """H runs over phases or the elements of a detector, and 0 over the samples of a colour pixel."""
@@ -78,7 +79,7 @@ def read(path: Path, stack: ExitStack) -> Contents:
     )
 
 
-def _series(name: str, blocks: list[_Block], metadata: Any) -> Series:
+def _series(name: str, blocks: list[_Block], metadata: Any) -> Recording:
     spans = np.array([[block.span(axis) for axis in _AXES] for block in blocks])
     origin = spans[..., 0].min(axis=0)
     spans, shape = spans - origin[:, None], tuple((spans[..., 1].max(axis=0) - origin).tolist())
@@ -107,12 +108,10 @@ def _series(name: str, blocks: list[_Block], metadata: Any) -> Series:
     scene = metadata.find(
         f"{dimensions}/S/Scenes/Scene[@Index='{blocks[0].start.get('S', 0)}']/Positions/Position"
     )
-    return Series(
+    return Recording(
         name,
+        Pixels(shape, dtype, read_box),
         _AXES.replace("0", "S"),
-        shape,
-        dtype,
-        read_box,
         known({axis: plausible(1e6 * (step or 0)) for axis, step in steps.items()}),
         number(metadata.findtext(f"{dimensions}/T/Positions/Interval/Increment")) or None,
         tuple(channel.get("Name", "") for channel in channels),

@@ -13,9 +13,10 @@ from pathlib import Path
 import numpy as np
 
 from smre_gpu.errors import InputError
+from smre_gpu.io.entries import Contents, known
 from smre_gpu.io.formats.streams import BEST_DEFLATION, TRUNCATED, Inflated, block_reader, stored
-from smre_gpu.io.lengths import micrometres_per, number, plausible, seconds
-from smre_gpu.io.series import SPACE, Contents, Series, known
+from smre_gpu.lengths import micrometres_per, number, plausible, seconds
+from smre_gpu.recording import SPACE, Pixels, Recording
 
 _AXES = {"x": "X", "y": "Y", "z": "Z", "t": "T", "time": "T"}
 _AXES |= dict.fromkeys(("p", "probe", "c", "ch", "channel"), "C")
@@ -57,17 +58,12 @@ def read(path: Path, stack: ExitStack) -> Contents:
         }
         for values in (scales, origins)
     )
-    series = Series(
+    shape = tuple(reversed(sizes))
+    source = Inflated(pixels, start, total) if deflated else stored(pixels, start)
+    series = Recording(
         "",
+        Pixels(shape, dtype.newbyteorder("="), block_reader(axes[::-1], shape, dtype, source)),
         axes[::-1],
-        shape := tuple(reversed(sizes)),
-        dtype.newbyteorder("="),
-        block_reader(
-            axes[::-1],
-            shape,
-            dtype,
-            Inflated(pixels, start, total) if deflated else stored(pixels, start),
-        ),
         known({axis: plausible(step) for axis, step in steps.items()}),
         seconds(scales.get("T"), units.get("T")),
         position=starts if any(starts.values()) else {},

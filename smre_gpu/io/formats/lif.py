@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterator
 from contextlib import ExitStack
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -10,12 +11,13 @@ from typing import Any
 import numpy as np
 
 from smre_gpu import limits
-from smre_gpu.backend.arrays import Array, Shape
+from smre_gpu.arrays import Array, Shape
 from smre_gpu.errors import Caution, InputError
 from smre_gpu.io.colors import named_color
+from smre_gpu.io.entries import Contents, as_far_as_written, frame_reader, known
 from smre_gpu.io.formats.streams import TRUNCATED
-from smre_gpu.io.lengths import number, plausible
-from smre_gpu.io.series import SPACE, Contents, Series, frame_reader, known
+from smre_gpu.lengths import number, plausible
+from smre_gpu.recording import SPACE, Pixels, Recording
 
 _DERIVED = re.compile(
     r"(^|/)(fast flim|phasor (real|imaginary|mask)|standard deviation|decay time)[^/]*$",
@@ -58,7 +60,7 @@ def _images(parent: Any, path: str | None = None) -> Iterator[tuple[str, Any]]:
         yield from _images(element, name)
 
 
-def _series(image: Any, appended: bool) -> Series:
+def _series(image: Any, appended: bool) -> Recording:
     limits.require_image_within(tuple(image.shape) or (1,))
     steps = {
         axis: float(p[1] - p[0])
@@ -77,12 +79,14 @@ def _series(image: Any, appended: bool) -> Series:
         channel.get("Unit") in _TIME_UNITS for channel in channels
     )
     frame_ndim = min(image.ndim, 3 if image.dims[-1:] == ("S",) else 2)
-    series = Series(
+    series = Recording(
         image.path,
+        Pixels(
+            tuple(image.shape),
+            np.dtype(image.dtype),
+            frame_reader(image.shape, frame_ndim, partial(_frame, image)),
+        ),
         "".join(axis if len(axis) == 1 else "?" for axis in image.dims),
-        tuple(image.shape),
-        np.dtype(image.dtype),
-        frame_reader(image.shape, frame_ndim, partial(_frame, image)),
         known({axis: plausible(1e6 * steps.get(axis, 0)) for axis in SPACE}),
         steps.get("T") or None,
         colors=tuple(named_color(channel.get("LUTName", "")) for channel in channels),
@@ -95,8 +99,8 @@ def _series(image: Any, appended: bool) -> Series:
     )
     if image.memory_block.size >= image.nbytes:
         return series
-    written = series.with_first(image.memory_block.size // series.dtype.itemsize)
-    return written.as_auxiliary(Caution("its scan was stopped before the end"))
+    written = as_far_as_written(series, image.memory_block.size // series.dtype.itemsize)
+    return replace(written, auxiliary=Caution("its scan was stopped before the end"))
 
 
 def _frame(image: Any, index: Shape) -> Array:

@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 
 from smre_gpu import limits
-from smre_gpu.backend.arrays import Array, Shape
+from smre_gpu.arrays import Array, Shape
 from smre_gpu.errors import InputError
+from smre_gpu.io.entries import Contents, as_far_as_written, frame_reader, known
 from smre_gpu.io.formats.streams import BEST_DEFLATION, TRUNCATED, optional
-from smre_gpu.io.lengths import plausible
-from smre_gpu.io.series import SPACE, Contents, Series, frame_reader, known
+from smre_gpu.lengths import plausible
+from smre_gpu.recording import SPACE, Pixels, Recording
 
 
 def read(path: Path, stack: ExitStack) -> Contents:
@@ -42,12 +43,12 @@ def read(path: Path, stack: ExitStack) -> Contents:
         for k in range(file.sizes.get("P", 1))
     ]
     places = tuple(_position(file, first) for first in firsts if channels and first < frames)
-    series = Series(
+    series = Recording(
         "",
+        Pixels(
+            shape, np.dtype(file.dtype), frame_reader(shape, len(shape) - len(loops), read_frame)
+        ),
         axes,
-        shape,
-        np.dtype(file.dtype),
-        frame_reader(shape, len(shape) - len(loops), read_frame),
         known({a: plausible(sizes[a]) for a in SPACE if calibrated.get(a, sizes[a] != 1)}),
         _interval(file, frame_number(tuple(int(a == "T") for a in axes[: len(loops)])))
         if channels
@@ -61,7 +62,7 @@ def read(path: Path, stack: ExitStack) -> Contents:
         places=places,
     )
     return Contents(
-        [series.with_first(frames * frame_bytes // series.dtype.itemsize)], files=[path]
+        [as_far_as_written(series, frames * frame_bytes // series.dtype.itemsize)], files=[path]
     )
 
 

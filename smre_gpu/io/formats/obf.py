@@ -18,9 +18,10 @@ import numpy as np
 
 from smre_gpu import limits
 from smre_gpu.errors import InputError
+from smre_gpu.io.entries import Contents, as_far_as_written, known
 from smre_gpu.io.formats.streams import BEST_DEFLATION, TRUNCATED, Inflated, block_reader, stored
-from smre_gpu.io.lengths import plausible
-from smre_gpu.io.series import SPACE, Contents, Series, known
+from smre_gpu.lengths import plausible
+from smre_gpu.recording import SPACE, Pixels, Recording
 
 _TYPES = {1: "u1", 2: "i1", 4: "u2", 8: "i2", 16: "u4", 32: "i4", 64: "f4", 128: "f8"}
 _TYPES |= {0x1000: "u8", 0x2000: "i8"}
@@ -93,7 +94,7 @@ def _stack_positions(file: BinaryIO) -> list[int]:
     return list(positions)
 
 
-def _entries(file: BinaryIO) -> Iterator[Series | str]:
+def _entries(file: BinaryIO) -> Iterator[Recording | str]:
     for position in _stack_positions(file):
         file.seek(position)
         _, version, rank = _take(file, "16sLL")
@@ -118,7 +119,8 @@ def _entries(file: BinaryIO) -> Iterator[Series | str]:
                 if compressed
                 else stored(file, start)
             )
-            yield _series(name, sizes, lengths, offsets, footer, dtype, source).with_first(written)
+            entry = _series(name, sizes, lengths, offsets, footer, dtype, source)
+            yield as_far_as_written(entry, written)
 
 
 def _footer(file: BinaryIO, start: int, version: int, rank: int) -> _Footer:
@@ -146,7 +148,7 @@ def _series(
     footer: _Footer,
     dtype: np.dtype[Any],
     source: Any,
-) -> Series:
+) -> Recording:
     used = [k for k in reversed(range(len(sizes))) if sizes[k] != 1]
     axes = "".join(axis_of(footer.labels[k], footer.units[k + 1].metres, k) for k in used)
     factors = [footer.units[k + 1].factor for k in used]
@@ -163,12 +165,10 @@ def _series(
     plainly_labelled = all(
         re.fullmatch(r"(.*\s)?([XYZT]|TIME)\s*|\s*", footer.labels[k].upper()) for k in used
     )
-    return Series(
+    return Recording(
         name,
+        Pixels(shape, dtype.newbyteorder("="), block_reader(axes, shape, dtype, source)),
         axes,
-        shape,
-        dtype.newbyteorder("="),
-        block_reader(axes, shape, dtype, source),
         known({axis: plausible(1e6 * steps.get(axis, 0)) for axis in SPACE}),
         steps.get("T") or None,
         position=starts if any(starts.values()) else {},
@@ -186,10 +186,10 @@ def axis_of(label: str, in_metres: bool, dimension: int) -> str:
     return "XYZ"[dimension] if in_metres and dimension < 3 and not words else "?"
 
 
-def _with_detector(entry: Series, everything: list[Series]) -> Series:
+def _with_detector(entry: Recording, everything: list[Recording]) -> Recording:
     """Each detector of one measurement is a stack of its own, named like `Ch1 {3}`."""
 
-    def measurement(series: Series) -> str:
+    def measurement(series: Recording) -> str:
         return "".join(re.findall(r"\{\d+\}", series.name))
 
     alike = [

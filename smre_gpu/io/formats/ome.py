@@ -8,8 +8,9 @@ from xml.etree import ElementTree
 import tifffile
 
 from smre_gpu.errors import InputError
-from smre_gpu.io.lengths import length, micrometres_per, number, seconds
-from smre_gpu.io.series import SPACE, known
+from smre_gpu.io.entries import known
+from smre_gpu.lengths import length, micrometres_per, number, seconds
+from smre_gpu.recording import SPACE
 
 _MOST_SEARCHED = 5000
 
@@ -91,7 +92,7 @@ class Ome:
         )
 
     def description(self, image: int) -> dict[str, Any]:
-        """Fields of a `Series`."""
+        """Fields of a `Recording`."""
         if image >= len(self.pixels):
             return {}
         pixels = self.pixels[image]

@@ -5,7 +5,6 @@ import math
 import re
 import struct
 from contextlib import ExitStack
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -13,11 +12,12 @@ import numpy as np
 import tifffile
 
 from smre_gpu import limits
-from smre_gpu.backend.arrays import Array, Box, Shape
+from smre_gpu.arrays import Array, Box, Shape
 from smre_gpu.errors import Caution, InputError
+from smre_gpu.io.entries import Contents, as_far_as_written, frame_reader
 from smre_gpu.io.formats.ome import Ome, find_member
 from smre_gpu.io.formats.tiff_metadata import lsm_description, tag_description
-from smre_gpu.io.series import Contents, Reader, Series, frame_reader
+from smre_gpu.recording import Pixels, Reader, Recording
 
 _SIGN_OFFSET = 32768
 _LOSSY = ("JPEG", "OJPEG", "ALT_JPEG", "JPEG_LOSSY", "JPEG_2000_LOSSY")
@@ -39,16 +39,15 @@ def read(path: Path, stack: ExitStack) -> Contents:
             contents.passed_over.append(f"entry {number} was passed over: it is a thumbnail")
             continue
         written = _require_data(series)
-        entry = Series(
+        entry = Recording(
             series.name or "",
+            Pixels(tuple(series.shape), np.dtype(series.dtype).newbyteorder("="), _reader(series)),
             series.axes,
-            tuple(series.shape),
-            np.dtype(series.dtype).newbyteorder("="),
-            _reader(series),
             notes=notes,
             lossy=getattr(series.keyframe.compression, "name", "") in _LOSSY,
             **_description(tiff, series, ome, number),
-        ).with_first(written)
+        )
+        entry = as_far_as_written(entry, written)
         contents.series.append(_without_sign_offset(entry, tiff.imagej_metadata or {}))
     return contents
 
@@ -195,28 +194,28 @@ def _reader(series: Any) -> Reader:
     return frame_reader(shape, len(shape) - split, read_frame)
 
 
-def _looks_offset(entry: Series) -> bool:
+def _looks_offset(entry: Recording) -> bool:
     """Whether every channel starts just above the offset, with less noise than such counts have."""
     for end in (0, 1):
         box = (
             slice(0, min(n, 512)) if a in "YXCS" else slice(end * (n - 1), end * (n - 1) + 1)
             for a, n in zip(entry.axes, entry.shape, strict=True)
         )
-        values = entry.reader(tuple(box)).astype(np.int32) - _SIGN_OFFSET
+        values = entry.image.reader(tuple(box)).astype(np.int32) - _SIGN_OFFSET
         if values.min() < 0 or (end == 0 and not (values.min() < 256 and np.median(values) < 4096)):
             return False
     steps = np.abs(np.diff(values, axis=entry.axes.find("X")))
     return not steps.size or bool(np.median(steps) < math.sqrt(_SIGN_OFFSET) / 2)
 
 
-def _without_sign_offset(entry: Series, imagej: dict[str, Any]) -> Series:
+def _without_sign_offset(entry: Recording, imagej: dict[str, Any]) -> Recording:
     """ImageJ saves signed 16 bit as unsigned with 32768 added."""
     stated = (imagej.get("c0"), imagej.get("c1", 1)) == (-_SIGN_OFFSET, 1)
     if entry.dtype != np.uint16 or 0 in entry.shape or not (stated or _looks_offset(entry)):
         return entry
 
     def read(box: Box) -> Array:
-        return (entry.reader(box) ^ np.uint16(_SIGN_OFFSET)).view(np.int16)
+        return (entry.image.reader(box) ^ np.uint16(_SIGN_OFFSET)).view(np.int16)
 
-    signed = replace(entry, dtype=np.dtype(np.int16), reader=read)
+    signed = entry.reading(read, dtype=np.int16)
     return signed.noted("the offset of 32768 that ImageJ adds to signed images was removed")

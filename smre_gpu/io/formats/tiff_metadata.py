@@ -1,12 +1,13 @@
-"""What ImageJ, LSM and plain TIFF files say of their image, as fields of a `Series`."""
+"""What ImageJ, LSM and plain TIFF files say of their image, as fields of a `Recording`."""
 
 import re
 from typing import Any
 
 import numpy as np
 
-from smre_gpu.io.lengths import length, micrometres_per, number, seconds
-from smre_gpu.io.series import SPACE, known
+from smre_gpu.io.entries import known
+from smre_gpu.lengths import length, micrometres_per, number, seconds
+from smre_gpu.recording import SPACE
 
 _TAG_UNITS = {2: "inch", 3: "cm", 4: "mm", 5: "um"}
 _PRINT_PIXEL = 20.0

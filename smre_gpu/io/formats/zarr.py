@@ -10,9 +10,10 @@ import numpy as np
 from smre_gpu import limits
 from smre_gpu.errors import InputError
 from smre_gpu.io.colors import hex_color
+from smre_gpu.io.entries import Contents, known
 from smre_gpu.io.formats.streams import optional
-from smre_gpu.io.lengths import micrometres_per, plausible, seconds
-from smre_gpu.io.series import SPACE, Contents, Series, known
+from smre_gpu.lengths import micrometres_per, plausible, seconds
+from smre_gpu.recording import SPACE, Pixels, Recording
 
 _DEEPEST = 3
 """A plate has rows, wells and fields."""
@@ -42,7 +43,7 @@ def _images(group: Any, depth: int) -> Iterator[tuple[str, Any, dict[str, Any]]]
 
 def _series(
     name: str, group: Any, attributes: dict[str, Any], multiscale: dict[str, Any]
-) -> Series:
+) -> Recording:
     dataset = multiscale["datasets"][0]
     array = group[dataset["path"]]
     described = [{"name": a} if isinstance(a, str) else a for a in multiscale.get("axes", "tczyx")]
@@ -69,12 +70,10 @@ def _series(
     )
     channels = attributes.get("omero", {}).get("channels", ())
     dtype = np.dtype(array.dtype).newbyteorder("=")
-    return Series(
+    return Recording(
         name or str(multiscale.get("name") or ""),
+        Pixels(tuple(array.shape), dtype, lambda box: np.asarray(array[box], dtype)),
         axes,
-        tuple(array.shape),
-        dtype,
-        lambda box: np.asarray(array[box], dtype),
         known({axis: plausible(step) for axis, step in steps.items()}),
         seconds(scale[axes.index("T")], units["T"]) if "T" in axes else None,
         tuple(str(channel.get("label") or "") for channel in channels),

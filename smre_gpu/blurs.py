@@ -1,0 +1,119 @@
+"""The ways in which a user can give a PSF or a background, as plain data that goes to JSON."""
+
+import base64
+import hashlib
+import zlib
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, Literal, get_args
+
+import numpy as np
+
+from smre_gpu.arrays import Array
+from smre_gpu.errors import InputError
+from smre_gpu.lengths import Length, parse_lengths
+
+Profile = Literal["gaussian", "mixed", "lorentzian"]
+Described = dict[str, Any]
+
+_NARROWEST = {True: 0.05, False: 0.002}
+"""In pixels or in micrometres. A narrower PSF is a slip of the unit."""
+
+
+@dataclass(frozen=True)
+class EstimatedBlur:
+    """The PSF is to be found."""
+
+    profile: Profile
+
+    def describe(self) -> Described:
+        return {"fwhm": "auto", "profile": self.profile}
+
+
+@dataclass(frozen=True)
+class WidthBlur:
+    widths: tuple[Length, ...]
+    """Lateral and, if given, axial."""
+    profile: Profile
+    along_y: float | None = None
+    """In pixels, where the width along y differs from that along x."""
+
+    def describe(self) -> Described:
+        described: Described = {"fwhm": ",".join(map(str, self.widths)), "profile": self.profile}
+        return described | ({"fwhm_y_px": self.along_y} if self.along_y else {})
+
+
+@dataclass(frozen=True, eq=False)
+class GivenImage:
+    """An array that the user gave, or the file that it came from."""
+
+    values: Array = field(repr=False)
+    path: Path | None = None
+
+    def describe(self) -> Described:
+        """A file is named. An array has no other home, so the record holds all of it."""
+        described = {"sha256": hashlib.sha256(self._content()).hexdigest()}
+        if self.path is not None:
+            return {"file": self.path.name} | described
+        packed = base64.b64encode(zlib.compress(self.values.astype("<f8").tobytes())).decode()
+        return described | {"shape": list(self.values.shape), "values": packed}
+
+    @staticmethod
+    def values_in(described: Described) -> Array:
+        content = zlib.decompress(base64.b64decode(described["values"]))
+        return np.frombuffer(content, "<f8").reshape(described["shape"]).astype(np.float64)
+
+    def _content(self) -> bytes:
+        return bytes(self.values.tobytes())
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, type(self)) and self.describe() == other.describe()
+
+    def __hash__(self) -> int:
+        return hash(self._content())
+
+
+@dataclass(frozen=True, eq=False)
+class BackgroundImage(GivenImage):
+    """In the image's units."""
+
+
+@dataclass(frozen=True, eq=False)
+class MeasuredBlur(GivenImage):
+    """A PSF as an image. One from a file knows its axes, and perhaps its voxel size."""
+
+    space: str | None = None
+    spacing: Mapping[str, float] = field(default_factory=dict)
+    notes: tuple[str, ...] = ()
+
+    def _content(self) -> bytes:
+        return super()._content() + repr((self.values.shape, sorted(self.spacing.items()))).encode()
+
+
+Blur = EstimatedBlur | WidthBlur | MeasuredBlur
+Background = float | Literal["auto"] | BackgroundImage
+
+
+def checked_profile(name: Any) -> Profile:
+    if not isinstance(name, str) or name not in get_args(Profile):
+        raise InputError(f"unknown profile {name!r}; choose from {', '.join(get_args(Profile))}")
+    profile: Any = name
+    return profile  # type: ignore[no-any-return]
+
+
+def blur_from_text(text: str, profile: Any) -> EstimatedBlur | WidthBlur:
+    """From what `--fwhm` takes."""
+    if text.strip().lower() == "auto":
+        return EstimatedBlur(checked_profile(profile))
+    return width_blur(text, profile)
+
+
+def width_blur(text: str, profile: Any) -> WidthBlur:
+    widths = parse_lengths(text, "--fwhm")
+    for width in widths:
+        if width.value < _NARROWEST[width.in_pixels]:
+            raise InputError(
+                f"--fwhm {width} is too narrow for any microscope; check the unit: nm, um or px"
+            )
+    return WidthBlur(widths, checked_profile(profile))

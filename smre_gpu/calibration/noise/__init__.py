@@ -1,0 +1,6 @@
+"""What an image says of its noise, its detector and its background."""
+
+from smre_gpu.calibration.noise.background import settle_background
+from smre_gpu.calibration.noise.finding import NoiseFinding, settle_noise
+
+__all__ = ["NoiseFinding", "settle_background", "settle_noise"]

@@ -1,0 +1,64 @@
+"""Signs that a detector does not behave as its noise model says."""
+
+import math
+
+import numpy as np
+
+from smre_gpu.calibration.noise.variance import Curve, Values
+from smre_gpu.errors import Caution
+from smre_gpu.noise import Noise, Poisson
+
+_LEAST_CLIPPED = 0.01
+"""A smaller share of clipped pixels does no visible harm."""
+_PILE = 4
+"""A clipped level holds this many times the pixels of each of the levels above it."""
+_LEVELS_PER_PHOTON = 3
+"""With fewer, a pile at the bottom is just the pixels that got no photon."""
+_SHORTFALL, _EXCESS = 0.85, 1.35
+"""Limits on variance over mean. The upper is wider, since sharp detail adds to it."""
+_SIGMAS = 4
+"""With fewer, one of the many ranges of brightness would depart by chance."""
+
+
+def clipping(blocks: Values, noise: Noise) -> float:
+    """The share of pixels that an analog detector cut off at its lowest value; 0 if none were."""
+    values = blocks[np.isfinite(blocks)]
+    lowest = values == values.min()
+    if not _LEAST_CLIPPED < lowest.mean() < 1:
+        return 0.0
+    one_step = noise.gain if isinstance(noise, Poisson) else noise.sigma or 0.0
+    above = values[~lowest & (values < values.min() + 0.9 * one_step)]
+    levels = len(np.unique(above))
+    piled = levels >= _LEVELS_PER_PHOTON and lowest.sum() > _PILE * len(above) / levels
+    return float(lowest.mean()) if piled else 0.0
+
+
+def departure_from_counts(curve: Curve, blurred: bool) -> Caution | None:
+    """Why data that pass for photon counts overall, given in photons, fail at some brightness."""
+    ratios, count = curve.variances / np.maximum(curve.means, 1e-9), len(curve.means)
+    # A bin of few photons says less than its number of pixels suggests.
+    weights = 1 / (1 + 0.1 / np.maximum(curve.means, 1e-9))
+    worst, found = float(_SIGMAS), None
+    for length in {1, 2, max(count // 6, 1), max(count // 3, 1)}:
+        for start in range(count - length + 1):
+            run = slice(start, start + length)
+            ratio, error = (
+                np.average(ratios[run], weights=weights[run]),
+                curve.error / math.sqrt(weights[run].sum()),
+            )
+            # In the brightest bins, and anywhere without a blur, an excess may be the specimen's.
+            trusted = ratio < _SHORTFALL or (
+                ratio > _EXCESS and blurred and run.stop <= 0.85 * count
+            )
+            if trusted and (sigmas := abs(math.log(max(ratio, 1e-9))) / error) > worst:
+                worst, found = sigmas, (ratio, curve.means[run].mean(), run.stop > 0.85 * count)
+    if found is None:
+        return None
+    ratio, mean, brightest = found
+    cause = (
+        "detector dead time" if ratio < 1 and brightest else "adaptive illumination (RESCue, DyMIN)"
+    )
+    return Caution(
+        f"the counts are not Poisson: at about {mean:.2g} photons their variance is {ratio:.2g} "
+        f"times their mean, as with {cause}, so the confidence is approximate"
+    )

@@ -1,0 +1,214 @@
+"""Reading the noise model off an image: how the variance grows with the brightness tells counts
+from Gaussian noise."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from smre_gpu.calibration.noise.detector import clipping, departure_from_counts
+from smre_gpu.calibration.noise.variance import (
+    Curve,
+    Values,
+    clean_planes,
+    correlation,
+    variance_curve,
+)
+from smre_gpu.errors import Caution, InputError
+from smre_gpu.noise import Gaussian, Noise, Poisson, Validity
+from smre_gpu.settings import Settings
+from smre_gpu.statistics.outliers import saturation_level
+from smre_gpu.statistics.units import Units
+
+_COUNTS_TOLERANCE = 0.12
+"""Real photon counters miss `variance = mean` by up to this share, by dead time and afterpulses."""
+_EXCESS_VARIANCE = 1.5
+"""Past this many times the stated variance, the confidence statement is void."""
+_ROUNDING = 1e-9
+"""Noise below this share of an image's range is rounding error."""
+
+
+@dataclass(frozen=True)
+class NoiseFinding:
+    noise: Noise
+    validity: Validity
+    notes: tuple[str, ...] = ()
+    clipped: bool = False
+    found: bool = True
+    """Otherwise the image has no noise, and `noise` is only a scale for the solver."""
+
+    def lowered(self, validity: Validity, note: str) -> "NoiseFinding":
+        least = "void" if self.validity == "void" else validity
+        return replace(self, validity=least, notes=(*self.notes, note))
+
+    def of_file(self, lossy: bool) -> "NoiseFinding":
+        """With what the file says of its compression, which the pixels do not always show."""
+        note = (
+            "the file is JPEG-compressed, so the confidence statement is void; use the raw counts"
+        )
+        return self.lowered("void", Caution(note)) if lossy else self
+
+
+def settle_noise(blocks: Values, settings: Settings, blurred: bool) -> NoiseFinding:
+    """The stated noise, checked against a sample of the image; or else the noise that it shows."""
+    if np.isnan(blocks).all():
+        raise InputError("the image has no finite pixels, or too few to find")
+    ceiling = saturation_level(blocks)
+    usable = blocks if ceiling is None else np.where(blocks < ceiling, blocks, np.nan)
+    noise = settings.noise
+    if noise == "auto":
+        finding = estimate_noise(usable, blurred)
+    elif isinstance(noise, Gaussian) and noise.sigma is None:
+        finding = NoiseFinding(Gaussian(estimate_sigma(usable)), "approximate")
+    else:
+        finding = _checked(noise, usable, blurred)
+    if finding.validity != "void" and (share := clipping(usable, finding.noise)):
+        note = (
+            f"{share:.0%} of the pixels are clipped at the black level, so faint structure is lost "
+            "and the confidence statement is void; record with a higher detector offset"
+        )
+        finding = replace(finding.lowered("void", Caution(note)), clipped=True)
+    return finding
+
+
+def _checked(noise: Noise, blocks: Values, blurred: bool) -> NoiseFinding:
+    finding, lowest = NoiseFinding(noise, "exact"), np.nanmin(blocks)
+    if isinstance(noise, Poisson) and lowest < noise.offset - 1e-3 * noise.gain:
+        if lowest < min(noise.offset, 0):
+            raise InputError(
+                "photon counts cannot be negative; use Gaussian noise or give the offset"
+            )
+        note = "values below the offset were taken as no photons, so the confidence is approximate"
+        return finding.lowered("approximate", note)
+    stated = Units(noise, "float64")
+    curve = variance_curve(clean_planes(stated.data(blocks)))
+    if curve is None or not curve.variances.any():
+        return finding
+    if blurred and (ratio := curve.ratio(stated.poisson)) > _EXCESS_VARIANCE:
+        note = f"the noise variance is {ratio:.1f} times what was stated, so noise is being fitted"
+        return finding.lowered("void", Caution(note))
+    if (ratio := curve.ratio(stated.poisson)) < 1 / _EXCESS_VARIANCE**2:
+        mend = (
+            "a detector's offset or gain may be missing" if stated.poisson else "sigma is too large"
+        )
+        note = (
+            f"the noise variance is only {ratio:.2g} of what was stated, so detail is lost and the "
+            f"confidence statement is void; {mend}, or leave the noise on auto"
+        )
+        return finding.lowered("void", Caution(note))
+    if stated.poisson and (reason := departure_from_counts(curve, blurred)):
+        return finding.lowered("approximate", reason)
+    return finding
+
+
+def estimate_noise(blocks: Values, blurred: bool) -> NoiseFinding:
+    """The noise of a batch of image blocks, in which NaN marks pixels to leave out."""
+    values = blocks[np.isfinite(blocks)]
+    whole = bool(np.all(values == np.rint(values)) and values.min() >= 0)
+    planes = clean_planes(blocks)
+    curve = variance_curve(planes)
+    if (
+        curve is None
+        or np.median(curve.variances)
+        <= (_ROUNDING * np.ptp(values)) ** 2
+        >= curve.variances[-1] / 1e3
+    ):
+        if whole and (curve is None or np.ptp(values) <= 1):
+            return NoiseFinding(Poisson(), "exact")
+        note = "no noise was found, so the confidence statement is void"
+        return NoiseFinding(
+            Gaussian(_fallback_sigma(values)), "void", (Caution(note),), found=False
+        )
+    if values.min() >= 0 and (counts := _as_counts(curve, values)):
+        photons = Curve(
+            (curve.means - counts.offset) / counts.gain,
+            curve.variances / counts.gain**2,
+            curve.error,
+        )
+        finding, reason = NoiseFinding(counts, "exact"), departure_from_counts(photons, blurred)
+        return finding.lowered("approximate", reason) if reason else finding
+    if (excess := correlation(planes)) > 1:
+        boost = excess if blurred else 1.0  # without a blur it may be the specimen's texture
+        finding = _fit(Curve(curve.means, boost * curve.variances, curve.error), values)
+        note = (
+            "neighbouring pixels have correlated noise, as after smoothing, resampling or lossy "
+            "compression, so the confidence statement is void; use the raw counts if you have them"
+        )
+        return NoiseFinding(finding.noise, "void", (Caution(note),))
+    finding = _fit(curve, values)
+    # Whole numbers that behave as counts in the dark are counts, with something wrong higher up.
+    dark = slice(max(len(curve.means) // 6, 1))
+    if (
+        whole
+        and abs(curve.variances[dark].sum() / max(curve.means[dark].sum(), 1e-9) - 1)
+        < 2 * _COUNTS_TOLERANCE
+        and (reason := departure_from_counts(curve, blurred))
+    ):
+        return finding.lowered("approximate", reason)
+    return finding
+
+
+def estimate_sigma(blocks: Values) -> float:
+    """The standard deviation of Gaussian noise in a batch of image blocks."""
+    curve, values = variance_curve(clean_planes(blocks)), blocks[np.isfinite(blocks)]
+    if curve is None:
+        return _fallback_sigma(values)
+    return max(math.sqrt(np.median(curve.variances)), _least_sigma(values))
+
+
+def _as_counts(curve: Curve, values: Values) -> Poisson | None:
+    """Counts take evenly spaced values, and one step between them is the gain."""
+    levels = np.unique(values)
+    if len(levels) < 3 and list(levels) != [0, 1]:
+        return None  # any two values are evenly spaced
+    steps = np.rint(
+        (levels - levels[0]) / np.median(np.sort(np.diff(levels))[: len(levels) // 4 + 1])
+    )
+    step = float(f"{(levels[-1] - levels[0]) / max(steps[-1], 1):.6g}")
+    if np.abs(levels[0] + step * steps - levels).max() > 0.05 * step:
+        return None
+    tolerance = _COUNTS_TOLERANCE + 3 * curve.error / math.sqrt(len(curve.means))
+    dark = np.median((curve.means - curve.variances / step)[: len(curve.means) // 4 + 1])
+    offsets = [float(levels[0] - step * max(round((levels[0] - dark) / step), 0))]
+    if abs(levels[0] / step - round(levels[0] / step)) < 0.05:
+        offsets.insert(0, 0.0)
+    slope, _, slope_error, _ = curve.line()
+    for offset in offsets:
+        # Some offset fits any noise at one brightness, so the variance must also grow as it should.
+        grows = (
+            abs(slope / step - 1) < (3 if offset == 0 else 1) * tolerance + 3 * slope_error / step
+        )
+        grows = grows and (offset == 0 or slope > 3 * slope_error)
+        if offset >= 0 and grows and abs(curve.gain(offset) / step - 1) < tolerance:
+            return Poisson(step, offset)
+    return None
+
+
+def _fit(curve: Curve, values: Values) -> NoiseFinding:
+    slope, intercept, slope_error, intercept_error = curve.line()
+    typical = float(np.median(curve.variances))
+    grows = slope > 4 * slope_error and slope * np.ptp(curve.means) > 0.25 * typical
+    negative = values.min() < 0
+    if grows and not negative:
+        offset = min(-intercept / slope, float(curve.means.min()))
+        if abs(intercept) < 2 * intercept_error:
+            slope, offset = curve.gain(0), 0.0
+        noise = Poisson(slope, offset)
+        note = f"these are not raw counts: taken as {noise}, so the confidence is approximate"
+        return NoiseFinding(noise, "approximate", (note,))
+    # Where the noise does grow, the bright parts must set sigma or their noise would be fitted.
+    variance = float(curve.variances.max()) if grows else typical
+    gaussian = Gaussian(max(math.sqrt(variance), _least_sigma(values)))
+    reason = "negative values are not photon counts" if negative else "these are not photon counts"
+    note = f"{reason}: taken as {gaussian}, so the confidence is approximate"
+    return NoiseFinding(gaussian, "approximate", (note,))
+
+
+def _least_sigma(values: Values) -> float:
+    """Single precision cannot fit an image much more closely than this."""
+    return float(max(1e-4 * np.ptp(values), 1e-5 * np.abs(values).max())) or 1.0
+
+
+def _fallback_sigma(values: Values) -> float:
+    steps = np.abs(np.diff(values)) if values.size > 1 else np.zeros(1)
+    return max(float(np.median(steps)), _least_sigma(values))

@@ -1,0 +1,19 @@
+"""What a run does where the user says nothing. The command, Python and napari all read it here.
+
+This module imports nothing, so that `smre --help` answers at once.
+"""
+
+from typing import Final
+
+ESTIMATE: Final = "sharp"
+NOISE: Final = "auto"
+BACKGROUND: Final = 0
+PROFILE: Final = "mixed"
+CONFIDENCE: Final = 0.9
+NONNEGATIVE: Final = True
+BOUNDARY: Final = "open"
+SOLVER: Final = "admm"
+DEVICE: Final = "auto"
+DTYPE: Final = "float32"
+TOL: Final = 1e-2
+OUTPUT_TYPE: Final = "float32"

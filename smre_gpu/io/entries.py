@@ -1,0 +1,98 @@
+"""What a file holds: entries with any axes, and the images in them."""
+
+import itertools
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+
+import numpy as np
+
+from smre_gpu import limits
+from smre_gpu.arrays import Array, Box, Shape
+from smre_gpu.errors import Caution, InputError
+from smre_gpu.recording import AXES, Reader, Recording
+
+_PLACES = "MPRL"
+"""Mosaic tiles, positions, regions and loops: each step along these is an image of its own."""
+
+
+@dataclass
+class Contents:
+    """What a file holds."""
+
+    series: list[Recording] = field(default_factory=list)
+    passed_over: list[str] = field(default_factory=list)
+    """One line for each entry that is not an image."""
+    files: list[Path] = field(default_factory=list)
+    """Every file of the set, the one with the metadata first."""
+    planes_apart: bool = False
+    """Whether the series are the planes of one stack."""
+
+
+def frame_reader(shape: Shape, frame_ndim: int, read_frame: Callable[[Shape], Array]) -> Reader:
+    """A reader for files that store whole frames of the last `frame_ndim` axes."""
+    split = len(shape) - frame_ndim
+
+    def read(box: Box) -> Array:
+        indices = itertools.product(*(range(part.start, part.stop) for part in box[:split]))
+        parts = [np.array(read_frame(i).reshape(shape[split:])[box[split:]]) for i in indices]
+        values = np.stack(parts).reshape([part.stop - part.start for part in box])
+        return values.astype(values.dtype.newbyteorder("="), copy=False)
+
+    return read
+
+
+def images_in(entry: Recording) -> list[Recording] | str:
+    """The images in an entry with any axes, or the reason why it holds none."""
+    for position in reversed(range(len(entry.axes))):
+        if entry.shape[position] == 1 and entry.axes[position] not in "YX":
+            entry = entry.fixed(position, 0)
+    if math.prod(entry.shape) == 0:
+        return Caution("not one whole plane of it was written")
+    if entry.dtype.kind not in "biuf":
+        return f"it holds no real numbers ({entry.dtype}, shape {entry.shape})"
+    if len(entry.space) < 2:
+        return "it is a curve, not an image"
+    if sweeps := [axis for axis in entry.axes if axis not in AXES + _PLACES]:
+        return f"its axis {sweeps[0]} is a sweep (of wavelength, lifetime or the like), not space"
+    if len(set(entry.axes)) < len(entry.axes):
+        raise InputError(f"the axes {entry.axes} are unclear; name them with --axes, as in TZYX")
+    for position, axis in enumerate(entry.axes):
+        if axis in _PLACES:
+            limits.require_series_within(entry.shape[position])
+            parts = (entry.fixed(position, k) for k in range(entry.shape[position]))
+            places = itertools.chain(entry.places, itertools.repeat(entry.position))
+            named = (
+                replace(part, name=f"{entry.name} {axis}{k}", position=place, places=())
+                for k, (part, place) in enumerate(zip(parts, places, strict=False))
+            )
+            return [
+                image for part in named for image in images_in(part) if isinstance(image, Recording)
+            ]
+    limits.require_image_within((entry.count("T") * entry.count("C"), *entry.volume_shape))
+    limits.require_within(
+        entry.count("C"), limits.CHANNELS, "channels", "if they are planes, say so with --axes"
+    )
+    return [replace(entry, spacing={a: s for a, s in entry.spacing.items() if a in entry.axes})]
+
+
+def known(spacing: Mapping[str, float | None]) -> dict[str, float]:
+    return {axis: size for axis, size in spacing.items() if size}
+
+
+def as_far_as_written(entry: Recording, samples: int) -> Recording:
+    """Cut to the whole steps that an unfinished scan of so many samples holds."""
+    if samples >= entry.size:
+        return entry
+    shape = list(entry.shape)
+    for position in range(len(shape) - 2):
+        if steps := samples // math.prod(shape[position + 1 :]):
+            shape[position] = steps
+            note = (
+                f"{math.prod(shape[:-2])} of the {math.prod(entry.shape[:-2])} planes that the "
+                "metadata promise are whole; the rest was not written"
+            )
+            return entry.reading(entry.image.reader, tuple(shape)).noted(Caution(note))
+        shape[position] = 1
+    return entry.reading(entry.image.reader, (0,) * len(shape))

@@ -1,0 +1,231 @@
+"""The JSON record that stands beside each result."""
+
+import hashlib
+import json
+from collections.abc import Sequence
+from functools import lru_cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from smre_gpu.arrays import Box, Shape
+from smre_gpu.errors import InputError
+from smre_gpu.io.files import states_of
+from smre_gpu.io.pyramid import is_zarr_name
+from smre_gpu.recording import Recording, whole_box
+from smre_gpu.request import FILE_HANDLING, Request
+from smre_gpu.version import __version__
+
+FORMAT_VERSION = 1
+
+Record = dict[str, Any]
+
+_NO_EFFECT_ON_RESULT = ("device", "memory", *FILE_HANDLING)
+_ADDED_SETTINGS: Record = {"correct": [], "output_type": "float32", "crop": None, "time": None}
+"""What the releases did that wrote no such entry."""
+_FIRST_DEFAULT = {"name": "steered", "keep_total": True, "level": None}
+_NONE = type(None)
+_PARTS = {"format_version": int, "input": dict, "settings": dict, "output": dict, "results": list}
+_RESULT_FIELDS: dict[str, Any] = {
+    "channel": int,
+    "time": int,
+    "converged": bool,
+    "consistent": bool,
+    "stop_reason": str,
+    "validity": str,
+    "notes": list,
+    "diagnosis": dict | _NONE,
+}
+
+
+def _beside(output: Path, suffix: str) -> Path:
+    return (
+        output.with_name(output.name + suffix)
+        if is_zarr_name(output)
+        else output.with_suffix(suffix)
+    )
+
+
+def record_path(output: Path) -> Path:
+    return _beside(output, ".json")
+
+
+def report_path(output: Path) -> Path:
+    return _beside(output, ".html")
+
+
+def checksum(paths: Sequence[Path]) -> str:
+    """SHA-256 of the files' bytes, one file after the other; of a folder, its files by name."""
+    digest = hashlib.sha256()
+    for path in paths:
+        inside = (
+            sorted((p for p in path.rglob("*") if p.is_file()), key=Path.as_posix)
+            if path.is_dir()
+            else [path]
+        )
+        for name in inside:
+            digest.update(name.relative_to(path).as_posix().encode() * path.is_dir())
+            with name.open("rb") as file:
+                while block := file.read(2**20):
+                    digest.update(block)
+    return digest.hexdigest()
+
+
+def input_checksum(files: Sequence[Path], recording: Recording, request: Request) -> str:
+    """That of the files. For an array, or a part of a file, it is that of the pixels alone."""
+    if files and not request.part:
+        paths = tuple(sorted(file.absolute() for file in files))
+        # A folder does not change with the files in it, so its checksum cannot be kept.
+        folders = any(path.is_dir() for path in paths)
+        return checksum(paths) if folders else _checksum_of(paths, states_of(paths))
+    part, digest = request.part.of_recording(recording), hashlib.sha256()
+    for time, channel in np.ndindex(part.count("T"), part.count("C")):
+        for plane in _planes(part.volume_shape):
+            digest.update(np.ascontiguousarray(part.volume(time, channel, plane)).data)
+    return digest.hexdigest()
+
+
+def _planes(shape: Shape) -> list[Box]:
+    box = whole_box(shape)
+    return [(slice(z, z + 1), *box[1:]) for z in range(shape[0])] if len(shape) == 3 else [box]
+
+
+@lru_cache(maxsize=512)
+def _checksum_of(paths: tuple[Path, ...], states: object) -> str:
+    """A file with many series is read once, for as long as it stays as it is."""
+    return checksum(paths)
+
+
+def describe_request(
+    name: str, sha256: str, number: int, recording: Recording, request: Request
+) -> Record:
+    """The part of a record that is known before the work."""
+    return {
+        "format_version": FORMAT_VERSION,
+        "program": "smre-gpu",
+        "version": __version__,
+        "input": {
+            "file": name,
+            "sha256": sha256,
+            "series": number,
+            "name": recording.name,
+            "axes": recording.axes,
+            "shape": list(recording.shape),
+            "voxel_size_um": dict(recording.spacing),
+            "interval_s": recording.interval,
+            "position_um": dict(recording.position),
+        },
+        "settings": request.to_json(),
+    }
+
+
+def _ours(path: Path) -> Record | None:
+    try:
+        record = json.loads(path.read_bytes())
+    except (OSError, ValueError, RecursionError):
+        return None
+    return record if isinstance(record, dict) and record.get("program") == "smre-gpu" else None
+
+
+def is_result(path: Path) -> bool:
+    """Whether a record beside it claims it, even one that cannot be read whole."""
+    output = (_ours(record_path(path)) or {}).get("output")
+    return isinstance(output, dict) and output.get("file") == path.name
+
+
+def read_record(path: Path) -> Record | None:
+    """The record, or `None` where the file is absent or is not one of ours.
+
+    Raises `InputError` for one of ours that cannot be relied on.
+    """
+    if (record := _ours(path)) is None:
+        return None
+    version = record.get("format_version")
+    if type(version) is int and version > FORMAT_VERSION:
+        raise InputError(f"{path} has format_version {version}, from a newer smre-gpu; upgrade")
+    parts_fit = all(isinstance(record.get(key), kind) for key, kind in _PARTS.items())
+    if not (
+        parts_fit
+        and version == FORMAT_VERSION
+        and record["results"]
+        and all(map(_is_whole, record["results"]))
+    ):
+        raise InputError(f"{path} was edited or is damaged")
+    return record
+
+
+def _is_whole(result: Any) -> bool:
+    if not (
+        isinstance(result, dict)
+        and all(k in result and isinstance(result[k], t) for k, t in _RESULT_FIELDS.items())
+    ):
+        return False
+    diagnosis, warnings, widths = (
+        result["diagnosis"] or {"cause": "", "advice": ""},
+        result.get("warnings", []),
+        result.get("fwhm") or [],
+    )
+    if not (isinstance(warnings, list) and isinstance(widths, list)):
+        return False
+    texts = *result["notes"], *warnings, diagnosis.get("cause"), diagnosis.get("advice")
+    return all(isinstance(text, str) for text in texts) and all(
+        isinstance(w, float) and 0 < w < 1e3 for w in widths
+    )
+
+
+def finished_record(output: Path, wanted: Record, request: Request) -> Record | None:
+    """The record of an output that already answers `wanted`, or `None` if there is work to do.
+
+    Raises `InputError` where that work would replace something else.
+    """
+    try:
+        record, report = read_record(record_path(output)), report_path(output)
+    except InputError as error:
+        if request.overwrite:
+            return None
+        raise InputError(
+            f"{error}; add --overwrite to replace it and its image, or choose another output"
+        ) from error
+    same = record is not None and _answers(record, wanted, request)
+    if record and same and output.exists():
+        same = record["output"].get("sha256") == checksum([output])
+        if same and (report.exists() or not request.report) and not request.redo:
+            return record
+    # The image takes its name last, so a record of ours with no image is from an interrupted run.
+    in_the_way = [output] if record else [output, record_path(output), *[report] * request.report]
+    existing = [path for path in in_the_way if path.exists()]
+    if existing and not same and not request.overwrite:
+        raise InputError(
+            f"{existing[0]} exists and is not from this input with these settings; "
+            "add --overwrite or choose another output"
+        )
+    return None
+
+
+def _answers(record: Record, wanted: Record, request: Request) -> bool:
+    stored, asked = _ADDED_SETTINGS | record["settings"], wanted["settings"]
+    ignored = set(_NO_EFFECT_ON_RESULT)
+    from_1_0 = "correct" not in record["settings"]
+    if from_1_0 and stored.get("regularizer") == _FIRST_DEFAULT and not request.names_regularizer:
+        ignored.add("regularizer")
+    if "crop" not in record["settings"] and _channels_were_swapped(wanted, request):
+        return False
+    same_input = all(
+        record["input"].get(key) == wanted["input"][key]
+        for key in ("sha256", "series", "axes", "shape")
+    )
+    return same_input and all(
+        stored.get(key) == asked.get(key) for key in {*stored, *asked} - ignored
+    )
+
+
+def _channels_were_swapped(wanted: Record, request: Request) -> bool:
+    """Given all channels out of order, releases up to 1.1 gave each another's PSF or background."""
+    sizes = dict(zip(wanted["input"]["axes"], wanted["input"]["shape"], strict=True))
+    order = list(dict.fromkeys(request.channels))
+    return any(
+        len(given) == len(order) == sizes.get("C")
+        and any(given[place] != given[channel] for place, channel in enumerate(order))
+        for given in (request.psf, request.background)
+    )

@@ -1,1 +1,0 @@
-"""The priors, and the problems that they make with the data."""

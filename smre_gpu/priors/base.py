@@ -1,0 +1,68 @@
+"""What every prior offers."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from smre_gpu.arrays import Shape
+from smre_gpu.priors.observation import Fit, Observation
+from smre_gpu.priors.scales import Scales
+from smre_gpu.psf.arrays import Psf, trimmed
+from smre_gpu.settings import Settings
+from smre_gpu.solvers.driver import Callback
+from smre_gpu.statistics.region import Region
+
+
+class DivergedError(ArithmeticError):
+    """A prior gave no finite image."""
+
+
+@dataclass(frozen=True, eq=False)
+class Prior(ABC):
+    """A prior that is set up for the images of one channel."""
+
+    settings: Settings
+    """With the regulariser's parameters filled in."""
+    psf: Psf | None
+    scales: Scales
+    strength: float | None
+    """In the image's units; `None` for the conservative estimate."""
+    notes: tuple[str, ...]
+
+    @abstractmethod
+    def fit(
+        self,
+        seen: Observation,
+        region: Region,
+        callback: Callback | None,
+        futile: Callable[[], bool],
+    ) -> list[Fit]:
+        """For each image of a batch on a device, the best specimen inside the region.
+
+        `futile` says whether the PSF is known to be wrong, and may take some time to find out.
+        """
+
+    @abstractmethod
+    def peak_bytes(self, shape: Shape, on_gpu: bool) -> int:
+        """The most memory for one image or tile, from traced peaks counted in whole arrays."""
+
+    @abstractmethod
+    def margins(self, ndim: int) -> list[int]:
+        """How far the cut between two tiles is felt, along each axis."""
+
+    @property
+    def period(self) -> Shape:
+        """A tile that starts at a multiple of this is treated as it would be in the whole image."""
+        return 1, 1, 1
+
+    @property
+    def weights(self) -> str | None:
+        """The SHA-256 of the trained weights that it uses, if any."""
+        return None
+
+    def _reach_of_blur(self, ndim: int) -> list[int]:
+        return [0] * ndim if self.psf is None else [k // 2 for k in trimmed(self.psf, 0.01).shape]
+
+    @property
+    def _reach_of_windows(self) -> int:
+        return max(self.settings.windows or (8,)) // 2

@@ -1,0 +1,1 @@
+"""The papers' penalties, and those that build on them: one convex problem gives the image."""

@@ -1,0 +1,243 @@
+"""From data and settings to a problem for the solvers, in photons or in sigmas of noise.
+
+First steps are set near each term's second derivative where the light is, at which ADMM is fastest.
+"""
+
+import numpy as np
+
+from smre_gpu.arrays import Array, Shape, to_host, total
+from smre_gpu.backend.devices import backend_of
+from smre_gpu.operators.convolution import Convolution, Grid
+from smre_gpu.operators.differences import Differences
+from smre_gpu.priors.classical import penalties
+from smre_gpu.priors.classical.steering import steer
+from smre_gpu.priors.observation import Fit, Observation
+from smre_gpu.priors.scales import Scales, local_mean
+from smre_gpu.psf.arrays import lateral_width
+from smre_gpu.regularizers import Curvature, Steered
+from smre_gpu.settings import Settings
+from smre_gpu.solvers.admm import ADMM
+from smre_gpu.solvers.driver import Callback, Progress, Solution, solve
+from smre_gpu.solvers.papc import PAPC
+from smre_gpu.solvers.primal_dual import PrimalDual
+from smre_gpu.solvers.problem import Problem
+from smre_gpu.statistics.constraint import RegionConstraint
+from smre_gpu.statistics.region import Region
+from smre_gpu.terms.base import BaseTerm
+from smre_gpu.terms.fused import GaussianHessian, Level, Likelihood, RelativeCurvature
+from smre_gpu.terms.total import KeepTotal
+
+PILOT_ITERATIONS = 12
+"""More would sharpen the pilot, and steer the prior along its noise."""
+MARGIN_SPRING = 0.1
+"""The weight, relative to a measured pixel, that holds the specimen outside the frame."""
+_GENTLE_START = 0.03
+"""The windows' step holds back broad shapes. So it starts low, and grows once they are found."""
+_MOST_PULL = 150
+"""In sigmas of residual. A window that needs more would put a spike into the default picture."""
+
+
+def grid_for(shape: Shape, psf: Array | None, settings: Settings, grain: int = 3) -> Grid:
+    """With a gap between opposite edges: ADMM's linear step is periodic, and would otherwise
+    hold one edge back whenever the other moves."""
+    spacing = settings.spacing or (1.0,) * len(shape)
+    gaps = tuple(
+        min(round(2 * grain * min(spacing) / step), length // 4)
+        for step, length in zip(spacing, shape, strict=True)
+    )
+    return Grid(shape, None if psf is None else psf.shape, settings.boundary, gaps)
+
+
+class Model:
+    """A batch of 2D or 3D images on a device, with the blur and the grid they are restored on."""
+
+    def __init__(
+        self,
+        observation: Observation,
+        scales: Scales,
+        psf: Array | None,
+        settings: Settings,
+    ) -> None:
+        data, background, poisson = observation.data, observation.background, observation.poisson
+        self.backend = backend_of(data)
+        self.poisson, self.scales, self.settings = poisson, scales, settings
+        self.shape = data.shape[1:]
+        self.grid = grid_for(self.shape, psf, settings, scales.grain)
+        self.blur = None if psf is None else Convolution(psf, self.grid.shape)
+        self._seen = observation.on(self.grid)
+        self.data = self._seen.data
+        self.differences = Differences(
+            self.grid.shape,
+            max(settings.penalty.order, 1),
+            spacing=settings.spacing,
+            boundary=settings.boundary,
+            extent=self.grid.extent,
+            centred=isinstance(settings.penalty, Steered),
+        )
+        self.nonnegative = settings.nonnegative or isinstance(settings.penalty, Curvature)
+        self.start = self.grid.extend(local_mean(data, scales.grain, 3) - background)
+        if self._seen.gain is not None:
+            self.start /= self._seen.gain
+        if self.nonnegative:
+            self.start = self.backend.xp.maximum(self.start, 0)
+        self._sharp = settings.estimate == "sharp"
+        self._width = 3.0 if psf is None else lateral_width(psf)
+        self._offset = self._seen.background if np.ndim(background) else background or None
+        # In a dim image the dark parts, which want larger steps, carry much of the error.
+        self._boost = min(max(1, 6 / scales.variance), 20) ** 0.7 if poisson else 1.0
+
+    def solver(self, strength: float, region: Region | None) -> PrimalDual:
+        """A solver for the estimate. `strength` is in noise units."""
+        regularizer, pilot, start = self.settings.penalty, None, self.start
+        if isinstance(regularizer, Steered):
+            pilot = self._pilot(strength)
+            start = pilot.answer()
+            terms = self._steered_terms(start, strength)
+        else:
+            anchored = self._sharp and self.grid.extent not in (None, self.shape)
+            parabola = self._anchor(start, 0.0) if anchored else None
+            level = self._level(strength * penalties.stiffness(regularizer, self.scales), parabola)
+            terms = penalties.penalty_terms(
+                regularizer, strength, self.scales, self.differences, level
+            )
+        blurred: list[BaseTerm] = [self._likelihood()] if self._sharp else []
+        if self._sharp and isinstance(regularizer, Curvature) and regularizer.keep_total:
+            blurred.append(KeepTotal(self.data, 1 / self.scales.variance))
+        if region is not None:
+            blurred.append(self._constraint(region))
+        if self.settings.solver == "papc":
+            return PAPC(self._problem(terms, blurred, start))
+        trusted = self._sharp and isinstance(regularizer, Curvature)
+        return ADMM(self._problem(terms, blurred, start, trusted), resume=pilot)
+
+    def fitted(self, x: Array) -> Array:
+        return self._seen.expected(x if self.blur is None else self.blur.apply(x))
+
+    def effort(self, strength: float) -> float:
+        """How many times more iterations a weak curvature penalty needs than a usual one."""
+        smoothing = strength * self.scales.variance / self.scales.level
+        return float(min(max(0.05 / smoothing, 1), 50) ** 0.3)
+
+    def _problem(
+        self, terms: list[BaseTerm], blurred: list[BaseTerm], start: Array, trusted: bool = False
+    ) -> Problem:
+        frame = self.grid.frame
+        return Problem(
+            terms,
+            start,
+            blurred,
+            self.blur,
+            self._offset,
+            frame,
+            self.nonnegative,
+            trusted,
+            self._seen.gain,
+        )
+
+    def _pilot(self, strength: float) -> ADMM:
+        stiffness, effort = (
+            strength * penalties.stiffness(Curvature(), self.scales),
+            self.effort(strength),
+        )
+        steps = (step * effort**-1.7 for step in (stiffness, self._level(stiffness, None).step))
+        curvature = RelativeCurvature(self.differences, strength, *steps)
+        pilot = ADMM(self._problem([curvature], [self._likelihood()], self.start), adaptive=False)
+        run_briefly(pilot, round(PILOT_ITERATIONS * effort))
+        return pilot
+
+    def _steered_terms(self, pilot: Array, strength: float) -> list[BaseTerm]:
+        prior = steer(pilot, self.differences, strength, self.scales, self._width)
+        step = self._boost * prior.stiffness / self.effort(strength) ** 2
+        return [
+            self._level(prior.stiffness, self._anchor(pilot, self.grid.crop(prior.tilt))),
+            GaussianHessian(self.differences, prior.covariance, step),
+        ]
+
+    def _likelihood(self) -> Likelihood:
+        return Likelihood(self.data, self.poisson, 1.2 * self._boost / self.scales.variance)
+
+    def _level(self, stiffness: float, parabola: Array | None) -> Level:
+        step, variance = 0.05 * stiffness, self.scales.variance
+        if self._sharp:
+            # This step damps every frequency, so it must stay near the objective's least curvature.
+            step = 0.08 * self._boost * min(5 * stiffness * variance, 1) ** 0.6 / variance
+        return Level(step, self.nonnegative, parabola=parabola)
+
+    def _anchor(self, guess: Array, tilt: Array) -> Array:
+        """`tilt` in the frame and, outside it, a weak spring that holds the specimen near `guess`.
+
+        The data hardly see the margin. Left free, it drifts for thousands of iterations and takes
+        the picture's edges with it.
+        """
+        parabola = self.backend.xp.empty((2, *guess.shape), guess.dtype)
+        parabola[0] = 0
+        specimen = (..., *map(slice, self.grid.extent or self.shape))
+        parabola[0][specimen] = MARGIN_SPRING / self.scales.variance
+        parabola[1] = parabola[0] * guess
+        self.grid.crop(parabola[0])[...] = 0
+        self.grid.crop(parabola[1])[...] = tilt
+        return parabola
+
+    def _constraint(self, region: Region) -> RegionConstraint:
+        stiffness = penalties.stiffness(self.settings.penalty, self.scales)
+        coupled = not self._sharp and self._seen.gain is None
+        step = 0.3 / self.scales.variance if self._sharp else 1.2 * stiffness
+        if coupled and self.settings.solver == "admm":
+            step *= _GENTLE_START
+        clip = self.poisson and (self._sharp or self.nonnegative)
+        roughness = None
+        if not self._sharp:
+            order = self.settings.penalty.order
+            field = self.differences.apply(self.start) if order else self.start[None]
+            squares = self.grid.crop((field * field).sum(axis=0))
+            roughness = stiffness * to_host(total(squares, tuple(range(1, squares.ndim))))
+        constraint = RegionConstraint(
+            region, self.grid, self.data, self.blur, step, roughness, clip, coupled=coupled
+        )
+        if isinstance(self.settings.penalty, Steered) and self.blur is not None:
+            constraint.most_force = _MOST_PULL * max(region.thresholds)
+        return constraint
+
+
+def fit_penalised(
+    model: Model, region: Region, strength: float, callback: Callback | None
+) -> list[Fit]:
+    """`strength` is in noise units."""
+    settings, solution = model.settings, _flat_solution(model, region)
+    if solution is None:
+        solver, limit = model.solver(strength, region), settings.iteration_limit
+        if settings.estimate == "conservative":
+            solver.take_up_constraints(settings.tol)  # or it would first flatten its start
+        solution = solve(solver, tol=settings.tol, max_iter=limit, callback=callback)
+        del solver
+    specimens, fitted = (model.grid.crop(a) for a in (solution.x, model.fitted(solution.x)))
+    return [
+        Fit(specimens[k], fitted[k], solution.of_image(k, settings.tol)) for k in range(len(fitted))
+    ]
+
+
+def _flat_solution(model: Model, region: Region) -> Solution | None:
+    """An even specimen, where it is the exact answer: it has the least roughness there is."""
+    xp, settings = model.backend.xp, model.settings
+    x = xp.zeros_like(model.start)
+    light = region.data - model.grid.crop(model.fitted(x))
+    axes = tuple(range(1, x.ndim))
+    measured = ~xp.isnan(light)
+    if settings.penalty.order:
+        light_sum = total(xp.where(measured, light, 0), axes, keepdims=True)
+        mean = light_sum / xp.maximum(measured.sum(axis=axes, keepdims=True), 1)
+        x[...] = xp.maximum(mean, 0) if model.nonnegative else mean
+    if settings.estimate == "sharp" and bool((xp.abs(light - model.grid.crop(x)) > 0).any()):
+        return None
+    violations = region.violation(model.grid.crop(model.fitted(x)))
+    if violations.max() > 1e-6:
+        return None
+    history = (Progress(0, 0.0, 0.0),)
+    return Solution(x, True, "converged", 0, np.zeros(len(x)), violations, history)
+
+
+def run_briefly(solver: PrimalDual, iterations: int) -> None:
+    """A fixed number of iterations, with no check, so that a tile's result is the whole image's."""
+    for _ in range(iterations - 1):
+        solver.step()
+    solver.step_before_check()

@@ -1,0 +1,52 @@
+"""A penalty as a prior. It proposes nothing: one solve finds the image inside the region."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from smre_gpu.arrays import Shape
+from smre_gpu.priors.base import Prior
+from smre_gpu.priors.classical.penalised import Model, fit_penalised, grid_for
+from smre_gpu.priors.observation import Fit, Observation
+from smre_gpu.psf.arrays import lateral_width
+from smre_gpu.regularizers import Steered
+from smre_gpu.solvers.driver import Callback
+from smre_gpu.statistics.region import Region
+
+_SOLVER_ARRAYS = 29
+"""The traced peak of a solve without its differences, in arrays of the grid's size."""
+
+
+@dataclass(frozen=True, eq=False)
+class ClassicalPrior(Prior):
+    def fit(
+        self,
+        seen: Observation,
+        region: Region,
+        callback: Callback | None,
+        futile: Callable[[], bool],
+    ) -> list[Fit]:
+        in_noise_units = self.scales.unit**self.settings.penalty.degree
+        strength = self.strength * in_noise_units if self.strength else 1.0
+        model = Model(seen, self.scales, self.psf, self.settings)
+        return fit_penalised(model, region, strength, callback)
+
+    def peak_bytes(self, shape: Shape, on_gpu: bool) -> int:
+        settings = self.settings
+        differences = (0, len(shape), 3 * (len(shape) - 1))[settings.penalty.order]
+        steering = 3 * differences + 1 if isinstance(settings.penalty, Steered) else 0
+        voxels = math.prod(grid_for(shape, self.psf, settings).shape)
+        arrays = _SOLVER_ARRAYS + max(differences, 3) + steering
+        return arrays * voxels * np.dtype(settings.dtype).itemsize
+
+    def margins(self, ndim: int) -> list[int]:
+        smoothing = max(24.0, 0 if self.psf is None else 6 * lateral_width(self.psf))
+        if self.settings.estimate == "conservative":
+            smoothing *= 2.5  # It runs taut, and so far, between the few windows that hold it.
+        spacing = self.settings.spacing or (1.0,) * ndim
+        return [
+            blur + max(math.ceil(smoothing * min(spacing) / step), self._reach_of_windows)
+            for blur, step in zip(self._reach_of_blur(ndim), spacing, strict=True)
+        ]

@@ -1,0 +1,89 @@
+"""The learned estimate: propose, then constrain."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from smre_gpu import progress
+from smre_gpu.arrays import Array, Shape, three_axes
+from smre_gpu.backend.cuda.network import CELLS_AT_ONCE
+from smre_gpu.operators.convolution import Convolution
+from smre_gpu.priors.base import DivergedError, Prior
+from smre_gpu.priors.learned.projection import Projection
+from smre_gpu.priors.learned.proposal import Proposer
+from smre_gpu.priors.learned.weights import checksum
+from smre_gpu.priors.observation import Fit, Observation, accepted
+from smre_gpu.psf.arrays import Psf
+from smre_gpu.solvers.driver import Callback
+from smre_gpu.statistics.region import Region
+
+_PROPOSING_SHARE = 0.9
+"""The share of a usual fit's time that goes to the proposal."""
+_NETWORK_ARRAYS, _PROJECTION_ARRAYS = 31, 32
+"""Traced peaks, in arrays of the grid's size. The network's are in single precision."""
+_GATHERED_BYTES = 4 * 48
+"""Per voxel, the factors of the products that a GPU makes of a layer."""
+_NETWORK_REACH = 6, 40, 40
+"""Past this many planes and pixels, a cut changes the proposal by well under 1%."""
+
+
+@dataclass(frozen=True, eq=False)
+class LearnedPrior(Prior):
+    proposer: Proposer
+    milder_psf: Psf | None = None
+    """What the network is told, where the PSF that the test uses is known to be too wide."""
+
+    def fit(
+        self,
+        seen: Observation,
+        region: Region,
+        callback: Callback | None,
+        futile: Callable[[], bool],
+    ) -> list[Fit]:
+        grid = self.proposer.grid(seen.data.shape[1:])
+        seen, blur = seen.on(grid), None if self.psf is None else Convolution(self.psf, grid.shape)
+        proposals = self._propose(seen)
+        fitted = seen.expected(proposals if blur is None else blur.apply(proposals))
+        project = Projection(grid, blur, self.scales, self.settings, callback, futile)
+        fits = []
+        for k, violation in enumerate(region.violation(grid.crop(fitted))):
+            if violation <= self.settings.tol:
+                images = grid.crop(proposals)[k], grid.crop(fitted)[k]
+                fits.append(accepted(*images, violation, callback))
+            else:
+                one = slice(k, k + 1)
+                fits.append(project(proposals[one], fitted[one], seen[one], region.of_image(k)))
+        return fits
+
+    def peak_bytes(self, shape: Shape, on_gpu: bool) -> int:
+        size, grid = np.dtype(self.settings.dtype).itemsize, self.proposer.grid(shape).shape
+        voxels, plane = math.prod(grid), math.prod(grid[-2:])
+        gathered = _GATHERED_BYTES * min(voxels, max(plane, 4 * CELLS_AT_ONCE)) if on_gpu else 0
+        return voxels * max(4 * _NETWORK_ARRAYS + 4 * size, _PROJECTION_ARRAYS * size) + gathered
+
+    def margins(self, ndim: int) -> list[int]:
+        felt = [k * bins for k, bins in zip(_NETWORK_REACH, self.proposer.bins, strict=True)]
+        return [
+            max(blur + least // 2, least, blur + self._reach_of_windows)
+            for blur, least in zip(self._reach_of_blur(ndim), felt[-ndim:], strict=True)
+        ]
+
+    @property
+    def period(self) -> Shape:
+        return self.proposer.period
+
+    @property
+    def weights(self) -> str:
+        return checksum()
+
+    def _propose(self, seen: Observation) -> Array:
+        proposer = self.proposer
+        if (psf := self.milder_psf) is not None:
+            proposer = replace(proposer, psf=psf.reshape(three_axes(psf.shape, 1)))
+        with progress.portion(0, _PROPOSING_SHARE), np.errstate(over="ignore", invalid="ignore"):
+            proposals = proposer.propose(seen)
+            if not math.isfinite(float(proposals.sum())):
+                raise DivergedError
+        return proposals

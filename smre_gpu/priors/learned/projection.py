@@ -1,0 +1,225 @@
+"""The image in the confidence region that is nearest to a proposal `p`. With `d = x - p`, it has
+the least
+
+    sum(d**2 / freedom + SMOOTHNESS * |gradient d|**2) / (2 * variance)
+
+`freedom` grows with the brightness, so that a correction lands on the structure that needs it and
+digs no ring around it. Places that no plausible image can meet are left out of the constraint.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import ndimage
+
+from smre_gpu.arrays import Array, namespace
+from smre_gpu.backend.devices import backend_of
+from smre_gpu.operators.convolution import Convolution, Grid
+from smre_gpu.operators.differences import Differences
+from smre_gpu.priors.learned import patches
+from smre_gpu.priors.learned.patches import Patches
+from smre_gpu.priors.observation import Fit, Observation
+from smre_gpu.priors.scales import Scales, local_mean
+from smre_gpu.psf.arrays import Psf, trimmed
+from smre_gpu.settings import Settings
+from smre_gpu.solvers.admm import ADMM
+from smre_gpu.solvers.driver import Callback, Progress, Solution, StopReason, solve
+from smre_gpu.solvers.papc import PAPC
+from smre_gpu.solvers.problem import Problem
+from smre_gpu.statistics.constraint import RegionConstraint
+from smre_gpu.statistics.failures import Failures
+from smre_gpu.statistics.region import Region
+from smre_gpu.terms.fused import Centred, DifferenceNorm, Level
+
+SMOOTHNESS = 0.3
+"""More spreads a correction wider, and less makes it grainy."""
+DATA_FREEDOM = 0.25
+"""The share of the data's local mean in `freedom`, which lets back in what a proposal erased."""
+LEAST_FREEDOM = 0.03
+"""Relative to the typical level. Less would guard the dark parts better, and converge slower."""
+_MOST_PULL = 250
+"""In sigmas, for each half-width that is to be mended. More would put a spike into the picture."""
+_USUAL_PRECISION = 8
+"""Signal over noise. With less noise, a correction of the same size is more sigmas."""
+_ROUNDS = 5
+"""Mending one place can fail a window beside it. Few images need a third round."""
+_LARGEST_PLACE = 48
+"""Failed windows that connect over more than this many pixels each way are not one place."""
+_CHANCE_FAILURES = 5
+"""So many windows fail now and then even for the truth."""
+_MOST_LEFT_OUT = 0.1
+"""Past this share of the image the model itself is wrong, and further rounds are wasted."""
+_PATCH_LIGHT = 0.02
+"""A patch reaches as far as all but this share of the PSF's light does."""
+_PATCH_TOLERANCE = 2e-3
+"""Patches cut off a correction's faint tail, so a tighter `tol` needs the whole image."""
+_UNSOLVED = 1.0
+"""The error estimate of an image that was given up, and so is no solution of anything."""
+_STUBBORN = 0.2
+"""When a solve gives up, windows with this share of its worst excess mark the places at fault."""
+
+
+@dataclass(frozen=True)
+class Projection:
+    """For the images of one channel, on one grid."""
+
+    grid: Grid
+    blur: Convolution | None
+    scales: Scales
+    settings: Settings
+    callback: Callback | None = None
+    futile: Callable[[], bool] = bool
+    """Asked before a large mend: whether the model is known to be wrong, so that to meet the
+    windows would only draw artefacts."""
+
+    def __call__(
+        self, proposal: Array, fitted: Array, observation: Observation, region: Region
+    ) -> Fit:
+        """The first three are batches of one image on the grid; `region` is in the frame."""
+        run = _Run(self, proposal, fitted, observation, region)
+        for _ in range(0 if run.is_large() and self.futile() else _ROUNDS):
+            if not run.mend():
+                break
+        return run.outcome()
+
+    def patches_for(self, failed: Array) -> list[Patches]:
+        if self.settings.tol < _PATCH_TOLERANCE:
+            return patches.whole(self.grid)
+        kernel: Psf = np.ones((1,) * failed.ndim) if self.blur is None else self.blur.kernel
+        core = trimmed(kernel, _PATCH_LIGHT).shape
+        margins = tuple(
+            k // 2 + extra for k, extra in zip(core, (1, 4, 4)[-len(core) :], strict=True)
+        )
+        return patches.around(failed, self.grid, margins)
+
+    def problem(
+        self,
+        proposal: Array,
+        fitted: Array,
+        seen: Observation,
+        region: Region,
+        grid: Grid,
+        worst: float,
+    ) -> Problem:
+        """On a batch of periodic grids. `fitted` is the proposal's, in the whole image."""
+        xp, scales, settings = namespace(proposal), self.scales, self.settings
+        blur = None if self.blur is None else Convolution(self.blur.kernel, grid.shape)
+        blurred = proposal if blur is None else blur.apply(proposal)
+        offset = fitted - (blurred if seen.gain is None else seen.gain * blurred)
+        around = xp.maximum(local_mean(seen.data, scales.grain, 1) - seen.background, 0)
+        freedom = (proposal + DATA_FREEDOM * around) * (1 / scales.level) + LEAST_FREEDOM
+        weight, step = 1 / (freedom * scales.variance), 1 / scales.variance
+        level = Level(step, settings.nonnegative, parabola=xp.stack([weight, weight * proposal]))
+        gradient = Differences(grid.shape, spacing=settings.spacing, boundary="periodic")
+        smooth = Centred(DifferenceNorm(gradient, SMOOTHNESS * step, SMOOTHNESS * step), proposal)
+        precision = max(scales.level / math.sqrt(scales.variance) / _USUAL_PRECISION, 1)
+        most_force = _MOST_PULL * max(region.thresholds) * (1 + worst) * precision
+        constraint = RegionConstraint(
+            region, grid, seen.data, blur, 3 * step, None, seen.poisson, most_force, gives_up=True
+        )
+        terms, nonnegative = [level, smooth], settings.nonnegative
+        return Problem(
+            terms, proposal, [constraint], blur, offset, grid.frame, nonnegative, gain=seen.gain
+        )
+
+
+class _Run:
+    """Rounds of testing one image and mending what fails."""
+
+    def __init__(
+        self, projection: Projection, x: Array, fitted: Array, seen: Observation, region: Region
+    ) -> None:
+        self._projection, self._grid = projection, projection.grid
+        self._tol = projection.settings.tol
+        self._x, self._fitted, self._seen = x, fitted, seen
+        self._region = self._whole_region = region
+        self._left_out = np.zeros(self._grid.shape, bool)
+        self._failures = Failures.of(region, self._grid.crop(fitted), self._tol)
+        self._history: list[Progress] = []
+        self._error = 0.0
+        self._cut_short: StopReason | None = None
+
+    def is_large(self) -> bool:
+        return len(self._failures.corners) > _CHANCE_FAILURES
+
+    def mend(self) -> bool:
+        """One round; returns whether another may be needed."""
+        if not self._failures.worst or self._left_out.mean() > _MOST_LEFT_OUT or self._cut_short:
+            return False
+        xp, grid, blur = namespace(self._x), self._grid, self._projection.blur
+        failed, x = grid.embed(self._failures.cover(), False), self._x.copy()
+        stubborn = np.zeros_like(failed)
+        for batch in self._projection.patches_for(failed):
+            if not self._cut_short:
+                self._mend_patches(batch, x, stubborn)
+        self._x = xp.maximum(x, 0) if self._projection.settings.nonnegative else x
+        self._fitted = self._seen.expected(self._x if blur is None else blur.apply(self._x))
+        if stubborn.any():
+            labels, _ = ndimage.label(failed)
+            touched = np.unique(labels[stubborn & failed])
+            places = touched[np.bincount(labels.ravel())[touched] <= _LARGEST_PLACE**failed.ndim]
+            at_fault = np.isin(labels, places) | stubborn
+            self._leave_out(ndimage.maximum_filter(at_fault, (1, 5, 5)[-failed.ndim :]))
+        self._failures = Failures.of(self._region, grid.crop(self._fitted), self._tol)
+        return True
+
+    def outcome(self) -> Fit:
+        specimen, fitted = (self._grid.crop(a) for a in (self._x, self._fitted))
+        violations = self._whole_region.violation(fitted)
+        error = self._error
+        if not self._cut_short and (self._failures.worst or self._left_out.mean() > _MOST_LEFT_OUT):
+            error = _UNSOLVED
+        settled = error <= self._tol and not self._cut_short
+        reason = self._cut_short or ("converged" if violations[0] <= self._tol else "empty region")
+        errors = np.array([error])
+        history = tuple(self._history) or (Progress(0, error, float(violations[0])),)
+        solution = Solution(None, settled, reason, self._iterations, errors, violations, history)
+        return Fit(specimen[0], fitted[0], solution)
+
+    @property
+    def _iterations(self) -> int:
+        return self._history[-1].iteration if self._history else 0
+
+    def _mend_patches(self, batch: Patches, x: Array, stubborn: Array) -> None:
+        """Add each patch's correction to `x`, or else mark in `stubborn` what prevents one."""
+        seen, test = self._seen, self._region
+        background, gain = (batch.cut(a) if np.ndim(a) else a for a in (seen.background, seen.gain))
+        seen = replace(seen, data=batch.cut_cores(seen.data), background=background, gain=gain)
+        region = test.on(namespace(x).ascontiguousarray(batch.grid.crop(seen.data)))
+        arrays = batch.cut(self._x), batch.cut(self._fitted)
+        problem = self._projection.problem(*arrays, seen, region, batch.grid, self._failures.worst)
+        solution, fitted = self._solve(problem)
+        for k, box in enumerate(batch.boxes):
+            if solution.violations[k] <= self._tol or self._cut_short:
+                x[(0, *box)] += solution.x[k] - problem.start[k]
+                self._error = max(self._error, float(solution.errors[k]))
+            else:
+                least = max(_STUBBORN * solution.violations[k], self._tol)
+                one = slice(k, k + 1)
+                left = Failures.of(region.of_image(k), batch.grid.crop(fitted[one]), least)
+                batch.grid.crop(stubborn[box])[...] |= left.cover()
+
+    def _solve(self, problem: Problem) -> tuple[Solution, Array]:
+        settings, callback = self._projection.settings, self._projection.callback
+        before = self._iterations
+
+        def note(progress: Progress) -> object:
+            self._history.append(replace(progress, iteration=before + progress.iteration))
+            return callback and callback(self._history[-1])
+
+        solver = PAPC(problem) if settings.solver == "papc" else ADMM(problem)
+        solver.take_up_constraints(self._tol)
+        limit = max(settings.iteration_limit - before, 1)
+        solution = solve(solver, tol=self._tol, max_iter=limit, callback=note)
+        if solution.stop_reason in ("max_iter", "callback"):
+            self._cut_short = solution.stop_reason
+        return solution, solver.blur(solution.x)
+
+    def _leave_out(self, pixels: Array) -> None:
+        self._left_out |= pixels
+        backend = backend_of(self._x)
+        data = backend.xp.where(backend.asarray(self._left_out), math.nan, self._seen.data)
+        self._seen = replace(self._seen, data=data)
+        self._region = self._region.on(backend.xp.ascontiguousarray(self._grid.crop(data)))

@@ -1,0 +1,47 @@
+"""What a `strength` does to the proposal.
+
+A penalty on curvature of weight `w` acts about like the filter `|A|**2 / (|A|**2 + w * k**4)` at
+the angular frequency `k`. The proposal stands for one such weight, and is moved to another.
+"""
+
+import math
+
+import numpy as np
+
+from smre_gpu.arrays import Array, Shape
+from smre_gpu.operators.convolution import filter_image
+from smre_gpu.priors.learned.network import Exposure
+from smre_gpu.priors.learned.optics import Optics
+from smre_gpu.psf.arrays import Psf
+
+_FREQUENCIES = np.geomspace(1e-3, np.pi, 400)
+_STEERED_SHARE = 0.1
+"""`steered` smooths like that filter at this share of its weight."""
+
+
+def resmoothed(
+    x: Array, exposure: Exposure, optics: Optics, weight: float, implied: float, bins: Shape
+) -> Array:
+    """Blurred by a Gaussian, which cannot ring; or with some of the residual put back."""
+    weights = [_STEERED_SHARE * w / math.prod(bins[1:]) ** 2 for w in (weight, implied)]
+    if weight > implied:
+        wanted, present = (_blur_of(optics.psf, w) for w in weights)
+        sigma = math.sqrt(max(wanted**2 - present**2, 0))
+        return optics.backend.xp.maximum(optics.smoothed(x, ((1.0, sigma / 3, sigma),))[0], 0)
+    xp, transfer = optics.backend.xp, optics.transfer
+    y, z = (2 - 2 * np.cos(2 * np.pi * np.fft.fftfreq(n)) for n in optics.shape[1::-1])
+    across = 2 - 2 * np.cos(2 * np.pi * np.fft.rfftfreq(optics.shape[2]))
+    bending = xp.asarray(((z[:, None, None] / 9 + y[:, None] + across) ** 2).astype(x.dtype))
+    gain = transfer.conj() / (transfer.real**2 + transfer.imag**2 + weights[0] * bending + 1e-4)
+    fitted = xp.maximum(optics.blurred(x), 0)
+    residual = exposure.measured * (exposure.light - fitted)
+    change = filter_image(residual, (1 - weight / implied) ** 2 * gain, optics.shape)
+    return x * xp.maximum(1 + change / (2 * fitted + 1 + exposure.floor**0.5), 0) ** 2
+
+
+def _blur_of(psf: Psf, weight: float) -> float:
+    """The standard deviation of the Gaussian that falls to half where the filter does."""
+    profile = psf.sum(axis=(0, 1))
+    power = np.abs(np.exp(1j * np.outer(_FREQUENCIES, np.arange(len(profile)))) @ profile) ** 2
+    balance = np.log(weight * _FREQUENCIES**4 / np.minimum.accumulate(power + 1e-12))
+    return math.sqrt(2 * math.log(2)) / float(np.interp(0, balance, _FREQUENCIES))

@@ -1,0 +1,60 @@
+"""What a model is fitted to, and what comes of it."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from smre_gpu.arrays import Array
+from smre_gpu.operators.convolution import Grid
+from smre_gpu.solvers.driver import Callback, Progress, Solution
+
+
+@dataclass(frozen=True)
+class Observation:
+    """Images on a device, in photons or sigmas: `gain * blurred specimen + background`."""
+
+    data: Array
+    """NaN where not measured."""
+    background: Array
+    """A number, or an array like `data`."""
+    poisson: bool
+    gain: Array = None
+    """Like `data`, and at most 1: what bleaching has left of the specimen. `None` stands for 1."""
+
+    def mapped(self, change: Callable[[Array], Array]) -> "Observation":
+        """With one change made to each of its arrays."""
+        data, background, gain = (
+            change(a) if np.ndim(a) else a for a in (self.data, self.background, self.gain)
+        )
+        return Observation(data, background, self.poisson, gain)
+
+    def on(self, grid: Grid) -> "Observation":
+        return self.mapped(lambda a: grid.embed(a, math.nan) if a is self.data else grid.extend(a))
+
+    def __getitem__(self, index: int | slice) -> "Observation":
+        return self.mapped(lambda array: array[index])
+
+    def expected(self, blurred: Array) -> Array:
+        blurred = blurred if self.gain is None else self.gain * blurred
+        return blurred + self.background if np.ndim(self.background) or self.background else blurred
+
+
+@dataclass(frozen=True)
+class Fit:
+    """One restored image, on the device and in the units of its observation."""
+
+    specimen: Array
+    fitted: Array
+    solution: Solution
+    """Of the solve that held it inside the confidence region. Its `x` is not kept."""
+
+
+def accepted(specimen: Array, fitted: Array, violation: float, callback: Callback | None) -> Fit:
+    """An image that passes as it is, and so is the exact answer."""
+    check = Progress(0, 0.0, float(violation))
+    if callback is not None:
+        callback(check)
+    solution = Solution(None, True, "converged", 0, np.zeros(1), np.array([violation]), (check,))
+    return Fit(specimen, fitted, solution)

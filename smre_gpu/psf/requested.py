@@ -1,0 +1,79 @@
+"""The PSF that a user asked for, made to fit an image."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from smre_gpu.blurs import MeasuredBlur, WidthBlur
+from smre_gpu.errors import InputError
+from smre_gpu.psf.arrays import Psf
+from smre_gpu.psf.measured import resampled
+from smre_gpu.psf.profiles import from_fwhm
+
+_NARROWEST_ON_IMAGE = 0.01
+"""In pixels. Under it, the width and the pixel size cannot both be right."""
+
+
+def widths_in_pixels(blur: WidthBlur, space: str, spacing: Mapping[str, float]) -> list[float]:
+    """Along the axes `space`, or along its last two where a stack goes plane by plane."""
+    if len(blur.widths) == 1 and space != "ZYX" and "Z" in space:
+        raise InputError("this is an axial scan; give both widths, as in --fwhm 60nm,600nm")
+    pixels = []
+    for axis in space[-2:] if len(blur.widths) == 1 else space:
+        width = blur.widths[axis == "Z"]
+        if not width.in_pixels and axis not in spacing:
+            what, example = ("z step", "20nm,300nm") if axis == "Z" else ("pixel size", "20nm")
+            raise InputError(
+                f"the file gives no {what}; add --pixel-size {example} with the right size, "
+                "or give the FWHM in px"
+            )
+        pixels.append(width.value / (1 if width.in_pixels else spacing[axis]))
+        if axis == "Y" and blur.along_y:
+            pixels[-1] = blur.along_y
+    if pixels[-1] < _NARROWEST_ON_IMAGE:
+        raise InputError(
+            f"--fwhm {blur.widths[0]} is {pixels[-1]:.2g} pixels here; check its unit and the "
+            "pixel size"
+        )
+    return pixels
+
+
+def psf_of_widths(blur: WidthBlur, space: str, spacing: Mapping[str, float]) -> Psf:
+    pixels = widths_in_pixels(blur, space, spacing)
+    if len(pixels) == 2 and "Z" in space[-2:]:  # An axial scan sees the PSF summed across it.
+        return np.asarray(from_fwhm((*pixels, pixels[1]), profile=blur.profile).sum(axis=1))
+    return from_fwhm(pixels, profile=blur.profile)
+
+
+def psf_of_image(
+    blur: MeasuredBlur, space: str, spacing: Mapping[str, float]
+) -> tuple[Psf, list[str]]:
+    """With notes. A bare array is taken as it is, and a file's PSF is brought onto the voxels."""
+    psf, axes, notes = blur.values, blur.space, list(blur.notes)
+    if axes is None or blur.path is None:
+        return psf, notes
+    name = blur.path.name
+    if len(axes) > len(space):
+        (extra,) = set(axes) - set(space)
+        if extra == "Z":
+            psf = psf[len(psf) // 2]
+            notes.append("the image is one plane, so the PSF's focal plane was used")
+        else:
+            psf = psf.sum(axis=axes.index(extra))
+        axes = space
+    if not space.endswith(axes):
+        raise InputError(f"the PSF {name} spans {axes} and the image {space}")
+    if any(axis in spacing and axis not in blur.spacing for axis in axes):
+        notes.append(f"{name} gives no voxel size, so the PSF was taken to have the image's")
+    elif any(axis in blur.spacing and axis not in spacing for axis in axes):
+        notes.append("the image gives no voxel size, so it was taken to have the PSF's")
+    ratios = [
+        spacing[axis] / blur.spacing[axis] if axis in spacing and axis in blur.spacing else 1.0
+        for axis in axes
+    ]
+    if not all(0.02 < ratio < 50 for ratio in ratios):
+        raise InputError(f"the voxels of {name} are far off the image's; check the units")
+    if any(abs(ratio - 1) > 0.005 for ratio in ratios):
+        psf = resampled(psf, ratios)
+        notes.append("the PSF was resampled to the image's voxel size")
+    return psf, notes

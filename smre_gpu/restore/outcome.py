@@ -1,0 +1,224 @@
+"""What became of one input, in the words that the terminal, the pages and the summary all use."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, Literal
+
+import numpy as np
+
+from smre_gpu.lengths import plausible
+from smre_gpu.restore.result import Result
+
+Level = Literal["failed", "rejected", "doubtful", "good"]
+LEVELS: tuple[Level, ...] = "failed", "rejected", "doubtful", "good"
+"""Worst first."""
+
+_SAME_WIDTH = 1.02
+
+
+@dataclass(frozen=True)
+class Judgement:
+    level: Level
+    brief: str
+    sentence: str
+    advice: str
+
+
+_JUDGEMENTS = {
+    "unfinished": Judgement(
+        "rejected",
+        "not converged",
+        "The calculation stopped before it was finished.",
+        "Do not use this picture. Run it again with a higher --max-iter.",
+    ),
+    "rejected": Judgement(
+        "rejected",
+        "rejected in some windows",
+        "The restored picture does not match the recorded light.",
+        "Do not use it until the cause below is mended.",
+    ),
+    "local": Judgement(
+        "doubtful",
+        "rejected in a few places",
+        "The restored picture matches the recorded light, except in a few places.",
+        "Do not draw conclusions from those places. The rest can be used.",
+    ),
+    "void": Judgement(
+        "doubtful",
+        "the confidence statement is void",
+        "The restored picture could not be tested, because the image does not "
+        "have the noise of raw data.",
+        "Use the file as the microscope wrote it, if you have it.",
+    ),
+    "warned": Judgement(
+        "doubtful",
+        "passes the test, but see the warning",
+        "The restored picture matches the recorded light, but something about the recording or "
+        "the settings needs a look.",
+        "Read the warnings below before you use it.",
+    ),
+    "good": Judgement(
+        "good",
+        "agrees with the data",
+        "The restored picture matches the recorded light everywhere.",
+        "You can use it. Before you rely on a fine detail, check that the "
+        "evidence overlay marks it.",
+    ),
+}
+
+
+@dataclass(frozen=True)
+class Outcome:
+    label: str
+    status: Literal["restored", "skipped", "failed"]
+    output: Path | None = None
+    message: str = ""
+    seconds: float = 0.0
+    record: Mapping[str, Any] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, result: Result) -> "Outcome":
+        """Of a run in Python."""
+        provenance = result.source()
+        recording = provenance.recording
+        record = {
+            "input": {"axes": recording.axes, "voxel_size_um": dict(recording.spacing)},
+            "results": provenance.described_results(),
+        }
+        return cls(recording.name, "restored", record=record)
+
+    @property
+    def results(self) -> list[Mapping[str, Any]]:
+        return list(self.record.get("results", ()))
+
+    @property
+    def notes(self) -> list[str]:
+        """Those that are no warnings."""
+        warnings = self.warnings
+        return [
+            n
+            for n in _once(n for result in self.results for n in result["notes"])
+            if n not in warnings
+        ]
+
+    @property
+    def warnings(self) -> list[str]:
+        found = [warning for result in self.results for warning in result.get("warnings", ())]
+        for result in self.results:
+            diagnosis = result["diagnosis"] or {
+                "cause": "unknown",
+                "advice": "the cause is unknown",
+            }
+            if _unfinished(result):
+                found.append("it did not converge; raise --max-iter")
+            elif not result["consistent"]:
+                lead = (
+                    self._part(result)
+                    if diagnosis["cause"] == "local"
+                    else "the data reject the result: "
+                )
+                found.append(lead + diagnosis["advice"])
+        return _once(found)
+
+    @property
+    def judgement(self) -> Judgement:
+        if self.status == "failed":
+            return Judgement("failed", self.message, "It could not be restored.", self.message)
+        causes = {(r["diagnosis"] or {}).get("cause") for r in self.results if not r["consistent"]}
+        cases = {
+            "unfinished": any(map(_unfinished, self.results)),
+            "rejected": causes - {"local", "outliers"},
+            "void": any(result["validity"] == "void" for result in self.results),
+            "local": causes,
+            "warned": self.warnings,
+            "good": True,
+        }
+        return _JUDGEMENTS[next(name for name, applies in cases.items() if applies)]
+
+    @property
+    def estimates(self) -> list["Estimate"]:
+        """For each channel whose PSF was estimated."""
+        described, widths = (
+            self.record.get("input", {}),
+            {r["channel"]: r.get("fwhm") for r in self.results},
+        )
+        sizes = described.get("voxel_size_um")
+        return [
+            Estimate.of(w, str(described.get("axes")), sizes if isinstance(sizes, dict) else {})
+            for w in widths.values()
+            if w
+        ]
+
+    def _part(self, result: Mapping[str, Any]) -> str:
+        parts = [
+            f"{name} {result[key]}"
+            for name, key in (("channel", "channel"), ("time point", "time"))
+            if any(r[key] != result[key] for r in self.results)
+        ]
+        return f"in {', '.join(parts)}, " if parts else ""
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """A lateral width and perhaps an axial one, in nanometres where the voxel size is known."""
+
+    widths: tuple[float, ...]
+    units: tuple[str, ...]
+
+    @classmethod
+    def of(cls, pixels: Sequence[float], axes: str, sizes: Mapping[str, Any]) -> "Estimate":
+        along = dict(zip((axis for axis in "ZYX" if axis in axes), pixels, strict=False))
+        chosen = [axis for axis in ("X" if "X" in along else "Y", "Z") if axis in along]
+        steps = [
+            plausible(s) if isinstance(s := sizes.get(axis), int | float) else None
+            for axis in chosen
+        ]
+        widths = tuple(
+            along[axis] * (1000 * step if step else 1)
+            for axis, step in zip(chosen, steps, strict=True)
+        )
+        return cls(widths, tuple("nm" if step else "px" for step in steps))
+
+    def __str__(self) -> str:
+        return f"--fwhm {self.widths_text}"
+
+    @property
+    def widths_text(self) -> str:
+        return ",".join(
+            f"{float(f'{w:.4g}'):g}{unit}" for w, unit in zip(self.widths, self.units, strict=True)
+        )
+
+
+def differing_estimates(outcomes: Sequence[Outcome]) -> str | None:
+    """Advice, where files that look alike were restored with different PSFs."""
+    kinds: dict[object, list[list[Estimate]]] = {}
+    for estimates in filter(None, (outcome.estimates for outcome in outcomes)):
+        kinds.setdefault(tuple(estimate.units for estimate in estimates), []).append(estimates)
+    if len(kinds) > 1:  # no one width would suit files with other axes, channels or units
+        return (
+            "the files' estimated PSFs differ, and so do their axes or units; results that will be "
+            "compared need the same one, so run those files again with one --fwhm and --overwrite"
+        )
+    alike = next(iter(kinds.values()), [])
+    widths = np.array([[estimate.widths for estimate in estimates] for estimates in alike])
+    if len(alike) < 2 or np.all(widths.max(axis=0) <= _SAME_WIDTH * widths.min(axis=0)):
+        return None
+    middle = (
+        Estimate(tuple(w), e.units)
+        for w, e in zip(np.median(widths, axis=0), alike[0], strict=True)
+    )
+    return (
+        f"the files' estimated PSFs differ, from {widths[..., 0].min():.3g} to "
+        f"{widths[..., 0].max():.3g} {alike[0][0].units[0]} wide; "
+        "results that will be compared need the same one, so run again with "
+        f"{' '.join(map(str, middle))} --overwrite"
+    )
+
+
+def _unfinished(result: Mapping[str, Any]) -> bool:
+    return result["stop_reason"] in ("max_iter", "callback")
+
+
+def _once(texts: Iterable[str]) -> list[str]:
+    return list(dict.fromkeys(texts))

@@ -1,0 +1,116 @@
+"""Where a result came from, so that it can be split, saved, shown and described."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from smre_gpu.arrays import Array, Image
+from smre_gpu.errors import InputError
+from smre_gpu.io.record import Record
+from smre_gpu.recording import Pixels, Recording
+from smre_gpu.request import Request, plain
+from smre_gpu.restore.assembly import Store
+from smre_gpu.restore.planning import Plan
+from smre_gpu.restore.result import RECORDED_FIELDS, Result, merge
+
+
+@dataclass(frozen=True)
+class RestoredChannel:
+    plan: Plan
+    results: tuple[Result, ...]
+    """One for each of the plan's time points, without arrays."""
+
+    @classmethod
+    def of(cls, plan: Plan, results: list[Result] | None) -> "RestoredChannel":
+        if results is None:
+            raise InputError("the learned prior gave no finite image; try --regularizer curvature")
+        fwhm = plan.calibration.fwhm and plan.layout.outer_widths(plan.calibration.fwhm)
+        used = {"psf": plan.psf, "background": plan.background, "fwhm": fwhm}
+        return cls(plan, tuple(replace(result, **used) for result in results))
+
+    @property
+    def number(self) -> int:
+        return self.plan.channel
+
+
+@dataclass(frozen=True, eq=False)
+class Provenance:
+    recording: Recording
+    """As it was given, and so before any crop."""
+    request: Request
+    channels: tuple[RestoredChannel, ...]
+    image: Store
+    fitted: Store | None
+    """Both are over the restored time points and channels, and then space."""
+
+    @property
+    def raw(self) -> Recording:
+        """The part that was restored, with all of its channels."""
+        return self.request.part.of_recording(self.recording)
+
+    @property
+    def axes(self) -> str:
+        """Those of the result. A channel that was picked out of several has no axis."""
+        picked = len(self.channels) == 1 < self.recording.count("C")
+        return self.recording.axes.replace("C", "") if picked else self.recording.axes
+
+    def volumes(self, place: int) -> list[Image]:
+        """The restored time points of the channel at that place in `channels`."""
+        raw = self.raw
+
+        def read(box: Any) -> Array:
+            return self.image[(box[0].start, place, *box[1:])][None]
+
+        pixels = Pixels((raw.count("T"), *raw.volume_shape), np.dtype(np.float32), read)
+        return Recording("", pixels, "T" + raw.space).volumes(0)
+
+    def result(self) -> Result:
+        whole = merge([result for channel in self.channels for result in channel.results])
+        space = self.recording.space
+        order = [space.index(axis) for axis in self.recording.axes if axis in space]
+        if len(self.channels) > 1:  # These differ by channel, and one channel's would mislead.
+            whole = replace(whole, psf=None, fwhm=None, strength=None, background=None)
+        elif order != sorted(order):
+            whole = _in_order(whole, order)
+        image, fitted = (self._as_given(store) for store in (self.image, self.fitted))
+        return replace(whole, image=image, fitted=fitted, provenance=self)
+
+    def of_channel(self, place: int) -> "Provenance":
+        channel = self.channels[place]
+        image, fitted = (
+            None if store is None else store[:, place : place + 1]
+            for store in (self.image, self.fitted)
+        )
+        request = self.request.for_channel(self.recording, channel.number)
+        return Provenance(self.recording, request, (channel,), image, fitted)  # type: ignore[arg-type]
+
+    def described_results(self) -> list[Record]:
+        """The `results` of its record."""
+        return [
+            {"channel": channel.number, "time": time}
+            | {name: plain(getattr(result, name)) for name in RECORDED_FIELDS}
+            | {"background": None if np.ndim(result.background) else result.background}
+            for channel in self.channels
+            for time, result in zip(channel.plan.times, channel.results, strict=True)
+        ]
+
+    def _as_given(self, store: Store | None) -> Array:
+        if not isinstance(store, np.ndarray):
+            return None
+        return with_axes(store, self.recording.space, self.axes)
+
+
+def with_axes(values: Array, space: str, axes: str) -> Array:
+    """A view with `axes` of an array over time, channel and `space`."""
+    values = values[tuple(slice(None) if axis in axes else 0 for axis in "TC")]
+    present = [axis for axis in "TC" + space if axis in axes]
+    return values.transpose([present.index(axis) for axis in axes])
+
+
+def _in_order(result: Result, order: list[int]) -> Result:
+    """With what has one axis or entry for each of z, y and x in the order of the caller's axes."""
+    arrays: tuple[Array, Array] = result.psf, result.background
+    psf, background = (np.transpose(a, order) if np.ndim(a) == len(order) else a for a in arrays)
+    fwhm = result.fwhm and tuple(result.fwhm[k] for k in order)
+    return replace(result, psf=psf, background=background, fwhm=fwhm)

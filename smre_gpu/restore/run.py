@@ -1,0 +1,116 @@
+"""The run: from a recording and a request to a result. Every front end calls it."""
+
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import dataclass, replace
+from functools import partial
+
+from smre_gpu import progress
+from smre_gpu.priors.base import DivergedError
+from smre_gpu.recording import Recording
+from smre_gpu.request import Request
+from smre_gpu.restore.assembly import Assembly, Store
+from smre_gpu.restore.channel import Channel
+from smre_gpu.restore.executor import Executor, InTurn, with_the_device
+from smre_gpu.restore.planning import (
+    Piece,
+    Plan,
+    make_plan,
+    may_need_revising,
+    read_piece,
+    restore_piece,
+    revised_plan,
+)
+from smre_gpu.restore.provenance import Provenance, RestoredChannel
+from smre_gpu.restore.result import Result
+from smre_gpu.restore.workload import workload
+from smre_gpu.solvers.driver import Callback
+from smre_gpu.tiling.images import locate
+
+Opener = Callable[[], AbstractContextManager[Recording]]
+Outcomes = dict[int, list[Result] | None]
+"""For each channel, a result for each time point; `None` where the network diverged."""
+
+
+def run(
+    recording: Recording,
+    request: Request,
+    executor: Executor | None = None,
+    *,
+    reopen: Opener | None = None,
+    store: Store | None = None,
+    callback: Callback | None = None,
+) -> Result:
+    """Calibrate each channel, cut it, restore and judge the pieces, and assemble them.
+
+    Tasks on other threads or machines get the recording from `reopen`. With a `store`, the
+    restored pixels go there, and the result has no arrays.
+    """
+    executor, channels = executor or InTurn(), request.channels_of(recording)
+    tasks = _Tasks(reopen or (lambda: nullcontext(recording)), request, callback, store is None)
+    part, (planning, total) = request.part.of_recording(recording), workload(recording, request)
+    shape = part.count("T"), len(channels), *part.volume_shape
+    assembly = Assembly.in_memory(shape, request.dtype) if store is None else Assembly(store)
+
+    with progress.portion(0, planning / total):
+        plans = dict(zip(channels, executor.map(tasks.plan, channels), strict=True))
+    with progress.portion(planning / total, 1):
+        outcomes = _restore(list(plans.values()), channels, tasks, executor, assembly)
+    # Where the network has failed, the whole channel gets another prior, and never a tile alone.
+    with progress.portion(1, 1):
+        doubtful = [(plans[k], outcomes[k]) for k in channels if may_need_revising(outcomes[k])]
+        revised = [plan for plan in executor.map(tasks.revise, doubtful) if plan is not None]
+        plans |= {plan.channel: plan for plan in revised}
+        outcomes |= _restore(revised, channels, tasks, executor, assembly)
+
+    restored = tuple(RestoredChannel.of(plans[k], outcomes[k]) for k in channels)
+    return Provenance(recording, request, restored, assembly.image, assembly.fitted).result()
+
+
+@dataclass(frozen=True)
+class _Tasks:
+    """What an executor maps. Each task reads its own pixels, so that none travel to a worker."""
+
+    reopen: Opener
+    request: Request
+    callback: Callback | None
+    keeps_fitted: bool
+
+    def plan(self, number: int) -> Plan:
+        with self.reopen() as recording:
+            return with_the_device(partial(make_plan, Channel.of(recording, number, self.request)))
+
+    def restore(self, piece: Piece) -> list[Result] | None:
+        with self.reopen() as recording:
+            volumes = self.request.part.field_of(recording).volumes(piece.plan.channel)
+            raw = read_piece(volumes, piece)
+        try:
+            results = with_the_device(partial(restore_piece, raw, piece, self.callback))
+        except DivergedError:
+            return None
+        return results if self.keeps_fitted else [replace(r, fitted=None) for r in results]
+
+    def revise(self, doubtful: tuple[Plan, list[Result] | None]) -> Plan | None:
+        return with_the_device(partial(revised_plan, *doubtful))
+
+
+def _restore(
+    plans: Sequence[Plan], channels: list[int], tasks: _Tasks, executor: Executor, into: Assembly
+) -> Outcomes:
+    pieces, diverged = [piece for plan in plans for piece in plan.pieces()], set()
+    places = {time: place for plan in plans for place, time in enumerate(plan.times)}
+    for plan in plans:
+        into.forget(channels.index(plan.channel))
+    for piece, results in zip(pieces, executor.map(tasks.restore, pieces), strict=True):
+        if results is None:
+            diverged.add(piece.plan.channel)
+            continue
+        for image, result in zip(piece.images, results, strict=True):
+            time, box = locate(piece.plan.layout, image, piece.tile.inner)
+            into.add(places[time], channels.index(piece.plan.channel), box, result)
+    outcomes: Outcomes = dict.fromkeys(diverged)
+    for plan in plans:
+        if plan.channel not in diverged:
+            place = channels.index(plan.channel)
+            outcomes[plan.channel] = [into.result(time, place) for time in places.values()]
+    return outcomes

@@ -1,0 +1,65 @@
+"""`Result.save`: writing from Python what the command would."""
+
+from contextlib import closing
+from dataclasses import replace
+from pathlib import Path
+
+from smre_gpu.errors import InputError
+from smre_gpu.io.files import locked, states_of
+from smre_gpu.io.header import Header
+from smre_gpu.io.naming import is_file_name, output_name, require_usable_output
+from smre_gpu.io.publishing import publish_result
+from smre_gpu.io.record import describe_request, finished_record, input_checksum, record_path
+from smre_gpu.io.spool import Spool
+from smre_gpu.recording import Origin, Recording, whole_box
+from smre_gpu.request import Request
+from smre_gpu.restore.provenance import Provenance
+
+
+def save(provenance: Provenance, path: Path, output_type: str, overwrite: bool) -> Path:
+    checked = Request.from_keywords(output_type=output_type).output_type
+    # Saving again what is there already is no mistake, as when a notebook's cell is run twice.
+    request = replace(provenance.request, output_type=checked, overwrite=overwrite, redo=True)
+    recording, origin = provenance.recording, _still_true(provenance.recording)
+    path = _target(path, recording, request)
+    name, number, files = "", 0, []
+    if origin is not None:
+        recording = recording.in_order(origin.axes)
+        name, number, files = origin.path.name, origin.series, list(origin.files)
+    record = describe_request(
+        name, input_checksum(files, recording, request), number, recording, request
+    )
+    record["results"] = provenance.described_results()
+    part, channels = request.part.of_recording(recording), request.channels_of(recording)
+    header, box = Header.like(part, channels), whole_box(part.volume_shape)
+    with (
+        locked(record_path(path), lambda: None),
+        closing(Spool(header, part.space, path.parent)) as spool,
+    ):
+        finished_record(path, record, request)
+        for place in range(len(channels)):
+            for time in range(part.count("T")):
+                spool[(time, place, *box)] = provenance.image[(time, place, *box)]
+        publish_result(path, spool, request, record, None)
+    return path
+
+
+def _still_true(recording: Recording) -> Origin | None:
+    """Its origin, unless the pixels or the file have changed since it was read."""
+    origin = recording.origin
+    if origin is None or origin.fingerprint != recording.fingerprint():
+        return None
+    return origin if origin.states == states_of(origin.files) else None
+
+
+def _target(path: Path, recording: Recording, request: Request) -> Path:
+    require_usable_output(path)
+    origin = recording.origin
+    if not is_file_name(path):
+        if origin is None:
+            raise InputError(f"{path} is no file name; end it in .tif or .ome.zarr")
+        path = path / output_name(origin.path.name, origin.numbered_as, request.part)
+    for file in (*(origin.files if origin else ()), *request.files):
+        if file.exists() and path.exists() and path.samefile(file):
+            raise InputError(f"{path} is an input and would be overwritten; choose another output")
+    return path

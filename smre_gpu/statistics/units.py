@@ -1,0 +1,60 @@
+"""Between an image's own units and the solver's: photons, or sigmas of Gaussian noise."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from smre_gpu.arrays import Array
+from smre_gpu.errors import InputError
+from smre_gpu.noise import Noise, Poisson, units
+
+_LARGEST = {"float32": 1e12, "float64": 1e100}
+"""Squares and sums of larger values would overflow."""
+
+
+@dataclass(frozen=True)
+class Units:
+    noise: Noise
+    dtype: str
+
+    @property
+    def poisson(self) -> bool:
+        return isinstance(self.noise, Poisson)
+
+    @property
+    def scale(self) -> float:
+        return units(self.noise)[0]
+
+    def data(self, image: Array) -> Array:
+        """A copy in noise units, with NaN for what was not measured."""
+        scale, origin = units(self.noise)
+        data = image.astype(self.dtype if (scale, origin) == (1, 0) else np.float64)
+        if (scale, origin) != (1, 0):
+            data = (data - origin) / scale
+        if image.dtype.kind == "f":
+            data[np.isinf(data)] = np.nan
+        if self.poisson:
+            np.maximum(data, 0, out=data)  # read noise can take a dark pixel below the offset
+            if (scale, origin) != (1, 0) and not np.any(np.abs(data - np.rint(data)) > 0.02):
+                data = np.rint(data)
+        if np.any(np.abs(data) > _LARGEST[self.dtype]):
+            raise InputError(
+                f"the image's values are too large for {self.noise}; correct the noise"
+            )
+        return data.astype(self.dtype, copy=False)
+
+    def background(self, background: Array) -> Array:
+        """A negative offset stands for read noise, which acts like more background photons."""
+        scale, origin = units(self.noise)
+        converted = (background - min(origin, 0)) / scale
+        if np.any(np.abs(converted) > _LARGEST[self.dtype]):
+            raise InputError(f"the background or the offset is far too large for {self.noise}")
+        return converted.astype(self.dtype) if np.ndim(converted) else float(converted)
+
+    def specimen(self, x: Array) -> Array:
+        scale, origin = units(self.noise)
+        return x * scale + max(origin, 0)
+
+    def fitted(self, values: Array) -> Array:
+        scale, origin = units(self.noise)
+        return values * scale + origin
