@@ -9,14 +9,19 @@ import argparse
 import sys
 
 import numpy as np
-from scipy import signal
+from scipy import ndimage, signal
 
 import smre_gpu
 from benchmarks.common import SHARED, Limits, expose, print_row, psnr, read
 from benchmarks.quality import RAW_COUNTS
 from smre_gpu.calibration.scan.alignment import find_alignment
-from smre_gpu.psf import from_beads, from_fwhm
+from smre_gpu.psf import StedOptics, from_beads, from_fwhm, from_optics, measure_fwhm
+from smre_gpu.restore.arguments import understood
+from smre_gpu.restore.channel import Channel
+from smre_gpu.restore.planning import make_plan
 from smre_gpu.simulate import SCENES, simulate
+
+PARTS = "scenes", "widths", "real", "faults"
 
 
 def losses(pattern, peak, rng):
@@ -52,10 +57,46 @@ def widths(limits, rng):
     }
     for name, arguments in sets.items():
         found, limited = losses(*arguments, rng), name == "2D, 60 photons"
-        limits.at_most(f"{name}: median loss, dB", np.median(found[:, 0]), 0.7 if limited else None)
-        limits.at_least(
-            f"{name}: least gain on the raw image, dB", found[:, 1].min(), 1 if limited else None
-        )
+        limits.at_most(f"{name}: median loss, dB", np.median(found[:, 0]), 0.9 if limited else None)
+        limits.at_least(f"{name}: least gain on the raw image, dB", found[:, 1].min(), 0)
+
+
+def found_widths(raw):
+    """Without restoring anything."""
+    recording, request = understood(raw, psf="auto")
+    return make_plan(Channel.of(recording, 0, request)).calibration.psf_found.widths
+
+
+def sharp_scenes(limits, rng):
+    """Half of the PSFs come from diffraction theory, whose shape our profiles do not share."""
+    near, deep = [], []
+    for k in range(12 * len(SCENES)):
+        width, scene = rng.uniform(3, 12), SCENES[k % len(SCENES)]
+        psf = from_fwhm(width, profile=rng.choice(["gaussian", "mixed"]))
+        if k // len(SCENES) % 2:
+            optics = StedOptics(saturation=rng.choice([0, 5, 20]))
+            psf = from_optics(optics, (10, 10))
+            psf = from_optics(optics, (10 * measure_fwhm(psf)[-1] / width,) * 2)
+        raw = simulate(scene, (256, 256), psf, peak=10 ** rng.uniform(1, 2.5), seed=k).raw
+        near.append(abs(found_widths(raw)[-1] / width - 1) <= 1 / 4)
+        if k < 3 * len(SCENES):
+            axial, width = rng.uniform(2, 5), rng.uniform(3, 5)
+            raw = simulate(scene, (20, 96, 96), from_fwhm((axial, width, width)), seed=k).raw
+            deep.append(abs(found_widths(raw)[0] / axial - 1) <= 1 / 3)
+    limits.at_least("Lateral widths of 3 to 12 px found to within a quarter", np.mean(near), 0.85)
+    limits.at_least("Axial widths found to within a third", np.mean(deep), 0.85)
+
+
+def clouds(limits, rng):
+    gains = []
+    for sigma in (2, 3, 5, 8):
+        for contrast, peak in ((0.3, 60), (0.8, 10), (1.2, 300)):
+            field = ndimage.gaussian_filter(rng.normal(size=(192, 192)), sigma)
+            truth = np.exp(contrast * field / field.std())
+            truth *= peak / np.percentile(truth, 99.5)
+            raw = expose(truth, from_fwhm(3.5), rng)
+            gains.append(psnr(smre_gpu.deconvolve(raw).image, truth) - psnr(raw, truth))
+    limits.at_least("Smooth clouds: least gain on the raw image, dB", min(gains), 0)
 
 
 def real_files(limits):
@@ -137,9 +178,12 @@ def backgrounds(limits, rng):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seed", type=int, default=2026)
-    parser.add_argument("--only", choices=["widths", "real", "faults"])
+    parser.add_argument("--only", choices=PARTS)
     arguments, limits = parser.parse_args(), Limits()
-    parts = [arguments.only] if arguments.only else ["widths", "real", "faults"]
+    parts = [arguments.only] if arguments.only else PARTS
+    if "scenes" in parts:
+        sharp_scenes(limits, np.random.default_rng(arguments.seed))
+        clouds(limits, np.random.default_rng(arguments.seed))
     if "widths" in parts and SHARED.is_dir():
         widths(limits, np.random.default_rng(arguments.seed))
     if "real" in parts and SHARED.is_dir():

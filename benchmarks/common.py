@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import tifffile
-from scipy import signal
+from scipy import ndimage, signal
 
 from smre_gpu.operators.convolution import OpenConvolution
 
@@ -54,6 +54,9 @@ class Limits:
             (name, value, limit is not None and f">= {limit}", limit is None or value >= limit)
         )
 
+    def between(self, name, value, low, high):
+        self._rows.append((name, value, f"{low} to {high}", low <= value <= high))
+
     def report(self):
         """Returns the exit status."""
         print()
@@ -72,6 +75,12 @@ def expose(truth, psf, rng):
     """Photon counts of a specimen that goes on past its frame as its mirror image."""
     wide = np.pad(truth, [(n // 2, n // 2) for n in psf.shape], "symmetric")
     return rng.poisson(np.maximum(signal.fftconvolve(wide, psf, "valid"), 0))
+
+
+def flickering(expected, width, axis, rng, excess=2.5):
+    """Counts whose brightness flickers along `axis`, over about a PSF's `width` in pixels."""
+    shared = ndimage.gaussian_filter1d(rng.normal(size=expected.shape), width / 2.355, axis)
+    return rng.poisson(np.maximum(expected + np.sqrt(excess * expected) * shared, 0))
 
 
 def richardson_lucy(image, psf):

@@ -1,5 +1,7 @@
 """How often the truth passes the test at 90% confidence, and what setting the threshold costs.
 
+It also tries scans that flicker, which photon statistics alone do not describe.
+
 python -m benchmarks.confidence
 """
 
@@ -8,8 +10,8 @@ import sys
 import numpy as np
 
 import smre_gpu
-from benchmarks.common import print_row, timed
-from smre_gpu.simulate import simulate
+from benchmarks.common import Limits, flickering, print_row, timed
+from smre_gpu.simulate import SCENES, simulate
 from smre_gpu.statistics.thresholds import default_sides, thresholds
 
 DRAWS = 500
@@ -23,6 +25,29 @@ def coverage(shape, mean, draws=DRAWS):
     noise = smre_gpu.Poisson() if mean else smre_gpu.Gaussian(1)
     images = (rng.poisson(truth) if mean else rng.normal(truth) for _ in range(draws))
     return np.mean([smre_gpu.check(image, truth, noise=noise).consistent for image in images])
+
+
+def roughness(image, truth, axis):
+    """That of the error across the scan lines, over that along them."""
+    error = image - truth
+    return np.diff(error, axis=1 - axis).std() / np.diff(error, axis=axis).std()
+
+
+def flicker(limits, draws=100):
+    rng, passed, accused, ratios = np.random.default_rng(0), [], [], []
+    for k in range(draws):
+        width, axis = rng.uniform(3, 5), k // len(SCENES) % 2
+        psf, peak = smre_gpu.psf.from_fwhm(width), 10 ** rng.uniform(1, 2.5)
+        drawn = simulate(SCENES[k % len(SCENES)], (160, 160), psf, peak=peak, seed=k)
+        raw = flickering(drawn.expected, width, axis, rng)
+        passed.append(smre_gpu.check(raw, drawn.expected).consistent)
+        accused.append(smre_gpu.check(drawn.raw, drawn.expected).flicker is not None)
+        if k < 2 * len(SCENES):
+            first, clean = (smre_gpu.deconvolve(image, psf).image for image in (raw, drawn.raw))
+            ratios.append(roughness(first, drawn.truth, axis) / roughness(clean, drawn.truth, axis))
+    limits.at_least("Flickering scans in which the truth passes", np.mean(passed), 0.85)
+    limits.at_most("Clean scans that are said to flicker", np.mean(accused), 0.02)
+    limits.between("Streaks under flicker, over a clean scan's", np.mean(ratios), 0.85, 1.15)
 
 
 def main():
@@ -40,7 +65,9 @@ def main():
     run = timed(lambda: smre_gpu.deconvolve(image, psf))[0]
     setting = timed(lambda: thresholds(image.shape, default_sides(image.shape), 0.9))[0]
     print(f"\nSetting the threshold takes {setting / run:.2%} of a 96 x 96 run.")
-    return 0 if passed and setting < run / 10 else 1
+    limits = Limits()
+    flicker(limits)
+    return limits.report() or int(not passed or setting >= run / 10)
 
 
 if __name__ == "__main__":

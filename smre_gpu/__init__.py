@@ -9,7 +9,8 @@ if TYPE_CHECKING:
     from smre_gpu import problems, psf, simulate, solvers
     from smre_gpu.errors import DeviceError, InputError
     from smre_gpu.io.recordings import read
-    from smre_gpu.noise import Gaussian, Poisson
+    from smre_gpu.noise import Flicker, Gaussian, Poisson
+    from smre_gpu.optics import Optics
     from smre_gpu.recording import Recording
     from smre_gpu.regularizers import (
         L2,
@@ -38,11 +39,13 @@ __all__ = [
     "Diagnosis",
     "Evidence",
     "FailedWindow",
+    "Flicker",
     "Gaussian",
     "Hessian",
     "Huber",
     "InputError",
     "Learned",
+    "Optics",
     "Poisson",
     "Progress",
     "Quadratic",
@@ -84,7 +87,8 @@ _HOMES = {
     "restore.checking": ("check",),
     "solvers.driver": ("Progress",),
     "statistics.diagnosis": ("Diagnosis",),
-    "noise": ("Gaussian", "Poisson"),
+    "noise": ("Flicker", "Gaussian", "Poisson"),
+    "optics": ("Optics",),
 }
 
 

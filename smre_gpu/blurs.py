@@ -6,15 +6,18 @@ import zlib
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, Literal, get_args
+from typing import Any, Literal
 
 import numpy as np
 
 from smre_gpu.arrays import Array
 from smre_gpu.errors import InputError
-from smre_gpu.lengths import Length, parse_lengths
+from smre_gpu.lengths import Length, number, parse_lengths
 
-Profile = Literal["gaussian", "mixed", "lorentzian"]
+Profile = str | float
+"""A name out of `SKIRTS`, a skirt from 0 to 1, or `"auto"` to find the skirt in the image."""
+SKIRTS = {"gaussian": 0.0, "mixed": 0.5, "lorentzian": 1.0}
+"""The Lorentzian's share of the PSF's peak. The rest is a Gaussian of the same width."""
 Described = dict[str, Any]
 
 _NARROWEST = {True: 0.05, False: 0.002}
@@ -95,11 +98,16 @@ Blur = EstimatedBlur | WidthBlur | MeasuredBlur
 Background = float | Literal["auto"] | BackgroundImage
 
 
-def checked_profile(name: Any) -> Profile:
-    if not isinstance(name, str) or name not in get_args(Profile):
-        raise InputError(f"unknown profile {name!r}; choose from {', '.join(get_args(Profile))}")
-    profile: Any = name
-    return profile  # type: ignore[no-any-return]
+def checked_profile(profile: Any) -> Profile:
+    if isinstance(profile, str) and profile in ("auto", *SKIRTS):
+        return profile
+    skirt = None if isinstance(profile, bool) else number(profile)
+    if skirt is None or not 0 <= skirt <= 1:
+        names = ", ".join(("auto", *SKIRTS))
+        raise InputError(
+            f"unknown profile {profile!r}; choose from {names}, or a skirt from 0 to 1"
+        )
+    return skirt
 
 
 def blur_from_text(text: str, profile: Any) -> EstimatedBlur | WidthBlur:

@@ -8,7 +8,9 @@ from typing import Final
 ESTIMATE: Final = "sharp"
 NOISE: Final = "auto"
 BACKGROUND: Final = 0
-PROFILE: Final = "mixed"
+PROFILE: Final = "auto"
+PROFILE_WITHOUT_IMAGE: Final = "mixed"
+"""For a PSF that is made from a width alone, with no image to find its skirt in."""
 CONFIDENCE: Final = 0.9
 NONNEGATIVE: Final = True
 BOUNDARY: Final = "open"

@@ -1,6 +1,7 @@
 """Noise models, and the units in which each is simplest."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import ClassVar, Literal, TypeAlias
 
@@ -41,6 +42,40 @@ class Gaussian:
 
     def __str__(self) -> str:
         return "Gaussian noise" + ("" if self.sigma is None else f" with sigma {self.sigma:.4g}")
+
+
+@dataclass(frozen=True)
+class Flicker:
+    """Extra noise that neighbouring pixels of a scan line share, and that the next line does not.
+
+    It is white noise, smoothed along `axis` by a Gaussian of `sigma` pixels. A long sum along the
+    line has `1 + excess` times the variance that the noise model gives it.
+    """
+
+    axis: str
+    """`"x"` or `"y"`: the fast axis of the scan."""
+    excess: float
+    sigma: float
+
+    def inflation(self, length: int) -> float:
+        """The factor on the variance of a sum that is `length` pixels long on the fast axis."""
+        shared = (
+            (1 - abs(lag) / length) * math.exp(-((lag / (2 * self.sigma)) ** 2))
+            for lag in range(1 - length, length)
+        )
+        return 1 + self.excess * sum(shared) / (2 * math.sqrt(math.pi) * self.sigma)
+
+    def widened(self, sides: Sequence[int], thresholds: Sequence[float]) -> tuple[float, ...]:
+        """The thresholds that keep their confidence, for windows of these sides."""
+        pairs = zip(sides, thresholds, strict=True)
+        return tuple(z * math.sqrt(self.inflation(side)) for side, z in pairs)
+
+    def __str__(self) -> str:
+        lines = "row" if self.axis == "x" else "column"
+        return (
+            f"the brightness flickers from one {lines} to the next: 16 pixels along {self.axis} "
+            f"vary {self.inflation(16):.1f} times as much as their photons explain"
+        )
 
 
 Noise: TypeAlias = Poisson | Gaussian

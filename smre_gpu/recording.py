@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from smre_gpu.arrays import Array, Box, Image, Shape
+from smre_gpu.optics import Optics, kind_named
 
 SPACE = "ZYX"
 AXES = "TC" + SPACE
@@ -65,6 +66,8 @@ class Recording:
     colors: tuple[int | None, ...] = ()
     """As 0xRRGGBB. Names and colours are empty where the file has none."""
     notes: tuple[str, ...] = ()
+    optics: Sequence[Optics] = ()
+    """For each channel, what the file says of its microscope; empty where it says nothing."""
     lossy: bool = False
     """Whether compression has changed the pixels."""
     position: Mapping[str, float] = field(default_factory=dict)
@@ -112,6 +115,13 @@ class Recording:
 
     def channel_name(self, channel: int) -> str:
         return self.channel_names[channel] if len(self.channel_names) == self.count("C") else ""
+
+    def optics_of(self, channel: int) -> Optics:
+        """A channel's name can tell transmitted light from fluorescence where nothing else does."""
+        stated = self.optics[channel] if len(self.optics) == self.count("C") else Optics()
+        if kind_named(self.channel_name(channel)) == "transmitted":
+            return replace(stated, kind="transmitted")
+        return stated
 
     def volume(self, time: int = 0, channel: int = 0, box: Box | None = None) -> Array:
         """One channel at one time point, or a box of it, with its axes in the order of `space`."""
@@ -210,7 +220,14 @@ class Recording:
 
     def fingerprint(self) -> int:
         """A quick checksum of the pixels, and of all else that a result depends on."""
-        facts = self.axes, self.shape, self.dtype.str, sorted(self.spacing.items()), self.lossy
+        facts = (
+            self.axes,
+            self.shape,
+            self.dtype.str,
+            sorted(self.spacing.items()),
+            self.lossy,
+            tuple(self.optics),
+        )
         value = zlib.crc32(repr(facts).encode())
         for time, channel in np.ndindex(self.count("T"), self.count("C")):
             value = zlib.crc32(np.ascontiguousarray(self.volume(time, channel)).data, value)

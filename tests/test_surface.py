@@ -18,6 +18,13 @@ STORED = ROOT / "tests" / "stored"
 COMMANDS = typer.main.get_command(app).commands
 
 
+NEW_DEFAULTS = {
+    f"smre {name} --profile = mixed": f"smre {name} --profile = auto"
+    for name in ("deconvolve", "check")
+}
+"""The fixed skirt gave wrong results on real microscopes. `--profile mixed` still chooses it."""
+
+
 def parameters(function):
     signature = inspect.signature(function)
     plain = [
@@ -79,7 +86,7 @@ def serves(line, released):
 def test_every_released_name_and_option_still_serves():
     surface = list(public_surface())
     for path in STORED.glob("surface*.txt"):
-        lines = path.read_text().splitlines()
+        lines = [NEW_DEFAULTS.get(line, line) for line in path.read_text().splitlines()]
         assert [old for old in lines if not any(serves(line, old) for line in surface)] == []
 
 

@@ -1,6 +1,6 @@
 """The multiscale test of one file against another."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import ExitStack
 from pathlib import Path
 
@@ -9,8 +9,8 @@ import numpy as np
 from smre_gpu.arrays import Array, Box
 from smre_gpu.batch.memory import with_working_memory
 from smre_gpu.batch.single import open_series, part_label, written_at_the_end
-from smre_gpu.blurs import Blur
 from smre_gpu.errors import InputError
+from smre_gpu.io.recalling import Recalled
 from smre_gpu.recording import Pixels, Recording, box_shape
 from smre_gpu.request import Request
 from smre_gpu.restore.checking import Finding, check_recording
@@ -24,12 +24,12 @@ def check_files(
     request: Request,
     fit_scale: bool,
     output: Path | None,
-    scales: Scales,
-    found_blurs: Mapping[int, Blur],
+    recalled: Recalled | None,
+    recalls_psf: bool,
 ) -> Iterator[tuple[str, Finding]]:
     """A label and a finding for each channel and time point. Then their maps go to `output`.
 
-    `scales` are those of a restoration that was stored in 16 bits.
+    `recalled` is the restoration's record, if it has one.
     """
     with ExitStack() as stack:
         recording = open_series(stack, raw, request)
@@ -37,6 +37,8 @@ def check_files(
         candidate = _matching(stack, restored, raw, part, channels)
         spool = stack.enter_context(written_at_the_end(output, part, channels, np.float32))
         request = with_working_memory(request, recording)
+        scales = recalled.scales() if recalled else ()
+        found_blurs = recalled.found_blurs(request, recording) if recalled and recalls_psf else {}
         in_its_units = _as_recorded(candidate, part, scales)
         for finding in check_recording(
             recording, in_its_units, request, fit_scale, spool, found_blurs

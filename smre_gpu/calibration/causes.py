@@ -5,82 +5,99 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from smre_gpu.backend.base import Backend
-from smre_gpu.backend.devices import on_device_or_cpu
-from smre_gpu.calibration.noise.finding import NoiseFinding
-from smre_gpu.calibration.noise.variance import variance_ratio
-from smre_gpu.calibration.psf.spots import spot_width
-from smre_gpu.calibration.psf.too_wide import too_wide
-from smre_gpu.calibration.psf.width import PsfSearch, estimate_widths
-from smre_gpu.calibration.sampling import Sample
-from smre_gpu.psf.arrays import Psf, describe_widths, lateral_width, measure_fwhm
-from smre_gpu.psf.measured import resampled
+from smre_gpu.calibration.noise import NoiseFinding, variance_ratio
+from smre_gpu.calibration.psf import SHORTEST_SIDE, PsfSurvey
+from smre_gpu.priors.observation import Observation
+from smre_gpu.psf.arrays import Psf, describe_widths, measure_fwhm
+from smre_gpu.psf.profiles import from_fwhm, skirt_text
 from smre_gpu.regularizers import Learned
 from smre_gpu.settings import Settings
 from smre_gpu.statistics.diagnosis import Diagnosis
 
 _EXCESS_VARIANCE = 1.2
 """Real counters exceed their model by up to about this factor, and still pass the test."""
-_BORNE_EXCESS = 1.3
-"""An estimated width errs on the narrow side by about this factor from what the image bears."""
-_SUSPECT, _CERTAIN = 1.1, 1.5
-"""Factors over what the image bears. Bright points favour a narrower PSF even than the true one,
-so between the two the PSF is blamed only for a misfit that cannot be mended and is not local.
-That also holds where isolated spots are about as wide as it is."""
-_SPOT_PIXELS = 66_000
-"""Enough for a few isolated spots; more would only take longer."""
+_SUSPECT, _CERTAIN = 1.3, 1.75
+"""Factors by which a PSF is wider than the image's finest detail. Between the two, it is blamed
+only if the image is also too dark for it, or for a misfit that cannot be mended and is not
+local."""
+
+
+_AXIAL_SLACK = 1.2
+"""An axial width is known less well, and may be this many times the estimate."""
 
 
 @dataclass(frozen=True)
 class GeneralCause:
     diagnosis: Diagnosis | None = None
     narrower_psf: Psf | None = None
-    """Where the PSF is certainly too wide, the same shape at the widths that the image bears."""
+    """Where the PSF is certainly too wide, one that the image bears."""
     certain: bool = True
 
 
 def general_cause(
-    sample: Sample,
+    sample: Observation,
     finding: NoiseFinding,
     faults: Sequence[str],
-    given_psf: Psf | None,
+    psf: Psf | None,
     settings: Settings,
 ) -> GeneralCause:
     """From the sample of the whole channel, so that every tile gives the same answer."""
     if faults:
-        advice = f"the scan has {' and '.join(faults)}; see --correct"
-        return GeneralCause(Diagnosis("scan fault", advice))
-    if finding.clipped:
-        advice = "the black level is clipped, which no noise model explains"
-        return GeneralCause(Diagnosis("clipped", advice))
-    if (ratio := variance_ratio(sample.blocks.data[:8], sample.blocks.poisson)) > _EXCESS_VARIANCE:
+        return GeneralCause(
+            Diagnosis("scan fault", f"the scan has {' and '.join(faults)}; see --correct")
+        )
+    if finding.defect is not None:
+        return GeneralCause(finding.defect)
+    if (ratio := variance_ratio(sample.data[:8], sample.poisson)) > _EXCESS_VARIANCE:
         advice = (
             f"the noise variance is {ratio:.1f} times what the noise model says; "
             "correct the gain or sigma, or leave the noise on auto"
         )
         return GeneralCause(Diagnosis("excess noise", advice))
-    if given_psf is None or sample.unreliable:
+    if psf is None or finding.validity == "void" or min(sample.data.shape[-2:]) < SHORTEST_SIDE:
         return GeneralCause()
-    return on_device_or_cpu(settings.device, lambda b: _width(sample, given_psf, settings, b))
+    widths = measure_fwhm(psf)
+    survey = PsfSurvey.of(sample, finding.flicker, widths[-2] / widths[-1])
+    cause = _too_wide(survey, psf, np.array(widths)) if survey.has_structure else GeneralCause()
+    if (
+        cause.diagnosis
+        and cause.narrower_psf is not None
+        and isinstance(settings.regularizer, Learned)
+    ):
+        advice = (
+            f"{cause.diagnosis}; the prior was given about that PSF, and the test the stated one"
+        )
+        return GeneralCause(Diagnosis("psf too wide", advice), cause.narrower_psf)
+    return cause
 
 
-def _width(sample: Sample, psf: Psf, settings: Settings, backend: Backend) -> GeneralCause:
-    if not too_wide(sample, psf, backend):
+def _too_wide(survey: PsfSurvey, psf: Psf, widths: Psf) -> GeneralCause:
+    lateral, skirt = survey.lateral
+    supported, excess = (
+        np.full(psf.ndim, lateral),
+        np.full(psf.ndim, widths[-1] / survey.finest_detail),
+    )
+    if psf.ndim == 3:
+        supported[0] = survey.axial(lateral) or widths[0]
+        excess[0] = widths[0] / (_AXIAL_SLACK * supported[0])
+    supported = np.minimum(supported, widths)
+    too_dark = survey.rules_out_psf(psf if psf.ndim == 2 else psf[psf.max(axis=(1, 2)).argmax()])
+    if excess.max() >= _SUSPECT:
+        finding = "the whole image has finer detail than the PSF allows, so the PSF is too wide"
+    elif too_dark:
+        finding = (
+            "the image is darker beside its bright parts than the PSF allows, so the PSF is too "
+            "wide or its skirt too heavy"
+        )
+    else:
         return GeneralCause()
-    widths = estimate_widths(sample, PsfSearch(), settings.spacing, backend)
-    excess = np.maximum(np.divide(measure_fwhm(psf), widths.pixels) / _BORNE_EXCESS, 1)
-    if excess.max() < _SUSPECT:
-        return GeneralCause()
-    supported = "a smaller FWHM" if widths.doubts else f"--fwhm {describe_widths(widths.pixels)}"
     advice = (
-        "the whole image has finer detail than the PSF allows, so the PSF is too wide; "
-        f"the image supports {supported}, which leaving the PSF out will use"
+        f"{finding}; the image supports --fwhm {describe_widths(supported.round(1).tolist())} with "
+        f"{skirt_text(skirt)}, which leaving out the PSF and --profile will use"
     )
     if psf.ndim == 3:
         advice += "; planes that lie sideways of each other would look the same"
-    spots = spot_width(sample.planes(_SPOT_PIXELS).data, fewest=1)
-    if excess.max() < _CERTAIN or lateral_width(psf) < _SUSPECT * (spots or 0):
-        return GeneralCause(Diagnosis("psf too wide", advice), certain=False)
-    if isinstance(settings.regularizer, Learned):
-        advice += "; where the test failed, the prior was given about that width"
-    return GeneralCause(Diagnosis("psf too wide", advice), resampled(psf, excess.tolist()))
+    diagnosis = Diagnosis("psf too wide", advice)
+    if excess.max() < _CERTAIN and not too_dark:
+        return GeneralCause(diagnosis, certain=False)
+    return GeneralCause(diagnosis, from_fwhm(supported.tolist(), profile=skirt))

@@ -8,13 +8,13 @@ import numpy as np
 
 from smre_gpu import progress
 from smre_gpu.arrays import Array, Image, Shape
-from smre_gpu.backend.devices import on_device_or_cpu
 from smre_gpu.calibration.causes import GeneralCause, general_cause
 from smre_gpu.calibration.noise import NoiseFinding, settle_background, settle_noise
 from smre_gpu.calibration.prior import classical_prior, settle_prior
-from smre_gpu.calibration.psf.width import PsfSearch, estimate_widths
-from smre_gpu.calibration.sampling import Sample, survey
-from smre_gpu.errors import Caution, InputError
+from smre_gpu.calibration.psf import SHORTEST_SIDE, PsfFinding, PsfSearch, PsfSurvey, settle_psf
+from smre_gpu.calibration.sampling import survey
+from smre_gpu.errors import InputError
+from smre_gpu.noise import Flicker
 from smre_gpu.priors.base import Prior
 from smre_gpu.priors.learned.prior import LearnedPrior
 from smre_gpu.priors.observation import Observation
@@ -29,19 +29,17 @@ from smre_gpu.statistics.units import Units
 @dataclass(frozen=True, eq=False)
 class Calibration:
     prior: Prior
-    fwhm: tuple[float, ...] | None
-    """In pixels, where the PSF was estimated."""
+    psf_found: PsfFinding | None
+    """Where the user left any of the PSF open."""
     finding: NoiseFinding
     background: Array
     """In the image's units: a number, or an array with an entry for each image of a time point."""
     windows: tuple[int, ...]
     threshold: tuple[float, ...]
-    sample: Sample
-    """Evidence from the whole image, for explaining a failure in any part of it."""
+    sample: Observation
+    """Blocks from the whole image in noise units, for explaining a failure in any part of it."""
     notes: tuple[str, ...]
     """All but the prior's own."""
-    psf_in_doubt: bool
-    """Whether an estimated PSF is only a harmless guess."""
     background_estimated: bool
     faults: tuple[str, ...] = ()
     """Faults of the scan that were found and not undone."""
@@ -60,13 +58,13 @@ class Calibration:
 
     @cached_property
     def general_cause(self) -> GeneralCause:
-        given_psf = self.psf if self.fwhm is None else None
-        with progress.listening(None):
-            return general_cause(self.sample, self.finding, self.faults, given_psf, self.settings)
+        from_image = self.psf_found is not None and self.psf_found.source in ("image", "assumed")
+        suspect = None if from_image else self.psf
+        return general_cause(self.sample, self.finding, self.faults, suspect, self.settings)
 
     def without_network(self) -> "Calibration":
         """For a channel on which the learned prior has failed."""
-        arguments = self.sample.blocks, self.prior.scales, self.psf, self.settings
+        arguments = self.sample, self.prior.scales, self.psf, self.settings
         return replace(self, prior=classical_prior("failed the test all over", *arguments))
 
     def with_milder_network(self) -> "Calibration | None":
@@ -83,51 +81,66 @@ def calibrate(
     images: Sequence[Image], blur: Psf | PsfSearch | None, background: Array, settings: Settings
 ) -> Calibration:
     """From a sample of equally shaped images. `background` may be `"auto"`."""
-    windows, threshold = settle_windows(images[0].shape, settings)
-    blocks = survey(images)
+    shape, blocks = images[0].shape, survey(images)
     finding = settle_noise(blocks, settings, blurred=blur is not None)
-    units, notes, fwhm = Units(finding.noise, settings.dtype), list(finding.notes), None
-    data, estimated = units.data(blocks), isinstance(background, str)
-    doubts: tuple[str, ...] = ()
-    background = settle_background(background, data, units)
-    if estimated:
-        notes.append(f"the background was estimated as {background:.4g}")
-    seen = Observation(data, _background_of_blocks(background, len(images), units), units.poisson)
-    if blur is not None:
-        sharpest = blur.psf((2.0,) * (data.ndim - 1)) if isinstance(blur, PsfSearch) else blur
-        data[hot_pixels(data, sharpest, units.poisson)] = np.nan
-    scales = measure_scales(data, seen.background, units.poisson, units.scale)
-    sample = Sample(seen, scales, unreliable=finding.validity == "void" and not finding.clipped)
-    if isinstance(search := blur, PsfSearch):
-        with progress.portion(0.05, 0.95):
-            widths = on_device_or_cpu(
-                settings.device, lambda b: estimate_widths(sample, search, settings.spacing, b)
-            )
-        blur, fwhm = search.psf(widths.pixels), widths.pixels
+    windows, threshold = settle_windows(shape, settings, finding.flicker)
+    units, estimated = Units(finding.noise, settings.dtype), isinstance(background, str)
+    data = units.data(blocks)
+    background, notes = settle_background(background, data, units, settings)
+    sample = Observation(data, _background_of_blocks(background, len(images), units), units.poisson)
+    found = None
+    if isinstance(blur, PsfSearch):
+        progress.report(0.3)
+        level = float(np.min(sample.background))
+        found = settle_psf(
+            blur, len(shape), _psf_survey(images, blur, finding, level, settings), settings.spacing
+        )
+        blur, notes = found.psf(blur.axial), [*notes, *found.notes]
         blur = trimmed(blur, NEGLIGIBLE_LIGHT) if settings.boundary == "open" else blur
-        doubts = tuple(map(Caution, widths.doubts))
-    assert not isinstance(blur, PsfSearch)
-    prior = settle_prior(images[0].shape, seen, scales, blur, settings)
+    if blur is not None:
+        data[hot_pixels(data, blur, units.poisson)] = np.nan
+    scales = measure_scales(data, sample.background, units.poisson, units.scale)
+    prior = settle_prior(shape, sample, scales, blur, settings, finding.flicker)
+    said = (*finding.notes, *notes)
     return Calibration(
-        prior,
-        fwhm,
-        finding,
-        background,
-        windows,
-        threshold,
-        sample,
-        (*notes, *doubts),
-        bool(doubts),
-        estimated,
+        prior, found, finding, background, windows, threshold, sample, said, estimated
     )
 
 
-def settle_windows(shape: Shape, settings: Settings) -> tuple[tuple[int, ...], tuple[float, ...]]:
+def settle_windows(
+    shape: Shape, settings: Settings, flicker: Flicker | None
+) -> tuple[tuple[int, ...], tuple[float, ...]]:
+    """Thresholds that the user gave are used as they are."""
     windows = settings.windows or default_sides(shape)
-    threshold = settings.threshold or thresholds(shape, windows, settings.confidence)
-    if len(threshold) not in (1, len(windows)):
-        raise InputError(f"threshold has {len(threshold)} values for the windows {windows}")
-    return windows, threshold * (len(windows) // len(threshold))
+    if settings.threshold is None:
+        plain = thresholds(shape, windows, settings.confidence)
+        return windows, plain if flicker is None else flicker.widened(windows, plain)
+    if len(settings.threshold) not in (1, len(windows)):
+        raise InputError(
+            f"threshold has {len(settings.threshold)} values for the windows {windows}"
+        )
+    return windows, settings.threshold * (len(windows) // len(settings.threshold))
+
+
+def _psf_survey(
+    images: Sequence[Image],
+    search: PsfSearch,
+    finding: NoiseFinding,
+    background: float,
+    settings: Settings,
+) -> PsfSurvey | str:
+    """Or the reason why the image cannot be asked for its PSF."""
+    shape, spacing = images[0].shape, settings.spacing
+    if finding.validity == "void" and finding.defect is None:
+        return "its noise is not that of a raw image"
+    if min(shape[-2:]) < SHORTEST_SIDE:
+        return "it is too small"
+    if search.axial and len(shape) == 2:
+        aspect = None
+    else:
+        aspect = 1.0 if spacing is None else spacing[-1] / spacing[-2]
+    units = Units(finding.noise, "float32")
+    return PsfSurvey.of_images(images, units, background, finding.flicker, aspect)
 
 
 def _background_of_blocks(background: Array, images: int, units: Units) -> Array:

@@ -3,14 +3,11 @@
 import itertools
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
 
 from smre_gpu.arrays import Array, Image, Shape
 from smre_gpu.calibration.zero_fill import zero_filled
-from smre_gpu.priors.observation import Observation
-from smre_gpu.priors.scales import Scales
 
 _WHOLE_BELOW = 120_000
 """A smaller image is surveyed whole, as blocks would save nothing."""
@@ -22,49 +19,22 @@ _MOST_IMAGES = 6
 """Time points or planes that are surveyed. Each has to be read."""
 
 
-@dataclass(frozen=True)
-class Sample:
-    """The surveyed blocks in noise units, from which to draw the ones that say most."""
-
-    blocks: Observation
-    scales: Scales
-    unreliable: bool
-    """Whether the noise is so unlike its model that photons cannot be split."""
-
-    def planes(self, pixels: int) -> Observation:
-        return _most_telling(
-            self.blocks.mapped(lambda a: a.reshape(-1, *a.shape[-2:])), _BLOCK[2], pixels
-        )
-
-    def stacks(self, voxels: int) -> Observation:
-        return _most_telling(self.blocks, _BLOCK[3], voxels)
-
-
-def _most_telling(blocks: Observation, most: Shape, size: int) -> Observation:
-    """Crops of about the shape `most`, and of about `size` in all."""
-    shape = blocks.data.shape[1:]
-    counts = [max(round(n / k), 1) for n, k in zip(shape, most, strict=True)]
-    sides = [n // count for n, count in zip(shape, counts, strict=True)]
-    boxes = [
-        (
-            slice(None),
-            *(slice(k * side, (k + 1) * side) for k, side in zip(index, sides, strict=True)),
-        )
-        for index in np.ndindex(*counts)
-    ]
-    crops = blocks.mapped(lambda array: np.concatenate([array[box] for box in boxes]))
-    chosen = informative(crops.data, size)
-    return crops.mapped(lambda array: array[chosen])
-
-
-def survey(images: Sequence[Image], fills: bool = True) -> Array:
+def survey(
+    images: Sequence[Image],
+    fills: bool = True,
+    block: Shape | None = None,
+    pixels: int = SURVEYED_PIXELS,
+    whole_below: int = _WHOLE_BELOW,
+) -> Array:
     """Blocks spread evenly over the images, in double precision.
 
     They are NaN where not finite and, with `fills`, where filled with zeros.
     """
     shape = images[0].shape
-    block = _block_shape(shape)
-    wanted = max(SURVEYED_PIXELS // math.prod(block), 1)
+    block = (
+        shape if math.prod(shape) <= whole_below else _fitted(block or _BLOCK[len(shape)], shape)
+    )
+    wanted = max(pixels // math.prod(block), 1)
     chosen = spread(len(images), min(wanted, _MOST_IMAGES))
     counts = [math.ceil(n / k - 0.25) for n, k in zip(shape, block, strict=True)]
     while math.prod(counts) > max(wanted // len(chosen), 1):
@@ -110,10 +80,8 @@ def fading(shape: Shape) -> Array:
     return np.asarray(math.prod(np.ix_(*fades))) ** 2
 
 
-def _block_shape(shape: Shape) -> Shape:
-    if math.prod(shape) <= _WHOLE_BELOW:
-        return shape
-    block = [min(n, k) for n, k in zip(shape, _BLOCK[len(shape)], strict=True)]
+def _fitted(most: Shape, shape: Shape) -> Shape:
+    block = [min(n, k) for n, k in zip(shape, most, strict=True)]
     block[-1] = min(shape[-1], max(block[-1], math.prod(_BLOCK[2]) // math.prod(block[:-1])))
     return tuple(block)
 

@@ -16,7 +16,7 @@ _CHUNK = 8
 _SHORTEST_RUN = 2
 """In chunks."""
 _SURPRISE = 40
-"""The negative log chance that a run would be empty, were it like the row beside it."""
+"""The negative log chance that a run would be empty, were it like the rows beside it."""
 _NO_FADE = 0.6
 """The row beside a fill is at least this bright, relative to the rows behind it."""
 _SOLID = 0.9
@@ -55,8 +55,9 @@ def _mark_straight_edges(plane: Array, zero: Mask, filled: Mask) -> None:
     rows, starts, stops = rows[::2], ends[::2], ends[1::2]
     totals = np.cumsum(np.pad(lit, ((0, 0), (1, 0))), axis=1, dtype=np.int32)
     for way in (1, -1):
-        beside, length = np.clip(rows + way, 0, height - 1), _CHUNK * (stops - starts)
-        dark = length - totals[beside, stops] + totals[beside, starts]
+        # Two rows are asked, since one alone can be bright where a molecule blinked.
+        beside, length = np.clip(rows + way * np.c_[1:3], 0, height - 1), _CHUNK * (stops - starts)
+        dark = np.mean(length - totals[beside, stops] + totals[beside, starts], axis=0)
         surprising = length * np.log((length + 2) / (dark + 1)) > _SURPRISE
         for row, start in zip(rows[surprising], starts[surprising], strict=True):
             _mark_behind(

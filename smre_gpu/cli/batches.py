@@ -82,10 +82,7 @@ def _tell(outcome: Outcome, notes: Notes) -> None:
     if notes.quiet:
         return
     if outcome.estimates:
-        say(
-            f"{outcome.label}: PSF estimated from the image; to use it again: "
-            f"{' '.join(map(str, outcome.estimates))}"
-        )
+        say(f"{outcome.label}: to use this PSF again: {' '.join(map(str, outcome.estimates))}")
     if outcome.status == "skipped":
         say(f"skipped {outcome.label}: {outcome.output} is already done")
     else:

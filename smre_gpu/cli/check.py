@@ -103,14 +103,14 @@ def check(
     with refusing(WRONG_USAGE):
         typed = set(given(context))
         request, recalled = _completed(request, raw, restored, typed, notes)
-        scales = recalled.scales() if recalled else ()
-        found = recalled.found_blurs() if recalled and not typed & _RECALLED["psf"] else {}
         if output is not None:
             require_tiff_name(output)
             require_free([output], overwrite, [raw, restored, *request.files])
     rejected = False
     with refusing(FAILED):
-        for label, finding in check_files(raw, restored, request, fit_scale, output, scales, found):
+        for label, finding in check_files(
+            raw, restored, request, fit_scale, output, recalled, not typed & _RECALLED["psf"]
+        ):
             verdict = finding.verdict
             rejected |= not verdict.consistent
             for note in verdict.notes:

@@ -106,6 +106,9 @@ def _facts(series: "Recording", brief: bool = False) -> list[tuple[str, str]]:
         facts.append(
             ("noise", f"channel {channel}{name}: " * ("C" in series.axes and not brief) + noise)
         )
+    for channel in range(0 if brief else min(series.count("C"), _MOST_CHANNELS)):
+        if optics := series.optics_of(channel):
+            facts.append(("optics", f"channel {channel}: " * ("C" in series.axes) + str(optics)))
     notes = [*series.notes, *["JPEG compression voids the confidence statement"] * series.lossy]
     notes += [f"passed over unless --series asks for it: {series.auxiliary}"] * bool(
         series.auxiliary
@@ -130,6 +133,8 @@ def _noise(series: "Recording", channel: int, brief: bool) -> str:
     reasons = "".join(
         f"; {note}" for note in finding.notes if isinstance(note, Caution) and not brief
     )
+    if finding.flicker and not finding.defect:
+        reasons += "; flicker" if brief else f"; {finding.flicker}"
     return (
         f"{finding.noise} "
         f"({'the confidence statement is ' * (not brief)}{finding.validity}){reasons}"

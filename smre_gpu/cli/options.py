@@ -20,7 +20,11 @@ Fwhm = Annotated[
 ]
 Profile = Annotated[
     str,
-    Option(metavar="NAME", help="The shape that goes with --fwhm: gaussian, mixed or lorentzian."),
+    Option(
+        metavar="NAME",
+        help="The PSF's skirt: auto finds it in the image. Or gaussian, mixed, lorentzian, "
+        "or a number from 0 to 1.",
+    ),
 ]
 PixelSize = Annotated[
     str | None,

@@ -5,8 +5,9 @@ from typing import Annotated, Any
 
 from typer import Context, Option
 
+from smre_gpu import defaults
 from smre_gpu.cli import options as shared
-from smre_gpu.cli.given import warn_unused
+from smre_gpu.cli.given import given, warn_unused
 from smre_gpu.cli.messages import (
     FAILED,
     WRONG_USAGE,
@@ -41,7 +42,7 @@ def psf(
         Path | None, Option(metavar="FILE", help="Estimate it from this image of a specimen.")
     ] = None,
     sted: Annotated[bool, Option("--sted", help="Compute it from the optics.")] = False,
-    profile: shared.Profile = "mixed",
+    profile: shared.Profile = defaults.PROFILE_WITHOUT_IMAGE,
     pixel_size: shared.PixelSize = None,
     axes: shared.Axes = None,
     series: shared.SeriesChoice = None,
@@ -72,6 +73,8 @@ def psf(
       smre psf --sted --saturation 30 --pixel-size 20nm,100nm -o psf.tif
     """
     options = dict(locals())
+    if from_image and "profile" not in given(context):
+        options["profile"] = defaults.PROFILE
     picture = output.with_suffix(".png") if output.name else output
     source = beads or from_image
     with refusing(WRONG_USAGE):
@@ -147,6 +150,8 @@ def _of_beads(series: Any, channel: int, options: dict[str, Any]) -> Any:
     if not series.space.endswith("YX"):
         raise InputError("beads must be scanned in xy planes")
     measurement = from_beads(series.volume(0, channel))
+    if measurement.saturated:
+        Notes(False).tell(Caution(f"{measurement.saturated} saturated bead(s) were left out"))
     say(f"averaged {len(measurement.positions)} isolated bead(s)")
     return measurement.psf
 
@@ -162,11 +167,13 @@ def _of_specimen(series: Any, channel: int, options: dict[str, Any]) -> Any:
     plan = make_plan(Channel.of(series, channel, request_from(options, estimates_psf=True)))
     for note in plan.calibration.notes:
         Notes(quiet=True).tell(note, options["from_image"])
-    widths = plan.layout.outer_widths(plan.calibration.fwhm or ())
+    if (found := plan.calibration.psf_found) is None:
+        raise InputError("this channel is transmitted light, which has no PSF")
+    widths = plan.layout.outer_widths(found.widths)
     say(f"estimated from the image: {Estimate.of(widths, series.axes, series.spacing)}")
     if not series.space.endswith("YX"):
         widths = (*widths, widths[-1])
-    return from_fwhm(widths, profile=options["profile"])
+    return from_fwhm(widths, profile=found.skirt)
 
 
 def _write(kernel: Any, spacing: Spacing, output: Path, picture: Path) -> None:

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from typing import TypeVar
 
 from smre_gpu.arrays import Shape
+from smre_gpu.optics import Optics, optics_lines
 from smre_gpu.recording import Recording
 
 IMAGEJ_AXES = "TZCYX"
@@ -23,6 +24,7 @@ class Header:
     channel_names: tuple[str, ...] = ()
     colors: tuple[int | None, ...] = ()
     position: Mapping[str, float] = field(default_factory=dict)
+    optics: tuple[Optics, ...] = ()
     scales: tuple[tuple[float, float], ...] = ()
     """For 16-bit output, each channel's offset and step: a value is `offset + step * stored`."""
 
@@ -54,13 +56,15 @@ class Header:
             names,
             chosen(series.colors),
             series.position,
+            chosen(tuple(series.optics)),
         )
 
     def count(self, axis: str) -> int:
         return self.shape[self.axes.index(axis)] if axis in self.axes else 1
 
-    def scale_lines(self) -> list[str]:
-        return [
+    def description(self) -> list[str]:
+        """Lines for what a TIFF has no field of its own for."""
+        return optics_lines(self.optics) + [
             f"Channel {k}: value = {offset!r} + {step!r} * stored"
             for k, (offset, step) in enumerate(self.scales)
         ]

@@ -53,12 +53,14 @@ def write_zarr(folder: Path, header: Header, planes: Iterable[Array], dtype: Any
             level[(*(place[axis] for axis in axes[:-2]), ...)] = plane
             plane = _halved(plane)
     scales = [{"offset": offset, "step": step} for offset, step in header.scales]
+    ours = {"scales": scales, "optics": [optics.known() for optics in header.optics]}
+    ours = {name: value for name, value in ours.items() if value}
     group.attrs.update(
         {
             "multiscales": [_multiscale(header, axes, len(levels))],
             "omero": {"channels": _channels(header, ranges)},
         }
-        | ({"smre-gpu": {"scales": scales}} if scales else {})
+        | ({"smre-gpu": ours} if ours else {})
     )
 
 

@@ -2,14 +2,16 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from smre_gpu.blurs import BackgroundImage, Blur, Described, GivenImage, WidthBlur
+from smre_gpu.blurs import BackgroundImage, Blur, Described, GivenImage, WidthBlur, checked_profile
 from smre_gpu.errors import InputError
 from smre_gpu.io.record import Record
 from smre_gpu.io.recordings import load_backgrounds, load_psfs
 from smre_gpu.lengths import Length
+from smre_gpu.recording import Recording
 from smre_gpu.request import Request
 
 
@@ -38,17 +40,24 @@ class Recalled:
             scales = self._record["output"].get("scales", ())
             return tuple((float(scale["offset"]), float(scale["step"])) for scale in scales)
 
-    def found_blurs(self) -> dict[int, Blur]:
+    def found_blurs(self, request: Request, recording: Recording) -> dict[int, Blur]:
         """For each channel whose PSF was not given in full, the one that the run used."""
         blurs: dict[int, Blur] = {}
         with self._explained("PSF"):
             deep = "Z" in self._record["input"]["axes"]
             for result in self._record["results"]:
+                channel, skirt = result["channel"], result.get("skirt")
                 if widths := result.get("fwhm"):
-                    profile = self._record["settings"]["psf"][0]["profile"]
+                    profile = (
+                        self._record["settings"]["psf"][0]["profile"] if skirt is None else skirt
+                    )
                     lengths = tuple(Length(width, True) for width in (widths[-1], *widths[:deep]))
                     along_y = widths[-2] if len(widths) - deep > 1 else None
-                    blurs[result["channel"]] = WidthBlur(lengths, profile, along_y)
+                    blurs[channel] = WidthBlur(lengths, checked_profile(profile), along_y)
+                elif skirt is not None and channel in request.channels_of(recording):
+                    (given,) = request.for_channel(recording, channel).psf
+                    if isinstance(given, WidthBlur):
+                        blurs[channel] = replace(given, profile=checked_profile(skirt))
         return blurs
 
     @contextmanager

@@ -115,6 +115,9 @@ def describe_request(
             "voxel_size_um": dict(recording.spacing),
             "interval_s": recording.interval,
             "position_um": dict(recording.position),
+            "optics": [optics.known() for optics in recording.optics]
+            if any(recording.optics)
+            else [],
         },
         "settings": request.to_json(),
     }
@@ -209,8 +212,13 @@ def _answers(record: Record, wanted: Record, request: Request) -> bool:
     from_1_0 = "correct" not in record["settings"]
     if from_1_0 and stored.get("regularizer") == _FIRST_DEFAULT and not request.names_regularizer:
         ignored.add("regularizer")
-    if "crop" not in record["settings"] and _channels_were_swapped(wanted, request):
-        return False
+    if "crop" not in record["settings"]:  # It is from 1.1 or earlier.
+        if _channels_were_swapped(wanted, request):
+            return False
+        earlier = [
+            b | {"profile": "mixed"} if b.get("profile") == "auto" else b for b in asked["psf"]
+        ]
+        asked = asked | {"psf": earlier}
     same_input = all(
         record["input"].get(key) == wanted["input"][key]
         for key in ("sha256", "series", "axes", "shape")

@@ -30,6 +30,9 @@ def read(path: str | os.PathLike[str]) -> list[Recording]:
                 ordered,
                 image=ordered.image[whole_box(ordered.shape)],
                 channel_names=stored.channel_names if len(stored.channel_names) == channels else (),
+                optics=tuple(stored.optics)
+                if len(stored.optics) == channels and any(stored.optics)
+                else (),
                 colors=stored.colors if len(stored.colors) == channels else (),
             )
             origin = Origin(

@@ -143,5 +143,6 @@ def joined(
         source.shape + first.shape,
         axes=source.axes + first.axes,
         channel_names=tuple(name for channel in channels for name in channel.channel_names),
+        optics=tuple(optics for channel in channels for optics in channel.optics),
         colors=tuple(color for channel in channels for color in channel.colors),
     ).noted(f"{len(source.files)} files were joined along {', '.join(source.axes.lower())}")

@@ -60,6 +60,11 @@ def _ome(header: Header) -> dict[str, Any]:
         for key, values in (("Name", header.channel_names), ("Color", rgba))
         if values
     }
+    for name in ("excitation", "emission"):
+        if (wavelengths := [getattr(optics, name) for optics in header.optics]) and all(
+            wavelengths
+        ):
+            channels[f"{name.title()}Wavelength"] = wavelengths
     metadata |= {"Channel": channels} if channels else {}
     place = {
         f"Position{axis}{end}": v
@@ -71,7 +76,8 @@ def _ome(header: Header) -> dict[str, Any]:
         if place
         else {}
     )
-    return metadata | ({"Description": "\n".join(header.scale_lines())} if header.scales else {})
+    lines = header.description()
+    return metadata | ({"Description": "\n".join(lines)} if lines else {})
 
 
 def _imagej(header: Header) -> dict[str, Any]:
@@ -95,7 +101,7 @@ def _imagej(header: Header) -> dict[str, Any]:
         metadata |= {"LUTs": [ramp.astype(np.uint8) for ramp in ramps], "mode": "composite"}
     if (
         lines := [f"Position{axis} = {at!r} um" for axis, at in header.position.items()]
-        + header.scale_lines()
+        + header.description()
     ):
         metadata["Info"] = "\n".join(lines)
     return options

@@ -67,5 +67,11 @@ def _described(
     one = slice(number, number + 1)
     names, colors = recording.channel_names[one], recording.colors[one]
     return replace(
-        recording, image=image, axes=axes, channel_names=names, colors=colors, origin=None
+        recording,
+        image=image,
+        axes=axes,
+        channel_names=names,
+        colors=colors,
+        optics=recording.optics[one],
+        origin=None,
     )

@@ -100,6 +100,6 @@ def _for_the_widget(text: str) -> str:
     """Advice names the widget's own controls, where it has one for an option."""
     return (
         text.replace("--fwhm or --psf", "the PSF width")
-        .replace("leaving the PSF out", "leaving the PSF width empty")
+        .replace("leaving out the PSF and --profile", "an empty PSF width")
         .replace("--fwhm", "PSF width")
     )

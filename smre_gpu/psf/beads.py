@@ -10,6 +10,7 @@ from smre_gpu.arrays import Array, to_host
 from smre_gpu.errors import InputError
 from smre_gpu.psf.arrays import Psf, measure_fwhm, normalized
 from smre_gpu.psf.measured import without_noise_floor
+from smre_gpu.saturation import saturation_level
 
 Places = NDArray[np.int64]
 
@@ -26,6 +27,8 @@ class BeadMeasurement:
     """Along each axis, in pixels. It includes the size of the beads."""
     positions: NDArray[np.float64] = field(repr=False)
     """The centres of the beads that were averaged, one row each."""
+    saturated: int = 0
+    """How many beads were left out because the detector clipped them."""
 
 
 def from_beads(image: Array) -> BeadMeasurement:
@@ -33,6 +36,8 @@ def from_beads(image: Array) -> BeadMeasurement:
     values = to_host(image).astype(np.float64)
     if values.ndim not in (2, 3) or min(values.shape) < 3 or not np.isfinite(values).all():
         raise InputError("a bead image must be 2D or 3D, at least 3 pixels each way, and finite")
+    ceiling = saturation_level(values)
+    clipped = np.zeros(values.shape, bool) if ceiling is None else values == ceiling
     values -= np.median(values)
     widths = np.ones(values.ndim)
     for _ in range(2):  # the second search smooths by what the first one measured
@@ -45,6 +50,16 @@ def from_beads(image: Array) -> BeadMeasurement:
     usable = _isolated(peaks, smooth, widths)[:_MOST_BEADS]
     if len(usable) == 0:
         raise InputError("no bead is clear of the others and of the edges; use a sparser sample")
+    sound = np.array(
+        [not _crop(clipped, peak, np.ceil(widths).astype(int)).any() for peak in usable]
+    )
+    if not sound.any():
+        raise InputError(
+            f"all its beads are saturated at {ceiling:g}, which makes them look too wide; record "
+            "them "
+            "with less light"
+        )
+    usable = usable[sound]
     centres = np.array([_centre(values, peak, widths) for peak in usable])
     beads = np.array([_aligned(values, centre, reach) for centre in centres])
     typical = _typical(beads, widths)
@@ -52,7 +67,7 @@ def from_beads(image: Array) -> BeadMeasurement:
     rim = np.ones(mean.shape, bool)
     rim[..., 1:-1, 1:-1] = False
     psf = normalized(without_noise_floor(mean - np.median(mean[rim])))
-    return BeadMeasurement(psf, measure_fwhm(psf), centres[typical])
+    return BeadMeasurement(psf, measure_fwhm(psf), centres[typical], int(np.sum(~sound)))
 
 
 def _peaks(smooth: Psf, widths: Psf) -> Places:
@@ -69,7 +84,7 @@ def _peaks(smooth: Psf, widths: Psf) -> Places:
     return np.asarray(peaks[order][heights[order] > 0.15 * reference])
 
 
-def _crop(image: Psf, centre: Places, reach: Places) -> Psf:
+def _crop(image: Array, centre: Places, reach: Places) -> Psf:
     """A box around a pixel, with zero past the image's edges."""
     box = tuple(slice(max(c - r, 0), c + r + 1) for c, r in zip(centre, reach, strict=True))
     limits = zip(centre, reach, image.shape, strict=True)

@@ -5,10 +5,10 @@ from numbers import Real
 
 import numpy as np
 
-from smre_gpu.arrays import Array
+from smre_gpu.arrays import Array, to_host
 from smre_gpu.errors import Caution, InputError
 from smre_gpu.psf.arrays import Psf, measure_fwhm, normalized
-from smre_gpu.psf.measured import offset_of, unwrapped
+from smre_gpu.psf.measured import offset_of, saturation_notes, unwrapped
 
 _FROM_WIDTHS = "smre_gpu.psf.from_fwhm(widths) makes a PSF of given widths"
 _UNEVEN = 2.5
@@ -29,6 +29,7 @@ def checked_psf(psf: Array) -> tuple[Psf, list[str]]:
         notes.append(
             Caution(f"psf was taken as a blur along x, but looks like widths; {_FROM_WIDTHS}")
         )
+    notes += saturation_notes(to_host(psf))
     if offset_of(kernel):
         notes.append(
             Caution("the psf sits on an offset, which was taken as part of the blur; subtract it")

@@ -7,13 +7,16 @@ import numpy as np
 from scipy import ndimage
 
 from smre_gpu.arrays import Array
+from smre_gpu.errors import Caution
 from smre_gpu.psf.arrays import Psf, normalized
+from smre_gpu.saturation import saturation_level
 
 
 def conditioned(psf: Array) -> tuple[Psf, list[str]]:
     """The PSF without a camera offset and centred, with a note for each thing that was changed."""
     normalized(np.where(np.isfinite(psf), np.maximum(psf, 0), np.nan))  # refuses what is unusable
     values, notes = unwrapped(np.asarray(psf, np.float64))
+    notes += saturation_notes(np.asarray(psf))
     if offset := offset_of(values):
         values = values - offset
         notes.append(f"an offset of {offset:.4g} was removed from the PSF")
@@ -23,6 +26,17 @@ def conditioned(psf: Array) -> tuple[Psf, list[str]]:
         values = np.pad(values, [(max(-2 * k, 0), max(2 * k, 0)) for k in shift])
         notes.append(f"the PSF was off centre by {shift} pixels and was recentred")
     return normalized(values), notes
+
+
+def saturation_notes(psf: Array) -> list[str]:
+    """A bead with a flat top. A computed PSF can have up to eight equal voxels round its centre."""
+    ceiling = saturation_level(psf)
+    whole = np.array_equal(psf, np.rint(psf)) and len(np.unique(psf)) > 16
+    if ceiling is None or np.count_nonzero(psf == ceiling) <= (4 if whole else 8):
+        return []
+    return [
+        Caution("the PSF's peak is saturated, so it is too wide; record the bead with less light")
+    ]
 
 
 def unwrapped(psf: Psf) -> tuple[Psf, list[str]]:

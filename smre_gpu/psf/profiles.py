@@ -2,14 +2,17 @@
 
 import math
 from collections.abc import Sequence
+from functools import cache
+from numbers import Real
+from typing import Any
 
 import numpy as np
+from scipy import special
 
-from smre_gpu.blurs import Profile
+from smre_gpu.blurs import SKIRTS, Profile
 from smre_gpu.errors import InputError
 from smre_gpu.psf.arrays import Psf
 
-_LORENTZIAN_SHARE = {"gaussian": 0.0, "mixed": 0.5, "lorentzian": 1.0}
 _GAUSSIAN_SUPPORT = 1.75
 _LORENTZIAN_SUPPORT = 3.5
 _LARGEST_FWHM = 150
@@ -24,14 +27,14 @@ def from_fwhm(
     """A PSF with one full width at half maximum per axis, integrated over each voxel.
 
     Widths are in pixels, or in the unit of `spacing`; a single one makes a 2D PSF. `profile` is the
-    shape in the focal plane, and `"mixed"` is the mean of the other two. Along z it is Gaussian.
+    shape in the focal plane, and `"mixed"` is the mean of the other two. A number is the skirt:
+    the Lorentzian's share of the peak, from 0 to 1. Along z the PSF is Gaussian.
     A Gaussian is cut off at 1.75 widths from the centre; the others fade out by 3.5 widths.
 
     >>> from_fwhm((600, 60, 60), spacing=(300, 20, 20), profile="gaussian").shape
     (9, 13, 13)
     """
-    if profile not in _LORENTZIAN_SHARE:
-        raise InputError(f"unknown profile {profile!r}; choose from {', '.join(_LORENTZIAN_SHARE)}")
+    skirt = skirt_of(profile)
     widths = np.array(fwhm, float)
     if widths.ndim == 0:
         widths = np.repeat(widths, 2 if spacing is None else len(spacing))
@@ -43,10 +46,50 @@ def from_fwhm(
         raise InputError(f"need 1 to 3 positive widths, not {fwhm}")
     if widths.max() > _LARGEST_FWHM:
         raise InputError(f"a FWHM of {widths.max():.0f} pixels is not plausible; check the units")
-    psf = _plane(widths[-2:], _LORENTZIAN_SHARE[profile])
+    psf = _plane(widths[-2:], skirt)
     if len(widths) == 3:
         psf = _plane(widths[:1], 0)[:, None, None] * psf
     return np.asarray(psf / psf.sum())
+
+
+def skirt_of(profile: Any) -> float:
+    if isinstance(profile, str) and profile in SKIRTS:
+        return SKIRTS[profile]
+    if isinstance(profile, Real) and not isinstance(profile, bool) and 0 <= float(profile) <= 1:
+        return float(profile)
+    raise InputError(
+        f"unknown profile {profile!r}; choose from {', '.join(SKIRTS)}, or a skirt from 0 to 1"
+    )
+
+
+def skirt_text(skirt: float) -> str:
+    return f"a skirt of {skirt:g}" if skirt else "no skirt"
+
+
+def transfer(cycles: Psf, skirt: float) -> Psf:
+    """The contrast that a round PSF leaves at frequencies of so many cycles to its width."""
+    area = math.pi / (4 * math.log(2))
+    core = area * np.exp(-np.minimum(math.pi * area * cycles**2, 80))
+    if not skirt:
+        return np.asarray(core / area)
+    frequencies, wings = _lorentzian_transfer()
+    passed = (1 - skirt) * core + skirt * np.interp(cycles, frequencies, wings)
+    return np.asarray(passed / ((1 - skirt) * area + skirt * wings[0]))
+
+
+@cache
+def _lorentzian_transfer() -> tuple[Psf, Psf]:
+    """By a Hankel transform. Where the cut-off would make it ripple, it goes on falling."""
+    step, frequencies = 0.025, np.linspace(0, 6, 301)
+    radius = np.arange(step / 2, _LORENTZIAN_SUPPORT, step)
+    rings = 2 * np.pi * radius * step * _lorentzian(radius)
+    passed = special.j0(2 * np.pi * np.outer(frequencies, radius)) @ rings
+    return frequencies, np.minimum.accumulate(np.maximum(passed, 1e-6))
+
+
+def _lorentzian(radius: Psf) -> Psf:
+    fade = np.sin(np.pi / 2 * np.clip(_LORENTZIAN_SUPPORT - radius, 0, 1)) ** 2
+    return np.asarray(fade / (1 + 4 * radius**2))
 
 
 def _plane(widths: Psf, lorentzian: float) -> Psf:
@@ -58,8 +101,7 @@ def _plane(widths: Psf, lorentzian: float) -> Psf:
         for width, count in zip(widths, samples, strict=True)
     ]
     radius = np.sqrt(np.sum(np.square(np.meshgrid(*axes, indexing="ij")), axis=0))
-    fade = np.sin(np.pi / 2 * np.clip(support - radius, 0, 1)) ** 2
-    fine = (1 - lorentzian) * 2 ** (-4 * radius**2) + lorentzian * fade / (1 + 4 * radius**2)
+    fine = (1 - lorentzian) * 2 ** (-4 * radius**2) + lorentzian * _lorentzian(radius)
     return voxel_means(fine, samples)
 
 

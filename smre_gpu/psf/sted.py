@@ -79,7 +79,7 @@ def from_optics(optics: StedOptics, spacing: Sequence[float]) -> Psf:
         for (step, reach), count in zip(limits, samples, strict=True)
     ]
     radii = np.linspace(0, lateral, 400)
-    table = _effective(optics, radii, axes[0] if len(spacing) == 3 else np.zeros(1))
+    table = effective_psf(optics, radii, axes[0] if len(spacing) == 3 else np.zeros(1))
     distance = np.hypot(axes[-2][:, None], axes[-1])
     psf = np.array(
         [voxel_means(np.interp(distance, radii, row, right=0), samples[-2:]) for row in table]
@@ -88,7 +88,7 @@ def from_optics(optics: StedOptics, spacing: Sequence[float]) -> Psf:
     return trimmed(psf / psf.sum(), 1e-3)
 
 
-def _effective(optics: StedOptics, radii: Psf, depths: Psf) -> Psf:
+def effective_psf(optics: StedOptics, radii: Psf, depths: Psf) -> Psf:
     """The PSF at each depth and radius."""
     depths = np.append(depths, 0)  # the focal plane sets the scales
     confocal = _focus(optics, optics.excitation, radii, depths) * _detection(optics, radii, depths)
@@ -128,8 +128,11 @@ def _detection(optics: StedOptics, radii: Psf, depths: Psf) -> Psf:
     """The emission focus, averaged over the pinhole."""
     opening = optics.pinhole * 0.61 * optics.emission / optics.numerical_aperture
     wide = np.linspace(0, radii[-1] + opening, 300)
-    rings = opening * np.sqrt((np.arange(12) + 0.5) / 12)
-    points = np.outer(rings, np.exp(1j * np.pi * (np.arange(12) + 0.5) / 12)).ravel()
+    # A wide pinhole needs more points, or the emission's core would fall between them.
+    spokes = round(12 * min(max(optics.pinhole, 1), 5))
+    circles = spokes**2 // 12
+    rings = opening * np.sqrt((np.arange(circles) + 0.5) / circles)
+    points = np.outer(rings, np.exp(1j * np.pi * (np.arange(spokes) + 0.5) / spokes)).ravel()
     distances = np.abs(radii[:, None] - points)
     focus = _focus(optics, optics.emission, wide, depths)
     # Linear interpolation and the mean over the pinhole make one matrix, which serves all depths.

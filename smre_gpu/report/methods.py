@@ -4,9 +4,11 @@ import numpy as np
 
 from smre_gpu import __version__
 from smre_gpu.psf.arrays import measure_fwhm
+from smre_gpu.psf.profiles import skirt_text
 from smre_gpu.recording import Recording
 from smre_gpu.regularizers import Learned
 from smre_gpu.restore.provenance import RestoredChannel
+from smre_gpu.restore.psf_notes import SOURCES, length_text
 
 
 def methods(series: Recording, restored: RestoredChannel) -> str:
@@ -58,29 +60,32 @@ def _corrections(restored: RestoredChannel) -> list[str]:
 
 
 def _psf(series: Recording, restored: RestoredChannel) -> list[str]:
-    psf, estimated = restored.plan.psf, restored.results[0].fwhm
+    psf, found = restored.plan.psf, restored.plan.calibration.psf_found
     if psf is None:
         return []
+    widths = measure_fwhm(psf) if found is None else found.widths
     listed = ", ".join(
-        f"{1000 * width * series.spacing[axis]:.3g} nm in {axis.lower()}"
-        if axis in series.spacing
-        else f"{width:.3g} pixels in {axis.lower()}"
-        for width, axis in zip(
-            estimated or measure_fwhm(psf), series.space[-psf.ndim :], strict=True
-        )
+        f"{length_text(width, series.spacing.get(axis), 'pixels')} in {axis.lower()}"
+        for width, axis in zip(widths, series.space[-len(widths) :], strict=False)
     )
-    source = (
-        "as sampled"
-        if not estimated
-        else "assumed, since the image could not tell it"
-        if restored.plan.calibration.psf_in_doubt
-        else "estimated from the image"
-    )
-    planes = ["Each plane was restored by itself."] * (restored.plan.layout.count > 1)
-    return [
-        f"The point spread function, {source}, had a full width at half maximum of {listed}.",
-        *planes,
+    source = "as sampled" if found is None else SOURCES[found.source]
+    sentences = [
+        f"The point spread function had a full width at half maximum of {listed} ({source})."
     ]
+    if found is not None:
+        if found.axial_source not in (None, found.source):
+            sentences.append(f"Its axial width was {SOURCES[str(found.axial_source)]}.")
+        skirt = (
+            "estimated from the image"
+            if found.skirt_source == "image"
+            else SOURCES[found.skirt_source]
+        )
+        sentences.append(f"It was a Gaussian with {skirt_text(found.skirt)} ({skirt}).")
+        if found.source == "image":
+            sentences.append(
+                "Such a width is an upper limit, and sizes in the result may be too small."
+            )
+    return sentences + ["Each plane was restored by itself."] * (restored.plan.layout.count > 1)
 
 
 def _estimate(restored: RestoredChannel) -> list[str]:

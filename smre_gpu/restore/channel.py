@@ -1,15 +1,18 @@
 """One channel of a recording, with what a request asks of it."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from smre_gpu.arrays import Array, Image
 from smre_gpu.blurs import BackgroundImage, EstimatedBlur, WidthBlur
-from smre_gpu.calibration.psf.width import PsfSearch
+from smre_gpu.calibration.psf import PsfSearch
 from smre_gpu.calibration.scan import Alignment, find_alignment
-from smre_gpu.errors import InputError
-from smre_gpu.psf.requested import psf_of_image, psf_of_widths
+from smre_gpu.errors import Caution, InputError
+from smre_gpu.optics import Optics
+from smre_gpu.psf.confocal import focus_widths
+from smre_gpu.psf.requested import psf_of_image, psf_of_widths, widths_in_pixels
 from smre_gpu.recording import Recording
 from smre_gpu.request import Request
 from smre_gpu.restore.unused import unused_options
@@ -33,7 +36,7 @@ class Channel:
     def of(cls, recording: Recording, number: int, request: Request) -> "Channel":
         """Raises `InputError` where the request does not fit the recording. It reads few pixels."""
         own, field = request.for_channel(recording, number), request.part.field_of(recording)
-        blur, notes = _blur(own, recording)
+        blur, notes = _blur(own, recording, number)
         return cls(
             field,
             number,
@@ -58,8 +61,10 @@ class Channel:
         return "Z" in self.recording.axes
 
     def layout(self) -> Layout:
-        given = None if isinstance(self.blur, PsfSearch) else self.blur
-        return Layout.of(self.recording.volume_shape, given)
+        blur, shape = self.blur, self.recording.volume_shape
+        if isinstance(blur, PsfSearch):
+            return Layout.of(shape, None if blur.widths is None else len(blur.widths))
+        return Layout.of(shape, None if blur is None else np.ndim(blur))
 
     def settings_on(self, layout: Layout) -> Request:
         return replace(self.request, spacing=layout.spacing(self.request.spacing))
@@ -75,15 +80,47 @@ class Channel:
         return find_alignment(self.recording.summed_channels().volumes(0), correct)
 
 
-def _blur(request: Request, recording: Recording) -> tuple[Array | PsfSearch | None, list[str]]:
+def _blur(
+    request: Request, recording: Recording, number: int
+) -> tuple[Array | PsfSearch | None, list[str]]:
     if not request.psf:
         return None, []
-    (blur,) = request.psf
+    (blur,), optics = request.psf, recording.optics_of(number)
+    space, spacing, notes = recording.space, recording.spacing, []
+    if optics.kind == "transmitted":
+        name = recording.channel_name(number)
+        lead = (
+            f"channel {number}{f' ({name})' if name else ''} is transmitted light, which has no PSF"
+        )
+        if isinstance(blur, EstimatedBlur):
+            return None, [
+                Caution(f"{lead}, so only its noise was removed; --channel leaves it out")
+            ]
+        notes.append(
+            Caution(f"{lead}, so its result is not to be trusted; --channel leaves it out")
+        )
     if isinstance(blur, EstimatedBlur):
-        return PsfSearch(blur.profile), []
+        return _search(blur, optics, spacing), []
+    if isinstance(blur, WidthBlur) and blur.profile == "auto":
+        widths = tuple(widths_in_pixels(blur, space, spacing))
+        return PsfSearch("auto", widths, pixel=spacing.get("X")), list(notes)
     if isinstance(blur, WidthBlur):
-        return psf_of_widths(blur, recording.space, recording.spacing), []
-    return psf_of_image(blur, recording.space, recording.spacing)
+        return psf_of_widths(blur, space, spacing), list(notes)
+    psf, own = psf_of_image(blur, space, spacing)
+    return psf, [*notes, *own]
+
+
+def _search(blur: EstimatedBlur, optics: Optics, spacing: Mapping[str, float]) -> PsfSearch:
+    pixel, step = spacing.get("X") or spacing.get("Y"), spacing.get("Z")
+    search = PsfSearch(blur.profile, pixel=pixel, step=step)
+    if (
+        not pixel
+        or optics.kind not in ("confocal", "sted")
+        or (focus := focus_widths(optics)) is None
+    ):
+        return search
+    in_voxels = focus[0] / pixel, focus[1] / step if step else None
+    return replace(search, focus=in_voxels, confocal=optics.kind == "confocal")
 
 
 def _background(request: Request, recording: Recording) -> Array:

@@ -10,7 +10,8 @@ import numpy as np
 from smre_gpu import defaults
 from smre_gpu.arrays import Array, Box
 from smre_gpu.backend.devices import like_input
-from smre_gpu.blurs import Blur, EstimatedBlur
+from smre_gpu.blurs import Blur
+from smre_gpu.calibration.psf import PsfSearch
 from smre_gpu.errors import InputError
 from smre_gpu.noise import Noise, Validity
 from smre_gpu.recording import Recording
@@ -18,6 +19,7 @@ from smre_gpu.request import Request
 from smre_gpu.restore.arguments import checked_image, understood
 from smre_gpu.restore.assembly import Store
 from smre_gpu.restore.channel import Channel
+from smre_gpu.restore.planning import with_psf_found
 from smre_gpu.restore.provenance import with_axes
 from smre_gpu.restore.result import Result
 from smre_gpu.restore.verdict import Check, Verdict
@@ -138,9 +140,10 @@ def check_recording(
         own = request.for_channel(recording, number)
         if number in found_blurs:
             own = replace(own, psf=(found_blurs[number],))
-        if any(isinstance(blur, EstimatedBlur) for blur in own.psf):
-            raise InputError("a check needs the PSF that was used; give it as --psf or --fwhm")
         channel = Channel.of(recording, number, own)
+        if isinstance(channel.blur, PsfSearch) and channel.blur.widths is None:
+            raise InputError("a check needs the PSF that was used; give it as --psf or --fwhm")
+        channel = with_psf_found(channel)
         test = Check(channel)
         has_all = candidate.count("C") == recording.count("C") > len(channels)
         volumes = candidate.volumes(number if has_all else place)

@@ -12,8 +12,8 @@ from smre_gpu.priors.observation import Fit, Observation
 from smre_gpu.restore.diagnosing import diagnose
 from smre_gpu.restore.result import FAILED_WINDOWS_PER_SIDE, FailedWindow, Result
 from smre_gpu.restore.screening import Screened
+from smre_gpu.saturation import saturation_level
 from smre_gpu.statistics.failures import Failures
-from smre_gpu.statistics.outliers import saturation_level
 
 _NOTABLE_LOSS = 0.01
 """Of the light. A channel's total is meant to be kept this well."""
@@ -56,6 +56,7 @@ def judge(fit: Fit, screened: Screened, calibration: Calibration, backend: Backe
         windows=calibration.windows,
         threshold=calibration.threshold,
         validity=calibration.finding.validity,
+        flicker=calibration.finding.flicker,
         weights=calibration.prior.weights,
         notes=(*notes, backend.note) if backend.note else notes,
     )

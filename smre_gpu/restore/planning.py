@@ -9,13 +9,14 @@ import numpy as np
 from smre_gpu.arrays import Array, Image
 from smre_gpu.backend.devices import select_backend
 from smre_gpu.calibration.channel import Calibration, calibrate
-from smre_gpu.calibration.psf.width import PsfSearch
+from smre_gpu.calibration.psf import PsfSearch
 from smre_gpu.calibration.scan import Alignment, Bleaching, find_bleaching
 from smre_gpu.priors.observation import Observation
 from smre_gpu.psf.arrays import Psf, normalized
-from smre_gpu.psf.given import implausible_widths
+from smre_gpu.regularizers import Learned
 from smre_gpu.restore.channel import Channel
 from smre_gpu.restore.on_device import restore_on_device, usable_memory
+from smre_gpu.restore.psf_notes import psf_notes
 from smre_gpu.restore.result import Result, relocated
 from smre_gpu.solvers.driver import Callback
 from smre_gpu.tiling.images import images_in
@@ -78,7 +79,9 @@ def make_plan(channel: Channel) -> Plan:
     volumes, request = alignment.applied(channel.volumes), channel.request
     calibration = _calibrate(images_in(volumes, layout), layout, channel)
     dark = calibration.units.specimen(0.0) + float(np.mean(calibration.background))
-    bleaching = find_bleaching(volumes, dark, channel.has_depth, request.correct)
+    bleaching = find_bleaching(
+        volumes, dark, calibration.units.scale, channel.has_depth, request.correct
+    )
     finding = calibration.finding.of_file(channel.recording.lossy)
     notes = (
         *channel.notes,
@@ -88,9 +91,13 @@ def make_plan(channel: Channel) -> Plan:
         *bleaching.notes,
         *finding.notes,
         *calibration.notes,
+        *psf_notes(channel, layout, calibration),
     )
     calibration = replace(
-        calibration, finding=finding, notes=tuple(dict.fromkeys(notes)), faults=alignment.remaining
+        calibration,
+        finding=finding,
+        notes=tuple(dict.fromkeys(notes)),
+        faults=(*alignment.remaining, *bleaching.remaining),
     )
     given = channel.blur is not None and not isinstance(channel.blur, PsfSearch)
     psf = normalized(channel.blur) if given else layout.outer_psf(calibration.psf)
@@ -101,15 +108,22 @@ def make_plan(channel: Channel) -> Plan:
 
 
 def _calibrate(images: Sequence[Image], layout: Layout, channel: Channel) -> Calibration:
-    settings, blur, doubts = channel.settings_on(layout), channel.blur, []
-    deep = channel.has_depth and 0 in layout.axes
+    settings, blur = channel.settings_on(layout), channel.blur
     if isinstance(blur, PsfSearch):
-        blur = replace(blur, axial=deep and len(layout.axes) > 1)
+        widths = blur.widths and layout.inner_widths(blur.widths)
+        deep = channel.has_depth and 0 in layout.axes and len(layout.axes) > 1
+        blur = replace(blur, widths=widths, axial=deep)
     elif blur is not None:
         blur = layout.psf(blur, settings)
-        doubts = implausible_widths(blur, settings.spacing, deep)
-    calibration = calibrate(images, blur, channel.background_on(layout), settings)
-    return replace(calibration, notes=(*doubts, *calibration.notes))
+    return calibrate(images, blur, channel.background_on(layout), settings)
+
+
+def with_psf_found(channel: Channel) -> Channel:
+    """For a test or a measurement, which need a PSF and no prior."""
+    if not isinstance(channel.blur, PsfSearch):
+        return channel
+    plan = make_plan(replace(channel, request=replace(channel.request, regularizer=Learned(1, 1))))
+    return replace(channel, blur=plan.psf, notes=plan.calibration.notes)
 
 
 def revised_plan(plan: Plan, results: Sequence[Result] | None) -> Plan | None:

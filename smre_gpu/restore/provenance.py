@@ -25,8 +25,10 @@ class RestoredChannel:
     def of(cls, plan: Plan, results: list[Result] | None) -> "RestoredChannel":
         if results is None:
             raise InputError("the learned prior gave no finite image; try --regularizer curvature")
-        fwhm = plan.calibration.fwhm and plan.layout.outer_widths(plan.calibration.fwhm)
-        used = {"psf": plan.psf, "background": plan.background, "fwhm": fwhm}
+        used: dict[str, Any] = {"psf": plan.psf, "background": plan.background}
+        if (found := plan.calibration.psf_found) is not None:
+            fwhm = None if found.source == "given" else plan.layout.outer_widths(found.widths)
+            used |= {"fwhm": fwhm, "skirt": found.skirt, "psf_source": found.sources()}
         return cls(plan, tuple(replace(result, **used) for result in results))
 
     @property
@@ -70,7 +72,15 @@ class Provenance:
         space = self.recording.space
         order = [space.index(axis) for axis in self.recording.axes if axis in space]
         if len(self.channels) > 1:  # These differ by channel, and one channel's would mislead.
-            whole = replace(whole, psf=None, fwhm=None, strength=None, background=None)
+            whole = replace(
+                whole,
+                psf=None,
+                fwhm=None,
+                skirt=None,
+                psf_source=None,
+                strength=None,
+                background=None,
+            )
         elif order != sorted(order):
             whole = _in_order(whole, order)
         image, fitted = (self._as_given(store) for store in (self.image, self.fitted))

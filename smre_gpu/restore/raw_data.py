@@ -117,6 +117,12 @@ class Prover:
         self._scales = probes.plan_scales(
             three_axes(layout.shape, 1), three_axes(spacing, 1.0), settings.confidence
         )
+        if (flicker := self._finding.flicker) is not None:
+            # The longest probe is three boxes in a row.
+            self._scales = [
+                replace(scale, threshold=flicker.widened([3 * scale.side], [scale.threshold])[0])
+                for scale in self._scales
+            ]
 
     def of(self, time: int, store: Callable[[Box, Array], None]) -> Evidence:
         """Its map is not kept, but given to `store` box by box."""
@@ -201,7 +207,7 @@ def resolution(
     volumes = (image[whole_box(layout.shape)] for image in images)
     planes = (plane for volume in volumes for plane in volume.reshape(-1, *layout.shape[-2:]))
     parts = (_measured(plane[box], units) for plane in planes for box in itertools.product(*spans))
-    return ring_resolution(parts, units.poisson, (steps or (1.0, 1.0))[-2:])
+    return ring_resolution(parts, units.poisson, (steps or (1.0, 1.0))[-2:], finding.flicker)
 
 
 def _measured(raw: Array, units: Units) -> Array:

@@ -2,7 +2,7 @@
 
 import itertools
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, get_args
@@ -12,7 +12,7 @@ import numpy as np
 from smre_gpu import defaults
 from smre_gpu.arrays import Array
 from smre_gpu.errors import Caution, InputError
-from smre_gpu.noise import Noise, Validity
+from smre_gpu.noise import Flicker, Noise, Validity
 from smre_gpu.recording import Recording
 from smre_gpu.regularizers import Regularizer
 from smre_gpu.solvers.driver import Progress, StopReason
@@ -75,11 +75,17 @@ class Result:
     background: Array = field(default=0.0, repr=False)
     """As given or as estimated."""
     fwhm: tuple[float, ...] | None = None
-    """Where the PSF was estimated, its width along each axis in pixels."""
+    """Where the user gave no PSF, its width along each axis in pixels."""
     failed_share: float = field(default=0.0, repr=False)
     """The share of the image that failed windows cover."""
     weights: str | None = field(default=None, repr=False)
     """For the learned prior, the SHA-256 of the weights that drew the image."""
+    skirt: float | None = field(default=None, repr=False)
+    """Where any of the PSF was left open, the Lorentzian's share of its peak."""
+    psf_source: Mapping[str, str] | None = field(default=None, repr=False)
+    """Then also where its `lateral` and `axial` widths and its `skirt` came from."""
+    flicker: Flicker | None = field(default=None, repr=False)
+    """Noise along the scan's lines that was found, and allowed for."""
     provenance: "Provenance | None" = field(default=None, repr=False)
 
     @property

@@ -14,7 +14,7 @@ from smre_gpu.calibration.scan.alignment import Alignment
 from smre_gpu.calibration.scan.bleaching import Bleaching, find_bleaching
 from smre_gpu.calibration.zero_fill import zero_filled
 from smre_gpu.errors import InputError
-from smre_gpu.noise import Noise, Validity
+from smre_gpu.noise import Flicker, Noise, Validity
 from smre_gpu.operators.convolution import Convolution, Grid
 from smre_gpu.priors.classical.prior import ClassicalPrior
 from smre_gpu.priors.observation import Observation
@@ -49,6 +49,8 @@ class Verdict:
     noise: Noise
     validity: Validity
     notes: tuple[str, ...]
+    flicker: Flicker | None = None
+    """Noise along the scan's lines that was found, and allowed for."""
 
 
 class Check:
@@ -68,14 +70,19 @@ class Check:
             channel.recording.lossy
         )
         units = self._units = Units(self._finding.noise, "float64")
-        self._background = settle_background(
-            channel.background_on(layout), units.data(blocks), units
+        self._background, _ = settle_background(
+            channel.background_on(layout), units.data(blocks), units, settings
         )
-        self._settings, self._test = settings, settle_windows(layout.shape, settings)
+        self._settings, self._test = (
+            settings,
+            settle_windows(layout.shape, settings, self._finding.flicker),
+        )
         self._bleaching = Bleaching()
         if "bleaching" in settings.correct:
             dark = units.specimen(0.0) + float(np.mean(self._background))
-            self._bleaching = find_bleaching(volumes, dark, channel.has_depth, settings.correct)
+            self._bleaching = find_bleaching(
+                volumes, dark, units.scale, channel.has_depth, settings.correct
+            )
         # Margins then hold a whole window, so that each window lies in some tile.
         like_a_solve = replace(
             settings, regularizer=L2(), dtype="float64", windows=(2 * max(self._test[0]),)
@@ -119,6 +126,7 @@ class Check:
             finding.noise,
             finding.validity,
             notes,
+            finding.flicker,
         )
 
     def _parts(

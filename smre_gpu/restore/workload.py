@@ -3,13 +3,12 @@
 import math
 
 from smre_gpu.blurs import EstimatedBlur
-from smre_gpu.calibration.psf.width import search_work
 from smre_gpu.calibration.sampling import SURVEYED_PIXELS
 from smre_gpu.recording import Recording
 from smre_gpu.regularizers import Learned
 from smre_gpu.request import Request
 
-_PLAN_OVERHEAD = 15_000
+_PLAN_OVERHEAD, _PSF_SEARCH = 15_000, 40_000
 _USUAL_MARGINS = 4, 28, 28
 """What a usual PSF adds to a volume, along z, y and x."""
 
@@ -20,8 +19,10 @@ def workload(recording: Recording, request: Request) -> tuple[float, float]:
     shape, channels = part.volume_shape, len(request.channels) or part.count("C")
     voxels = math.prod(shape) * recording.count("T")
     planning = _PLAN_OVERHEAD + 0.15 * min(voxels, SURVEYED_PIXELS)
-    if any(isinstance(blur, EstimatedBlur) for blur in request.psf):
-        planning += search_work(shape, voxels)
+    if any(
+        isinstance(b, EstimatedBlur) or getattr(b, "profile", None) == "auto" for b in request.psf
+    ):
+        planning += _PSF_SEARCH + 0.25 * min(voxels, SURVEYED_PIXELS)
     classical = not isinstance(request.regularizer, Learned)
     if classical and request.estimate == "sharp" and request.strength is None:
         planning += min(3 * voxels, SURVEYED_PIXELS)

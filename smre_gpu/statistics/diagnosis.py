@@ -14,6 +14,8 @@ Cause = Literal[
     "scan fault",
     "clipped",
     "saturated",
+    "rounded",
+    "stripes",
     "unknown",
 ]
 Place = tuple[int, ...]

@@ -12,6 +12,7 @@ import scipy.fft
 from scipy import ndimage
 
 from smre_gpu.arrays import Array
+from smre_gpu.noise import Flicker
 
 THRESHOLD = 1 / 7
 _FADE = 0.125
@@ -22,9 +23,12 @@ _SMOOTHING = 1.2
 """In rings."""
 
 
-def ring_resolution(planes: Iterable[Array], poisson: bool, spacing: Sequence[float]) -> float:
+def ring_resolution(
+    planes: Iterable[Array], poisson: bool, spacing: Sequence[float], flicker: Flicker | None
+) -> float:
     """The period at which the correlation falls to `THRESHOLD`, over equally shaped host planes."""
-    power, noise = 0.0, 0.0
+    power: Array = 0.0
+    noise = 0.0
     for plane in planes:
         measured = np.isfinite(plane)
         fades = (
@@ -41,6 +45,9 @@ def ring_resolution(planes: Iterable[Array], poisson: bool, spacing: Sequence[fl
         power = power + np.abs(scipy.fft.rfft2((values - mean) * window)) ** 2
         noise += np.sum(window**2 * (values if poisson else 1))
     y, x = np.fft.fftfreq(plane.shape[0], spacing[0]), np.fft.rfftfreq(plane.shape[1], spacing[1])
+    if flicker is not None:  # Both halves of the photons share it, so it would pass for detail.
+        fast = x * spacing[1] if flicker.axis == "x" else y[:, None] * spacing[0]
+        power = power - noise * flicker.excess * np.exp(-((2 * np.pi * flicker.sigma * fast) ** 2))
     count = min(min(plane.shape) // 2, _MOST_RINGS)
     width = 0.5 / max(spacing) / count
     rings = np.rint(np.hypot(y[:, None], x) / width).astype(int).ravel()

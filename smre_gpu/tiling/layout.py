@@ -10,6 +10,9 @@ from smre_gpu.errors import InputError
 from smre_gpu.psf.arrays import NEGLIGIBLE_LIGHT, Psf, normalized, trimmed
 from smre_gpu.settings import Settings
 
+_NO_BLUR = 0.01
+"""The width in pixels along an axis that an image of one row does not have."""
+
 
 @dataclass(frozen=True)
 class Layout:
@@ -24,9 +27,8 @@ class Layout:
     """How many leading axes run over separate images."""
 
     @classmethod
-    def of(cls, shape: Shape, psf: Array | None) -> "Layout":
-        psf_axes = len(shape) if psf is None else np.ndim(psf)
-        separate = max(len(shape) - psf_axes, 0)
+    def of(cls, shape: Shape, psf_axes: int | None) -> "Layout":
+        separate = 0 if psf_axes is None else max(len(shape) - psf_axes, 0)
         axes = tuple(axis for axis in range(separate, len(shape)) if shape[axis] > 1)
         return cls(tuple(shape), axes, separate)
 
@@ -63,8 +65,17 @@ class Layout:
         psf = psf.sum(axis=tuple(range(psf.ndim - len(self.axes))))
         sizes = iter(np.shape(psf))
         return np.reshape(
-            psf, [next(sizes) if axis in self.axes else 1 for axis in range(len(self.outer))]
+            psf,
+            [
+                next(sizes) if axis in self.axes else 1
+                for axis in range(self.separate, len(self.outer))
+            ],
         )
+
+    def inner_widths(self, widths: tuple[float, ...]) -> tuple[float, ...]:
+        """For the engine's images, from widths along the last of the caller's axes."""
+        kept = tuple(widths[axis - len(self.outer)] for axis in self.axes)
+        return (_NO_BLUR,) * (2 - len(kept)) + kept
 
     def outer_widths(self, widths: tuple[float, ...]) -> tuple[float, ...]:
         """The same for its widths. An axis that was dropped takes the last one."""

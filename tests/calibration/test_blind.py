@@ -5,7 +5,7 @@ import re
 import numpy as np
 import pytest
 import tifffile
-from scipy import signal
+from scipy import ndimage, signal
 
 from benchmarks.common import expose, psnr
 from benchmarks.invention import lattice, spots_at
@@ -22,6 +22,37 @@ def test_estimated_psf_is_near_the_true_one_and_can_be_given_back(width):
     assert 0.6 * width < result.fwhm[-1] < 1.15 * width
     assert psnr(result.image, drawn.truth) > psnr(drawn.raw, drawn.truth) + 1
     assert distance(deconvolve(drawn.raw, result.psf).image, result.image) < 1e-4
+
+
+@pytest.mark.parametrize(("width", "profile"), [(3.5, "mixed"), (7, "gaussian"), (11, "gaussian")])
+def test_wide_and_narrow_foci_are_found_with_and_without_a_skirt(width, profile):
+    raw = simulate("rings", (224, 224), from_fwhm(width, profile=profile), seed=3).raw
+    result = deconvolve(raw, max_iter=5)
+    assert result.fwhm[-1] == pytest.approx(width, rel=0.25)
+    assert result.psf_source == {"lateral": "image", "skirt": "image"}
+    assert any("finest detail" in note and "too small" in note for note in result.notes)
+
+
+def test_the_axial_width_is_found():
+    raw = simulate("spots", (16, 80, 80), from_fwhm((3, 4, 4)), seed=3).raw
+    assert deconvolve(raw, max_iter=5).fwhm[0] == pytest.approx(3, rel=1 / 3)
+
+
+def test_a_smooth_cloud_is_not_sharpened(rng):
+    field = ndimage.gaussian_filter(rng.normal(size=(160, 160)), 5)
+    truth = 15 * np.exp(0.6 * field / field.std())
+    raw = expose(truth, from_fwhm(3), rng)
+    result = deconvolve(raw)
+    assert warns(result, "no sharp detail")
+    assert psnr(result.image, truth) > psnr(raw, truth) + 3
+
+
+def test_a_given_width_gets_no_skirt_that_the_image_lacks():
+    raw = simulate("spots", (128, 128), from_fwhm(4, profile="gaussian"), peak=500, seed=3).raw
+    result = deconvolve(raw, fwhm=4)
+    assert result.consistent
+    assert result.skirt <= 0.1
+    assert result.psf_source == {"lateral": "given", "skirt": "image"}
 
 
 def test_an_empty_image_cannot_tell_its_psf(rng):

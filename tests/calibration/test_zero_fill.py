@@ -5,6 +5,7 @@ import pytest
 from scipy import ndimage
 
 from smre_gpu import deconvolve
+from smre_gpu.calibration.zero_fill import zero_filled
 from smre_gpu.simulate import simulate
 from tests.support import PSF, PSF_3D, scene
 
@@ -36,3 +37,9 @@ def test_planes_of_a_stopped_scan_leave_no_rim():
 def test_dark_parts_of_a_dim_image_are_measured_zeros():
     raw = simulate("spots", (96, 96), PSF, peak=3, floor=0, seed=3).raw
     assert not any("not measured" in note for note in deconvolve(raw, PSF).notes)
+
+
+def test_a_line_on_which_a_molecule_blinked_borders_no_fill(rng):
+    image = rng.poisson(0.15, (64, 64))
+    image[30, 16:40], image[31, 16:40:2], image[26:30, 16:40] = 5, 1, 0
+    assert zero_filled(image) is None

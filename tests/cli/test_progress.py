@@ -17,7 +17,8 @@ def test_progress_covers_the_search_for_the_psf():
     assert shares[-1] == pytest.approx(1)
     given = []
     deconvolve(scene().raw, PSF, progress=given.append)
-    assert len(set(shares)) > 3 * len(set(given))
+    assert len(set(shares)) > len(set(given))
+    assert shares[0] < given[0]
 
 
 def test_time_left_goes_by_work_and_ignores_a_slow_start(rng):

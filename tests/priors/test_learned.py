@@ -123,7 +123,7 @@ def test_a_proposal_that_cannot_be_mended_is_not_shown(monkeypatch):
     drawn = scene("cells", (64, 64), 200)
     propose_instead(monkeypatch, lambda x: x[:, ::-1].copy())
     monkeypatch.setattr(projection, "_ROUNDS", 0)
-    monkeypatch.setattr("smre_gpu.calibration.causes.too_wide", lambda *_: False)
+    monkeypatch.setattr("smre_gpu.calibration.psf.PsfSurvey.rules_out_psf", lambda *_: False)
     result = deconvolve(drawn.raw, PSF)
     assert (result.regularizer.name, result.consistent) == ("curvature", True)
     assert distance(result.image, drawn.truth) < distance(drawn.raw, drawn.truth)

@@ -2,5 +2,6 @@
 
 from smre_gpu.calibration.noise.background import settle_background
 from smre_gpu.calibration.noise.finding import NoiseFinding, settle_noise
+from smre_gpu.calibration.noise.variance import variance_ratio
 
-__all__ = ["NoiseFinding", "settle_background", "settle_noise"]
+__all__ = ["NoiseFinding", "settle_background", "settle_noise", "variance_ratio"]

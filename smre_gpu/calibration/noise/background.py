@@ -5,6 +5,7 @@ from scipy import ndimage
 
 from smre_gpu.arrays import Array
 from smre_gpu.errors import InputError
+from smre_gpu.settings import Settings
 from smre_gpu.statistics.units import Units
 
 _SIDE = 15
@@ -15,14 +16,29 @@ _SIGMAS = 4.5
 """By which the darkest square may lie under the background by chance."""
 
 
-def settle_background(given: Array, data: Array, units: Units) -> Array:
-    """In the image's units: as given, or for `"auto"` from blocks in noise units."""
+def settle_background(
+    given: Array, data: Array, units: Units, settings: Settings
+) -> tuple[Array, list[str]]:
+    """In the image's units, with notes: as given, or for `"auto"` from blocks in noise units."""
     if isinstance(given, str):
         found = (estimate_background(data, units.poisson) - units.background(0.0)) * units.scale
-        return float(f"{max(found, 0) if units.poisson else found:.6g}")
+        level = float(f"{max(found, 0) if units.poisson else found:.6g}")
+        return level, [f"the background was estimated as {level:.4g}"]
     if units.poisson and np.any(np.less(given, 0)):
         raise InputError("a background of photons cannot be negative")
-    return given
+    offset, level = units.specimen(0.0), float(np.mean(given))
+    # Other programs ask for a camera's dark level as the background. Here the noise model has it.
+    if 0 < offset < 2 * level and (settings.noise == "auto" or level >= offset):
+        darkest = estimate_background(data, units.poisson) * units.scale
+        if level - darkest > offset / 2:
+            note = (
+                f"the detector's offset of {offset:.4g} is allowed for already, so only the part "
+                "of "
+                "the background above it was taken as light"
+            )
+            above = np.maximum(np.subtract(given, offset), 0)
+            return above if np.ndim(given) else float(above), [note]
+    return given, []
 
 
 def estimate_background(data: Array, poisson: bool) -> float:

@@ -3,6 +3,7 @@
 import math
 
 import numpy as np
+from scipy import ndimage
 
 from smre_gpu.calibration.noise.variance import Curve, Values
 from smre_gpu.errors import Caution
@@ -16,6 +17,9 @@ _LEVELS_PER_PHOTON = 3
 """With fewer, a pile at the bottom is just the pixels that got no photon."""
 _SHORTFALL, _EXCESS = 0.85, 1.35
 """Limits on variance over mean. The upper is wider, since sharp detail adds to it."""
+_ROUNDING_VARIANCE = 1.0
+"""Where most pixels have less variance than one grey level squared, rounding distorts it."""
+_SHORTEST_MARK = 10
 _SIGMAS = 4
 """With fewer, one of the many ranges of brightness would depart by chance."""
 
@@ -31,6 +35,24 @@ def clipping(blocks: Values, noise: Noise) -> float:
     levels = len(np.unique(above))
     piled = levels >= _LEVELS_PER_PHOTON and lowest.sum() > _PILE * len(above) / levels
     return float(lowest.mean()) if piled else 0.0
+
+
+def few_levels(values: Values, noise: Noise) -> bool:
+    """Whether whole numbers are so coarse that rounding, and not the photons, makes their noise."""
+    if not isinstance(noise, Poisson) or np.any(values != np.rint(values)):
+        return False
+    typical = np.quantile(values, 0.75) - noise.offset
+    return bool(noise.gain < 0.8 and noise.gain * typical < _ROUNDING_VARIANCE)
+
+
+def has_drawn_mark(blocks: Values, ceiling: float) -> bool:
+    """Whether saturated pixels form a solid rectangle, as a scale bar does and no specimen can."""
+    for plane in blocks.reshape(-1, *blocks.shape[-2:]) == ceiling:
+        for box in ndimage.find_objects(ndimage.label(plane)[0]) if plane.any() else ():
+            sides = plane[box].shape
+            if plane[box].all() and min(sides) >= 2 and max(sides) >= _SHORTEST_MARK:
+                return True
+    return False
 
 
 def departure_from_counts(curve: Curve, blurred: bool) -> Caution | None:

@@ -6,7 +6,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from smre_gpu.calibration.noise.detector import clipping, departure_from_counts
+from smre_gpu.calibration.noise.detector import (
+    clipping,
+    departure_from_counts,
+    few_levels,
+    has_drawn_mark,
+)
+from smre_gpu.calibration.noise.flicker import find_line_noise
 from smre_gpu.calibration.noise.variance import (
     Curve,
     Values,
@@ -15,15 +21,22 @@ from smre_gpu.calibration.noise.variance import (
     variance_curve,
 )
 from smre_gpu.errors import Caution, InputError
-from smre_gpu.noise import Gaussian, Noise, Poisson, Validity
+from smre_gpu.noise import Flicker, Gaussian, Noise, Poisson, Validity
+from smre_gpu.saturation import saturation_level
 from smre_gpu.settings import Settings
-from smre_gpu.statistics.outliers import saturation_level
+from smre_gpu.statistics.diagnosis import Cause, Diagnosis
 from smre_gpu.statistics.units import Units
 
 _COUNTS_TOLERANCE = 0.12
 """Real photon counters miss `variance = mean` by up to this share, by dead time and afterpulses."""
 _EXCESS_VARIANCE = 1.5
 """Past this many times the stated variance, the confidence statement is void."""
+_MOSTLY_SHARED = 2.0
+"""Where a pixel shares most of its noise with the next, the detector mixes their signals too."""
+_BEYOND_BLINKING = 2.5
+"""The same for values that pass for counts, in which bright molecules may blink."""
+_FEW_PHOTONS = 30
+"""Data whose darkest parts have fewer show their offset. In brighter ones it is hidden."""
 _ROUNDING = 1e-9
 """Noise below this share of an image's range is rounding error."""
 
@@ -33,13 +46,25 @@ class NoiseFinding:
     noise: Noise
     validity: Validity
     notes: tuple[str, ...] = ()
-    clipped: bool = False
+    defect: Diagnosis | None = None
+    """A fault of the detector that no noise model explains, and that can fail the test."""
+    flicker: Flicker | None = None
+    fitted: bool = False
+    """Whether `noise` was fitted to an analogue detector's values."""
+    hidden: bool = False
+    """Whether detail as fine as the pixels hides the noise, so that nothing more can be told."""
     found: bool = True
     """Otherwise the image has no noise, and `noise` is only a scale for the solver."""
 
     def lowered(self, validity: Validity, note: str) -> "NoiseFinding":
         least = "void" if self.validity == "void" else validity
         return replace(self, validity=least, notes=(*self.notes, note))
+
+    def faulty(
+        self, validity: Validity, cause: Cause, fault: str, consequence: str
+    ) -> "NoiseFinding":
+        defect = Diagnosis(cause, f"{fault}, which no noise model explains")
+        return replace(self.lowered(validity, Caution(f"{fault}, so {consequence}")), defect=defect)
 
     def of_file(self, lossy: bool) -> "NoiseFinding":
         """With what the file says of its compression, which the pixels do not always show."""
@@ -62,13 +87,49 @@ def settle_noise(blocks: Values, settings: Settings, blurred: bool) -> NoiseFind
         finding = NoiseFinding(Gaussian(estimate_sigma(usable)), "approximate")
     else:
         finding = _checked(noise, usable, blurred)
-    if finding.validity != "void" and (share := clipping(usable, finding.noise)):
-        note = (
-            f"{share:.0%} of the pixels are clipped at the black level, so faint structure is lost "
-            "and the confidence statement is void; record with a higher detector offset"
+    if ceiling is not None and has_drawn_mark(blocks, ceiling):
+        note = "a scale bar or another mark is drawn into the image; export the image without it"
+        finding = finding.lowered(finding.validity, Caution(note))
+    if finding.validity == "void" or finding.hidden:
+        return finding
+    if share := clipping(usable, finding.noise):
+        fault = f"{share:.0%} of the pixels are clipped at the black level"
+        consequence = (
+            "faint structure is lost and the confidence statement is void; record with a higher "
+            "detector offset"
         )
-        finding = replace(finding.lowered("void", Caution(note)), clipped=True)
-    return finding
+        return finding.faulty("void", "clipped", fault, consequence)
+    if noise == "auto" and few_levels(usable[np.isfinite(usable)], finding.noise):
+        fault = "the counts were averaged or rounded to a few grey levels"
+        consequence = "the confidence statement is void; accumulate lines, and do not average them"
+        return NoiseFinding(finding.noise, "void").faulty("void", "rounded", fault, consequence)
+    return _with_line_noise(finding, usable)
+
+
+def _with_line_noise(finding: NoiseFinding, blocks: Values) -> NoiseFinding:
+    units = Units(finding.noise, "float64")
+    found = find_line_noise(clean_planes(units.data(blocks)), units.poisson)
+    if found.flicker is None:
+        return finding
+    finding = replace(finding, flicker=found.flicker)
+    if found.striped:
+        fault = f"whole {'rows' if found.striped == 'x' else 'columns'} differ in brightness"
+        consequence = (
+            "stripes may be drawn as filaments; for a camera's fixed pattern, give a dark frame as "
+            "--background"
+        )
+        return finding.faulty("approximate", "stripes", fault, consequence)
+    if found.flicker.inflation(1) > (_MOSTLY_SHARED if finding.fitted else _BEYOND_BLINKING):
+        fault = f"neighbouring pixels along {found.flicker.axis} have correlated noise"
+        consequence = (
+            "the confidence statement is void, and the picture is smeared that way too; behind a "
+            "slow amplifier, scan more slowly or use the raw counts"
+        )
+        return finding.faulty("void", "excess noise", fault, consequence)
+    note = (
+        f"{found.flicker}; the prior and the test allow for it, and the confidence is approximate"
+    )
+    return finding.lowered("approximate", note)
 
 
 def _checked(noise: Noise, blocks: Values, blurred: bool) -> NoiseFinding:
@@ -127,7 +188,22 @@ def estimate_noise(blocks: Values, blurred: bool) -> NoiseFinding:
         )
         finding, reason = NoiseFinding(counts, "exact"), departure_from_counts(photons, blurred)
         return finding.lowered("approximate", reason) if reason else finding
+    dark = slice(max(len(curve.means) // 6, 1))
+    ratio_in_the_dark = curve.variances[dark].sum() / max(curve.means[dark].sum(), 1e-9)
+    # A camera's dark level can have a variance near its mean by chance, but it is far from zero.
+    counts_in_the_dark = (
+        whole
+        and curve.means[0] < _FEW_PHOTONS
+        and abs(ratio_in_the_dark - 1) < 2 * _COUNTS_TOLERANCE
+    )
     if (excess := correlation(planes)) > 1:
+        if whole and values.min() < 3 and 0.75 < ratio_in_the_dark < 2:
+            note = (
+                "the image has detail as fine as its pixels, which hides its noise; it was taken "
+                "as "
+                "photon counts, and the confidence is approximate"
+            )
+            return NoiseFinding(Poisson(), "approximate", (note,), hidden=True)
         boost = excess if blurred else 1.0  # without a blur it may be the specimen's texture
         finding = _fit(Curve(curve.means, boost * curve.variances, curve.error), values)
         note = (
@@ -137,13 +213,8 @@ def estimate_noise(blocks: Values, blurred: bool) -> NoiseFinding:
         return NoiseFinding(finding.noise, "void", (Caution(note),))
     finding = _fit(curve, values)
     # Whole numbers that behave as counts in the dark are counts, with something wrong higher up.
-    dark = slice(max(len(curve.means) // 6, 1))
-    if (
-        whole
-        and abs(curve.variances[dark].sum() / max(curve.means[dark].sum(), 1e-9) - 1)
-        < 2 * _COUNTS_TOLERANCE
-        and (reason := departure_from_counts(curve, blurred))
-    ):
+    camera = isinstance(finding.noise, Poisson) and finding.noise.offset > finding.noise.gain > 1
+    if counts_in_the_dark and not camera and (reason := departure_from_counts(curve, blurred)):
         return finding.lowered("approximate", reason)
     return finding
 
@@ -173,6 +244,8 @@ def _as_counts(curve: Curve, values: Values) -> Poisson | None:
     if abs(levels[0] / step - round(levels[0] / step)) < 0.05:
         offsets.insert(0, 0.0)
     slope, _, slope_error, _ = curve.line()
+    if levels[0] > _FEW_PHOTONS * step and slope / step - 1 > max(0.25, 2 * slope_error / step):
+        return None  # These are a camera's grey levels, which are evenly spaced too.
     for offset in offsets:
         # Some offset fits any noise at one brightness, so the variance must also grow as it should.
         grows = (
@@ -195,13 +268,13 @@ def _fit(curve: Curve, values: Values) -> NoiseFinding:
             slope, offset = curve.gain(0), 0.0
         noise = Poisson(slope, offset)
         note = f"these are not raw counts: taken as {noise}, so the confidence is approximate"
-        return NoiseFinding(noise, "approximate", (note,))
+        return NoiseFinding(noise, "approximate", (note,), fitted=True)
     # Where the noise does grow, the bright parts must set sigma or their noise would be fitted.
     variance = float(curve.variances.max()) if grows else typical
     gaussian = Gaussian(max(math.sqrt(variance), _least_sigma(values)))
     reason = "negative values are not photon counts" if negative else "these are not photon counts"
     note = f"{reason}: taken as {gaussian}, so the confidence is approximate"
-    return NoiseFinding(gaussian, "approximate", (note,))
+    return NoiseFinding(gaussian, "approximate", (note,), fitted=True)
 
 
 def _least_sigma(values: Values) -> float:

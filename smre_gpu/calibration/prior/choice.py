@@ -10,6 +10,7 @@ from smre_gpu.backend.devices import on_device_or_cpu
 from smre_gpu.calibration.prior.neutral import neutral_strength
 from smre_gpu.calibration.prior.strength import choose_strength
 from smre_gpu.errors import Caution
+from smre_gpu.noise import Flicker
 from smre_gpu.priors.base import Prior
 from smre_gpu.priors.classical.penalties import stiffness
 from smre_gpu.priors.classical.prior import ClassicalPrior
@@ -34,7 +35,12 @@ precision overflows."""
 
 
 def settle_prior(
-    shape: Shape, blocks: Observation, scales: Scales, psf: Psf | None, settings: Settings
+    shape: Shape,
+    blocks: Observation,
+    scales: Scales,
+    psf: Psf | None,
+    settings: Settings,
+    flicker: Flicker | None,
 ) -> Prior:
     """For images of `shape`, of which `blocks` are a sample on the host."""
     if not isinstance(settings.regularizer, Learned):
@@ -46,7 +52,7 @@ def settle_prior(
     elif psf is not None and ndimage.label(psf > psf.max() / 2)[1] > _MOST_PEAKS:
         reason = "does not know PSFs with several peaks"
     else:
-        return _learned(settings.regularizer, shape, blocks, scales, psf, settings)
+        return _learned(settings.regularizer, shape, blocks, scales, psf, settings, flicker)
     return classical_prior(reason, blocks, scales, psf, settings)
 
 
@@ -72,6 +78,7 @@ def _learned(
     scales: Scales,
     psf: Psf | None,
     settings: Settings,
+    flicker: Flicker | None,
 ) -> Prior:
     level = given.level or scales.level * scales.unit
     scales = replace(scales, level=level / scales.unit)
@@ -79,7 +86,7 @@ def _learned(
         given.neutral or neutral_strength(blocks.data, blocks.poisson, scales, psf) / scales.unit
     )
     proposer = Proposer.suited_to(
-        shape, psf, blocks.poisson, scales.level, settings.boundary, scales.peak
+        shape, psf, blocks.poisson, scales.level, settings.boundary, scales.peak, flicker
     )
     strength, notes = settings.strength or neutral, proposer.notes()
     if strength != neutral:

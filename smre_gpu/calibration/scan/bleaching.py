@@ -1,13 +1,15 @@
 """Dye that fades from plane to plane, or from one time point to the next."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from smre_gpu.arrays import Array, Image
 from smre_gpu.calibration.sampling import spread
 from smre_gpu.calibration.scan.alignment import fault_note
+from smre_gpu.calibration.scan.dips import find_dips
+from smre_gpu.errors import Caution
 
 _NOTABLE = {"z": 2.0, "time": 1.25}
 """A fall by this factor is named. Specimens vary more with depth than with time."""
@@ -29,6 +31,8 @@ class Bleaching:
     over_time: Array | None = None
     """The share of the dye that is left, at each plane and time point; `None` where not undone."""
     notes: tuple[str, ...] = ()
+    remaining: tuple[str, ...] = ()
+    """The faults that were found and not undone, and that can fail the test."""
 
     def gain(self, time: int, shape: tuple[int, ...]) -> Array | None:
         """For one volume."""
@@ -41,6 +45,28 @@ class Bleaching:
 
 
 def find_bleaching(
+    volumes: Sequence[Image], dark: float, gain: float, has_depth: bool, correct: Sequence[str]
+) -> Bleaching:
+    """A steady fall, and single dim planes. A photon adds `gain` to a pixel's value."""
+    dips = find_dips(volumes[0], dark, gain) if has_depth else {}
+    fading = _find_fading(volumes, dark, has_depth, correct)
+    if not dips:
+        return fading
+    listed = ", ".join(f"plane {z} has {share:.0%}" for z, share in dips.items())
+    text = (
+        f"{listed} of the brightness of the planes around it, as when a shutter opens late or a "
+        "laser dips"
+    )
+    if "bleaching" not in correct or len(volumes) > 1:
+        note = fault_note(text, "bleaching", ()) if len(volumes) == 1 else Caution(text)
+        return replace(fading, notes=(*fading.notes, note), remaining=("a dim plane",))
+    along_z = np.ones(volumes[0].shape[0]) if fading.along_z is None else fading.along_z.copy()
+    along_z[list(dips)] *= list(dips.values())
+    notes = fading.notes if fading.along_z is not None else ()
+    return replace(fading, along_z=along_z, notes=(*notes, fault_note(text, "bleaching", correct)))
+
+
+def _find_fading(
     volumes: Sequence[Image], dark: float, has_depth: bool, correct: Sequence[str]
 ) -> Bleaching:
     """`dark` is the pixel value that no dye gives; with `has_depth` the first axis is z."""

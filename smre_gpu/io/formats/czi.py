@@ -17,6 +17,7 @@ from smre_gpu.arrays import Array, Box
 from smre_gpu.errors import InputError
 from smre_gpu.io.colors import hex_color
 from smre_gpu.io.entries import Contents, known
+from smre_gpu.io.formats import optics
 from smre_gpu.io.formats.streams import TRUNCATED, optional
 from smre_gpu.lengths import number, plausible
 from smre_gpu.recording import SPACE, Pixels, Recording
@@ -115,6 +116,7 @@ def _series(name: str, blocks: list[_Block], metadata: Any) -> Recording:
         known({axis: plausible(1e6 * (step or 0)) for axis, step in steps.items()}),
         number(metadata.findtext(f"{dimensions}/T/Positions/Interval/Increment")) or None,
         tuple(channel.get("Name", "") for channel in channels),
+        optics=optics.of_czi(metadata),
         lossy=any(int(block.entry.compression) in (_JPEG, _JPEG_XR) for block in blocks),
         colors=tuple(hex_color(channel.findtext("Color")) for channel in shown),
         position={}

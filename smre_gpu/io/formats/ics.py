@@ -12,8 +12,10 @@ from pathlib import Path
 
 import numpy as np
 
+from smre_gpu import limits
 from smre_gpu.errors import InputError
 from smre_gpu.io.entries import Contents, known
+from smre_gpu.io.formats import optics
 from smre_gpu.io.formats.streams import BEST_DEFLATION, TRUNCATED, Inflated, block_reader, stored
 from smre_gpu.lengths import micrometres_per, number, plausible, seconds
 from smre_gpu.recording import SPACE, Pixels, Recording
@@ -66,6 +68,11 @@ def read(path: Path, stack: ExitStack) -> Contents:
         axes[::-1],
         known({axis: plausible(step) for axis, step in steps.items()}),
         seconds(scales.get("T"), units.get("T")),
+        optics=optics.of_ics(
+            header.get(("sensor", "type"), []),
+            {key[2]: values for key, values in header.items() if len(key) == 3},
+            min(dict(zip(axes, sizes, strict=True)).get("C", 1), limits.CHANNELS),
+        ),
         position=starts if any(starts.values()) else {},
     )
     return Contents([series], files=list(dict.fromkeys([path, data])))
@@ -85,7 +92,8 @@ def _parse(text: bytes) -> tuple[Header, int]:
         fields = [field.strip() for field in line.split(separator)]
         if fields[0] == "end":
             break
-        header[tuple(fields[:2])] = fields[2:]
+        keys = 3 if fields[:2] == ["sensor", "s_params"] else 2
+        header[tuple(fields[:keys])] = fields[keys:]
     for name in ("order", "sizes"):
         if ("layout", name) not in header:
             raise ValueError(f"its header has no line for the layout's {name}")

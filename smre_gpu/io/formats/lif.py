@@ -15,6 +15,7 @@ from smre_gpu.arrays import Array, Shape
 from smre_gpu.errors import Caution, InputError
 from smre_gpu.io.colors import named_color
 from smre_gpu.io.entries import Contents, as_far_as_written, frame_reader, known
+from smre_gpu.io.formats import optics
 from smre_gpu.io.formats.streams import TRUNCATED
 from smre_gpu.lengths import number, plausible
 from smre_gpu.recording import SPACE, Pixels, Recording
@@ -96,6 +97,7 @@ def _series(image: Any, appended: bool) -> Recording:
         if derived
         else "",
         appended=appended,
+        optics=optics.Deferred(partial(optics.of_lif, image.xml_element)),
     )
     if image.memory_block.size >= image.nbytes:
         return series

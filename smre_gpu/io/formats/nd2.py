@@ -10,6 +10,7 @@ from smre_gpu import limits
 from smre_gpu.arrays import Array, Shape
 from smre_gpu.errors import InputError
 from smre_gpu.io.entries import Contents, as_far_as_written, frame_reader, known
+from smre_gpu.io.formats import optics
 from smre_gpu.io.formats.streams import BEST_DEFLATION, TRUNCATED, optional
 from smre_gpu.lengths import plausible
 from smre_gpu.recording import SPACE, Pixels, Recording
@@ -60,6 +61,7 @@ def read(path: Path, stack: ExitStack) -> Contents:
         ),
         position=places[0] if places else {},
         places=places,
+        optics=optics.of_nd2(channels),
     )
     return Contents(
         [as_far_as_written(series, frames * frame_bytes // series.dtype.itemsize)], files=[path]

@@ -9,8 +9,9 @@ import os
 import re
 import struct
 from collections.abc import Iterator
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -19,13 +20,16 @@ import numpy as np
 from smre_gpu import limits
 from smre_gpu.errors import InputError
 from smre_gpu.io.entries import Contents, as_far_as_written, known
+from smre_gpu.io.formats import optics
 from smre_gpu.io.formats.streams import BEST_DEFLATION, TRUNCATED, Inflated, block_reader, stored
 from smre_gpu.lengths import plausible
+from smre_gpu.optics import Optics
 from smre_gpu.recording import SPACE, Pixels, Recording
 
 _TYPES = {1: "u1", 2: "i1", 4: "u2", 8: "i2", 16: "u4", 32: "i4", 64: "f4", 128: "f8"}
 _TYPES |= {0x1000: "u8", 0x2000: "i8"}
 _DIMENSIONS = 15
+_MOST_DETECTORS = 16
 _AUXILIARY = re.compile(
     r"(rescue|dymin)[ _-]?(info|map|probe|decision)|(?<![a-z])mask(?![a-z])|dwell|overview|preview",
     re.IGNORECASE,
@@ -47,6 +51,8 @@ class _Footer:
     written: int
     irregular: bool
     """It has a table of positions, or is stored in chunks."""
+    tags: tuple[int, int] = 0, 0
+    """Where its dictionary of tags begins, and how long that is."""
 
 
 def read(path: Path, stack: ExitStack) -> Contents:
@@ -95,6 +101,7 @@ def _stack_positions(file: BinaryIO) -> list[int]:
 
 
 def _entries(file: BinaryIO) -> Iterator[Recording | str]:
+    tags: list[tuple[int, int]] = []
     for position in _stack_positions(file):
         file.seek(position)
         _, version, rank = _take(file, "16sLL")
@@ -105,6 +112,7 @@ def _entries(file: BinaryIO) -> Iterator[Recording | str]:
         name = _text(file, name_length)
         start = file.tell() + description_length
         footer = _footer(file, start + data_length, version, rank)
+        tags.append(footer.tags)
         if kind not in _TYPES:
             yield f"{name} was passed over: it holds no intensities"
         elif footer.irregular:
@@ -120,7 +128,8 @@ def _entries(file: BinaryIO) -> Iterator[Recording | str]:
                 else stored(file, start)
             )
             entry = _series(name, sizes, lengths, offsets, footer, dtype, source)
-            yield as_far_as_written(entry, written)
+            later = optics.Deferred(partial(_optics, file, tags, len(tags) - 1, name))
+            yield as_far_as_written(replace(entry, optics=later), written)
 
 
 def _footer(file: BinaryIO, start: int, version: int, rank: int) -> _Footer:
@@ -128,16 +137,46 @@ def _footer(file: BinaryIO, start: int, version: int, rank: int) -> _Footer:
     if version == 0:
         _take(file, "0s")
         return _Footer([""] * rank, [_Unit()] + [_Unit(metres=True)] * rank, 0, False)
-    size, *tables, _ = _take(file, f"{2 * _DIMENSIONS + 2}L")
+    size, *tables, described = _take(file, f"{2 * _DIMENSIONS + 2}L")
     units, written, chunks = [_Unit()] * (_DIMENSIONS + 1), 0, 0
+    flushes = tagged = 0
     if version >= 2:
         fields = (_take(file, "18ld") for _ in range(_DIMENSIONS + 1))
         units = [_Unit(f[0] == 1, f[4] == 1, f[18] or 1.0) for f in fields]
+    if version >= 4:
+        flushes, _, tagged = _take(file, "3Q")
     if version >= 6:
-        *_, written, chunks = _take(file, "4QL3Q")
+        *_, written, chunks = _take(file, "QL3Q")
     file.seek(start + size)
     labels = [_text(file, _take(file, "L")[0]) for _ in range(rank)]
-    return _Footer(labels, units, written, any(tables[:rank]) or chunks > 0)
+    tags = file.tell() + described + 8 * flushes, tagged
+    return _Footer(labels, units, written, any(tables[:rank]) or chunks > 0, tags)
+
+
+def _optics(
+    file: BinaryIO, tags: list[tuple[int, int]], number: int, name: str
+) -> tuple[Optics, ...]:
+    """The stacks of one measurement follow each other, and list the same channels."""
+    if not (settings := _imspector_tag(file, *tags[number])):
+        return ()
+    place, channels = 0, optics.imspector_channels(settings)
+    while (
+        place < min(number, _MOST_DETECTORS)
+        and optics.imspector_channels(_imspector_tag(file, *tags[number - place - 1])) == channels
+    ):
+        place += 1
+    return optics.of_imspector(settings, name, place)
+
+
+def _imspector_tag(file: BinaryIO, start: int, length: int) -> str:
+    """Damage here loses only the optics."""
+    file.seek(min(start, 2**62))
+    with suppress(InputError):
+        while file.tell() + 4 < start + length and (key := _text(file, _take(file, "L")[0])):
+            value = _text(file, _take(file, "L")[0])
+            if key == "imspector":
+                return value
+    return ""
 
 
 def _series(

@@ -9,6 +9,7 @@ import tifffile
 
 from smre_gpu.errors import InputError
 from smre_gpu.io.entries import known
+from smre_gpu.io.formats import optics
 from smre_gpu.lengths import length, micrometres_per, number, seconds
 from smre_gpu.recording import SPACE
 
@@ -24,6 +25,7 @@ class Ome:
         except ElementTree.ParseError:
             self._root = ElementTree.Element("none")
         self.pixels = self._root.findall("{*}Image/{*}Pixels")
+        self._images = self._root.findall("{*}Image/{*}Pixels/..")
         self.identity = self._root.get("UUID")
         self._pointers = self._root.findall(".//{*}TiffData/{*}UUID")
 
@@ -116,6 +118,7 @@ class Ome:
             or _interval(planes),
             "channel_names": tuple(channel.get("Name", "") for channel in channels),
             "colors": tuple(None if rgba is None else int(rgba) >> 8 & 0xFFFFFF for rgba in colors),
+            "optics": optics.of_ome(self._root, self._images[image]),
             "position": {
                 a: place * unit for a, (place, unit) in places.items() if place is not None and unit
             },

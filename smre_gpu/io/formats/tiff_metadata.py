@@ -6,7 +6,9 @@ from typing import Any
 import numpy as np
 
 from smre_gpu.io.entries import known
+from smre_gpu.io.formats import optics
 from smre_gpu.lengths import length, micrometres_per, number, seconds
+from smre_gpu.optics import optics_in_lines
 from smre_gpu.recording import SPACE
 
 _TAG_UNITS = {2: "inch", 3: "cm", 4: "mm", 5: "um"}
@@ -21,6 +23,7 @@ def lsm_description(metadata: dict[str, Any]) -> dict[str, Any]:
         "interval": seconds(metadata.get("TimeIntervall"), "s"),
         "channel_names": tuple(channels.get("ColorNames", ())),
         "colors": tuple(_packed(rgba) for rgba in channels.get("Colors", ())),
+        "optics": optics.of_lsm(metadata),
     }
 
 
@@ -40,6 +43,7 @@ def tag_description(page: Any, imagej: dict[str, Any]) -> dict[str, Any]:
         "spacing": known(spacing),
         "interval": seconds(imagej.get("finterval"), imagej.get("tunit", "s")),
         "channel_names": _channel_names(imagej),
+        "optics": optics_in_lines(str(imagej.get("Info", ""))),
         "colors": tuple(
             _packed(table[:, -1]) for table in np.reshape(imagej.get("LUTs", ()), (-1, 3, 256))
         ),

@@ -13,6 +13,7 @@ from smre_gpu.io.colors import hex_color
 from smre_gpu.io.entries import Contents, known
 from smre_gpu.io.formats.streams import optional
 from smre_gpu.lengths import micrometres_per, plausible, seconds
+from smre_gpu.optics import Optics
 from smre_gpu.recording import SPACE, Pixels, Recording
 
 _DEEPEST = 3
@@ -78,6 +79,7 @@ def _series(
         seconds(scale[axes.index("T")], units["T"]) if "T" in axes else None,
         tuple(str(channel.get("label") or "") for channel in channels),
         colors=tuple(hex_color(channel.get("color")) for channel in channels),
+        optics=tuple(Optics.of(**k) for k in attributes.get("smre-gpu", {}).get("optics", ())),
         position=starts if any(starts.values()) else {},
     )
 

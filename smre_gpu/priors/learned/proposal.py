@@ -9,6 +9,7 @@ import scipy.fft
 from smre_gpu.arrays import Array, Shape, namespace, three_axes
 from smre_gpu.backend.devices import backend_of
 from smre_gpu.backend.network import steps
+from smre_gpu.noise import Flicker
 from smre_gpu.operators.convolution import Grid
 from smre_gpu.priors.learned import binning
 from smre_gpu.priors.learned.network import CELL, Exposure, infer
@@ -49,6 +50,7 @@ class Proposer:
     smoothing: tuple[float, float] | None = None
     """The weight of curvature against the data: as asked for, and as the network implies."""
     refinements: int = 0
+    flicker: Flicker | None = None
 
     @classmethod
     def suited_to(
@@ -59,6 +61,7 @@ class Proposer:
         level: float,
         boundary: Boundary,
         peak: float = 0,
+        flicker: Flicker | None = None,
     ) -> "Proposer":
         kernel = np.ones((1, 1, 1)) if psf is None else psf.reshape(three_axes(psf.shape, 1))
         bins = binning.choose_bins(three_axes(shape, 1), kernel, level if poisson else None)
@@ -66,7 +69,7 @@ class Proposer:
         trust = min(_BRIGHTEST[poisson] / (max(level, peak) * summing), 1)
         photons = (peak * summing * trust) ** (1 if poisson else 2)
         refinements = max(count for least, count in _REFINEMENTS if photons >= least)
-        return cls(kernel, poisson, boundary, bins, trust, refinements=refinements)
+        return cls(kernel, poisson, boundary, bins, trust, refinements=refinements, flicker=flicker)
 
     @property
     def period(self) -> Shape:
@@ -141,6 +144,8 @@ class Proposer:
         step, optics = backend.network.pointwise, Optics(psf, seen.data.shape[1:], backend)
         if seen.gain is not None:
             scale *= math.exp(float(backend.xp.log(seen.gain).mean()))
+        if self.flicker is not None:
+            scale /= (1 + self.flicker.excess) ** (1 if self.poisson else 0.5)
         exposure = self._exposure(seen, scale)
         x = infer(exposure, optics, self.refinements)
         if self.smoothing is not None:

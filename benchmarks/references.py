@@ -1,0 +1,94 @@
+"""The default on real microscopes, where the optics or a sharper twin give the answer.
+
+    python -m benchmarks.references
+
+It needs `../shared/data/references`. Exits with 1 if a limit is missed.
+"""
+
+import sys
+
+import numpy as np
+from scipy import ndimage, signal
+
+import smre_gpu
+from benchmarks.common import SHARED, Limits, best_iterate, print_row
+from smre_gpu.psf import from_fwhm
+
+PAIRS = "axon", "dendrite", "live_actin", "cell"
+CONFOCAL_WIDTH = 11
+"""In pixels of 20 nm, as the microscopes' optics give it."""
+
+
+def recording(name):
+    return smre_gpu.read(SHARED / "references" / name)[0]
+
+
+def passes(result):
+    """Converged, and consistent but for local findings."""
+    local = result.diagnosis is not None and result.diagnosis.cause in ("local", "outliers")
+    return result.converged and (result.consistent or local)
+
+
+def likeness_to(twin, raw):
+    """A function that gives an image's correlation with the STED twin, aligned and smoothed."""
+    first, second = (ndimage.gaussian_filter(a.astype(float), 1.5) for a in (raw, twin))
+    match = signal.correlate(second - second.mean(), first - first.mean(), "same", "fft")
+    middle = np.array(match.shape) // 2
+    near = match[tuple(slice(k - 10, k + 11) for k in middle)]
+    shift, inside = (
+        np.array(np.unravel_index(near.argmax(), near.shape)) - 10,
+        np.s_[12:-12, 12:-12],
+    )
+
+    def likeness(image):
+        moved = np.roll(ndimage.gaussian_filter(image.astype(float), 1.5), shift, (0, 1))
+        return np.corrcoef(moved[inside].ravel(), second[inside].ravel())[0, 1]
+
+    return likeness
+
+
+def pairs(limits):
+    heads = "confocal, px", "STED, px", "raw", "RL best", "ours"
+    print_row("pair", *heads, header=True)
+    for name in PAIRS:
+        both = recording(f"{name}_confocal_sted.tif")
+        confocal, sted = both.image
+        default = smre_gpu.deconvolve(both, channel=0).image.reshape(confocal.shape)
+        blind = [smre_gpu.deconvolve(image) for image in (confocal, sted)]
+        likeness = likeness_to(sted, confocal)
+        psf = from_fwhm(CONFOCAL_WIDTH, profile="gaussian")
+        lucy = -best_iterate(confocal, psf, lambda x, _, likeness=likeness: -likeness(x), 100)[0]
+        scores = likeness(confocal), lucy, likeness(default)
+        widths = [result.fwhm[-1] for result in blind]
+        print_row(name, *widths, *(f"{score:.4f}" for score in scores))
+        limits.between(f"{name}: confocal width, px", widths[0], 9, 15)
+        limits.between(f"{name}: STED width, px", widths[1], 2.2, 4.5)
+        limits.at_least(f"{name}: correlation with STED, less RL best's", scores[2] - lucy, 0)
+        given = zip((confocal, sted), (CONFOCAL_WIDTH, widths[1]), strict=True)
+        passed = sum(passes(smre_gpu.deconvolve(image, fwhm=width)) for image, width in given)
+        limits.at_least(f"{name}: channels that pass with their width given", passed, 2)
+
+
+def others(limits):
+    for name in ("nikon_confocal_a.nd2", "nikon_confocal_b.nd2"):
+        nikon = recording(name)
+        for source, image in (("pixels", nikon.image), ("optics", nikon)):
+            width = 1000 * nikon.spacing["X"] * smre_gpu.deconvolve(image).fwhm[-1]
+            limits.between(f"{name}: width from the {source}, nm", width, 150, 260)
+    nucleoids = recording("nucleoids.tif")
+    limits.at_least(
+        "nucleoids pass at 60 nm", passes(smre_gpu.deconvolve(nucleoids, fwhm="60nm")), 1
+    )
+    twice = smre_gpu.deconvolve(nucleoids, fwhm="120nm").diagnosis
+    limits.at_least("120 nm is called too wide", bool(twice and twice.cause == "psf too wide"), 1)
+
+
+def main():
+    limits = Limits()
+    pairs(limits)
+    others(limits)
+    return limits.report()
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,142 @@
+"""Noise that the pixels of a scan line share, as when molecules blink from one line to the next.
+
+Differences of a high order between neighbouring lines leave noise and next to no specimen. If sums
+of them along the line vary more than their pixels explain, and sums across it do not, it flickers.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import ndimage
+
+from smre_gpu.arrays import Array
+from smre_gpu.noise import Flicker
+
+_ORDERS = 6, 12, 24
+"""Of the differences. A higher one leaks less of a sharp specimen, and leaves less to measure."""
+_LENGTHS = np.array([1, 2, 4, 8, 16])
+_PATCH = 8, 32
+"""Lines, and pixels along them, whose sums are pooled. Patches are nearly independent."""
+_FEWEST_PATCHES = 8
+_SIGMAS = 3.0
+_LEAST_EXCESS = 0.18
+"""Less extra variance in sums of eight pixels changes neither the picture nor the test."""
+_LEAKING, _ALL_LEAK = 1.6, 3.0
+"""Flicker is the same at every order. An excess that falls by these factors to the next order is
+partly the specimen's, or wholly."""
+_OUTLIER = 5.0
+"""No patch counts as more than this many times the typical one, lest an edge decide."""
+_SHARED_OVER = np.geomspace(0.6, 12, 28)
+_STRIPE_LENGTH, _STRIPE_GROWTH, _STRIPE_EXCESS = 64, 2.2, 5.0
+"""Where whole lines differ, the excess goes on growing with the length of the sum."""
+
+
+@dataclass(frozen=True)
+class LineNoise:
+    flicker: Flicker | None = None
+    striped: str | None = None
+    """The axis, "y" or "x", along which whole lines share an offset."""
+
+
+def find_line_noise(data: Array, poisson: bool) -> LineNoise:
+    """From a host batch in noise units."""
+    planes = data.reshape(-1, *data.shape[-2:]).astype(np.float32)
+    if min(planes.shape[1:]) < 2 * _ORDERS[1]:
+        return LineNoise()
+    views = {"x": planes, "y": planes.transpose(0, 2, 1)}
+    first = {axis: _Lines(view, poisson, _ORDERS[0]) for axis, view in views.items()}
+    axis, other = sorted(views, key=lambda name: -first[name].excess)
+    if not _stands_out(first[axis], first[other]) and first[other].excess < _LEAST_EXCESS:
+        return LineNoise()
+    # A bright specimen can leak along either axis, so each gets the order that is clear of it.
+    found = {name: _clear_of_leaks(views[name], poisson, first[name]) for name in views}
+    axis, other = sorted(views, key=lambda name: -found[name].excess)
+    lines = found[axis]
+    if lines.leaks or not _stands_out(lines, found[other]):
+        return LineNoise()
+    long, short = (lines.ratio(length)[0] / lines.white - 1 for length in (_STRIPE_LENGTH, 16))
+    striped = long > max(_STRIPE_GROWTH * short, _STRIPE_EXCESS)
+    return LineNoise(_fitted(lines, axis), axis if striped else None)
+
+
+class _Lines:
+    """The differences between the rows of some planes, and the variance that their model gives."""
+
+    def __init__(self, planes: Array, poisson: bool, order: int) -> None:
+        self.order, self.leaks = order, False
+        taps = np.array([(-1) ** k * math.comb(order, k) for k in range(order + 1)], float)
+        taps, kept = taps / np.linalg.norm(taps), slice(order // 2, -(order // 2))
+        noise = ndimage.correlate1d(planes, taps, 1)[:, kept]
+        variance = ndimage.correlate1d(planes, taps**2, 1)[:, kept] if poisson else 0 * noise + 1
+        self._noise, self._variance = np.nan_to_num(noise), np.nan_to_num(variance)
+        (single, _), (pairs, _), (summed, self.error) = map(self.ratio, (1, 2, 8))
+        # A pixel's variance less what it shares with the next is the part that nothing shares.
+        self.white = max(2 * single - pairs, 0.1)
+        self.excess = summed / self.white - 1 if self.error < math.inf else 0.0
+
+    def ratio(self, length: int) -> tuple[float, float]:
+        """The variance of sums along a row over the model's, and its relative standard error."""
+        if length > self._noise.shape[2]:
+            return 1.0, math.inf
+        stride = max(length // 2, 1)
+        sums, expected = (_sums(a, length, stride) for a in (self._noise, self._variance))
+        patch = _PATCH[0], max(_PATCH[1] // stride, 1)
+        found, expected = _pooled(sums**2, patch), _pooled(expected, patch)
+        found, expected = found[expected > 0], expected[expected > 0]
+        if len(found) < _FEWEST_PATCHES:
+            return 1.0, math.inf
+        order = np.argsort(found / expected)
+        middle = order[np.searchsorted(np.cumsum(expected[order]), expected.sum() / 2)]
+        found = np.minimum(found, _OUTLIER * expected * found[middle] / expected[middle])
+        ratio = float(found.sum() / expected.sum())
+        return ratio, float(np.linalg.norm(found - ratio * expected) / max(found.sum(), 1e-30))
+
+
+def _sums(values: Array, length: int, stride: int) -> Array:
+    if length == 1:
+        return values
+    whole = values.shape[2] // stride * stride
+    halves: Array = sum(values[..., k:whole:stride] for k in range(stride))
+    return halves[..., 1:] + halves[..., :-1]
+
+
+def _pooled(values: Array, patch: tuple[int, int]) -> Array:
+    for axis, side in enumerate(patch, 1):
+        starts = side * np.arange(max(values.shape[axis] // side, 1))
+        values = np.add.reduceat(values, starts, axis) if values.size else values
+    return values.ravel().astype(np.float64)
+
+
+def _stands_out(lines: _Lines, across: _Lines) -> bool:
+    excess = lines.excess - (0 if across.leaks else max(across.excess, 0) / 2)
+    return excess > _LEAST_EXCESS and math.log1p(excess) > _SIGMAS * lines.error
+
+
+def _clear_of_leaks(planes: Array, poisson: bool, lines: _Lines) -> _Lines:
+    for order in _ORDERS[1:]:
+        if lines.excess < _LEAST_EXCESS or planes.shape[1] < 2 * order:
+            return lines
+        finer = _Lines(planes, poisson, order)
+        if finer.error == math.inf or lines.excess < _LEAKING * finer.excess:
+            return lines
+        finer.leaks = order == _ORDERS[-1] and lines.excess > _ALL_LEAK * finer.excess
+        lines = finer
+    return lines
+
+
+def _fitted(lines: _Lines, axis: str) -> Flicker:
+    """The strength and the reach that best give the variances of all the sums."""
+    ratios, errors = np.transpose([lines.ratio(length) for length in _LENGTHS])
+    weights, best = 1 / (ratios * np.maximum(errors, 0.01)), (math.inf, 0.0, 1.0)
+    for sigma in _SHARED_OVER:
+        shape = [Flicker(axis, 1, sigma).inflation(length) - 1 for length in _LENGTHS]
+        design = np.stack([np.ones(len(shape)), shape], axis=1) * weights[:, None]
+        (white, shared), *_ = np.linalg.lstsq(design, ratios * weights)
+        misfit = float(np.sum((design @ (white, shared) - ratios * weights) ** 2))
+        # A detector whose pixels vary less than the model says leaves the test some room already.
+        best = min(best, (misfit, (white + shared) / max(white, 1) - 1, float(sigma)))
+    _, excess, sigma = best
+    # A little too much costs a little detail, and too little costs the stated confidence.
+    excess = (1 + excess) * (1 + min(lines.error, 0.15)) - 1
+    return Flicker(axis, float(f"{max(excess, 0.05):.3g}"), float(f"{sigma:.3g}"))

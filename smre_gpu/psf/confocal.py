@@ -1,0 +1,79 @@
+"""The confocal focus of the optics that a file states, and the widths that they rule out."""
+
+from collections.abc import Mapping
+from functools import lru_cache
+
+import numpy as np
+
+from smre_gpu.errors import Caution
+from smre_gpu.optics import Optics
+from smre_gpu.psf.sted import StedOptics, effective_psf
+
+_STOKES_SHIFT = 1.06
+"""The usual ratio of the emitted wavelength to the exciting one, for a file that gives only one."""
+_OPEN_PINHOLE = 4.0
+"""In Airy units. A wider one no longer changes the focus."""
+_NARROWEST, _WIDEST = 0.6, {"sted": 1.3, "confocal": 2.0}
+"""The widths that a microscope can have, relative to its ideal confocal focus. Only STED is
+narrower."""
+_FINEST_NANOMETRES = 15
+_COARSE = 1.25
+"""A PSF of fewer pixels than this falls between them."""
+
+
+@lru_cache(64)
+def focus_widths(optics: Optics) -> tuple[float, float] | None:
+    """The lateral and the axial FWHM in micrometres, if the aperture and a wavelength are known."""
+    aperture, emission = optics.numerical_aperture, optics.emission
+    excitation = optics.excitation or (emission and emission / _STOKES_SHIFT)
+    if not (aperture and excitation and 200 <= excitation < 1800):
+        return None
+    index = optics.refractive_index or 0.0
+    if index <= aperture:
+        index = next(n for n in (1.0, 1.333, 1.518, 1.9) if n > 1.03 * aperture)
+    model = StedOptics(
+        excitation=excitation,
+        emission=emission or _STOKES_SHIFT * excitation,
+        numerical_aperture=aperture,
+        refractive_index=index,
+        saturation=0,
+        pinhole=min(optics.pinhole or 1, _OPEN_PINHOLE),
+    )
+    radii = np.linspace(0, 0.6 * excitation / aperture, 50)
+    depths = np.linspace(0, 1.3 * index * excitation / aperture**2, 40)
+    table = effective_psf(model, radii, depths)
+    lateral, axial = (
+        2e-3 * float(np.interp(-0.5, -np.minimum.accumulate(line / line[0]), places))
+        for line, places in ((table[0], radii), (table[:, 0], depths))
+    )
+    return lateral, axial
+
+
+def ruled_out(pixels: float, optics: Optics, spacing: Mapping[str, float]) -> list[str]:
+    """A caution for a lateral width that the pixel size or the optics do not allow."""
+    if pixels < _COARSE:
+        text = (
+            f"the PSF is only {pixels:.2g} pixels wide, so the sampling is too coarse to restore "
+            "much; pixels should be at most half as wide as the PSF"
+        )
+        return [Caution(text)]
+    if "X" not in spacing:
+        return []
+    width, focus = 1000 * pixels * spacing["X"], focus_widths(optics)
+    if width < _FINEST_NANOMETRES:
+        return [
+            Caution(f"a PSF of {width:.3g} nm is finer than any microscope's; check the pixel size")
+        ]
+    if focus is None or optics.kind not in _WIDEST:
+        return []
+    ideal = 1000 * focus[0]
+    if width > _WIDEST[optics.kind] * ideal or (
+        optics.kind != "sted" and width < _NARROWEST * ideal
+    ):
+        text = (
+            f"a PSF of {width:.3g} nm does not fit the optics in the file ({optics}), whose "
+            "confocal "
+            f"focus is {ideal:.3g} nm wide; check the width and the pixel size"
+        )
+        return [Caution(text)]
+    return []
