@@ -1,97 +1,77 @@
-"""What the network is shown and asked for, as training goes on.
+"""The recipe: what the network is shown and asked for, and how fast it learns."""
 
-It first learns to restore. Then it meets traps, the scenes in which a prior is tempted to invent,
-with heavy penalties. The third lesson eases those to a balance: too much of the penalty on strands
-or on joined spots breaks even lines into beads. The second round adds the stage for bright images.
-"""
-
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 Shape = tuple[int, int, int]
-
-SMALL, LARGE, STACK = (1, 64, 64), (1, 88, 88), (12, 40, 40)
-SCENES = {SMALL: 7, LARGE: 4, STACK: 2}
-"""In one step."""
+SMALL, LARGE, STACK, DEEP = (1, 64, 64), (1, 88, 88), (12, 40, 40), (20, 32, 32)
+SCENES = {SMALL: 6, LARGE: 3, STACK: 1, DEEP: 1}
+"""How many scenes of each shape make a batch."""
+LANES = (SMALL, LARGE, SMALL), (STACK, DEEP, SMALL, STACK, DEEP)
+"""A step learns from one batch of each lane, and a lane takes its shapes in turn."""
+REFINING_EVERY = 7, 11
+"""In each lane, one step in so many teaches the stage that refines bright images."""
+WARM_UP_STEPS = 60
 
 
 @dataclass(frozen=True)
 class Lesson:
-    first_step: int
-    cycle: tuple[Shape, ...] = SMALL, LARGE, SMALL, STACK
-    traps: tuple[float, float, float, float] = 0, 0, 0, 0
-    """The shares of close spots, glaring spots, faint grain and even lines among 2D scenes."""
-    dimmest_close_spots: float = 8
-    deep: float = 0
-    """The share of stacks whose structures are drawn out along z."""
-    squared: float = 0.5
+    shapes: float = 0.15
+    """The share of scenes with separate rods, pairs, discs and the like."""
+    pairs: float = 1.0
+    """How common pairs and rows of spots are among those, where rods have 2."""
+    empty: float = 0.045
+    """The share of scenes with an even background and little or nothing on it."""
+    glaring: float = 0.045
+    grain: float = 0.04
+    lines: float = 0.035
+    """The shares of three kinds of scene in which a prior is tempted to invent."""
+    bright: float = 0.09
+    """The share of ordinary scenes with more than 400 photons at their peak."""
+    squared: float = 0.68
     """The weight of the squared error, beside the divergence, which counts dark parts more."""
-    strands: float = 3
-    shadows: float = 0
-    joins: float = 0
-    halos: float = 0
-    flux: float = 0.1
-    misfit: float = 0
+    flux: float = 0.12
+    misfit: float = 0.03
     """The weight of the error after blurring, which is what the multiscale test sees."""
-    bright: bool = False
-    """Whether the scenes are bright, and only the stage that refines such images learns."""
-    bright_every: int = 0
-    """Every so many steps are given to `BRIGHT`."""
+    gaps: float = 2.0
+    strands: float = 6
+    shadows: float = 0.12
+    halos: float = 0.04
+    """The weights of four kinds of invention."""
+    refinements: tuple[int, ...] = (0,)
+    """How often the refining stage runs; one of these is drawn for each batch."""
 
 
-LESSONS = (
-    Lesson(0),
-    Lesson(2800, traps=(0.09, 0.045, 0.045, 0), strands=6, shadows=0.15, joins=1.5),
-    Lesson(
-        7200,
-        cycle=(SMALL, STACK, LARGE, SMALL, STACK),
-        traps=(0.06, 0.035, 0.035, 0.04),
-        dimmest_close_spots=20,
-        deep=0.45,
-        squared=0.68,
-        strands=5,
-        shadows=0.08,
-        joins=0.6,
-    ),
-    Lesson(
-        15_000,
-        cycle=(SMALL, STACK, LARGE, SMALL, STACK),
-        traps=(0.06, 0.05, 0.045, 0.05),
-        dimmest_close_spots=10,
-        deep=0.45,
-        squared=0.66,
-        strands=6.5,
-        shadows=0.12,
-        joins=0.75,
-        halos=0.04,
-        flux=0.13,
-        misfit=0.02,
-        bright_every=4,
-    ),
+USUAL = Lesson()
+REFINING = Lesson(
+    shapes=0.2,
+    empty=0,
+    glaring=0.15,
+    grain=0,
+    lines=0,
+    bright=1,
+    misfit=0.1,
+    shadows=0.25,
+    halos=0.12,
+    refinements=(2, 3, 4),
 )
-BRIGHT = replace(
-    LESSONS[-1], traps=(0.05, 0.25, 0, 0), shadows=0.3, halos=0.15, misfit=0.15, bright=True
-)
+
+
+def lesson_at(step: int, lane: int) -> Lesson:
+    return USUAL if step % REFINING_EVERY[lane] else REFINING
 
 
 @dataclass(frozen=True)
-class Round:
-    """Steps that share an optimiser. Its rate rises, stays, and then falls evenly to zero."""
-
-    steps: range
+class Schedule:
+    steps: int
     rate: float
     steady: float
-    """The share of the steps before the fall."""
+    """The share of the steps before the rate begins to fall."""
 
     def rate_at(self, step: int) -> float:
-        done = step - self.steps.start
-        left = (1 - done / len(self.steps)) / (1 - self.steady)
-        return self.rate * min((done + 1) / _WARM_UP_STEPS, 1, left)
+        """The learning rate rises, stays, and then falls evenly to zero."""
+        falling = (1 - step / self.steps) / (1 - self.steady)
+        return self.rate * min((step + 1) / WARM_UP_STEPS, 1, falling)
 
 
-_WARM_UP_STEPS = 60
-ROUNDS = Round(range(15_000), 0.007, 0.4), Round(range(15_000, 26_000), 0.004, 0.25)
-
-
-def lesson_at(step: int) -> Lesson:
-    lesson = next(lesson for lesson in reversed(LESSONS) if lesson.first_step <= step)
-    return BRIGHT if lesson.bright_every and step % lesson.bright_every == 0 else lesson
+FROM_SCRATCH = Schedule(30_000, 0.007, 0.4)
+FROM_WEIGHTS = Schedule(3600, 0.0028, 0.15)

@@ -1,4 +1,4 @@
-"""What the network is asked to make small, per scene."""
+"""What the network is asked to make small, per scene. No term rewards a shape or a gap."""
 
 import math
 
@@ -8,45 +8,59 @@ from torch.nn import functional as F
 
 from training.exposures import Batch
 from training.lessons import Lesson
-from training.network import AXES, bell, filtered
+from training.network import AXES, bell, filtered, frequencies
 
 
 def loss(image: Tensor, batch: Batch, lesson: Lesson) -> Tensor:
     """Logarithms of errors, so that an easy scene counts as much as a hard one, and inventions."""
-    truth, shape = batch.truth, image.shape
-    seen = torch.maximum(batch.measured, filtered(batch.measured, bell(shape, 0, 1.5))[0]) ** 2
-    seen = seen / seen.mean(AXES, True)
-    variance = batch.shot * truth.mean(AXES, True) + batch.floor
+    truth, exposure = batch.truth, batch.exposure
+    seen = torch.maximum(exposure.measured, filtered(exposure.measured, bell(image, 0, 1.5))[0])
+    seen = seen**2 / (seen**2).mean(AXES, True)
+    shot, floor = (a.mean(AXES, True) for a in (exposure.shot, exposure.floor))
 
     def logarithm(errors: Tensor, least: Tensor | float) -> Tensor:
-        return ((seen * errors).mean(AXES, True) + least).log().flatten()
+        return ((seen * errors).mean(AXES, True) + least).log().mean()
 
-    squared = logarithm((image - truth) ** 2, 0.002 * variance)
-    # Both of these are least at the mean of what the data allow, so neither loses photons.
-    offset = 0.2 + batch.floor
+    # Both errors are least at the mean of what the data allow, so neither loses photons. A gap
+    # that is not in the truth costs extra, since it turns one object into two.
+    gaps = (_dips(image) - 1.5 * _dips(truth)).relu()
+    squared = (image - truth) ** 2 + lesson.gaps * gaps**2
+    squared = logarithm(squared, 0.002 * (shot * truth.mean(AXES, True) + floor))
+    offset = 0.1 + floor
     found, true = image + offset, truth + offset
     excess = found / true - 1
-    divergence = logarithm(2 * true * (excess - excess.log1p()), 0.002)
-    flux_errors, around = (filtered(a, bell(shape, 0.7, 2.5))[0] for a in (image - truth, true))
-    flux = logarithm(flux_errors**2 / around.clamp(min=0.1), 0.001)
-    error = (lesson.squared * squared + (0.9 - lesson.squared) * divergence).mean()
-    error = error + lesson.flux * flux.mean()
-    if lesson.misfit:
-        transfer = torch.fft.rfftn(batch.psf, dim=AXES)
-        misfit, light = (filtered(a, transfer)[0] for a in (image - truth, truth))
-        noise = batch.shot * light.clamp(min=0) + batch.floor + 0.2
-        error = error + lesson.misfit * logarithm(misfit**2 / noise, 0.02).mean()
-    # Darker than anything in the truth nearby: a ring or a shadow that is not there.
-    darkest = -F.max_pool2d(F.pad(-true, (1, 1, 1, 1), "circular"), 3, 1)
+    divergence = logarithm(2 * true * (excess - excess.log1p()), 0.0012)
+    error = lesson.squared * squared + (0.9 - lesson.squared) * divergence
+
+    transfer, wide = torch.fft.rfftn(exposure.psf, dim=AXES), bell(image, 0.7, 2.5)
+    flux, misfit = filtered(image - truth, wide, transfer)
+    around, light = (a.clamp(min=0) + offset for a in filtered(truth, wide, transfer))
+    error = error + lesson.flux * logarithm(flux**2 / around, 0.0005)
+    error = error + lesson.misfit * logarithm(misfit**2 / (shot * light + floor), 0.01)
+
+    # Darker or brighter than anything in the truth nearby: a ring or a halo that is not there.
+    darkest, brightest = -_nearby_maximum(-true, 1), _nearby_maximum(true, 2)
     shadows = logarithm((((darkest + 0.5) / (found + 0.5)).log() - 0.05).relu() ** 2, 0.002)
-    brightest = F.max_pool2d(F.pad(true, (2, 2, 2, 2), "circular"), 5, 1)
     halos = logarithm((((found + 0.5) / (brightest + 0.5)).log() - 0.1).relu() ** 2, 0.002)
-    joined = (image * batch.gaps).sum(AXES).relu() / ((truth * batch.gaps.abs()).sum(AXES) + 1e-6)
-    invented = (
-        lesson.strands * _strands(image, batch)
-        + (lesson.shadows * shadows + lesson.halos * halos + lesson.joins * joined).mean()
-    )
-    return error + invented
+    invented = lesson.shadows * shadows + lesson.halos * halos
+    return error + invented + lesson.strands * _strands(image, batch)
+
+
+def _dips(image: Tensor) -> Tensor:
+    """How far each pixel lies below two others that face each other across it."""
+    across = [(y, x) for y in range(4) for x in range(-3, 4) if 4 <= y * y + x * x <= 10]
+    rims = [
+        torch.minimum(image.roll((y, x), (2, 3)), image.roll((-y, -x), (2, 3)))
+        for y, x in across
+        if y > 0 or x > 0
+    ]
+    return (torch.stack(rims).amax(0) - image).relu()
+
+
+def _nearby_maximum(image: Tensor, reach: int) -> Tensor:
+    for axis in (2, 3):
+        image = torch.stack([image.roll(k, axis) for k in range(-reach, reach + 1)]).amax(0)
+    return image
 
 
 def _strands(image: Tensor, batch: Batch) -> Tensor | float:
@@ -54,18 +68,16 @@ def _strands(image: Tensor, batch: Batch) -> Tensor | float:
     chosen = batch.linear.amax(AXES) > 0
     if not chosen.any():
         return 0.0
-    measured = batch.measured[chosen]
+    measured = batch.exposure.measured[chosen]
     drawn, linear = (coherence(a[chosen], measured) for a in (image, batch.linear))
-    return (drawn - linear).relu().sum() / len(image)
+    return F.relu(drawn - linear).sum() / len(image)
 
 
 def coherence(image: Tensor, measured: Tensor) -> Tensor:
     """Per scene, how far the gradients of its square root share one direction within 3 pixels."""
-    shape = image.shape
-    frequencies = torch.fft.fftfreq(shape[2])[:, None], torch.fft.rfftfreq(shape[3])
-    gaussian = torch.exp(-2 * math.pi**2 * sum(f**2 for f in frequencies))
-    slopes = (2j * math.pi * f * gaussian for f in frequencies)
-    y, x = filtered((image + 1e-3).sqrt(), *slopes)
-    yy, xx, xy = (filtered(a, bell(shape, 0, 3))[0] for a in (y * y, x * x, x * y))
+    lateral = frequencies(image)[1:]
+    gaussian = torch.exp(-2 * math.pi**2 * sum(f**2 for f in lateral))
+    y, x = filtered((image + 1e-3).sqrt(), *(2j * math.pi * f * gaussian for f in lateral))
+    yy, xx, xy = (filtered(a, bell(image, 0, 3))[0] for a in (y * y, x * x, x * y))
     local = ((yy - xx) ** 2 + 4 * xy**2 + 1e-14).sqrt() / ((yy + xx).abs() + 1e-6)
     return (measured * local).sum(AXES) / measured.sum(AXES)

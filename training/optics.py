@@ -1,11 +1,16 @@
 """Random PSFs, on a periodic grid with their centre at index 0."""
 
 from dataclasses import dataclass, replace
+from functools import cache
 
 import numpy as np
 from scipy import fft, special
 
+from smre_gpu.psf import StedOptics, from_optics, measure_fwhm
 from training.canvas import Canvas, Field
+
+_MICROSCOPES = 70
+"""So many are computed, for planes and for stacks, since each takes a while."""
 
 
 @dataclass(frozen=True)
@@ -26,7 +31,7 @@ class Blur:
     @classmethod
     def draw(cls, canvas: Canvas) -> "Blur":
         rng = canvas.rng
-        width = canvas.between(2.2, 6.5) if canvas.chance(0.8) else canvas.between(0.9, 9)
+        width = canvas.between(2.2, 7) if canvas.chance(0.8) else canvas.between(0.9, 9)
         width = 0.1 if canvas.chance(0.04) else width  # no blur: denoising
         other = width * (canvas.between(0.4, 2.5) if canvas.chance(0.2) else 1)
         depth = canvas.between(1.3, 4.5) if canvas.chance(0.8) else canvas.between(0.7, 6.5)
@@ -34,7 +39,7 @@ class Blur:
         return cls(
             (depth if width > 0.1 else 0.1, width, min(other, 10)),
             rng.uniform(0, np.pi) if canvas.chance(0.5) else rng.integers(2) * np.pi / 2,
-            min(rng.uniform(0, 1.1), 1) * canvas.chance(0.75),
+            min(rng.uniform(0, 1.1), 1) * canvas.chance(0.7),
             canvas.between(3, 8),
             canvas.chance(0.1),
             rng.uniform(0, 0.8) * canvas.chance(0.3),
@@ -68,3 +73,40 @@ class Blur:
         fade = 2.0 ** -((square / self.reach**2) ** 1.5)
         lateral = ((1 - self.wings) * core + self.wings / (1 + square)) * fade
         return np.asarray(lateral * 2.0 ** (-(z**2) / spread) / spread)
+
+
+def draw_psfs(canvas: Canvas) -> tuple[Field, Field, float]:
+    """The PSF that the network is told, the one that blurs, and their lateral width."""
+    if canvas.chance(0.2 if canvas.flat else 0.45):
+        psf, width = _microscope(int(canvas.rng.integers(_MICROSCOPES)), canvas.flat)
+        wrapped = np.zeros(canvas.shape)
+        places = ((np.arange(k) - k // 2) % n for k, n in zip(psf.shape, canvas.shape, strict=True))
+        np.add.at(wrapped, np.ix_(*places), psf)
+        return wrapped, wrapped, width
+    blur = Blur.draw(canvas)
+    stated = blur.kernel(canvas.shape)
+    # Users seldom know their PSF exactly.
+    wrong = blur.widened(canvas.between(0.85, 1.2)) if canvas.chance(0.08) else None
+    return stated, wrong.kernel(canvas.shape) if wrong else stated, max(blur.widths[1:])
+
+
+@cache
+def _microscope(number: int, flat: bool) -> tuple[Field, float]:
+    """A confocal, STED or 3D STED focus from the optical model, and its lateral width."""
+    canvas = Canvas((1, 1, 1), np.random.default_rng([number, flat]))
+    rng, confocal = canvas.rng, canvas.chance(0.25)
+    optics = StedOptics(
+        numerical_aperture=rng.uniform(1.15, 1.45),
+        saturation=0 if confocal else canvas.between(4, 50),
+        gate=rng.uniform(0, 1) if canvas.chance(0.25) else None,
+        axial_share=rng.uniform(0.3, 0.95) * canvas.chance(0.2 if flat else 0.7),
+        halo=rng.uniform(0, 0.25),
+        pinhole=rng.uniform(0.5, 1.6),
+    )
+    nanometres = 20 * measure_fwhm(from_optics(optics, (20, 20)))[1]
+    width = canvas.between(3, 8) if confocal else canvas.between(2, 6)
+    pixel = max(nanometres / width, 14)
+    if flat:
+        return from_optics(optics, (pixel, pixel))[None], nanometres / pixel
+    step = canvas.between(35, 100) if optics.axial_share and not confocal else rng.uniform(90, 300)
+    return from_optics(optics, (step, pixel, pixel)), nanometres / pixel

@@ -32,7 +32,7 @@ class Optimiser:
         self.momenta = {
             name: torch.zeros_like(weights)
             for name, weights in self.named.items()
-            if weights.ndim > 1 and "leave" not in name and "context" not in name
+            if name.endswith("weight") and "leave" not in name and "context" not in name
         }
         rest = [weights for name, weights in self.named.items() if name not in self.momenta]
         self.adam = torch.optim.Adam(rest, betas=(0.9, 0.98), fused=True)

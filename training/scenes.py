@@ -1,18 +1,19 @@
 """Random specimens, composed from a bank of ready-drawn layers."""
 
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 from scipy import ndimage, special
 
-from training import structures
+from training import shapes, structures
 from training.canvas import Canvas, Field
 from training.lessons import Lesson, Shape
 
 _PLANE_STEPS = (1.0, 1.7, 2.8, 4.5)
-_GRAIN_SHARE = 0.09
-_SPOTS_SHARE = 0.06
+_GRAIN_SHARE = 0.08
+_SPOTS_SHARE = 0.04
+_DRAWN_OUT_SHARE = 0.45
+"""The share of stacks whose structures are drawn out along z."""
 
 
 @dataclass(frozen=True)
@@ -20,11 +21,10 @@ class Scene:
     truth: Field
     directionless: bool = False
     """Whether any strand drawn in it is an invention."""
-    gaps: Field | None = None
-    """Weights whose sum over an image is positive if the image joins the scene's spots."""
-    blur: float | None = None
     peak: float | None = None
-    """The PSF's width and the brightest pixel's photons, where the scene needs certain ones."""
+    """The brightest pixel's photons after blurring, where the scene needs a certain number."""
+    in_photons: bool = False
+    """Whether the truth is already as bright as it is meant to be."""
 
 
 class Bank:
@@ -38,15 +38,20 @@ class Bank:
             for step in steps
         }
 
-    def scene(self, rng: np.random.Generator, lesson: Lesson) -> Scene:
-        canvas, traps = (
-            Canvas(self.shape, rng, float(rng.choice(list(self._layers)))),
-            sum(lesson.traps),
-        )
-        if traps and canvas.chance(traps * (1 if canvas.flat else 0.5)):
-            close_spots = partial(_close_spots, dimmest=lesson.dimmest_close_spots)
-            kinds = close_spots, _glaring_spots, _faint_grain, _even_lines
-            return kinds[rng.choice(len(kinds), p=np.divide(lesson.traps, traps))](canvas)
+    def scene(self, rng: np.random.Generator, lesson: Lesson, blur: float) -> Scene:
+        """`blur` is the PSF's lateral width."""
+        canvas = Canvas(self.shape, rng, float(rng.choice(list(self._layers))))
+        special = {
+            _separate_objects: lesson.shapes,
+            _nearly_empty: lesson.empty,
+            _glaring_spots: lesson.glaring,
+            _faint_grain: lesson.grain,
+            _even_lines: lesson.lines,
+        }
+        odds = np.array(list(special.values()))
+        if canvas.chance(odds.sum() * (1 if canvas.flat else 0.5)):
+            kind = list(special)[rng.choice(len(special), p=odds / odds.sum())]
+            return kind(canvas, lesson, blur) if kind is _separate_objects else kind(canvas)
         if canvas.chance(_GRAIN_SHARE):
             kind = structures.grain if canvas.chance(0.8) else structures.cloud
             return Scene(kind(canvas), directionless=True)
@@ -57,7 +62,7 @@ class Bank:
             image = _combined(canvas, image, self._pick(canvas))
         if canvas.chance(0.55):
             image = _with_optics_of_its_own(canvas, image)
-        if lesson.deep and not canvas.flat and canvas.chance(lesson.deep):
+        if not canvas.flat and canvas.chance(_DRAWN_OUT_SHARE):
             image = ndimage.gaussian_filter1d(image, canvas.between(0.5, 1.8), 0, mode="wrap")
         floor = canvas.between(1e-3, 0.08) if canvas.chance(0.9) else canvas.between(0.08, 10)
         uneven = canvas.mottle(0.5, 0.7, 18) if canvas.chance(0.3) else 1
@@ -103,28 +108,23 @@ def _spots_on_a_flat_field(canvas: Canvas) -> Field:
     return 1 + _softened(canvas, image, canvas.rng.uniform(0.2, 1.5))
 
 
-def _close_spots(canvas: Canvas, dimmest: float) -> Scene:
-    """Pairs, rows and arcs of spots that the blur only just leaves apart."""
-    members = 2 if canvas.chance(0.35) else int(canvas.rng.integers(3, 10))
-    gap, count = canvas.between(2.8, 7), canvas.count(5 / members, 30 / members)
-    bends = canvas.rng.normal(0, canvas.between(0.02, 0.7), (count, 1)) * np.arange(members)
-    angles = canvas.rng.uniform(0, 2 * np.pi, (count, 1)) + bends
-    lengths = gap * canvas.rng.lognormal(0, canvas.rng.uniform(0, 0.12), (count, members, 1))
-    moves = lengths * np.stack([0 * angles, np.sin(angles), np.cos(angles)], axis=-1)
-    points = canvas.places(count)[:, None] + np.cumsum(moves, axis=1)
-    weights = canvas.rng.lognormal(0, canvas.rng.uniform(0, 0.35), (count, members))
-    image = _softened(
-        canvas, canvas.splat(points, weights), canvas.rng.uniform(0.3, min(gap / 4, 1.1))
-    )
-    first, second = points[:, :-1], points[:, 1:]
-    gaps = canvas.splat((first + second) / 2, 1) - canvas.splat(np.stack([first, second]), 0.25)
-    truth = image + canvas.between(1e-3, 0.1) * image.max()
-    return Scene(
-        truth,
-        gaps=gaps,
-        blur=gap / canvas.rng.uniform(0.95, 1.7),
-        peak=canvas.between(dimmest, 600),
-    )
+def _separate_objects(canvas: Canvas, lesson: Lesson, blur: float) -> Scene:
+    """Most are one to three times as large as the PSF, where their shape is hardest to tell."""
+    size = max(blur, 2.5) * canvas.between(1, 3) if canvas.chance(0.75) else canvas.between(2, 20)
+    photons = canvas.between(150, 15_000) if canvas.chance(0.85) else canvas.between(25, 100_000)
+    background = canvas.between(0.1, 8) * (canvas.mottle(0.4, 6, 18) if canvas.chance(0.2) else 1)
+    return Scene(photons * shapes.objects(canvas, lesson.pairs, size) + background, in_photons=True)
+
+
+def _nearly_empty(canvas: Canvas) -> Scene:
+    """A negative control, or a dark frame with a few faint spots that are really there."""
+    background = canvas.between(0.002, 0.5) if canvas.chance(0.75) else canvas.between(0.5, 300)
+    truth = background * (canvas.mottle(0.5, 10, 22) if canvas.chance(0.25) else 1)
+    count = canvas.count(0.7, 4)
+    least = 10 + 12 * background**0.5
+    photons = least * 8 ** canvas.rng.random(count) * canvas.chance(0.6)
+    spots = canvas.splat(canvas.places(count), photons)
+    return Scene(truth + _softened(canvas, spots, canvas.between(0.3, 2)), in_photons=True)
 
 
 def _glaring_spots(canvas: Canvas) -> Scene:

@@ -26,7 +26,7 @@ class Ties:
     def tie_weights(self) -> None:
         """Keeps the spread of random first weights."""
         for weights, *turns in self._turns:
-            weights.copy_(_sum_of_turns(weights, turns) / 2)
+            weights.copy_(_sum_of_turns(weights, turns) / (2 if weights.ndim > 1 else 4))
 
     def tie_gradients(self) -> None:
         for weights, *turns in self._turns:

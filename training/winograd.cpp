@@ -5,9 +5,15 @@
 
 namespace {
 
-constexpr int LANES = 16, CHUNK = 24, MOST_CHANNELS = 64;
+// Vectors wider than the processor's are several times slower.
+#ifdef __AVX512F__
+constexpr int LANES = 16, ROWS = 8, VECTORS = 1;
+#else
+constexpr int LANES = 8, ROWS = 4, VECTORS = 2;
+#endif
+constexpr int CHUNK = 16, MOST_CHANNELS = 64;
 // Odd in cache lines, so that the 36 components do not compete for one set of the cache.
-constexpr int COMPONENT = CHUNK * MOST_CHANNELS + LANES;
+constexpr int COMPONENT = CHUNK * MOST_CHANNELS + 16;
 using Vector = float __attribute__((vector_size(4 * LANES), aligned(4)));
 
 alignas(64) thread_local float first[36 * COMPONENT], second[36 * COMPONENT];
@@ -76,27 +82,28 @@ void transform_inputs(Image image, const float* source, int channels, bool recti
     }
 }
 
-// out (+)= left right, for ROWS rows of `left` and a `right` that is VECTORS wide.
-template <int ROWS, int VECTORS>
-void multiply(const float* left, int row_step, int inner_step, int inner, const float* right, float* out, bool add) {
+// out (+)= left right, for ROWS rows of `left` and VECTORS vectors of a `right` with `columns`.
+inline void multiply(const float* left, int row_step, int inner_step, int inner, const float* right, int columns,
+                     float* out, bool add) {
     Vector sums[ROWS][VECTORS];
     for (int r = 0; r < ROWS; r++)
-        for (int v = 0; v < VECTORS; v++) sums[r][v] = add ? at(out + (r * VECTORS + v) * LANES) : Vector{};
+        for (int v = 0; v < VECTORS; v++) sums[r][v] = add ? at(out + r * columns + v * LANES) : Vector{};
+#pragma GCC unroll 2
     for (int i = 0; i < inner; i++)
 #pragma GCC unroll 8
         for (int r = 0; r < ROWS; r++)
-#pragma GCC unroll 4
+#pragma GCC unroll 2
             for (int v = 0; v < VECTORS; v++)
-                sums[r][v] += left[r * row_step + i * inner_step] * at(right + (i * VECTORS + v) * LANES);
+                sums[r][v] += left[r * row_step + i * inner_step] * at(right + i * columns + v * LANES);
     for (int r = 0; r < ROWS; r++)
-        for (int v = 0; v < VECTORS; v++) at(out + (r * VECTORS + v) * LANES) = sums[r][v];
+        for (int v = 0; v < VECTORS; v++) at(out + r * columns + v * LANES) = sums[r][v];
 }
 
-void product(const float* left, int rows, int row_step, int inner_step, int inner, const float* right,
-             int columns, float* out, bool add) {
-    constexpr decltype(&multiply<8, 1>) by_width[] = {multiply<8, 1>, multiply<8, 2>, multiply<8, 3>, multiply<4, 4>};
-    for (int r = 0; r < rows; r += columns < 64 ? 8 : 4)
-        by_width[columns / LANES - 1](left + r * row_step, row_step, inner_step, inner, right, out + r * columns, add);
+inline void product(const float* left, int rows, int row_step, int inner_step, int inner, const float* right,
+                    int columns, float* out, bool add) {
+    for (int c = 0; c < columns; c += VECTORS * LANES)
+        for (int r = 0; r < rows; r += ROWS)
+            multiply(left + r * row_step, row_step, inner_step, inner, right + c, columns, out + r * columns + c, add);
 }
 
 }  // namespace

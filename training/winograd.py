@@ -1,14 +1,16 @@
-"""The periodic convolution of `winograd.cpp`, which makes a training step a third quicker."""
+"""An optional, quicker convolution for training on a CPU. It compiles `winograd.cpp` with g++."""
 
 import ctypes
 import subprocess
 import tempfile
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
+
+from training.network import Convolution
 
 _ONE_AXIS = [[6, 0, 0], [-4, -4, -4], [-4, 4, -4], [1, 2, 4], [1, -2, 4], [0, 0, 24]]
 _TRANSFORM = torch.kron(*[torch.tensor(_ONE_AXIS) / 24] * 2)
@@ -58,3 +60,16 @@ class Winograd(torch.autograd.Function):
         of_weight = (_TRANSFORM.T @ of_transformed).view(3, 3, -1, len(weight)).permute(3, 2, 0, 1)
         of_base = grad if ctx.needs_input_grad[1] and not ctx.residual else None
         return of_input, of_base, of_weight.contiguous(), of_bias, None
+
+
+def speed_up(model: nn.Module) -> None:
+    """Replace the model's 3 x 3 convolutions with ones that give the same values."""
+    for layer in model.modules():
+        if isinstance(layer, Convolution):
+            layer.forward = partial(_forward, layer)
+
+
+def _forward(
+    layer: Convolution, h: Tensor, base: Tensor | None = None, rectify: bool = True
+) -> Tensor:
+    return Winograd.apply(h, base, layer.weight, layer.bias, rectify)

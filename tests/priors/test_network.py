@@ -20,6 +20,7 @@ def distance_to_pytorch(backend, shape, poisson, refinements=0):
     import torch
 
     from training.export import load
+    from training.network import Exposure as Seen
 
     rng = np.random.default_rng(2)
     psf = from_fwhm((1.3, 2.6, 3.1), profile="gaussian")
@@ -31,7 +32,7 @@ def distance_to_pytorch(backend, shape, poisson, refinements=0):
     arrays = light, measured, shot, floor, wrapped_kernel(psf, shape, np.float32)[None]
     with torch.no_grad():
         tensors = (torch.tensor(np.array(a, "f4", ndmin=4)) for a in arrays)
-        wanted = load().eval()(*tensors, refinements).numpy()
+        wanted = load().eval()(Seen(*tensors), refinements).numpy()
     exposure = Exposure(backend.asarray(light), backend.asarray(measured), poisson, shot, floor)
     return distance(
         to_host(stages_of(exposure, Optics(psf, shape, backend), refinements)[1]), wanted

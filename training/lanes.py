@@ -1,0 +1,64 @@
+"""The gradient of one batch. Each lane has a process of its own, which draws its scenes too."""
+
+from collections.abc import Iterator
+from concurrent.futures import ProcessPoolExecutor
+from contextlib import ExitStack, contextmanager
+from functools import lru_cache
+from multiprocessing import get_context
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from threadpoolctl import threadpool_limits
+from torch.nn.utils import parameters_to_vector, vector_to_parameters
+
+from training.exposures import draw_batch
+from training.lessons import DEEP, LANES, LARGE, SCENES, SMALL, STACK, Shape, lesson_at
+from training.losses import loss
+from training.network import Restorer
+from training.scenes import Bank
+from training.winograd import speed_up
+
+_LAYERS = {SMALL: 1500, LARGE: 600, STACK: 300, DEEP: 120}
+_BANK_STEPS = 3000
+"""A bank of layers serves this many steps, and is then drawn anew."""
+
+Vector = NDArray[np.float32]
+
+
+@contextmanager
+def processes() -> Iterator[list[ProcessPoolExecutor]]:
+    with ExitStack() as stack:
+        yield [stack.enter_context(ProcessPoolExecutor(1, get_context("spawn"))) for _ in LANES]
+
+
+def gradient(
+    weights: Vector, seed: int, step: int, lane: int, device: str, quick: bool
+) -> tuple[float, Vector]:
+    """The loss, and its gradient with respect to the weights."""
+    model, lesson = _model(device, quick), lesson_at(step, lane)
+    vector_to_parameters(torch.from_numpy(weights).to(device), model.parameters())
+    shape = LANES[lane][step % len(LANES[lane])]
+    bank = _bank(shape, seed, lane, step // _BANK_STEPS)
+    rng = np.random.default_rng([seed, 1, lane, step])
+    batch = draw_batch(bank, SCENES[shape], rng, lesson, device)
+    value = loss(model(batch.exposure, int(rng.choice(lesson.refinements))), batch, lesson)
+    parts = torch.autograd.grad(value, list(model.parameters()), materialize_grads=True)
+    return value.item(), parameters_to_vector(p.contiguous() for p in parts).cpu().numpy()
+
+
+@lru_cache(1)
+def _model(device: str, quick: bool) -> Restorer:
+    # With one thread, sums add up in one order, and a run can be repeated.
+    torch.set_num_threads(1)
+    threadpool_limits(1)
+    torch.set_flush_denormal(True)
+    model = Restorer().to(device)
+    if quick:
+        speed_up(model)
+    return model
+
+
+@lru_cache(len(SCENES))
+def _bank(shape: Shape, seed: int, lane: int, number: int) -> Bank:
+    return Bank(shape, _LAYERS[shape], np.random.default_rng([seed, 0, lane, number, *shape]))
