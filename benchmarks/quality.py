@@ -15,8 +15,8 @@ from scipy.special import xlogy
 from skimage import metrics, restoration
 
 import smre_gpu
-from benchmarks import invention
-from benchmarks.common import SHARED, Limits, best_iterate, print_row, psnr, read
+from benchmarks import invention, shapes
+from benchmarks.common import SHARED, Limits, best_iterate, expose, print_row, psnr, read
 from smre_gpu.simulate import SCENES, simulate
 
 RAW_COUNTS = {
@@ -27,6 +27,7 @@ RAW_COUNTS = {
     "qdots_a": 3,
 }
 """With a guess at each file's FWHM in pixels."""
+DEPLETED_ALONG_Z = smre_gpu.psf.from_optics(smre_gpu.psf.StedOptics(axial_share=0.7), (50, 35, 35))
 PROFILES = ("gaussian", "mixed", "lorentzian")
 
 
@@ -56,6 +57,19 @@ def simulated(seed):
             options = {"floor": rng.choice([0.01, 0.03, 0.1]), "grain": rng.uniform(0.7, 1.1)}
             drawn = simulate(scene, shape, psf, peak=peak, seed=rng.integers(2**31), **options)
             yield f"{scene}_{len(shape)}d_{peak}", drawn.raw, psf, drawn.truth, None
+
+
+def restore(raw, psf):
+    return smre_gpu.deconvolve(raw, psf).image
+
+
+def exposed_again(dimensions, peak, psf=None):
+    """The specimens with other photon counts, or under another PSF."""
+    rng = np.random.default_rng(0)
+    for name, _, own, truth, _ in published("specimens", dimensions):
+        if not name.endswith("_10"):
+            blur, brighter = own if psf is None else psf, truth * peak / int(name.split("_")[-1])
+            yield name, expose(brighter, blur, rng), blur, brighter, None
 
 
 def bars():
@@ -138,9 +152,11 @@ def main():
         "specimens-3d": (lambda _: published("specimens", ["3d"]), 1.3, -0.1),
         "phantoms": (lambda _: published("phantoms"), 0.5, -0.5),
         "simulated": (simulated, 0.5, -0.5),
+        "bright": (lambda _: exposed_again(["2d"], 10_000), None, -0.2),
+        "3d-sted": (lambda _: exposed_again(["3d"], 20, DEPLETED_ALONG_Z), 1.0, None),
         "bars": (lambda _: bars(), None, None),
     }
-    everything = [*sets, "invention", "held-out"]
+    everything = [*sets, "invention", "shapes", "held-out"]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seed", type=int, default=2026, help="of the simulated images")
     parser.add_argument("--only", choices=everything, action="append")
@@ -148,16 +164,17 @@ def main():
     parts = arguments.only or everything
     if not SHARED.is_dir():
         print(f"{SHARED} is absent, so only simulated scenes are scored")
-        parts = [part for part in parts if part in ("simulated", "invention")]
+        parts = [part for part in parts if part in ("simulated", "invention", "shapes")]
     for name, (cases, mean, worst) in sets.items():
         if name in parts:
             gains = score(name, cases(arguments.seed))
             limits.at_least(f"{name}: mean gain on RL best, dB", np.mean(gains), mean)
             limits.at_least(f"{name}: least gain, dB", min(gains), worst)
     if "invention" in parts:
-        invention.report(
-            lambda raw, psf: smre_gpu.deconvolve(raw, psf).image, arguments.seed, limits
-        )
+        invention.report(restore, arguments.seed, limits)
+    if "shapes" in parts:
+        shapes.objects(restore, np.random.default_rng(arguments.seed), limits)
+        shapes.empty_frames(restore, np.random.default_rng(arguments.seed), limits)
     if "held-out" in parts:
         limits.at_most("Worst deviance on unseen photons, over RL best's", max(held_out()), 1.005)
     return limits.report()

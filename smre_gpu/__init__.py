@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     )
     from smre_gpu.restore.api import deconvolve, denoise
     from smre_gpu.restore.checking import check
+    from smre_gpu.restore.measuring import Measurement, measure
     from smre_gpu.restore.raw_data import Evidence, evidence, resolution
     from smre_gpu.restore.result import FailedWindow, Result
     from smre_gpu.restore.verdict import Verdict
@@ -45,6 +46,7 @@ __all__ = [
     "Huber",
     "InputError",
     "Learned",
+    "Measurement",
     "Optics",
     "Poisson",
     "Progress",
@@ -57,6 +59,7 @@ __all__ = [
     "deconvolve",
     "denoise",
     "evidence",
+    "measure",
     "problems",
     "psf",
     "read",
@@ -84,6 +87,7 @@ _HOMES = {
     "restore.raw_data": ("Evidence", "evidence", "resolution"),
     "restore.result": ("FailedWindow", "Result"),
     "restore.verdict": ("Verdict",),
+    "restore.measuring": ("Measurement", "measure"),
     "restore.checking": ("check",),
     "solvers.driver": ("Progress",),
     "statistics.diagnosis": ("Diagnosis",),

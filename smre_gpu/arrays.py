@@ -68,3 +68,25 @@ def inner(a: Array, b: Array) -> float:
 
 def norm(array: Array) -> float:
     return float(inner(array, array) ** 0.5)
+
+
+def block_sums(values: Array, side: int) -> Array:
+    """Host sums over squares of the last two axes. Those at the far edges may be smaller."""
+    for axis in range(values.ndim)[-2:]:
+        before = (slice(None),) * axis
+        total = values[(*before, slice(0, None, side))].astype(np.float32)
+        for k in range(1, side):
+            part = values[(*before, slice(k, None, side))]
+            total[(*before, slice(0, part.shape[axis]))] += part
+        values = total
+    return values
+
+
+def display_range(plane: Array) -> tuple[float, float]:
+    """From zero or below, to where all but the brightest twentieth of a percent of the pixels end.
+
+    A sparse image has its objects in that part, so the range reaches a fifth of the peak at least.
+    """
+    low, top = min(float(plane.min()), 0.0), float(plane.max())
+    sample = plane.ravel()[:: 1 + 2 * (plane.size // 400_000)]
+    return low, max(float(np.percentile(sample, 99.95)), low + (top - low) / 5)

@@ -19,3 +19,5 @@ DEVICE: Final = "auto"
 DTYPE: Final = "float32"
 TOL: Final = 1e-2
 OUTPUT_TYPE: Final = "float32"
+FRAMES_EACH_WAY = 3
+"""With `across_time`, so many frames before and after a frame can touch its result."""

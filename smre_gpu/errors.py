@@ -1,5 +1,7 @@
 """The errors that callers are meant to catch, and the notes that they should heed."""
 
+from collections.abc import Iterable, Mapping
+
 __all__ = ["DeviceError", "InputError"]
 
 
@@ -17,3 +19,21 @@ class Caution(str):
 
 class TooLittleMemoryError(InputError):
     """Not even one tile fits in the memory allowed."""
+
+
+class Detail(str):
+    """A note that few users need. It goes to `--verbose` and the record."""
+
+
+def told_once(notes: Mapping[int, Iterable[str]]) -> list[str]:
+    """The notes of each channel as one list. One that is not true of all names its channels."""
+    owners: dict[str, list[int]] = {}
+    for channel, own in notes.items():
+        for note in dict.fromkeys(own):
+            owners.setdefault(note, []).append(channel)
+    return [
+        note
+        if len(channels) == len(notes) or note.startswith("channel ")
+        else type(note)(f"channel {', '.join(map(str, channels))}: {note}")
+        for note, channels in owners.items()
+    ]

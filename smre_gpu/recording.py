@@ -47,6 +47,7 @@ class Origin:
     """The recording's at that time. One that has been changed since is no longer the file's."""
     states: tuple[tuple[int, int] | None, ...]
     """The size of each file at that time, and when it was last written."""
+    as_channels: bool = False
 
 
 @dataclass(frozen=True, eq=False)

@@ -50,8 +50,12 @@ class Request(Settings):
     """In place of the file's own labels."""
     pixel_size: tuple[float, ...] = ()
     """Lateral and, if given, axial, in micrometres."""
+    as_channels: bool = False
+    """Whether series of one field and size are read as the channels of one image."""
     channels: tuple[int, ...] = ()
     part: Part = field(default_factory=Part)
+    across_time: bool = False
+    """Whether neighbouring frames help each other."""
     memory: int | None = None
     """In bytes."""
     output_type: OutputType = defaults.OUTPUT_TYPE
@@ -79,7 +83,16 @@ class Request(Settings):
     def to_json(self) -> dict[str, Any]:
         """As the plain values of a record's `settings`."""
         backgrounds = [b.describe() if isinstance(b, GivenImage) else b for b in self.background]
-        names = (*_SETTINGS, "axes", "channels", "memory", "output_type", *FILE_HANDLING)
+        names = (
+            *_SETTINGS,
+            "axes",
+            "as_channels",
+            "channels",
+            "across_time",
+            "memory",
+            "output_type",
+            *FILE_HANDLING,
+        )
         return {name: plain(getattr(self, name)) for name in names} | {
             "background": backgrounds if len(backgrounds) > 1 else backgrounds[0],
             "psf": [blur.describe() for blur in self.psf],
@@ -204,6 +217,12 @@ def _channels(value: Any) -> tuple[int, ...]:
     return tuple(map(int, listed))
 
 
+def _across_time(value: Any) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise InputError(f"across_time takes True or False, not {value!r}")
+    return bool(value)
+
+
 def _output_type(name: Any) -> Any:
     if name not in get_args(OutputType):
         raise InputError(f"--output-type takes {' or '.join(get_args(OutputType))}, not {name}")
@@ -234,7 +253,7 @@ _SETTINGS = tuple(entry.name for entry in dataclasses.fields(Settings))
 _JSON_NAMES = (
     *_SETTINGS,
     *FILE_HANDLING,
-    *("axes", "channels", "crop", "time", "memory", "output_type"),
+    *("axes", "as_channels", "channels", "crop", "time", "across_time", "memory", "output_type"),
 )
 _CHECKS: dict[str, Callable[[Any], Any]] = {
     "psf": tuple,
@@ -242,6 +261,7 @@ _CHECKS: dict[str, Callable[[Any], Any]] = {
     "axes": checked_axes,
     "pixel_size": _pixel_size,
     "channels": _channels,
+    "across_time": _across_time,
     "memory": parse_memory,
     "output_type": _output_type,
     "series": tuple,

@@ -34,19 +34,19 @@ def check_files(
     with ExitStack() as stack:
         recording = open_series(stack, raw, request)
         part, channels = request.part.of_recording(recording), request.channels_of(recording)
-        candidate = _matching(stack, restored, raw, part, channels)
+        candidate = matching(stack, restored, raw, part, channels)
         spool = stack.enter_context(written_at_the_end(output, part, channels, np.float32))
         request = with_working_memory(request, recording)
         scales = recalled.scales() if recalled else ()
         found_blurs = recalled.found_blurs(request, recording) if recalled and recalls_psf else {}
-        in_its_units = _as_recorded(candidate, part, scales)
+        in_its_units = as_recorded(candidate, part, scales)
         for finding in check_recording(
             recording, in_its_units, request, fit_scale, spool, found_blurs
         ):
             yield part_label(restored, recording, finding.channel, finding.time), finding
 
 
-def _matching(
+def matching(
     stack: ExitStack, restored: Path, raw: Path, recorded: Recording, channels: list[int]
 ) -> Recording:
     def fits(image: Recording) -> bool:
@@ -63,7 +63,7 @@ def _matching(
     return candidate
 
 
-def _as_recorded(candidate: Recording, recorded: Recording, scales: Scales) -> Recording:
+def as_recorded(candidate: Recording, recorded: Recording, scales: Scales) -> Recording:
     """On the raw image's spatial axes and in its units. It is read one volume at a time."""
 
     def read(box: Box) -> Array:

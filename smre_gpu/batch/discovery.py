@@ -1,22 +1,34 @@
 """From the inputs of a command to a list of jobs, before any work starts."""
 
-from collections.abc import Sequence
+import time
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
 from smre_gpu import limits
-from smre_gpu.batch.inputs import expand, why_empty
+from smre_gpu.batch.inputs import PassedOver, expand, why_empty
 from smre_gpu.errors import Caution, InputError
 from smre_gpu.io.entries import Contents
+from smre_gpu.io.fields import same_fields
 from smre_gpu.io.naming import is_file_name, numbered_as, output_name, require_usable_output
 from smre_gpu.io.reading import (
+    LATER_SUFFIXES,
+    SUFFIXES,
     list_series,
     open_images,
     passed_over,
     pick_series,
 )
-from smre_gpu.io.record import record_path
-from smre_gpu.io.sequences import Source, grouped, sequence_of, varying_axes
+from smre_gpu.io.record import Record, describe_request, input_checksum, record_path
+from smre_gpu.io.sequences import (
+    Source,
+    grouped,
+    may_be_wells,
+    numbered_planes,
+    sequence_of,
+    varying_axes,
+)
+from smre_gpu.recording import Recording
 from smre_gpu.request import Request
 from smre_gpu.restore.workload import workload
 
@@ -33,6 +45,17 @@ class Job:
     planning: float
     work: float
     """In voxels that could be restored meanwhile: making the plans, and all of the job."""
+    file: str = ""
+    """As the user named it."""
+    files: tuple[Path, ...] = field(default=(), compare=False)
+    """All those of its set."""
+    header: Recording | None = field(default=None, compare=False)
+    """Its recording, with no way to the pixels."""
+    run: int | None = None
+
+    def described(self, request: Request, recording: Recording) -> Record:
+        sha256 = input_checksum(self.files, recording, request, self.run)
+        return describe_request(self.source.path.name, sha256, self.series, recording, request)
 
 
 @dataclass
@@ -40,17 +63,23 @@ class Discovery:
     jobs: list[Job] = field(default_factory=list)
     refused: list[tuple[Path, str]] = field(default_factory=list)
     notes: list[tuple[Path, str]] = field(default_factory=list)
+    passed_over: PassedOver = field(default_factory=dict)
+    run: int = field(default_factory=time.time_ns)
 
 
-def discover(inputs: Sequence[str], output: Path, request: Request) -> Discovery:
-    """Raises `InputError` where the outputs cannot be laid out; a bad input is only listed."""
-    require_usable_output(output)
+def discover(inputs: Sequence[str], output: Path | None, request: Request) -> Discovery:
+    """Raises `InputError` where the outputs cannot be laid out; a bad input is only listed.
+
+    With no `output`, the jobs write no images.
+    """
+    if output is not None:
+        require_usable_output(output)
     found, seen = Discovery(), set()
     protected = {path.resolve() for path in request.files}
-    excluded = {*protected, output.resolve()}
+    excluded = protected | (set() if output is None else {output.resolve()})
     places: dict[Path, list[Path]] = {}
     for text in inputs:
-        files = expand(text, lambda path: path.resolve() in excluded)
+        files = expand(text, lambda path: path.resolve() in excluded, passed_over=found.passed_over)
         found.refused += [] if files else [(Path(text), why_empty(text))]
         for path, place in files:
             places.setdefault(path, []).append(place)
@@ -63,16 +92,38 @@ def discover(inputs: Sequence[str], output: Path, request: Request) -> Discovery
                 protected |= members
                 numbers = pick_series(contents.series, request.series)
         except InputError as error:
-            found.refused.append((source.path, str(error)))
+            if _only_met_on_the_way(source.path, places, inputs):
+                found.passed_over[source.path] = str(error)
+                found.notes.append((source.path, Caution(f"it was passed over: {error}")))
+            else:
+                found.refused.append((source.path, str(error)))
             continue
         if len(members) > 1:  # its own metadata join it to its like-named neighbours
             found.notes = [n for n in found.notes if n != (source.path, _apart(len(members)))]
         if members not in seen:
             seen.add(members)
             source = source if source.axes else Source((contents.files[0],))
-            _add_jobs(found, source, contents, numbers, output, _folder(places, contents), request)
-    _require_distinct(found.jobs, protected)
+            _add_jobs(
+                found,
+                source,
+                contents,
+                numbers,
+                output or Path(),
+                _folder(places, contents),
+                request,
+            )
+    if output is not None:
+        _require_distinct(found.jobs, protected)
     return found
+
+
+def _only_met_on_the_way(path: Path, files: Iterable[Path], inputs: Sequence[str]) -> bool:
+    """A folder that release 1.1 restored must not fail over a format that it left alone."""
+    return (
+        path.suffix.lower() in LATER_SUFFIXES
+        and path not in map(Path, inputs)
+        and any(file.suffix.lower() in set(SUFFIXES) - set(LATER_SUFFIXES) for file in files)
+    )
 
 
 def _folder(places: dict[Path, list[Path]], contents: Contents) -> Path:
@@ -91,14 +142,18 @@ def _sources(files: list[Path], joining: bool, found: Discovery) -> list[Source]
     if not joining:
         found.notes += [(g[0], _apart(len(g))) for g in groups if "Z" in varying_axes(g)]
         return [Source((path,)) for path in files]
-    if files and len(groups) == len(files):
+    counted = numbered_planes([group[0] for group in groups if len(group) == 1], open_images)
+    joined = {file for source in counted for file in source.files}
+    if files and len(groups) == len(files) and not counted:
         text = (
             "--sequence found no names that differ only in z, time or channel "
             "numbers, such as a_z0.tif and a_z1.tif"
         )
         found.notes.append((files[0], Caution(text)))
-    sources = []
-    for group in groups:
+    sources = counted
+    for group in (group for group in groups if group[0] not in joined):
+        if doubt := may_be_wells(group):
+            found.notes.append((group[0], doubt))
         try:
             sources.append(sequence_of(group))
         except InputError as error:
@@ -125,11 +180,17 @@ def _add_jobs(
         for k in numbers
         if series[k].auxiliary
     ]
+    if not (request.as_channels or request.series) and (
+        same := next(iter(same_fields(series)), None)
+    ):
+        listed = " and ".join(map(str, same))
+        notes.append(f"series {listed} show the same field; --as-channels makes them one image")
     if is_file_name(output) and len(numbers) > 1:
         if request.series or sum(not series[k].appended for k in numbers) != 1:
             raise InputError(
                 f"{path} holds several images; give a folder as the output, "
                 f"or pick one with --series: {list_series(series)}"
+                + ("; --as-channels joins those of one field" if same_fields(series) else "")
             )
         numbers = numbers[:1]
         notes.append(
@@ -147,11 +208,18 @@ def _add_jobs(
         target = output if is_file_name(output) else output / folder / name
         label = f"{path} (series {number})" if len(series) > 1 else str(path)
         try:
-            work = workload(series[number], request)
+            planning, work = workload(series[number], request)
         except InputError as error:
             found.refused.append((Path(label), str(error)))
         else:
-            found.jobs.append(Job(source.resolved(), number, target, label, *work))
+            files = tuple(file.absolute() for file in contents.files)
+            header = series[number].reading(_closed)
+            known = str(path), files, header, found.run
+            found.jobs.append(Job(source.resolved(), number, target, label, planning, work, *known))
+
+
+def _closed(box: object) -> None:
+    raise ValueError("a job's header has no pixels")
 
 
 def _require_distinct(jobs: list[Job], protected: set[Path]) -> None:

@@ -1,6 +1,6 @@
 """One image from its file to its result: see whether it is done, run, and publish."""
 
-from contextlib import closing
+from contextlib import closing, suppress
 from functools import partial
 
 from smre_gpu import progress
@@ -8,38 +8,48 @@ from smre_gpu.batch.discovery import Job
 from smre_gpu.batch.memory import with_working_memory
 from smre_gpu.batch.opening import opened, opened_on_a_worker
 from smre_gpu.batch.workers import Workers
+from smre_gpu.errors import InputError
 from smre_gpu.io.files import locked
 from smre_gpu.io.header import Header
 from smre_gpu.io.publishing import publish_result
 from smre_gpu.io.reading import open_images
 from smre_gpu.io.record import (
     Record,
-    describe_request,
     finished_record,
-    input_checksum,
     record_path,
 )
 from smre_gpu.io.spool import Spool
 from smre_gpu.recording import Recording
 from smre_gpu.request import Request
 from smre_gpu.restore.channel import Channel
+from smre_gpu.restore.methods import paragraphs
 from smre_gpu.restore.run import run
 
 
 def run_job(job: Job, request: Request, workers: Workers) -> tuple[Record, bool]:
     """The record, and whether it was made now."""
+    if finished := _finished(job, request):
+        return finished, False
     with open_images(job.source, request) as contents:
         recording = contents.series[job.series]
         for channel in request.channels_of(recording):  # A misfit is refused before any work.
             Channel.of(recording, channel, request)
-        sha256 = input_checksum(contents.files, recording, request)
-        record = describe_request(job.source.path.name, sha256, job.series, recording, request)
+        record = job.described(request, recording)
         # Of two runs at once, the second waits here and then finds the first's result.
         with locked(record_path(job.output), partial(progress.report, 0)):
             if finished := finished_record(job.output, record, request):
                 return finished, False
             _restore(job, recording, request, workers, record)
     return record, True
+
+
+def _finished(job: Job, request: Request) -> Record | None:
+    """Without opening the file, which for one of many series would cost more than all else."""
+    if job.header is None or request.part or request.redo or not job.output.exists():
+        return None
+    with suppress(InputError, OSError):  # The usual way then gives the right message.
+        return finished_record(job.output, job.described(request, job.header), request)
+    return None
 
 
 def _restore(
@@ -54,10 +64,11 @@ def _restore(
     with closing(Spool(header, part.space, job.output.parent)) as spool:
         provenance = run(recording, working, workers, reopen=reopen, store=spool).provenance
         assert provenance is not None
-        record["results"], page = provenance.described_results(), None
+        record |= {"results": provenance.described_results(), "methods": paragraphs(provenance)}
+        page = None
         if request.report:
             from smre_gpu.report.page import render_page  # Matplotlib is slow to import.
 
             title = f"{job.source.path.name} {recording.name}".strip()
             page = render_page(title, provenance, record)
-        publish_result(job.output, spool, request, record, page)
+        publish_result(job.output, spool, request, record, page, job.source)

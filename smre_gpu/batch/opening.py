@@ -27,7 +27,7 @@ def opened_on_a_worker(job: Job, request: Request, sha256: str) -> Iterator[Reco
         raise InputError(_not_shared(job, "cannot see"))
     with open_images(job.source, request) as contents:
         recording = contents.series[job.series]
-        if input_checksum(contents.files, recording, request) != sha256:
+        if input_checksum(contents.files, recording, request, job.run) != sha256:
             raise InputError(_not_shared(job, "sees another file at"))
         yield recording
 

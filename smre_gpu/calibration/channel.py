@@ -41,6 +41,8 @@ class Calibration:
     notes: tuple[str, ...]
     """All but the prior's own."""
     background_estimated: bool
+    shape: Shape
+    """Of a whole image."""
     faults: tuple[str, ...] = ()
     """Faults of the scan that were found and not undone."""
 
@@ -103,7 +105,7 @@ def calibrate(
     prior = settle_prior(shape, sample, scales, blur, settings, finding.flicker)
     said = (*finding.notes, *notes)
     return Calibration(
-        prior, found, finding, background, windows, threshold, sample, said, estimated
+        prior, found, finding, background, windows, threshold, sample, said, estimated, shape
     )
 
 

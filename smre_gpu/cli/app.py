@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 from smre_gpu import __version__
-from smre_gpu.cli import bench, check, demo, doctor, evidence, info, psf, restore
+from smre_gpu.cli import bench, check, demo, doctor, evidence, figure, info, measure, psf, restore
 from smre_gpu.cli.given import Command
 
 app = typer.Typer(
@@ -41,6 +41,8 @@ def smre(
 for command in (
     restore.deconvolve,
     restore.denoise,
+    figure.figure,
+    measure.measure,
     check.check,
     evidence.evidence,
     psf.psf,
@@ -57,6 +59,7 @@ def main() -> None:
     # again and once more at exit, would take a fifth of a short run.
     gc.set_threshold(200_000)
     try:
-        app(prog_name="smre")
+        # We expand patterns ourselves, so that they mean the same on every system.
+        app(prog_name="smre", windows_expand_args=False)
     finally:
         gc.freeze()

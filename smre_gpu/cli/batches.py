@@ -13,6 +13,7 @@ from smre_gpu.backend.compiling import announcing_compilation
 from smre_gpu.backend.devices import select_backend
 from smre_gpu.batch.cluster import cluster_workers
 from smre_gpu.batch.discovery import discover
+from smre_gpu.batch.inputs import PassedOver, counted
 from smre_gpu.batch.run import run_jobs
 from smre_gpu.batch.workers import Workers, local_workers
 from smre_gpu.cli.messages import FAILED, WRONG_USAGE, Notes, complain, print_table, refusing, say
@@ -41,9 +42,14 @@ class Where:
 
 
 def run_batch(
-    inputs: Sequence[str], output: Path, request: Request, quiet: bool, where: Where | None = None
+    inputs: Sequence[str],
+    output: Path,
+    request: Request,
+    quiet: bool,
+    where: Where | None = None,
+    verbose: bool = False,
 ) -> None:
-    where, notes = where or Where(), Notes(quiet)
+    where, notes = where or Where(), Notes(quiet, verbose)
     with refusing(WRONG_USAGE), announcing_compilation(lambda: notes.tell(_COMPILING)):
         if where.scheduler is None and where.workers is None:
             select_backend(request.device)
@@ -66,7 +72,9 @@ def run_batch(
         outcomes.sort(key=lambda outcome: outcome.label)
         failures = sum(outcome.status == "failed" for outcome in outcomes)
         if not is_file_name(output) and (len(outcomes) > 1 or not failures):
-            _summarise(output, outcomes, quiet)
+            _summarise(output, outcomes, found.passed_over, quiet)
+        if found.passed_over:
+            notes.tell(counted(found.passed_over))
     if failures:
         raise typer.Exit(FAILED)
 
@@ -75,10 +83,10 @@ def _tell(outcome: Outcome, notes: Notes) -> None:
     if outcome.status == "failed":
         complain("error", f"{outcome.label}: {outcome.message}")
         return
-    for note in outcome.notes if outcome.status == "restored" else ():
-        notes.tell(note, None if note.startswith("running on") else outcome.label)
     for warning in outcome.warnings:
         complain("warning", f"{outcome.label}: {warning}")
+    for note in outcome.notes if outcome.status == "restored" else ():
+        notes.tell(note, None if note.startswith("running on") else outcome.label)
     if notes.quiet:
         return
     if outcome.estimates:
@@ -89,8 +97,10 @@ def _tell(outcome: Outcome, notes: Notes) -> None:
         say(f"wrote {outcome.output} in {outcome.seconds:.1f} s: {outcome.judgement.brief}")
 
 
-def _summarise(folder: Path, outcomes: Sequence[Outcome], quiet: bool) -> None:
-    summary = write_summary(folder, outcomes)
+def _summarise(
+    folder: Path, outcomes: Sequence[Outcome], passed_over: PassedOver, quiet: bool
+) -> None:
+    summary = write_summary(folder, outcomes, passed_over)
     if len(outcomes) < 2:
         return
     overview = write_overview(folder, outcomes)

@@ -37,7 +37,7 @@ _RECALLED = {
 """The settings that are taken from a record, each with the options that replace it."""
 _RECALLED_FOR_ITS_INPUT = {
     "pixel_size_um": {"pixel_size"},
-    **{name: {name} for name in ("axes", "channels", "crop", "time")},
+    **{name: {name} for name in ("axes", "as_channels", "channels", "crop", "time")},
 }
 """The same for those that hold only for the file that the record was made from."""
 
@@ -63,6 +63,7 @@ def check(
     pixel_size: shared.PixelSize = None,
     axes: shared.Axes = None,
     series: shared.SeriesChoice = None,
+    as_channels: shared.AsChannels = False,
     channels: shared.Channels = None,
     crop: shared.Crop = None,
     time: shared.Time = None,

@@ -29,6 +29,7 @@ def evidence(
     pixel_size: shared.PixelSize = None,
     axes: shared.Axes = None,
     series: shared.SeriesChoice = None,
+    as_channels: shared.AsChannels = False,
     channels: shared.Channels = None,
     crop: shared.Crop = None,
     time: shared.Time = None,

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import typer
 
-from smre_gpu.errors import Caution, InputError
+from smre_gpu.errors import Caution, Detail, InputError
 
 FAILED, WRONG_USAGE, INTERRUPTED = 1, 2, 130
 
@@ -30,16 +30,22 @@ def complain(kind: str, text: object) -> None:
 
 
 class Notes:
-    """Says each note once. A caution is a warning, which `quiet` does not hide."""
+    """Says each note once. `quiet` hides all but warnings, and only `verbose` shows details."""
 
-    def __init__(self, quiet: bool) -> None:
-        self.quiet, self._said = quiet, set[str]()
+    def __init__(self, quiet: bool, verbose: bool = False) -> None:
+        self.quiet, self.verbose, self._said = quiet, verbose, set[str]()
 
     def tell(self, note: str, subject: object = None) -> None:
-        text = note if subject is None else f"{subject}: {note}"
-        if text not in self._said and (isinstance(note, Caution) or not self.quiet):
+        text, warning = note if subject is None else f"{subject}: {note}", isinstance(note, Caution)
+        wanted = not self.quiet and (self.verbose or not isinstance(note, Detail))
+        if text not in self._said and (warning or wanted):
             self._said.add(text)
-            complain("warning" if isinstance(note, Caution) else "note", text)
+            complain("warning" if warning else "note", text)
+
+    def tell_all(self, notes: Sequence[str], subject: object = None) -> None:
+        """Warnings come first."""
+        for note in sorted(notes, key=lambda note: not isinstance(note, Caution)):
+            self.tell(note, subject)
 
 
 def print_table(heads: Sequence[str], rows: Sequence[Sequence[str]]) -> None:

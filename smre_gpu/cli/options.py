@@ -91,3 +91,18 @@ Overwrite = Annotated[
     bool, Option("--overwrite", help="Replace outputs of other inputs or settings.")
 ]
 Quiet = Annotated[bool, Option("--quiet", "-q", help="Print only warnings and errors.")]
+Verbose = Annotated[bool, Option("--verbose", "-v", help="Print the details of the run too.")]
+Sequence = Annotated[
+    bool,
+    Option("--sequence", help="Join files whose names differ only in z, time or channel numbers."),
+]
+AsChannels = Annotated[
+    bool, Option("--as-channels", help="Take series of one field and size as one image's channels.")
+]
+Workers = Annotated[
+    int | None, Option(min=1, metavar="N", help="Start local Dask workers, one per GPU in turn.")
+]
+Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="Use a running Dask cluster.")]
+Wait = Annotated[
+    float, Option(min=0, metavar="SECONDS", help="How long a cluster may have no workers.")
+]

@@ -2,7 +2,8 @@
 
 import threading
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, nullcontext
 from datetime import timedelta
 
 from rich import progress as bars
@@ -89,3 +90,13 @@ class Bars:
             self._pace.drop(job)
             if self._several and job in self._open:
                 self.display.update(self._open[job], visible=False)
+
+
+@contextmanager
+def single_bar(name: str, quiet: bool) -> Iterator[Callable[[float], None]]:
+    """Gives the function that moves it."""
+    console = Console(stderr=True)
+    display = bars.Progress(console=console, transient=True, redirect_stdout=Console().is_terminal)
+    task = display.add_task(name, total=1)
+    with nullcontext() if quiet or not console.is_terminal else display:
+        yield lambda share: display.update(task, completed=share)

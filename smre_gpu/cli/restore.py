@@ -30,12 +30,11 @@ def deconvolve(
     channels: shared.Channels = None,
     crop: shared.Crop = None,
     time: shared.Time = None,
-    sequence: Annotated[
-        bool,
-        Option(
-            "--sequence", help="Join files whose names differ only in z, time or channel numbers."
-        ),
+    across_time: Annotated[
+        bool, Option("--across-time", help="In a movie, let neighbouring frames help each other.")
     ] = False,
+    sequence: shared.Sequence = False,
+    as_channels: shared.AsChannels = False,
     output_type: Annotated[
         str, Option(metavar="NAME", help="float32, or uint16 with a recorded scale.")
     ] = defaults.OUTPUT_TYPE,
@@ -73,19 +72,13 @@ def deconvolve(
     tol: shared.Tol = defaults.TOL,
     max_iter: Annotated[int | None, Option(help="Stop after this many iterations.")] = None,
     memory: shared.Memory = None,
-    workers: Annotated[
-        int | None,
-        Option(min=1, metavar="N", help="Start local Dask workers, one per GPU in turn."),
-    ] = None,
-    scheduler: Annotated[
-        str | None, Option(metavar="ADDRESS", help="Use a running Dask cluster.")
-    ] = None,
-    wait: Annotated[
-        float, Option(min=0, metavar="SECONDS", help="How long a cluster may have no workers.")
-    ] = 30,
+    workers: shared.Workers = None,
+    scheduler: shared.Scheduler = None,
+    wait: shared.Wait = 30,
     redo: Annotated[bool, Option("--redo", help="Restore again what is already done.")] = False,
     overwrite: shared.Overwrite = False,
     quiet: shared.Quiet = False,
+    verbose: shared.Verbose = False,
 ) -> None:
     """Remove blur and noise from images, stacks or whole folders.
 
@@ -129,4 +122,6 @@ def _run(options: dict[str, Any], blurred: bool) -> None:
     if options["scheduler"] is None:
         warn_unused(options["context"], ["wait"], "there is no --scheduler")
     where = Where(options["workers"], options["scheduler"], options["wait"])
-    run_batch(options["inputs"], options["output"], request, options["quiet"], where)
+    run_batch(
+        options["inputs"], options["output"], request, options["quiet"], where, options["verbose"]
+    )

@@ -29,6 +29,16 @@ def hex_color(text: object) -> int | None:
 
 
 def resolve_samples(entry: Recording) -> Recording:
+    resolved = _resolved(entry)
+    if "S" in entry.axes and resolved.axes.count("C") > 1:
+        raise InputError(
+            f"each of its {entry.count('C')} channels is a colour picture, and none is a count of "
+            "photons; export the channel that you want as a greyscale TIFF"
+        )
+    return resolved
+
+
+def _resolved(entry: Recording) -> Recording:
     """One channel where only one plane is live or all are equal, and otherwise one per sample."""
     position = entry.axes.find("S")
     if position < 0:

@@ -15,6 +15,7 @@ from smre_gpu.recording import AXES, Reader, Recording
 
 _PLACES = "MPRL"
 """Mosaic tiles, positions, regions and loops: each step along these is an image of its own."""
+BINS_SUMMED = "the bins of its lifetime histogram were summed to one intensity image"
 
 
 @dataclass
@@ -75,6 +76,20 @@ def images_in(entry: Recording) -> list[Recording] | str:
         entry.count("C"), limits.CHANNELS, "channels", "if they are planes, say so with --axes"
     )
     return [replace(entry, spacing={a: s for a, s in entry.spacing.items() if a in entry.axes})]
+
+
+def summed(entry: Recording, axis: str, note: str) -> Recording:
+    """Without that axis. Its steps are added up one by one, so that they are never all in
+    memory."""
+    position = entry.axes.index(axis)
+    parts = [entry.fixed(position, k) for k in range(entry.shape[position])]
+    dtype = np.result_type(entry.dtype, np.int32 if entry.dtype.kind in "biu" else np.float32)
+
+    def read(box: Box) -> Array:
+        return sum(part.image[box].astype(dtype) for part in parts)
+
+    spacing = {name: step for name, step in entry.spacing.items() if name != axis}
+    return parts[0].reading(read, dtype=dtype, spacing=spacing).noted(note)
 
 
 def known(spacing: Mapping[str, float | None]) -> dict[str, float]:

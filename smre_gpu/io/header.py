@@ -27,6 +27,8 @@ class Header:
     optics: tuple[Optics, ...] = ()
     scales: tuple[tuple[float, float], ...] = ()
     """For 16-bit output, each channel's offset and step: a value is `offset + step * stored`."""
+    ranges: tuple[tuple[float, float], ...] = ()
+    """For each channel, the stored values that a viewer should show as black and as white."""
 
     @classmethod
     def like(cls, series: Recording, channels: Sequence[int]) -> "Header":

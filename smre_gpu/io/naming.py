@@ -10,7 +10,8 @@ from smre_gpu.io.reading import SUFFIXES, TIFF_SUFFIXES
 from smre_gpu.parts import Part
 from smre_gpu.recording import Recording
 
-_OTHER_FORMATS = {*SUFFIXES, ".ids", ".png", ".jpg", ".jpeg", ".bmp", ".gif", ".pdf", ".nii"}
+_OTHER_FORMATS = {*SUFFIXES} - {".oib", ".oif", ".ptu"}
+_OTHER_FORMATS |= {".ids", ".png", ".jpg", ".jpeg", ".bmp", ".gif", ".pdf", ".nii"}
 _OTHER_FORMATS |= {".npy", ".npz", ".h5", ".hdf5", ".ims", ".json", ".html", ".csv"}
 _OTHER_FORMATS -= {*TIFF_SUFFIXES, ".btf", ".tf8"}
 """An output with such a name is meant as a file, and would become a folder."""

@@ -1,5 +1,6 @@
 """Writing a result, its record and its report, so that they always belong together."""
 
+import itertools
 import json
 import os
 from contextlib import ExitStack, suppress
@@ -7,21 +8,31 @@ from dataclasses import replace
 from pathlib import Path
 
 from smre_gpu.errors import InputError
-from smre_gpu.io.files import publish, staged
+from smre_gpu.io.files import publish, staged, write_text
 from smre_gpu.io.pyramid import is_zarr_name, write_zarr
 from smre_gpu.io.record import Record, checksum, read_record, record_path, report_path
+from smre_gpu.io.sequences import Source
 from smre_gpu.io.spool import Spool
 from smre_gpu.io.writing import is_ome_name, write_tiff
 from smre_gpu.request import Request
 
 
 def publish_result(
-    output: Path, spool: Spool, request: Request, record: Record, page: str | None
+    output: Path,
+    spool: Spool,
+    request: Request,
+    record: Record,
+    page: str | None,
+    source: Source | None,
 ) -> None:
-    """Fills in the record's `uses` and `output`."""
+    """Fills in the record's `source`, `uses` and `output`."""
     dtype = request.output_type
     record["uses"] = [_path_from(output.parent, path) for path in dict.fromkeys(request.files)]
-    header = replace(spool.header, scales=spool.scales() if dtype == "uint16" else ())
+    record["source"] = [
+        _path_from(output.parent, path) for path in (source.files if source else ())
+    ]
+    scales = spool.scales() if dtype == "uint16" else ()
+    header = replace(spool.header, scales=scales, ranges=spool.display_ranges(scales))
     with ExitStack() as stack:
         image, described, report = (
             stack.enter_context(staged(path))
@@ -52,7 +63,27 @@ def publish_result(
         elif _has_report(output):
             changes.append((None, report_path(output)))  # it shows the image being replaced
         described.write_text(json.dumps(record, indent=2) + "\n", "utf-8")
-        publish([*changes, (described, record_path(output)), (image, output)])
+        try:
+            publish([*changes, (described, record_path(output)), (image, output)])
+        except PermissionError as error:
+            if not output.exists():
+                raise
+            raise InputError(_kept_beside(output, image, record)) from error
+
+
+def _kept_beside(output: Path, image: Path, record: Record) -> str:
+    """Windows will not replace a file that a viewer has open, and the work must not be lost."""
+    stem, dot, suffixes = output.name.partition(".")
+    names = (output.with_name(f"{stem}_new{k or ''}{dot}{suffixes}") for k in itertools.count())
+    other = next(name for name in names if not (name.exists() or record_path(name).exists()))
+    record["output"]["file"] = other.name
+    record["output"].pop("report", None)
+    write_text(record_path(other), json.dumps(record, indent=2) + "\n")
+    image.replace(other)
+    return (
+        f"{output} could not be replaced, perhaps because another program has it open; "
+        f"the new result was saved as {other.name}"
+    )
 
 
 def _has_report(output: Path) -> bool:

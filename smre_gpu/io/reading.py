@@ -1,7 +1,7 @@
 """Opening any supported file as a list of images."""
 
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -13,7 +13,21 @@ from smre_gpu.arrays import Array, Box
 from smre_gpu.errors import InputError
 from smre_gpu.io.colors import resolve_samples
 from smre_gpu.io.entries import Contents, images_in
-from smre_gpu.io.formats import czi, ics, lif, nd2, obf, tiff, zarr
+from smre_gpu.io.fields import as_channels
+from smre_gpu.io.formats import (
+    czi,
+    exports,
+    ics,
+    imaris,
+    lif,
+    nd2,
+    obf,
+    olympus,
+    picoquant,
+    tiff,
+    zarr,
+)
+from smre_gpu.io.formats.foreign import why_not_read
 from smre_gpu.io.sequences import Source, joined
 from smre_gpu.recording import Reader, Recording
 from smre_gpu.request import Request
@@ -30,7 +44,17 @@ _FORMATS = {
     ".ics": ("ICS", ics.read),
     ".ids": ("ICS", ics.read),
     ".zarr": ("OME-Zarr", zarr.read),
+    ".ims": ("Imaris", imaris.read),
+    ".oib": ("Olympus", olympus.read),
+    ".oif": ("Olympus", olympus.read),
+    ".ptu": ("PicoQuant", picoquant.read),
+    ".png": ("PNG", exports.read_png),
+    ".npy": ("NumPy", exports.read_npy),
 }
+EXPORT_SUFFIXES = ".png", ".npy"
+LATER_SUFFIXES = ".ims", ".oib", ".oif", ".ptu", *EXPORT_SUFFIXES
+"""Release 1.1 passed these over in folders, and read one that was named as a TIFF."""
+_TIFF_MARKS = b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"
 SUFFIXES = tuple(suffix for suffix in _FORMATS if suffix != ".ids")
 """Of the files that stand for an image; an `.ids` goes with its `.ics`."""
 _UNLABELLED = "QI"
@@ -44,7 +68,7 @@ def open_images(source: Path | Source, request: Request | None = None) -> Iterat
     """
     request = request or Request()
     path = source if isinstance(source, Path) else source.files[0]
-    name, read = _FORMATS.get(path.suffix.lower(), _FORMATS[".tif"])
+    name, read = _FORMATS[_suffix_for(path)]
     with ExitStack() as stack:
         with _explained(name):
             if isinstance(source, Source) and source.axes:
@@ -66,9 +90,26 @@ def open_images(source: Path | Source, request: Request | None = None) -> Iterat
                     entry.reading(partial(_read_explained, name, entry.image.reader)),
                     request,
                 )
+        if request.as_channels:
+            contents.series = as_channels(contents.series)
         if not contents.series:
             raise InputError("; ".join(["it holds no image", *contents.passed_over]))
         yield contents
+
+
+def _suffix_for(path: Path) -> str:
+    """That of the format in which to read it."""
+    suffix = path.suffix.lower()
+    if suffix in _FORMATS and suffix not in LATER_SUFFIXES:
+        return suffix
+    if any((path / name).is_file() for name in (".zgroup", "zarr.json")):
+        return ".zarr"
+    with suppress(OSError), path.open("rb") as file:
+        if file.read(4) in _TIFF_MARKS:
+            return ".tif"
+    if path.exists() and (why := why_not_read(path)):
+        raise InputError(why)
+    return suffix if suffix in _FORMATS else ".tif"
 
 
 def pick_series(series: Sequence[Recording], wanted: Sequence[str]) -> list[int]:

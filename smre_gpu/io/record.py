@@ -22,7 +22,14 @@ FORMAT_VERSION = 1
 Record = dict[str, Any]
 
 _NO_EFFECT_ON_RESULT = ("device", "memory", *FILE_HANDLING)
-_ADDED_SETTINGS: Record = {"correct": [], "output_type": "float32", "crop": None, "time": None}
+_ADDED_SETTINGS: Record = {
+    "correct": [],
+    "output_type": "float32",
+    "crop": None,
+    "time": None,
+    "across_time": False,
+    "as_channels": False,
+}
 """What the releases did that wrote no such entry."""
 _FIRST_DEFAULT = {"name": "steered", "keep_total": True, "level": None}
 _NONE = type(None)
@@ -72,13 +79,21 @@ def checksum(paths: Sequence[Path]) -> str:
     return digest.hexdigest()
 
 
-def input_checksum(files: Sequence[Path], recording: Recording, request: Request) -> str:
+def files_checksum(files: Sequence[Path], run: int | None = None) -> str:
+    """It is kept while the files stay as they are. A folder does not show changes to the files in
+    it, so its checksum is kept only for the `run` of that number."""
+    paths = tuple(sorted(file.absolute() for file in files))
+    if any(path.is_dir() for path in paths):
+        return checksum(paths) if run is None else _checksum_of(paths, run)
+    return _checksum_of(paths, states_of(paths))
+
+
+def input_checksum(
+    files: Sequence[Path], recording: Recording, request: Request, run: int | None = None
+) -> str:
     """That of the files. For an array, or a part of a file, it is that of the pixels alone."""
     if files and not request.part:
-        paths = tuple(sorted(file.absolute() for file in files))
-        # A folder does not change with the files in it, so its checksum cannot be kept.
-        folders = any(path.is_dir() for path in paths)
-        return checksum(paths) if folders else _checksum_of(paths, states_of(paths))
+        return files_checksum(files, run)
     part, digest = request.part.of_recording(recording), hashlib.sha256()
     for time, channel in np.ndindex(part.count("T"), part.count("C")):
         for plane in _planes(part.volume_shape):

@@ -13,14 +13,18 @@ from smre_gpu.io.naming import numbered_as
 from smre_gpu.io.reading import only_series, open_images, pick_series
 from smre_gpu.psf.measured import conditioned
 from smre_gpu.recording import AXES, Origin, Recording, whole_box
+from smre_gpu.request import Request
 
 
-def read(path: str | os.PathLike[str]) -> list[Recording]:
-    """Every image of a file, whole. Masks, curves and lifetime maps are left out."""
+def read(path: str | os.PathLike[str], *, as_channels: bool = False) -> list[Recording]:
+    """Every image of a file, whole. Masks, curves and lifetime maps are left out.
+
+    With `as_channels`, series of one field and size become the channels of one image.
+    """
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"path must name a file, not {path!r}")
     recordings = []
-    with open_images(Path(path)) as contents:
+    with open_images(Path(path), Request(as_channels=as_channels)) as contents:
         files = tuple(file.absolute() for file in contents.files)
         for number in pick_series(contents.series, ()):
             stored = contents.series[number]
@@ -43,6 +47,7 @@ def read(path: str | os.PathLike[str]) -> list[Recording]:
                 stored.axes,
                 recording.fingerprint(),
                 states_of(files),
+                as_channels,
             )
             recordings.append(replace(recording, origin=origin))
     return recordings

@@ -4,20 +4,22 @@ import itertools
 import re
 from collections import defaultdict
 from collections.abc import Callable, Iterable
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 
 from smre_gpu.arrays import Array, Box
-from smre_gpu.errors import InputError
+from smre_gpu.errors import Caution, InputError
 from smre_gpu.io.entries import Contents
 from smre_gpu.recording import Recording
 
 _NUMBER = re.compile(
     r"[-_ .]*(?<![a-z])(z|slice|plane|time|tp|t|frame|channel|ch|c)[-_ =]?(\d+)", re.IGNORECASE
 )
+_WELL = re.compile(r"(?<![A-Za-z])[A-P]\d\d(?!\d)")
+_COUNTER = re.compile(r"(.*?)[-_ .]*(?<!\d)(\d{3,6})((?:\.ome)?\.\w+)")
 _AXIS = {"z": "Z", "slice": "Z", "plane": "Z", "time": "T", "tp": "T", "t": "T", "frame": "T"}
 
 
@@ -54,11 +56,52 @@ def _without(path: Path, axes: Iterable[str]) -> str:
 
 def grouped(files: Iterable[Path]) -> list[list[Path]]:
     """Files whose names differ only in z, time or channel numbers, in order of first appearance."""
-    groups = defaultdict(list)
+    files, groups = list(files), defaultdict(list)
+    # C03 is a well, and no channel, where another file has B03 or the like in its place.
+    plates = {
+        (path.parent, path.name[: well.start()])
+        for path in files
+        for well in _WELL.finditer(path.name)
+        if well[0][0] != "C"
+    }
     for path in files:
-        numbers = _numbers(path)
-        groups[path.parent, _without(path, numbers), frozenset(numbers)].append(path)
+        numbers, wells = _numbers(path), _WELL.finditer(path.name)
+        own = tuple(w[0] for w in wells if (path.parent, path.name[: w.start()]) in plates)
+        groups[path.parent, _without(path, numbers), frozenset(numbers), own].append(path)
     return list(groups.values())
+
+
+def may_be_wells(files: list[Path]) -> Caution | None:
+    """For one of the groups of `grouped`. Channels are counted from 0 or 1, and wells need not."""
+    if "C" not in varying_axes(files):
+        return None
+    matches = sorted((_numbers(path)["C"] for path in files), key=lambda match: int(match[2]))
+    if matches[0][1] != "C" or len(matches[0][2]) != 2 or int(matches[0][2]) == 0:
+        return None
+    return Caution(
+        f"C{matches[0][2]} to C{matches[-1][2]} in the names were taken as channels; if they are "
+        "wells, put each well in a folder of its own"
+    )
+
+
+def numbered_planes(
+    files: list[Path], open_file: Callable[[Path], AbstractContextManager[Contents]]
+) -> list[Source]:
+    """Stacks that were saved as name0000.tif, name0001.tif and so on, as Fiji does."""
+    runs: dict[tuple[Path, str, int], dict[int, Path]] = defaultdict(dict)
+    for path in files:
+        if match := _COUNTER.fullmatch(path.name):
+            runs[path.parent, match[1] + match[3], len(match[2])][int(match[2])] = path
+    sources = []
+    for (folder, name, _), run in runs.items():
+        numbers = sorted(run)
+        if len(run) < 2 or numbers[0] > 1 or numbers[-1] - numbers[0] >= len(run):
+            continue
+        with suppress(InputError), open_file(run[numbers[0]]) as contents:
+            if len(contents.series) == 1 and not set("TZ") & set(contents.series[0].axes):
+                named = folder.resolve().name + name if name.startswith(".") else name
+                sources.append(Source(tuple(run[k] for k in numbers), "Z", (len(run),), named))
+    return sources
 
 
 def varying_axes(files: list[Path]) -> str:

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from smre_gpu.arrays import Array, Box
+from smre_gpu.arrays import Array, Box, display_range
 from smre_gpu.io.header import Header
 from smre_gpu.recording import SPACE
 
@@ -55,6 +55,20 @@ class Spool:
         return tuple(
             (float(low), float((high - low) / _LARGEST_STORED) or 1.0) for low, high in ranges
         )
+
+    def display_ranges(
+        self, scales: tuple[tuple[float, float], ...] = ()
+    ) -> tuple[tuple[float, float], ...]:
+        """For each channel, a range in which a few very bright pixels do not leave the rest
+        dark."""
+        ranges = np.zeros((self.header.count("C"), 2))
+        for index, plane in zip(
+            np.ndindex(*self.header.shape[:-2]), self.planes(scales), strict=True
+        ):
+            seen = ranges[dict(zip(self.header.axes, index, strict=False)).get("C", 0)]
+            low, high = display_range(plane)
+            seen[:] = min(seen[0], low), max(seen[1], high)
+        return tuple((float(low), float(high)) for low, high in ranges)
 
     def planes(self, scales: tuple[tuple[float, float], ...] = ()) -> Iterator[Array]:
         """In the header's order; with `scales`, as 16-bit steps."""

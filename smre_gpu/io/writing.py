@@ -98,7 +98,13 @@ def _imagej(header: Header) -> dict[str, Any]:
             np.outer(list((color or _WHITE).to_bytes(3)), np.arange(256)) // 255
             for color in header.colors
         )
-        metadata |= {"LUTs": [ramp.astype(np.uint8) for ramp in ramps], "mode": "composite"}
+        metadata |= {"LUTs": [ramp.astype(np.uint8) for ramp in ramps]}
+    if header.colors or header.count("C") > 1:
+        metadata["mode"] = "composite"
+    if header.ranges:
+        metadata["min"], metadata["max"] = header.ranges[0]
+        if len(header.ranges) > 1:
+            metadata["Ranges"] = [end for ends in header.ranges for end in ends]
     if (
         lines := [f"Position{axis} = {at!r} um" for axis, at in header.position.items()]
         + header.description()

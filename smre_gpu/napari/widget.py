@@ -5,10 +5,10 @@ from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
 from typing import Any
 
 import napari
-from qtpy import QtCore, QtWidgets
+from qtpy import QtCore, QtGui, QtWidgets
 
 import smre_gpu
-from smre_gpu.napari.work import Answer, recording_of, restore
+from smre_gpu.napari.work import Answer, Objects, for_the_widget, measure, recording_of, restore
 
 _POLL_MILLISECONDS = 50
 
@@ -17,23 +17,35 @@ class RestoreWidget(QtWidgets.QWidget):  # type: ignore[misc]
     def __init__(self, napari_viewer: "napari.Viewer") -> None:
         super().__init__()
         self._viewer, self._cancelled, self._share = napari_viewer, threading.Event(), 0.0
-        self._running: tuple[Any, Future[Answer]] | None = None
+        self._running: tuple[Any, Future[Answer | Objects]] | None = None
         self._layers: list[Any] = []
         self._offered_for: Any = None
         self.layer = QtWidgets.QComboBox()
         self.depth = QtWidgets.QCheckBox("The third-last axis is z")
+        self.across_time = QtWidgets.QCheckBox("Frames help each other")
+        self.across_time.setToolTip("For dim movies. Each frame is still held to its own photons.")
         self.fwhm = QtWidgets.QLineEdit(placeholderText="estimated from the image")
         self.fwhm.setToolTip("Such as 60nm, 3px, or 60nm,600nm for lateral and axial")
         self.button, self.bar = QtWidgets.QPushButton("Restore"), QtWidgets.QProgressBar()
+        self.measure, self.sizes = QtWidgets.QPushButton("Measure objects"), QtWidgets.QLabel()
         self.status = QtWidgets.QPlainTextEdit(readOnly=True)
         form = QtWidgets.QFormLayout(self)
         form.addRow("Layer", self.layer)
         form.addRow("PSF width", self.fwhm)
-        for control in (self.depth, self.button, self.bar, self.status):
+        for control in (
+            self.depth,
+            self.across_time,
+            self.button,
+            self.measure,
+            self.bar,
+            self.status,
+            self.sizes,
+        ):
             form.addRow(control)
         self._timer = QtCore.QTimer(self, interval=_POLL_MILLISECONDS)
         self._timer.timeout.connect(self._poll)
-        self.button.clicked.connect(self._press)
+        self.button.clicked.connect(lambda: self._press(measuring=False))
+        self.measure.clicked.connect(lambda: self._press(measuring=True))
         self.layer.currentIndexChanged.connect(self._offer_depth)
         self.destroyed.connect(self._cancelled.set)
         for event in (napari_viewer.layers.events.inserted, napari_viewer.layers.events.removed):
@@ -71,7 +83,7 @@ class RestoreWidget(QtWidgets.QWidget):  # type: ignore[misc]
             stacked and str(layer.axis_labels[-3]).lower() not in ("t", "time", "c", "channel")
         )
 
-    def _press(self) -> None:
+    def _press(self, measuring: bool) -> None:
         if self._running is not None:
             self._cancelled.set()
             return
@@ -82,17 +94,21 @@ class RestoreWidget(QtWidgets.QWidget):  # type: ignore[misc]
         data = layer.data[0] if layer.multiscale else layer.data
         scale, spatial = list(layer.scale), min(layer.ndim, 2 + self.depth.isChecked())
         described = scale, layer.units, layer.axis_labels, spatial, dict(layer.metadata)
-        fwhm = self.fwhm.text()
+        fwhm, pooled = self.fwhm.text(), self.across_time.isChecked()
 
-        def work() -> Answer:
-            return restore(recording_of(data, *described), scale, fwhm, self._note_progress)
+        def work() -> Answer | Objects:
+            recording = recording_of(data, *described)
+            if measuring:
+                return measure(recording, data.shape, scale, fwhm, self._note_progress)
+            return restore(recording, scale, fwhm, self._note_progress, pooled)
 
         self._cancelled.clear()
         self._share, pool = 0.0, ThreadPoolExecutor(1, thread_name_prefix="smre-napari")
         self._running = layer, pool.submit(work)
         pool.shutdown(wait=False)
         self.button.setText("Cancel")
-        self.status.setPlainText("Restoring…")
+        self.status.setPlainText("Measuring…" if measuring else "Restoring…")
+        self.measure.setEnabled(False)
         self._timer.start()
 
     def _note_progress(self, share: float) -> None:
@@ -108,6 +124,7 @@ class RestoreWidget(QtWidgets.QWidget):  # type: ignore[misc]
         (layer, future), self._running = self._running, None
         self._timer.stop()
         self.button.setText("Restore")
+        self.measure.setEnabled(True)
         try:
             self._show(layer, future.result())
         except CancelledError:
@@ -115,16 +132,20 @@ class RestoreWidget(QtWidgets.QWidget):  # type: ignore[misc]
             self.status.setPlainText("Cancelled.")
         except (smre_gpu.InputError, MemoryError) as error:
             self.status.setPlainText(
-                f"It could not be restored: {str(error) or 'there is too little memory'}."
+                "It could not be restored: "
+                f"{for_the_widget(str(error)) or 'there is too little memory'}."
             )
         except Exception as error:
             self.status.setPlainText(
                 f"Unexpected {type(error).__name__}: {error}. Please report this."
             )
 
-    def _show(self, layer: Any, answer: Answer) -> None:
+    def _show(self, layer: Any, answer: Answer | Objects) -> None:
         names = "scale", "translate", "rotate", "shear", "affine", "units", "axis_labels"
         placed = {name: getattr(layer, name) for name in names}
+        if isinstance(answer, Objects):
+            self._show_objects(f"{layer.name} objects", answer, placed)
+            return
         shape = (layer.data[0] if layer.multiscale else layer.data).shape
         looks = {"colormap": layer.colormap, "blending": layer.blending, "rgb": False}
         self._viewer.add_image(
@@ -136,3 +157,11 @@ class RestoreWidget(QtWidgets.QWidget):  # type: ignore[misc]
         )
         marks.contour, marks.opacity = 1, 0.5
         self.status.setPlainText(answer.text)
+
+    def _show_objects(self, name: str, found: Objects, placed: dict[str, Any]) -> None:
+        looks = {"face_color": "transparent", "border_color": found.colors or "white", "size": 9}
+        self._viewer.add_points(found.places, name=name, features=found.table, **looks, **placed)
+        picture = QtGui.QPixmap()
+        picture.loadFromData(found.histogram)
+        self.sizes.setPixmap(picture)
+        self.status.setPlainText(found.text)

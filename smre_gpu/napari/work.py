@@ -1,6 +1,7 @@
 """What the button does to a layer, with no window involved."""
 
 import math
+import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -10,11 +11,20 @@ import numpy as np
 import smre_gpu
 from smre_gpu.lengths import micrometres_per
 from smre_gpu.napari.reader import METADATA_KEY
+from smre_gpu.progress import listening
 from smre_gpu.recording import SPACE, Recording
+from smre_gpu.report.objects import KIND_COLORS, histogram
 from smre_gpu.restore.outcome import Outcome
 
 _EVIDENCE_SHARE = 0.1
 """The share of the time that the evidence map takes."""
+_CONTROLS = {
+    "--fwhm or --psf": "the PSF width",
+    "--psf or --fwhm": "the PSF width",
+    "leaving out the PSF and --profile": "an empty PSF width",
+    "--fwhm": "PSF width",
+    "--across-time": "“Frames help each other”",
+}
 _CHANNEL_LABELS = "c", "channel"
 
 
@@ -61,6 +71,7 @@ def restore(
     scale: Sequence[float],
     fwhm: str,
     progress: Callable[[float], object],
+    across_time: bool = False,
 ) -> Answer:
     """`fwhm` is as typed, and `scale` is the layer's. An exception from `progress` ends it."""
     proportions = [abs(float(step)) for step in scale[-len(recording.space) :]]
@@ -71,6 +82,7 @@ def restore(
         recording,
         fwhm=widths,
         spacing=spacing,
+        across_time=across_time,
         progress=lambda share: progress((1 - _EVIDENCE_SHARE) * share),
     )
     evidence = np.zeros(recording.shape, np.uint8)
@@ -78,6 +90,43 @@ def restore(
         evidence = smre_gpu.evidence(recording, spacing=spacing).map
     progress(1)
     return Answer(result.image, evidence, _told(Outcome.of(result)))
+
+
+@dataclass(frozen=True)
+class Objects:
+    places: Any
+    """A row for each object, with a column for each axis of the layer."""
+    table: Mapping[str, Any]
+    colors: list[str]
+    histogram: bytes
+    """A PNG."""
+    text: str
+
+
+def measure(
+    recording: Recording,
+    shape: Sequence[int],
+    scale: Sequence[float],
+    fwhm: str,
+    progress: Callable[[float], object],
+) -> Objects:
+    """`shape` is the layer's, whose leading axes the recording may have run together."""
+    widths = _widths(fwhm)
+    if isinstance(widths, list):
+        steps = np.abs(scale[-len(recording.space) :])
+        steps = steps if len(widths) == len(steps) else steps[[-1, 0][: len(widths)]]
+        widths = (widths / steps).tolist()
+    with listening(progress):
+        found = smre_gpu.measure(recording, fwhm=widths)
+    names = {"T": "time", "C": "channel"}
+    places = [found.table[names.get(axis, axis.lower())] for axis in recording.axes]
+    if len(shape) > len(places):
+        places[:1] = np.unravel_index(places[0], shape[: len(shape) - len(places) + 1])
+    lines = [f"{len(found)} objects.", *(f"Note: {for_the_widget(n)}." for n in found.notes)]
+    colors = [KIND_COLORS[kind] for kind in found.table["kind"]]
+    return Objects(
+        np.transpose(places), found.table, colors, histogram([found.table], 3), "\n".join(lines)
+    )
 
 
 def _widths(text: str) -> str | list[float] | None:
@@ -91,15 +140,14 @@ def _widths(text: str) -> str | list[float] | None:
 def _told(outcome: Outcome) -> str:
     lines = [outcome.judgement.sentence]
     lines += [f"Estimated PSF width: {estimate.widths_text}." for estimate in outcome.estimates]
-    lines += [f"Warning: {_for_the_widget(warning)}." for warning in outcome.warnings]
-    lines += [f"Note: {_for_the_widget(note)}." for note in outcome.notes]
+    lines += [f"Warning: {for_the_widget(warning)}." for warning in outcome.warnings]
+    lines += [f"Note: {for_the_widget(note)}." for note in outcome.notes]
     return "\n".join(lines)
 
 
-def _for_the_widget(text: str) -> str:
+def for_the_widget(text: str) -> str:
     """Advice names the widget's own controls, where it has one for an option."""
-    return (
-        text.replace("--fwhm or --psf", "the PSF width")
-        .replace("leaving out the PSF and --profile", "an empty PSF width")
-        .replace("--fwhm", "PSF width")
-    )
+    for option, control in _CONTROLS.items():
+        text = text.replace(option, control)
+    # What is left can only be had from the command.
+    return re.sub(r"--[a-z-]+", lambda option: f"{option[0]} (in the smre command)", text)

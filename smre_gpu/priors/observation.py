@@ -2,11 +2,11 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from smre_gpu.arrays import Array
+from smre_gpu.arrays import Array, namespace
 from smre_gpu.operators.convolution import Grid
 from smre_gpu.solvers.driver import Callback, Progress, Solution
 
@@ -22,12 +22,26 @@ class Observation:
     poisson: bool
     gain: Array = None
     """Like `data`, and at most 1: what bleaching has left of the specimen. `None` stands for 1."""
+    pooled: Array = None
+    """Like `data`, and always in noise units: its mean with the neighbouring frames of a movie,
+    where they show the same. It guides the prior, and the test never sees it."""
+    frames: Array = None
+    """How many frames each pixel of `pooled` is worth."""
 
     def mapped(self, change: Callable[[Array], Array]) -> "Observation":
         """With one change made to each of its arrays."""
-        data, background, gain = (
-            change(a) if np.ndim(a) else a for a in (self.data, self.background, self.gain)
+        names = "data", "background", "gain", "pooled", "frames"
+        arrays = {name: getattr(self, name) for name in names}
+        return replace(self, **{name: change(a) for name, a in arrays.items() if np.ndim(a)})
+
+    def longer_exposure(self) -> "Observation":
+        """The pooled frames, as one image that was exposed for longer where they agree."""
+        xp, factor = namespace(self.data), self.frames if self.poisson else self.frames**0.5
+        data = xp.where(xp.isnan(self.data), math.nan, self.pooled * factor)
+        background = (
+            self.background * factor if np.ndim(self.background) or self.background else 0.0
         )
+        gain = factor if self.gain is None else self.gain * factor
         return Observation(data, background, self.poisson, gain)
 
     def on(self, grid: Grid) -> "Observation":

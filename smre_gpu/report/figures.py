@@ -1,36 +1,50 @@
 """Pictures by Matplotlib. They use none of its global state, so any thread may draw them."""
 
+import io
 import math
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from matplotlib import patheffects
 from matplotlib.figure import Figure
 
 from smre_gpu.arrays import Array
 from smre_gpu.solvers.driver import Progress
 
 
+def blank(width: float, height: float) -> Figure:
+    """The sides are in inches."""
+    return Figure((width, height), layout="constrained")
+
+
+def as_png(figure: Figure, dpi: float) -> bytes:
+    figure.savefig(file := io.BytesIO(), format="png", dpi=dpi, metadata={"Software": None})
+    return file.getvalue()
+
+
 def side_by_side(images: dict[str, Array], steps: Sequence[float | None]) -> Figure:
     """Planes whose pixels have `steps` in micrometres, each scaled to its brightest 0.1%."""
-    first, (sizes, unit) = next(iter(images.values())), _lengths(steps)
-    figure = Figure((4.6 * len(images), 4.6 * _aspect(first, sizes) + 0.5), layout="constrained")
+    first, (sizes, unit) = next(iter(images.values())), lengths(steps)
+    figure = Figure(
+        (4.6 * len(images), 4.6 * drawn_aspect(first, sizes) + 0.5), layout="constrained"
+    )
     for panel, (title, image) in zip(figure.subplots(1, len(images)), images.items(), strict=True):
         panel.set_title(title)
-        _show(panel, image, sizes, unit, cmap="magma", vmax=np.percentile(image, 99.9))
+        show(panel, image, sizes, unit, cmap="magma", vmax=np.percentile(image, 99.9))
     return figure
 
 
 def psf_views(psf: Array, steps: Sequence[float | None]) -> Figure:
     """`steps` are in micrometres."""
-    sizes, unit = _lengths(steps)
+    sizes, unit = lengths(steps)
     centre = tuple(n // 2 for n in psf.shape)
     figure = Figure((9.2, 2.9), layout="constrained")
     *pictures, curves = figure.subplots(1, psf.ndim)
     cuts = [("focal plane", psf[centre[:-2]], sizes[-2:])]
     cuts += [("xz", psf[:, centre[1]], sizes[::2])] if psf.ndim == 3 else []
-    for panel, (title, cut, lengths) in zip(pictures, cuts, strict=True):
-        _show(panel, np.sqrt(cut), lengths, unit, cmap="magma")
+    for panel, (title, cut, own) in zip(pictures, cuts, strict=True):
+        show(panel, np.sqrt(cut), own, unit, cmap="magma")
         panel.set_title(f"{title} (square root)")
     for axis, name in enumerate("zyx"[-psf.ndim :]):
         line = psf[(*centre[:axis], slice(None), *centre[axis + 1 :])]
@@ -56,27 +70,35 @@ def convergence(history: Sequence[Progress], tol: float) -> Figure:
     return figure
 
 
-def _lengths(steps: Sequence[float | None]) -> tuple[list[float], str]:
+def lengths(steps: Sequence[float | None]) -> tuple[list[float], str]:
     """If one step is unknown, lengths are in pixels."""
     known = [step for step in steps if step]
     return (known, "µm") if len(known) == len(steps) else ([1.0] * len(steps), "px")
 
 
-def _aspect(image: Array, sizes: Sequence[float]) -> float:
+def drawn_aspect(image: Array, sizes: Sequence[float]) -> float:
     """Height over width as drawn: true to scale, unless that would be a sliver or a tower."""
     return float(np.clip(image.shape[0] * sizes[0] / (image.shape[1] * sizes[1]), 0.12, 1.6))
 
 
-def _show(panel: Any, image: Array, sizes: Sequence[float], unit: str, **style: Any) -> None:
-    aspect = _aspect(image, sizes) * image.shape[1] / image.shape[0]
-    panel.imshow(image, aspect=aspect, **style)
+def show(panel: Any, image: Array, sizes: Sequence[float], unit: str, **style: Any) -> None:
+    aspect = drawn_aspect(image, sizes) * image.shape[1] / image.shape[0]
+    panel.imshow(image, aspect=aspect, interpolation="none", **style)
     panel.set(xticks=[], yticks=[])
     quarter = image.shape[1] * sizes[1] / 4
     decade = 10 ** math.floor(math.log10(quarter))
     length = max(step * decade for step in (1, 2, 5) if step * decade <= quarter)
     label = f"{1000 * length:g} nm" if unit == "µm" and length < 1 else f"{length:g} {unit}"
+    outline = [patheffects.withStroke(linewidth=1.5, foreground="black")]
     left = 0.96 - length / (4 * quarter)
-    panel.plot([left, 0.96], [0.05, 0.05], color="white", linewidth=3, transform=panel.transAxes)
+    panel.plot(
+        [left, 0.96],
+        [0.05, 0.05],
+        color="white",
+        linewidth=3,
+        transform=panel.transAxes,
+        solid_capstyle="butt",
+    )
     panel.text(
         0.96,
         0.07,
@@ -84,5 +106,6 @@ def _show(panel: Any, image: Array, sizes: Sequence[float], unit: str, **style: 
         color="white",
         ha="right",
         va="bottom",
+        path_effects=outline,
         transform=panel.transAxes,
     )

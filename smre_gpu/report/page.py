@@ -1,6 +1,5 @@
 """One page per image: the verdict, a viewer, the methods, and the solver's details folded away."""
 
-import io
 import json
 from collections.abc import Mapping
 from html import escape
@@ -10,8 +9,8 @@ from smre_gpu.recording import Recording
 from smre_gpu.report import figures
 from smre_gpu.report.document import asset, document, listed, picture
 from smre_gpu.report.frames import channel_frames
-from smre_gpu.report.methods import methods
 from smre_gpu.report.selection import PAGE_BYTES, display_colors, select
+from smre_gpu.restore.methods import paragraphs
 from smre_gpu.restore.outcome import Outcome
 from smre_gpu.restore.provenance import Provenance, RestoredChannel
 
@@ -49,11 +48,10 @@ def render_page(title: str, provenance: Provenance, record: Mapping[str, Any]) -
         *(f'<p class="hint remark">{escape(remark)}</p>' for remark in remarks),
         "<h2>Methods</h2>",
         *(
-            f"<blockquote>{escape(f'{name}. ' * (len(shown) > 1) + methods(series, restored))}"
-            "</blockquote>"
-            for name, restored in zip(names, shown, strict=True)
+            f"<blockquote>{escape(text)}</blockquote>"
+            for text in paragraphs(provenance)[: len(shown)]
         ),
-        f"<details><summary>Solver details</summary>{listed(outcome.notes[:30])}",
+        f"<details><summary>Details of the run</summary>{listed(outcome.notes[:30])}",
         *(_details(name, series, restored) for name, restored in zip(names, shown, strict=True)),
         "</details>",
         '<script type="application/json" id="data">'
@@ -97,6 +95,5 @@ def _details(name: str, series: Recording, restored: RestoredChannel) -> str:
         "</table>",
     ]
     for caption, figure in drawn.items():
-        figure.savefig(file := io.BytesIO(), format="png", dpi=90, metadata={"Software": None})
-        parts.append(picture(file.getvalue(), "png", caption))
+        parts.append(picture(figures.as_png(figure, 90), "png", caption))
     return "".join(parts)

@@ -2,7 +2,7 @@
 
 import csv
 import io
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 from smre_gpu.io.files import write_text
@@ -11,7 +11,9 @@ from smre_gpu.restore.outcome import Outcome
 SUMMARY_NAME = "smre-summary.csv"
 
 
-def write_summary(folder: Path, outcomes: Sequence[Outcome]) -> Path:
+def write_summary(
+    folder: Path, outcomes: Sequence[Outcome], passed_over: Mapping[Path, str] | None = None
+) -> Path:
     text = io.StringIO()
     table = csv.writer(text)
     table.writerow(
@@ -34,11 +36,13 @@ def write_summary(folder: Path, outcomes: Sequence[Outcome]) -> Path:
         message = "; ".join(filter(None, [outcome.message, *outcome.warnings, *outcome.notes]))
         cells = [outcome.label, outcome.status, outcome.output or "", f"{outcome.seconds:.1f}"]
         widths = " ".join(estimate.widths_text for estimate in outcome.estimates)
-        table.writerow(_as_text(str(cell)) for cell in (*cells, *flags, message, widths))
+        table.writerow(as_text(str(cell)) for cell in (*cells, *flags, message, widths))
+    for path, reason in (passed_over or {}).items():
+        table.writerow([as_text(str(path)), "passed over", "", "", "", "", reason, ""])
     write_text(folder / SUMMARY_NAME, text.getvalue(), "utf-8-sig")  # the mark is for Excel
     return folder / SUMMARY_NAME
 
 
-def _as_text(cell: str) -> str:
+def as_text(cell: str) -> str:
     """A spreadsheet would run a cell that starts like a formula."""
     return "'" + cell if cell.lstrip().startswith(("=", "+", "-", "@")) else cell

@@ -24,19 +24,31 @@ async function unpack(text) {
 }
 
 const shownChannels = () => data.channels.filter((channel) => channel.box.checked);
-const frameStart = () => (number("t") * depth + number("z")) * height * width;
 const aboveLow = (image, code) => image.span * (code / 255) ** image.power;
 
+// The codes of the plane that is shown, or of all planes after `combine` has made them one.
+function frame(codes, combine = Math.max) {
+  const size = height * width, first = number("t") * depth;
+  const plane = (z) => codes.subarray((first + z) * size, (first + z + 1) * size);
+  if (!element("projection").checked) return plane(number("z"));
+  const combined = plane(0).slice();
+  for (let z = 1; z < depth; z++) {
+    const next = plane(z);
+    for (let k = 0; k < size; k++) combined[k] = combine(combined[k], next[k]);
+  }
+  return combined;
+}
+
 function paintLayers() {
-  const start = frameStart();
   for (const kind of KINDS) {
     const pixels = new ImageData(width, height);
     for (let k = 3; k < pixels.data.length; k += 4) pixels.data[k] = 255;
     for (const channel of shownChannels()) {
-      const image = channel[kind], gain = 2 ** number("contrast") / image.white;
+      const image = channel[kind], gain = 2 ** (number("contrast") + Number(channel.contrast.value)) / image.white;
+      image.shown = frame(image.codes);
       const levels = Float32Array.from({ length: 256 }, (_, code) => Math.min(gain * aboveLow(image, code), 1));
       for (let k = 0; k < width * height; k++) {
-        const level = levels[image.codes[start + k]];
+        const level = levels[image.shown[k]];
         for (let part = 0; part < 3; part++) pixels.data[4 * k + part] += level * channel.rgb[part];
       }
     }
@@ -44,15 +56,16 @@ function paintLayers() {
   }
   overlay = [["evidence", EVIDENCE, "#ffc832"], ["failed", FAILED, "#ff3030"]]
     .filter(([id]) => element(id).checked)
-    .map(([, bit, color]) => ({ color, path: outline(bit, start) }));
+    .map(([, bit, color]) => ({ color, path: outline(bit) }));
 }
 
 // The borders of the marked areas, so that the picture under them stays visible.
-function outline(bit, start) {
+function outline(bit) {
   const marks = new Uint8Array((width + 2) * (height + 2)), path = new Path2D(), row = width + 2;
   for (const channel of shownChannels()) {
+    const bits = frame(channel.overlay, (first, second) => first | second);
     for (let y = 0; y < height; y++) {
-      for (let x = 0; x < width; x++) marks[(y + 1) * row + x + 1] |= channel.overlay[start + y * width + x] & bit;
+      for (let x = 0; x < width; x++) marks[(y + 1) * row + x + 1] |= bits[y * width + x] & bit;
     }
   }
   for (let y = 0; y <= height; y++) {
@@ -118,6 +131,8 @@ function drawScaleBar(pen) {
 
 function draw() {
   const pen = cleared(canvas), factor = magnification();
+  pen.fillStyle = "#111";
+  pen.fillRect(0, 0, canvas.clientWidth, canvas.clientHeight);
   pen.imageSmoothingEnabled = factor < 1;
   panes().forEach((pane, k) => {
     pen.save();
@@ -151,34 +166,74 @@ function along(image, count) {
       const place = line.from[axis] + (line.to[axis] - line.from[axis]) * k / (count - 1);
       return Math.min(Math.max(Math.floor(place), 0), size - 1);
     });
-    return image.low + aboveLow(image, image.codes[frameStart() + y * width + x]);
+    return image.low + aboveLow(image, image.shown[y * width + x]);
   });
 }
 
-function drawProfile() {
-  const plot = element("profile"), pen = cleared(plot), [w, h] = [plot.clientWidth, plot.clientHeight];
-  pen.fillStyle = "#555";
-  if (!line || !shownChannels().length) return pen.fillText("Draw a line to see its profile.", 10, 22);
+// The distances along the drawn line, their unit, and each channel's raw and restored values there.
+function profile() {
   const [dx, dy] = [line.to.x - line.from.x, line.to.y - line.from.y];
   const count = Math.max(Math.round(Math.max(Math.abs(dx), Math.abs(dy))) + 1, 2);
-  const curves = shownChannels().map((channel) => ({ channel, values: KINDS.map((kind) => along(channel[kind], count)) }));
+  const length = Math.hypot(dx, dy * aspect) * (stepX ? 1000 * stepX : 1);
+  return {
+    unit: stepX ? "nm" : "px",
+    distances: Array.from({ length: count }, (_, k) => length * k / (count - 1)),
+    curves: shownChannels().map((channel) => ({ channel, values: KINDS.map((kind) => along(channel[kind], count)) })),
+  };
+}
+
+// A few round values between the two ends of an axis.
+function ticks(low, high) {
+  const rough = (high - low) / 4, decade = 10 ** Math.floor(Math.log10(rough));
+  const step = decade * [1, 2, 5, 10].find((factor) => factor * decade >= rough), first = Math.ceil(low / step);
+  return Array.from({ length: Math.floor(high / step) - first + 1 }, (_, k) => +((first + k) * step).toPrecision(6));
+}
+
+function drawProfile() {
+  const plot = element("profile"), pen = cleared(plot);
+  const [left, right, top, bottom] = [44, plot.clientWidth - 14, 22, plot.clientHeight - 36];
+  pen.fillStyle = pen.strokeStyle = "#555";
+  element("save-profile").disabled = !line || !shownChannels().length;
+  if (element("save-profile").disabled) return pen.fillText("Draw a line to see its profile.", 10, 22);
+  const { unit, distances, curves } = profile(), length = distances.at(-1) || 1;
   const all = curves.flatMap((curve) => curve.values.flat());
   const low = all.reduce((a, b) => Math.min(a, b), 0), high = all.reduce((a, b) => Math.max(a, b), low + 1e-30);
-  const place = (value, k) => [6 + (w - 12) * k / (count - 1), h - 20 - (h - 42) * (value - low) / (high - low)];
-  pen.fillText(`up to ${+high.toPrecision(3)}; dots raw, line restored`, 6, 15);
-  pen.fillText(`${lengthText(Math.hypot(dx, dy * aspect))} long`, 6, h - 5);
+  const across = (distance) => left + (right - left) * distance / length;
+  const up = (value) => bottom - (bottom - top) * (value - low) / (high - low);
+  pen.stroke(new Path2D(`M${left} ${top}V${bottom}H${right}`));
+  pen.fillText("intensity: dots raw, line restored", 6, 14);
+  pen.textAlign = "right";
+  for (const value of ticks(low, high)) { pen.fillText(value, left - 6, up(value) + 4); pen.fillRect(left - 4, up(value), 4, 1); }
+  pen.textAlign = "center";
+  for (const value of ticks(0, length)) { pen.fillText(value, across(value), bottom + 16); pen.fillRect(across(value), bottom, 1, 4); }
+  pen.fillText(`distance (${unit})`, (left + right) / 2, bottom + 31);
   for (const { channel, values: [raw, restored] } of curves) {
     pen.fillStyle = pen.strokeStyle = channel.color === "#ffffff" ? "#1c1c1c" : `rgb(${channel.rgb.map((part) => 0.7 * part)})`;
-    raw.forEach((value, k) => pen.fillRect(place(value, k)[0] - 1, place(value, k)[1] - 1, 2, 2));
+    raw.forEach((value, k) => pen.fillRect(across(distances[k]) - 1, up(value) - 1, 2, 2));
     pen.beginPath();
-    restored.forEach((value, k) => pen.lineTo(...place(value, k)));
+    restored.forEach((value, k) => pen.lineTo(across(distances[k]), up(value)));
     pen.stroke();
   }
+}
+
+function download(blob, name) {
+  const link = Object.assign(document.createElement("a"), { href: URL.createObjectURL(blob), download: name });
+  link.click();
+  setTimeout(() => URL.revokeObjectURL(link.href), 60000);
+}
+
+function saveProfile() {
+  const { unit, distances, curves } = profile(), quoted = (text) => `"${text.replaceAll('"', '""')}"`;
+  const heads = [`distance (${unit})`, ...curves.flatMap(({ channel }) => KINDS.map((kind) => quoted(`${channel.name} ${kind}`)))];
+  const rows = distances.map((distance, k) => [distance, ...curves.flatMap(({ values }) => values.map((along) => along[k]))]);
+  const lines = [heads, ...rows.map((row) => row.map((value) => +value.toPrecision(5)))];
+  download(new Blob([lines.join("\n") + "\n"], { type: "text/csv" }), "profile.csv");
 }
 
 function repaint() {
   element("z-value").value = data.firstPlane + number("z");
   element("t-value").value = data.times[number("t")];
+  element("z").disabled = element("projection").checked;
   paintLayers();
   draw();
 }
@@ -218,9 +273,11 @@ function listen() {
     draw();
   }, { passive: false });
   for (const id of ["wipe", "zoom"]) element(id).oninput = draw;
-  for (const id of ["contrast", "z", "t", "evidence", "failed"]) element(id).oninput = repaint;
+  for (const id of ["contrast", "z", "t", "projection", "evidence", "failed"]) element(id).oninput = repaint;
   for (const id of ["pair", "draw"]) element(id).onclick = () => press(id, !pressed(id));
   element("reset").onclick = () => { centre = { x: width / 2, y: height / 2 }; element("zoom").value = 0; draw(); };
+  element("save-view").onclick = () => canvas.toBlob((blob) => download(blob, "view.png"));
+  element("save-profile").onclick = saveProfile;
   addEventListener("resize", draw);
 }
 
@@ -231,6 +288,10 @@ function addChannel(channel) {
   swatch.className = "swatch";
   swatch.style.background = channel.color;
   row.append(channel.box, swatch, channel.name);
+  channel.contrast = Object.assign(document.createElement("input"), { type: "range", min: -4, max: 4, step: 0.05, oninput: repaint });
+  channel.contrast.value = 0;
+  channel.contrast.setAttribute("aria-label", `Contrast of ${channel.name}`);
+  if (data.channels.length > 1) row.append(channel.contrast);
   element("channels").append(row);
 }
 
@@ -243,6 +304,7 @@ async function start() {
   for (const [id, count] of [["z", depth], ["t", times]]) {
     Object.assign(element(id), { max: count - 1 }).parentElement.hidden = count === 1;
   }
+  element("projection").parentElement.hidden = depth === 1;
   element("z").value = Math.floor(depth / 2);
   listen();
   repaint();

@@ -55,6 +55,7 @@ def deconvolve(
     time: str | int | slice | Sequence[int] | None = None,
     fwhm: str | float | Sequence[Any] | None = None,
     profile: str = defaults.PROFILE,
+    across_time: bool = False,
 ) -> Result:
     """Restore a blurred, noisy image so that it explains the data in every window at every scale.
 
@@ -97,6 +98,7 @@ def deconvolve(
         fwhm: The PSF's width, in place of `psf`: `"60nm"`, `"60nm,600nm"`, or numbers in pixels or
             in the unit of `spacing`.
         profile: The shape that goes with the width.
+        across_time: In a movie, let neighbouring frames help where they show the same thing.
 
     Raises:
         InputError: The image, the PSF or a setting cannot be used.
@@ -140,6 +142,7 @@ def denoise(
     channel: int | Sequence[int] | None = None,
     crop: str | Mapping[str, slice] | None = None,
     time: str | int | slice | Sequence[int] | None = None,
+    across_time: bool = False,
 ) -> Result:
     """`deconvolve` with no blur.
 

@@ -15,6 +15,7 @@ from smre_gpu.psf.confocal import focus_widths
 from smre_gpu.psf.requested import psf_of_image, psf_of_widths, widths_in_pixels
 from smre_gpu.recording import Recording
 from smre_gpu.request import Request
+from smre_gpu.restore.across_time import require_a_movie
 from smre_gpu.restore.unused import unused_options
 from smre_gpu.tiling.layout import Layout
 
@@ -36,6 +37,7 @@ class Channel:
     def of(cls, recording: Recording, number: int, request: Request) -> "Channel":
         """Raises `InputError` where the request does not fit the recording. It reads few pixels."""
         own, field = request.for_channel(recording, number), request.part.field_of(recording)
+        require_a_movie(recording, own)
         blur, notes = _blur(own, recording, number)
         return cls(
             field,

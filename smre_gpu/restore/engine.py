@@ -5,11 +5,14 @@ import numpy as np
 from smre_gpu.backend.base import Backend
 from smre_gpu.calibration.channel import Calibration
 from smre_gpu.priors.learned.prior import LearnedPrior
-from smre_gpu.priors.observation import Observation, accepted
+from smre_gpu.priors.observation import Fit, Observation, accepted
 from smre_gpu.restore.judging import judge
 from smre_gpu.restore.result import Result
-from smre_gpu.restore.screening import screen
+from smre_gpu.restore.screening import Screened, screen
 from smre_gpu.solvers.driver import Callback
+from smre_gpu.statistics.evenness import even_level
+
+EVEN = "an image that shows no structure beyond its noise was drawn even"
 
 
 def restore_batch(
@@ -17,22 +20,44 @@ def restore_batch(
 ) -> list[Result]:
     """One result for each image of a host batch that is still in the image's own units."""
     seen, region, images = screen(raw, calibration, backend)
-    if isinstance(calibration.prior, LearnedPrior) and all(_is_even(i.seen) for i in images):
-        fits = [accepted(data - seen.background, data, 0.0, callback) for data in seen.data]
-    else:
+    evens = [_even_fit(image, calibration, backend, callback) for image in images]
+    fits = [fit for fit in evens if fit is not None]
+    if len(fits) < len(images):
         fits = calibration.prior.fit(
             seen, region, callback, lambda: calibration.general_cause.narrower_psf is not None
         )
     return [
-        judge(fit, image, calibration, backend) for fit, image in zip(fits, images, strict=True)
+        judge(even or fit, image, calibration, backend).noted(*([EVEN] if even else []))
+        for fit, even, image in zip(fits, evens, images, strict=True)
     ]
 
 
-def _is_even(image: Observation) -> bool:
-    """Even data need an even specimen, which the network would only come near."""
-    if np.ndim(image.background) or image.gain is not None:
-        return False
-    first = image.data.flat[0]
-    return bool(
-        first >= image.background and np.all(image.data[0] == first) and np.all(image.data == first)
-    )
+def _even_fit(
+    image: Screened, calibration: Calibration, backend: Backend, callback: Callback | None
+) -> Fit | None:
+    """An even specimen, where the data show nothing else. Any network would draw some grain."""
+    seen, settings = image.seen, calibration.settings
+    if not isinstance(calibration.prior, LearnedPrior):
+        return None
+    if np.ndim(seen.background) or seen.gain is not None:
+        return None
+    first = seen.data.flat[0]
+    if np.all(seen.data[0] == first) and np.all(seen.data == first):
+        level = float(first)
+    elif seen.data.shape == calibration.shape:  # An even tile would leave a seam.
+        data = seen.data if seen.pooled is None else seen.pooled
+        data = data if image.hot is None else np.where(image.hot, np.nan, data)
+        if seen.pooled is not None:
+            data = data * np.mean(seen.frames) ** (1 if seen.poisson else 0.5)
+        if even_level(data, seen.poisson, calibration.finding.flicker) is None:
+            return None
+        counted = np.isfinite(data) & np.isfinite(seen.data)
+        level = float(np.mean(seen.data, dtype=np.float64, where=counted))
+    else:
+        return None
+    level = max(level, seen.background) if settings.nonnegative else level
+    fitted = backend.xp.full(seen.data.shape, level, settings.dtype)
+    violation = float(image.fitted_region.violation(fitted[None])[0])
+    if violation > settings.tol:
+        return None
+    return accepted(fitted - seen.background, fitted, violation, callback)

@@ -7,6 +7,7 @@ from typing import Any, Literal
 
 import numpy as np
 
+from smre_gpu.errors import told_once
 from smre_gpu.lengths import plausible
 from smre_gpu.restore.result import Result
 
@@ -95,16 +96,18 @@ class Outcome:
     @property
     def notes(self) -> list[str]:
         """Those that are no warnings."""
-        warnings = self.warnings
-        return [
-            n
-            for n in _once(n for result in self.results for n in result["notes"])
-            if n not in warnings
-        ]
+        warnings = set(self._told("warnings"))
+        return [note for note in self._told("notes") if note not in warnings]
+
+    def _told(self, field: str) -> list[str]:
+        by_channel: dict[int, list[str]] = {}
+        for result in self.results:
+            by_channel.setdefault(result["channel"], []).extend(result.get(field, ()))
+        return told_once(by_channel)
 
     @property
     def warnings(self) -> list[str]:
-        found = [warning for result in self.results for warning in result.get("warnings", ())]
+        found = []
         for result in self.results:
             diagnosis = result["diagnosis"] or {
                 "cause": "unknown",
@@ -119,7 +122,7 @@ class Outcome:
                     else "the data reject the result: "
                 )
                 found.append(lead + diagnosis["advice"])
-        return _once(found)
+        return _once([*found, *self._told("warnings")])
 
     @property
     def judgement(self) -> Judgement:

@@ -14,6 +14,7 @@ from smre_gpu.calibration.scan import Alignment, Bleaching, find_bleaching
 from smre_gpu.priors.observation import Observation
 from smre_gpu.psf.arrays import Psf, normalized
 from smre_gpu.regularizers import Learned
+from smre_gpu.restore.across_time import ALONE, TESTED_ALONE, can_pool, pooled_frames, time_notes
 from smre_gpu.restore.channel import Channel
 from smre_gpu.restore.on_device import restore_on_device, usable_memory
 from smre_gpu.restore.psf_notes import psf_notes
@@ -41,6 +42,7 @@ class Plan:
     psf: Psf | None
     """With the axes of a volume."""
     memory: int
+    across_time: bool = False
 
     @property
     def background(self) -> Array:
@@ -77,7 +79,8 @@ def make_plan(channel: Channel) -> Plan:
     """It surveys all time points, so a result does not depend on which others are asked for."""
     layout, alignment = channel.layout(), channel.alignment()
     volumes, request = alignment.applied(channel.volumes), channel.request
-    calibration = _calibrate(images_in(volumes, layout), layout, channel)
+    images = images_in(volumes, layout)
+    calibration = _calibrate(images, layout, channel)
     dark = calibration.units.specimen(0.0) + float(np.mean(calibration.background))
     bleaching = find_bleaching(
         volumes, dark, calibration.units.scale, channel.has_depth, request.correct
@@ -92,6 +95,7 @@ def make_plan(channel: Channel) -> Plan:
         *finding.notes,
         *calibration.notes,
         *psf_notes(channel, layout, calibration),
+        *time_notes(images, layout.count, calibration, request.across_time),
     )
     calibration = replace(
         calibration,
@@ -103,7 +107,15 @@ def make_plan(channel: Channel) -> Plan:
     psf = normalized(channel.blur) if given else layout.outer_psf(calibration.psf)
     memory = request.memory or usable_memory(select_backend("cpu"))
     return Plan(
-        channel.number, channel.times, layout, alignment, calibration, bleaching, psf, memory
+        channel.number,
+        channel.times,
+        layout,
+        alignment,
+        calibration,
+        bleaching,
+        psf,
+        memory,
+        request.across_time,
     )
 
 
@@ -133,7 +145,10 @@ def revised_plan(plan: Plan, results: Sequence[Result] | None) -> Plan | None:
     """
     calibration = plan.calibration
     if results is None or any(map(_defeats_the_network, results)):
-        return replace(plan, calibration=calibration.without_network())
+        calibration = calibration.without_network()
+        said = [note for note in calibration.notes if not note.endswith(TESTED_ALONE)]
+        notes = (*said, ALONE) if plan.across_time else calibration.notes
+        return replace(plan, calibration=replace(calibration, notes=notes))
     milder = calibration.with_milder_network()
     return None if milder is None else replace(plan, calibration=milder)
 
@@ -166,7 +181,12 @@ def read_piece(volumes: Sequence[Image], piece: Piece) -> Observation:
     gains: list[Array] = [plan.bleaching.gain(t, plan.layout.outer) for t in range(len(volumes))]
     gain = None if gains[0] is None else cut(gains)
     data = cut(plan.alignment.applied(volumes))
-    return Observation(data, background, plan.calibration.units.poisson, gain)
+    raw = Observation(data, background, plan.calibration.units.poisson, gain)
+    if not (plan.across_time and can_pool(plan.calibration)):
+        return raw
+    images, box = images_in(plan.alignment.applied(volumes), plan.layout), piece.tile.outer
+    pooled, frames = pooled_frames(images, plan.layout.count, piece.images, box, plan.calibration)
+    return replace(raw, pooled=pooled, frames=frames)
 
 
 def restore_piece(raw: Observation, piece: Piece, callback: Callback | None) -> list[Result]:

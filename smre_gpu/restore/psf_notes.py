@@ -28,6 +28,8 @@ def psf_notes(channel: Channel, layout: Layout, calibration: Calibration) -> lis
     if psf is None:
         return []
     notes = [] if found is None else [_origin(found, recording.spacing)]
+    if found is not None and found.source == "image":
+        notes.append(_SIZES)
     given = found is None or found.source == "given"
     deep = channel.has_depth and 0 in layout.axes
     if given and (slips := implausible_widths(psf, calibration.settings.spacing, deep)):
@@ -49,5 +51,4 @@ def _origin(found: PsfFinding, spacing: Mapping[str, float]) -> str:
         same = found.axial_source == found.source
         parts.append(f"{depth} deep ({'likewise' if same else SOURCES[found.axial_source]})")
     source = "from the image" if found.skirt_source == "image" else SOURCES[found.skirt_source]
-    text = f"the PSF is {' and '.join(parts)}, with {skirt_text(found.skirt)} ({source})"
-    return f"{text}; {_SIZES}" if found.source == "image" else text
+    return f"the PSF is {' and '.join(parts)}, with {skirt_text(found.skirt)} ({source})"

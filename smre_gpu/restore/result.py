@@ -5,13 +5,13 @@ import os
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from pathlib import Path
-from typing import TYPE_CHECKING, get_args
+from typing import TYPE_CHECKING, Any, get_args
 
 import numpy as np
 
 from smre_gpu import defaults
 from smre_gpu.arrays import Array
-from smre_gpu.errors import Caution, InputError
+from smre_gpu.errors import Caution, Detail, InputError
 from smre_gpu.noise import Flicker, Noise, Validity
 from smre_gpu.recording import Recording
 from smre_gpu.regularizers import Regularizer
@@ -127,6 +127,25 @@ class Result:
 
         return save(self.source(), Path(path), output_type, overwrite)
 
+    @property
+    def methods(self) -> str:
+        """A paragraph for a paper's methods section, or one for each channel."""
+        from smre_gpu.restore.methods import paragraphs
+
+        return "\n\n".join(paragraphs(self.source()))
+
+    def figure(
+        self, path: str | os.PathLike[str] | None = None, *, overwrite: bool = False, **view: Any
+    ) -> Any:
+        """Raw beside restored, as a Matplotlib figure. `path` ends in `.pdf`, `.svg` or `.png`.
+
+        `view` takes the options of `smre figure`: `plane`, `projection`, `time`, `channel`,
+        `inset`, `line` and `display`.
+        """
+        from smre_gpu.report.comparison import View, figure_of_result
+
+        return figure_of_result(self.source(), View.of(**view), path, overwrite)
+
     def _repr_html_(self) -> str | None:
         from smre_gpu.report.notebook import as_html
 
@@ -143,7 +162,7 @@ class Result:
     def of_tile(self, tile: Tile, tiles: int) -> "Result":
         """Cut to the tile's kept part, and with its places counted in the whole image."""
         kept = replace(self, image=self.image[tile.kept], fitted=self.fitted[tile.kept])
-        kept = kept.noted(f"restored in {tiles} overlapping tiles") if tiles > 1 else kept
+        kept = kept.noted(Detail(f"restored in {tiles} overlapping tiles")) if tiles > 1 else kept
         return relocated(kept, tile.place)
 
 

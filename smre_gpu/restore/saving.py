@@ -10,9 +10,11 @@ from smre_gpu.io.header import Header
 from smre_gpu.io.naming import is_file_name, output_name, require_usable_output
 from smre_gpu.io.publishing import publish_result
 from smre_gpu.io.record import describe_request, finished_record, input_checksum, record_path
+from smre_gpu.io.sequences import Source
 from smre_gpu.io.spool import Spool
 from smre_gpu.recording import Origin, Recording, whole_box
 from smre_gpu.request import Request
+from smre_gpu.restore.methods import paragraphs
 from smre_gpu.restore.provenance import Provenance
 
 
@@ -25,11 +27,12 @@ def save(provenance: Provenance, path: Path, output_type: str, overwrite: bool) 
     name, number, files = "", 0, []
     if origin is not None:
         recording = recording.in_order(origin.axes)
+        request = replace(request, as_channels=origin.as_channels)
         name, number, files = origin.path.name, origin.series, list(origin.files)
     record = describe_request(
         name, input_checksum(files, recording, request), number, recording, request
     )
-    record["results"] = provenance.described_results()
+    record |= {"results": provenance.described_results(), "methods": paragraphs(provenance)}
     part, channels = request.part.of_recording(recording), request.channels_of(recording)
     header, box = Header.like(part, channels), whole_box(part.volume_shape)
     with (
@@ -40,7 +43,9 @@ def save(provenance: Provenance, path: Path, output_type: str, overwrite: bool) 
         for place in range(len(channels)):
             for time in range(part.count("T")):
                 spool[(time, place, *box)] = provenance.image[(time, place, *box)]
-        publish_result(path, spool, request, record, None)
+        publish_result(
+            path, spool, request, record, None, Source((origin.path,)) if origin else None
+        )
     return path
 
 

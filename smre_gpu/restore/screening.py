@@ -23,6 +23,8 @@ class Screened:
     hot: Array | None
     region: Region
     """On the device. It holds the hot pixels, so that the verdict does not hide them."""
+    fitted_region: Region
+    """The same without them."""
 
 
 def screen(
@@ -34,7 +36,7 @@ def screen(
     for image, fill in zip(data, fills, strict=True):
         if fill is not None:
             image[fill] = math.nan
-    on_host = Observation(data, units.background(raw.background), units.poisson, raw.gain)
+    on_host = replace(raw, data=data, background=units.background(raw.background))
     seen = on_host.mapped(lambda array: backend.asarray(array, calibration.settings.dtype))
     region = whole = Region(seen.data, units.poisson, calibration.windows, calibration.threshold)
     hots: list[Array | None] = [None] * len(data)
@@ -42,7 +44,7 @@ def screen(
         seen = replace(seen, data=backend.xp.where(hot, math.nan, seen.data))
         region, hots = whole.on(seen.data), [mask if mask.any() else None for mask in to_host(hot)]
     images = [
-        Screened(raw.data[k], on_host[k], fills[k], hots[k], whole.of_image(k))
+        Screened(raw.data[k], on_host[k], fills[k], hots[k], whole.of_image(k), region.of_image(k))
         for k in range(len(data))
     ]
     return seen, region, images

@@ -21,12 +21,12 @@ def unused_options(recording: Recording, request: Request) -> list[str]:
     if isinstance(blur, WidthBlur) and len(blur.widths) > 1:
         found.append(
             f"the image has no z axis, so the axial width {blur.widths[1]} of --fwhm was not used; "
-            f"{_where_z_may_be(recording)}. For one width per channel, repeat --fwhm"
+            f"{_where_z_may_be(recording, request)}. For one width per channel, repeat --fwhm"
         )
     elif _planes_as_channels(recording):
         found.append(
             f"its {recording.count('C')} channels look like the planes of a stack; "
-            f"{_where_z_may_be(recording)}"
+            f"{_where_z_may_be(recording, request)}"
         )
     if len(request.pixel_size) > 1:
         found.append(
@@ -37,10 +37,12 @@ def unused_options(recording: Recording, request: Request) -> list[str]:
     return [Caution(text) for text in found]
 
 
-def _where_z_may_be(recording: Recording) -> str:
+def _where_z_may_be(recording: Recording, request: Request) -> str:
     for axis, name, fewest in (("C", "channels", 3), ("T", "time points", 2)):
         if recording.count(axis) >= fewest:
             return f"if its {name} are planes, add --axes {recording.axes.replace(axis, 'Z')}"
+    if request.sequence:
+        return "if each plane is a file of its own, number them as in a_z0.tif and a_z1.tif"
     return "if each plane is a file of its own, add --sequence"
 
 

@@ -5,6 +5,7 @@ copies to either side. On a flat, sloping or stepped field one copy expects at l
 an edge is no ridge. Scanning follows Proksch, Werner and Munk (arXiv 1611.04537).
 """
 
+import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -21,6 +22,8 @@ _REACH = 1.3
 """A flank lies this many sides away: past a spot's skirt, but before its neighbour."""
 _MOST_SLOPE = 1.5
 """Along a ridge the light may change by this many times its height. A curved edge changes more."""
+_MOST_OUTSHONE = 4.0
+"""A ridge that a box nearby exceeds by this many times its height is the glow of that box."""
 _LATERAL = (
     ((0, 0, 1), (0, 1, 0)),
     ((0, 1, 0), (0, 0, 1)),
@@ -105,13 +108,15 @@ class _Sums:
     def ridges(self) -> Array:
         xp, box, flank = namespace(self._sums), self._scale.box, self._scale.flank
         single, found = self._stabilised(self._sums, 1), xp.zeros(self._shape, bool)
+        outshone = self._outshone()
         for across, along in _LATERAL if self._shape[1] > 1 else _LATERAL[:1]:
             side, run = _scaled(across, flank), _scaled(along, box)
             height = self._height(single, side)
             candidates = height > self._scale.threshold
             if self._shape[1] > 1:
                 candidates |= self._long_ridges(single, side, run, height)
-            found |= candidates & ~self._on_an_edge(side, _scaled(along, flank))
+            candidates &= ~self._on_an_edge(side, _scaled(along, flank))
+            found |= candidates & ~(outshone > _MOST_OUTSHONE * self._height(self._sums, side))
         if self._shape[0] >= box[0] + 2 * flank[0]:
             side, ends = _scaled(_AXIAL, flank), flank[0] + box[0] // 2
             sheets = self._height(single, side) > self._scale.threshold
@@ -119,6 +124,15 @@ class _Sums:
                 sheets &= ~self._on_an_edge(side, _scaled(along, flank))
             found[ends:-ends] |= sheets[ends:-ends]
         return found
+
+    def _outshone(self) -> Array:
+        """How much more light the brightest box nearby holds."""
+        xp, centre = namespace(self._sums), self._at(self._sums, (0, 0, 0))
+        brightest, reach = centre, self._scale.flank
+        for y, x in itertools.product(range(-2, 3), repeat=2) if self._shape[1] > 1 else ():
+            step = 0, y * reach[1] // 2, x * reach[2] // 2 * (self._shape[2] > 1)
+            brightest = xp.fmax(brightest, self._at(self._sums, step))
+        return brightest - centre
 
     def _long_ridges(self, single: Array, side: Step, run: Step, height: Array) -> Array:
         """Three boxes in a row, of which each stands out a little, lest one spot make a ridge."""

@@ -2,11 +2,21 @@
 
 from pathlib import Path
 
+import imagecodecs
 import numpy as np
 import pytest
 import tifffile
 
-from tests.io.writers import write_czi, write_ics, write_lif, write_obf, write_ome_zarr
+from tests.io.writers import (
+    write_czi,
+    write_ics,
+    write_ims,
+    write_lif,
+    write_obf,
+    write_oif,
+    write_ome_zarr,
+    write_ptu,
+)
 from tests.support import files_in, scene
 
 STACK = scene("cells", (4, 20, 24)).raw.astype("u2")
@@ -22,6 +32,11 @@ WRITERS = {
     "a.lif": lambda path: write_lif(path, [("STED", STACK, "")]),
     "a.czi": lambda path: write_czi(path, STACK),
     "a.ome.zarr": lambda path: write_ome_zarr(path, STACK),
+    "a.ims": lambda path: write_ims(path, STACK),
+    "a.oif": lambda path: write_oif(path, STACK),
+    "a.ptu": lambda path: write_ptu(path, STACK),
+    "a.png": lambda path: path.write_bytes(imagecodecs.png_encode(STACK[0])),
+    "a.npy": lambda path: np.save(path, STACK),
 }
 DRAWS = 16
 

@@ -105,3 +105,50 @@ def write_ome_zarr(path, stack):
     from ome_zarr.writer import write_image
 
     write_image(stack, zarr.open_group(str(path), mode="w"), axes="zyx", scale_factors=[])
+
+
+def write_ims(path, stack, channels=1):
+    """After Bitplane's description of the format. Its arrays are padded, as Imaris's are."""
+    import h5py
+
+    def describe(group, **values):
+        for name, value in values.items():
+            group.attrs[name] = np.frombuffer(str(value).encode(), "S1")
+
+    depth, height, width = stack.shape
+    with h5py.File(path, "w") as file:
+        for channel in range(channels):
+            group = file.create_group(f"DataSet/ResolutionLevel 0/TimePoint 0/Channel {channel}")
+            group.create_dataset("Data", data=np.pad(stack + channel, (0, 3)), compression="gzip")
+            describe(group, ImageSizeX=width, ImageSizeY=height, ImageSizeZ=depth)
+            describe(group, HistogramMin=0, HistogramMax=stack.max())
+            describe(file.create_group(f"DataSetInfo/Channel {channel}"), Name="dye", Color="0 1 0")
+        image = file.create_group("DataSetInfo/Image")
+        describe(image, X=width, Y=height, Z=depth, Unit="um", ExtMin0=0, ExtMin1=0, ExtMin2=0)
+        describe(image, ExtMax0=0.02 * width, ExtMax1=0.02 * height, ExtMax2=0.15 * depth)
+
+
+def write_oif(path, stack):
+    import tifffile
+
+    folder = Path(f"{path}.files")
+    folder.mkdir()
+    for z, plane in enumerate(stack, 1):
+        tifffile.imwrite(folder / f"s_C001Z{z:03}.tif", plane)
+    sizes = dict(zip("XYCZTALP", [*stack.shape[:0:-1], 1, len(stack), 0, 0, 0, 0], strict=True))
+    lines = ["[ProfileSaveInfo]", 'Name="a"', 'Version="1.2.6.0"']
+    for number, (code, size) in enumerate(sizes.items()):
+        lines += [f"[Axis {number} Parameters Common]", f'AxisCode="{code}"', f"MaxSize={size}"]
+        lines += ["Interval=150.0", 'PixUnit="nm"'] if code == "Z" else []
+    lines += ["[Axis Parameter Common]", 'AxisOrder="XYCZ"', "[Reference Image Parameter]"]
+    lines += ["ValidBitCounts=12", "WidthConvertValue=0.02", "HeightConvertValue=0.02"]
+    lines += ['WidthUnit="um"', 'HeightUnit="um"']
+    Path(path).write_bytes(("\ufeff" + "\r\n".join(lines) + "\r\n").encode("utf-16-le"))
+
+
+def write_ptu(path, frames):
+    """Each pixel's photons arrive in two bins of time."""
+    import ptufile
+
+    bins = np.stack([frames // 2, frames - frames // 2], -1)[:, :, :, None].astype("u2")
+    ptufile.imwrite(path, bins, 25e-9, 1e-9, pixel_resolution=0.02, has_frames=True)

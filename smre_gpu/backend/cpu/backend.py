@@ -6,12 +6,12 @@ from contextlib import contextmanager
 from functools import cache
 
 import numpy as np
-import psutil
 import scipy.fft
 
 from smre_gpu.arrays import Array, Shape
 from smre_gpu.backend.base import Backend, Outcome, transform_axes
 from smre_gpu.backend.cpu.kernels import NumbaKernels
+from smre_gpu.backend.cpu.memory import free_memory
 from smre_gpu.backend.cpu.network import CpuNetworkKernels
 from smre_gpu.backend.threads import (
     one_blas_thread,
@@ -78,7 +78,7 @@ class CpuBackend(Backend):
         return f"{platform.processor() or platform.machine()}, {thread_count()} threads"
 
     def free_memory(self) -> int:
-        return int(psutil.virtual_memory().available)
+        return free_memory()
 
     def synchronize(self) -> None:
         """CPU work is done when its call returns."""

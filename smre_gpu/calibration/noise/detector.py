@@ -19,6 +19,8 @@ _SHORTFALL, _EXCESS = 0.85, 1.35
 """Limits on variance over mean. The upper is wider, since sharp detail adds to it."""
 _ROUNDING_VARIANCE = 1.0
 """Where most pixels have less variance than one grey level squared, rounding distorts it."""
+_CLEAR_OF_ROUNDING = 6.0
+"""Where the bright parts have this much variance, only the dark is rounded, which does no harm."""
 _SHORTEST_MARK = 10
 _SIGMAS = 4
 """With fewer, one of the many ranges of brightness would depart by chance."""
@@ -41,8 +43,8 @@ def few_levels(values: Values, noise: Noise) -> bool:
     """Whether whole numbers are so coarse that rounding, and not the photons, makes their noise."""
     if not isinstance(noise, Poisson) or np.any(values != np.rint(values)):
         return False
-    typical = np.quantile(values, 0.75) - noise.offset
-    return bool(noise.gain < 0.8 and noise.gain * typical < _ROUNDING_VARIANCE)
+    typical, bright = noise.gain * (np.quantile(values, (0.75, 0.999)) - noise.offset)
+    return bool(noise.gain < 0.8 and typical < _ROUNDING_VARIANCE and bright < _CLEAR_OF_ROUNDING)
 
 
 def has_drawn_mark(blocks: Values, ceiling: float) -> bool:

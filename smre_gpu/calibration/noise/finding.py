@@ -126,9 +126,7 @@ def _with_line_noise(finding: NoiseFinding, blocks: Values) -> NoiseFinding:
             "slow amplifier, scan more slowly or use the raw counts"
         )
         return finding.faulty("void", "excess noise", fault, consequence)
-    note = (
-        f"{found.flicker}; the prior and the test allow for it, and the confidence is approximate"
-    )
+    note = f"{found.flicker}; this is allowed for, and the confidence is approximate"
     return finding.lowered("approximate", note)
 
 

@@ -4,7 +4,7 @@ import math
 from collections import defaultdict
 from collections.abc import Callable
 from contextlib import ExitStack
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -14,17 +14,22 @@ import numpy as np
 
 from smre_gpu import limits
 from smre_gpu.arrays import Array, Box
-from smre_gpu.errors import InputError
+from smre_gpu.errors import Caution, InputError
 from smre_gpu.io.colors import hex_color
-from smre_gpu.io.entries import Contents, known
+from smre_gpu.io.entries import Contents, known, summed
 from smre_gpu.io.formats import optics
 from smre_gpu.io.formats.streams import TRUNCATED, optional
-from smre_gpu.lengths import number, plausible
+from smre_gpu.lengths import number, plausible, seconds
 from smre_gpu.recording import SPACE, Pixels, Recording
 
 _AXES = "HTCZYX0"
 """H runs over phases or the elements of a detector, and 0 over the samples of a colour pixel."""
 _JPEG, _JPEG_XR, _ZSTD, _ZSTD_WITH_HEADER = 1, 4, 5, 6
+_SUBSAMPLED = "its pixels are stored only at a reduced size; export it from ZEN at full size"
+_AIRYSCAN = Caution(
+    "it is raw Airyscan data, whose detector elements were summed to a confocal image; that gives "
+    "up Airyscan's extra resolution"
+)
 
 
 @dataclass(frozen=True)
@@ -64,23 +69,46 @@ def read(path: Path, stack: ExitStack) -> Contents:
     header = file.header
     if not 0 < header.directory_position < path.stat().st_size > header.metadata_position:
         raise InputError(TRUNCATED)
-    groups = defaultdict(list)
+    groups, scenes = defaultdict(list), set()
     for entry in file.subblock_directory:
         if entry.file_part:
             raise InputError("its pixels are spread over several files; export it from ZEN as one")
-        if tuple(entry.stored_shape) == tuple(entry.shape):  # else it is a level of a pyramid
-            block = _Block.of(entry, file)
-            groups[tuple((a, block.start.get(a, 0)) for a in "SBVIRM")].append(block)
+        block = _Block.of(entry, file)
+        key = tuple((a, block.start.get(a, 0)) for a in "SBVIRM")
+        scenes.add(key[:-1])
+        if tuple(entry.stored_shape) == tuple(entry.shape):  # Or else it is a pyramid's level.
+            groups[key].append(block)
+    if scenes and not groups:
+        raise InputError(_SUBSAMPLED)
     limits.require_series_within(len(groups))
     metadata = ElementTree.fromstring(file.metadata() or "<none/>")
     varying = {a for key in groups for a, k in key if k != dict(next(iter(groups)))[a]}
     names = {key: " ".join(f"{a}{k}" for a, k in key if a in varying) for key in groups}
-    return Contents(
-        [_series(names[key], groups[key], metadata) for key in sorted(groups)], files=[path]
-    )
+    series = [_series(names[key], groups[key], metadata, "M" in varying) for key in sorted(groups)]
+    if any(one.count("T") > 1 and not one.interval for one in series):
+        series = [replace(one, interval=_interval(file, metadata)) for one in series]
+    if any("AiryScanRaw" in (kind.text or "") for kind in metadata.iter("ChannelType")):
+        series = [summed(one, "H", _AIRYSCAN) if one.count("H") > 1 else one for one in series]
+    lost = scenes - {key[:-1] for key in groups}
+    notes = [
+        Caution(f"scene {dict(key)['S']} was passed over: {_SUBSAMPLED}") for key in sorted(lost)
+    ]
+    return Contents(series, [*notes], [path])
 
 
-def _series(name: str, blocks: list[_Block], metadata: Any) -> Recording:
+def _interval(file: Any, metadata: Any) -> float | None:
+    """The mean step between the time stamps."""
+    listed = metadata.findtext("Metadata/Information/Image/Dimensions/T/Positions/List/Offsets")
+    stamps = [number(text) or 0.0 for text in (listed or "").split()]
+    for attachment in () if stamps else file.attachments():
+        if attachment.attachment_entry.name == "TimeStamps":
+            content = attachment.data(raw=True)
+            count = min(int.from_bytes(content[4:8], "little"), len(content) // 8 - 1)
+            stamps = np.frombuffer(content, "<f8", count, 8).tolist()
+    return seconds((stamps[-1] - stamps[0]) / (len(stamps) - 1), "s") if len(stamps) > 1 else None
+
+
+def _series(name: str, blocks: list[_Block], metadata: Any, tiled: bool) -> Recording:
     spans = np.array([[block.span(axis) for axis in _AXES] for block in blocks])
     origin = spans[..., 0].min(axis=0)
     spans, shape = spans - origin[:, None], tuple((spans[..., 1].max(axis=0) - origin).tolist())
@@ -109,19 +137,24 @@ def _series(name: str, blocks: list[_Block], metadata: Any) -> Recording:
     scene = metadata.find(
         f"{dimensions}/S/Scenes/Scene[@Index='{blocks[0].start.get('S', 0)}']/Positions/Position"
     )
+    spacing = known({axis: plausible(1e6 * (step or 0)) for axis, step in steps.items()})
+    stage = (
+        {} if scene is None else {a: v for a in SPACE if (v := number(scene.get(a))) is not None}
+    )
+    if tiled:  # A tile's first pixel is counted from the scene's place.
+        for axis in set("YX") & set(spacing):
+            stage[axis] = stage.get(axis, 0.0) + int(origin[_AXES.index(axis)]) * spacing[axis]
     return Recording(
         name,
         Pixels(shape, dtype, read_box),
         _AXES.replace("0", "S"),
-        known({axis: plausible(1e6 * (step or 0)) for axis, step in steps.items()}),
+        spacing,
         number(metadata.findtext(f"{dimensions}/T/Positions/Interval/Increment")) or None,
         tuple(channel.get("Name", "") for channel in channels),
         optics=optics.of_czi(metadata),
         lossy=any(int(block.entry.compression) in (_JPEG, _JPEG_XR) for block in blocks),
         colors=tuple(hex_color(channel.findtext("Color")) for channel in shown),
-        position={}
-        if scene is None
-        else {a: v for a in SPACE if (v := number(scene.get(a))) is not None},
+        position=stage,
     )
 
 

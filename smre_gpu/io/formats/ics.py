@@ -115,7 +115,10 @@ def _pixels(path: Path, header: Header, end: int) -> tuple[Path, int]:
         return _beside(path.with_name(name), (Path(name).suffix,), "its pixels"), offset
     if ("ics_version", "1.0") not in header:
         return path, end
-    return _beside(path, (".ids", ".IDS", ".ids.gz"), "its pixels"), 0
+    data = _beside(path, (".ids", ".IDS", ".ids.gz", ".ids.Z"), "its pixels")
+    if data.suffix == ".Z":
+        raise InputError(f"its pixels are packed with Unix compress; run gzip -d on {data.name}")
+    return data, 0
 
 
 def _beside(path: Path, suffixes: tuple[str, ...], what: str) -> Path:

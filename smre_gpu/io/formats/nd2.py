@@ -18,6 +18,11 @@ from smre_gpu.recording import SPACE, Pixels, Recording
 
 def read(path: Path, stack: ExitStack) -> Contents:
     file = stack.enter_context(optional("nd2", "reading ND2").ND2File(path))
+    if file.attributes.compressionType == "lossy" and not file.is_legacy:
+        raise InputError(
+            "it was saved with lossy compression, which cannot be read and has changed the "
+            "counts; save the acquisition again with lossless compression or none"
+        )
     axes, shape = "".join(file.sizes), tuple(file.shape)
     limits.require_image_within(shape)
     loops = shape[: len(axes.rstrip("CYXS"))]

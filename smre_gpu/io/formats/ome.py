@@ -1,6 +1,7 @@
 """OME-XML: what it says of each image, and which files it really means."""
 
 import math
+import re
 from pathlib import Path
 from typing import Any
 from xml.etree import ElementTree
@@ -92,6 +93,15 @@ class Ome:
             if not found or opened in found.values() or holds_metadata_alone
             else None
         )
+
+    def lifetime_axis(self, image: int) -> str | None:
+        """Imspector stores its third and fourth axes as z and time, whatever they are."""
+        labels = self._images[image].find(".//{*}AxesLabels") if image < len(self._images) else None
+        names = {} if labels is None else labels.attrib
+        for name, axis in (("FirstAxis", "Z"), ("SecondAxis", "T")):
+            if re.search(r"lifetime|tcspc t", names.get(name, ""), re.IGNORECASE):
+                return axis
+        return None
 
     def description(self, image: int) -> dict[str, Any]:
         """Fields of a `Recording`."""

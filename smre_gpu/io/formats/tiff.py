@@ -14,7 +14,7 @@ import tifffile
 from smre_gpu import limits
 from smre_gpu.arrays import Array, Box, Shape
 from smre_gpu.errors import Caution, InputError
-from smre_gpu.io.entries import Contents, as_far_as_written, frame_reader
+from smre_gpu.io.entries import BINS_SUMMED, Contents, as_far_as_written, frame_reader, summed
 from smre_gpu.io.formats.ome import Ome, find_member
 from smre_gpu.io.formats.tiff_metadata import lsm_description, tag_description
 from smre_gpu.recording import Pixels, Reader, Recording
@@ -48,6 +48,9 @@ def read(path: Path, stack: ExitStack) -> Contents:
             **_description(tiff, series, ome, number),
         )
         entry = as_far_as_written(entry, written)
+        bins = ome.lifetime_axis(number) or ("H" if len(tiff.series) == 1 else None)
+        if bins is not None and bins in entry.axes and 0 not in entry.shape:
+            entry = summed(entry, bins, BINS_SUMMED)
         contents.series.append(_without_sign_offset(entry, tiff.imagej_metadata or {}))
     return contents
 

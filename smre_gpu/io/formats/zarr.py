@@ -1,4 +1,4 @@
-"""OME-Zarr, versions 0.1 to 0.5, through zarr. Of a pyramid, the full size is read."""
+"""OME-Zarr, versions 0.1 to 0.6, through zarr. Of a pyramid, the full size is read."""
 
 from collections.abc import Iterator
 from contextlib import ExitStack
@@ -47,15 +47,16 @@ def _series(
 ) -> Recording:
     dataset = multiscale["datasets"][0]
     array = group[dataset["path"]]
-    described = [{"name": a} if isinstance(a, str) else a for a in multiscale.get("axes", "tczyx")]
-    axes = "".join(_letter(axis) for axis in described)
+    described = [{"name": a} if isinstance(a, str) else a for a in _axes_of(multiscale)]
+    axes = _letters(described)
     if len(axes) != array.ndim:
         raise ValueError(f"it names {len(axes)} axes for {array.ndim}")
     scale, origin = np.ones(array.ndim), np.zeros(array.ndim)
-    for step in (
-        *dataset.get("coordinateTransformations", ()),
-        *multiscale.get("coordinateTransformations", ()),
-    ):
+    # From 0.6 on, a multiscale's own transformations lead to other coordinate systems.
+    own = (
+        () if "coordinateSystems" in multiscale else multiscale.get("coordinateTransformations", ())
+    )
+    for step in _flattened([*dataset.get("coordinateTransformations", ()), *own]):
         scale, origin = (
             scale * step.get("scale", 1),
             origin * step.get("scale", 1) + step.get("translation", 0),
@@ -84,8 +85,30 @@ def _series(
     )
 
 
+def _axes_of(multiscale: dict[str, Any]) -> Any:
+    if not (systems := multiscale.get("coordinateSystems")):
+        return multiscale.get("axes", "tczyx")
+    target = multiscale["datasets"][0]["coordinateTransformations"][0].get("output")
+    name = target.get("name") if isinstance(target, dict) else target
+    return next((system for system in systems if system.get("name") == name), systems[0])["axes"]
+
+
+def _flattened(steps: list[dict[str, Any]]) -> Iterator[dict[str, Any]]:
+    for step in steps:
+        yield from _flattened(step["transformations"]) if "transformations" in step else [step]
+
+
+def _letters(axes: list[dict[str, Any]]) -> str:
+    """Spatial axes with names of their own are taken in the standard's order, which ends in x."""
+    letters = [_letter(axis) for axis in axes]
+    free = [letter for letter in SPACE if letter not in letters]
+    for k in reversed(range(len(axes))):
+        if letters[k] == "?" and axes[k].get("type") == "space" and free:
+            letters[k] = free.pop()
+    return "".join(letters)
+
+
 def _letter(axis: dict[str, Any]) -> str:
     name = str(axis.get("name")).upper()
-    return {"time": "T", "channel": "C"}.get(
-        str(axis.get("type")), name if name in (*"TCZYX",) else "?"
-    )
+    named = name if name in (*"TCZYX",) else "?"
+    return {"time": "T", "channel": "C"}.get(str(axis.get("type")), named)

@@ -82,6 +82,9 @@ class LearnedPrior(Prior):
         proposer = self.proposer
         if (psf := self.milder_psf) is not None:
             proposer = replace(proposer, psf=psf.reshape(three_axes(psf.shape, 1)))
+        if seen.pooled is not None:
+            # A fixed scale keeps a frame's result from depending on its batch or its tile.
+            seen, proposer = seen.longer_exposure(), replace(proposer, usual_gain=1.0)
         with progress.portion(0, _PROPOSING_SHARE), np.errstate(over="ignore", invalid="ignore"):
             proposals = proposer.propose(seen)
             if not math.isfinite(float(proposals.sum())):

@@ -9,6 +9,7 @@ import scipy.fft
 from smre_gpu.arrays import Array, Shape, namespace, three_axes
 from smre_gpu.backend.devices import backend_of
 from smre_gpu.backend.network import steps
+from smre_gpu.errors import Detail
 from smre_gpu.noise import Flicker
 from smre_gpu.operators.convolution import Grid
 from smre_gpu.priors.learned import binning
@@ -23,7 +24,8 @@ _BRIGHTEST = {True: 4000.0, False: 60.0}
 """Photons or sigmas at the peak. Brighter data are shown to the network dimmed: it draws them no
 better for knowing their low noise, and far past this it can diverge."""
 _REFINEMENTS = (0, 0), (400, 2), (1200, 4)
-"""From so many photons in the brightest pixels, so many. Each adds a fifth to the time."""
+"""Pairs of (peak photons, refinement passes): brighter images get more passes, and each adds a
+fifth to the time."""
 _OUTSIDE_LIGHT = 0.02
 """Each edge has a margin of its own that holds all but this share of the PSF."""
 _MARGINS = (1, 5), (6, 16), (6, 16)
@@ -51,6 +53,8 @@ class Proposer:
     """The weight of curvature against the data: as asked for, and as the network implies."""
     refinements: int = 0
     flicker: Flicker | None = None
+    usual_gain: float | None = None
+    """The gain at which the network sees plain photon noise; by default, the data's mean."""
 
     @classmethod
     def suited_to(
@@ -77,18 +81,20 @@ class Proposer:
         return tuple(k * cell for k, cell in zip(self.bins, (1, CELL, CELL), strict=True))
 
     def notes(self) -> list[str]:
-        notes = []
+        notes: list[str] = []
         if math.prod(self.bins) > 1:
             sides = " x ".join(map(str, self.bins[self.bins[0] == 1 :]))
-            notes.append(
-                "the PSF is too wide in pixels, or the image too dim, for the learned prior, "
-                f"so it saw sums of {sides} pixels; the test used every pixel"
+            text = (
+                "the PSF is many pixels wide or the image very dim, so the learned prior saw sums "
+                f"of {sides} pixels; the test used every pixel"
             )
+            notes.append(Detail(text))
         if self.trust < 1:
-            notes.append(
+            text = (
                 "the noise is lower than the learned prior knows, so it saw the image as noisier; "
                 "the test used the true noise"
             )
+            notes.append(Detail(text))
         return notes
 
     def grid(self, shape: Shape) -> Grid:
@@ -142,11 +148,13 @@ class Proposer:
     def _in_range(self, seen: Observation, psf: Psf, scale: float) -> Array:
         backend = backend_of(seen.data)
         step, optics = backend.network.pointwise, Optics(psf, seen.data.shape[1:], backend)
-        if seen.gain is not None:
-            scale *= math.exp(float(backend.xp.log(seen.gain).mean()))
+        usual = self.usual_gain or 1.0
+        if seen.gain is not None and self.usual_gain is None:
+            usual = math.exp(float(backend.xp.log(seen.gain).mean()))
+        scale *= usual
         if self.flicker is not None:
             scale /= (1 + self.flicker.excess) ** (1 if self.poisson else 0.5)
-        exposure = self._exposure(seen, scale)
+        exposure = self._exposure(seen, scale, usual)
         x = infer(exposure, optics, self.refinements)
         if self.smoothing is not None:
             x = resmoothed(x, exposure, optics, *self.smoothing, self.bins)
@@ -166,17 +174,13 @@ class Proposer:
         light, drawn = (a.sum(axis=(1, 2, 3), keepdims=True) for a in (exposure.light, fitted))
         return x * backend.xp.minimum((light + 1e-6) / (drawn * scale + 1e-6), 1.02)
 
-    def _exposure(self, seen: Observation, scale: float) -> Exposure:
+    def _exposure(self, seen: Observation, scale: float, usual_gain: float) -> Exposure:
         """The light that an unbleached specimen would give, times `scale`, and its noise."""
         step = backend_of(seen.data).network.pointwise
         factor = scale if seen.gain is None else scale / seen.gain
         light, measured = step(steps.measured_light, seen.data, seen.background, factor)
         # Dimming and summing are meant to leave the noise as the network knows it; a gain is not.
-        excess = (
-            1.0
-            if seen.gain is None
-            else factor / math.exp(float(namespace(light).log(factor).mean()))
-        )
+        excess = 1.0 if seen.gain is None else usual_gain / seen.gain
         if not self.poisson:
             return Exposure(light, measured, False, 0.0, excess**2)
         if np.ndim(seen.background):

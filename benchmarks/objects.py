@@ -1,0 +1,156 @@
+"""Whether the intervals of `measure` hold, how it counts, and what it costs.
+
+    python -m benchmarks.objects
+
+Exits with 1 if a limit is missed. The real images need `../shared/data`.
+"""
+
+import argparse
+import sys
+
+import numpy as np
+from scipy import fft, ndimage, spatial, stats
+
+import smre_gpu
+from benchmarks import shapes
+from benchmarks.common import SHARED, Limits, expose, flickering, print_row, timed
+from benchmarks.invention import lattice
+from smre_gpu.operators.convolution import wrapped_kernel
+from smre_gpu.psf import from_fwhm
+
+PSF, PSF_3D = from_fwhm(4), from_fwhm((2.5, 4, 4))
+CASES = (
+    (0, 100, "flat"),
+    (0, 10_000, "sloping"),
+    (3, 300, "sloping"),
+    (3, 2000, "gaussian"),
+    (6, 2000, "flicker"),
+    (6, 10_000, "flat"),
+    (10, 300, "flat"),
+    (10, 2000, "sloping"),
+    (0, 500, "stack"),
+    (5, 3000, "stack"),
+)
+"""The objects' own width in pixels, their photons, and the kind of image."""
+
+
+def blurred(shape, places, photons, width, psf):
+    """Round objects at exact places, in a periodic image."""
+    axes = "zyx"[-len(shape) :]
+    waves = [
+        np.exp(-2j * np.pi * np.outer(p, fft.fftfreq(n)))
+        for p, n in zip(places.T, shape, strict=True)
+    ]
+    impulses = np.einsum(",".join("n" + a for a in axes) + "->" + axes, *waves, optimize=True)
+    sigmas = np.array([width / 2, width, width][-len(shape) :]) / 2.355
+    spectrum = ndimage.fourier_gaussian(impulses, sigmas) * fft.fftn(
+        wrapped_kernel(psf, shape, float)
+    )
+    return photons * fft.ifftn(spectrum).real
+
+
+def bound(width, photons, level, psf, gaussian):
+    """Cramér and Rao's standard errors of the light and the width, on a level that is known."""
+    shape = (16, 64, 64)[-psf.ndim :]
+    image, wider = (blurred(shape, np.array([shape]) / 2, 1, w, psf) for w in (width, width + 0.01))
+    slopes = np.array([image, photons * (wider - image) / 0.01]).reshape(2, -1)
+    variance = gaussian**2 or level + photons * image.ravel()
+    return np.sqrt(np.diag(np.linalg.inv(slopes / variance @ slopes.T)))
+
+
+def one_case(width, photons, kind, rng):
+    """The shares of objects whose intervals cover, and the half-widths over the bound."""
+    psf, side = (PSF_3D, 336) if kind == "stack" else (PSF, 960)
+    places = lattice(side, 28 if kind == "stack" else 64, rng)
+    if kind == "stack":
+        places = np.c_[rng.uniform(7, 9, len(places)), places]
+    shape, sigma = (16, side, side)[-psf.ndim :], 2 * (kind == "gaussian")
+    level = 1 + (kind == "sloping") * np.linspace(0, 8, side)
+    mean = np.maximum(level + blurred(shape, places, photons, width, psf), 0)
+    raw = flickering(mean, 4, 1, rng) if kind == "flicker" else rng.poisson(mean)
+    table = smre_gpu.measure(rng.normal(mean, sigma) if sigma else raw, psf).table
+    found = np.transpose([table[axis] for axis in "zyx"[-psf.ndim :]])
+    distances, rows = spatial.KDTree(found).query(places)
+    rows, figures = rows[distances < 5], []
+    bounds = stats.norm.isf(0.05) * bound(width, photons, np.mean(level), psf, sigma)
+    for name, truth, least in zip(("photons", "fwhm"), (photons, width), bounds, strict=True):
+        low, high = table[f"{name}_low"][rows], table[f"{name}_high"][rows]
+        comparable = kind != "flicker" and (truth > 0)
+        figures += [np.mean((low <= truth) & (truth <= high))]
+        figures += [np.nanmedian(high - low) / 2 / least if comparable else np.nan]
+    print_row(width, photons, kind, f"{len(rows)} of {len(places)}", *(f"{v:.2f}" for v in figures))
+    return figures
+
+
+def intervals(limits, rng):
+    heads = "photons covered", "over the bound", "width covered", "over the bound"
+    print_row("width", "photons", "image", "found", *heads, header=True)
+    figures = np.array([one_case(*case, rng) for case in CASES])
+    limits.between("Least coverage of 90% intervals", figures[:, ::2].min(), 0.85, 0.97)
+    limits.between("Greatest coverage", figures[:, ::2].max(), 0.85, 0.97)
+    limits.at_most("Widest interval over the Cramér-Rao bound", np.nanmax(figures[:, 1::2]), 1.3)
+
+
+def rows_per_object(offsets, rng):
+    truth, centres, _ = shapes.scattered(offsets, 2000, rng)
+    table = smre_gpu.measure(expose(truth, PSF, rng), PSF).table
+    nearest = spatial.KDTree(centres).query(np.c_[table["y"], table["x"]])[1]
+    return np.bincount(nearest, minlength=len(centres))
+
+
+def counting(limits, rng):
+    for length in (6, 9):
+        rows = [rows_per_object(shapes.rod(length), rng) for _ in range(2)]
+        limits.at_least(f"Rods of {length} px that are one row", np.mean(np.equal(rows, 1)), 0.88)
+    rows = [rows_per_object(shapes.pair(5), rng) for _ in range(2)]
+    limits.at_least("Pairs 5 px apart that are two rows", np.mean(np.equal(rows, 2)), 0.9)
+    fields = (rng.poisson(level, (128, 128)) for level in np.geomspace(0.02, 200, 100))
+    alarms = np.mean([len(smre_gpu.measure(raw, PSF)) > 0 for raw in fields])
+    limits.at_most("Empty fields with any row", alarms, 0.1)
+
+
+def real_halves(limits, rng):
+    for name in ("sted/qdots_a", "references/synapses_two_colour", "stacks/confocal_beads"):
+        recording = smre_gpu.read(SHARED / f"{name}.tif")[0]
+        raw = (recording.image[0] if "C" in recording.axes else recording.image).astype(int)
+        psf, half = smre_gpu.measure(raw).psf[0], rng.binomial(raw, 0.5)
+        first, second = (smre_gpu.measure(part, psf).table for part in (half, raw - half))
+        distances, match = spatial.KDTree(np.c_[second["y"], second["x"]]).query(
+            np.c_[first["y"], first["x"]]
+        )
+        second = {key: column[match] for key, column in second.items()}
+        # Errors are symmetric in the width squared, also near zero.
+        margins = [t["fwhm_high"] ** 2 - t["fwhm"] ** 2 for t in (first, second)]
+        agree = np.abs(first["fwhm"] ** 2 - second["fwhm"] ** 2) <= np.hypot(*margins)
+        both = (distances < 2) & (first["kind"] != "other") & (second["kind"] != "other")
+        limits.at_least(
+            f"{name}: halves of {both.sum()} objects that agree", agree[both].mean(), 0.8
+        )
+
+
+def cost(limits, rng):
+    def field(side, count):
+        places = rng.uniform(0, side, (count, 2))
+        return rng.poisson(np.maximum(1 + blurred((side, side), places, 800, 2, PSF), 0))
+
+    small, large = field(324, 200), field(1024, 2000)
+    smre_gpu.deconvolve(small, PSF)
+    few, many = (timed(lambda raw=raw: smre_gpu.measure(raw, PSF))[0] for raw in (small, large))
+    restoring = timed(lambda: smre_gpu.deconvolve(large, PSF))[0]
+    limits.at_most("2000 objects in 1024 x 1024, over a restoration", many / restoring, 3)
+    limits.at_most("Ten times the objects", many / few, 12)
+
+
+def main():
+    parts = {"intervals": intervals, "counting": counting, "cost": cost}
+    parts |= {"real": real_halves} if SHARED.is_dir() else {}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", choices=parts, action="append")
+    limits = Limits()
+    for name in parser.parse_args().only or parts:
+        parts[name](limits, np.random.default_rng(2026))
+    return limits.report()
+
+
+if __name__ == "__main__":
+    sys.exit(main())

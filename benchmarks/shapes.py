@@ -1,0 +1,95 @@
+"""Whether small objects keep their shape, and empty frames stay empty."""
+
+import numpy as np
+from scipy import ndimage
+
+from benchmarks.common import expose
+from benchmarks.invention import lattice, spots_at
+from smre_gpu.psf import from_fwhm
+
+PSF = from_fwhm(4)
+SIDE, APART = 256, 32
+THICKNESS = 1.2 / 2.355
+"""As a sigma, in pixels."""
+
+
+def has_dip(profile):
+    """Whether it falls by a fifth between two peaks."""
+    rim = np.minimum(np.maximum.accumulate(profile), np.maximum.accumulate(profile[::-1])[::-1])
+    return bool(np.any((profile < 0.8 * rim) & (rim > 0.3 * profile.max())))
+
+
+def scattered(offsets, photons, rng):
+    """Copies of an object made of points at `offsets` (along, across), their centres and ways."""
+    centres = lattice(SIDE, APART, rng)
+    ways = np.exp(1j * rng.uniform(0, np.pi, len(centres)))
+    turned = ways[:, None] * (offsets[:, 0] + 1j * offsets[:, 1])
+    points = (centres[:, None] + np.stack([turned.imag, turned.real], 2)).reshape(-1, 2)
+    light = np.full(len(points), photons / len(offsets))
+    truth = 1 + spots_at((SIDE, SIDE), points, light, THICKNESS)
+    return truth, centres, np.stack([ways.imag, ways.real], 1)
+
+
+def rod(length):
+    return np.c_[length * ((np.arange(24) + 0.5) / 24 - 0.5), np.zeros(24)]
+
+
+def pair(distance):
+    return np.array([[-distance / 2, 0], [distance / 2, 0]])
+
+
+def disc(diameter):
+    radii, angles = diameter / 2 * np.sqrt((np.arange(90) + 0.5) / 90), 2.39996 * np.arange(90)
+    return np.c_[radii * np.cos(angles), radii * np.sin(angles)]
+
+
+def share_split(image, centres, ways):
+    along = centres[:, None] + np.linspace(-7, 7, 57)[:, None] * ways[:, None]
+    return np.mean([has_dip(profile) for profile in ndimage.map_coordinates(image, along.T).T])
+
+
+def spread(image, centres, radius):
+    """The root of the mean second moment above the background."""
+    grid, total, moment = np.indices(image.shape), 0.0, 0.0
+    for centre in centres:
+        squares = np.sum((grid - centre[:, None, None]) ** 2, axis=0)
+        light = (image - 1) * (squares <= radius**2)
+        total, moment = total + light.sum(), moment + np.sum(light * squares)
+    return np.sqrt(moment / total)
+
+
+def objects(restore, rng, limits):
+    def drawn(offsets, photons):
+        truth, centres, ways = scattered(offsets, photons, rng)
+        image = restore(expose(truth, PSF, rng), PSF)
+        return share_split(image, centres, ways), image, truth, centres
+
+    for length in (6, 9):
+        for photons in (400, 2000, 10_000):
+            split = drawn(rod(length), photons)[0]
+            limits.at_most(f"Rods of {length} px and {photons} photons drawn as two", split, 0.25)
+    for distance, photons in ((5, 400), (4, 2000)):
+        split = drawn(pair(distance), photons)[0]
+        limits.at_least(f"Pairs {distance} px apart, {photons} photons, drawn as two", split, 0.65)
+    broken, errors = [], []
+    for diameter in (6, 10):
+        for photons in (2000, 10_000):
+            split, image, truth, centres = drawn(disc(diameter), photons)
+            widths = [spread(a, centres, diameter / 2 + 4) for a in (image, truth)]
+            broken.append(split)
+            errors.append(abs(widths[0] / widths[1] - 1))
+    limits.at_most("Even discs drawn as dots or rings", max(broken), 0.25)
+    limits.at_most("Error of the discs' width", max(errors), 0.1)
+
+
+def empty_frames(restore, rng, limits):
+    peaks, found = [], []
+    for level in (0.002, 0.01, 0.05, 0.3):
+        image = restore(rng.poisson(level, (500, 500)), PSF)
+        peaks.append(image.max() / image.mean())
+        places = lattice(SIDE, 2 * APART, rng)
+        truth = level + spots_at((SIDE, SIDE), places, np.full(len(places), 30), THICKNESS)
+        tops = ndimage.maximum_filter(restore(expose(truth, PSF, rng), PSF), 7)
+        found.append(np.mean(tops[tuple(np.rint(places).astype(int).T)] > 3 * level))
+    limits.at_most("Brightest place in pure noise, over the mean", max(peaks), 3)
+    limits.at_least("Spots of 30 photons that are drawn on such noise", min(found), 0.8)

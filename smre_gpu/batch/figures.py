@@ -1,0 +1,84 @@
+"""The figure of a result on disk. Its record leads to the raw image."""
+
+from collections.abc import Iterator
+from contextlib import ExitStack
+from dataclasses import replace
+from pathlib import Path
+
+from smre_gpu.batch.checking import as_recorded, matching
+from smre_gpu.errors import Caution, InputError
+from smre_gpu.io.reading import only_series, open_images
+from smre_gpu.io.recalling import Recalled
+from smre_gpu.io.record import Record, input_checksum, is_result, read_record, record_path
+from smre_gpu.io.sequences import Source, grouped, numbered_planes, sequence_of
+from smre_gpu.recording import Recording
+from smre_gpu.report.comparison import comparison, save
+from smre_gpu.report.view import View
+from smre_gpu.request import Request
+from smre_gpu.restore.outcome import Outcome
+
+_OF_THE_INPUT = {"axes", "as_channels", "channels", "crop", "time", "pixel_size_um"}
+
+
+def write_figure(
+    restored: Path, raw: Path | None, view: View, output: Path
+) -> tuple[list[str], list[str]]:
+    """Returns the run's warnings and its methods paragraphs."""
+    if not restored.exists():
+        raise InputError(f"there is no file {restored}; check the path")
+    record = read_record(record_path(restored)) if is_result(restored) else None
+    if record is None:
+        raise InputError(
+            f"{restored} has no record beside it; give a result of smre deconvolve or denoise, "
+            "and keep its .json with it"
+        )
+    recalled = Recalled(record, record_path(restored), raw or restored)
+    request = replace(recalled.request(_OF_THE_INPUT), series=recalled.series())
+    with ExitStack() as stack:
+        recording, name, notes = _raw_image(stack, restored, raw, record, request)
+        part, channels = request.part.of_recording(recording), request.channels_of(recording)
+        result = as_recorded(
+            matching(stack, restored, name, part, channels), part, recalled.scales()
+        )
+        save(comparison(part, result, channels, view), output)
+    warnings = Outcome(str(restored), "restored", record=record).warnings
+    methods = record.get("methods")
+    return [*notes, *map(Caution, warnings)], list(map(str, methods)) if isinstance(
+        methods, list
+    ) else []
+
+
+def _raw_image(
+    stack: ExitStack, restored: Path, raw: Path | None, record: Record, request: Request
+) -> tuple[Recording, Path, list[str]]:
+    """A file that is only found must have the record's checksum; one that is given need not."""
+    for source in [Source((raw,))] if raw else _likely_sources(restored, record):
+        try:
+            contents = stack.enter_context(open_images(source, request))
+            recording = only_series(contents.series, request.series)
+        except InputError as error:
+            if raw:
+                raise InputError(f"{raw}: {error}") from error
+            continue
+        if input_checksum(contents.files, recording, request) == record["input"].get("sha256"):
+            return recording, source.path, []
+        if raw:
+            doubt = Caution(
+                f"{raw} is not the file that the record names; check that it is the same image"
+            )
+            return recording, raw, [doubt]
+    name = record["input"].get("file") or "an array"
+    raise InputError(f"its raw image ({name}) is gone or has changed; give it with --raw")
+
+
+def _likely_sources(restored: Path, record: Record) -> Iterator[Source]:
+    """Where it was when the result was made; and the usual places, for a result that has moved."""
+    stated = record.get("source")
+    files = [restored.parent / str(name) for name in (stated if isinstance(stated, list) else ())]
+    if len(files) > 1:
+        groups = grouped(files)
+        yield from [sequence_of(files)] if len(groups) == 1 else numbered_planes(files, open_images)
+    name = Path(str(record["input"].get("file") or "")).name
+    folders = restored.parent, restored.absolute().parent.parent, Path()
+    nearby = [folder / name for folder in folders] if name else []
+    yield from (Source((path,)) for path in [*files[:1], *nearby] if path.exists())

@@ -1,0 +1,64 @@
+"""`smre figure`."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from smre_gpu.cli import options as shared
+from smre_gpu.cli.messages import FAILED, WRONG_USAGE, Notes, refusing, require_free, say
+
+
+def figure(
+    restored: Annotated[Path, Argument(metavar="RESTORED", help="A result, with its record.")],
+    output: Annotated[
+        Path, Option("--output", "-o", metavar="OUT", help="The .pdf, .svg or .png to write.")
+    ],
+    raw: Annotated[
+        Path | None, Option(metavar="FILE", help="The raw image, if it has been moved.")
+    ] = None,
+    plane: Annotated[
+        int | None, Option(metavar="N", help="This plane, from 0; else the one with most light.")
+    ] = None,
+    projection: Annotated[
+        bool, Option("--projection", help="The brightest value of all planes.")
+    ] = False,
+    time: Annotated[int, Option(metavar="N", help="This time point of the result, from 0.")] = 0,
+    channels: shared.Channels = None,
+    inset: Annotated[
+        str | None, Option(metavar="y=A:B,x=A:B", help="Enlarge this box, in pixels.")
+    ] = None,
+    line: Annotated[
+        str | None, Option(metavar="Y,X,Y,X", help="Plot the profile between these two pixels.")
+    ] = None,
+    display: Annotated[
+        list[str] | None,
+        Option(
+            metavar="LOW:HIGH", help="The values of black and white. Repeat it for each channel."
+        ),
+    ] = None,
+    overwrite: shared.Overwrite = False,
+    quiet: shared.Quiet = False,
+) -> None:
+    """Draw raw beside restored, with a scale bar, and print a methods paragraph.
+
+    \b
+    Examples:
+      smre figure restored.tif -o figure.pdf
+      smre figure restored.tif --projection --inset y=20:50,x=20:50 -o figure.png
+    """
+    from smre_gpu.batch.figures import write_figure
+    from smre_gpu.report.comparison import require_figure_name
+    from smre_gpu.report.view import View
+
+    with refusing(WRONG_USAGE):
+        view = View.of(plane, projection, time, channels, inset, line, display)
+        require_figure_name(output)
+        require_free([output], overwrite, [restored, *([raw] if raw else [])])
+    with refusing(FAILED, restored):
+        warnings, methods = write_figure(restored, raw, view, output)
+    Notes(quiet).tell_all(warnings, restored)
+    if not quiet:
+        for paragraph in methods:
+            say(f"Methods: {paragraph}")
+        say(f"wrote {output}")

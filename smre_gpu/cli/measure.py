@@ -1,0 +1,103 @@
+"""`smre measure`."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Argument, Exit, Option
+
+from smre_gpu import defaults
+from smre_gpu.cli import options as shared
+from smre_gpu.cli.messages import FAILED, WRONG_USAGE, Notes, complain, refusing, require_free, say
+from smre_gpu.errors import InputError
+
+
+def measure(
+    inputs: Annotated[
+        list[str], Argument(metavar="INPUT...", help="Raw files, folders or patterns.")
+    ],
+    output: Annotated[Path, Option("--output", "-o", metavar="OUT", help="The .csv to write.")],
+    psf: shared.PsfFiles = None,
+    fwhm: shared.Fwhm = None,
+    profile: shared.Profile = defaults.PROFILE,
+    report: Annotated[
+        bool, Option("--report", help="Draw the objects and their sizes on an HTML page.")
+    ] = False,
+    confidence: Annotated[
+        float, Option(help="The chance that an interval holds, and that noise gives no object.")
+    ] = defaults.CONFIDENCE,
+    pixel_size: shared.PixelSize = None,
+    axes: shared.Axes = None,
+    series: shared.SeriesChoice = None,
+    as_channels: shared.AsChannels = False,
+    channels: shared.Channels = None,
+    crop: shared.Crop = None,
+    time: shared.Time = None,
+    sequence: shared.Sequence = False,
+    noise: shared.NoiseName = defaults.NOISE,
+    gain: shared.Gain = None,
+    offset: shared.Offset = None,
+    sigma: shared.Sigma = None,
+    spacing: shared.Spacing = None,
+    workers: shared.Workers = None,
+    scheduler: shared.Scheduler = None,
+    wait: shared.Wait = 30,
+    overwrite: shared.Overwrite = False,
+    quiet: shared.Quiet = False,
+    verbose: shared.Verbose = False,
+) -> None:
+    """Count and size the objects that the raw photons prove, each with an interval.
+
+    Give the PSF if you can. With one from the image, the widths are lower limits.
+
+    \b
+    Example:
+      smre measure experiment/ --psf psf.tif -o objects.csv --report
+    """
+    _run(dict(locals()), output, Notes(quiet, verbose))
+
+
+def _run(options: dict[str, Any], output: Path, notes: Notes) -> None:
+    from smre_gpu import progress
+    from smre_gpu.batch.discovery import discover
+    from smre_gpu.batch.measuring import measure_jobs, outputs_of, publish_table
+    from smre_gpu.cli.batches import Where
+    from smre_gpu.cli.parsing import request_from
+    from smre_gpu.cli.progress import single_bar
+
+    request = request_from(options, estimates_psf=True)
+    where = Where(options["workers"], options["scheduler"], options["wait"])
+    with refusing(WRONG_USAGE):
+        if output.suffix.lower() != ".csv":
+            raise InputError(f"the output {output} must end in .csv")
+        require_free(outputs_of(output, request.report), request.overwrite, request.files)
+        found = discover(options["inputs"], None, request)
+    for path, why in found.refused:
+        complain("error", f"{path}: {why}")
+    for path, note in found.notes:
+        notes.tell(note, path)
+    results = []
+    with (
+        refusing(FAILED),
+        where.start("cpu", notes) as workers,
+        single_bar("measuring", notes.quiet) as advance,
+    ):
+        with progress.listening(advance):
+            for result in measure_jobs(found.jobs, request, workers):
+                results.append(result)
+                if result.found is None:
+                    complain("error", f"{result.job.label}: {result.problem}")
+                    continue
+                notes.tell_all(result.found.notes, result.job.label)
+                if not notes.quiet:
+                    say(f"{result.job.label}: {_counted(result.found.table['kind'].tolist())}")
+        if any(result.found is not None for result in results):
+            publish_table(output, results, request)
+            if not notes.quiet:
+                say(f"wrote {output}")
+    if found.refused or any(result.found is None for result in results):
+        raise Exit(FAILED)
+
+
+def _counted(kinds: list[str]) -> str:
+    counts = [f"{kinds.count(kind)} {kind}" for kind in dict.fromkeys(sorted(kinds))]
+    return f"{len(kinds)} objects ({', '.join(counts)})" if kinds else "no objects"

@@ -1,0 +1,59 @@
+"""Series that show the same field, as the colours of an Imspector measurement do."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+
+import numpy as np
+
+from smre_gpu.arrays import Array, Box
+from smre_gpu.recording import Recording
+
+
+def same_fields(series: Sequence[Recording], unplaced: bool = False) -> list[list[int]]:
+    """Groups of single channels with one size and place.
+
+    Series that state no place may be of different fields, and count only with `unplaced`.
+    """
+    groups = defaultdict(list)
+    for number, one in enumerate(series):
+        placed = unplaced or one.position or one.detector[1] > 1
+        if placed and not one.auxiliary and "C" not in one.axes:
+            lengths = (
+                sorted((a, f"{v:.5g}") for a, v in m.items()) for m in (one.spacing, one.position)
+            )
+            groups[one.axes, one.shape, *map(tuple, lengths)].append(number)
+    return [numbers for numbers in groups.values() if len(numbers) > 1]
+
+
+def as_channels(series: Sequence[Recording]) -> list[Recording]:
+    """Each such group becomes one image, in the place of its first member."""
+    groups = {numbers[0]: numbers for numbers in same_fields(series, unplaced=True)}
+    absorbed = {number for numbers in groups.values() for number in numbers[1:]}
+    return [
+        _stacked([series[k] for k in groups[number]]) if number in groups else one
+        for number, one in enumerate(series)
+        if number not in absorbed
+    ]
+
+
+def _stacked(channels: list[Recording]) -> Recording:
+    first, dtype = channels[0], np.result_type(*(channel.dtype for channel in channels))
+    place = len(first.axes) - 2
+
+    def read(box: Box) -> Array:
+        parts = [one.image[box[:place] + box[place + 1 :]] for one in channels[box[place]]]
+        return np.stack(parts, place).astype(dtype, copy=False)
+
+    return first.reading(
+        read,
+        (*first.shape[:place], len(channels), *first.shape[place:]),
+        dtype,
+        name=" + ".join(channel.name for channel in channels if channel.name),
+        axes=f"{first.axes[:place]}C{first.axes[place:]}",
+        channel_names=tuple(channel.channel_name(0) or channel.name for channel in channels),
+        colors=tuple(next(iter(channel.colors), None) for channel in channels),
+        optics=tuple(channel.optics_of(0) for channel in channels),
+        notes=tuple(dict.fromkeys(note for channel in channels for note in channel.notes)),
+        lossy=any(channel.lossy for channel in channels),
+        detector=(0, 1),
+    )

@@ -1,0 +1,68 @@
+"""Olympus FluoView's `.oib` and `.oif`, through oiffile. Each plane is a TIFF of its own."""
+
+import itertools
+import re
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any
+
+from smre_gpu.arrays import Array, Shape
+from smre_gpu.errors import InputError
+from smre_gpu.io.entries import Contents, frame_reader, known
+from smre_gpu.io.formats.streams import TRUNCATED, optional
+from smre_gpu.lengths import length, seconds
+from smre_gpu.recording import Pixels, Recording
+
+_PLANE = re.compile(r"s_((?:[A-Z]\d+)+)\.tif$")
+_LETTERS = {"C": "C", "Z": "Z", "T": "T", "L": "E"}
+"""L is a sweep of wavelength. Among our axes that letter stands for positions."""
+
+
+def read(path: Path, stack: ExitStack) -> Contents:
+    file = stack.enter_context(optional("oiffile", "reading Olympus files").OifFile(path))
+    planes = {
+        name: {axis: int(k) for axis, k in re.findall(r"([A-Z])(\d+)", match[1])}
+        for name in file.glob("*.tif")
+        if (match := _PLANE.search(name))
+    }
+    if not planes:
+        raise InputError(TRUNCATED)
+    loops = list(next(iter(planes.values())))
+    placed = {tuple(numbers[axis] for axis in loops): name for name, numbers in planes.items()}
+    steps = [sorted(set(numbers)) for numbers in zip(*placed, strict=True)]
+    if any(index not in placed for index in itertools.product(*steps)):
+        raise InputError("some of its planes are missing; copy or export it again")
+    axes = [file.mainfile.get(f"Axis {k} Parameters Common", {}) for k in range(8)]
+    by_code: dict[str, Any] = {axis.get("AxisCode"): axis for axis in axes}
+    order = str(file.mainfile["Axis Parameter Common"]["AxisOrder"])
+    if not order.startswith("XY"):
+        raise InputError(f"it is a scan along {order}; export it as OME-TIFF, or scan along XY")
+    for axis, numbers in zip(loops, steps, strict=True):
+        if axis != "C" and numbers != list(range(numbers[0], numbers[0] + len(numbers))):
+            raise InputError(
+                f"some of its planes along {axis} are missing; copy or export it again"
+            )
+    first = file.asarray(next(iter(planes)))
+    shape = *map(len, steps), *first.shape
+
+    def read_frame(index: Shape) -> Array:
+        return file.asarray(placed[tuple(step[k] for step, k in zip(steps, index, strict=True))])
+
+    image, depth, time = (
+        file.mainfile["Reference Image Parameter"],
+        *(by_code.get(a, {}) for a in "ZT"),
+    )
+    spacing = {
+        "X": length(image.get("WidthConvertValue"), image.get("WidthUnit")),
+        "Y": length(image.get("HeightConvertValue"), image.get("HeightUnit")),
+        "Z": length(str(depth.get("Interval")).lstrip("-"), depth.get("PixUnit")),
+    }
+    recording = Recording(
+        "",
+        Pixels(shape, first.dtype, frame_reader(shape, 2, read_frame)),
+        "".join(_LETTERS.get(axis, "?") for axis in loops) + "YX",
+        known(spacing),
+        seconds(time.get("Interval"), time.get("PixUnit")),
+    )
+    folder = path.with_name(path.name + ".files")
+    return Contents([recording], files=[path, folder] if folder.is_dir() else [path])

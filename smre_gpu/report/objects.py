@@ -1,0 +1,103 @@
+"""Measured objects as a table for a spreadsheet, and as pictures."""
+
+import csv
+import io
+from collections.abc import Sequence
+from html import escape
+from typing import Any
+
+import numpy as np
+
+from smre_gpu.arrays import Array
+from smre_gpu.objects.table import Table
+from smre_gpu.recording import Recording
+from smre_gpu.report.document import document, listed, picture
+from smre_gpu.report.summary import as_text
+
+KIND_COLORS = {"point": "#56b4e9", "round": "#f0e442", "elongated": "#e69f00", "other": "#cc79a7"}
+"""From Okabe and Ito's palette, which the colour-blind can tell apart."""
+_FIRST = "time", "channel", "z", "y", "x"
+_MOST_OVERLAYS = 4
+_LONGEST_SIDE = 1500
+
+
+def as_csv(images: Sequence[tuple[str, int, Table]]) -> str:
+    """One row for each object of each file and series. A cell with no value is empty."""
+    present = dict.fromkeys(name for *_, table in images for name in table)
+    names = [name for name in _FIRST if name in present] + [n for n in present if n not in _FIRST]
+    writer = csv.writer(text := io.StringIO())
+    writer.writerow(["file", "series", *names])
+    for file, series, table in images:
+        for row in range(len(table["kind"])):
+            cells = (_cell(table[name][row]) if name in table else "" for name in names)
+            writer.writerow([as_text(file), series, *cells])
+    return text.getvalue()
+
+
+def _cell(value: Any) -> str:
+    if isinstance(value, float):
+        return f"{value:.7g}" if np.isfinite(value) else ""
+    return str(value)
+
+
+def overlays(recording: Recording, table: Table) -> list[bytes]:
+    """PNGs of each channel's first measured time point, with a ring round each object."""
+    from smre_gpu.report import figures  # Matplotlib is slow to import.
+
+    channels, times = (
+        table.get(name, np.zeros(len(table["x"]), int)) for name in ("channel", "time")
+    )
+    pictures = []
+    for channel in np.unique(channels)[:_MOST_OVERLAYS].tolist():
+        time = int(times[channels == channel].min())
+        rows = (channels == channel) & (times == time)
+        volume = recording.volume(time, channel).astype(np.float32)
+        image = np.nan_to_num(volume.reshape(-1, *volume.shape[-2:]), posinf=0, neginf=0).mean(0)
+        figure = figures.blank(9, 9 * float(np.clip(image.shape[0] / image.shape[1], 0.3, 1.5)))
+        panel = figure.subplots()
+        panel.imshow(np.sqrt(image - image.min()), cmap="gray")
+        panel.autoscale(False)
+        size = float(np.clip(7000 / max(image.shape), 5, 22)) ** 2
+        for kind, color in KIND_COLORS.items():
+            own = rows & (table["kind"] == kind)
+            style: dict[str, Any] = {"facecolors": "none", "edgecolors": color, "linewidths": 0.8}
+            panel.scatter(
+                table["x"][own], table["y"][own], size, label=f"{own.sum()} {kind}", **style
+            )
+        figure.legend(loc="outside lower center", ncols=4, facecolor="0.2", labelcolor="white")
+        panel.set(
+            title=f"Square root of the raw image, channel {channel}, time point {time}",
+            xticks=[],
+            yticks=[],
+        )
+        pictures.append(figures.as_png(figure, min(_LONGEST_SIDE, 2 * max(image.shape) + 500) / 9))
+    return pictures
+
+
+def histogram(tables: Sequence[Table], inches: float = 6) -> bytes:
+    """A PNG of the objects' own widths, for each channel."""
+    from smre_gpu.report import figures
+
+    name, unit = ("fwhm_nm", "nm") if all("fwhm_nm" in t for t in tables) else ("fwhm", "px")
+    widths: Array = np.concatenate([table[name] for table in tables])
+    channels = np.concatenate([t.get("channel", np.zeros(len(t[name]), int)) for t in tables])
+    known, figure = np.isfinite(widths), figures.blank(inches, inches / 2)
+    panel, edges = figure.subplots(), np.histogram_bin_edges(widths[known], 24).tolist()
+    for channel in np.unique(channels):
+        own = widths[known & (channels == channel)]
+        panel.hist(own, edges, histtype="step", linewidth=1.5, label=f"channel {channel}")
+    panel.set(xlabel=f"width without the PSF, {unit}", ylabel="objects")
+    if len(np.unique(channels)) > 1:
+        panel.legend(frameon=False)
+    return figures.as_png(figure, 100)
+
+
+def objects_page(
+    title: str, images: Sequence[tuple[str, Table, Sequence[str], Sequence[bytes]]]
+) -> str:
+    """Each image comes with its label, table, notes and overlays."""
+    body = [picture(histogram([table for _, table, *_ in images]), "png", "Histogram of widths")]
+    for label, table, notes, pictures in images:
+        body.append(f"<h2>{escape(label)}: {len(table['kind'])} objects</h2>{listed(notes)}")
+        body += [picture(content, "png", f"The objects of {label}") for content in pictures]
+    return document(title, "\n".join(body))

@@ -1,0 +1,73 @@
+"""Whether an image shows anything beyond its noise, as a negative control must not."""
+
+import math
+
+import numpy as np
+from scipy import optimize, special
+
+from smre_gpu.arrays import Array, block_sums
+from smre_gpu.noise import Flicker
+
+_SIDES = 16, 4, 64
+"""Of the blocks whose scatter is measured. The first is the quickest to show a usual specimen."""
+_SIGMAS = 3.5
+_SPOT_SIGMAS = 1.2, 2.2, 4.5
+"""The sizes of the spots that are looked for, in pixels."""
+_ODDS = 4.0
+"""One spot somewhere must be this many times as likely as none."""
+
+
+def even_level(data: Array, poisson: bool, flicker: Flicker | None) -> float | None:
+    """The mean of a host image in noise units, if it has no texture and no spot; else `None`."""
+    measured = ~np.isnan(data)
+    if not measured.any():
+        return None
+    values = np.where(measured, data, 0)
+    level = float(values.sum(dtype=np.float64) / np.count_nonzero(measured))
+    if poisson and level <= 0:
+        return None
+    values = np.where(measured, values - level, 0)
+    for side in _SIDES:
+        inflation = 1 if flicker is None else flicker.inflation(side)
+        if _scatter(values, measured, side, level if poisson else None, inflation) > _SIGMAS:
+            return None
+    for sigma in _SPOT_SIGMAS:
+        inflation = 1 if flicker is None else flicker.inflation(round(3.5 * sigma))
+        if _log_odds(values, sigma, level if poisson else None, inflation) > math.log(_ODDS):
+            return None
+    return level
+
+
+def _scatter(
+    deviations: Array, measured: Array, side: int, photons: float | None, inflation: float
+) -> float:
+    """By how many sigmas the sums over blocks scatter more than noise does."""
+    sums, counts = (block_sums(a, side) for a in (deviations, measured.astype(np.float32)))
+    sums, variances = sums[counts > 0], counts[counts > 0] * (photons or 1) * inflation
+    spread = 2 * len(sums) + (0 if photons is None else np.sum(inflation / variances))
+    # The cube root makes the sum of squares about normal, even where there are few blocks.
+    ratio = np.mean(sums**2 / variances)
+    return float(3 * (np.cbrt(ratio) - 1) * len(sums) / math.sqrt(spread))
+
+
+def _log_odds(deviations: Array, sigma: float, photons: float | None, inflation: float) -> float:
+    """The mean, over all places, of the likelihood ratio for a spot that is just bright enough
+    to tell from noise."""
+    from scipy import signal  # It is slow to import, and few images come this far.
+
+    lateral = signal.windows.gaussian(2 * round(3 * sigma) + 1, sigma)
+    spot = np.outer(lateral, lateral) if deviations.ndim > 1 else lateral
+    if deviations.ndim == 3:
+        spot = signal.windows.gaussian(2 * round(sigma) + 1, sigma / 2)[:, None, None] * spot
+    needed = inflation * math.log(deviations.size + 1)
+    if photons is None:
+        weights = spot * math.sqrt(2 * needed / np.sum(spot**2))
+        on_noise = -needed
+    else:
+        contrast = optimize.brentq(
+            lambda c: photons * special.kl_div(1 + c * spot, 1).sum() - needed, 0, 1e15
+        )
+        weights = np.log1p(contrast * spot)
+        on_noise = photons * np.sum(weights - contrast * spot)
+    ratios = signal.fftconvolve(deviations, weights.astype(deviations.dtype), "same") + on_noise
+    return float(special.logsumexp(ratios / inflation) - math.log(ratios.size))

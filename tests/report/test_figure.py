@@ -1,0 +1,109 @@
+"""From a result to a paper: the figure, the methods paragraph, and what Fiji is told."""
+
+from pathlib import Path
+
+import numpy as np
+import pytest
+import tifffile
+
+import smre_gpu
+from tests.support import PSF, PSF_3D, files_in, record, scene
+
+STACK = np.stack([scene(name, (5, 40, 48)).raw for name in ("spots", "filaments")], 1)
+
+
+@pytest.fixture(scope="module")
+def result():
+    return smre_gpu.deconvolve(STACK, PSF_3D, axes="ZCYX", pixel_size="20nm,200nm")
+
+
+def pictures(figure):
+    return {panel.get_title(): panel for panel in figure.axes if panel.images}
+
+
+def test_panels_show_the_pixels_at_the_stated_range(result):
+    panels = pictures(result.figure(projection=True, display="0:50"))
+    for kind, values in (("raw", STACK), ("restored", result.image)):
+        wanted = np.minimum(values.max(axis=0) / 50, 1)
+        panel = panels[f"channel 1, {kind}"]
+        np.testing.assert_allclose(panel.images[0].get_array(), wanted[1], atol=1e-6)
+        assert panel.get_xlabel() == "display range 0 to 50"
+        merged = panels[f"merged, {kind}"].images[0].get_array()
+        np.testing.assert_allclose(merged, np.stack(wanted[[1, 0, 1]], 2), atol=1e-6)
+
+
+def test_the_scale_bar_and_the_profile_are_in_real_lengths(result):
+    figure = result.figure(plane=2, channel=0, line=(10, 5, 10, 45), inset="y=0:10,x=0:10")
+    panel = pictures(figure)["channel 0, raw"]
+    assert panel.texts[0].get_text() == "200 nm"
+    assert 48 * 20 * np.ptp(panel.lines[0].get_xdata()) == pytest.approx(200)
+    distances, values = figure.axes[-1].lines[0].get_data()
+    assert distances[-1] == pytest.approx(0.8)
+    np.testing.assert_allclose(values, STACK[2, 0, 10, 5:46])
+    assert panel.child_axes[0].images[0].get_array().shape == (10, 10)
+
+
+@pytest.mark.parametrize(
+    ("view", "cause"),
+    [
+        ({"plane": 5}, "no plane 5"),
+        ({"channel": 2}, "no channel 2"),
+        ({"time": 1}, "no time point"),
+        ({"line": "0,0,99,0"}, "inside the image"),
+        ({"display": "9:1"}, "lower value"),
+        ({"plane": 1, "projection": True}, "not both"),
+    ],
+)
+def test_a_view_that_cannot_be_had_is_refused(result, view, cause):
+    with pytest.raises(smre_gpu.InputError, match=cause):
+        result.figure(**view)
+
+
+@pytest.mark.usefixtures("raw")
+@pytest.mark.parametrize(
+    ("suffix", "start"), [("pdf", b"%PDF"), ("svg", b"<?xm"), ("png", b"\x89PNG")]
+)
+def test_the_command_finds_the_raw_image_through_the_record(smre, suffix, start):
+    Path("far/away").mkdir(parents=True)
+    Path("raw.tif").rename("far/away/raw.tif")
+    smre(
+        "deconvolve", "far/away/raw.tif", "--fwhm", "60nm", "--profile", "mixed", "-o", "out/a.tif"
+    )
+    said = smre("figure", "out/a.tif", "-o", f"figure.{suffix}")
+    assert Path(f"figure.{suffix}").read_bytes().startswith(start)
+    for words in (
+        "60 nm laterally (as given)",
+        "mixed",
+        "Poisson",
+        "Aspelmeier",
+        smre_gpu.__version__,
+    ):
+        assert words in said
+    assert "--overwrite" in smre("figure", "out/a.tif", "-o", f"figure.{suffix}", status=2)
+
+
+def test_another_image_under_the_raw_name_is_not_drawn(smre, raw):
+    smre("deconvolve", "raw.tif", "--psf", "psf.tif", "-o", "a.tif")
+    Path("raw.tif").rename("moved.tif")
+    tifffile.imwrite("raw.tif", raw[::-1])
+    assert "--raw" in smre("figure", "a.tif", "-o", "a.png", status=1)
+    assert "a.png" not in files_in()
+    assert "warning" not in smre("figure", "a.tif", "--raw", "moved.tif", "-o", "a.png")
+    assert "no record" in smre("figure", "moved.tif", "-o", "b.png", status=1)
+
+
+def test_the_methods_name_the_prior_and_the_limit_of_the_test():
+    plain = smre_gpu.deconvolve(scene().raw, PSF, regularizer="tv", solver="papc").methods
+    for words in ("total variation", "Shefi", "90% confidence", "finer than the PSF"):
+        assert words in plain
+    assert "neural" not in plain
+
+
+def test_fiji_gets_a_composite_with_a_range_for_each_channel(result, tmp_path):
+    result.save(tmp_path / "a.tif")
+    with tifffile.TiffFile(tmp_path / "a.tif") as file:
+        described = file.imagej_metadata
+    assert described["mode"] == "composite"
+    tops = np.array(described["Ranges"][1::2]) / result.image.max(axis=(0, 2, 3))
+    assert np.all((tops > 0.5) & (tops <= 1))
+    assert record(tmp_path / "a.json")["methods"] == result.methods.split("\n\n")

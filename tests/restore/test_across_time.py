@@ -1,0 +1,97 @@
+"""Neighbouring frames of a movie help each other, where they show the same."""
+
+import numpy as np
+import pytest
+import tifffile
+
+import smre_gpu
+from benchmarks.common import psnr
+from benchmarks.movies import PSF, added_light, dimmed, exposed, gain, moving, restored
+from smre_gpu.movies.motion import motion, pyramid
+from smre_gpu.simulate import simulate
+from tests.support import PSF_3D, distance, record, scene
+
+TRUTH = dimmed(simulate("mixed", (96, 96), PSF, seed=3).truth)
+
+
+def test_a_shift_is_found(rng):
+    wide = simulate("spots", (140, 140), PSF, peak=20).expected
+    own, other = (
+        pyramid(rng.poisson(part), True) for part in (wide[8:136, 8:136], wide[3:131, 11:139])
+    )
+    assert np.median(motion(own, other), axis=(1, 2)) == pytest.approx([5, -3], abs=0.3)
+
+
+@pytest.mark.parametrize(("speed", "least"), [(0.5, 1.2), (2, 0.6)])
+def test_a_moving_specimen_gains(speed, least, rng):
+    assert gain(moving(TRUTH, speed, 7, rng), rng) > least
+
+
+def test_unrelated_frames_lose_nothing(rng):
+    frames = [dimmed(simulate("mixed", (96, 96), PSF, seed=k).truth) for k in range(5)]
+    assert gain(np.array(frames), rng) > -0.2
+
+
+def test_a_flash_stays_in_its_frame(rng):
+    shares = np.mean([added_light(TRUTH, np.arange(5) == 2, rng) for _ in range(3)], axis=0)
+    assert shares[2] > 0.85
+    assert max(shares[1], shares[3]) < 0.06
+
+
+def test_each_frame_is_held_to_its_own_counts(rng):
+    movie = exposed(moving(TRUTH, 1, 5, rng) * np.geomspace(2, 0.7, 5)[:, None, None], rng)
+    result = restored(movie, True)
+    assert smre_gpu.check(movie, result, axes="TYX").consistent
+    assert result.fitted.sum(axis=(1, 2)) == pytest.approx(movie.sum(axis=(1, 2)), rel=0.02)
+
+
+def test_the_result_does_not_depend_on_the_cut(rng):
+    movie = exposed(moving(TRUTH, 1, 8, rng), rng)
+    whole = restored(movie, True).image
+    assert distance(restored(movie, True, time="3:5").image, whole[3:5]) < 1e-4
+
+
+def test_tiles_agree_with_the_whole(rng):
+    movie = exposed(moving(dimmed(simulate("mixed", (80, 400), PSF).truth), 1, 3, rng), rng)
+    tiled = restored(movie, True, memory="5.5MB")
+    assert any("tiles" in note for note in tiled.notes)
+    assert distance(tiled.image, restored(movie, True).image) < 0.015
+
+
+def test_stacks_with_channels_and_gaussian_noise(rng):
+    drawn = scene("filaments", (6, 40, 40), 8)
+    movie = np.stack(
+        [rng.poisson(drawn.expected, (4, 6, 40, 40)), rng.normal(drawn.expected, 3, (4, 6, 40, 40))]
+    )
+    pooled, alone = (
+        smre_gpu.deconvolve(movie, PSF_3D, axes="CTZYX", across_time=flag).image
+        for flag in (True, False)
+    )
+    for better, worse in zip(pooled, alone, strict=True):
+        assert psnr(better, drawn.truth) > psnr(worse, drawn.truth) + 0.7
+
+
+def test_the_hint_the_record_and_the_methods(smre, rng):
+    movie = exposed(moving(TRUTH, 0.5, 4, rng), rng).astype("u2")
+    tifffile.imwrite("movie.tif", movie, imagej=True, metadata={"axes": "TYX"})
+    command = "deconvolve", "movie.tif", "--fwhm", "3.5px", "-o", "out.tif"
+    assert "--across-time would" in smre(*command)
+    assert "--overwrite" in smre(*command, "--across-time", status=1)
+    assert "--across-time would" not in smre(*command, "--across-time", "--overwrite")
+    described = record("out.json")
+    assert described["settings"]["across_time"] is True
+    assert "up to 4 frames" in described["methods"][0]
+    assert any("up to 4 frames" in note for note in described["results"][0]["notes"])
+
+
+@pytest.mark.parametrize(
+    ("axes", "frames", "options", "cause"),
+    [
+        ("ZYX", 3, {}, "no time axis"),
+        ("TYX", 1, {}, "one frame"),
+        ("TYX", 3, {"regularizer": "tv"}, "learned prior"),
+    ],
+)
+def test_what_cannot_be_pooled_is_refused(axes, frames, options, cause):
+    with pytest.raises(smre_gpu.InputError, match=cause):
+        smre_gpu.deconvolve(np.ones((frames, 32, 32)), PSF, axes=axes, across_time=True, **options)
