@@ -14,14 +14,14 @@ from smre_gpu.backend.cuda.launcher import Launcher
 from tests.cuda import stand_in
 
 
-def counts(image, psf):
+def counts(image, psf, **options):
     """Launches, synchronisations and compilations of a first run, with the device's self-check."""
     machine = stand_in.Machine()
     modules = dict(zip(("cupy", "cupyx.scipy.fft"), stand_in.build(machine), strict=True))
     few_threads = partial(Launcher, most_blocks=256)  # each is a fiber on the host
     with mock.patch.dict(sys.modules, modules), mock.patch.object(backend, "Launcher", few_threads):
         backend.forget_devices()
-        assert smre_gpu.deconvolve(image, psf, device="cuda").device == "cuda:0"
+        assert smre_gpu.deconvolve(image, psf, device="cuda", **options).device == "cuda:0"
         backend.forget_devices()
     launches = machine.launches.total() + machine.operations.total()
     return launches, machine.transfers, len(machine.compilations)

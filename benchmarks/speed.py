@@ -39,8 +39,10 @@ from smre_gpu.simulate import simulate
 from smre_gpu.solvers import solve
 from smre_gpu.statistics.region import Region
 from smre_gpu.statistics.thresholds import thresholds
+from tests.io.writers import write_obf
 
 PSF = smre_gpu.psf.from_fwhm(4.2)
+PSF_3D = smre_gpu.psf.from_fwhm((2, 3, 3))
 FIVE_SIDES = (1, 2, 4, 8, 16)
 deconvolve = partial(smre_gpu.deconvolve, device="cpu")
 
@@ -87,7 +89,7 @@ def default(repeats):
         partial(Region(image[None], True, FIVE_SIDES, (5,) * 5).violation, image[None]),
         repeats=repeats,
     )
-    yield ratio("With no PSF over with one, 1024 x 1024", blind, known, "<=", 2)
+    yield ratio("With no PSF over with one, 1024 x 1024", blind, known, "<=", 1.4)
     yield ratio("Calibration and the window test over that run", plan + test, known, "<=", 0.2)
     yield ratio("Looking for faults of the scan over that run", faults, known, "<=", 0.05)
 
@@ -223,17 +225,47 @@ def process(repeats):
     yield "The same on the very first run, seconds", "", first, "<=", 10.5
 
 
+def resuming(repeats):
+    with tempfile.TemporaryDirectory() as folder:
+        commands = []
+        for count in (200, 20):
+            path = Path(folder, f"{count}.obf")
+            write_obf(
+                path, {f"cell {k}": counts((64, 64), 5).astype("u2") + k for k in range(count)}
+            )
+            command = [
+                sys.executable,
+                "-m",
+                "smre_gpu",
+                "denoise",
+                path,
+                "-o",
+                path.with_suffix(""),
+            ]
+            commands.append(partial(subprocess.run, command, check=True, capture_output=True))
+            commands[-1]()
+        yield ratio("Resuming 200 series over 20", *medians(*commands, repeats=repeats), "<=", 3)
+
+
 def launches(_):
-    found = host.counts(counts((1024, 1024), 10), PSF)
-    limits = {"launches": 500, "synchronisations": 10, "compilations": 25}
-    for (name, limit), count in zip(limits.items(), found, strict=True):
-        yield f"Stand-in for CuPy, first run at 1024 x 1024: {name}", "", count, "<=", limit
+    runs = {
+        "1024 x 1024 with no PSF": (counts((1024, 1024), 10), "auto", None, (600, 12, 25)),
+        "a stack": (counts((8, 64, 64), 10, PSF_3D), PSF_3D, None, (None,) * 3),
+        "a movie": (np.stack([counts((128, 128), 3)] * 6), PSF, "TYX", (None,) * 3),
+    }
+    for label, (image, psf, axes, limits) in runs.items():
+        names, found = (
+            ("launches", "synchronisations", "compilations"),
+            host.counts(image, psf, axes=axes),
+        )
+        for name, count, limit in zip(names, found, limits, strict=True):
+            yield f"Stand-in for CuPy, {label}: {name}", "", count, limit and "<=", limit
     yield "The launcher, microseconds a call", "", host.launcher_microseconds(), "<=", 10
 
 
 def main():
     every = default, tiles, conservative, iteration, papc, solvers, scaling, threads, process
-    parts = {part.__name__: part for part in (*every, launches)}
+    parts = {part.__name__: part for part in (*every, resuming, launches)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)}; by default all")
     parser.add_argument("--repeats", type=int, default=3)

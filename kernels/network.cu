@@ -13,23 +13,28 @@ __global__ void gather_inputs(const T* __restrict__ source, const T* __restrict_
                               index_t first_plane, int depth, int height, int width, int channels,
                               int inputs, index_t count) {
     const int stride = pattern == HALVING ? 2 : 1;
-    const int down = height / stride, across = width / stride;
+    const unsigned down = height / stride, across = width / stride;
+    int gate_shift = 0;  // The gate's factor is a power of two.
+    while ((1 << gate_shift) < gate_factor) gate_shift++;
     for (index_t i = first_thread(); i < count; i += all_threads()) {
-        const index_t cell = i / inputs, row = cell / across, plane = first_plane + row / down;
-        const int part = int(i - cell * inputs) / channels, channel = int(i - cell * inputs) % channels;
-        int y = int(row % down), x = int(cell - row * across);
+        // A launch has few enough cells for 32 bits, in which a GPU divides several times faster.
+        const unsigned cell = unsigned(i / inputs), row = cell / across, planes = row / down;
+        const unsigned input = unsigned(i - index_t(cell) * inputs);
+        const int part = input / channels, channel = input - part * channels;
+        const index_t plane = first_plane + planes;
+        int y = row - planes * down, x = cell - row * across;
         if (pattern == SQUARE) x = wrapped(x + part - 1, width);
         if (pattern == HALVING) y = 2 * y + part / 2, x = 2 * x + part % 2;
         const auto read = [&](index_t at) {
             T value = source[((at * height + y) * width + x) * channels + channel];
             if (rectify) value = fmax(value, T(0));
             if (!gate_factor) return value;
-            const index_t gate_row = (at * height + y) / gate_factor;
-            return value * gate[(gate_row * (width / gate_factor) + x / gate_factor) * channels + channel];
+            const index_t gate_row = (at * height + y) >> gate_shift;
+            return value * gate[(gate_row * (width >> gate_shift) + (x >> gate_shift)) * channels + channel];
         };
         T value = read(plane);
         if (pattern == ACROSS) {
-            const int z = int(plane % depth), way = part ? -1 : 1;
+            const int z = int(unsigned(plane) % depth), way = part ? -1 : 1;
             value = way * (read(plane - z + wrapped(z + way, depth)) - value);
         }
         rows[i] = value;

@@ -50,7 +50,7 @@ class Job:
     files: tuple[Path, ...] = field(default=(), compare=False)
     """All those of its set."""
     header: Recording | None = field(default=None, compare=False)
-    """Its recording, with no way to the pixels."""
+    """Its recording, without what would have to be read from the file."""
     run: int | None = None
 
     def described(self, request: Request, recording: Recording) -> Record:
@@ -183,7 +183,7 @@ def _add_jobs(
     if not (request.as_channels or request.series) and (
         same := next(iter(same_fields(series)), None)
     ):
-        listed = " and ".join(map(str, same))
+        listed = ", ".join(map(str, same[:-1])) + f" and {same[-1]}"
         notes.append(f"series {listed} show the same field; --as-channels makes them one image")
     if is_file_name(output) and len(numbers) > 1:
         if request.series or sum(not series[k].appended for k in numbers) != 1:
@@ -213,7 +213,7 @@ def _add_jobs(
             found.refused.append((Path(label), str(error)))
         else:
             files = tuple(file.absolute() for file in contents.files)
-            header = series[number].reading(_closed)
+            header = series[number].reading(_closed, optics=())
             known = str(path), files, header, found.run
             found.jobs.append(Job(source.resolved(), number, target, label, planning, work, *known))
 

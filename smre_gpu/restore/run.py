@@ -6,8 +6,10 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 from smre_gpu import progress
+from smre_gpu.backend.devices import select_backend
 from smre_gpu.priors.base import DivergedError
 from smre_gpu.recording import Recording
+from smre_gpu.regularizers import Learned
 from smre_gpu.request import Request
 from smre_gpu.restore.assembly import Assembly, Store
 from smre_gpu.restore.channel import Channel
@@ -78,7 +80,12 @@ class _Tasks:
 
     def plan(self, number: int) -> Plan:
         with self.reopen() as recording:
-            return with_the_device(partial(make_plan, Channel.of(recording, number, self.request)))
+            planning = partial(make_plan, Channel.of(recording, number, self.request))
+            # The learned prior is planned on the host alone, while a GPU works on another file.
+            beside = isinstance(self.request.regularizer, Learned) and self.request.strength is None
+            if beside and select_backend(self.request.device).name != "cpu":
+                return planning()
+            return with_the_device(planning)
 
     def restore(self, piece: Piece) -> list[Result] | None:
         with self.reopen() as recording:

@@ -13,7 +13,9 @@ _SIDES = 16, 4, 64
 _SIGMAS = 3.5
 _SPOT_SIGMAS = 1.2, 2.2, 4.5
 """The sizes of the spots that are looked for, in pixels."""
-_ODDS = 4.0
+_FLICKER_MARGIN = 1.25
+"""Flicker is only estimated, and may be this many times as strong."""
+_ODDS = 10.0
 """One spot somewhere must be this many times as likely as none."""
 
 
@@ -28,14 +30,18 @@ def even_level(data: Array, poisson: bool, flicker: Flicker | None) -> float | N
         return None
     values = np.where(measured, values - level, 0)
     for side in _SIDES:
-        inflation = 1 if flicker is None else flicker.inflation(side)
+        inflation = _inflation(flicker, side)
         if _scatter(values, measured, side, level if poisson else None, inflation) > _SIGMAS:
             return None
     for sigma in _SPOT_SIGMAS:
-        inflation = 1 if flicker is None else flicker.inflation(round(3.5 * sigma))
+        inflation = _inflation(flicker, round(3.5 * sigma))
         if _log_odds(values, sigma, level if poisson else None, inflation) > math.log(_ODDS):
             return None
     return level
+
+
+def _inflation(flicker: Flicker | None, length: int) -> float:
+    return 1.0 if flicker is None else 1 + _FLICKER_MARGIN * (flicker.inflation(length) - 1)
 
 
 def _scatter(

@@ -22,7 +22,7 @@ _REACH = 1.3
 """A flank lies this many sides away: past a spot's skirt, but before its neighbour."""
 _MOST_SLOPE = 1.5
 """Along a ridge the light may change by this many times its height. A curved edge changes more."""
-_MOST_OUTSHONE = 4.0
+_MOST_OUTSHONE = 1.5
 """A ridge that a box nearby exceeds by this many times its height is the glow of that box."""
 _LATERAL = (
     ((0, 0, 1), (0, 1, 0)),

@@ -143,5 +143,5 @@ def test_a_large_stack_is_tiled_to_fit_a_control_group(line, files, tmp_path, mo
     monkeypatch.setattr(memory, "GROUPS", tmp_path)
     monkeypatch.setattr(memory, "OWN_GROUPS", tmp_path / "own")
     assert memory.free_memory() == 30e6
-    result = smre_gpu.deconvolve(scene("cells", (4, 48, 300)).raw, PSF_3D)
+    result = smre_gpu.deconvolve(scene("cells", (4, 48, 640)).raw, PSF_3D)
     assert any("tiles" in note for note in result.notes)

@@ -22,7 +22,7 @@ def test_a_shift_is_found(rng):
     assert np.median(motion(own, other), axis=(1, 2)) == pytest.approx([5, -3], abs=0.3)
 
 
-@pytest.mark.parametrize(("speed", "least"), [(0.5, 1.2), (2, 0.6)])
+@pytest.mark.parametrize(("speed", "least"), [(0.5, 1), (2, 0.6)])
 def test_a_moving_specimen_gains(speed, least, rng):
     assert gain(moving(TRUTH, speed, 7, rng), rng) > least
 

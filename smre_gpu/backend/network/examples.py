@@ -55,12 +55,16 @@ def network_examples(shape: Shape, dtype: DTypeLike, seed: int = 0) -> Iterator[
     def draw(*sizes: int) -> Array:
         return rng.normal(size=sizes).astype(dtype)
 
+    def few_bits(values: Array) -> Array:
+        """With `CUPY_TF32=1` a product rounds its factors to ten bits. These lose nothing by it."""
+        return np.rint(4 * np.clip(values, -3, 3)) / 4
+
     for pattern, cells in zip(Pattern, (1, 9, 4, 2), strict=True):
-        layer = Layer(pattern, draw(_INPUTS * cells, _OUTPUTS) / 8, draw(_OUTPUTS))
-        yield NetworkExample("layer", pattern.name, (field(2, _INPUTS), layer))
+        layer = Layer(pattern, few_bits(draw(_INPUTS * cells, _OUTPUTS)) / 8, draw(_OUTPUTS))
+        yield NetworkExample("layer", pattern.name, (few_bits(field(2, _INPUTS)), layer))
         base, gate = field(2 if pattern == Pattern.HALVING else 4, _OUTPUTS), field(1, _INPUTS)
         layer = replace(layer, rectify=True, saturate=pattern == Pattern.POINT)
-        arguments = field(4, _INPUTS), layer, gate, base, 0.5
+        arguments = few_bits(field(4, _INPUTS)), layer, few_bits(gate), base, 0.5
         yield NetworkExample("layer", f"{pattern.name}, with everything", arguments)
     yield NetworkExample("add_coarse", "", (field(2, 3), field(1, 3)))
     yield NetworkExample("neighbourhood", "", (field(1, 3),))

@@ -7,6 +7,8 @@ Images are periodic batches of volumes in single precision, with lateral sides t
 
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from smre_gpu import progress
 from smre_gpu.arrays import Array
 from smre_gpu.backend.network import steps
@@ -23,6 +25,9 @@ _AROUND = ((1.0, 0.8, 3.0),)
 _WIDE = (*_AROUND, (0.02, 2.5, 10.0))
 _NEAR = ((1.0, 0.5, 1.0), *((0.02 * weight, z, xy) for weight, z, xy in _WIDE))
 _LUCY_ITERATIONS = 3
+
+_OUT_OF_REACH = 1e-3
+"""A wide mean over the measured pixels has this weight about 17 pixels beyond the last of them."""
 
 _BRIGHT = {True: 25.0, False: 5.0}
 """The local mean, in photons or sigmas, at which half of a refinement is taken."""
@@ -58,7 +63,7 @@ def stages_of(exposure: Exposure, optics: Optics, refinements: int) -> tuple[Arr
     """The specimen that the network expects after its usual stages, and after `refinements`."""
     kernels, light, measured = optics.backend.network, exposure.light, exposure.measured
     step, noise_model = kernels.pointwise, (exposure.floor, exposure.shot)
-    x, (level, noise, contrast) = _first_estimate(exposure, optics)
+    x, ceiling, (level, noise, contrast) = _first_estimate(exposure, optics)
     setting, stages = layers(kernels)
     cells = kernels.to_cells(
         step(steps.setting_features, level, noise, contrast, measured, *noise_model)
@@ -89,24 +94,32 @@ def stages_of(exposure: Exposure, optics: Optics, refinements: int) -> tuple[Arr
         _pass_through(stage, hidden, kernels)
         changes = kernels.from_cells(kernels.layer(hidden[0], stage.leave))
         (x,) = step(steps.stage_update, x, level, noise, contrast, *hints, *changes)
+        kernels.xp.minimum(x, ceiling, out=x)
         del changes, hints
         if number == len(usual) - 1:
             plain = x
     return plain, x
 
 
-def _first_estimate(exposure: Exposure, optics: Optics) -> tuple[Array, Array]:
-    """A few iterations of Richardson-Lucy, and the local scales in which the stages work."""
+def _first_estimate(exposure: Exposure, optics: Optics) -> tuple[Array, Array, Array]:
+    """A few iterations of Richardson-Lucy, a ceiling for the specimen, and the local scales.
+
+    Far from any measured pixel no data hold a stage back, and its values could grow without bound.
+    """
     step, floor = optics.backend.network.pointwise, exposure.floor
-    sums = (optics.smoothed(image, _NEAR, _WIDE) for image in (exposure.light, exposure.measured))
-    (x,), (mean,) = (step(steps.weighted_mean, *pair, floor) for pair in zip(*sums, strict=True))
+    sums, counts = (optics.smoothed(a, _NEAR, _WIDE) for a in (exposure.light, exposure.measured))
+    (x,), (mean,) = (
+        step(steps.weighted_mean, *pair, floor) for pair in zip(sums, counts, strict=True)
+    )
+    ceiling = optics.backend.xp.where(counts[1] < _OUT_OF_REACH, mean, np.float32(np.inf))
+    del sums, counts
     for _ in range(_LUCY_ITERATIONS):
         (misfit,) = step(
             steps.relative_misfit, optics.blurred(x), exposure.light, exposure.measured, floor
         )
         (x,) = step(steps.lucy_update, x, optics.blurred(misfit, adjoint=True))
     (spread,) = optics.smoothed(step(steps.root_deviation, x, mean)[0], _AROUND)
-    return x, step(steps.local_scales, mean, spread, floor, exposure.shot)
+    return x, ceiling, step(steps.local_scales, mean, spread, floor, exposure.shot)
 
 
 def _pass_through(stage: Stage, hidden: list[Array], kernels: NetworkKernels) -> None:

@@ -21,7 +21,7 @@ from smre_gpu.statistics.region import Region
 
 _PROPOSING_SHARE = 0.9
 """The share of a usual fit's time that goes to the proposal."""
-_NETWORK_ARRAYS, _PROJECTION_ARRAYS = 31, 32
+_NETWORK_ARRAYS, _PROJECTION_ARRAYS = 32, 32
 """Traced peaks, in arrays of the grid's size. The network's are in single precision."""
 _GATHERED_BYTES = 4 * 48
 """Per voxel, the factors of the products that a GPU makes of a layer."""

@@ -59,6 +59,19 @@ _UNSOLVED = 1.0
 """The error estimate of an image that was given up, and so is no solution of anything."""
 _STUBBORN = 0.2
 """When a solve gives up, windows with this share of its worst excess mark the places at fault."""
+_NEARLY_MET = 5
+"""In tolerances. So small an excess is always worth finishing."""
+_PATIENCE, _LEAST_PROGRESS = 60, 0.6
+"""After so many iterations, a solve is given up unless its second half has cut the worst excess to
+this share. The places that still fail are then left out, and the result names them."""
+
+
+def _has_stalled(checks: list[Progress], tol: float) -> bool:
+    last = checks[-1]
+    if last.iteration < _PATIENCE or last.violation <= _NEARLY_MET * tol:
+        return False
+    earlier = min(c.violation for c in checks if c.iteration <= last.iteration / 2)
+    return min(c.violation for c in checks[-3:]) > _LEAST_PROGRESS * earlier
 
 
 @dataclass(frozen=True)
@@ -203,17 +216,21 @@ class _Run:
 
     def _solve(self, problem: Problem) -> tuple[Solution, Array]:
         settings, callback = self._projection.settings, self._projection.callback
-        before = self._iterations
+        before, checks, stopped = self._iterations, list[Progress](), list[bool]()
 
-        def note(progress: Progress) -> object:
+        def note(progress: Progress) -> bool:
+            checks.append(progress)
             self._history.append(replace(progress, iteration=before + progress.iteration))
-            return callback and callback(self._history[-1])
+            stopped.append(callback is not None and callback(self._history[-1]) in (True,))
+            return stopped[-1] or (settings.max_iter is None and _has_stalled(checks, self._tol))
 
         solver = PAPC(problem) if settings.solver == "papc" else ADMM(problem)
         solver.take_up_constraints(self._tol)
         limit = max(settings.iteration_limit - before, 1)
         solution = solve(solver, tol=self._tol, max_iter=limit, callback=note)
-        if solution.stop_reason in ("max_iter", "callback"):
+        if solution.stop_reason == "max_iter" or (
+            solution.stop_reason == "callback" and stopped[-1]
+        ):
             self._cut_short = solution.stop_reason
         return solution, solver.blur(solution.x)
 

@@ -20,7 +20,7 @@ from smre_gpu.priors.observation import Observation
 from smre_gpu.psf.arrays import Psf, trimmed
 from smre_gpu.settings import Boundary
 
-_BRIGHTEST = {True: 4000.0, False: 60.0}
+_BRIGHTEST = {True: 25_000.0, False: 160.0}
 """Photons or sigmas at the peak. Brighter data are shown to the network dimmed: it draws them no
 better for knowing their low noise, and far past this it can diverge."""
 _REFINEMENTS = (0, 0), (400, 2), (1200, 4)
