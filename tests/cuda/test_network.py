@@ -1,6 +1,6 @@
 import pytest
 
-from tests.model.test_network import distance_to_pytorch
+from tests.priors.test_network import distance_to_pytorch
 
 pytestmark = pytest.mark.cuda
 
