@@ -51,6 +51,7 @@ def _files_of_the_examples(smre):
     files |= dict.fromkeys(["data/psf.tif", "psf.tif"], psf)
     files |= {"beads.tif": beads.astype("u2"), "experiment/a.tif": np.stack([corner] * 2, 1)}
     files["other_tool.tif"] = 3 * smre_gpu.deconvolve(corner, psf).image
+    tifffile.imwrite("movie.tif", corner, imagej=True, metadata={"axes": "TYX"})
     for name, pixels in files.items():
         Path(name).parent.mkdir(exist_ok=True)
         calibration = {"axes": "ZYX" if pixels.ndim == 3 else "ZCYX", "unit": "um", "spacing": 0.2}

@@ -11,7 +11,7 @@ from torch.nn.utils import clip_grad_norm_, parameters_to_vector
 
 from training import lanes
 from training.export import SHIPPED, export, read
-from training.lessons import FROM_SCRATCH, FROM_WEIGHTS
+from training.lessons import FIRST, ROUNDS, Round
 from training.network import Restorer
 from training.optimiser import Optimiser
 from training.symmetry import Ties
@@ -19,8 +19,9 @@ from training.symmetry import Ties
 CHECKPOINT_STEPS = 100
 
 
-def train(checkpoint: Path, start: Path | None, seed: int, device: str, quick: bool) -> Restorer:
-    schedule = FROM_SCRATCH if start is None else FROM_WEIGHTS
+def train(
+    schedule: Round, checkpoint: Path, start: Path | None, seed: int, device: str, quick: bool
+) -> Restorer:
     torch.manual_seed(seed)
     model = Restorer()
     optimiser, ties, first = Optimiser(model), Ties(model), 0
@@ -37,7 +38,16 @@ def train(checkpoint: Path, start: Path | None, seed: int, device: str, quick: b
         for step in range(first, schedule.steps):
             weights = parameters_to_vector(parameters).detach().numpy()
             futures = [
-                process.submit(lanes.gradient, weights, seed, step, lane, device, quick)
+                process.submit(
+                    lanes.gradient,
+                    weights,
+                    schedule.lesson_at(step, lane),
+                    seed,
+                    step,
+                    lane,
+                    device,
+                    quick,
+                )
                 for lane, process in enumerate(processes)
             ]
             values, gradients = zip(*(future.result() for future in futures), strict=True)
@@ -62,18 +72,27 @@ def train(checkpoint: Path, start: Path | None, seed: int, device: str, quick: b
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m training", description=__doc__)
     parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--checkpoint", type=Path, default=Path("build/training/checkpoint.pt"))
-    parser.add_argument("--start", type=Path, help="weights to go on from, on a short schedule")
+    parser.add_argument(
+        "--folder", type=Path, default=Path("build/training"), help="of checkpoints"
+    )
+    parser.add_argument(
+        "--start", type=Path, help="weights to go on from, in place of the first round"
+    )
     parser.add_argument("--device", default="cuda" if torch.cuda.is_available() else "cpu")
     parser.add_argument("--plain", action="store_true", help="use PyTorch's layers alone on a CPU")
     parser.add_argument("-o", "--output", type=Path, default=SHIPPED)
     arguments = parser.parse_args()
     torch.set_num_threads(1)
     torch.set_flush_denormal(True)
-    arguments.checkpoint.parent.mkdir(parents=True, exist_ok=True)
+    arguments.folder.mkdir(parents=True, exist_ok=True)
     quick = arguments.device == "cpu" and not arguments.plain and bool(shutil.which("g++"))
-    model = train(arguments.checkpoint, arguments.start, arguments.seed, arguments.device, quick)
-    export(model, arguments.output)
+    weights = arguments.start
+    for number, schedule in enumerate(ROUNDS if weights else (FIRST, *ROUNDS)):
+        before, weights = weights, arguments.folder / f"round{number}.npz"
+        if not weights.exists():
+            where = weights.with_suffix(".pt"), before, arguments.seed + number, arguments.device
+            export(train(schedule, *where, quick), weights)
+    shutil.copyfile(weights, arguments.output)
 
 
 if __name__ == "__main__":

@@ -13,7 +13,7 @@ from threadpoolctl import threadpool_limits
 from torch.nn.utils import parameters_to_vector, vector_to_parameters
 
 from training.exposures import draw_batch
-from training.lessons import DEEP, LANES, LARGE, SCENES, SMALL, STACK, Shape, lesson_at
+from training.lessons import DEEP, LANES, LARGE, SCENES, SMALL, STACK, Lesson, Shape
 from training.losses import loss
 from training.network import Restorer
 from training.scenes import Bank
@@ -33,10 +33,10 @@ def processes() -> Iterator[list[ProcessPoolExecutor]]:
 
 
 def gradient(
-    weights: Vector, seed: int, step: int, lane: int, device: str, quick: bool
+    weights: Vector, lesson: Lesson, seed: int, step: int, lane: int, device: str, quick: bool
 ) -> tuple[float, Vector]:
     """The loss, and its gradient with respect to the weights."""
-    model, lesson = _model(device, quick), lesson_at(step, lane)
+    model = _model(device, quick)
     vector_to_parameters(torch.from_numpy(weights).to(device), model.parameters())
     shape = LANES[lane][step % len(LANES[lane])]
     bank = _bank(shape, seed, lane, step // _BANK_STEPS)

@@ -1,6 +1,7 @@
 """The recipe: what the network is shown and asked for, and how fast it learns."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 Shape = tuple[int, int, int]
 SMALL, LARGE, STACK, DEEP = (1, 64, 64), (1, 88, 88), (12, 40, 40), (20, 32, 32)
@@ -56,22 +57,31 @@ REFINING = Lesson(
 )
 
 
-def lesson_at(step: int, lane: int) -> Lesson:
-    return USUAL if step % REFINING_EVERY[lane] else REFINING
-
-
 @dataclass(frozen=True)
-class Schedule:
+class Round:
+    """Steps that share an optimiser and a lesson."""
+
     steps: int
     rate: float
     steady: float
     """The share of the steps before the rate begins to fall."""
+    changes: tuple[tuple[str, float], ...] = ()
+    """What differs from the usual lesson."""
 
     def rate_at(self, step: int) -> float:
         """The learning rate rises, stays, and then falls evenly to zero."""
         falling = (1 - step / self.steps) / (1 - self.steady)
         return self.rate * min((step + 1) / WARM_UP_STEPS, 1, falling)
 
+    def lesson_at(self, step: int, lane: int) -> Lesson:
+        changes: dict[str, Any] = dict(self.changes)
+        return replace(USUAL if step % REFINING_EVERY[lane] else REFINING, **changes)
 
-FROM_SCRATCH = Schedule(30_000, 0.007, 0.4)
-FROM_WEIGHTS = Schedule(3600, 0.0028, 0.15)
+
+FIRST = Round(30_000, 0.007, 0.4)
+"""It is left out where training goes on from given weights."""
+ROUNDS = (
+    Round(3600, 0.0028, 0.15),
+    Round(1400, 0.0014, 0.15, (("gaps", 10.0), ("shapes", 0.2), ("pairs", 0.6))),
+)
+"""The last trades some sharpness for fewer rods that are drawn as two spots."""

@@ -11,6 +11,10 @@ from pathlib import Path
 import psutil
 
 
+class HeldOpenError(PermissionError):
+    """An existing file will not give up its name, as on Windows while a viewer has it open."""
+
+
 def states_of(paths: Sequence[Path]) -> tuple[tuple[int, int] | None, ...]:
     """Each file's size and when it was last written; `None` for one that is gone."""
     found = (path.stat() if path.exists() else None for path in paths)
@@ -58,7 +62,10 @@ def publish(changes: Sequence[tuple[Path | None, Path]]) -> None:
         for _, path in reversed(changes):
             old = cleanup.enter_context(staged(path, "replaced"))
             if os.path.lexists(path):
-                path.replace(old)
+                try:
+                    path.replace(old)
+                except PermissionError as error:
+                    raise HeldOpenError(error.errno, error.strerror, str(path)) from error
                 undo.callback(old.replace, path)
         for new, path in changes:
             if new is not None:

@@ -8,7 +8,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from smre_gpu.errors import InputError
-from smre_gpu.io.files import publish, staged, write_text
+from smre_gpu.io.files import HeldOpenError, publish, staged, write_text
 from smre_gpu.io.pyramid import is_zarr_name, write_zarr
 from smre_gpu.io.record import Record, checksum, read_record, record_path, report_path
 from smre_gpu.io.sequences import Source
@@ -65,9 +65,7 @@ def publish_result(
         described.write_text(json.dumps(record, indent=2) + "\n", "utf-8")
         try:
             publish([*changes, (described, record_path(output)), (image, output)])
-        except PermissionError as error:
-            if not output.exists():
-                raise
+        except HeldOpenError as error:
             raise InputError(_kept_beside(output, image, record)) from error
 
 

@@ -14,5 +14,5 @@ contributions:
       display_name: Restore
   readers:
     - command: smre-gpu.read
-      filename_patterns: ["*.msr", "*.obf", "*.lif", "*.czi", "*.nd2", "*.ics", "*.ids"]
+      filename_patterns: ["*.msr", "*.obf", "*.lif", "*.czi", "*.nd2", "*.ics", "*.ids", "*.ims", "*.oib", "*.oif", "*.ptu"]
       accepts_directories: false

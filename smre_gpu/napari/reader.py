@@ -13,7 +13,7 @@ Layer = tuple[Any, dict[str, Any], str]
 
 METADATA_KEY = "smre-gpu"
 """Under it, a layer keeps what its file says and napari has no place for."""
-SUFFIXES = (".msr", ".obf", ".lif", ".czi", ".nd2", ".ics", ".ids")
+SUFFIXES = (".msr", ".obf", ".lif", ".czi", ".nd2", ".ics", ".ids", ".ims", ".oib", ".oif", ".ptu")
 
 
 def get_reader(path: str | list[str]) -> Callable[[str | list[str]], list[Layer]] | None:

@@ -19,6 +19,9 @@ from smre_gpu.request import Request
 
 _NO_BLUR = 3.0
 """Where there is no PSF, frames are compared as under one of this many pixels."""
+_MARGIN = 64
+"""Motion and brightness are judged over wide areas, so a tile is read with this many more
+pixels."""
 _DIM = 25.0
 """In photons a pixel where the light is. Brighter movies gain little."""
 _HINT_BOX, _WORTH_A_HINT = (4, 128, 128), 2.0
@@ -59,16 +62,23 @@ def pooled_frames(
 ) -> tuple[Array, Array]:
     """`Observation.pooled` and `frames` for a box of the chosen images."""
     pool, units = _pool(calibration), replace(calibration.units, dtype="float32")
+    sides = zip(box[-2:], images[0].shape[-2:], strict=True)
+    wide = (
+        *box[:-2],
+        *(slice(max(s.start - _MARGIN, 0), min(s.stop + _MARGIN, n)) for s, n in sides),
+    )
+    kept = tuple(slice(s.start - w.start, s.stop - w.start) for s, w in zip(box, wide, strict=True))
 
     @lru_cache(2 * FRAMES_EACH_WAY + 1)
     def read(number: int) -> Array:
-        return units.data(images[number][box])
+        return units.data(images[number][wide])
 
     parts = []
     for number in chosen:
         time, plane = divmod(number, per_time)
         times = neighbourhood(time, len(images) // per_time)
-        parts.append(pool.of([read(t * per_time + plane) for t in times], times.index(time)))
+        arrays = pool.of([read(t * per_time + plane) for t in times], times.index(time))
+        parts.append([array[kept] for array in arrays])
     pooled, frames = (np.stack(arrays) for arrays in zip(*parts, strict=True))
     return pooled, frames
 

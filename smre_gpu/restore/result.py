@@ -11,7 +11,7 @@ import numpy as np
 
 from smre_gpu import defaults
 from smre_gpu.arrays import Array
-from smre_gpu.errors import Caution, Detail, InputError
+from smre_gpu.errors import Caution, InputError
 from smre_gpu.noise import Flicker, Noise, Validity
 from smre_gpu.recording import Recording
 from smre_gpu.regularizers import Regularizer
@@ -162,7 +162,7 @@ class Result:
     def of_tile(self, tile: Tile, tiles: int) -> "Result":
         """Cut to the tile's kept part, and with its places counted in the whole image."""
         kept = replace(self, image=self.image[tile.kept], fitted=self.fitted[tile.kept])
-        kept = kept.noted(Detail(f"restored in {tiles} overlapping tiles")) if tiles > 1 else kept
+        kept = kept.noted(f"restored in {tiles} overlapping tiles") if tiles > 1 else kept
         return relocated(kept, tile.place)
 
 

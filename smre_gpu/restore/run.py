@@ -61,9 +61,12 @@ def run(
     # Where the network has failed, the whole channel gets another prior, and never a tile alone.
     with progress.portion(1, 1):
         doubtful = [(plans[k], outcomes[k]) for k in channels if may_need_revising(outcomes[k])]
-        revised = [plan for plan in executor.map(tasks.revise, doubtful) if plan is not None]
-        plans |= {plan.channel: plan for plan in revised}
-        outcomes |= _restore(revised, channels, tasks, executor, assembly)
+        while doubtful:
+            revised = [plan for plan in executor.map(tasks.revise, doubtful) if plan is not None]
+            plans |= {plan.channel: plan for plan in revised}
+            outcomes |= _restore(revised, channels, tasks, executor, assembly)
+            # A milder network may diverge too. The prior that then follows cannot.
+            doubtful = [(plan, None) for plan in revised if outcomes[plan.channel] is None]
 
     restored = tuple(RestoredChannel.of(plans[k], outcomes[k]) for k in channels)
     return Provenance(recording, request, restored, assembly.image, assembly.fitted).result()

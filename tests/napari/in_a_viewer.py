@@ -44,10 +44,21 @@ def main(folder):
     widget.button.click()
     run_until(lambda: widget.button.text() == "Restore")
     _, restored, evidence = viewer.layers
-    wanted = smre_gpu.deconvolve(raw, smre_gpu.psf.from_fwhm(3)).image
+    wanted = smre_gpu.deconvolve(raw, fwhm=3).image
     np.testing.assert_allclose(restored.data, wanted, atol=1e-2)
     np.testing.assert_array_equal(evidence.data, smre_gpu.evidence(raw).map)
     np.testing.assert_allclose([restored.scale, evidence.scale], 0.02)
+
+    widget.measure.click()
+    run_until(lambda: widget.button.text() == "Restore")
+    table = smre_gpu.measure(raw, fwhm=3).table
+    np.testing.assert_allclose(viewer.layers[-1].data, np.c_[table["y"], table["x"]], atol=0.1)
+    assert not widget.sizes.pixmap().isNull()
+
+    widget.across_time.setChecked(True)
+    widget.button.click()
+    run_until(lambda: widget.button.text() == "Restore")
+    assert "“Frames help each other” needs a movie" in widget.status.toPlainText()
     viewer.screenshot(str(folder / "window.png"), canvas_only=False, flash=False)
     viewer.close()
     print("the plugin works")

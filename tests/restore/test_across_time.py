@@ -55,7 +55,7 @@ def test_tiles_agree_with_the_whole(rng):
     movie = exposed(moving(dimmed(simulate("mixed", (80, 400), PSF).truth), 1, 3, rng), rng)
     tiled = restored(movie, True, memory="5.5MB")
     assert any("tiles" in note for note in tiled.notes)
-    assert distance(tiled.image, restored(movie, True).image) < 0.015
+    assert distance(tiled.image, restored(movie, True).image) < 0.01
 
 
 def test_stacks_with_channels_and_gaussian_noise(rng):

@@ -61,7 +61,7 @@ _STUBBORN = 0.2
 """When a solve gives up, windows with this share of its worst excess mark the places at fault."""
 _NEARLY_MET = 5
 """In tolerances. So small an excess is always worth finishing."""
-_PATIENCE, _LEAST_PROGRESS = 60, 0.6
+_PATIENCE, _LEAST_PROGRESS = 250, 0.8
 """After so many iterations, a solve is given up unless its second half has cut the worst excess to
 this share. The places that still fail are then left out, and the result names them."""
 

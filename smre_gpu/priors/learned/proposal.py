@@ -26,6 +26,8 @@ better for knowing their low noise, and far past this it can diverge."""
 _REFINEMENTS = (0, 0), (400, 2), (1200, 4)
 """Pairs of (peak photons, refinement passes): brighter images get more passes, and each adds a
 fifth to the time."""
+_MOST_NEGATIVE = 0.35
+"""In sigmas of a pixel. Noise alone seldom takes a local mean further below zero."""
 _OUTSIDE_LIGHT = 0.02
 """Each edge has a margin of its own that holds all but this share of the PSF."""
 _MARGINS = (1, 5), (6, 16), (6, 16)
@@ -155,6 +157,8 @@ class Proposer:
         if self.flicker is not None:
             scale /= (1 + self.flicker.excess) ** (1 if self.poisson else 0.5)
         exposure = self._exposure(seen, scale, usual)
+        if np.ndim(exposure.floor) or exposure.floor:
+            exposure = _not_below_zero(exposure, optics)
         x = infer(exposure, optics, self.refinements)
         if self.smoothing is not None:
             x = resmoothed(x, exposure, optics, *self.smoothing, self.bins)
@@ -192,3 +196,12 @@ class Proposer:
                 step(steps.multiply_add, seen.background, factor * excess, 0.0)[0],
             )
         return Exposure(light, measured, True, excess, seen.background * factor * excess)
+
+
+def _not_below_zero(exposure: Exposure, optics: Optics) -> Exposure:
+    """Where too much background was taken off, whole areas are negative. No specimen explains
+    them and training showed none, so the network sees them raised. The test sees them as they
+    are."""
+    (mean,) = optics.smoothed(exposure.light, ((1.0, 0.8, 3.0),))
+    lacking = namespace(mean).maximum(-mean - _MOST_NEGATIVE * exposure.floor**0.5, 0)
+    return replace(exposure, light=exposure.light + exposure.measured * lacking)
