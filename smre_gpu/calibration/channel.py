@@ -80,11 +80,15 @@ class Calibration:
 
 
 def calibrate(
-    images: Sequence[Image], blur: Psf | PsfSearch | None, background: Array, settings: Settings
+    images: Sequence[Image],
+    blur: Psf | PsfSearch | None,
+    background: Array,
+    settings: Settings,
+    shifted_lines: bool = False,
 ) -> Calibration:
     """From a sample of equally shaped images. `background` may be `"auto"`."""
     shape, blocks = images[0].shape, survey(images)
-    finding = settle_noise(blocks, settings, blurred=blur is not None)
+    finding = settle_noise(blocks, settings, blur is not None, shifted_lines)
     windows, threshold = settle_windows(shape, settings, finding.flicker)
     units, estimated = Units(finding.noise, settings.dtype), isinstance(background, str)
     data = units.data(blocks)

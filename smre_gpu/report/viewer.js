@@ -291,7 +291,9 @@ function addChannel(channel) {
   channel.contrast = Object.assign(document.createElement("input"), { type: "range", min: -4, max: 4, step: 0.05, oninput: repaint });
   channel.contrast.value = 0;
   channel.contrast.setAttribute("aria-label", `Contrast of ${channel.name}`);
-  if (data.channels.length > 1) row.append(channel.contrast);
+  const slider = document.createElement("label");
+  slider.append(swatch.cloneNode(), "Contrast", channel.contrast);
+  if (data.channels.length > 1) element("contrasts").append(slider);
   element("channels").append(row);
 }
 

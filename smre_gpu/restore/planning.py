@@ -80,7 +80,7 @@ def make_plan(channel: Channel) -> Plan:
     layout, alignment = channel.layout(), channel.alignment()
     volumes, request = alignment.applied(channel.volumes), channel.request
     images = images_in(volumes, layout)
-    calibration = _calibrate(images, layout, channel)
+    calibration = _calibrate(images, layout, channel, "shifted lines" in alignment.remaining)
     dark = calibration.units.specimen(0.0) + float(np.mean(calibration.background))
     bleaching = find_bleaching(
         volumes, dark, calibration.units.scale, channel.has_depth, request.correct
@@ -119,7 +119,9 @@ def make_plan(channel: Channel) -> Plan:
     )
 
 
-def _calibrate(images: Sequence[Image], layout: Layout, channel: Channel) -> Calibration:
+def _calibrate(
+    images: Sequence[Image], layout: Layout, channel: Channel, shifted_lines: bool
+) -> Calibration:
     settings, blur = channel.settings_on(layout), channel.blur
     if isinstance(blur, PsfSearch):
         widths = blur.widths and layout.inner_widths(blur.widths)
@@ -127,7 +129,7 @@ def _calibrate(images: Sequence[Image], layout: Layout, channel: Channel) -> Cal
         blur = replace(blur, widths=widths, axial=deep)
     elif blur is not None:
         blur = layout.psf(blur, settings)
-    return calibrate(images, blur, channel.background_on(layout), settings)
+    return calibrate(images, blur, channel.background_on(layout), settings, shifted_lines)
 
 
 def with_psf_found(channel: Channel) -> Channel:

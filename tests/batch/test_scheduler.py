@@ -9,7 +9,6 @@ from pathlib import Path
 import pytest
 import tifffile
 
-from smre_gpu.batch import job
 from tests.batch.support import assert_same_results, wait_for, write_folder
 from tests.support import files_in, record, scene
 
@@ -66,7 +65,9 @@ def test_a_worker_restores_our_file_and_not_its_own_of_that_name(smre, dask, mon
     with Client(dask.address, set_as_default=False) as client:
         assert list(client.run(thread_count).values()) == [min(2, core_count())]
 
-    monkeypatch.setattr(job, "input_checksum", lambda *_: "that of a file on another machine")
+    monkeypatch.setattr(
+        "smre_gpu.batch.discovery.input_checksum", lambda *_: "that of a file on another machine"
+    )
     assert "sees another file" in smre(*RESTORE, "other", "--scheduler", dask.address, status=1)
     assert not list(Path().glob("other/*.tif"))
 

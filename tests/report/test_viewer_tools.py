@@ -31,7 +31,7 @@ def test_a_projection_is_shown_and_saved(smre, visit):
     np.testing.assert_array_equal(table[:, [1, 3]].T, STACK.max(axis=0)[:, 9])
 
     before = np.asarray(Image.open(saved("#save-view"))).mean(axis=(0, 1))
-    page.locator("#channels input[type=range]").first.fill("2")
+    page.locator("#contrasts input").first.fill("2")
     after = np.asarray(Image.open(saved("#save-view"))).mean(axis=(0, 1))
     assert after[1] > 1.2 * before[1]
     assert after[0] == pytest.approx(before[0])

@@ -74,7 +74,9 @@ class NoiseFinding:
         return self.lowered("void", Caution(note)) if lossy else self
 
 
-def settle_noise(blocks: Values, settings: Settings, blurred: bool) -> NoiseFinding:
+def settle_noise(
+    blocks: Values, settings: Settings, blurred: bool, shifted_lines: bool = False
+) -> NoiseFinding:
     """The stated noise, checked against a sample of the image; or else the noise that it shows."""
     if np.isnan(blocks).all():
         raise InputError("the image has no finite pixels, or too few to find")
@@ -103,10 +105,11 @@ def settle_noise(blocks: Values, settings: Settings, blurred: bool) -> NoiseFind
         fault = "the counts were averaged or rounded to a few grey levels"
         consequence = "the confidence statement is void; accumulate lines, and do not average them"
         return NoiseFinding(finding.noise, "void").faulty("void", "rounded", fault, consequence)
-    return _with_line_noise(finding, usable)
+    return _with_line_noise(finding, usable, shifted_lines)
 
 
-def _with_line_noise(finding: NoiseFinding, blocks: Values) -> NoiseFinding:
+def _with_line_noise(finding: NoiseFinding, blocks: Values, shifted: bool) -> NoiseFinding:
+    """Lines that are `shifted` against each other differ too, through no fault of the detector."""
     units = Units(finding.noise, "float64")
     found = find_line_noise(clean_planes(units.data(blocks)), units.poisson)
     if found.flicker is None:
@@ -119,7 +122,8 @@ def _with_line_noise(finding: NoiseFinding, blocks: Values) -> NoiseFinding:
             "--background"
         )
         return finding.faulty("approximate", "stripes", fault, consequence)
-    if found.flicker.inflation(1) > (_MOSTLY_SHARED if finding.fitted else _BEYOND_BLINKING):
+    most = _MOSTLY_SHARED if finding.fitted else _BEYOND_BLINKING
+    if not shifted and found.flicker.inflation(1) > most:
         fault = f"neighbouring pixels along {found.flicker.axis} have correlated noise"
         consequence = (
             "the confidence statement is void, and the picture is smeared that way too; behind a "

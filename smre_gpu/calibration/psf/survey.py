@@ -71,7 +71,8 @@ class PsfSurvey:
         if aspect is None:
             aspect = min(_ASPECTS, key=lambda ratio: Spectrum(data, ratio).gaussian.cost)
         light = (data - sample.background).astype(np.float32)
-        return cls(light, variance, aspect, sample.poisson or bool(light.min() > -6))
+        has_floor = sample.poisson or ndimage.uniform_filter(light, 9, axes=(-2, -1)).min() > -1
+        return cls(light, variance, aspect, bool(has_floor))
 
     @classmethod
     def of_images(

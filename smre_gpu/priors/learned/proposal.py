@@ -26,7 +26,7 @@ better for knowing their low noise, and far past this it can diverge."""
 _REFINEMENTS = (0, 0), (400, 2), (1200, 4)
 """Pairs of (peak photons, refinement passes): brighter images get more passes, and each adds a
 fifth to the time."""
-_MOST_NEGATIVE = 0.35
+_MOST_NEGATIVE = 0.5
 """In sigmas of a pixel. Noise alone seldom takes a local mean further below zero."""
 _OUTSIDE_LIGHT = 0.02
 """Each edge has a margin of its own that holds all but this share of the PSF."""
@@ -202,6 +202,7 @@ def _not_below_zero(exposure: Exposure, optics: Optics) -> Exposure:
     """Where too much background was taken off, whole areas are negative. No specimen explains
     them and training showed none, so the network sees them raised. The test sees them as they
     are."""
-    (mean,) = optics.smoothed(exposure.light, ((1.0, 0.8, 3.0),))
-    lacking = namespace(mean).maximum(-mean - _MOST_NEGATIVE * exposure.floor**0.5, 0)
+    (mean,) = optics.smoothed(exposure.light, ((1.0, 0.5, 1.5),))
+    xp, beyond_noise = namespace(mean), -mean - _MOST_NEGATIVE * exposure.floor**0.5
+    lacking = xp.maximum(xp.minimum(4 * beyond_noise, -mean), 0)
     return replace(exposure, light=exposure.light + exposure.measured * lacking)
