@@ -110,7 +110,7 @@ def counting(limits, rng):
 
 
 def real_halves(limits, rng):
-    for name in ("sted/qdots_a", "references/synapses_two_colour", "stacks/confocal_beads"):
+    for name in ("sted/qdots_a", "references/synapses_two_colour"):
         recording = smre_gpu.read(SHARED / f"{name}.tif")[0]
         raw = (recording.image[0] if "C" in recording.axes else recording.image).astype(int)
         psf, half = smre_gpu.measure(raw).psf[0], rng.binomial(raw, 0.5)

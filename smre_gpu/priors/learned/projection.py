@@ -226,11 +226,11 @@ class _Run:
 
         solver = PAPC(problem) if settings.solver == "papc" else ADMM(problem)
         solver.take_up_constraints(self._tol)
-        limit = max(settings.iteration_limit - before, 1)
+        # A limit that the user gave is for the whole image. The default is for each solve.
+        limit = max(settings.iteration_limit - (0 if settings.max_iter is None else before), 1)
         solution = solve(solver, tol=self._tol, max_iter=limit, callback=note)
-        if solution.stop_reason == "max_iter" or (
-            solution.stop_reason == "callback" and stopped[-1]
-        ):
+        at_the_users_limit = solution.stop_reason == "max_iter" and settings.max_iter is not None
+        if at_the_users_limit or (solution.stop_reason == "callback" and stopped[-1]):
             self._cut_short = solution.stop_reason
         return solution, solver.blur(solution.x)
 
