@@ -95,3 +95,12 @@ def test_the_hint_the_record_and_the_methods(smre, rng):
 def test_what_cannot_be_pooled_is_refused(axes, frames, options, cause):
     with pytest.raises(smre_gpu.InputError, match=cause):
         smre_gpu.deconvolve(np.ones((frames, 32, 32)), PSF, axes=axes, across_time=True, **options)
+
+
+@pytest.mark.slow
+def test_dask_gives_the_same_movie(smre, rng):
+    movie = exposed(moving(TRUTH, 1, 3, rng), rng).astype("u2")
+    tifffile.imwrite("movie.tif", movie, imagej=True, metadata={"axes": "TYX"})
+    smre("deconvolve", "movie.tif", "--fwhm", "3px", "--across-time", "--workers", 1, "-o", "a.tif")
+    here = smre_gpu.deconvolve(movie, fwhm=3, axes="TYX", across_time=True).image
+    assert distance(tifffile.imread("a.tif"), here) < 1e-4
