@@ -51,6 +51,8 @@ def main():
             real = SHARED / "sted" / "actin_dendrite.tif"
             run(tools / "smre", "deconvolve", real, "-o", "real.tif")
             assert record(folder / "real.json")["results"][0]["regularizer"]["name"] == "learned"
+            run(tools / "smre", "measure", SHARED / "sted" / "qdots_a.tif", "-o", "objects.csv")
+            assert record(folder / "objects.json")["images"][0]["objects"] > 50
     print("the installed package works")
 
 

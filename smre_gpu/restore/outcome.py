@@ -196,7 +196,9 @@ class Estimate:
 def differing_estimates(outcomes: Sequence[Outcome]) -> str | None:
     """Advice, where files that look alike were restored with different PSFs."""
     kinds: dict[object, list[list[Estimate]]] = {}
-    for estimates in filter(None, (outcome.estimates for outcome in outcomes)):
+    # A confocal image's width from its optics is no rival to that of the STED image beside it.
+    guessed = (outcome for outcome in outcomes if any(not _from_optics(r) for r in outcome.results))
+    for estimates in filter(None, (outcome.estimates for outcome in guessed)):
         kinds.setdefault(tuple(estimate.units for estimate in estimates), []).append(estimates)
     if len(kinds) > 1:  # no one width would suit files with other axes, channels or units
         return (
@@ -217,6 +219,11 @@ def differing_estimates(outcomes: Sequence[Outcome]) -> str | None:
         "results that will be compared need the same one, so run again with "
         f"{' '.join(map(str, middle))} --overwrite"
     )
+
+
+def _from_optics(result: Mapping[str, Any]) -> bool:
+    source = result.get("psf_source")
+    return isinstance(source, Mapping) and source.get("lateral") == "optics"
 
 
 def _unfinished(result: Mapping[str, Any]) -> bool:
