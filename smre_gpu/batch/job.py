@@ -1,6 +1,6 @@
 """One image from its file to its result: see whether it is done, run, and publish."""
 
-from contextlib import closing, suppress
+from contextlib import AbstractContextManager, closing, suppress
 from functools import partial
 
 from smre_gpu import progress
@@ -13,11 +13,7 @@ from smre_gpu.io.files import locked
 from smre_gpu.io.header import Header
 from smre_gpu.io.publishing import publish_result
 from smre_gpu.io.reading import open_images
-from smre_gpu.io.record import (
-    Record,
-    finished_record,
-    record_path,
-)
+from smre_gpu.io.record import Record, finished_record, record_path
 from smre_gpu.io.spool import Spool
 from smre_gpu.recording import Recording
 from smre_gpu.request import Request
@@ -36,18 +32,24 @@ def run_job(job: Job, request: Request, workers: Workers) -> tuple[Record, bool]
             Channel.of(recording, channel, request)
         record = job.described(request, recording)
         # Of two runs at once, the second waits here and then finds the first's result.
-        with locked(record_path(job.output), partial(progress.report, 0)):
+        with _sole_writer(job):
             if finished := finished_record(job.output, record, request):
                 return finished, False
             _restore(job, recording, request, workers, record)
     return record, True
 
 
+def _sole_writer(job: Job) -> AbstractContextManager[None]:
+    return locked(record_path(job.output), partial(progress.report, 0))
+
+
 def _finished(job: Job, request: Request) -> Record | None:
     """Without opening the file, which for one of many series would cost more than all else."""
     if job.header is None or request.part or request.redo or not job.output.exists():
         return None
-    with suppress(InputError, OSError):  # The usual way then gives the right message.
+    # After an error, the usual way gives the right message. Taking the lock also clears away the
+    # lock file of a run that was killed as it ended.
+    with suppress(InputError, OSError), _sole_writer(job):
         return finished_record(job.output, job.described(request, job.header), request)
     return None
 

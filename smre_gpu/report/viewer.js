@@ -131,7 +131,7 @@ function drawScaleBar(pen) {
 
 function draw() {
   const pen = cleared(canvas), factor = magnification();
-  pen.fillStyle = "#111";
+  pen.fillStyle = "black";
   pen.fillRect(0, 0, canvas.clientWidth, canvas.clientHeight);
   pen.imageSmoothingEnabled = factor < 1;
   panes().forEach((pane, k) => {
