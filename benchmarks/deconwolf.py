@@ -5,6 +5,7 @@
 It needs `dw` on the path. Exits with 1 if a limit is missed.
 """
 
+import compileall
 import shutil
 import subprocess
 import sys
@@ -17,6 +18,7 @@ import numpy as np
 import psutil
 import tifffile
 
+import smre_gpu
 from benchmarks.common import Limits, print_row, psnr
 from smre_gpu.psf import from_fwhm
 from smre_gpu.simulate import simulate
@@ -49,7 +51,8 @@ def compare(shape, most_time, most_memory, folder, limits):
         "ours": [*OURS, "--psf", "psf.tif", "-o", "ours.tif"],
         "theirs": [*THEIRS.split(), "--out", "theirs.tif", "raw.tif", "psf.tif"],
     }
-    run(commands["theirs"], folder)  # It plans its FFTs in a first run.
+    for command in commands.values():  # A first run plans their FFTs and compiles our loops.
+        run(command, folder)
     ours, theirs = (np.array(run(command, folder)) for command in commands.values())
     blind = run([*OURS, "-o", "blind.tif"], folder)[0]
     scores = [psnr(tifffile.imread(folder / f"{who}.tif"), drawn.truth) for who in commands]
@@ -66,6 +69,8 @@ def main():
         print("dw is not on the path, so there is nothing to compare")
         return 0
     limits = Limits()
+    # Installing a wheel does this. A checkout may otherwise compile its Python at every start.
+    compileall.compile_dir(Path(smre_gpu.__file__).parent, quiet=1)
     print_row("Image", "Ours", "deconwolf", header=True)
     with tempfile.TemporaryDirectory() as folder:
         subprocess.run([*OURS[:3], "demo", "-o", folder], check=True, capture_output=True)

@@ -3,7 +3,7 @@
 import math
 
 import numpy as np
-from scipy import optimize, special
+from scipy import special
 
 from smre_gpu.arrays import Array, block_sums
 from smre_gpu.noise import Flicker
@@ -59,7 +59,7 @@ def _scatter(
 def _log_odds(deviations: Array, sigma: float, photons: float | None, inflation: float) -> float:
     """The mean, over all places, of the likelihood ratio for a spot that is just bright enough
     to tell from noise."""
-    from scipy import signal  # It is slow to import, and few images come this far.
+    from scipy import optimize, signal  # They are slow to import, and few images come this far.
 
     lateral = signal.windows.gaussian(2 * round(3 * sigma) + 1, sigma)
     spot = np.outer(lateral, lateral) if deviations.ndim > 1 else lateral

@@ -87,10 +87,17 @@ class _Ends:
     out: Memory
     outputs: Index
 
-    def read(self, row: Index, x: Index, channel: Index) -> Vector:
-        value = self.source[(row * self.width + x) * self.inputs + channel].at_least(self.least)
-        cell = (row >> self.halvings) * (self.width >> self.halvings) + (x >> self.halvings)
-        return value * self.gate[cell * self.inputs + channel]
+    def row(self, row: Index) -> tuple[Memory, Memory]:
+        """Where a row starts, in the source and in the gate."""
+        coarse = (row >> self.halvings) * (self.width >> self.halvings)
+        return self.source + row * self.width * self.inputs, self.gate + coarse * self.inputs
+
+    def column(self, x: Index, channel: Index) -> tuple[Index, Index]:
+        """How far along a row of each a vector lies."""
+        return x * self.inputs + channel, (x >> self.halvings) * self.inputs + channel
+
+    def read(self, row: tuple[Memory, Memory], column: tuple[Index, Index]) -> Vector:
+        return row[0][column[0]].at_least(self.least) * row[1][column[1]]
 
     def write(self, cell: Index, channel: Index, value: Vector) -> None:
         place = cell * self.outputs + channel
@@ -107,37 +114,51 @@ def _convolve(
     inputs, outputs = ends.inputs * ROWS, ends.outputs * ROWS
     products = scratch + inputs * WIDE**2
 
-    def places(tile: Index, numbers: range) -> tuple[list[Index], list[Index]]:
+    def places(tile: Index) -> tuple[Memory, Memory]:
         strip = tile // across
-        own = rows + strip * (WIDE + TILE), columns + (tile - strip * across) * (WIDE + TILE)
-        return [own[0].index(k) for k in numbers], [own[1].index(k) for k in numbers]
+        return rows + strip * (WIDE + TILE), columns + (tile - strip * across) * (WIDE + TILE)
 
     for start in span(first, stop, ROWS):
         count = (start + ROWS).at_most(stop) - start
         for number in span(0, count):
-            ys, xs = places(start + number, range(WIDE))
+            ys, xs = places(start + number)
             for channel in span(0, ends.inputs, LANES):
-                half = [_entered([ends.read(y, x, channel) for x in xs]) for y in ys]
-                own = scratch + (channel * ROWS + number * LANES)
-                for j, line in enumerate(zip(*half, strict=True)):
-                    for i, value in enumerate(_entered(line)):
-                        own[inputs * (WIDE * i + j)] = value
+                _enter_tile(ends, ys, xs, channel, scratch + (channel * ROWS + number * LANES))
         for k in span(0, count.constant(WIDE**2)):
             matrix = panels + k * ends.inputs * ends.outputs
             _multiply(
                 scratch + k * inputs, matrix, products + k * outputs, ends.inputs, ends.outputs
             )
         for number in span(0, count):
-            ys, xs = places(start + number, range(WIDE, WIDE + TILE))
+            ys, xs = (table + WIDE for table in places(start + number))
             for channel in span(0, ends.outputs, LANES):
-                own = products + (channel * ROWS + number * LANES)
-                half = [
-                    _left([own[outputs * (WIDE * i + j)] for i in range(WIDE)]) for j in range(WIDE)
-                ]
-                for y, line in zip(ys, zip(*half, strict=True), strict=True):
-                    for x, value in zip(xs, _left(line), strict=True):
-                        with when(y.at_most(x) > -1):
-                            ends.write(y * ends.width + x, channel, value)
+                _leave_tile(ends, ys, xs, channel, products + (channel * ROWS + number * LANES))
+
+
+def _enter_tile(ends: _Ends, ys: Memory, xs: Memory, channel: Index, tile: Memory) -> None:
+    """One vector of channels. It goes line by line, since a whole tile overflows the registers."""
+    step, columns = ends.inputs * ROWS, [ends.column(xs.index(j), channel) for j in range(WIDE)]
+    for i in span(0, channel.constant(WIDE)):
+        row, line = ends.row(ys.index(i)), tile + step * WIDE * i
+        for j, value in enumerate(_entered([ends.read(row, column) for column in columns])):
+            line[step * j] = value
+    for j in span(0, channel.constant(WIDE)):
+        line = tile + step * j
+        for i, value in enumerate(_entered([line[step * WIDE * i] for i in range(WIDE)])):
+            line[step * WIDE * i] = value
+
+
+def _leave_tile(ends: _Ends, ys: Memory, xs: Memory, channel: Index, tile: Memory) -> None:
+    step, columns = ends.outputs * ROWS, [xs.index(j) for j in range(TILE)]
+    for j in span(0, channel.constant(WIDE)):
+        line = tile + step * j
+        for i, value in enumerate(_left([line[step * WIDE * i] for i in range(WIDE)])):
+            line[step * WIDE * i] = value
+    for i in span(0, channel.constant(TILE)):
+        y, line = ys.index(i), tile + step * WIDE * i
+        for x, value in zip(columns, _left([line[step * j] for j in range(WIDE)]), strict=True):
+            with when(y.at_most(x) > -1):
+                ends.write(y * ends.width + x, channel, value)
 
 
 @emitted
@@ -156,9 +177,10 @@ def _combine(first: Index, stop: Index, panels: Memory, table: Memory, *rest: An
                     x = (start + number) * stride + shift
                     own = scratch + (part * ends.inputs * ROWS + number * LANES)
                     for channel in span(0, ends.inputs, LANES):
-                        own[channel * ROWS] = ends.read(y, x, channel)
+                        column = ends.column(x, channel)
+                        own[channel * ROWS] = ends.read(ends.row(y), column)
                         with when(other > -1):
-                            own[channel * ROWS] -= ends.read(other, x, channel)
+                            own[channel * ROWS] -= ends.read(ends.row(other), column)
             _multiply(scratch, panels, products, ends.inputs * parts, ends.outputs)
             for number in span(0, count):
                 for channel in span(0, ends.outputs, LANES):

@@ -1,5 +1,6 @@
 """The learned prior's kernels on the CPU: compiled layers, and NumPy on cache-sized bands."""
 
+import itertools
 import math
 from collections.abc import Callable
 from dataclasses import replace
@@ -12,7 +13,7 @@ from smre_gpu.backend.cpu import layers
 from smre_gpu.backend.cpu.jit import compiled
 from smre_gpu.backend.cpu.steps import can_fuse, fused
 from smre_gpu.backend.cpu.vectors import LANES
-from smre_gpu.backend.network.kernels import CONTEXT, Layer, NetworkKernels, Pattern
+from smre_gpu.backend.network.kernels import CONTEXT, Block, Layer, NetworkKernels, Pattern, Slab
 from smre_gpu.backend.network.steps import OUTPUTS, Step
 from smre_gpu.backend.threads import run_split
 
@@ -20,6 +21,8 @@ _BAND = 40_000
 """Numbers per band of one array. Smaller bands spend their time in Python, under its lock."""
 _WORTH_COMPILING = 200_000
 """On fewer pixels, compiled pointwise steps would save little and slow a first run."""
+_SLAB_PIXELS = 300_000
+"""A slab of about this many pixels stays in the outer cache from one step to the next."""
 _EVERYWHERE = 62
 """So many halvings leave one cell, which serves as the gate of a layer that has none."""
 
@@ -35,13 +38,17 @@ def _in_bands(work: Callable[[slice], None], count: int, size: int, band: int = 
     run_split(loop, -(-count // length), size)
 
 
-def _rows(array: Array) -> Array:
-    return array.reshape(-1, *array.shape[3:])
-
-
 def _positive(values: Array) -> Array:
     # Against a row of zeros NumPy uses vector instructions, and against the number 0 it does not.
     return np.maximum(values, np.zeros(values.shape[-2:], values.dtype))
+
+
+def _saturate(values: Array) -> None:
+    def work(band: slice) -> None:
+        with np.errstate(over="ignore"):
+            np.divide(2, 1 + np.exp(-values[band]), out=values[band])
+
+    _in_bands(work, values.size, values.size, 2 * _BAND)
 
 
 class CpuNetworkKernels(NetworkKernels):
@@ -64,55 +71,54 @@ class CpuNetworkKernels(NetworkKernels):
         base: Array | None = None,
         keep: float = 1.0,
     ) -> Array:
-        shape = layer.output_shape(source)
         if layer.saturate:
             out = self.layer(source, replace(layer, saturate=False), gate)
-            out *= 0.5
-            np.add(np.tanh(out, out=out), 1, out=out)
-            return out if base is None else out + keep * base
-        _require_fit(source, layer, gate, base)
+            _saturate(out.reshape(-1))
+            if base is None:
+                return out
+            return np.add(out, keep * base, out=out if base is source else base)
+        shape = layer.output_shape(source)
         out = _aligned(shape) if base is None or base is source else base
-        batch, depth, height, width, outputs = shape
-        inputs = source.shape[4]
-        ends = (
-            source.reshape(-1),
-            np.float32(0 if layer.rectify else -np.inf),
-            np.ones(inputs, np.float32) if gate is None else gate.reshape(-1),
-            _EVERYWHERE if gate is None else int(math.log2(source.shape[2] // gate.shape[2])),
-            source.shape[3],
-            inputs,
-            layer.bias,
-            np.zeros(LANES, np.float32) if base is None else base.reshape(-1),
-            int(base is not None),
-            np.float32(keep),
-            out.reshape(-1),
-            outputs,
-        )
-        if layer.pattern == Pattern.SQUARE:
-            rows, columns = _tiles(batch * depth, height), _tiles(1, width)
-            loop, count, parts = layers.convolve, len(rows) * len(columns), layers.WIDE**2
-            where: tuple[Array, ...] = rows.reshape(-1), columns.reshape(-1), len(columns)
-        else:
-            table = _parts(layer.pattern, shape[:3])
-            loop, (count, parts, _) = layers.combine, table.shape
-            where = table.reshape(-1), parts, width
-
-        def run(first: int, stop: int) -> None:
-            scratch = _aligned((parts * layers.ROWS * (inputs + outputs),))
-            scratch.fill(0)  # rows past the last cell are multiplied too, and must not be subnormal
-            loop(first, stop, layer.matrix.reshape(-1), *where, *ends, scratch)
-
-        run_split(run, count, 2 * source.size)
+        _apply(layer, source, gate, base, keep, out)
         return out
 
+    def zeros(self, shape: Shape) -> Array:
+        return _aligned(shape, np.zeros)
+
+    def slabs(self, shape: Shape) -> list[Slab]:
+        batch, depth, height, width = shape
+        planes = -(-_SLAB_PIXELS // (height * width))
+        if planes >= depth:
+            return [(images, slice(None)) for images in _runs(batch, planes // depth)]
+        return list(itertools.product(_runs(batch, 1), _runs(depth, planes)))
+
+    def block(self, source: Array, block: Block, gate: Array | None = None) -> Array:
+        """A deep stack goes slab by slab and in place, which spares a second array as large."""
+        batch, depth, height, width, _ = source.shape
+        runs = _runs(depth, -(-_SLAB_PIXELS // (4 * height * width)))
+        if len(runs) < 3:
+            return super().block(source, block, gate)
+
+        def mixed(stack: Array, planes: slice) -> Array:
+            out = _aligned(stack[:, planes].shape)
+            _apply(block.across, stack, None, stack[:, planes], 1.0, out, planes.start)
+            return out
+
+        for image in _runs(batch, 1):
+            stack = source[image]
+            # A slab is overwritten only after both of its neighbours have read it.
+            last, following = mixed(stack, runs[-1]), mixed(stack, runs[0])
+            for number, planes in enumerate(runs, 1):
+                current = following
+                following = mixed(stack, runs[number]) if number < len(runs) - 1 else last
+                own_gate = None if gate is None else gate[image, planes]
+                _apply(block.within, current, own_gate, current, 1.0, stack[:, planes])
+        return source
+
     def add_coarse(self, fine: Array, coarse: Array) -> None:
-        rows = _rows(coarse)
-        pairs = fine.reshape(len(rows), 2, *fine.shape[3:])
-
-        def work(band: slice) -> None:
-            pairs[band] += np.repeat(rows[band], 2, axis=1)[:, None]
-
-        _in_bands(work, len(rows), fine.size, 2 * _BAND)
+        rows, channels = math.prod(coarse.shape[:3]), coarse.shape[4]
+        sums = fine.reshape(rows, 2, -1, 2, channels)
+        run_split(_add_to_four, rows, fine.size, sums, coarse.reshape(rows, -1, channels))
 
     def neighbourhood(self, source: Array) -> Array:
         out, (height, width) = np.empty_like(source), source.shape[2:4]
@@ -176,22 +182,74 @@ class CpuNetworkKernels(NetworkKernels):
         return out.view(spectrum.dtype).reshape(spectrum.shape)
 
 
-def _aligned(shape: Shape) -> Array:
-    """An empty array in which no vector straddles two cache lines."""
-    room = np.empty(math.prod(shape) + LANES, np.float32)
+def _runs(count: int, length: int) -> list[slice]:
+    return [slice(start, min(start + length, count)) for start in range(0, count, length)]
+
+
+def _apply(
+    layer: Layer,
+    source: Array,
+    gate: Array | None,
+    base: Array | None,
+    keep: float,
+    out: Array,
+    first_plane: int = 0,
+) -> None:
+    """Fill `out`. For a layer across planes, it may hold only those from `first_plane` on."""
+    _require_fit(source, layer, gate, base, out)
+    batch, depth, height, width, outputs = out.shape
+    inputs = source.shape[4]
+    ends = (
+        source.reshape(-1),
+        np.float32(0 if layer.rectify else -np.inf),
+        np.ones(inputs, np.float32) if gate is None else gate.reshape(-1),
+        _EVERYWHERE if gate is None else int(math.log2(source.shape[2] // gate.shape[2])),
+        source.shape[3],
+        inputs,
+        layer.bias,
+        np.zeros(LANES, np.float32) if base is None else base.reshape(-1),
+        int(base is not None),
+        np.float32(keep),
+        out.reshape(-1),
+        outputs,
+    )
+    if layer.pattern == Pattern.SQUARE:
+        rows, columns = _tiles(batch * depth, height), _tiles(1, width)
+        loop, count, parts = layers.convolve, len(rows) * len(columns), layers.WIDE**2
+        where: tuple[Array, ...] = rows.reshape(-1), columns.reshape(-1), len(columns)
+    else:
+        table = _parts(layer.pattern, (*source.shape[:2], height))
+        table = table[first_plane * height :][: batch * depth * height]
+        loop, (count, parts, _) = layers.combine, table.shape
+        where = table.reshape(-1), parts, width
+
+    def run(first: int, stop: int) -> None:
+        scratch = _aligned((parts * layers.ROWS * (inputs + outputs),))
+        scratch.fill(0)  # Rows past the last cell are multiplied too, and must not be subnormal.
+        loop(first, stop, layer.matrix.reshape(-1), *where, *ends, scratch)
+
+    run_split(run, count, 2 * batch * depth * source[0, 0].size)
+
+
+def _aligned(shape: Shape, allocate: Callable[..., Array] = np.empty) -> Array:
+    """An array in which no vector straddles two cache lines."""
+    room = allocate(math.prod(shape) + LANES, np.float32)
     start = -(room.ctypes.data // room.itemsize) % LANES
     return room[start : start + math.prod(shape)].reshape(shape)
 
 
-def _require_fit(source: Array, layer: Layer, gate: Array | None, base: Array | None) -> None:
+def _require_fit(
+    source: Array, layer: Layer, gate: Array | None, base: Array | None, out: Array
+) -> None:
     """The loops check no bounds."""
-    arrays = [a for a in (source, layer.matrix, layer.bias, gate, base) if a is not None]
+    arrays = [a for a in (source, layer.matrix, layer.bias, gate, base, out) if a is not None]
     cells = layers.WIDE**2 if layer.pattern == Pattern.SQUARE else (1, 9, 4, 2)[layer.pattern]
     if (
         any(a.dtype != np.float32 or not a.flags.c_contiguous for a in arrays)
         or source.shape[4] % LANES
         or layer.matrix.size != cells * source.shape[4] * layer.bias.size
-        or (base is not None and base.shape != layer.output_shape(source))
+        or out.shape[2:] != layer.output_shape(source)[2:]
+        or (base is not None and base.shape != out.shape)
         or (gate is not None and gate.size * (source.shape[2] // gate.shape[2]) ** 2 != source.size)
     ):
         raise ValueError(f"a layer cannot take arrays of {[(a.shape, a.dtype) for a in arrays]}")
@@ -235,3 +293,13 @@ def _swap_pairs(first: int, stop: int, images: Array, cells: Array, to_cells: bo
             source, target = (line, channel) if to_cells else (channel, line)
             for x in range(len(line)):
                 target[x] = source[x]
+
+
+@compiled
+def _add_to_four(first: int, stop: int, fine: Array, coarse: Array) -> None:
+    for row in range(first, stop):
+        for y in range(2):
+            for x in range(2 * coarse.shape[1]):
+                target, source = fine[row, y, x // 2, x % 2], coarse[row, x // 2]
+                for channel in range(len(target)):
+                    target[channel] += source[channel]

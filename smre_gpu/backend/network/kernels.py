@@ -15,6 +15,9 @@ from smre_gpu.backend.network.steps import Step
 CONTEXT = 7
 """The side, in cells, of the neighbourhood from which gates are set."""
 
+Slab = tuple[slice, slice]
+"""Some images of a batch, or some planes of one image."""
+
 
 class Pattern(IntEnum):
     """The inputs of one cell of a layer, in the order of its matrix's rows."""
@@ -44,6 +47,14 @@ class Layer:
         return (*planes, height // stride, width // stride, self.bias.size)
 
 
+@dataclass(frozen=True)
+class Block:
+    """Two residual layers: one across planes, which a single plane skips, and one within them."""
+
+    across: Layer
+    within: Layer
+
+
 class NetworkKernels:
     """In the array functions that NumPy and CuPy share."""
 
@@ -53,6 +64,20 @@ class NetworkKernels:
     def arranged(self, matrix: Array, pattern: Pattern) -> Array:
         """A host matrix, on the device and in the form that this set's `layer` takes."""
         return self.xp.asarray(matrix)
+
+    def zeros(self, shape: Shape) -> Array:
+        """A single-precision array, laid out as `layer` likes it."""
+        return self.xp.zeros(shape, self.xp.float32)
+
+    def slabs(self, shape: Shape) -> list[Slab]:
+        """The pieces in which to take `(batch, z, y, x)` through steps that keep planes apart."""
+        return [(slice(None), slice(None))]
+
+    def block(self, source: Array, block: Block, gate: Array | None = None) -> Array:
+        """The source may be overwritten."""
+        if source.shape[1] > 1:
+            source = self.layer(source, block.across, base=source)
+        return self.layer(source, block.within, gate, source)
 
     def layer(
         self,
@@ -64,17 +89,20 @@ class NetworkKernels:
     ) -> Array:
         """`keep * base + layer(source * gate)`. A gate may be coarser than the source.
 
-        `base` may be overwritten, unless it is the source.
+        The result takes the place of `base`, unless that is the source.
         """
         xp = self.xp
-        source = xp.maximum(source, 0) if layer.rectify else source
+        seen = xp.maximum(source, 0) if layer.rectify else source
         if gate is not None:
-            source = source * self._enlarged(gate, source)
-        out = (
-            xp.concatenate(self._inputs(source, layer.pattern), axis=4) @ layer.matrix + layer.bias
-        )
+            seen = seen * self._enlarged(gate, seen)
+        out = xp.concatenate(self._inputs(seen, layer.pattern), axis=4) @ layer.matrix + layer.bias
         out = 1 + xp.tanh(out / 2) if layer.saturate else out
-        return out if base is None else out + keep * base
+        if base is None:
+            return out
+        if base is source:
+            return out + keep * base
+        base[...] = out + keep * base
+        return base
 
     def add_coarse(self, fine: Array, coarse: Array) -> None:
         """In place. Each cell of `coarse` covers 2 x 2 of `fine`."""

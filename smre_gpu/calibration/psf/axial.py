@@ -5,7 +5,8 @@ detail it falls with their distance as the PSF does. Upright walls add a part th
 """
 
 import numpy as np
-from scipy import ndimage, optimize
+import scipy  # It loads `optimize` on first use, which a run with a known PSF never reaches.
+from scipy import ndimage
 
 from smre_gpu.arrays import Array
 
@@ -65,7 +66,7 @@ def _fitted(lags: Array, covariances: Array, noise: float) -> float:
     fits = []
     for width in _WIDTHS:
         thin, slow = (np.exp(-((lags * 2.355 / (2 * k * width)) ** 2)) for k in (1, _SLOW))
-        heights, misfit = optimize.nnls(
+        heights, misfit = scipy.optimize.nnls(
             np.stack([thin, slow], 1) / errors[:, None], covariances / errors
         )
         if heights[0] >= _LEAST_THIN * heights.sum():

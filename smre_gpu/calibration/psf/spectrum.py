@@ -10,8 +10,8 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+import scipy  # It loads `optimize` on first use, which a run with a known PSF never reaches.
 import scipy.fft
-from scipy import optimize
 
 from smre_gpu.arrays import Array
 from smre_gpu.psf.profiles import transfer
@@ -102,7 +102,7 @@ class Spectrum:
             own = np.clip(values, (math.log(1.0), least_slope), (math.log(60), STEEPEST))
             return math.exp(own[0]), float(own[1])
 
-        best = optimize.minimize(
+        best = scipy.optimize.minimize(
             lambda values: self.cost(*held(values), skirt),
             start,
             method="Nelder-Mead",
@@ -136,7 +136,7 @@ class Spectrum:
             weights = np.sqrt(self._samples) / scale
             design = basis * weights[:, None]
             sizes = np.linalg.norm(design, axis=0) + 1e-30
-            heights = optimize.nnls(design / sizes, power * weights, maxiter=200)[0]
+            heights = scipy.optimize.nnls(design / sizes, power * weights, maxiter=200)[0]
             model = basis @ (heights / sizes) + 1e-6
             scale = np.sqrt(scale * model)
         return float(np.sum(self._samples * (np.log(model) + power / model)))

@@ -12,9 +12,9 @@ import numpy as np
 from smre_gpu import progress
 from smre_gpu.arrays import Array
 from smre_gpu.backend.network import steps
-from smre_gpu.backend.network.kernels import NetworkKernels
+from smre_gpu.backend.network.kernels import Layer, Slab
 from smre_gpu.priors.learned.optics import Optics
-from smre_gpu.priors.learned.weights import Block, Stage, blur_biases, layers
+from smre_gpu.priors.learned.weights import Stage, blur_biases, layers
 
 CELL = 8
 """The network treats pixels alike that lie a multiple of this apart."""
@@ -61,57 +61,115 @@ def infer(exposure: Exposure, optics: Optics, refinements: int = 0) -> Array:
 
 def stages_of(exposure: Exposure, optics: Optics, refinements: int) -> tuple[Array, Array]:
     """The specimen that the network expects after its usual stages, and after `refinements`."""
-    kernels, light, measured = optics.backend.network, exposure.light, exposure.measured
-    step, noise_model = kernels.pointwise, (exposure.floor, exposure.shot)
-    x, ceiling, (level, noise, contrast) = _first_estimate(exposure, optics)
-    setting, stages = layers(kernels)
-    cells = kernels.to_cells(
-        step(steps.setting_features, level, noise, contrast, measured, *noise_model)
-    )
-    hidden = [kernels.layer(cells, setting), None, None]
-    del cells
+    run = _Run(exposure, optics)
     biases = blur_biases(optics.description(exposure.poisson))
-    *usual, refiner = zip(stages, _DAMPINGS, biases, strict=True)
-    passes = usual + [refiner] * refinements
-    for number, (stage, dampings, (fine_bias, coarse_bias)) in enumerate(passes):
-        progress.report((number + 0.5) / (len(passes) + 0.5))
-        stage = replace(
-            stage,
-            enter=replace(stage.enter, bias=kernels.xp.asarray(fine_bias)),
-            deeper=replace(stage.deeper, bias=kernels.xp.asarray(coarse_bias)),
+    *usual, refiner = zip(layers(run.kernels)[1], _DAMPINGS, biases, strict=True)
+    total = len(usual) + refinements + 0.5
+    for number, stage in enumerate(usual):
+        progress.report((number + 0.5) / total)
+        run.improve(*stage, keep=1.0)
+    plain = run.x.copy() if refinements else run.x
+    for number in range(refinements):
+        progress.report((len(usual) + number + 0.5) / total)
+        run.improve(*refiner, keep=0.5)
+    return plain, run.x
+
+
+class _Run:
+    """The specimen so far, and what each stage hands to the next.
+
+    All of it is changed in place and slab by slab, since these arrays set a run's peak memory.
+    """
+
+    def __init__(self, exposure: Exposure, optics: Optics) -> None:
+        self.exposure, self.optics, self.kernels = exposure, optics, optics.backend.network
+        self.x, self.far, self.scales = _first_estimate(exposure, optics)
+        self.slabs = self.kernels.slabs(self.x.shape)
+        self.hidden: list[Array] = [None, None, None]
+        """At a half, a quarter and an eighth of the resolution."""
+
+    def improve(
+        self, stage: Stage, dampings: tuple[float, float], biases: tuple[Array, Array], keep: float
+    ) -> None:
+        """`keep` is the share of the finest hidden level that this stage takes over."""
+        fine_bias, coarse_bias = (self.kernels.xp.asarray(bias) for bias in biases)
+        hints = self._hints(dampings)
+        gains = [1 / self.optics.noise_gain(damping) for damping in dampings]
+        self._enter(replace(stage.enter, bias=fine_bias), hints, gains, keep)
+        around = self._descend(replace(stage, deeper=replace(stage.deeper, bias=coarse_bias)))
+        self._ascend(stage, around)
+        self._leave(stage.leave, hints)
+
+    def _hints(self, dampings: tuple[float, float]) -> list[Array]:
+        """The residual after two Wiener filters."""
+        seen, level = self.exposure, self.scales[0]
+        (residual,) = self.kernels.pointwise(
+            steps.whitened_residual,
+            self.optics.blurred(self.x),
+            *(seen.light, seen.measured, level, seen.floor, seen.shot),
         )
-        (residual,) = step(
-            steps.whitened_residual, optics.blurred(x), light, measured, level, *noise_model
-        )
-        hints = optics.sharpened(residual, *dampings)
-        del residual
-        gains = (1 / optics.noise_gain(damping) for damping in dampings)
-        seen = x, level, contrast, *hints, exposure.floor, *gains
-        cells = kernels.to_cells(step(steps.stage_features, *seen))
-        keep = 1.0 if number < len(usual) else 0.5
-        hidden[0] = kernels.layer(cells, stage.enter, base=hidden[0], keep=keep)
-        del seen, cells
-        _pass_through(stage, hidden, kernels)
-        changes = kernels.from_cells(kernels.layer(hidden[0], stage.leave))
-        (x,) = step(steps.stage_update, x, level, noise, contrast, *hints, *changes)
-        kernels.xp.minimum(x, ceiling, out=x)
-        del changes, hints
-        if number == len(usual) - 1:
-            plain = x
-    return plain, x
+        return self.optics.sharpened(residual, *dampings)
+
+    def _enter(self, enter: Layer, hints: list[Array], gains: list[float], keep: float) -> None:
+        kernels, seen, (level, noise, contrast) = self.kernels, self.exposure, self.scales
+        first = self.hidden[0] is None
+        if first:
+            batch, depth, height, width = self.x.shape
+            self.hidden[0] = kernels.zeros((batch, depth, height // 2, width // 2, enter.bias.size))
+        for slab in self.slabs:
+            fine = self.hidden[0][slab]
+            if first:
+                setting = level, noise, contrast, seen.measured, seen.floor, seen.shot
+                cells = kernels.to_cells(self._step(steps.setting_features, slab, *setting))
+                kernels.layer(cells, layers(kernels)[0], base=fine)
+            features = self.x, level, contrast, *hints, seen.floor, *gains
+            cells = kernels.to_cells(self._step(steps.stage_features, slab, *features))
+            kernels.layer(cells, enter, base=fine, keep=keep)
+
+    def _descend(self, stage: Stage) -> Array:
+        """Down the three levels. It returns a summary of the wide neighbourhood of each place."""
+        kernels, hidden = self.kernels, self.hidden
+        hidden[0] = kernels.block(hidden[0], stage.fine)
+        hidden[1] = kernels.layer(hidden[0], stage.down, base=hidden[1], keep=0.5)
+        hidden[1] = kernels.block(hidden[1], stage.middle)
+        hidden[2] = kernels.layer(hidden[1], stage.deeper, base=hidden[2], keep=0.5)
+        hidden[2] = kernels.block(hidden[2], stage.coarse)
+        return kernels.neighbourhood(hidden[2])
+
+    def _ascend(self, stage: Stage, around: Array) -> None:
+        """Gates from the neighbourhood let a place be judged by the kind of scene around it."""
+        kernels, hidden = self.kernels, self.hidden
+        of_fine, of_middle, of_coarse = stage.gates
+        for slab in self.slabs:
+            gate = kernels.layer(around[slab], of_coarse)
+            kernels.add_coarse(hidden[1][slab], kernels.layer(hidden[2][slab], stage.rise, gate))
+        hidden[1] = kernels.block(hidden[1], stage.merge, kernels.layer(around, of_middle))
+        for slab in self.slabs:
+            kernels.add_coarse(hidden[0][slab], kernels.layer(hidden[1][slab], stage.up))
+        hidden[0] = kernels.block(hidden[0], stage.finish, kernels.layer(around, of_fine))
+
+    def _leave(self, leave: Layer, hints: list[Array]) -> None:
+        kernels, xp = self.kernels, self.kernels.xp
+        for slab in self.slabs:
+            changes = kernels.from_cells(kernels.layer(self.hidden[0][slab], leave))
+            before = (a[slab] for a in (self.x, *self.scales, *hints))
+            (x,) = kernels.pointwise(steps.stage_update, *before, *changes)
+            # Far from any measured pixel no data hold a stage back, so it could grow without bound.
+            ceiling = xp.where(self.far[slab], self.scales[0][slab] ** 2, x)
+            xp.minimum(x, ceiling, out=self.x[slab])
+
+    def _step(self, step: steps.Step, slab: Slab, *arguments: Array) -> Array:
+        return self.kernels.pointwise(step, *(a[slab] if np.ndim(a) else a for a in arguments))
 
 
 def _first_estimate(exposure: Exposure, optics: Optics) -> tuple[Array, Array, Array]:
-    """A few iterations of Richardson-Lucy, a ceiling for the specimen, and the local scales.
-
-    Far from any measured pixel no data hold a stage back, and its values could grow without bound.
-    """
+    """A few iterations of Richardson-Lucy, the places far from any data, and the local scales."""
     step, floor = optics.backend.network.pointwise, exposure.floor
     sums, counts = (optics.smoothed(a, _NEAR, _WIDE) for a in (exposure.light, exposure.measured))
     (x,), (mean,) = (
         step(steps.weighted_mean, *pair, floor) for pair in zip(sums, counts, strict=True)
     )
-    ceiling = optics.backend.xp.where(counts[1] < _OUT_OF_REACH, mean, np.float32(np.inf))
+    far = counts[1] < _OUT_OF_REACH
     del sums, counts
     for _ in range(_LUCY_ITERATIONS):
         (misfit,) = step(
@@ -119,27 +177,4 @@ def _first_estimate(exposure: Exposure, optics: Optics) -> tuple[Array, Array, A
         )
         (x,) = step(steps.lucy_update, x, optics.blurred(misfit, adjoint=True))
     (spread,) = optics.smoothed(step(steps.root_deviation, x, mean)[0], _AROUND)
-    return x, ceiling, step(steps.local_scales, mean, spread, floor, exposure.shot)
-
-
-def _pass_through(stage: Stage, hidden: list[Array], kernels: NetworkKernels) -> None:
-    """Down the three levels and up again. `hidden` is changed in place, to save memory."""
-
-    def run(block: Block, level: int, gate: Array | None = None) -> None:
-        if hidden[level].shape[1] > 1:
-            hidden[level] = kernels.layer(hidden[level], block.across, base=hidden[level])
-        hidden[level] = kernels.layer(hidden[level], block.within, gate, hidden[level])
-
-    run(stage.fine, 0)
-    hidden[1] = kernels.layer(hidden[0], stage.down, base=hidden[1], keep=0.5)
-    run(stage.middle, 1)
-    hidden[2] = kernels.layer(hidden[1], stage.deeper, base=hidden[2], keep=0.5)
-    run(stage.coarse, 2)
-    # Gates from a wide neighbourhood let a place be judged by the kind of scene around it.
-    around = kernels.neighbourhood(hidden[2])
-    gates = [kernels.layer(around, layer) for layer in stage.gates]
-    del around
-    kernels.add_coarse(hidden[1], kernels.layer(hidden[2], stage.rise, gates.pop()))
-    run(stage.merge, 1, gates.pop())
-    kernels.add_coarse(hidden[0], kernels.layer(hidden[1], stage.up))
-    run(stage.finish, 0, gates.pop())
+    return x, far, step(steps.local_scales, mean, spread, floor, exposure.shot)

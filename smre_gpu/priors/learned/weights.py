@@ -8,16 +8,10 @@ from importlib import resources
 import numpy as np
 
 from smre_gpu.arrays import Array
-from smre_gpu.backend.network.kernels import Layer, NetworkKernels, Pattern
+from smre_gpu.backend.network.kernels import Block, Layer, NetworkKernels, Pattern
 
 STAGES = (*(f"stages.{k}" for k in range(4)), "refiner")
 """Their names in the file. The last is for bright images alone."""
-
-
-@dataclass(frozen=True)
-class Block:
-    across: Layer
-    within: Layer
 
 
 @dataclass(frozen=True)
