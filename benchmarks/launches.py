@@ -18,7 +18,7 @@ def counts(image, psf, **options):
     """Launches, synchronisations and compilations of a first run, with the device's self-check."""
     machine = stand_in.Machine()
     modules = dict(zip(("cupy", "cupyx.scipy.fft"), stand_in.build(machine), strict=True))
-    few_threads = partial(Launcher, most_blocks=256)  # each is a fiber on the host
+    few_threads = partial(Launcher, most_blocks=256)  # Each thread is a fiber on the host.
     with mock.patch.dict(sys.modules, modules), mock.patch.object(backend, "Launcher", few_threads):
         backend.forget_devices()
         assert smre_gpu.deconvolve(image, psf, device="cuda", **options).device == "cuda:0"

@@ -109,7 +109,7 @@ def paper_papc(task, tau):
 
 
 def pyproximal_primal_dual(task, tau):
-    os.environ["CUPY_PYLOPS"] = "0"  # or it would look for a GPU
+    os.environ["CUPY_PYLOPS"] = "0"  # Otherwise it would look for a GPU.
     import pylops
     import pyproximal
     from pyproximal.optimization.cls_primaldual import PrimalDual

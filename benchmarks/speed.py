@@ -131,7 +131,7 @@ def iteration(repeats):
                 settings = Request.from_keywords(estimate=estimate, regularizer=prior, solver=name)
                 model = Model(Observation(data, 0.0, True), scales, psf, settings)
                 solver = model.solver(strength, region)
-                solve(solver, tol=0.01, max_iter=11)  # so that violated windows are carried
+                solve(solver, tol=0.01, max_iter=11)  # This makes it carry the violated windows.
 
                 def transforms(x=model.start, shape=model.grid.shape):
                     for spectrum in [cpu.rfft(x, len(shape)) for _ in range(2)]:
@@ -213,7 +213,7 @@ def process(repeats):
             output.unlink(missing_ok=True)
             command = [sys.executable, "-m", "smre_gpu", *map(str, arguments)]
             cache = os.environ | {"NUMBA_CACHE_DIR": str(Path(folder, "cache"))}
-            cache.pop("PYTHONDONTWRITEBYTECODE", None)  # an installed package has its bytecode
+            cache.pop("PYTHONDONTWRITEBYTECODE", None)  # An installed package has its bytecode.
             return subprocess.run(command, env=cache, check=True, capture_output=True, text=True)
 
         restore = partial(smre, "deconvolve", raw, "--fwhm", "4.2px", "-o", output)

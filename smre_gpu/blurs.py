@@ -21,7 +21,7 @@ SKIRTS = {"gaussian": 0.0, "mixed": 0.5, "lorentzian": 1.0}
 Described = dict[str, Any]
 
 _NARROWEST = {True: 0.05, False: 0.002}
-"""In pixels or in micrometres. A narrower PSF is a slip of the unit."""
+"""The least width, in pixels or in micrometres. A narrower PSF means that the unit is wrong."""
 
 
 @dataclass(frozen=True)
@@ -40,7 +40,7 @@ class WidthBlur:
     """Lateral and, if given, axial."""
     profile: Profile
     along_y: float | None = None
-    """In pixels, where the width along y differs from that along x."""
+    """The width along y in pixels, where it differs from that along x."""
 
     def describe(self) -> Described:
         described: Described = {"fwhm": ",".join(map(str, self.widths)), "profile": self.profile}
@@ -79,7 +79,7 @@ class GivenImage:
 
 @dataclass(frozen=True, eq=False)
 class BackgroundImage(GivenImage):
-    """In the image's units."""
+    """A background that varies from pixel to pixel, in the image's units."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -111,7 +111,7 @@ def checked_profile(profile: Any) -> Profile:
 
 
 def blur_from_text(text: str, profile: Any) -> EstimatedBlur | WidthBlur:
-    """From what `--fwhm` takes."""
+    """The blur that the text of `--fwhm` asks for."""
     if text.strip().lower() == "auto":
         return EstimatedBlur(checked_profile(profile))
     return width_blur(text, profile)

@@ -32,7 +32,7 @@ class Optics:
     kind: Kind | None = None
     numerical_aperture: float | None = None
     refractive_index: float | None = None
-    """Of the immersion medium."""
+    """The refractive index of the immersion medium."""
     excitation: float | None = None
     emission: float | None = None
     depletion: float | None = None
@@ -41,7 +41,7 @@ class Optics:
 
     @classmethod
     def of(cls, kind: object = None, **values: Any) -> "Optics":
-        """From a file's own words and numbers, of which the implausible are dropped."""
+        """Build them from a file's own words and numbers. Implausible ones are dropped."""
         kept: dict[str, Any] = {}
         for name, (low, high) in _RANGES.items():
             if (value := number(values.get(name))) is not None and low <= value <= high:

@@ -44,7 +44,7 @@ class Span:
 
 @dataclass(frozen=True)
 class Part:
-    """With no spans at all, it is the whole recording."""
+    """A box and some time points of a recording. With neither, it is the whole recording."""
 
     crop: tuple[tuple[str, Span], ...] = ()
     time: tuple[Span, ...] = ()

@@ -42,7 +42,7 @@ class Origin:
     numbered_as: int | None
     """The number in the name of its output, if the file has several images."""
     axes: str
-    """In the file's own order."""
+    """The axes in the file's own order."""
     fingerprint: int
     """The recording's at that time. One that has been changed since is no longer the file's."""
     states: tuple[tuple[int, int] | None, ...]
@@ -60,19 +60,19 @@ class Recording:
     axes: str
     """Letters of TCZYX. `read` gives them in that order."""
     spacing: Mapping[str, float] = field(default_factory=dict)
-    """In micrometres, for those of Z, Y and X where the file gives it."""
+    """The voxel size in micrometres, for those of Z, Y and X where the file gives it."""
     interval: float | None = None
     """Seconds between time points."""
     channel_names: tuple[str, ...] = ()
     colors: tuple[int | None, ...] = ()
-    """As 0xRRGGBB. Names and colours are empty where the file has none."""
+    """A colour is 0xRRGGBB. Names and colours are empty where the file has none."""
     notes: tuple[str, ...] = ()
     optics: Sequence[Optics] = ()
     """For each channel, what the file says of its microscope; empty where it says nothing."""
     lossy: bool = False
     """Whether compression has changed the pixels."""
     position: Mapping[str, float] = field(default_factory=dict)
-    """Of the stage, in micrometres, for those of Z, Y and X where it is known."""
+    """The stage's position in micrometres, for those of Z, Y and X where it is known."""
     places: tuple[Mapping[str, float], ...] = field(default=(), repr=False)
     """The same for each tile or position, in an entry of a file that has several."""
     auxiliary: str = field(default="", repr=False)
@@ -145,7 +145,7 @@ class Recording:
         return replace(self, image=Pixels(shape, np.dtype(dtype or self.dtype), reader), **changes)
 
     def fixed(self, position: int, index: int) -> "Recording":
-        """Without the axis at `position`, which is held at `index`."""
+        """The recording without the axis at `position`, which is held at `index`."""
 
         def read(box: Box) -> Array:
             whole = (*box[:position], slice(index, index + 1), *box[position:])
@@ -155,7 +155,7 @@ class Recording:
         return self.reading(read, shape, axes=self.axes[:position] + self.axes[position + 1 :])
 
     def in_order(self, axes: str) -> "Recording":
-        """With the same axes in another order."""
+        """The recording with the same axes in another order."""
 
         def read(box: Box) -> Array:
             own = tuple(box[axes.index(axis)] for axis in self.axes)
@@ -211,7 +211,8 @@ class Recording:
         return parts[0].reading(read, dtype=np.float32)
 
     def resized(self, pixel_size: Sequence[float]) -> "Recording":
-        """With a lateral voxel size and perhaps an axial one, in place of its own."""
+        """The recording with a lateral voxel size, and perhaps an axial one, in place of its
+        own."""
         pairs = zip(("YX", "Z"), pixel_size, strict=False)
         given = {axis: size for axes, size in pairs for axis in axes if axis in self.axes}
         return replace(self, spacing={**self.spacing, **given})

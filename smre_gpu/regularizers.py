@@ -41,7 +41,7 @@ def _require_positive(name: str, value: float | None) -> None:
 @dataclass(frozen=True)
 class Penalty(Regularizer):
     order: ClassVar[int]
-    """Of the differences that it takes."""
+    """The order of the differences that it takes."""
 
 
 @dataclass(frozen=True)

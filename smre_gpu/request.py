@@ -47,7 +47,7 @@ class Request(Settings):
     """One for all channels, or one each; none to remove noise alone."""
     background: tuple[Background, ...] = (float(defaults.BACKGROUND),)
     axes: str | None = None
-    """In place of the file's own labels."""
+    """These labels replace the file's own."""
     pixel_size: tuple[float, ...] = ()
     """Lateral and, if given, axial, in micrometres."""
     as_channels: bool = False
@@ -57,7 +57,7 @@ class Request(Settings):
     across_time: bool = False
     """Whether neighbouring frames help each other."""
     memory: int | None = None
-    """In bytes."""
+    """The limit in bytes."""
     output_type: OutputType = defaults.OUTPUT_TYPE
     series: tuple[str, ...] = ()
     sequence: bool = False
@@ -81,7 +81,7 @@ class Request(Settings):
         return cls(**checked_settings(solving), part=part, **keywords)
 
     def to_json(self) -> dict[str, Any]:
-        """As the plain values of a record's `settings`."""
+        """The request as the plain values of a record's `settings`."""
         backgrounds = [b.describe() if isinstance(b, GivenImage) else b for b in self.background]
         names = (
             *_SETTINGS,
@@ -198,7 +198,7 @@ def checked_axes(axes: Any) -> str:
 
 
 def _pixel_size(value: Any) -> tuple[float, ...]:
-    """From the option's text, or from micrometres."""
+    """The voxel size, from the option's text or from numbers in micrometres."""
     if isinstance(value, str):
         lengths = parse_lengths(value, "--pixel-size")
         if not any(length.in_pixels or not plausible(length.value) for length in lengths):

@@ -63,7 +63,7 @@ class Settings:
     correct: tuple[Fault, ...] = ()
 
     def cautions(self) -> list[str]:
-        """For each keyword that cannot do what it was given for."""
+        """A warning for each keyword that cannot do what it was given for."""
         found = []
         if self.tol == 0 and self.max_iter is None:
             found.append(

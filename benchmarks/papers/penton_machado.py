@@ -52,7 +52,7 @@ def run(bench):
 
     truth = bundled("shepp_logan_phantom", 128 if bench.quick else 256)
     mask = np.random.default_rng(0).random(truth.shape) < 0.25
-    mask[0, 0] = True  # total variation cannot tell the mean
+    mask[0, 0] = True  # Total variation cannot tell the mean.
     sampling = s.FourierSamples(mask)
     fidelity = s.Term(s.SquaredDistance(sampling.apply(truth), 500), sampling)
     problem = split_problem(
@@ -95,7 +95,7 @@ def compare(claim, problem, relaxation, done, paper):
             solver.step()
             if moving and done(solver, before):
                 break
-            moving |= not done(solver, before)  # ADMM's dual residual starts at zero
+            moving |= not done(solver, before)  # ADMM's dual residual starts at zero.
         counts.append(count)
     text = "{} against {}".format
     return Row(

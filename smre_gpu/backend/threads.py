@@ -57,7 +57,7 @@ def run_at_once(jobs: Sequence[Callable[[], Outcome]]) -> list[Outcome]:
     lanes = min(len(jobs), thread_count())
     if lanes <= 1:
         return [job() for job in jobs]
-    context = copy_context()  # which also holds NumPy's error state
+    context = copy_context()  # It also holds NumPy's error state.
     context.run(_share.set, thread_count() // lanes)
     # Not on the loops' pool, which would stall if all its threads waited for it.
     with ThreadPoolExecutor(lanes, thread_name_prefix="smre-lane") as pool:

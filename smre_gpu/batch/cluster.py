@@ -39,7 +39,8 @@ class Cluster(Workers):
 
     def close(self) -> None:
         self._closed.set()
-        with suppress(Exception):  # a dead scheduler fails in many ways, and has been reported
+        # A dead scheduler fails in many ways, and has been reported already.
+        with suppress(Exception):
             self._executor.shutdown(wait=False)
 
     def submit(self, function: Callable[..., Value], *arguments: Any) -> Future[Value]:
@@ -109,7 +110,8 @@ def cluster_workers(
     except ImportError as error:
         raise InputError('workers need Dask; run pip install "dask[distributed]"') from error
     with ExitStack() as stack:
-        for name in ("distributed", "tornado", "asyncio"):  # they log tracebacks of what we report
+        # They log tracebacks of errors that we report.
+        for name in ("distributed", "tornado", "asyncio"):
             stack.callback(logging.getLogger(name).setLevel, logging.getLogger(name).level)
             logging.getLogger(name).setLevel(logging.CRITICAL + 1)
         address = scheduler or stack.enter_context(

@@ -38,7 +38,7 @@ class Job:
     """One series of one file, and where its result goes."""
 
     source: Source
-    """With absolute paths, since a worker has a folder of its own."""
+    """Its paths are absolute, since a worker runs in a folder of its own."""
     series: int
     output: Path
     label: str
@@ -46,7 +46,7 @@ class Job:
     work: float
     """In voxels that could be restored meanwhile: making the plans, and all of the job."""
     file: str = ""
-    """As the user named it."""
+    """The file as the user named it."""
     files: tuple[Path, ...] = field(default=(), compare=False)
     """All those of its set."""
     header: Recording | None = field(default=None, compare=False)
@@ -98,7 +98,7 @@ def discover(inputs: Sequence[str], output: Path | None, request: Request) -> Di
             else:
                 found.refused.append((source.path, str(error)))
             continue
-        if len(members) > 1:  # its own metadata join it to its like-named neighbours
+        if len(members) > 1:  # Its own metadata join it to its like-named neighbours.
             found.notes = [n for n in found.notes if n != (source.path, _apart(len(members)))]
         if members not in seen:
             seen.add(members)

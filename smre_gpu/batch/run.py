@@ -41,7 +41,7 @@ def run_jobs(
                 yield running.pop(future), future.result()
     finally:
         cancelled.set()
-        pool.shutdown(cancel_futures=True)  # each job ends at its next step, and tidies up
+        pool.shutdown(cancel_futures=True)  # Each job ends at its next step, and tidies up.
 
 
 def _outcome(job: Job, request: Request, workers: Workers, listener: progress.Listener) -> Outcome:

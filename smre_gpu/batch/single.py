@@ -40,6 +40,6 @@ def written_at_the_end(
 def part_label(path: Path, series: Recording, channel: int, time: int) -> str:
     return (
         str(path)
-        + f", channel {channel}" * ("C" in series.axes)
-        + f", time point {time}" * ("T" in series.axes)
+        + (f", channel {channel}" if "C" in series.axes else "")
+        + (f", time point {time}" if "T" in series.axes else "")
     )

@@ -30,7 +30,7 @@ _AXIAL_SLACK = 1.2
 class GeneralCause:
     diagnosis: Diagnosis | None = None
     narrower_psf: Psf | None = None
-    """Where the PSF is certainly too wide, one that the image bears."""
+    """A PSF that the image supports. It is set only where the given one is certainly too wide."""
     certain: bool = True
 
 

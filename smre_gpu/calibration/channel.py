@@ -30,7 +30,7 @@ from smre_gpu.statistics.units import Units
 class Calibration:
     prior: Prior
     psf_found: PsfFinding | None
-    """Where the user left any of the PSF open."""
+    """What was found of the PSF, if the user left any of it open."""
     finding: NoiseFinding
     background: Array
     """In the image's units: a number, or an array with an entry for each image of a time point."""
@@ -42,7 +42,7 @@ class Calibration:
     """All but the prior's own."""
     background_estimated: bool
     shape: Shape
-    """Of a whole image."""
+    """The shape of a whole image, and not of a tile."""
     faults: tuple[str, ...] = ()
     """Faults of the scan that were found and not undone."""
 
@@ -65,7 +65,7 @@ class Calibration:
         return general_cause(self.sample, self.finding, self.faults, suspect, self.settings)
 
     def without_network(self) -> "Calibration":
-        """For a channel on which the learned prior has failed."""
+        """The same with a classical prior, for a channel on which the learned one has failed."""
         arguments = self.sample, self.prior.scales, self.psf, self.settings
         return replace(self, prior=classical_prior("failed the test all over", *arguments))
 
@@ -86,7 +86,7 @@ def calibrate(
     settings: Settings,
     shifted_lines: bool = False,
 ) -> Calibration:
-    """From a sample of equally shaped images. `background` may be `"auto"`."""
+    """Settle everything from a sample of equally shaped images. `background` may be `"auto"`."""
     shape, blocks = images[0].shape, survey(images)
     finding = settle_noise(blocks, settings, blur is not None, shifted_lines)
     windows, threshold = settle_windows(shape, settings, finding.flicker)
@@ -135,7 +135,7 @@ def _psf_survey(
     background: float,
     settings: Settings,
 ) -> PsfSurvey | str:
-    """Or the reason why the image cannot be asked for its PSF."""
+    """The blocks in which to look for the PSF, or the reason why the image cannot show it."""
     shape, spacing = images[0].shape, settings.spacing
     if finding.validity == "void" and finding.defect is None:
         return "its noise is not that of a raw image"

@@ -14,7 +14,7 @@ Mask = NDArray[np.bool_]
 _CHUNK = 8
 """Rows are searched in runs of this many pixels, which is that much quicker."""
 _SHORTEST_RUN = 2
-"""In chunks."""
+"""A run of zeros must be this many chunks long to count."""
 _SURPRISE = 40
 """The negative log chance that a run would be empty, were it like the rows beside it."""
 _NO_FADE = 0.6

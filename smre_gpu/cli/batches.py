@@ -62,7 +62,8 @@ def run_batch(
         bars = Bars(found.jobs, quiet)
         with (
             where.start(request.device, notes) if found.jobs else local_workers() as pool,
-            nullcontext() if bars.display.disable else bars.display,  # older rich prints a line
+            # An older `rich` prints a line even when it is disabled.
+            nullcontext() if bars.display.disable else bars.display,
             closing(run_jobs(found.jobs, request, pool, bars.advance)) as finished,
         ):
             for job, outcome in finished:

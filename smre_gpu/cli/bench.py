@@ -47,7 +47,7 @@ def bench(
             raise InputError(f"--sizes takes whole numbers from 16 up, not {sizes}")
         require_free([table, picture], overwrite)
         chosen = select_backend(device)
-    backends = [select_backend("cpu"), *[chosen] * (chosen.name != "cpu")]
+    backends = [chosen] if chosen.name == "cpu" else [select_backend("cpu"), chosen]
     if len(backends) == 1:
         say(f"No GPU was timed; these are CPU times only ({chosen.note or 'as asked'}).")
     columns = [f"{backend.name} ms" for backend in backends] + ["CPU/GPU"] * (len(backends) - 1)

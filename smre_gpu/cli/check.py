@@ -120,7 +120,9 @@ def check(
             if not verdict.consistent:
                 say(f"{label}{scale}: rejected; {finding.rejection}")
             elif not quiet:
-                void = ", but the confidence statement is void" * (verdict.validity == "void")
+                void = (
+                    ", but the confidence statement is void" if verdict.validity == "void" else ""
+                )
                 say(f"{label}{scale}: consistent with the data in every window{void}")
     if rejected:
         raise typer.Exit(FAILED)
@@ -129,7 +131,7 @@ def check(
 def _completed(
     request: "Request", raw: Path, restored: Path, typed: set[str], notes: Notes
 ) -> tuple["Request", "Recalled | None"]:
-    """With the record's settings where none were typed."""
+    """The request, with the record's settings where none were typed."""
     from smre_gpu.io.recalling import Recalled
     from smre_gpu.io.record import checksum, is_result, read_record, record_path
 

@@ -34,7 +34,7 @@ def doctor() -> None:
     for name, text in lines:
         say(f"{name:<10}{text}")
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # a failed self-check is listed below
+        warnings.simplefilter("ignore")  # A failed self-check is listed below.
         for name, text in _gpus():
             say(f"{name:<10}{text}")
         say(f"{'auto':<10}will use {select_backend('auto').name}")

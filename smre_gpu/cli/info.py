@@ -103,16 +103,17 @@ def _facts(series: "Recording", brief: bool = False) -> list[tuple[str, str]]:
     ]
     for channel, noise in enumerate(dict.fromkeys(noises) if brief else noises):
         name = "".join(f" ({name})" for name in series.channel_names[channel : channel + 1] if name)
-        facts.append(
-            ("noise", f"channel {channel}{name}: " * ("C" in series.axes and not brief) + noise)
-        )
+        lead = f"channel {channel}{name}: " if "C" in series.axes and not brief else ""
+        facts.append(("noise", lead + noise))
     for channel in range(0 if brief else min(series.count("C"), _MOST_CHANNELS)):
         if optics := series.optics_of(channel):
-            facts.append(("optics", f"channel {channel}: " * ("C" in series.axes) + str(optics)))
-    notes = [*series.notes, *["JPEG compression voids the confidence statement"] * series.lossy]
-    notes += [f"passed over unless --series asks for it: {series.auxiliary}"] * bool(
-        series.auxiliary
-    )
+            lead = f"channel {channel}: " if "C" in series.axes else ""
+            facts.append(("optics", f"{lead}{optics}"))
+    notes = list(series.notes)
+    if series.lossy:
+        notes.append("JPEG compression voids the confidence statement")
+    if series.auxiliary:
+        notes.append(f"passed over unless --series asks for it: {series.auxiliary}")
     return facts + [("note", note) for note in notes]
 
 
@@ -137,5 +138,5 @@ def _noise(series: "Recording", channel: int, brief: bool) -> str:
         reasons += "; flicker" if brief else f"; {finding.flicker}"
     return (
         f"{finding.noise} "
-        f"({'the confidence statement is ' * (not brief)}{finding.validity}){reasons}"
+        f"({'the confidence statement is ' if not brief else ''}{finding.validity}){reasons}"
     )

@@ -64,7 +64,7 @@ def print_table(heads: Sequence[str], rows: Sequence[Sequence[str]]) -> None:
 def refusing(status: int, subject: object = None) -> Iterator[None]:
     """Turn bad input into one line and an exit with `status`."""
     for library in ("tifffile", "liffile", "czifile"):
-        logging.getLogger(library).setLevel(logging.CRITICAL)  # we say what matters ourselves
+        logging.getLogger(library).setLevel(logging.CRITICAL)  # We say what matters ourselves.
     prefix = "" if subject is None else f"{subject}: "
     try:
         with warnings.catch_warnings():

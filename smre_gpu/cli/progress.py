@@ -73,9 +73,9 @@ class Bars:
         self._lock = threading.Lock()
 
     def advance(self, job: Job, share: float) -> None:
-        name = one_line(job.output.name)[-30:] + ": measuring the image" * (
-            share * job.work < job.planning
-        )
+        name = one_line(job.output.name)[-30:]
+        if share * job.work < job.planning:
+            name += ": measuring the image"
         with self._lock:
             if job not in self._open:
                 self._open[job] = self.display.add_task(name, total=1, left="")

@@ -100,8 +100,10 @@ def _warn_of_unused(context: Context, sted: bool, from_file: bool, shaped: bool)
     warn_unused(
         context, [field.name for field in fields(StedOptics) if not sted], "it goes with --sted"
     )
-    warn_unused(context, ["axes", "series", "channel"] * (not from_file), "no file is read")
-    warn_unused(context, ["profile"] * (not shaped), "it goes with --fwhm or --from-image")
+    if not from_file:
+        warn_unused(context, ["axes", "series", "channel"], "no file is read")
+    if not shaped:
+        warn_unused(context, ["profile"], "it goes with --fwhm or --from-image")
 
 
 def _computed(options: dict[str, Any]) -> tuple[Any, Spacing]:

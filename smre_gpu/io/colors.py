@@ -23,7 +23,7 @@ def named_color(name: str) -> int | None:
 
 
 def hex_color(text: object) -> int | None:
-    """From RRGGBB, or from #AARRGGBB."""
+    """The colour that RRGGBB or #AARRGGBB stands for."""
     match = re.fullmatch(r"#?(?:[0-9a-f]{2})?([0-9a-f]{6})", str(text).strip(), re.IGNORECASE)
     return match and int(match[1], 16)
 
@@ -50,7 +50,7 @@ def _resolved(entry: Recording) -> Recording:
     colors = _colors(entry, position)
     if colors is None:
         return channels
-    if samples == 4 and np.ptp(colors[:, 3]) == 0:  # an alpha plane
+    if samples == 4 and np.ptp(colors[:, 3]) == 0:  # The fourth is an alpha plane.
         colors, channels = (
             colors[:, :3],
             channels.reading(entry.image.reader, _shorter(entry, position)),

@@ -40,7 +40,7 @@ def staged(path: Path, purpose: str = "partial") -> Iterator[Path]:
     for name in os.listdir(path.parent):
         owner = name.removeprefix(prefix)
         if name.startswith(prefix) and owner.isdecimal() and not psutil.pid_exists(int(owner)):
-            _remove(path.with_name(name))  # left by a run that was killed
+            _remove(path.with_name(name))  # A run that was killed has left it.
     hidden = path.with_name(f"{prefix}{os.getpid()}")
     try:
         yield hidden

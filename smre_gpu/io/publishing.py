@@ -61,7 +61,8 @@ def publish_result(
             report.write_bytes(page.encode("utf-8", "replace"))
             changes.append((report, report_path(output)))
         elif _has_report(output):
-            changes.append((None, report_path(output)))  # it shows the image being replaced
+            # It shows the image that is being replaced.
+            changes.append((None, report_path(output)))
         described.write_text(json.dumps(record, indent=2) + "\n", "utf-8")
         try:
             publish([*changes, (described, record_path(output)), (image, output)])

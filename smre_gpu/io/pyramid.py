@@ -81,7 +81,7 @@ def _multiscale(header: Header, axes: list[str], levels: int) -> dict[str, Any]:
     for level in range(levels):
         scale = [steps.get(a, 1.0) * (2**level if a in "YX" else 1) for a in axes]
         origin = [
-            header.position.get(a, 0.0) * (a in steps) + (s - steps.get(a, 1.0)) / 2
+            (header.position.get(a, 0.0) if a in steps else 0.0) + (s - steps.get(a, 1.0)) / 2
             for a, s in zip(axes, scale, strict=True)
         ]
         moves = [{"type": "scale", "scale": scale}, {"type": "translation", "translation": origin}]

@@ -56,7 +56,7 @@ LATER_SUFFIXES = ".ims", ".oib", ".oif", ".ptu", *EXPORT_SUFFIXES
 """Release 1.1 passed these over in folders, and read one that was named as a TIFF."""
 _TIFF_MARKS = b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"
 SUFFIXES = tuple(suffix for suffix in _FORMATS if suffix != ".ids")
-"""Of the files that stand for an image; an `.ids` goes with its `.ics`."""
+"""The endings of files that stand for an image. An `.ids` is read with its `.ics`."""
 _UNLABELLED = "QI"
 
 

@@ -211,7 +211,9 @@ def finished_record(output: Path, wanted: Record, request: Request) -> Record | 
         if same and (report.exists() or not request.report) and not request.redo:
             return record
     # The image takes its name last, so a record of ours with no image is from an interrupted run.
-    in_the_way = [output] if record else [output, record_path(output), *[report] * request.report]
+    in_the_way = (
+        [output] if record else [output, record_path(output), *([report] if request.report else [])]
+    )
     existing = [path for path in in_the_way if path.exists()]
     if existing and not same and not request.overwrite:
         raise InputError(

@@ -31,7 +31,7 @@ class Source:
     axes: str = ""
     shape: tuple[int, ...] = ()
     name: str = ""
-    """Of a sequence: its files' name without the numbers that vary."""
+    """A sequence is named as its files are, without the numbers that vary."""
 
     @property
     def path(self) -> Path:
@@ -43,7 +43,7 @@ class Source:
 
 
 def _numbers(path: Path) -> dict[str, re.Match[str]]:
-    """By axis; of two for one axis, the later counts."""
+    """The number in a file's name for each axis. If an axis has two, the later one counts."""
     return {_AXIS.get(match[1].lower(), "C"): match for match in _NUMBER.finditer(path.name)}
 
 
@@ -133,7 +133,7 @@ def sequence_of(files: list[Path]) -> Source:
         tuple(placed[index] for index in sorted(placed)),
         axes,
         tuple(map(len, steps)),
-        name * bool(axes),
+        name if axes else "",
     )
 
 

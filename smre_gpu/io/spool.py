@@ -71,7 +71,7 @@ class Spool:
         return tuple((float(low), float(high)) for low, high in ranges)
 
     def planes(self, scales: tuple[tuple[float, float], ...] = ()) -> Iterator[Array]:
-        """In the header's order; with `scales`, as 16-bit steps."""
+        """The planes in the header's order. With `scales`, they are turned into 16-bit steps."""
         *leading, height, width = self.header.shape
         for number, index in enumerate(np.ndindex(*leading)):
             self._file.seek(4 * number * height * width)

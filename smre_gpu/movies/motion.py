@@ -14,7 +14,7 @@ _WINDOW = 1.3
 _WIDE_WINDOW = 5.0
 """The same for the first guess, which carries drift across empty places."""
 _USUAL_STEP = 1.0
-"""In pixels. Each refinement is damped as if steps of this size were usual."""
+"""Each refinement is damped as if steps of this many pixels were usual."""
 
 
 def pyramid(plane: Array, poisson: bool) -> list[Array]:

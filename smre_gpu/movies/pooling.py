@@ -23,7 +23,7 @@ _SIDE = 2
 _EVENT_SIGMAS, _EVENT_EDGE = 3.2, 0.2
 """An event is believed from about the first figure on, give or take the second."""
 _EVENT_REACH = 1.3
-"""In widths of the PSF. It covers most of an event's light."""
+"""So many widths of the PSF cover most of an event's light."""
 _WIDE = 3.0
 """Wide differences are sought at this many times the scale of a spot."""
 _AREA = 5.0

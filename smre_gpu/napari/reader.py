@@ -12,7 +12,7 @@ import smre_gpu
 Layer = tuple[Any, dict[str, Any], str]
 
 METADATA_KEY = "smre-gpu"
-"""Under it, a layer keeps what its file says and napari has no place for."""
+"""Under this key, a layer keeps what its file says and napari has no place for."""
 SUFFIXES = (".msr", ".obf", ".lif", ".czi", ".nd2", ".ics", ".ids", ".ims", ".oib", ".oif", ".ptu")
 
 
@@ -41,7 +41,7 @@ def _layers(path: Path, recording: smre_gpu.Recording) -> Iterator[Layer]:
         own = (
             recording.channel_names[k]
             if recording.channel_names
-            else f"channel {k}" * (len(channels) > 1)
+            else (f"channel {k}" if len(channels) > 1 else "")
         )
         options = {
             "name": " ".join(filter(None, (path.stem, recording.name, own))),

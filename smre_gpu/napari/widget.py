@@ -112,7 +112,7 @@ class RestoreWidget(QtWidgets.QWidget):  # type: ignore[misc]
         self._timer.start()
 
     def _note_progress(self, share: float) -> None:
-        """On the worker's thread, so it touches no control."""
+        """This runs on the worker's thread, so it touches no control."""
         if self._cancelled.is_set():
             raise CancelledError
         self._share = share

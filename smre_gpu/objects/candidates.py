@@ -18,9 +18,9 @@ _LENIENCY = 0.72
 _DIP_SIGMAS, _DIP_SHARE = 3.5, 0.12
 """Two peaks are apart if the light between them falls by so many sigmas, and by this share."""
 _LINK = 6.0
-"""In widths of the PSF. Peaks further apart are never joined."""
+"""Peaks that lie more widths of the PSF apart than this are never joined."""
 LONGEST = 6.0
-"""In widths of the PSF. Anything longer is a filament, and no object."""
+"""Anything longer than so many widths of the PSF is a filament, and no object."""
 
 
 def candidates(

@@ -34,7 +34,7 @@ _MISFIT_CHANCE, _MISFIT_SHARE = 1e-3, 0.15
 """No shape fits where the residue is this unlikely, and also this large a share of the object.
 A bright object would otherwise fail for the least error in the PSF."""
 _WIDEST = 7.0
-"""In widths of the PSF. Anything wider is a body or a patch of background."""
+"""Anything wider than so many widths of the PSF is a body or a patch of background."""
 
 
 @dataclass(frozen=True)
@@ -79,7 +79,7 @@ def _inflation(field: Field, width: float) -> float:
 
 
 def _proven_shapes(field: Field, batch: Batch, threshold: float) -> Array:
-    """For each patch nothing, a round object, a long one or two."""
+    """What the photons prove in each patch: nothing, a round object, a long one or two."""
     blur, plain = field.blur, fit(batch.patches, field.blur, batch.start)
     own = plain.objects[:, 0]
     inflation = _inflation(field, float(np.median(blur.total_widths(own)[:, 2])))

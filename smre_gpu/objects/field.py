@@ -28,7 +28,7 @@ _PIXELS_AT_ONCE = 120_000
 @dataclass(frozen=True)
 class Batch:
     numbers: Array
-    """Of the objects whose patches these are."""
+    """The number of the object to which each patch belongs."""
     corners: Array
     patches: Patches
     start: Array

@@ -23,7 +23,7 @@ class Operator(ABC):
     """
 
     shape: Shape
-    __array_priority__ = 100  # so that a NumPy number on the left leaves the product to us
+    __array_priority__ = 100  # With this, a NumPy number on the left leaves the product to us.
 
     def __add__(self, other: "Operator") -> "Operator":
         return _Sum(self, other) if isinstance(other, Operator) else NotImplemented
@@ -83,7 +83,7 @@ class Operator(ABC):
             x = self.adjoint(self.apply(x / norm(x)))
             if (size := norm(x)) == 0:
                 break
-        return 1.02 * size  # power iteration approaches from below
+        return 1.02 * size  # Power iteration approaches from below.
 
 
 class Identity(Operator):
@@ -135,7 +135,7 @@ class _Sum(Operator):
 
     def apply(self, x: Array) -> Array:
         first, second = self.first.apply(x), self.second.apply(x)
-        if first.shape != second.shape:  # broadcasting would make the adjoint wrong
+        if first.shape != second.shape:  # Broadcasting would make the adjoint wrong.
             raise InputError(
                 f"operators that give {first.shape} and {second.shape} cannot be added"
             )

@@ -22,11 +22,11 @@ class Prior(ABC):
     """A prior that is set up for the images of one channel."""
 
     settings: Settings
-    """With the regulariser's parameters filled in."""
+    """The regulariser's parameters are all filled in here."""
     psf: Psf | None
     scales: Scales
     strength: float | None
-    """In the image's units; `None` for the conservative estimate."""
+    """It is in the image's units, and `None` for the conservative estimate."""
     notes: tuple[str, ...]
 
     @abstractmethod

@@ -29,7 +29,7 @@ class Observation:
     """How many frames each pixel of `pooled` is worth."""
 
     def mapped(self, change: Callable[[Array], Array]) -> "Observation":
-        """With one change made to each of its arrays."""
+        """The observation with one change made to each of its arrays."""
         names = "data", "background", "gain", "pooled", "frames"
         arrays = {name: getattr(self, name) for name in names}
         return replace(self, **{name: change(a) for name, a in arrays.items() if np.ndim(a)})

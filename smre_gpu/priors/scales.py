@@ -10,7 +10,7 @@ from smre_gpu.operators.windows import box_sums
 
 @dataclass(frozen=True)
 class Scales:
-    """In photons, or in sigmas of Gaussian noise."""
+    """How bright a channel is, in photons or in sigmas of Gaussian noise."""
 
     level: float
     """The brightness at which most of the light is."""

@@ -24,7 +24,7 @@ _MOST_BEADS = 400
 class BeadMeasurement:
     psf: Psf = field(repr=False)
     fwhm: tuple[float, ...]
-    """Along each axis, in pixels. It includes the size of the beads."""
+    """The width along each axis, in pixels. It includes the size of the beads."""
     positions: NDArray[np.float64] = field(repr=False)
     """The centres of the beads that were averaged, one row each."""
     saturated: int = 0
@@ -40,7 +40,7 @@ def from_beads(image: Array) -> BeadMeasurement:
     clipped = np.zeros(values.shape, bool) if ceiling is None else values == ceiling
     values -= np.median(values)
     widths = np.ones(values.ndim)
-    for _ in range(2):  # the second search smooths by what the first one measured
+    for _ in range(2):  # The second search smooths by what the first one measured.
         smooth = ndimage.gaussian_filter(values, np.maximum(widths / 4, 1))
         peaks = _peaks(smooth, widths)
         probes = [_crop(smooth, peak, np.full(values.ndim, 30)) for peak in peaks[:25]]

@@ -12,7 +12,7 @@ from smre_gpu.psf.sted import StedOptics, effective_psf
 _STOKES_SHIFT = 1.06
 """The usual ratio of the emitted wavelength to the exciting one, for a file that gives only one."""
 _OPEN_PINHOLE = 4.0
-"""In Airy units. A wider one no longer changes the focus."""
+"""A pinhole wider than so many Airy units no longer changes the focus."""
 _NARROWEST, _WIDEST = 0.6, {"sted": 1.3, "confocal": 2.0}
 """The widths that a microscope can have, relative to its ideal confocal focus. Only STED is
 narrower."""

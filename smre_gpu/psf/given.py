@@ -45,7 +45,7 @@ def checked_psf(psf: Array) -> tuple[Psf, list[str]]:
 
 
 def implausible_widths(psf: Psf, spacing: Sequence[float] | None, has_depth: bool) -> list[str]:
-    """With `has_depth`, the PSF's first axis is z."""
+    """Notes on widths that no microscope has. With `has_depth`, the PSF's first axis is z."""
     if psf.max() > 0.95 and psf.size > 1:
         return [
             Caution("the PSF is well under a pixel wide, so only noise is removed; check its units")

@@ -14,7 +14,8 @@ from smre_gpu.saturation import saturation_level
 
 def conditioned(psf: Array) -> tuple[Psf, list[str]]:
     """The PSF without a camera offset and centred, with a note for each thing that was changed."""
-    normalized(np.where(np.isfinite(psf), np.maximum(psf, 0), np.nan))  # refuses what is unusable
+    # This call refuses what is unusable.
+    normalized(np.where(np.isfinite(psf), np.maximum(psf, 0), np.nan))
     values, notes = unwrapped(np.asarray(psf, np.float64))
     notes += saturation_notes(np.asarray(psf))
     if offset := offset_of(values):
@@ -53,9 +54,8 @@ def unwrapped(psf: Psf) -> tuple[Psf, list[str]]:
         ):
             psf, moved = np.roll(psf, length // 2, axis), True
             peak = np.unravel_index(psf.argmax(), psf.shape)
-    return psf, [
-        "the PSF had its peak at index 0 and wrapped around, so it was moved to the centre"
-    ] * moved
+    note = "the PSF had its peak at index 0 and wrapped around, so it was moved to the centre"
+    return psf, [note] if moved else []
 
 
 def offset_of(psf: Psf) -> float:
@@ -88,7 +88,7 @@ def without_noise_floor(psf: Psf) -> Psf:
 
 def resampled(psf: Psf, ratios: Sequence[float]) -> Psf:
     """On voxels `ratios` times as large, keeping the light of each stretch and the centre."""
-    from scipy.interpolate import CubicSpline  # slow to import, and seldom needed
+    from scipy.interpolate import CubicSpline  # It is slow to import, and seldom needed.
 
     for axis, ratio in enumerate(ratios):
         length = psf.shape[axis]

@@ -11,7 +11,7 @@ from smre_gpu.psf.measured import resampled
 from smre_gpu.psf.profiles import from_fwhm
 
 _NARROWEST_ON_IMAGE = 0.01
-"""In pixels. Under it, the width and the pixel size cannot both be right."""
+"""Under this width in pixels, the width and the pixel size cannot both be right."""
 
 
 def widths_in_pixels(blur: WidthBlur, space: str, spacing: Mapping[str, float]) -> list[float]:

@@ -90,7 +90,7 @@ def from_optics(optics: StedOptics, spacing: Sequence[float]) -> Psf:
 
 def effective_psf(optics: StedOptics, radii: Psf, depths: Psf) -> Psf:
     """The PSF at each depth and radius."""
-    depths = np.append(depths, 0)  # the focal plane sets the scales
+    depths = np.append(depths, 0)  # The focal plane sets the scales.
     confocal = _focus(optics, optics.excitation, radii, depths) * _detection(optics, radii, depths)
     doughnut = _focus(optics, optics.depletion, radii, depths, vortex=1)
     bottle = _focus(optics, optics.depletion, radii, depths, phase_step=True)

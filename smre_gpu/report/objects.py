@@ -15,7 +15,7 @@ from smre_gpu.report.document import document, listed, picture
 from smre_gpu.report.summary import as_text
 
 KIND_COLORS = {"point": "#56b4e9", "round": "#f0e442", "elongated": "#e69f00", "other": "#cc79a7"}
-"""From Okabe and Ito's palette, which the colour-blind can tell apart."""
+"""These come from Okabe and Ito's palette, which the colour-blind can tell apart."""
 _FIRST = "time", "channel", "z", "y", "x"
 _MOST_OVERLAYS = 4
 _LONGEST_SIDE = 1500

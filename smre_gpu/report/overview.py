@@ -33,10 +33,9 @@ def write_overview(folder: Path, outcomes: Sequence[Outcome]) -> Path:
     lead = f"Of {len(ordered)} images: " + ", ".join(
         f"{count} {_COUNTED[level]}" for level, count in counts.items()
     )
-    remarks = [
-        differing_estimates(outcomes),
-        f"only the first {_MOST_THUMBNAILS} have a thumbnail" * (len(ordered) > _MOST_THUMBNAILS),
-    ]
+    remarks = [differing_estimates(outcomes)]
+    if len(ordered) > _MOST_THUMBNAILS:
+        remarks.append(f"only the first {_MOST_THUMBNAILS} have a thumbnail")
     rows = "\n".join(
         _row(outcome, folder, k < _MOST_THUMBNAILS) for k, outcome in enumerate(ordered)
     )

@@ -41,10 +41,9 @@ def select(series: Recording, channels: int) -> Selection:
         shrink(axes, fewest)
     starts = {axis: (series.count(axis) - sizes[axis]) // 2 for axis in series.space}
     box = tuple(slice(start, start + sizes[axis]) for axis, start in starts.items())
-    left_out = [f"the first {sizes['C']} of {channels} channels"] * (sizes["C"] < channels)
-    left_out += [f"{sizes['T']} of {series.count('T')} time points"] * (
-        sizes["T"] < series.count("T")
-    )
+    left_out = [f"the first {sizes['C']} of {channels} channels"] if sizes["C"] < channels else []
+    if sizes["T"] < series.count("T"):
+        left_out.append(f"{sizes['T']} of {series.count('T')} time points")
     left_out += [
         f"{axis.lower()} {span.start} to {span.stop - 1} of {series.count(axis)}"
         for axis, span in zip(series.space, box, strict=True)

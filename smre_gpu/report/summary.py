@@ -39,7 +39,8 @@ def write_summary(
         table.writerow(as_text(str(cell)) for cell in (*cells, *flags, message, widths))
     for path, reason in (passed_over or {}).items():
         table.writerow([as_text(str(path)), "passed over", "", "", "", "", reason, ""])
-    write_text(folder / SUMMARY_NAME, text.getvalue(), "utf-8-sig")  # the mark is for Excel
+    # Excel needs the byte order mark.
+    write_text(folder / SUMMARY_NAME, text.getvalue(), "utf-8-sig")
     return folder / SUMMARY_NAME
 
 

@@ -36,7 +36,7 @@ class Timing:
     name: str
     size: int
     seconds: dict[str, float]
-    """By device."""
+    """The time that it took on each device."""
 
 
 def time_devices(
@@ -59,7 +59,7 @@ def time_devices(
         if size in sizes:
             yield from rows
             images[size], durations[size] = image, time.monotonic() - started
-            pace = durations[size] / size**2 * (size != _WARM_UP_SIDE)
+            pace = 0 if size == _WARM_UP_SIDE else durations[size] / size**2
     for size, image in images.items():
         if time.monotonic() + 3 * durations[size] > deadline:
             return
@@ -91,7 +91,7 @@ def _whole_runs(image: Array, psf: Array) -> dict[str, Callable[[Backend], Work]
 
 
 def richardson_lucy(image: Array, psf: Array, backend: Backend) -> Array:
-    """From the host to the host, with this package's own convolution."""
+    """Richardson-Lucy with this package's own convolution. It takes and gives host arrays."""
     grid, xp = Grid(image.shape, psf.shape, "open"), backend.xp
     blur, data = Convolution(psf, grid.shape), grid.extend(backend.asarray(image, np.float32))
     x = xp.full_like(data, image.mean())
@@ -147,7 +147,7 @@ def _parts(image: Array, psf: Array) -> dict[str, Callable[[Backend], Work]]:
 
 def _median_seconds(work: Work, backend: Backend, brief: bool) -> float:
     """Brief calls are timed in bursts, so that a GPU's queue stays full."""
-    if brief or backend.name != "cpu":  # a GPU plans its FFTs for each size
+    if brief or backend.name != "cpu":  # A GPU plans its FFTs for each size.
         work()
     burst, times = 5 if brief else 1, []
     for _ in range(3 if brief else 1):

@@ -16,7 +16,7 @@ from smre_gpu.recording import Recording, whole_box
 @dataclass(frozen=True)
 class View:
     plane: int | None = None
-    """By default, the one with the most light."""
+    """By default, the plane with the most light is shown."""
     projection: bool = False
     time: int = 0
     channels: tuple[int, ...] = ()

@@ -23,7 +23,7 @@ _MARGIN = 64
 """Motion and brightness are judged over wide areas, so a tile is read with this many more
 pixels."""
 _DIM = 25.0
-"""In photons a pixel where the light is. Brighter movies gain little."""
+"""A movie with more photons a pixel than this, where the light is, gains little."""
 _HINT_BOX, _WORTH_A_HINT = (4, 128, 128), 2.0
 """So much of three frames is tried, and must be worth so many frames where the light is."""
 ALONE = Caution("--across-time needs the learned prior, so each frame was restored alone")

@@ -169,7 +169,7 @@ def _restore(
 
 
 def _beside(image: Array, result: Result) -> Result:
-    """With its arrays on the device that holds the image."""
+    """The result with its arrays on the device that holds the image."""
     try:
         return replace(
             result, image=like_input(result.image, image), fitted=like_input(result.fitted, image)

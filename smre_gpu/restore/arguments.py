@@ -51,7 +51,7 @@ def understood(image: Any, **keywords: Any) -> tuple[Recording, Request]:
 
 
 def as_recording(image: Any, axes: str | None, psf_axes: int | None = None) -> Recording:
-    """On the host, and not copied if it is there."""
+    """The image as a recording on the host. It is not copied if it is there already."""
     given = image if isinstance(image, Recording) else None
     values = checked_image(image if given is None else given.image)
     axes = axes or (None if given is None else given.axes)

@@ -43,11 +43,11 @@ class Assembly:
         )
 
     def forget(self, channel: int) -> None:
-        """Before a channel is restored again."""
+        """Drop a channel's results, before it is restored again."""
         for key in [key for key in self._parts if key[1] == channel]:
             del self._parts[key]
 
     def result(self, time: int, channel: int) -> Result:
-        """Of one volume, without its arrays."""
+        """The result for one volume, without its arrays."""
         parts, sizes = zip(*self._parts[time, channel], strict=True)
         return merge(parts, sizes)

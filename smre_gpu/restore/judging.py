@@ -16,7 +16,7 @@ from smre_gpu.saturation import saturation_level
 from smre_gpu.statistics.failures import Failures
 
 _NOTABLE_LOSS = 0.01
-"""Of the light. A channel's total is meant to be kept this well."""
+"""A result is meant to lose no more than this share of its light."""
 ZERO_FILL = (
     "zero-filled borders, seams or unwritten parts were treated as not measured, and stay zero"
 )
@@ -94,13 +94,13 @@ def _loss_notes(
         return []
     counted = ~np.isnan(seen.data) if hot is None else ~np.isnan(seen.data) & ~hot
     recorded, kept = (a.sum(dtype=np.float64, where=counted) for a in (seen.data, fitted))
-    return ["the regularizer lowers the total intensity by more than 1%"] * bool(
-        kept < (1 - _NOTABLE_LOSS) * recorded
-    )
+    if kept < (1 - _NOTABLE_LOSS) * recorded:
+        return ["the regularizer lowers the total intensity by more than 1%"]
+    return []
 
 
 def _worst_windows(failures: Failures) -> tuple[FailedWindow, ...]:
-    """Of each side, the worst window of each of the worst few places."""
+    """For each window size, the worst window at each of the worst few places."""
     worst: list[FailedWindow] = []
     for side in np.unique(failures.sides).tolist():
         own = np.flatnonzero(failures.sides == side)

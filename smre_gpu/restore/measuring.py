@@ -161,7 +161,7 @@ def _of_channel(channel: Channel) -> Measurement:
 
 
 def _usable(raw: Array, ceiling: float | None, finding: NoiseFinding, psf: Psf) -> Array:
-    """In noise units, without the pixels that no specimen can have made."""
+    """The data in noise units, without the pixels that no specimen can have made."""
     units = Units(finding.noise, "float32")
     data = units.data(raw)
     for mask in (zero_filled(raw), None if ceiling is None else raw == ceiling):

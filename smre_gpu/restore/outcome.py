@@ -80,7 +80,7 @@ class Outcome:
 
     @classmethod
     def of(cls, result: Result) -> "Outcome":
-        """Of a run in Python."""
+        """The outcome of a run that was started from Python."""
         provenance = result.source()
         recording = provenance.recording
         record = {
@@ -141,7 +141,7 @@ class Outcome:
 
     @property
     def estimates(self) -> list["Estimate"]:
-        """For each channel whose PSF was estimated."""
+        """The estimate for each channel whose PSF was found from the data."""
         described, widths = (
             self.record.get("input", {}),
             {r["channel"]: r.get("fwhm") for r in self.results},
@@ -200,7 +200,7 @@ def differing_estimates(outcomes: Sequence[Outcome]) -> str | None:
     guessed = (outcome for outcome in outcomes if any(not _from_optics(r) for r in outcome.results))
     for estimates in filter(None, (outcome.estimates for outcome in guessed)):
         kinds.setdefault(tuple(estimate.units for estimate in estimates), []).append(estimates)
-    if len(kinds) > 1:  # no one width would suit files with other axes, channels or units
+    if len(kinds) > 1:  # No one width would suit files with other axes, channels or units.
         return (
             "the files' estimated PSFs differ, and so do their axes or units; results that will be "
             "compared need the same one, so run those files again with one --fwhm and --overwrite"

@@ -40,7 +40,7 @@ class Plan:
     calibration: Calibration
     bleaching: Bleaching
     psf: Psf | None
-    """With the axes of a volume."""
+    """It has the axes of a volume."""
     memory: int
     across_time: bool = False
 
@@ -133,7 +133,7 @@ def _calibrate(
 
 
 def with_psf_found(channel: Channel) -> Channel:
-    """For a test or a measurement, which need a PSF and no prior."""
+    """The channel with its PSF settled, for a test or a measurement, which need no prior."""
     if not isinstance(channel.blur, PsfSearch):
         return channel
     plan = make_plan(replace(channel, request=replace(channel.request, regularizer=Learned(1, 1))))

@@ -39,7 +39,7 @@ class RestoredChannel:
 @dataclass(frozen=True, eq=False)
 class Provenance:
     recording: Recording
-    """As it was given, and so before any crop."""
+    """The recording as it was given, and so before any crop."""
     request: Request
     channels: tuple[RestoredChannel, ...]
     image: Store

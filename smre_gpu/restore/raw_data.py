@@ -48,7 +48,7 @@ class Evidence:
     """At each pixel, the finest scale in pixels at which they show one; 0 where they show none."""
     scales: tuple[int, ...]
     threshold: tuple[float, ...]
-    """In sigmas, for each scale."""
+    """The threshold for each scale, in sigmas."""
     confidence: float
     """The chance that nothing is marked in an image with no spot or ridge."""
     noise: Noise
@@ -140,7 +140,7 @@ class Prover:
         sides, thresholds = (
             tuple(getattr(s, name) for s in self._scales) for name in ("side", "threshold")
         )
-        notes = *finding.notes, *["the image is too small for any probe"] * (not sides)
+        notes = finding.notes if sides else (*finding.notes, "the image is too small for any probe")
         return Evidence(
             None,
             sides,

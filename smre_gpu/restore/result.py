@@ -35,7 +35,8 @@ class FailedWindow:
     """The index of its first pixel."""
     side: int
     excess: float
-    """In half-widths of its interval; positive where the fit is too bright."""
+    """How far it lies outside its interval, in half-widths. It is positive where the fit is too
+    bright."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,21 +68,21 @@ class Result:
     notes: tuple[str, ...] = ()
     """What was assumed, changed or noticed."""
     diagnosis: Diagnosis | None = None
-    """Where the region is empty, the likely cause."""
+    """The likely cause, where no image agrees with the data."""
     failed_windows: tuple[FailedWindow, ...] = field(default=(), repr=False)
     """Of the windows that are not met, the worst few of each side, smallest side first."""
     psf: Array | None = field(default=None, repr=False)
-    """As given or as estimated, on the host; `None` for `denoise`."""
+    """The PSF as it was given or estimated, on the host. It is `None` for `denoise`."""
     background: Array = field(default=0.0, repr=False)
-    """As given or as estimated."""
+    """The background as it was given or estimated."""
     fwhm: tuple[float, ...] | None = None
-    """Where the user gave no PSF, its width along each axis in pixels."""
+    """The PSF's width along each axis in pixels, if the user gave no PSF."""
     failed_share: float = field(default=0.0, repr=False)
     """The share of the image that failed windows cover."""
     weights: str | None = field(default=None, repr=False)
-    """For the learned prior, the SHA-256 of the weights that drew the image."""
+    """The SHA-256 of the weights that drew the image, if the prior is the learned one."""
     skirt: float | None = field(default=None, repr=False)
-    """Where any of the PSF was left open, the Lorentzian's share of its peak."""
+    """The Lorentzian's share of the PSF's peak, if any of the PSF was left open."""
     psf_source: Mapping[str, str] | None = field(default=None, repr=False)
     """Then also where its `lateral` and `axial` widths and its `skirt` came from."""
     flicker: Flicker | None = field(default=None, repr=False)
@@ -206,7 +207,7 @@ def _common_diagnosis(parts: Sequence[Result]) -> Diagnosis | None:
 
 
 def relocated(result: Result, place: Callable[[tuple[int, ...]], Sequence[int]]) -> Result:
-    """With failed windows and places mapped into a larger image's coordinates."""
+    """The result with its failed windows and places in a larger image's coordinates."""
     moved = (replace(w, corner=tuple(place(w.corner))) for w in result.failed_windows)
     diagnosis = result.diagnosis
     if diagnosis is not None and diagnosis.places:

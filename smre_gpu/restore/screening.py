@@ -18,7 +18,7 @@ class Screened:
 
     raw: Array
     seen: Observation
-    """In noise units."""
+    """The image in noise units."""
     filled: Array | None
     hot: Array | None
     region: Region

@@ -14,7 +14,7 @@ _ALIKE = 0.5
 
 
 def unused_options(recording: Recording, request: Request) -> list[str]:
-    """For the request of one channel."""
+    """Notes on the options that do nothing for one channel."""
     if "Z" in recording.axes:
         return []
     found, blur = [], next(iter(request.psf), None)

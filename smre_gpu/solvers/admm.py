@@ -89,7 +89,7 @@ class ADMM(PrimalDual):
             return {split: inner(mapped, mapped) for split, mapped in self._map(change)}
         spectrum = self._rfft(change)
         power = spectrum.real**2 + spectrum.imag**2
-        power[..., 1 : (self.shape[-1] + 1) // 2] *= 2  # for the half that is not stored
+        power[..., 1 : (self.shape[-1] + 1) // 2] *= 2  # This counts the half that is not stored.
         return {s: inner(power, bound) / math.prod(self.shape) for s, bound in self._bounds}
 
     def _iterate(self, relaxation: float) -> None:
@@ -111,7 +111,7 @@ class ADMM(PrimalDual):
             self.x = self.backend.irfft(self._estimate.copy(), self.shape)
             self._fitted = self.blur(self.x)
             return
-        self.x = self._fitted = None  # free them before the FFT allocates
+        self.x = self._fitted = None  # They are freed before the FFT allocates.
         direct = self._rfft(self.direct_adjoint(self.direct))
         blurred = self._rfft(self.blurred_adjoint())
         self.backend.kernels.spectral_step(

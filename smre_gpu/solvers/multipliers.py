@@ -36,7 +36,7 @@ class _Multipliers(Solver):
         first, second, found = self.problem.first, self.problem.second, []
         if isinstance(first, ProxBlock):
             found.append(Requirement(first.function, Identity(self.x.shape)))
-        if isinstance(second, ProxBlock):  # then the constraint gives `v`
+        if isinstance(second, ProxBlock):  # The constraint then gives `v`.
             operator, offset = first.operator / -second.factor, self.problem.target / second.factor
             found.append(Requirement(second.function, operator, offset))
         return found

@@ -18,7 +18,7 @@ from smre_gpu.terms.matrices import AffineSet
 
 
 def principal_angle(matrix: Array, support: Array) -> float:
-    """By SVD, for a dense matrix and a mask of the solution's non-zero entries."""
+    """It is found by SVD, from a dense matrix and a mask of the solution's non-zero entries."""
     rows = scipy.linalg.orth(to_host(matrix).conj().T)
     sines = scipy.linalg.svdvals(rows[to_host(support) != 0])
     return (

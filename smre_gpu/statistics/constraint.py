@@ -32,7 +32,7 @@ class _State(WorkingSet):
 
     records: list[_Record]
     closes_at: NDArray[np.float64]
-    """Per image, the iteration from which no window is added."""
+    """For each image, the iteration from which no window is added."""
     ends_at: NDArray[np.float64]
     """Per image, the iteration at which the compromise for an empty region is taken as it is."""
 
@@ -76,7 +76,7 @@ class RegionConstraint(Constraint):
         state.records = []
         state.closes_at, state.ends_at = np.full((2, len(point)), np.inf)
         if self.has_likelihood:
-            state.step = 0.0  # an empty list should not slow the other terms
+            state.step = 0.0  # An empty list should not slow the other terms.
         return [state]
 
     def dual_step(self, point: Array, splits: list[Split], relaxation: float) -> None:
@@ -99,7 +99,7 @@ class RegionConstraint(Constraint):
                 found[number] = places[accepting[places // excess[0].size]]
         allowance = 2 * max(iteration, 3 * patience)
         if self.most_force == HUGE:
-            patience *= 3  # any force is allowed, and a great one takes time to build
+            patience *= 3  # Any force is allowed, and a great one takes time to build.
         hopeless = self._hopeless(state, iteration, violation, patience) & (violation > tol)
         hopeless &= state.ceilings == HUGE
         if hopeless.any() and self.gives_up:

@@ -23,9 +23,9 @@ Place = tuple[int, ...]
 MOST_PLACES = 100
 """More are no local misfit."""
 _NAMED_PLACES = 12
-"""As many as a line of text holds."""
+"""A line of text holds about this many."""
 _SAME_PLACE = 6
-"""In pixels. Overlapping tiles find one place twice."""
+"""Places within so many pixels are one, since overlapping tiles find a place twice."""
 
 
 @dataclass(frozen=True)
@@ -48,7 +48,7 @@ def local_misfit(places: Sequence[Place]) -> Diagnosis:
             distinct.append(place)
     named = ", ".join(f"({', '.join(map(str, place))})" for place in distinct[:_NAMED_PLACES])
     axes = ", ".join("zyx"[-len(distinct[0]) :])
-    others = " and others" * (len(distinct) > _NAMED_PLACES)
+    others = " and others" if len(distinct) > _NAMED_PLACES else ""
     subject = "one place disagrees" if len(distinct) == 1 else f"{len(distinct)} places disagree"
     advice = (
         f"{subject} with the result and the rest agrees, as when emitters blink, bleach or move; "

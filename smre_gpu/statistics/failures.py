@@ -17,14 +17,15 @@ _FEW = 3000
 
 @dataclass(frozen=True)
 class Failures:
-    """Of one image, on the host."""
+    """The windows of one image that fail the test. All arrays are on the host."""
 
     shape: Shape
     corners: NDArray[np.int64]
     """A flat index for each window."""
     sides: NDArray[np.int64]
     excess: NDArray[np.float64]
-    """In half-widths; positive where the fit is too bright."""
+    """How far each lies outside its interval, in half-widths. It is positive where the fit is too
+    bright."""
 
     @classmethod
     def of(cls, region: Region, fitted: Array, least: float) -> "Failures":

@@ -41,7 +41,7 @@ class Scale:
     side: int
     box: Shape
     threshold: float
-    """In sigmas."""
+    """The height that a probe must reach, in sigmas."""
 
     @property
     def flank(self) -> Shape:
@@ -54,7 +54,7 @@ def plan_scales(shape: Shape, spacing: Sequence[float], confidence: float) -> li
     boxes = {}
     for side in SCALES:
         box = [2 * round((side * finest / step - 1) / 2) + 1 for step in spacing]
-        box[0] = max(box[0], 3)  # any PSF spreads a spot over some planes
+        box[0] = max(box[0], 3)  # Any PSF spreads a spot over some planes.
         if (1 + 2 * _REACH) * side <= max(shape):
             boxes[side] = tuple(
                 min(max(k, 1), n - 1 + n % 2) for k, n in zip(box, shape, strict=True)
@@ -90,7 +90,9 @@ class _Sums:
 
     def __init__(self, sums: Array, poisson: bool, scale: Scale) -> None:
         xp, self._shape, self._scale, self._poisson = namespace(sums), sums.shape, scale, poisson
-        self._pad = tuple(2 * k * (n > 1) for k, n in zip(scale.flank, sums.shape, strict=True))
+        self._pad = tuple(
+            2 * k if n > 1 else 0 for k, n in zip(scale.flank, sums.shape, strict=True)
+        )
         self._sums = xp.full(
             tuple(n + 2 * k for n, k in zip(sums.shape, self._pad, strict=True)),
             math.nan,
@@ -148,7 +150,7 @@ class _Sums:
         return ridges
 
     def _height(self, values: Array, side: Step, centre: Step = (0, 0, 0)) -> Array:
-        """Above the higher flank."""
+        """How far the middle rises above the higher of its flanks."""
         flanks = (
             self._at(values, tuple(c + way * s for c, s in zip(centre, side, strict=True)))
             for way in (1, -1)

@@ -20,7 +20,7 @@ _FADE = 0.125
 _MOST_RINGS = 128
 """More would each hold too few frequencies."""
 _SMOOTHING = 1.2
-"""In rings."""
+"""The curve is smoothed over this many rings."""
 
 
 def ring_resolution(

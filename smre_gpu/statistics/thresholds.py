@@ -22,7 +22,7 @@ def thresholds(shape: Shape, sides: Sequence[int], confidence: float) -> tuple[f
     >>> [round(z, 2) for z in thresholds((256, 256), (1, 16), 0.9)]
     [4.94, 4.68]
     """
-    risk = (1 - confidence) / len(sides) / 2  # a window can fail either way
+    risk = (1 - confidence) / len(sides) / 2  # A window can fail either way.
     return tuple(scan_threshold(shape, window_shape(side, shape), risk) for side in sides)
 
 

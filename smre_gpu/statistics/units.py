@@ -34,7 +34,7 @@ class Units:
         if image.dtype.kind == "f":
             data[np.isinf(data)] = np.nan
         if self.poisson:
-            np.maximum(data, 0, out=data)  # read noise can take a dark pixel below the offset
+            np.maximum(data, 0, out=data)  # Read noise can take a dark pixel below the offset.
             if (scale, origin) != (1, 0) and not np.any(np.abs(data - np.rint(data)) > 0.02):
                 data = np.rint(data)
         if np.any(np.abs(data) > _LARGEST[self.dtype]):

@@ -188,7 +188,7 @@ class WorkingSet(Split):
 
     def _pairs(self) -> Array | None:
         kinds = self.windows["side_number"]
-        if self._region.has_gaps:  # the overlaps are those of whole windows
+        if self._region.has_gaps:  # The overlaps are those of whole windows.
             counts = to_host(self.operator.apply(self._backend.xp.ones_like(self._data)))
             kinds = np.where(counts < self._boxes.prod(axis=1)[kinds], -1, kinds)
         shape = len(self._data), *three_axes(self._grid.shape, 1)

@@ -135,7 +135,8 @@ class Term(BaseTerm):
         (split,) = splits
         mapped = split.operator.apply(point)
         nearest = self.function.prox(split.dual / split.step + mapped, 1 / split.step)
-        split.dual += relaxation * split.step * (mapped - nearest)  # by Moreau's identity
+        # This follows from Moreau's identity.
+        split.dual += relaxation * split.step * (mapped - nearest)
 
     def gradient_step(self, point: Array, splits: list[Split]) -> None:
         (split,) = splits

@@ -15,7 +15,7 @@ _SHORTEST_STEP = 1e-15
 def require_numbers(
     name: str, values: Array, least: float = -math.inf, finite: bool = True
 ) -> None:
-    """Of one number or an array of them."""
+    """Check one number, or an array of them."""
     numbers = to_host(values)
     if numbers.dtype.kind not in "biufc":
         raise InputError(f"{name} must be a number or an array of numbers, not {values!r}")

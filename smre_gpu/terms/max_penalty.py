@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from functools import reduce
 
 import numpy as np
-import scipy  # loads `sparse` on first use, which a restoration never reaches
+import scipy  # It loads `sparse` on first use, which a restoration never reaches.
 from numpy.typing import NDArray
 
 from smre_gpu.arrays import Array, Shape, to_host

@@ -34,7 +34,7 @@ class Layout:
 
     @property
     def shape(self) -> Shape:
-        """Of one of the engine's images."""
+        """The shape of one of the engine's images."""
         return (1,) * (2 - len(self.axes)) + tuple(self.outer[axis] for axis in self.axes)
 
     @property
@@ -73,7 +73,7 @@ class Layout:
         )
 
     def inner_widths(self, widths: tuple[float, ...]) -> tuple[float, ...]:
-        """For the engine's images, from widths along the last of the caller's axes."""
+        """Widths for the engine's images, from widths along the last of the caller's axes."""
         kept = tuple(widths[axis - len(self.outer)] for axis in self.axes)
         return (_NO_BLUR,) * (2 - len(kept)) + kept
 

@@ -25,7 +25,7 @@ def compiled(function: Function) -> Function:
     """
     try:
         loop = numba.njit(cache=True, **_OPTIONS)(function)
-    except RuntimeError:  # neither the package's folder nor the user's cache is writable
+    except RuntimeError:  # Neither the package's folder nor the user's cache is writable.
         return cast(Function, numba.njit(**_OPTIONS)(function))
     if numba.version_info.short in _QUICK_LOADING_VERSIONS and hasattr(loop, "_cache"):
         _load_quickly(loop._cache)

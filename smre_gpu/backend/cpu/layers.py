@@ -26,7 +26,7 @@ from smre_gpu.backend.cpu.vectors import (
 )
 
 ROWS = 12 if REGISTERS >= 16 else 6
-"""Of one product: as many sums as the registers hold."""
+"""The cells in one product. Their sums just fill the registers."""
 TILE, WIDE = 4, 6
 """The side of a tile of outputs, and of the inputs that it needs."""
 _TAPS = np.array([[6, 0, 0], [-4, -4, -4], [-4, 4, -4], [1, 2, 4], [1, -2, 4], [0, 0, 24]]) / 24
@@ -77,7 +77,7 @@ class _Ends:
     least: Vector
     gate: Memory
     halvings: Index
-    """From the source's resolution to the gate's."""
+    """How often the source's resolution is halved to give the gate's."""
     width: Index
     inputs: Index
     bias: Memory

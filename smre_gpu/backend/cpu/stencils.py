@@ -91,7 +91,7 @@ def _move(point: Array, dual: Array, row: int, layout: Layout, step: float, move
         stop = max(min(span[1], width - 1), 1)
         for x in range(1, stop):
             moved[c, np.uint64(x)] = dual[c, row, np.uint64(x)] + _within(point, taps, x)
-        for x in range(stop - width, 1):  # the tail, then the first pixel
+        for x in range(stop - width, 1):  # This takes the tail, and then the first pixel.
             moved[c, x] = _moved_at(
                 point, taps, span, dual[c, row, x], x + width if x else 0, width
             )

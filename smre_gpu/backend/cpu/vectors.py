@@ -132,13 +132,13 @@ class Vector:
         return self._intrinsic("sqrt")
 
     def log(self) -> "Vector":
-        """Of positive numbers. LLVM's own would call the C library for each lane."""
+        """The logarithm of positive numbers. LLVM's own would call the C library for each lane."""
         emit, one = self.builder, self.constant(1)
         bits, shift = emit.bitcast(self.value, _WHOLE), _WHOLE([23] * LANES)
         power = emit.ashr(emit.sub(bits, _WHOLE([_ROOT_HALF_BITS] * LANES)), shift)
         near_one = Vector(emit, emit.bitcast(emit.sub(bits, emit.shl(power, shift)), _VECTOR))
         odd, series = (near_one - one) / (near_one + one), self.constant(0)
-        for k in (9, 7, 5, 3, 1):  # of 2 atanh
+        for k in (9, 7, 5, 3, 1):  # These are the terms of the series for 2 atanh.
             series = series * (odd * odd) + self.constant(2 / k)
         return series * odd + Vector(emit, emit.sitofp(power, _VECTOR)) * math.log(2)
 

@@ -76,7 +76,7 @@ class CudaBackend(Backend):
         return f"{facts['name'].decode()} (sm_{facts['major']}{facts['minor']})"
 
     def free_memory(self) -> int:
-        with self.activated():  # the driver counts the pool's idle blocks as used
+        with self.activated():  # The driver counts the pool's idle blocks as used.
             idle = self.xp.get_default_memory_pool().free_bytes()
             return int(self.xp.cuda.runtime.memGetInfo()[0] + idle)
 

@@ -38,7 +38,7 @@ def self_check(trials: Iterable[Trial], dtype: str) -> str | None:
         return next(filter(None, found), None)
     except MemoryError:
         raise
-    except Exception as error:  # a compiler's or the driver's
+    except Exception as error:  # It may come from the compiler or from the driver.
         return f"{type(error).__name__}: {first_line(error)}"
 
 

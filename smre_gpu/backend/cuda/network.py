@@ -98,7 +98,7 @@ class CudaNetworkKernels(NetworkKernels):
             require_size(first.shape, *(() if even else (argument,)))
             if parameter.name.endswith(
                 "_at"
-            ):  # an image or a number: its address, stride and value
+            ):  # It may be an image or a number, so it has an address, a stride and a value.
                 next(parameters), next(parameters)
                 passed += [first, 0, argument] if even else [argument, 1, 0]
             else:

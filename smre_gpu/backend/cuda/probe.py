@@ -26,10 +26,10 @@ def gpu_expected() -> bool:
 
 def import_cupy() -> Any:
     if "cupy" not in sys.modules and find_spec("cupy") and not _has_driver():
-        raise DeviceError(_NO_DRIVER)  # spares a machine with no GPU a slow import
+        raise DeviceError(_NO_DRIVER)  # This spares a machine with no GPU a slow import.
     try:
         return importlib.import_module("cupy")
-    except Exception as error:  # a broken installation raises all sorts
+    except Exception as error:  # A broken installation raises all sorts of errors.
         absent = isinstance(error, ModuleNotFoundError) and error.name == "cupy"
         cause = "CuPy is not installed" if absent else f"CuPy does not load ({first_line(error)})"
         raise DeviceError(

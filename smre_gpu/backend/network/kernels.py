@@ -56,7 +56,7 @@ class Block:
 
 
 class NetworkKernels:
-    """In the array functions that NumPy and CuPy share."""
+    """The definition of each kernel, in the array functions that NumPy and CuPy share."""
 
     def __init__(self, xp: Any) -> None:
         self.xp = xp
@@ -105,7 +105,7 @@ class NetworkKernels:
         return base
 
     def add_coarse(self, fine: Array, coarse: Array) -> None:
-        """In place. Each cell of `coarse` covers 2 x 2 of `fine`."""
+        """Add each cell of `coarse` to the 2 x 2 cells of `fine` that it covers, in place."""
         fine += self._enlarged(coarse, fine)
 
     def neighbourhood(self, source: Array) -> Array:

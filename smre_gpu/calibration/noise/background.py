@@ -13,7 +13,7 @@ _SIDE = 15
 _DARKEST_SHARE = 0.06
 """More would take in the specimen's haze, and fewer pixels make a noisier mean."""
 _SIGMAS = 4.5
-"""By which the darkest square may lie under the background by chance."""
+"""The darkest square may lie this far under the background by chance."""
 
 
 def settle_background(

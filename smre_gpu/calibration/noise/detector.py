@@ -82,7 +82,8 @@ def departure_from_counts(curve: Curve, blurred: bool) -> Caution | None:
     cause = (
         "detector dead time" if ratio < 1 and brightest else "adaptive illumination (RESCue, DyMIN)"
     )
+    photons = float(f"{mean:.2g}")
     return Caution(
-        f"the counts are not Poisson: at about {mean:.2g} photons their variance is {ratio:.2g} "
+        f"the counts are not Poisson: at about {photons:g} photons their variance is {ratio:.2g} "
         f"times their mean, as with {cause}, so the confidence is approximate"
     )

@@ -206,7 +206,8 @@ def estimate_noise(blocks: Values, blurred: bool) -> NoiseFinding:
                 "photon counts, and the confidence is approximate"
             )
             return NoiseFinding(Poisson(), "approximate", (note,), hidden=True)
-        boost = excess if blurred else 1.0  # without a blur it may be the specimen's texture
+        # Without a blur, the excess may be the specimen's texture.
+        boost = excess if blurred else 1.0
         finding = _fit(Curve(curve.means, boost * curve.variances, curve.error), values)
         note = (
             "neighbouring pixels have correlated noise, as after smoothing, resampling or lossy "
@@ -233,7 +234,7 @@ def _as_counts(curve: Curve, values: Values) -> Poisson | None:
     """Counts take evenly spaced values, and one step between them is the gain."""
     levels = np.unique(values)
     if len(levels) < 3 and list(levels) != [0, 1]:
-        return None  # any two values are evenly spaced
+        return None  # Any two values are evenly spaced.
     steps = np.rint(
         (levels - levels[0]) / np.median(np.sort(np.diff(levels))[: len(levels) // 4 + 1])
     )

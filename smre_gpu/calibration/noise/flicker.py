@@ -40,7 +40,7 @@ class LineNoise:
 
 
 def find_line_noise(data: Array, poisson: bool) -> LineNoise:
-    """From a host batch in noise units."""
+    """Measure the noise that neighbours on a scan line share, in a host batch in noise units."""
     planes = data.reshape(-1, *data.shape[-2:]).astype(np.float32)
     if min(planes.shape[1:]) < 2 * _ORDERS[1]:
         return LineNoise()

@@ -42,7 +42,7 @@ def settle_prior(
     settings: Settings,
     flicker: Flicker | None,
 ) -> Prior:
-    """For images of `shape`, of which `blocks` are a sample on the host."""
+    """Choose the prior for images of `shape`, of which `blocks` are a sample on the host."""
     if not isinstance(settings.regularizer, Learned):
         return _penalty(settings.penalty, blocks, scales, psf, settings)
     if min(shape[-2:]) < SHORTEST_SIDE:

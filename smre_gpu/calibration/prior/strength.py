@@ -25,11 +25,11 @@ TRAINING_SHARE = 0.8
 _PIXELS = {2: 58_000, 3: 100_000}
 """By the number of axes. More steady the score, and each trial fits them all."""
 _GROUPS = 2
-"""Of blocks, fitted side by side."""
+"""The blocks are fitted in this many groups, side by side."""
 _FACTOR = 3.0
 """Between the strengths tried. The score is flat enough for a parabola to do the rest."""
 _MOST_MOVES = 7
-"""From the first guess, which is never a thousand times off."""
+"""So many moves from the first guess are enough, since it is never a thousand times off."""
 _GUESS_BIAS = 2.0
 """The best linear filter smooths this much less than the best penalty."""
 _TOLERATED_MISFIT = 1.7
@@ -131,7 +131,7 @@ def _errors(model: Model, held_out: Array, emphasis: Array, strength: float) -> 
     """A fit's weighted squared distance from the held-out images, and from its own."""
     solver = model.solver(strength, None)
     if isinstance(model.settings.penalty, Steered):
-        run_briefly(solver, round(10 * model.effort(strength) ** 1.3))  # from its pilot
+        run_briefly(solver, round(10 * model.effort(strength) ** 1.3))  # It starts from its pilot.
     else:
         solve(solver, tol=0.02, max_iter=60)
     fitted = model.fitted(solver.answer())

@@ -21,7 +21,7 @@ _SIGMAS = 8.0
 _SCALES = 0.45, 0.7, 1.0, 1.5
 """The detail's size, in standard deviations of the lateral blur, from fine to coarse."""
 _CLEARLY_WORSE = 2.0
-"""In squared sigmas."""
+"""A fit is rejected if its misfit is higher by this much, in squared sigmas."""
 _MOST_LAGS = 10
 _SHARE_OF_PSF = 0.88
 """Even the thinnest detail has some depth of its own. The rest of its width is the PSF's."""

@@ -33,7 +33,7 @@ class PsfSearch:
 
     profile: Profile
     widths: tuple[float, ...] | None = None
-    """In pixels along each axis, where the user gave them."""
+    """The width along each axis in pixels, if the user gave them."""
     axial: bool = False
     """Whether the image's first axis is the optical one."""
     focus: tuple[float, float | None] | None = None
@@ -49,10 +49,10 @@ class PsfSearch:
 @dataclass(frozen=True)
 class PsfFinding:
     widths: tuple[float, ...]
-    """In pixels along each axis."""
+    """The width along each axis, in pixels."""
     skirt: float
     source: Source
-    """Of the lateral width."""
+    """Where the lateral width came from."""
     axial_source: Source | None
     skirt_source: Source
     notes: tuple[str, ...] = ()

@@ -41,7 +41,8 @@ def lies_on_an_empty_field(planes: Array, variance: Array, width: float, points:
 
 
 def shows_sharp_detail(planes: Array, width: float) -> bool:
-    """For planes with no gaps, whose finest detail is `width` pixels wide."""
+    """Whether planes with no gaps show anything as sharp as their finest detail, of `width`
+    pixels."""
     stride, sigma = max(int(width / _PIXELS_PER_WIDTH), 1), _SMOOTHING * width / 2.355
     smooth = ndimage.gaussian_filter(planes, sigma, axes=(1, 2))[:, ::stride, ::stride]
     width, sigma = width / stride, sigma / stride

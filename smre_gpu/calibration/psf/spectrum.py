@@ -19,9 +19,9 @@ from smre_gpu.psf.profiles import transfer
 STEEPEST = 3.3
 """Points have a slope of 0, lines of 1, sharp edges of 3, and soft ones more."""
 _CELLS = 28
-"""Along each axis of the spectrum, and narrower toward the low frequencies."""
+"""The spectrum is averaged in this many cells along each axis, narrower at low frequencies."""
 _LOWEST = 0.012
-"""In cycles a pixel. Below it the specimen's outline rules the spectrum."""
+"""Below this frequency, in cycles a pixel, the specimen's outline rules the spectrum."""
 _BODIES = 0.012
 """The frequency at which haze and the outlines of cells fade out. They get a term of their own."""
 _MOST_SAMPLES = 30
@@ -30,7 +30,7 @@ _INDEPENDENT_SHARE = 0.7
 """The share of a faded plane's frequencies that are independent."""
 _WIDTHS = 1.3 * 1.3 ** np.arange(13)
 _CLEARLY_BETTER = 12.0
-"""In log likelihood."""
+"""A fit is preferred if its log likelihood is higher by this much."""
 _FADE = 32
 """Over this many pixels a plane fades at its edges, which would otherwise pass for detail."""
 

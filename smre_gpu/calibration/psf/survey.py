@@ -55,7 +55,7 @@ _STEP, _MOST_STEPS = 0.9, 4
 @dataclass(frozen=True, eq=False)
 class PsfSurvey:
     blocks: Array
-    """In noise units, above the background, and with their gaps filled."""
+    """They are in noise units, with the background taken off and their gaps filled."""
     variance: Array
     aspect: float
     """A PSF is this many times as many pixels wide along the planes' first axis as along x."""

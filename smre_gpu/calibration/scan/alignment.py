@@ -12,7 +12,7 @@ from smre_gpu.calibration.scan.lines import find_line_shift
 from smre_gpu.errors import Caution
 
 _STACKS_LOOKED_AT = 2
-"""For a warning alone. A correction looks at every time point."""
+"""So many are enough for a warning. A correction looks at every time point."""
 
 
 @dataclass(frozen=True)
@@ -42,7 +42,8 @@ def find_alignment(volumes: Sequence[Image], correct: Sequence[str]) -> Alignmen
     if shift := find_line_shift(list(volumes)):
         text = f"every other line is shifted by {abs(shift)} px, as by bidirectional scanning"
         notes.append(fault_note(text, "lines", correct))
-        remaining += ["shifted lines"] * ("lines" not in correct)
+        if "lines" not in correct:
+            remaining.append("shifted lines")
     elif "lines" in correct:
         notes.append("no shift of the lines was found, so none was undone")
     straight = Alignment(shift).applied(volumes)
@@ -55,11 +56,15 @@ def find_alignment(volumes: Sequence[Image], correct: Sequence[str]) -> Alignmen
     if spans := [int(np.ptp(moves, axis=0).max()) for moves in offsets if moves is not None]:
         text = f"the planes drift or jitter sideways, by up to {max(spans)} px"
         notes.append(fault_note(text, "drift", correct))
-        remaining += ["drift between planes"] * ("drift" not in correct)
+        if "drift" not in correct:
+            remaining.append("drift between planes")
     elif "drift" in correct:
         notes.append("no drift between planes was found, so none was undone")
     return Alignment(
-        shift * ("lines" in correct), offsets * ("drift" in correct), tuple(notes), tuple(remaining)
+        shift if "lines" in correct else 0,
+        offsets if "drift" in correct else (),
+        tuple(notes),
+        tuple(remaining),
     )
 
 

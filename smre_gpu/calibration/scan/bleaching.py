@@ -35,7 +35,7 @@ class Bleaching:
     """The faults that were found and not undone, and that can fail the test."""
 
     def gain(self, time: int, shape: tuple[int, ...]) -> Array | None:
-        """For one volume."""
+        """The share of the dye that is left in each voxel of one volume."""
         if self.along_z is None and self.over_time is None:
             return None
         gain = 1.0 if self.along_z is None else self.along_z.reshape(-1, *[1] * (len(shape) - 1))
@@ -75,7 +75,8 @@ def _find_fading(
     depth = shape[0] if has_depth else 1
     planes = range(depth) if asked else spread(depth, min(depth, 2 * _LOOKED_AT))
     if len(times) == len(planes) == 1:
-        return Bleaching(notes=("there is only one plane, so no bleaching was undone",) * asked)
+        note = "there is only one plane, so no bleaching was undone"
+        return Bleaching(notes=(note,) if asked else ())
     light = (
         np.array([[_mean(volumes[t], z if has_depth else None) for z in planes] for t in times])
         - dark

@@ -8,7 +8,7 @@ from smre_gpu.arrays import Array
 _COHERENCE = 0.75
 """How alike neighbouring lines or planes are taken to be, apart from noise and position."""
 _BANDS = 16
-"""Of frequency. More would follow the spectrum better, and be noisier."""
+"""More bands of frequency would follow the spectrum better, and be noisier."""
 
 
 def matchable(images: Array, ndim: int) -> Array:

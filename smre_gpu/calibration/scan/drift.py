@@ -15,12 +15,12 @@ _SIDE = 144
 _SHORTEST_SIDE = 24
 """The quarters of a smaller field say nothing."""
 _MOST_STEP = 12
-"""In pixels. A wider search finds more false matches."""
+"""The search reaches this many pixels. A wider one finds more false matches."""
 _LEAST_MATCH = 0.25
 """Planes that correlate less than this say nothing of their step."""
 _LEAST_JUMP = 0.75
 _LEAST_TOTAL = 2.0
-"""In pixels: a jump between two planes, and a steady drift over the stack."""
+"""A jump between two planes, and a steady drift over the stack, count from so many pixels."""
 _MOST_PERSISTENCE = 0.3
 """A specimen that matches itself better than this, planes apart, may just be tilted."""
 _MOST_ELONGATION = 3.5
@@ -40,7 +40,7 @@ def find_drift(volume: Image) -> Array | None:
     if _jumps(matches, steps, clear):
         steps[~clear] = 0
         if np.sqrt(np.mean((steps - np.rint(steps)) ** 2)) < _NEARLY_WHOLE:
-            steps = np.rint(steps)  # whole steps, whose errors would otherwise add up
+            steps = np.rint(steps)  # The errors of whole steps would otherwise add up.
     elif (velocity := _steady_velocity(stack, matches[:, clear])) is not None:
         steps[:] = velocity
     else:

@@ -11,7 +11,7 @@ _PIXELS = 100_000
 _SLAB = 33
 """Odd, so that each odd row has an even one on both sides."""
 _MOST_SHIFT = 16
-"""In pixels. A wider search needs wider margins."""
+"""The search reaches this many pixels. A wider one needs wider margins."""
 _SIGMAS = 5
 """Fewer would find fainter shifts, and warn of clean images."""
 _DEPENDENT_PIXELS = 4

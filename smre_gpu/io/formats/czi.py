@@ -168,6 +168,7 @@ def _pixels(entry: Any) -> Array:
     packed = segment.data(raw=True)
     header = packed[: packed[0]] if entry.compression == _ZSTD_WITH_HEADER else b""
     data = np.frombuffer(imagecodecs.zstd_decode(packed[len(header) :]), np.uint8)
-    if header[1:3] == b"\x01\x01" and dtype.itemsize == 2:  # all low bytes, then all high ones
+    # All low bytes come first, and then all high ones.
+    if header[1:3] == b"\x01\x01" and dtype.itemsize == 2:
         data = data.reshape(2, -1).T.copy()
     return data.view(dtype).reshape(entry.shape)[..., ::-1]

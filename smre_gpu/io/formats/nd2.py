@@ -37,7 +37,8 @@ def read(path: Path, stack: ExitStack) -> Contents:
         return int(np.ravel_multi_index(index, loops)) if index else 0
 
     def read_frame(index: Shape) -> Array:
-        return file.read_frame(frame_number(index))  # a view of the file, which the reader copies
+        # This is a view of the file, which the reader copies.
+        return file.read_frame(frame_number(index))
 
     channels = [] if file.is_legacy else file.metadata.channels or []
     calibrated = (
@@ -45,7 +46,7 @@ def read(path: Path, stack: ExitStack) -> Contents:
     )
     sizes = dict(zip("XYZ", file.voxel_size(), strict=True))
     firsts = [
-        frame_number(tuple(k * (a == "P") for a in axes[: len(loops)]))
+        frame_number(tuple(k if a == "P" else 0 for a in axes[: len(loops)]))
         for k in range(file.sizes.get("P", 1))
     ]
     places = tuple(_position(file, first) for first in firsts if channels and first < frames)
@@ -80,7 +81,7 @@ def _position(file: Any, frame: int) -> dict[str, float]:
 
 
 def _interval(file: Any, second: int) -> float | None:
-    """As planned, or else as it turned out between the first two time points."""
+    """The time step as it was planned, or else as it turned out between the first two frames."""
     planned = [loop.parameters.periodMs for loop in file.experiment if loop.type == "TimeLoop"]
     if any(planned) or not 0 < second < file.attributes.sequenceCount:
         return planned[0] / 1000 if any(planned) else None

@@ -47,7 +47,7 @@ class _Unit:
 class _Footer:
     labels: list[str]
     units: list[_Unit]
-    """Of the values, and then of each dimension."""
+    """The first is the unit of the values, and one for each dimension follows."""
     written: int
     irregular: bool
     """It has a table of positions, or is stored in chunks."""
@@ -211,7 +211,7 @@ def _series(
         known({axis: plausible(1e6 * steps.get(axis, 0)) for axis in SPACE}),
         steps.get("T") or None,
         position=starts if any(starts.values()) else {},
-        auxiliary="it holds times, not intensities" * footer.units[0].seconds,
+        auxiliary="it holds times, not intensities" if footer.units[0].seconds else "",
         appended=not plainly_labelled,
     )
 

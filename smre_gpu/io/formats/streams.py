@@ -19,7 +19,7 @@ BEST_DEFLATION = 1100
 _BLOCK = 2**20
 
 Bytes = Callable[[int, int], bytes]
-"""From an offset and a size."""
+"""A function that reads so many bytes from an offset."""
 
 
 def optional(module: str, formats: str) -> Any:
@@ -54,7 +54,7 @@ class Inflated:
             pass
         data = self._take(size)
         if self._position == self._total:
-            self._take(1)  # reaches the checksum
+            self._take(1)  # Reading past the end tests the checksum.
         return data
 
     def _restart(self) -> None:
@@ -79,7 +79,7 @@ class Inflated:
 
 
 def block_reader(axes: str, shape: Shape, dtype: np.dtype[Any], source: Bytes) -> Reader:
-    """For pixels that follow each other in C order."""
+    """A reader of boxes from pixels that follow each other in C order."""
     split = min((axes.index(axis) for axis in "YX" if axis in axes), default=0)
     split = min(split, max(len(shape) - 2, 0))
     size = math.prod(shape[split:]) * dtype.itemsize

@@ -144,7 +144,8 @@ def _require_few_series(tiff: Any) -> None:
         pages = itertools.islice(tiff.pages, limits.SERIES + 1)
         shapes = [page.shape for page in pages if page.is_shaped]
         # Those of one shape are the planes of one stack.
-        limits.require_series_within(len(shapes) * (len(set(shapes)) > 1))
+        if len(set(shapes)) > 1:
+            limits.require_series_within(len(shapes))
 
 
 def _require_data(series: Any) -> int:
@@ -182,13 +183,14 @@ def _reader(series: Any) -> Reader:
 
     def read_frame(index: Shape) -> Array:
         number = int(np.ravel_multi_index(index, shape[:split])) if index else 0
-        if start is not None:  # mapped, so that a tile of a huge plane costs only its own rows
+        # It is mapped, so that a tile of a huge plane costs only its own rows.
+        if start is not None:
             offset = start + number * keyframe.size * stored.itemsize
             return np.memmap(handle.path, stored, "r", offset, (keyframe.size,))
         page = series.pages[number]
         if not page.parent.filehandle.closed:
             return page.asarray()
-        page.parent.filehandle.open()  # another file of the set
+        page.parent.filehandle.open()  # The page is in another file of the set.
         try:
             return page.asarray()
         finally:

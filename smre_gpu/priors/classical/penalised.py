@@ -207,7 +207,7 @@ def fit_penalised(
     if solution is None:
         solver, limit = model.solver(strength, region), settings.iteration_limit
         if settings.estimate == "conservative":
-            solver.take_up_constraints(settings.tol)  # or it would first flatten its start
+            solver.take_up_constraints(settings.tol)  # Otherwise it would first flatten its start.
         solution = solve(solver, tol=settings.tol, max_iter=limit, callback=callback)
         del solver
     specimens, fitted = (model.grid.crop(a) for a in (solution.x, model.fitted(solution.x)))

@@ -50,7 +50,7 @@ def binned_psf(psf: Psf, bins: Shape) -> Psf:
         box = np.ones(k) if k % 2 else np.convolve(np.ones(k), [0.5, 0.5])
         centre, reach = psf.shape[axis] // 2, psf.shape[axis] // (2 * k) + 1
         if k > 1:
-            widths = [(2 * k * (a == axis),) * 2 for a in range(psf.ndim)]
+            widths = [(2 * k, 2 * k) if a == axis else (0, 0) for a in range(psf.ndim)]
             summed = ndimage.convolve1d(np.pad(psf, widths), box, axis, mode="constant")
             psf = summed.take(2 * k + centre + k * np.arange(-reach, reach + 1), axis)
     return np.asarray(psf / psf.sum())

@@ -38,7 +38,7 @@ class Exposure:
     """Data in photons or sigmas, whose noise variance is `shot * light + floor`."""
 
     light: Array
-    """Above the background, and 0 where not measured."""
+    """The light above the background, and 0 where it was not measured."""
     measured: Array
     poisson: bool
     shot: Array
@@ -86,7 +86,7 @@ class _Run:
         self.x, self.far, self.scales = _first_estimate(exposure, optics)
         self.slabs = self.kernels.slabs(self.x.shape)
         self.hidden: list[Array] = [None, None, None]
-        """At a half, a quarter and an eighth of the resolution."""
+        """The features at a half, a quarter and an eighth of the resolution."""
 
     def improve(
         self, stage: Stage, dampings: tuple[float, float], biases: tuple[Array, Array], keep: float

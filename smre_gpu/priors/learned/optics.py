@@ -15,7 +15,7 @@ Bell = tuple[float, float, float]
 
 _LATERAL_FREQUENCIES = 0.04, 0.09, 0.16, 0.3
 _AXIAL_FREQUENCIES = 0.12, 0.3
-"""In cycles a pixel, as in training."""
+"""They are in cycles a pixel, and must be those that training used."""
 _SMALL_GRID = 24, 96, 96
 """Enough frequencies for a mean over them not to depend on the grid."""
 
@@ -36,7 +36,7 @@ class Optics:
         return self.backend.irfft(spectrum, self.shape)
 
     def sharpened(self, image: Array, *dampings: float) -> list[Array]:
-        """After a Wiener filter of each damping."""
+        """The image after a Wiener filter of each damping."""
         spectrum = self.backend.rfft(image, 3)
         wiener, irfft = self.backend.network.wiener, self.backend.irfft
         return [
@@ -48,7 +48,7 @@ class Optics:
         return math.sqrt(np.mean(self._power / (self._power + damping) ** 2))
 
     def smoothed(self, image: Array, *filters: tuple[Bell, ...]) -> list[Array]:
-        """After each of some sums of Gaussian filters."""
+        """The image after each filter, which is a sum of Gaussians."""
         spectrum = self.backend.rfft(image, 3)
         smooth, irfft = self.backend.network.smooth, self.backend.irfft
         return [irfft(smooth(spectrum, *self._factors(bells)), self.shape) for bells in filters]

@@ -33,7 +33,7 @@ class Patches:
         return namespace(image).stack([image[(0, *box)] for box in self.boxes])
 
     def cut_cores(self, data: Array) -> Array:
-        """With NaN outside the cores."""
+        """The patches of an image, with NaN outside their cores."""
         batch = namespace(data).full((len(self.boxes), *self.grid.shape), math.nan, data.dtype)
         for k, (box, core) in enumerate(zip(self.boxes, self.cores, strict=True)):
             inside = (

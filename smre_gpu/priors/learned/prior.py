@@ -24,7 +24,7 @@ _PROPOSING_SHARE = 0.9
 _NETWORK_ARRAYS, _PROJECTION_ARRAYS = 32, 32
 """Traced peaks, in arrays of the grid's size. The network's are in single precision."""
 _GATHERED_BYTES = 4 * 48
-"""Per voxel, the factors of the products that a GPU makes of a layer."""
+"""A GPU needs so many bytes a voxel for the factors of a layer's product."""
 _NETWORK_REACH = 6, 40, 40
 """Past this many planes and pixels, a cut changes the proposal by well under 1%."""
 

@@ -60,7 +60,7 @@ _UNSOLVED = 1.0
 _STUBBORN = 0.2
 """When a solve gives up, windows with this share of its worst excess mark the places at fault."""
 _NEARLY_MET = 5
-"""In tolerances. So small an excess is always worth finishing."""
+"""An excess under so many tolerances is always worth finishing."""
 _PATIENCE, _LEAST_PROGRESS = 250, 0.8
 """After so many iterations, a solve is given up unless its second half has cut the worst excess to
 this share. The places that still fail are then left out, and the result names them."""
@@ -76,7 +76,7 @@ def _has_stalled(checks: list[Progress], tol: float) -> bool:
 
 @dataclass(frozen=True)
 class Projection:
-    """For the images of one channel, on one grid."""
+    """It moves the proposals for one channel, on one grid, into their confidence regions."""
 
     grid: Grid
     blur: Convolution | None

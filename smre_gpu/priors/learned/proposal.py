@@ -111,9 +111,10 @@ class Proposer:
         for axis, (length, k, (least, most)) in enumerate(
             zip(volume, self.bins, _MARGINS, strict=True)
         ):
-            margin = k * min(max(-(-(core[axis] // 2) // k), least), most) * (length > 1)
+            reach = math.ceil(core[axis] // 2 / k)
+            margin = k * min(max(reach, least), most) if length > 1 else 0
             band = max(2 * margin, self.psf.shape[axis] // 2, min(k * _BANDS[axis], length // 3))
-            periods = -(-(length + band) // self.period[axis])
+            periods = math.ceil((length + band) / self.period[axis])
             sizes.append(self.period[axis] * scipy.fft.next_fast_len(periods, real=axis == 2))
             frame.append(slice(margin, margin + length))
         return Grid.framing(tuple(sizes[-len(shape) :]), tuple(frame[-len(shape) :]))

@@ -25,7 +25,7 @@ class Stage:
     deeper: Layer
     coarse: Block
     gates: tuple[Layer, ...]
-    """From the finest level to the coarsest."""
+    """They run from the finest level to the coarsest."""
     rise: Layer
     merge: Block
     up: Layer
