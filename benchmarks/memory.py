@@ -34,7 +34,7 @@ def stack(limits):
     raw, _ = large_image((64, 1024, 1024))
     name, rate, _ = within(raw, 2000, limits)
     part = raw[:, :PART, :PART]
-    then = part.size / restore_file(part, 2000, release())[0]
+    then = part.size / restore_file(part, 2000, release("1.0"))[0]
     limits.at_least(f"{name}: voxels a second over release 1.0's", rate / then, 3)
 
 

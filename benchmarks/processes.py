@@ -1,4 +1,4 @@
-"""Whole processes, of this checkout or of release 1.0, for comparisons in one run."""
+"""Whole processes, of this checkout or of a release, for comparisons in one run."""
 
 import io
 import os
@@ -18,7 +18,7 @@ from smre_gpu.operators.convolution import Convolution
 from smre_gpu.simulate import simulate
 
 ROOT = Path(__file__).resolve().parents[1]
-RELEASE = "50d12fe"
+RELEASES = {"1.0": "50d12fe", "1.1": "bc25f84"}
 _FOLDER = tempfile.TemporaryDirectory(prefix="smre-release-")
 
 # The child reads its own high-water mark: the one its parent can ask for includes the parent's.
@@ -43,12 +43,12 @@ np.savez("done.npz", seconds=seconds, image=result.image, ended=result.stop_reas
 
 
 @cache
-def release():
+def release(version):
     """The folder of its source, from this repository's history."""
-    archive = subprocess.check_output(["git", "archive", RELEASE], cwd=ROOT)
+    archive = subprocess.check_output(["git", "archive", RELEASES[version]], cwd=ROOT)
     with tarfile.open(fileobj=io.BytesIO(archive)) as file:
-        file.extractall(_FOLDER.name, filter="data")
-    return Path(_FOLDER.name)
+        file.extractall(Path(_FOLDER.name, version), filter="data")
+    return Path(_FOLDER.name, version)
 
 
 def _python(source, folder, code, *arguments):

@@ -108,9 +108,9 @@ def tiles(_):
 def conservative(_, patience=3):
     for name, *case in cases():
         ours, image = processes.conservative(*case)
-        theirs, then = processes.conservative(*case, processes.release(), patience * ours)
+        theirs, then = processes.conservative(*case, processes.release("1.1"), patience * ours)
         label, sides, *rest = ratio(
-            f"Conservative over release 1.0, {name}", ours, theirs, "<=", 0.5
+            f"Conservative over version 1.1, {name}", ours, theirs, "<=", 0.5
         )
         if then is None:
             yield label, sides.replace("/ ", "/ over "), *rest

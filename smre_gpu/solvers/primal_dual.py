@@ -126,7 +126,11 @@ class PrimalDual(Solver):
             self.start_over()
         only_violation_left = bool(np.all(errors <= tol))
         slowdown = self._balance(iteration, review.restarted, only_violation_left)
-        if slowdown or review.changed:
+        finishing = only_violation_left and self._eager and not review.restarted
+        if finishing:
+            self._stiffen_constraints()
+            self._stiffen_bounds()
+        if slowdown or review.changed or finishing:
             self.update_metric()
         return replace(review, slowdown=max(slowdown, 1))
 
@@ -172,9 +176,13 @@ class PrimalDual(Solver):
                 if primal.get(split, 0) * split.step > 0:
                     step = _balanced(split, math.sqrt(dual / primal[split]), iteration)
                     split.step = max(step, split.step) if held else step
-        if only_violation_left and self._eager:
-            self._stiffen_bounds()
         return before and sum(split.step * length for split, length in primal.items()) / before
+
+    def _stiffen_constraints(self) -> None:
+        """Once the picture has settled, longer dual steps bring the last windows in sooner."""
+        for split in splits_of(self.blurred):
+            if not split.trusted:
+                split.step = min(LARGEST_CHANGE * split.step, STEP_RANGE[1] * split.first_step)
 
     def _stiffen_bounds(self) -> None:
         """A window can be met by a few negative pixels, and is then violated once they are cleared.
