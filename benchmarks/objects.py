@@ -109,23 +109,27 @@ def counting(limits, rng):
     limits.at_most("Empty fields with any row", alarms, 0.1)
 
 
+def halves_agree(raw, psf, rng):
+    """For each object that both of two random halves size, whether the widths agree."""
+    half = rng.binomial(raw, 0.5)
+    first, second = (smre_gpu.measure(part, psf).table for part in (half, raw - half))
+    distances, match = spatial.KDTree(np.c_[second["y"], second["x"]]).query(
+        np.c_[first["y"], first["x"]]
+    )
+    second = {key: column[match] for key, column in second.items()}
+    # Errors are symmetric in the width squared, also near zero.
+    margins = [t["fwhm_high"] ** 2 - t["fwhm"] ** 2 for t in (first, second)]
+    agree = np.abs(first["fwhm"] ** 2 - second["fwhm"] ** 2) <= np.hypot(*margins)
+    return agree[(distances < 2) & (first["kind"] != "other") & (second["kind"] != "other")]
+
+
 def real_halves(limits, rng):
     for name in ("sted/qdots_a", "references/synapses_two_colour"):
         recording = smre_gpu.read(SHARED / f"{name}.tif")[0]
         raw = (recording.image[0] if "C" in recording.axes else recording.image).astype(int)
-        psf, half = smre_gpu.measure(raw).psf[0], rng.binomial(raw, 0.5)
-        first, second = (smre_gpu.measure(part, psf).table for part in (half, raw - half))
-        distances, match = spatial.KDTree(np.c_[second["y"], second["x"]]).query(
-            np.c_[first["y"], first["x"]]
-        )
-        second = {key: column[match] for key, column in second.items()}
-        # Errors are symmetric in the width squared, also near zero.
-        margins = [t["fwhm_high"] ** 2 - t["fwhm"] ** 2 for t in (first, second)]
-        agree = np.abs(first["fwhm"] ** 2 - second["fwhm"] ** 2) <= np.hypot(*margins)
-        both = (distances < 2) & (first["kind"] != "other") & (second["kind"] != "other")
-        limits.at_least(
-            f"{name}: halves of {both.sum()} objects that agree", agree[both].mean(), 0.8
-        )
+        psf = smre_gpu.measure(raw).psf[0]
+        agree = np.concatenate([halves_agree(raw, psf, rng) for _ in range(4)])
+        limits.at_least(f"{name}: {len(agree)} widths from halves that agree", agree.mean(), 0.8)
 
 
 def cost(limits, rng):

@@ -33,6 +33,8 @@ round object long; and the further gain that makes a long one a pair."""
 _MISFIT_CHANCE, _MISFIT_SHARE = 1e-3, 0.15
 """No shape fits where the residue is this unlikely, and also this large a share of the object.
 A bright object would otherwise fail for the least error in the PSF."""
+_FLATTEST = 2.5
+"""The error of a width is widened by at most this factor."""
 _WIDEST = 7.0
 """Anything wider than so many widths of the PSF is a body or a patch of background."""
 
@@ -151,6 +153,22 @@ def _misfits(field: Field, batch: Batch, found: Fit) -> Array:
     return unlikely & (excess > _MISFIT_SHARE**2 * np.sum(light**2, axis=1))
 
 
+def _flatness(field: Field, batch: Batch, found: Fit) -> Array:
+    """How many times flatter the likelihood is along the width than the shape itself implies.
+
+    For an object with a sharp core and a halo, a narrow and a wide Gaussian fit almost equally well.
+    Its width then scatters by this factor more, as the sandwich estimate of the variance says.
+    """
+    patches, own = batch.patches, found.objects[:, 0]
+    step = np.zeros_like(own)
+    step[:, VARIANCE] = 0.1 * (field.blur.total_widths(own)[:, 2] / FWHM_PER_SIGMA) ** 2
+    here, wider, widest = (field.blur.light(own + k * step, patches.shape) for k in range(3))
+    residue = np.nan_to_num(patches.data - found.mean) / patches.variance(found.mean)
+    bend = np.sum(residue * (here - 2 * wider + widest), axis=1) / step[:, VARIANCE] ** 2
+    variance = found.errors[:, 0, VARIANCE] ** 2 / _inflation(field, field.blur.width)
+    return 1 / np.clip(1 - bend * variance, 1 / _FLATTEST, 1)
+
+
 def _measured(field: Field, start: Array, filaments: Array) -> Census:
     """One last fit with the neighbours that are left. Each filament becomes a single row."""
     objects, errors, shapeless = start.copy(), np.full(start.shape, math.nan), filaments >= 0
@@ -159,6 +177,7 @@ def _measured(field: Field, start: Array, filaments: Array) -> Census:
             batch.placed(found.objects[:, 0]),
             found.errors[:, 0],
         )
+        errors[batch.numbers, VARIANCE] *= _flatness(field, batch, found)
         shapeless[batch.numbers] = _misfits(field, batch, found)
     width = field.blur.width
     shapeless |= 2 * np.hypot(*objects[:, HALF].T) > LONGEST * width

@@ -45,6 +45,9 @@ _SOFTENING = 2.3, 3.2
 """Between these slopes a specimen turns from thin things into soft bodies."""
 _OWN_DEPTH = 0.45
 """The share of a soft body's finest detail along z that is taken for its own depth."""
+_USUAL_DEPTH = 3.2
+"""Stacks are usually recorded with about this many planes across the focus, so nothing is taken
+off such a width."""
 _SKIRT_PER_SLOPE = 0.22
 """A skirt of 0.45 makes a spectrum steeper by one power. Half of that is taken, since a skirt that
 is too heavy breaks objects apart, and one that is too light only leaves some haze."""
@@ -149,7 +152,9 @@ class PsfSurvey:
         if self.blocks.ndim == 3:  # An axial scan has z along its planes' first axis.
             return lateral * self.aspect
         found = axial_width(self.blocks, self.variance, lateral)
-        return found and found * (1 - _OWN_DEPTH * self._softness)
+        if found is None:
+            return None
+        return max(found * (1 - _OWN_DEPTH * self._softness), min(found, _USUAL_DEPTH))
 
     @property
     def _softness(self) -> float:
