@@ -156,7 +156,7 @@ def _misfits(field: Field, batch: Batch, found: Fit) -> Array:
 def _flatness(field: Field, batch: Batch, found: Fit) -> Array:
     """How many times flatter the likelihood is along the width than the shape itself implies.
 
-    For an object with a sharp core and a halo, a narrow and a wide Gaussian fit almost equally well.
+    For an object with a sharp core and a halo, a narrow and a wide Gaussian fit about as well.
     Its width then scatters by this factor more, as the sandwich estimate of the variance says.
     """
     patches, own = batch.patches, found.objects[:, 0]

@@ -54,7 +54,7 @@ class Field:
     blur: Blur
 
     def batches(self, objects: Array, chosen: Array) -> Iterator[Batch]:
-        """The patches of the chosen objects, gathered by their size and their company."""
+        """The patches of the chosen objects, which must ascend, gathered by size and company."""
         if not len(chosen):
             return
         blur, places = self.blur, objects[:, PLACE]
@@ -65,29 +65,28 @@ class Field:
         radii = np.ceil(_RADIUS * np.maximum(blur.widths, 2) * _GROWTH**classes).astype(int)
         sides = np.minimum(2 * radii + 1, self.data.shape)
         corners = np.clip(np.rint(places) - radii, 0, self.data.shape - sides).astype(int)
-        tree, groups = spatial.KDTree(places / blur.widths), defaultdict(list)
+        tree = spatial.KDTree(places / blur.widths)
         reach = np.max(radii / blur.widths, axis=1) + _FELT
-        for k, found in zip(
-            chosen, tree.query_ball_point(tree.data[chosen], reach[chosen], np.inf), strict=True
-        ):
-            together, fixed = [k], np.array([j for j in found if j != k], int)
-            if len(fixed):
-                apart = np.linalg.norm(
-                    (places[fixed] - places[k]) / (sizes[fixed] + sizes[k]), axis=1
-                )
-                offsets = places[fixed] - corners[k]
-                apart[np.any((offsets < -1) | (offsets > sides[k]), axis=1)] = np.inf
-                order = np.argsort(apart)
-                count = min(np.count_nonzero(apart < _OVERLAPPING), _MOST_TOGETHER)
-                together, fixed = [k, *fixed[order[:count]]], fixed[order[count:]]
-            long = bool(objects[together, HALF].any())
-            groups[tuple(sides[k].tolist()), len(together), long].append((together, fixed))
+        found = tree.query_ball_point(tree.data[chosen], reach[chosen], np.inf)
+        counts = np.array([len(near) for near in found])
+        owners, others = np.repeat(chosen, counts), np.concatenate(found)
+        distances = (places[others] - places[owners]) / (sizes[others] + sizes[owners])
+        apart, offsets = np.linalg.norm(distances, axis=1), places[others] - corners[owners]
+        apart[np.any((offsets < -1) | (offsets > sides[owners]), axis=1)] = np.inf
+        apart[others == owners] = -1  # A patch's own object comes first.
+        starts = np.cumsum(counts) - counts
+        nearest_first = np.split(others[np.lexsort((apart, owners))], starts[1:])
+        company = np.minimum(np.add.reduceat(apart < _OVERLAPPING, starts), _MOST_TOGETHER + 1)
+        is_long, groups = objects[:, HALF].any(axis=1), defaultdict(list)
+        for shape, near, count in zip(sides[chosen].tolist(), nearest_first, company, strict=True):
+            together, fixed = near[:count], near[count:]
+            groups[tuple(shape), count, is_long[together].any()].append((together, fixed))
         for (shape, *_), members in groups.items():
             size = max(_PIXELS_AT_ONCE // int(np.prod(shape)), 1)
             for first in range(0, len(members), size):
-                together, fixed = zip(*members[first : first + size], strict=True)
-                numbers = np.array(together)
-                yield self._batch(objects, numbers, list(fixed), corners[numbers[:, 0]], shape)
+                fitted, known = zip(*members[first : first + size], strict=True)
+                numbers = np.array(fitted)
+                yield self._batch(objects, numbers, list(known), corners[numbers[:, 0]], shape)
 
     def _batch(
         self, objects: Array, together: Array, fixed: list[Array], corners: Array, shape: Array
@@ -96,12 +95,12 @@ class Field:
         data = windows[tuple(corners.T)].reshape(len(corners), -1)
         start, known = objects[together], np.zeros_like(data)
         start[..., PLACE] -= corners[:, None]
-        for rank in range(max(map(len, fixed))):
-            owners = np.array([k for k, others in enumerate(fixed) if len(others) > rank])
-            others = objects[[fixed[k][rank] for k in owners]]
-            others[:, PLACE] -= corners[owners]
-            for long in (False, True):
-                if (alike := others[:, HALF].any(axis=1) == long).any():
-                    known[owners[alike]] += self.blur.light(others[alike], shape)
+        owners = np.repeat(np.arange(len(fixed)), [len(others) for others in fixed])
+        others = objects[np.concatenate(fixed)]
+        others[:, PLACE] -= corners[owners]
+        for long in (False, True):
+            if (alike := others[:, HALF].any(axis=1) == long).any():
+                lit, starts = np.unique(owners[alike], return_index=True)
+                known[lit] += np.add.reduceat(self.blur.light(others[alike], shape), starts)
         patches = Patches(data, known, shape, self.poisson, self.flicker)
         return Batch(together[:, 0], corners, patches, start)

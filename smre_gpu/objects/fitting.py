@@ -1,5 +1,6 @@
 """Maximum likelihood for some objects on a sloping background, in many patches at once."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -68,9 +69,10 @@ def fit(patches: Patches, blur: Blur, start: Array, settled: float = SETTLED) ->
     deviance, damping, active = patches.deviance(mean), np.full(len(start), 1e-3), everyone
     for _ in range(_MOST_STEPS):
         part = patches[active]
-        weighted = slopes[active] / part.variance(mean[active])[:, None]
+        own = slopes[active]
+        weighted = own * (1 / part.variance(mean[active]))[:, None]
         gradient = weighted @ np.nan_to_num(part.data - mean[active])[..., None]
-        inverse = _inverse(weighted @ slopes[active].transpose(0, 2, 1), damping[active])
+        inverse = _inverse(weighted @ own.transpose(0, 2, 1), damping[active])
         step = (inverse @ gradient)[..., 0]
         expected = np.sum(step * gradient[..., 0], axis=1)
         going = expected > settled
@@ -124,14 +126,28 @@ class _Model:
     def at(self, values: Array, known: Array) -> tuple[Array, Array]:
         """The mean of each pixel, and its derivatives by each value."""
         mean = known + values[:, : len(self._planes)].astype(np.float32) @ self._planes
-        slopes = [np.broadcast_to(self._planes, (len(values), *self._planes.shape))]
-        for objects in self.objects(values).transpose(1, 0, 2):
-            images = self._blur.images(objects, self._shape, self._columns)
-            if shapes.HALF_X in self._columns:
-                images[~objects[:, shapes.HALF].any(axis=1), -2:] = 0
-            mean += images[:, 0] * objects[:, :1].astype(np.float32)
-            slopes.append(images)
-        return mean, np.concatenate(slopes, axis=1)
+        planes, objects = len(self._planes), self.objects(values).reshape(-1, COLUMNS)
+        slopes = np.empty((*values.shape, mean.shape[1]), np.float32)
+        slopes[:, :planes] = self._planes
+        if not self._count:
+            return mean, slopes
+        images = self._images(objects)
+        slopes[:, planes:] = images.reshape(len(values), -1, mean.shape[1])
+        photons = objects[:, PHOTONS].reshape(len(values), 1, -1).astype(np.float32)
+        return mean + (photons @ slopes[:, planes :: len(self._columns)])[:, 0], slopes
+
+    def _images(self, objects: Array) -> Array:
+        """A round object costs a sixth of a long one, and has no derivatives along its length."""
+        if shapes.HALF_X not in self._columns:
+            return self._blur.images(objects, self._shape, self._columns)
+        images = np.zeros((len(objects), len(self._columns), math.prod(self._shape)), np.float32)
+        long = objects[:, shapes.HALF].any(axis=1)
+        for chosen, columns in ((long, self._columns), (~long, self._columns[:-2])):
+            if chosen.any():
+                images[chosen, : len(columns)] = self._blur.images(
+                    objects[chosen], self._shape, columns
+                )
+        return images
 
     def stepped(self, values: Array, step: Array) -> Array:
         """No object may jump by more than its size, or leave its patch."""

@@ -41,6 +41,8 @@ class Blur:
         ]
         self._lines = [np.array(lines) for lines in zip(*terms, strict=True)]
         self._lines[2] = self._lines[2] / sum(math.prod(map(np.sum, term)) for term in terms)
+        if not self.deep:  # A plane's factor along z is one number, which the rows take over.
+            self._lines[1] = self._lines[1] * self._lines[0]
         self._spectrum = cache(self._spectrum_of)
 
     def total_widths(self, objects: Array) -> Array:
@@ -55,8 +57,8 @@ class Blur:
         """
         long = HALF_X in columns or objects[:, HALF].any()
         nodes, shares = _line(_POINTS_OF_A_LINE if long else 1)
-        halves = np.pad(objects[:, HALF], ((0, 0), (1, 0)))
-        places = objects[:, PLACE, None] + halves[..., None] * nodes
+        places = np.repeat(objects[:, PLACE, None], len(nodes), axis=2)
+        places[:, 1:] += objects[:, HALF, None] * nodes
         variances, orders = objects[:, [DEPTH_VARIANCE, VARIANCE, VARIANCE]], min(len(columns), 3)
         z, y, x = (
             self._moved(axis, places[:, axis], variances[:, axis], shape[axis], orders)
@@ -67,6 +69,8 @@ class Blur:
         x = x * np.repeat(shares, terms).astype(np.float32)[:, None]
 
         def product(depths: Array, rows: Array, lines: Array) -> Array:
+            if not self.deep:
+                return (rows.transpose(0, 2, 1) @ lines).reshape(len(objects), -1)
             leading = (depths[..., None] * rows[..., None, :]).reshape(*rows.shape[:2], -1)
             return (leading.transpose(0, 2, 1) @ lines).reshape(len(objects), -1)
 
@@ -90,7 +94,7 @@ class Blur:
     def _moved(self, axis: int, places: Array, variances: Array, length: int, orders: int) -> Array:
         """The lines, and their derivatives by place and variance: (order, n, term, pixel)."""
         if axis == 0 and not self.deep:
-            return np.tile(self._lines[0].astype(np.float32), (1, len(places), places.shape[1], 1))
+            return np.ones(1, np.float32)
         # Each object's copies in the neighbouring periods must stay clear of the patch.
         farthest = max(places.max(), length - places.min(), length)
         tail = self.reach[axis] + 3 * math.sqrt(max(variances.max(), 0))

@@ -53,6 +53,17 @@ def test_intervals_hold_and_are_near_the_bound(kind, rng):
         assert kind == "flicker" or np.nanmedian(high - low) / 2 < 1.3 * least
 
 
+def test_widths_that_a_halo_makes_uncertain_scatter_as_their_intervals_say(rng):
+    places = lattice(640, 40, rng)
+    core, halo = (blurred((640, 640), places, n, w, PSF) for n, w in ((120, 0), (380, 11)))
+    table = smre_gpu.measure(rng.poisson(np.maximum(3 + core + halo, 0)), PSF).table
+    plain = table["kind"] == "round"
+    usual = np.median(table["fwhm"][plain])
+    covered = (table["fwhm_low"] <= usual) & (usual <= table["fwhm_high"])
+    assert plain.sum() > 200
+    assert 0.83 <= covered[plain].mean() <= 0.97
+
+
 def test_a_stack_gives_places_in_three_axes(rng):
     places = np.array([[4.3, 15.2, 16.6], [9.5, 44.0, 40.4]])
     raw = rng.poisson(np.maximum(1 + blurred((14, 60, 60), places, 4000, 0, PSF_3D), 0))
