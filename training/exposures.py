@@ -10,7 +10,10 @@ from training.canvas import Canvas, Field
 from training.lessons import Lesson
 from training.network import Exposure
 from training.optics import draw_psfs
-from training.scenes import Bank
+from training.scenes import Bank, Scene
+from training.shapes import SPINE_POINTS
+
+_MOST_OBJECTS = 32
 
 
 class Batch(NamedTuple):
@@ -20,14 +23,17 @@ class Batch(NamedTuple):
     truth: torch.Tensor
     linear: torch.Tensor
     """For a scene with no direction, Richardson-Lucy's best iteration; otherwise 0."""
+    spines: torch.Tensor
+    lights: torch.Tensor
+    """As in `shapes.Objects`, with as many for each scene. Those that fill up have no light."""
 
 
 def draw_batch(
     bank: Bank, size: int, rng: np.random.Generator, lesson: Lesson, device: str = "cpu"
 ) -> Batch:
     columns = zip(*(_expose(bank, rng, lesson) for _ in range(size)), strict=True)
-    *seen, truth, linear = (torch.from_numpy(np.array(c, np.float32)).to(device) for c in columns)
-    return Batch(Exposure(*seen), truth, linear)
+    tensors = [torch.from_numpy(np.array(column, np.float32)).to(device) for column in columns]
+    return Batch(Exposure(*tensors[:5]), *tensors[5:])
 
 
 def _expose(bank: Bank, rng: np.random.Generator, lesson: Lesson) -> tuple[Field, ...]:
@@ -59,7 +65,15 @@ def _expose(bank: Bank, rng: np.random.Generator, lesson: Lesson) -> tuple[Field
     if scene.directionless and canvas.flat:
         linear = _best_iteration(canvas, np.maximum(light, 0), stated, truth)
     measured = _measured(canvas)
-    return light * measured, measured, shot, floor, stated, truth, linear
+    return light * measured, measured, shot, floor, stated, truth, linear, *_objects_of(scene)
+
+
+def _objects_of(scene: Scene) -> tuple[Field, Field]:
+    spines, lights = np.zeros((_MOST_OBJECTS, SPINE_POINTS, 3)), np.zeros(_MOST_OBJECTS)
+    if scene.objects is not None:
+        count = min(len(scene.objects.lights), _MOST_OBJECTS)
+        spines[:count], lights[:count] = scene.objects.spines[:count], scene.objects.lights[:count]
+    return spines, lights
 
 
 def _peak(canvas: Canvas, lesson: Lesson) -> float:
@@ -94,7 +108,7 @@ def _measured(canvas: Canvas) -> Field:
     """A periodic scene with an unmeasured band has open edges on both sides of that band."""
     measured, rng = np.ones(canvas.shape), canvas.rng
     widest = min(canvas.shape[1] // 2, 33)
-    if not canvas.flat and canvas.chance(0.6):
+    if not canvas.flat and canvas.chance(0.75):
         measured[: rng.integers(2, canvas.shape[0] // 2 + 1)] = 0
     if canvas.chance(0.22):
         measured[:, : rng.integers(6, widest)] = 0

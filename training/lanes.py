@@ -13,13 +13,13 @@ from threadpoolctl import threadpool_limits
 from torch.nn.utils import parameters_to_vector, vector_to_parameters
 
 from training.exposures import draw_batch
-from training.lessons import DEEP, LANES, LARGE, SCENES, SMALL, STACK, Lesson, Shape
+from training.lessons import DEEP, LANES, LARGE, SCENES, SMALL, STACK, TALL, WIDE, Lesson, Shape
 from training.losses import loss
 from training.network import Restorer
 from training.scenes import Bank
 from training.winograd import speed_up
 
-_LAYERS = {SMALL: 1500, LARGE: 600, STACK: 300, DEEP: 120}
+_LAYERS = {SMALL: 1500, LARGE: 500, WIDE: 400, STACK: 300, DEEP: 120, TALL: 100}
 _BANK_STEPS = 3000
 """A bank of layers serves this many steps, and is then drawn anew."""
 

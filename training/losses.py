@@ -10,6 +10,11 @@ from training.exposures import Batch
 from training.lessons import Lesson
 from training.network import AXES, bell, filtered, frequencies
 
+_RIPPLE = 0.05
+"""A dip of this share of the brightness is not yet taken for a gap."""
+_DECISIVE = 10_000
+"""More photons than this make a false gap no worse."""
+
 
 def loss(image: Tensor, batch: Batch, lesson: Lesson) -> Tensor:
     """Logarithms of errors, so that an easy scene counts as much as a hard one, and inventions."""
@@ -23,7 +28,7 @@ def loss(image: Tensor, batch: Batch, lesson: Lesson) -> Tensor:
 
     # Both errors are least at the mean of what the data allow, so neither loses photons. A gap
     # that is not in the truth costs extra, since it turns one object into two.
-    gaps = (_dips(image) - 1.5 * _dips(truth)).relu()
+    gaps = (_dips(image) - 1.5 * _dips(truth) - _RIPPLE * image.detach()).relu()
     squared = (image - truth) ** 2 + lesson.gaps * gaps**2
     squared = logarithm(squared, 0.002 * (shot * truth.mean(AXES, True) + floor))
     offset = 0.1 + floor
@@ -43,7 +48,40 @@ def loss(image: Tensor, batch: Batch, lesson: Lesson) -> Tensor:
     shadows = logarithm((((darkest + 0.5) / (found + 0.5)).log() - 0.05).relu() ** 2, 0.002)
     halos = logarithm((((found + 0.5) / (brightest + 0.5)).log() - 0.1).relu() ** 2, 0.002)
     invented = lesson.shadows * shadows + lesson.halos * halos
+    invented = invented + lesson.splits * _splits(image, batch)
     return error + invented + lesson.strands * _strands(image, batch)
+
+
+def _splits(image: Tensor, batch: Batch) -> Tensor | float:
+    """How much deeper than in the truth each object dips along its length, times its photons."""
+    chosen = batch.lights.amax(1) > 0
+    if not chosen.any():
+        return 0.0
+    spines, lights = batch.spines[chosen], batch.lights[chosen]
+    drawn, true, measured = (
+        _along(a[chosen], spines) for a in (image, batch.truth, batch.exposure.measured)
+    )
+    excess = (_deepest_dip(drawn) - 1.5 * _deepest_dip(true) - _RIPPLE / 2).relu()
+    weights = lights.clamp(max=_DECISIVE) * (measured.amin(2) > 0.9)
+    return ((weights * excess).sum(1) / (lights > 0).sum(1)).sum() / len(image)
+
+
+def _along(image: Tensor, spines: Tensor) -> Tensor:
+    """Means round the points. They are wide enough not to ripple as a line crosses the pixels."""
+    windows = []
+    for axis, length in enumerate(image.shape[1:]):
+        offsets = torch.arange(length, device=image.device) - spines[..., axis, None]
+        offsets = (offsets + length / 2) % length - length / 2
+        windows.append(torch.softmax(-(offsets**2).clamp(max=30) / (2 * 0.7**2), -1))
+    depths, rows, columns = windows
+    lines = torch.einsum("bzyx,bopx->bopzy", image, columns)
+    return (lines * depths[..., None] * rows[..., None, :]).sum((3, 4))
+
+
+def _deepest_dip(profiles: Tensor) -> Tensor:
+    """The deepest dip of each profile, as a share of its peak."""
+    rims = torch.minimum(profiles.cummax(2).values, profiles.flip(2).cummax(2).values.flip(2))
+    return (rims - profiles).amax(2) / (profiles.amax(2) + 1e-6)
 
 
 def _dips(image: Tensor) -> Tensor:

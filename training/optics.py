@@ -8,6 +8,7 @@ from scipy import fft, special
 
 from smre_gpu.psf import StedOptics, from_optics, measure_fwhm
 from training.canvas import Canvas, Field
+from training.lessons import TALL
 
 _MICROSCOPES = 70
 """So many are computed, for planes and for stacks, since each takes a while."""
@@ -32,7 +33,7 @@ class Blur:
     def draw(cls, canvas: Canvas) -> "Blur":
         rng = canvas.rng
         width = canvas.between(2.2, 7) if canvas.chance(0.8) else canvas.between(0.9, 9)
-        width = 0.1 if canvas.chance(0.04) else width  # no blur: denoising
+        width = 0.1 if canvas.chance(0.04) else width  # With no blur, it learns to denoise.
         other = width * (canvas.between(0.4, 2.5) if canvas.chance(0.2) else 1)
         depth = canvas.between(1.3, 4.5) if canvas.chance(0.8) else canvas.between(0.7, 6.5)
         lobe = rng.uniform(0, 0.4) * canvas.chance(0.15), *rng.normal(0, 1.3, 3)
@@ -77,8 +78,9 @@ class Blur:
 
 def draw_psfs(canvas: Canvas) -> tuple[Field, Field, float]:
     """The PSF that the network is told, the one that blurs, and their lateral width."""
-    if canvas.chance(0.2 if canvas.flat else 0.45):
-        psf, width = _microscope(int(canvas.rng.integers(_MICROSCOPES)), canvas.flat)
+    tall = canvas.shape == TALL
+    if canvas.chance(0.2 if canvas.flat else 0.8 if tall else 0.3):
+        psf, width = _microscope(int(canvas.rng.integers(_MICROSCOPES)), canvas.flat, tall)
         wrapped = np.zeros(canvas.shape)
         places = ((np.arange(k) - k // 2) % n for k, n in zip(psf.shape, canvas.shape, strict=True))
         np.add.at(wrapped, np.ix_(*places), psf)
@@ -91,15 +93,15 @@ def draw_psfs(canvas: Canvas) -> tuple[Field, Field, float]:
 
 
 @cache
-def _microscope(number: int, flat: bool) -> tuple[Field, float]:
+def _microscope(number: int, flat: bool, tall: bool) -> tuple[Field, float]:
     """A confocal, STED or 3D STED focus from the optical model, and its lateral width."""
-    canvas = Canvas((1, 1, 1), np.random.default_rng([number, flat]))
-    rng, confocal = canvas.rng, canvas.chance(0.25)
+    canvas = Canvas((1, 1, 1), np.random.default_rng([number, flat, tall]))
+    rng, confocal = canvas.rng, canvas.chance(0.1 if tall else 0.3)
     optics = StedOptics(
         numerical_aperture=rng.uniform(1.15, 1.45),
         saturation=0 if confocal else canvas.between(4, 50),
         gate=rng.uniform(0, 1) if canvas.chance(0.25) else None,
-        axial_share=rng.uniform(0.3, 0.95) * canvas.chance(0.2 if flat else 0.7),
+        axial_share=rng.uniform(0.3, 0.95) * canvas.chance(0.2 if flat else 0.95 if tall else 0.4),
         halo=rng.uniform(0, 0.25),
         pinhole=rng.uniform(0.5, 1.6),
     )

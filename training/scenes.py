@@ -12,6 +12,8 @@ from training.lessons import Lesson, Shape
 _PLANE_STEPS = (1.0, 1.7, 2.8, 4.5)
 _GRAIN_SHARE = 0.08
 _SPOTS_SHARE = 0.04
+_SPECKLED_SHARE = 0.1
+"""The share of scenes whose label is uneven from pixel to pixel."""
 _DRAWN_OUT_SHARE = 0.45
 """The share of stacks whose structures are drawn out along z."""
 
@@ -25,6 +27,8 @@ class Scene:
     """The brightest pixel's photons after blurring, where the scene needs a certain number."""
     in_photons: bool = False
     """Whether the truth is already as bright as it is meant to be."""
+    objects: shapes.Objects | None = None
+    """The separate objects that a reader would count, if it has any. Their light is in photons."""
 
 
 class Bank:
@@ -64,6 +68,8 @@ class Bank:
             image = _with_optics_of_its_own(canvas, image)
         if not canvas.flat and canvas.chance(_DRAWN_OUT_SHARE):
             image = ndimage.gaussian_filter1d(image, canvas.between(0.5, 1.8), 0, mode="wrap")
+        if canvas.chance(_SPECKLED_SHARE):
+            image = image * canvas.mottle(1.0, 0.5, 1.5)
         floor = canvas.between(1e-3, 0.08) if canvas.chance(0.9) else canvas.between(0.08, 10)
         uneven = canvas.mottle(0.5, 0.7, 18) if canvas.chance(0.3) else 1
         return Scene(image + floor * uneven * _top(image))
@@ -113,16 +119,18 @@ def _separate_objects(canvas: Canvas, lesson: Lesson, blur: float) -> Scene:
     size = max(blur, 2.5) * canvas.between(1, 3) if canvas.chance(0.75) else canvas.between(2, 20)
     photons = canvas.between(150, 15_000) if canvas.chance(0.85) else canvas.between(25, 100_000)
     background = canvas.between(0.1, 8) * (canvas.mottle(0.4, 6, 18) if canvas.chance(0.2) else 1)
-    return Scene(photons * shapes.objects(canvas, lesson.pairs, size) + background, in_photons=True)
+    image, spines, lights = shapes.objects(canvas, lesson.pairs, size)
+    objects = shapes.Objects(photons * image, spines, photons * lights)
+    return Scene(objects.image + background, in_photons=True, objects=objects)
 
 
 def _nearly_empty(canvas: Canvas) -> Scene:
     """A negative control, or a dark frame with a few faint spots that are really there."""
-    background = canvas.between(0.002, 0.5) if canvas.chance(0.75) else canvas.between(0.5, 300)
+    background = canvas.between(0.004, 1) if canvas.chance(0.8) else canvas.between(1, 300)
     truth = background * (canvas.mottle(0.5, 10, 22) if canvas.chance(0.25) else 1)
     count = canvas.count(0.7, 4)
-    least = 10 + 12 * background**0.5
-    photons = least * 8 ** canvas.rng.random(count) * canvas.chance(0.6)
+    least = 10 + 20 * background**0.5
+    photons = least * 5 ** canvas.rng.random(count) * canvas.chance(0.8)
     spots = canvas.splat(canvas.places(count), photons)
     return Scene(truth + _softened(canvas, spots, canvas.between(0.3, 2)), in_photons=True)
 
@@ -140,7 +148,7 @@ def _glaring_spots(canvas: Canvas) -> Scene:
 
 def _faint_grain(canvas: Canvas) -> Scene:
     truth = np.exp(canvas.rng.uniform(0.3, 1.1) * canvas.noise(canvas.between(0.8, 2)))
-    return Scene(truth, directionless=True, peak=canvas.between(4, 60))
+    return Scene(truth, directionless=True, peak=canvas.between(4, 300))
 
 
 def _even_lines(canvas: Canvas) -> Scene:

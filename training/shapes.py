@@ -5,6 +5,7 @@ doubtful one as the mean of the two.
 """
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,8 +14,17 @@ from training.canvas import Canvas, Field
 _STEP = 0.4
 """The distance in pixels between the points that fill an object."""
 
+SPINE_POINTS = 15
+
 Outline = Callable[[Canvas, float], Field]
 """From a size in pixels to an object's points, as (along, across) about its centre."""
+
+
+class Objects(NamedTuple):
+    image: Field
+    spines: Field
+    """For each object, points along its length, as (z, y, x) in voxels."""
+    lights: Field
 
 
 def point(canvas: Canvas, size: float) -> Field:
@@ -68,10 +78,10 @@ def ring(canvas: Canvas, size: float) -> Field:
     return size / 2 * np.stack([np.cos(angles), np.sin(angles)], axis=1)
 
 
-def objects(canvas: Canvas, pairs: float, typical_size: float) -> Field:
+def objects(canvas: Canvas, pairs: float, typical_size: float) -> Objects:
     """Objects of about unit light. Half of the scenes have one kind alone."""
     rng = canvas.rng
-    shares = {point: 0.7, rod: 2, arc: 0.5, pair: pairs, row: 0.35 * pairs}
+    shares = {point: 0.7, rod: 3, arc: 0.5, pair: pairs, row: 0.35 * pairs}
     shares |= {disc: 1, oval: 0.5, blob: 0.5, ring: 0.4}
     kinds, odds = list(shares), np.array(list(shares.values()))
     pitch = canvas.between(14, 40)
@@ -79,16 +89,19 @@ def objects(canvas: Canvas, pairs: float, typical_size: float) -> Field:
     chosen = rng.choice(len(kinds), len(centres) if canvas.chance(0.5) else 1, p=odds / odds.sum())
     sizes = typical_size * rng.lognormal(0, rng.uniform(0, 0.45), len(centres))
     lights = rng.lognormal(0, rng.uniform(0, 1) ** 2 * 1.5, len(centres))
-    uneven, places, weights = rng.uniform(0, 0.4) * canvas.chance(0.5), [], []
+    uneven, places, weights, spines = rng.uniform(0, 0.4) * canvas.chance(0.5), [], [], []
     for k, centre in enumerate(centres):
         outline = kinds[chosen[k % len(chosen)]](canvas, float(np.clip(sizes[k], 1.5, 22)))
         along = canvas.directions(tilt=0.4)
         across = np.cross(along, (1, 0, 0))
         places.append(centre + outline @ np.stack([along, across / np.linalg.norm(across)]))
+        ends = outline[:, 0].min(), outline[:, 0].max()
+        spines.append(centre + np.outer(np.linspace(*ends, SPINE_POINTS), along))
         own = rng.lognormal(0, uneven * (len(outline) < 8), len(outline))
         weights.append(lights[k] * own / own.sum())
     sigma = rng.uniform(0.4, 0.75) if canvas.chance(0.65) else rng.uniform(0.75, 1.4)
-    return _drawn(canvas, np.concatenate(places), np.concatenate(weights), sigma)
+    image = _drawn(canvas, np.concatenate(places), np.concatenate(weights), sigma)
+    return Objects(image, np.array(spines) / canvas.voxel, lights)
 
 
 def _lattice(canvas: Canvas, pitch: float) -> Field:

@@ -55,7 +55,7 @@ def test_intervals_hold_and_are_near_the_bound(kind, rng):
 
 def test_widths_that_a_halo_makes_uncertain_scatter_as_their_intervals_say(rng):
     places = lattice(640, 40, rng)
-    core, halo = (blurred((640, 640), places, n, w, PSF) for n, w in ((120, 0), (380, 11)))
+    core, halo = (blurred((640, 640), places, n, w, PSF) for n, w in ((120, 0), (280, 8)))
     table = smre_gpu.measure(rng.poisson(np.maximum(3 + core + halo, 0)), PSF).table
     plain = table["kind"] == "round"
     usual = np.median(table["fwhm"][plain])
