@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from smre_gpu.arrays import to_host
+from smre_gpu.backend.cpu import network as cpu_network
 from smre_gpu.backend.devices import select_backend
 from smre_gpu.operators.convolution import wrapped_kernel
 from smre_gpu.priors.learned.network import Exposure, stages_of
@@ -44,3 +45,11 @@ def distance_to_pytorch(backend, shape, poisson, refinements=0):
 @pytest.mark.parametrize("refinements", [0, 2])
 def test_cpu_matches_pytorch(shape, poisson, refinements):
     assert distance_to_pytorch(select_backend("cpu"), shape, poisson, refinements) < 1e-4
+
+
+@pytest.mark.parametrize("pixels", [1, 1500, 2500])
+def test_slabs_of_any_thickness_give_the_same_stack(monkeypatch, pixels):
+    monkeypatch.setattr(cpu_network, "_SLAB_PIXELS", pixels)
+    backend = select_backend("cpu")
+    assert len(backend.network.slabs((1, 8, 24, 32))) > 1
+    assert distance_to_pytorch(backend, (8, 24, 32), True, 2) < 1e-4

@@ -1,0 +1,70 @@
+"""Whether real images end soon, also under a wrong PSF, and come out the same in tiles.
+
+    python -m benchmarks.finishing
+
+It needs `../shared/data`. Times are the processor's, so other work does not count. Exits with 1 if
+a limit is missed.
+"""
+
+import sys
+import time
+
+import numpy as np
+
+import smre_gpu
+from benchmarks.common import SHARED, Limits, distance, print_row
+from smre_gpu.psf import from_fwhm
+from smre_gpu.simulate import simulate
+from smre_gpu.tiling.plan import Demand
+
+SMALLEST_TILED = 400
+"""A shorter side has no room for two tiles with their margins."""
+
+
+def real_images():
+    """Each channel of each file, at its first time point."""
+    for path in sorted([*(SHARED / "sted").glob("*.tif"), *(SHARED / "references").glob("*.*")]):
+        try:
+            recording = smre_gpu.read(path)[0]
+        except smre_gpu.InputError:
+            continue
+        for channel in range(recording.count("C")):
+            yield f"{path.stem} {channel}", recording.volume(0, channel)
+
+
+def restored(image, **options):
+    started = time.process_time()
+    result = smre_gpu.deconvolve(image, **options)
+    return time.process_time() - started, result
+
+
+def in_tiles(image, whole):
+    prior = whole.provenance.channels[0].plan.calibration.prior
+    memory = int(0.7 * Demand(image.shape, prior).peak_bytes(image.shape))
+    return smre_gpu.deconvolve(image, memory=memory).image
+
+
+def main():
+    limits, ratios, ended, distances = Limits(), [], [], []
+    print_row("Image", "No PSF", "20% narrower", "20% wider", "Tiled, % off", header=True)
+    for name, image in real_images():
+        blind = restored(image)
+        widths = np.array(blind[1].fwhm)
+        runs = [blind, *(restored(image, fwhm=tuple(k * widths)) for k in (0.8, 1.2))]
+        twin = simulate("filaments", image.shape, from_fwhm((2, 3, 3)[-image.ndim :]), peak=30).raw
+        usual = restored(twin)[0]
+        ratios += [seconds / usual for seconds, _ in runs]
+        ended += [result.converged or result.diagnosis is not None for _, result in runs]
+        cells = [f"{seconds / usual:.1f} ({result.iterations})" for seconds, result in runs]
+        if max(image.shape) >= SMALLEST_TILED:
+            distances.append(100 * distance(in_tiles(image, blind[1]), blind[1].image))
+            cells.append(f"{distances[-1]:.2f}")
+        print_row(name, *cells)
+    limits.at_most("Longest run, over that of a simulated image", max(ratios), 3)
+    limits.at_least("Share of runs that converge or have a diagnosis", np.mean(ended), 1)
+    limits.at_most("Percent between tiled and whole", max(distances), 1)
+    return limits.report()
+
+
+if __name__ == "__main__":
+    sys.exit(main())
