@@ -37,19 +37,14 @@ def train(
     with lanes.processes() as processes:
         for step in range(first, schedule.steps):
             weights = parameters_to_vector(parameters).detach().numpy()
-            futures = [
-                process.submit(
-                    lanes.gradient,
-                    weights,
-                    schedule.lesson_at(step, lane),
-                    seed,
-                    step,
-                    lane,
-                    device,
-                    quick,
+            futures = []
+            for lane, process in enumerate(processes):
+                now, following = (
+                    lanes.Task(schedule.lesson_at(k, lane), seed, k, lane, device)
+                    for k in (step, step + 1)
                 )
-                for lane, process in enumerate(processes)
-            ]
+                futures.append(process.submit(lanes.gradient, weights, now, quick))
+                process.submit(lanes.prepare, following)
             values, gradients = zip(*(future.result() for future in futures), strict=True)
             parts = torch.from_numpy(sum(gradients)).split([p.numel() for p in parameters])
             for parameter, part in zip(parameters, parts, strict=True):

@@ -5,6 +5,7 @@ from concurrent.futures import ProcessPoolExecutor
 from contextlib import ExitStack, contextmanager
 from functools import lru_cache
 from multiprocessing import get_context
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -12,7 +13,7 @@ from numpy.typing import NDArray
 from threadpoolctl import threadpool_limits
 from torch.nn.utils import parameters_to_vector, vector_to_parameters
 
-from training.exposures import draw_batch
+from training.exposures import Batch, draw_batch
 from training.lessons import DEEP, LANES, LARGE, SCENES, SMALL, STACK, TALL, WIDE, Lesson, Shape
 from training.losses import loss
 from training.network import Restorer
@@ -32,19 +33,39 @@ def processes() -> Iterator[list[ProcessPoolExecutor]]:
         yield [stack.enter_context(ProcessPoolExecutor(1, get_context("spawn"))) for _ in LANES]
 
 
-def gradient(
-    weights: Vector, lesson: Lesson, seed: int, step: int, lane: int, device: str, quick: bool
-) -> tuple[float, Vector]:
+class Task(NamedTuple):
+    """What settles the batch of one lane in one step."""
+
+    lesson: Lesson
+    seed: int
+    step: int
+    lane: int
+    device: str
+
+
+def gradient(weights: Vector, task: Task, quick: bool) -> tuple[float, Vector]:
     """The loss, and its gradient with respect to the weights."""
-    model = _model(device, quick)
-    vector_to_parameters(torch.from_numpy(weights).to(device), model.parameters())
+    model = _model(task.device, quick)
+    vector_to_parameters(torch.from_numpy(weights).to(task.device), model.parameters())
+    batch, refinements = _batch(task)
+    value = loss(model(batch.exposure, refinements), batch, task.lesson)
+    parts = torch.autograd.grad(value, list(model.parameters()), materialize_grads=True)
+    return value.item(), parameters_to_vector(p.contiguous() for p in parts).cpu().numpy()
+
+
+def prepare(task: Task) -> None:
+    """Draw a batch ahead of its step, while the weights are being updated."""
+    _batch(task)
+
+
+@lru_cache(1)
+def _batch(task: Task) -> tuple[Batch, int]:
+    """The scenes, and how often the refining stage runs on them."""
+    lesson, seed, step, lane, device = task
     shape = LANES[lane][step % len(LANES[lane])]
     bank = _bank(shape, seed, lane, step // _BANK_STEPS)
     rng = np.random.default_rng([seed, 1, lane, step])
-    batch = draw_batch(bank, SCENES[shape], rng, lesson, device)
-    value = loss(model(batch.exposure, int(rng.choice(lesson.refinements))), batch, lesson)
-    parts = torch.autograd.grad(value, list(model.parameters()), materialize_grads=True)
-    return value.item(), parameters_to_vector(p.contiguous() for p in parts).cpu().numpy()
+    return draw_batch(bank, SCENES[shape], rng, lesson, device), int(rng.choice(lesson.refinements))
 
 
 @lru_cache(1)
