@@ -29,10 +29,12 @@ __global__ void measured_light(const T* data, const T* background_at, int backgr
 }
 
 template <typename T>
-__global__ void weighted_mean(const T* sums, const T* weights, const T* floor_at, int floor_varies,
+__global__ void weighted_mean(const T* sums, const T* weights, const T* fallback_at,
+                              int fallback_varies, T fallback, const T* floor_at, int floor_varies,
                               T floor, T* __restrict__ out, index_t count) {
     for (index_t i = first_thread(); i < count; i += all_threads()) {
-        const T mean = sums[i] / (weights[i] + T(1e-4));
+        const T otherwise = pixel(fallback_at, fallback_varies, fallback, i);
+        const T mean = (sums[i] + T(1e-4) * otherwise) / (weights[i] + T(1e-4));
         out[i] = fmax(mean, T(0)) + dark(pixel(floor_at, floor_varies, floor, i));
     }
 }

@@ -87,4 +87,4 @@ class Round:
 
 FIRST = Round(30_000, 0.007, 0.4)
 """It is left out where training goes on from given weights."""
-ROUNDS = (Round(16_000, 0.004, 0.35),)
+ROUNDS = (Round(15_000, 0.004, 0.37),)

@@ -238,9 +238,11 @@ class Restorer(nn.Module):
 def first_estimate(seen: Exposure, transfer: Tensor, dark: Tensor) -> tuple[Tensor, Tensor]:
     """A few iterations of Richardson-Lucy on the smoothed data, and the data's local mean."""
     light, measured = seen.light, seen.measured
-    near, wide = bell(light, 0.5, 1), bell(light, 0.8, 3) + 0.02 * bell(light, 2.5, 10)
-    sums, counts = (filtered(a, near + 0.02 * wide, wide) for a in (light, measured))
-    x, mean = ((s / (n + 1e-4)).clamp(min=0) + dark for s, n in zip(sums, counts, strict=True))
+    wide = bell(light, 0.8, 3) + 0.02 * bell(light, 2.5, 10) + 0.004 * bell(light, 8, 10)
+    near = bell(light, 0.5, 1) + 0.02 * wide
+    sums, counts = (filtered(a, near, wide) for a in (light, measured))
+    mean = (sums[1] / (counts[1] + 1e-4)).clamp(min=0) + dark
+    x = ((sums[0] + 1e-4 * mean) / (counts[0] + 1e-4)).clamp(min=0) + dark
     for _ in range(LUCY_ITERATIONS):
         fitted = filtered(x, transfer)[0].clamp(min=0)
         misfit = measured * (light - fitted) / (fitted + 3 * dark)

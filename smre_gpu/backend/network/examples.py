@@ -15,7 +15,7 @@ from smre_gpu.backend.network.steps import OUTPUTS
 
 _INPUTS, _OUTPUTS = 32, 48
 _POSITIVE = {"x", "mean", "level", "noise", "contrast", "floor", "shot", "weights"}
-_MAY_BE_EVEN = {"floor", "shot", "factor", "background", "second", "offset"}
+_MAY_BE_EVEN = {"floor", "shot", "factor", "background", "second", "offset", "fallback"}
 
 
 @dataclass(frozen=True)

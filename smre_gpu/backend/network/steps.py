@@ -42,8 +42,10 @@ def measured_light(data: Array, background: Array, factor: Array) -> tuple[Array
 
 
 @_gives(1)
-def weighted_mean(sums: Array, weights: Array, floor: Array) -> tuple[Array]:
-    return (namespace(sums).maximum(sums / (weights + 1e-4), 0) + _dark(floor),)
+def weighted_mean(sums: Array, weights: Array, fallback: Array, floor: Array) -> tuple[Array]:
+    """It tends to `fallback` where the weights vanish."""
+    mean = (sums + 1e-4 * fallback) / (weights + 1e-4)
+    return (namespace(sums).maximum(mean, 0) + _dark(floor),)
 
 
 @_gives(1)

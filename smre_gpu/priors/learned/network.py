@@ -22,12 +22,12 @@ CELL = 8
 # The network was trained with these, so none can change without training it again.
 _DAMPINGS = (0.2, 0.02), (0.1, 0.005), (0.2, 0.015), (0.05, 0.002), (0.03, 0.0005)
 _AROUND = ((1.0, 0.8, 3.0),)
-_WIDE = (*_AROUND, (0.02, 2.5, 10.0))
+_WIDE = (*_AROUND, (0.02, 2.5, 10.0), (0.004, 8.0, 10.0))
 _NEAR = ((1.0, 0.5, 1.0), *((0.02 * weight, z, xy) for weight, z, xy in _WIDE))
 _LUCY_ITERATIONS = 3
 
-_OUT_OF_REACH = 1e-3
-"""A wide mean over the measured pixels has this weight about 17 pixels beyond the last of them."""
+_OUT_OF_REACH = 3e-4
+"""A wide mean over the measured pixels has this weight about 22 pixels beyond the last of them."""
 
 _BRIGHT = {True: 25.0, False: 5.0}
 """The local mean, in photons or sigmas, at which half of a refinement is taken."""
@@ -166,9 +166,9 @@ def _first_estimate(exposure: Exposure, optics: Optics) -> tuple[Array, Array, A
     """A few iterations of Richardson-Lucy, the places far from any data, and the local scales."""
     step, floor = optics.backend.network.pointwise, exposure.floor
     sums, counts = (optics.smoothed(a, _NEAR, _WIDE) for a in (exposure.light, exposure.measured))
-    (x,), (mean,) = (
-        step(steps.weighted_mean, *pair, floor) for pair in zip(sums, counts, strict=True)
-    )
+    (mean,) = step(steps.weighted_mean, sums[1], counts[1], 0.0, floor)
+    # The specimen goes on past the data, and its light reaches in. Begun dark, it would stay so.
+    (x,) = step(steps.weighted_mean, sums[0], counts[0], mean, floor)
     far = counts[1] < _OUT_OF_REACH
     del sums, counts
     for _ in range(_LUCY_ITERATIONS):
