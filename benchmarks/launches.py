@@ -15,7 +15,7 @@ from tests.cuda import stand_in
 
 
 def counts(image, psf, **options):
-    """Launches, synchronisations and compilations of a first run, with the device's self-check."""
+    """Launches, synchronisations, compilations and MB copied in a first run and its self-check."""
     machine = stand_in.Machine()
     modules = dict(zip(("cupy", "cupyx.scipy.fft"), stand_in.build(machine), strict=True))
     few_threads = partial(Launcher, most_blocks=256)  # Each thread is a fiber on the host.
@@ -24,7 +24,7 @@ def counts(image, psf, **options):
         assert smre_gpu.deconvolve(image, psf, device="cuda", **options).device == "cuda:0"
         backend.forget_devices()
     launches = machine.launches.total() + machine.operations.total()
-    return launches, machine.transfers, len(machine.compilations)
+    return launches, machine.transfers, len(machine.compilations), machine.copied / 1e6
 
 
 def launcher_microseconds():

@@ -34,15 +34,15 @@ CASES = (
 """The objects' own width in pixels, their photons, and the kind of image."""
 
 
-def blurred(shape, places, photons, width, psf):
-    """Round objects at exact places, in a periodic image."""
+def blurred(shape, places, photons, width, psf, depth=None):
+    """Round objects at exact places, in a periodic image. `depth` is their width in planes."""
     axes = "zyx"[-len(shape) :]
     waves = [
         np.exp(-2j * np.pi * np.outer(p, fft.fftfreq(n)))
         for p, n in zip(places.T, shape, strict=True)
     ]
     impulses = np.einsum(",".join("n" + a for a in axes) + "->" + axes, *waves, optimize=True)
-    sigmas = np.array([width / 2, width, width][-len(shape) :]) / 2.355
+    sigmas = np.array([depth or width / 2, width, width][-len(shape) :]) / 2.355
     spectrum = ndimage.fourier_gaussian(impulses, sigmas) * fft.fftn(
         wrapped_kernel(psf, shape, float)
     )
@@ -50,12 +50,19 @@ def blurred(shape, places, photons, width, psf):
 
 
 def bound(width, photons, level, psf, gaussian):
-    """Cramér and Rao's standard errors of the light and the width, on a level that is known."""
-    shape = (16, 64, 64)[-psf.ndim :]
-    image, wider = (blurred(shape, np.array([shape]) / 2, 1, w, psf) for w in (width, width + 0.01))
-    slopes = np.array([image, photons * (wider - image) / 0.01]).reshape(2, -1)
-    variance = gaussian**2 or level + photons * image.ravel()
-    return np.sqrt(np.diag(np.linalg.inv(slopes / variance @ slopes.T)))
+    """Cramér and Rao's standard errors of the light and the width, on a level that is known.
+
+    In a stack, the object's depth is a third unknown.
+    """
+    shape, depth = (16, 64, 64)[-psf.ndim :], width / 2
+    image, wider, deeper = (
+        blurred(shape, np.array([shape]) / 2, 1, w, psf, d).ravel()
+        for w, d in ((width, depth), (width + 0.01, depth), (width, depth + 0.01))
+    )
+    slopes = np.array([image, photons * (wider - image) / 0.01, photons * (deeper - image) / 0.01])
+    slopes = slopes[: psf.ndim]
+    variance = gaussian**2 or level + photons * image
+    return np.sqrt(np.diag(np.linalg.inv(slopes / variance @ slopes.T)))[:2]
 
 
 def one_case(width, photons, kind, rng):

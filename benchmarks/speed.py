@@ -249,15 +249,13 @@ def resuming(repeats):
 
 def launches(_):
     runs = {
-        "1024 x 1024 with no PSF": (counts((1024, 1024), 10), "auto", None, (600, 12, 25)),
-        "a stack": (counts((8, 64, 64), 10, PSF_3D), PSF_3D, None, (None,) * 3),
-        "a movie": (np.stack([counts((128, 128), 3)] * 6), PSF, "TYX", (None,) * 3),
+        "1024 x 1024 with no PSF": (counts((1024, 1024), 10), "auto", None, (600, 12, 25, None)),
+        "a stack": (counts((8, 64, 64), 10, PSF_3D), PSF_3D, None, (None,) * 4),
+        "a movie": (np.stack([counts((128, 128), 3)] * 6), PSF, "TYX", (None,) * 4),
     }
     for label, (image, psf, axes, limits) in runs.items():
-        names, found = (
-            ("launches", "synchronisations", "compilations"),
-            host.counts(image, psf, axes=axes),
-        )
+        names = "launches", "synchronisations", "compilations", "MB to and from the host"
+        found = host.counts(image, psf, axes=axes)
         for name, count, limit in zip(names, found, limits, strict=True):
             yield f"Stand-in for CuPy, {label}: {name}", "", count, limit and "<=", limit
     yield "The launcher, microseconds a call", "", host.launcher_microseconds(), "<=", 10

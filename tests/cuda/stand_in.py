@@ -44,6 +44,8 @@ class Machine:
         self.reverse = False
         self.edit_source = lambda code: code
         self.transfers = 0
+        self.copied = 0
+        """Bytes between the host and the device, either way."""
         self.launches = Counter()
         """Of our own kernels."""
         self.operations = Counter()
@@ -130,6 +132,7 @@ def build(machine):
 
         def get(self):
             machine.transfers += 1
+            machine.copied += self._data.nbytes
             return self._data.copy()
 
         def __len__(self):
@@ -168,7 +171,9 @@ def build(machine):
             machine.calls.add((name, tuple(sorted(keywords))))
             machine.transfers += name in _SYNCHRONISING
             if name in _HOST_VALUES and not isinstance(arguments[0], Array):
-                return wrap(np.array(*arguments, **keywords))
+                values = np.array(*arguments, **keywords)
+                machine.copied += values.nbytes
+                return wrap(values)
             keywords = {key: unwrap(value) for key, value in keywords.items()}
             arguments, own = unwrap(arguments), getattr(function, "__self__", None)
             given = [a for a in (own, *arguments) if isinstance(a, np.ndarray)]

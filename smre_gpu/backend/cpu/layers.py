@@ -138,27 +138,31 @@ def _convolve(
 def _enter_tile(ends: _Ends, ys: Memory, xs: Memory, channel: Index, tile: Memory) -> None:
     """One vector of channels. It goes line by line, since a whole tile overflows the registers."""
     step, columns = ends.inputs * ROWS, [ends.column(xs.index(j), channel) for j in range(WIDE)]
-    for i in span(0, channel.constant(WIDE)):
-        row, line = ends.row(ys.index(i)), tile + step * WIDE * i
+    for y in span(0, channel.constant(WIDE)):
+        row, line = ends.row(ys.index(y)), tile + step * WIDE * y
         for j, value in enumerate(_entered([ends.read(row, column) for column in columns])):
             line[step * j] = value
-    for j in span(0, channel.constant(WIDE)):
-        line = tile + step * j
-        for i, value in enumerate(_entered([line[step * WIDE * i] for i in range(WIDE)])):
-            line[step * WIDE * i] = value
+    _down_the_columns(_entered, tile, step)
 
 
 def _leave_tile(ends: _Ends, ys: Memory, xs: Memory, channel: Index, tile: Memory) -> None:
     step, columns = ends.outputs * ROWS, [xs.index(j) for j in range(TILE)]
-    for j in span(0, channel.constant(WIDE)):
-        line = tile + step * j
-        for i, value in enumerate(_left([line[step * WIDE * i] for i in range(WIDE)])):
-            line[step * WIDE * i] = value
+    _down_the_columns(_left, tile, step)
     for i in span(0, channel.constant(TILE)):
         y, line = ys.index(i), tile + step * WIDE * i
         for x, value in zip(columns, _left([line[step * j] for j in range(WIDE)]), strict=True):
             with when(y.at_most(x) > -1):
                 ends.write(y * ends.width + x, channel, value)
+
+
+def _down_the_columns(
+    transform: Callable[[Sequence[Vector]], list[Vector]], tile: Memory, step: Index
+) -> None:
+    """Transform each column of a tile in place. Its entries lie `step` apart along a row."""
+    for j in span(0, step.constant(WIDE)):
+        line = tile + step * j
+        for i, value in enumerate(transform([line[step * WIDE * i] for i in range(WIDE)])):
+            line[step * WIDE * i] = value
 
 
 @emitted

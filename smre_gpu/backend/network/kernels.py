@@ -67,7 +67,7 @@ class NetworkKernels:
 
     def zeros(self, shape: Shape) -> Array:
         """A single-precision array, laid out as `layer` likes it."""
-        return self.xp.zeros(shape, self.xp.float32)
+        return self.xp.zeros(shape, "float32")
 
     def slabs(self, shape: Shape) -> list[Slab]:
         """The pieces in which to take `(batch, z, y, x)` through steps that keep planes apart."""
