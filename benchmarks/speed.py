@@ -81,16 +81,21 @@ def default(repeats):
         yield ratio(f"Default over threaded RL, {name}", ours, fastest)
     image = counts((1024, 1024), 10)
     recording, request = understood(image, psf=PSF, device="cpu")
-    known, blind, plan, faults, test = medians(
+    blind_request = understood(image, psf="auto", device="cpu")[1]
+    known, blind, plan, blind_plan, faults, test = medians(
         partial(deconvolve, image, PSF),
         partial(deconvolve, image),
         partial(make_plan, Channel.of(recording, 0, request)),
+        partial(make_plan, Channel.of(recording, 0, blind_request)),
         partial(find_alignment, [image], ()),
         partial(Region(image[None], True, FIVE_SIDES, (5,) * 5).violation, image[None]),
         repeats=repeats,
     )
     yield ratio("With no PSF over with one, 1024 x 1024", blind, known, "<=", 1.4)
-    yield ratio("Calibration and the window test over that run", plan + test, known, "<=", 0.2)
+    yield ratio("Work left to a GPU's host, over the run with none", blind_plan, blind, "<=", 0.1)
+    yield ratio(
+        "Calibration and the window test over the run with one", plan + test, known, "<=", 0.2
+    )
     yield ratio("Looking for faults of the scan over that run", faults, known, "<=", 0.05)
 
 
