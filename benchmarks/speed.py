@@ -93,9 +93,7 @@ def default(repeats):
     )
     yield ratio("With no PSF over with one, 1024 x 1024", blind, known, "<=", 1.4)
     yield ratio("Work left to a GPU's host, over the run with none", blind_plan, blind, "<=", 0.1)
-    yield ratio(
-        "Calibration and the window test over the run with one", plan + test, known, "<=", 0.2
-    )
+    yield ratio("Calibration and the test, over the run with one", plan + test, known, "<=", 0.2)
     yield ratio("Looking for faults of the scan over that run", faults, known, "<=", 0.05)
 
 

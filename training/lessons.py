@@ -1,5 +1,6 @@
 """The recipe: what the network is shown and asked for, and how fast it learns."""
 
+import math
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -40,6 +41,8 @@ class Lesson:
     splits: float = 1 / 1000
     """The weight of such a gap along a separate object, for each of its photons. It would turn one
     object into two, and the brighter the object, the less excuse there is."""
+    doubling: float = math.inf
+    """An object with so many photons has twice that weight for each."""
     strands: float = 8
     shadows: float = 0.12
     halos: float = 0.04
@@ -87,4 +90,8 @@ class Round:
 
 FIRST = Round(30_000, 0.007, 0.4)
 """It is left out where training goes on from given weights."""
-ROUNDS = (Round(15_000, 0.004, 0.37),)
+ROUNDS = (
+    Round(15_000, 0.004, 0.37),
+    Round(1300, 0.0007, 0.1, (("doubling", 3000), ("empty", 0.11))),
+)
+"""The second dwells on what is left: bright rods that are split, and faint spots that are lost."""

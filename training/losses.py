@@ -48,11 +48,11 @@ def loss(image: Tensor, batch: Batch, lesson: Lesson) -> Tensor:
     shadows = logarithm((((darkest + 0.5) / (found + 0.5)).log() - 0.05).relu() ** 2, 0.002)
     halos = logarithm((((found + 0.5) / (brightest + 0.5)).log() - 0.1).relu() ** 2, 0.002)
     invented = lesson.shadows * shadows + lesson.halos * halos
-    invented = invented + lesson.splits * _splits(image, batch)
+    invented = invented + lesson.splits * _splits(image, batch, lesson.doubling)
     return error + invented + lesson.strands * _strands(image, batch)
 
 
-def _splits(image: Tensor, batch: Batch) -> Tensor | float:
+def _splits(image: Tensor, batch: Batch, doubling: float) -> Tensor | float:
     """How much deeper than in the truth each object dips along its length, times its photons."""
     chosen = batch.lights.amax(1) > 0
     if not chosen.any():
@@ -62,7 +62,8 @@ def _splits(image: Tensor, batch: Batch) -> Tensor | float:
         _along(a[chosen], spines) for a in (image, batch.truth, batch.exposure.measured)
     )
     excess = (_deepest_dip(drawn) - 1.5 * _deepest_dip(true) - _RIPPLE / 2).relu()
-    weights = lights.clamp(max=_DECISIVE) * (measured.amin(2) > 0.9)
+    photons = lights.clamp(max=_DECISIVE)
+    weights = photons * (1 + photons / doubling) * (measured.amin(2) > 0.9)
     return ((weights * excess).sum(1) / (lights > 0).sum(1)).sum() / len(image)
 
 
