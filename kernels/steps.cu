@@ -130,15 +130,6 @@ __global__ void stage_update(const T* x, const T* level, const T* noise, const T
 }
 
 template <typename T>
-__global__ void where_bright(const T* plain, const T* refined, const T* mean, T half,
-                             T* __restrict__ out, index_t count) {
-    for (index_t i = first_thread(); i < count; i += all_threads()) {
-        const T brightness = mean[i] / half;
-        out[i] = refined[i] + (plain[i] - refined[i]) / (1 + brightness * brightness);
-    }
-}
-
-template <typename T>
 __global__ void sharpness(const T* x, const T* blurred, const T* seen, T* __restrict__ out,
                           index_t count) {
     for (index_t i = first_thread(); i < count; i += all_threads()) {

@@ -92,6 +92,6 @@ FIRST = Round(30_000, 0.007, 0.4)
 """It is left out where training goes on from given weights."""
 ROUNDS = (
     Round(15_000, 0.004, 0.37),
-    Round(1300, 0.0007, 0.1, (("doubling", 3000), ("empty", 0.11))),
+    Round(700, 0.0005, 0.1, (("splits", 1 / 6000), ("doubling", 300), ("pairs", 1.8))),
 )
-"""The second dwells on what is left: bright rods that are split, and faint spots that are lost."""
+"""The second is stricter with bright rods that are split, and more lenient with dim pairs."""

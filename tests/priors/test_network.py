@@ -9,7 +9,7 @@ from smre_gpu.arrays import to_host
 from smre_gpu.backend.cpu import network as cpu_network
 from smre_gpu.backend.devices import select_backend
 from smre_gpu.operators.convolution import wrapped_kernel
-from smre_gpu.priors.learned.network import Exposure, stages_of
+from smre_gpu.priors.learned.network import Exposure, infer
 from smre_gpu.priors.learned.optics import Optics
 from smre_gpu.psf import from_fwhm
 from smre_gpu.simulate import simulate
@@ -35,9 +35,7 @@ def distance_to_pytorch(backend, shape, poisson, refinements=0):
         tensors = (torch.tensor(np.array(a, "f4", ndmin=4)) for a in arrays)
         wanted = load().eval()(Seen(*tensors), refinements).numpy()
     exposure = Exposure(backend.asarray(light), backend.asarray(measured), poisson, shot, floor)
-    return distance(
-        to_host(stages_of(exposure, Optics(psf, shape, backend), refinements)[1]), wanted
-    )
+    return distance(to_host(infer(exposure, Optics(psf, shape, backend), refinements)), wanted)
 
 
 @pytest.mark.parametrize("poisson", [True, False])

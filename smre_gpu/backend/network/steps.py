@@ -135,11 +135,6 @@ def stage_update(
     return ((root + noise * (of_mild * mild + of_sharp * sharp / 2)) ** 2,)
 
 
-@_gives(1)
-def where_bright(plain: Array, refined: Array, mean: Array, half: float) -> tuple[Array]:
-    return (refined + (plain - refined) / (1 + (mean / half) ** 2),)
-
-
 @_gives(2)
 def sharpness(x: Array, blurred: Array, measured: Array) -> tuple[Array, Array]:
     """Where measured: the blurred specimen, and the square of what the blur takes from it."""

@@ -29,9 +29,6 @@ _LUCY_ITERATIONS = 3
 _OUT_OF_REACH = 3e-4
 """A wide mean over the measured pixels has this weight about 22 pixels beyond the last of them."""
 
-_BRIGHT = {True: 25.0, False: 5.0}
-"""The local mean, in photons or sigmas, at which half of a refinement is taken."""
-
 
 @dataclass(frozen=True)
 class Exposure:
@@ -46,33 +43,15 @@ class Exposure:
 
 
 def infer(exposure: Exposure, optics: Optics, refinements: int = 0) -> Array:
-    """The specimen that the network expects, given the data.
-
-    It is refined only where it is bright, since that stage draws faint spots a few percent high.
-    """
-    plain, refined = stages_of(exposure, optics, refinements)
-    if not refinements:
-        return plain
-    (mean,) = optics.smoothed(plain, _AROUND)
-    return optics.backend.network.pointwise(
-        steps.where_bright, plain, refined, mean, _BRIGHT[exposure.poisson]
-    )[0]
-
-
-def stages_of(exposure: Exposure, optics: Optics, refinements: int) -> tuple[Array, Array]:
-    """The specimen that the network expects after its usual stages, and after `refinements`."""
+    """The specimen that the network expects after its usual stages and `refinements` more."""
     run = _Run(exposure, optics)
     biases = blur_biases(optics.description(exposure.poisson))
     *usual, refiner = zip(layers(run.kernels)[1], _DAMPINGS, biases, strict=True)
-    total = len(usual) + refinements + 0.5
-    for number, stage in enumerate(usual):
-        progress.report((number + 0.5) / total)
-        run.improve(*stage, keep=1.0)
-    plain = run.x.copy() if refinements else run.x
-    for number in range(refinements):
-        progress.report((len(usual) + number + 0.5) / total)
-        run.improve(*refiner, keep=0.5)
-    return plain, run.x
+    passes = usual + [refiner] * refinements
+    for number, stage in enumerate(passes):
+        progress.report((number + 0.5) / (len(passes) + 0.5))
+        run.improve(*stage, keep=1.0 if number < len(usual) else 0.5)
+    return run.x
 
 
 class _Run:
