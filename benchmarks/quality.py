@@ -79,6 +79,10 @@ def bars():
 
 def wiener(image, psf, truth):
     """scikit-image's filter, at the balance that comes nearest the truth."""
+    # It takes no PSF that is longer than the image.
+    excess = np.maximum(np.subtract(psf.shape, image.shape) + 1, 0) // 2
+    psf = psf[tuple(slice(cut, side - cut) for cut, side in zip(excess, psf.shape, strict=True))]
+    psf = psf / psf.sum()
     filtered = (restoration.wiener(image, psf, b, clip=False) for b in np.geomspace(1e-4, 10, 11))
     return max(filtered, key=lambda result: psnr(result, truth))
 
