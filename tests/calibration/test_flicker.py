@@ -40,6 +40,21 @@ def test_clean_counts_stay_exact(rng):
         assert (verdict.flicker, verdict.validity) == (None, "exact")
 
 
+def test_bright_and_barely_sampled_detail_is_not_taken_for_flicker():
+    for seed in range(4):
+        for scene in ("spots", "rings", "filaments"):
+            drawn = simulate(scene, (160, 160), from_fwhm(2.2), peak=10_000, seed=seed)
+            assert smre_gpu.check(drawn.raw, drawn.expected).flicker is None
+
+
+def test_sums_are_allowed_their_whole_variance_where_single_pixels_vary_more_too(rng):
+    mean = np.full((400, 400), 200.0)
+    raw = flickering(mean, 4, 1, rng) + np.rint(rng.normal(0, np.sqrt(0.3 * mean)))
+    measured = (raw - mean).reshape(-1, 16).sum(axis=1).var() / (16 * 200)
+    flicker = smre_gpu.check(raw, mean, noise=smre_gpu.Poisson()).flicker
+    assert flicker.inflation(16) == pytest.approx(measured, rel=0.1)
+
+
 def test_flicker_is_not_drawn_as_streaks(rng):
     def streaks(raw):
         error = smre_gpu.deconvolve(raw, PSF).image - DRAWN.truth

@@ -25,6 +25,8 @@ _LEAST_EXCESS = 0.18
 _LEAKING, _ALL_LEAK = 1.6, 3.0
 """Flicker is the same at every order. An excess that falls by these factors to the next order is
 partly the specimen's, or wholly."""
+_REMNANT = 0.25
+"""A specimen that leaks at the lowest order leaves about this much excess at the higher ones."""
 _OUTLIER = 5.0
 """No patch counts as more than this many times the typical one, lest an edge decide."""
 _SHARED_OVER = np.geomspace(0.6, 12, 28)
@@ -109,7 +111,7 @@ def _pooled(values: Array, patch: tuple[int, int]) -> Array:
 
 
 def _stands_out(lines: _Lines, across: _Lines) -> bool:
-    excess = lines.excess - (0 if across.leaks else max(across.excess, 0) / 2)
+    excess = lines.excess - max(across.excess, 0) - (_REMNANT if lines.order > _ORDERS[0] else 0)
     return excess > _LEAST_EXCESS and math.log1p(excess) > _SIGMAS * lines.error
 
 
@@ -134,8 +136,8 @@ def _fitted(lines: _Lines, axis: str) -> Flicker:
         design = np.stack([np.ones(len(shape)), shape], axis=1) * weights[:, None]
         (white, shared), *_ = np.linalg.lstsq(design, ratios * weights)
         misfit = float(np.sum((design @ (white, shared) - ratios * weights) ** 2))
-        # A detector whose pixels vary less than the model says leaves the test some room already.
-        best = min(best, (misfit, (white + shared) / max(white, 1) - 1, float(sigma)))
+        # The test needs a sum's whole variance, also where single pixels miss the model's.
+        best = min(best, (misfit, white + shared - 1, float(sigma)))
     _, excess, sigma = best
     # A little too much costs a little detail, and too little costs the stated confidence.
     excess = (1 + excess) * (1 + min(lines.error, 0.15)) - 1
