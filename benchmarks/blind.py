@@ -13,7 +13,7 @@ from scipy import ndimage, signal
 
 import smre_gpu
 from benchmarks.common import SHARED, Limits, expose, print_row, psnr, read
-from benchmarks.quality import RAW_COUNTS
+from benchmarks.quality import RAW_COUNTS, published
 from smre_gpu.calibration.scan.alignment import find_alignment
 from smre_gpu.psf import StedOptics, from_beads, from_fwhm, from_optics, measure_fwhm
 from smre_gpu.restore.arguments import understood
@@ -24,41 +24,44 @@ from smre_gpu.simulate import SCENES, simulate
 PARTS = "scenes", "widths", "real", "faults"
 
 
-def losses(pattern, peak, rng):
-    """For each specimen: the loss against the true PSF, the gain on the raw image, the widths'
-    ratio.
-    """
-    paths, rows = sorted((SHARED / "specimens").glob(pattern)), []
+def blurred_again(pattern, peak, profile, rng):
+    """The specimens under PSFs of several widths."""
+    paths = sorted((SHARED / "specimens").glob(pattern))
     for path, width in zip(paths, rng.permutation(np.linspace(2.5, 5.5, len(paths))), strict=True):
         truth = read(path).astype(float)
-        widths = (rng.uniform(2, 3.5), width, width)[-truth.ndim :]
-        psf = from_fwhm(widths)
+        psf = from_fwhm((rng.uniform(2, 3.5), width, width)[-truth.ndim :], profile=profile)
         truth *= peak / np.percentile(signal.fftconvolve(truth, psf, "same"), 99.5)
-        raw = expose(truth, psf, rng)
+        yield path.name.rsplit("_", 2)[0], expose(truth, psf, rng), psf, truth
+
+
+def losses(cases):
+    """For each case, the loss against the applied PSF and the gain on the raw image."""
+    rows = []
+    for name, raw, psf, truth, *_ in cases:
         blind, known = smre_gpu.deconvolve(raw), smre_gpu.deconvolve(raw, psf)
         scores = [psnr(image, truth) for image in (known.image, blind.image, raw)]
         rows.append((scores[0] - scores[1], scores[1] - scores[2]))
-        cells = (", ".join(f"{w:.1f}" for w in (ws[-1], *ws[:-2])) for ws in (widths, blind.fwhm))
-        print_row(
-            path.name.rsplit("_", 2)[0], peak, *cells, *(f"{value:.2f}" for value in rows[-1])
-        )
-    return np.array(rows)
+        cells = (" x ".join(f"{w:.1f}" for w in ws) for ws in (measure_fwhm(psf), blind.fwhm))
+        print_row(name, *cells, *(f"{value:.2f}" for value in rows[-1]))
+    return np.transpose(rows)
 
 
 def widths(limits, rng):
-    print_row(
-        "specimen", "peak", "true FWHM", "estimate", "loss (dB)", "gain on raw (dB)", header=True
-    )
+    print_row("specimen", "true FWHM", "estimate", "loss (dB)", "gain on raw (dB)", header=True)
+    planes, stacks = "*_2d_60_truth.tif", "*_3d_*_truth.tif"
     sets = {
-        "2D, 60 photons": ("*_2d_60_truth.tif", 60),
-        "2D, 10 photons": ("*_2d_60_truth.tif", 10),
-        "3D, 60 photons": ("*_3d_*_truth.tif", 60),
-        "3D, 10 photons": ("*_3d_*_truth.tif", 10),
+        "2D, 60 photons": (blurred_again(planes, 60, "mixed", rng), 0.9),
+        "2D, 10 photons": (blurred_again(planes, 10, "mixed", rng), None),
+        "3D, 60 photons": (blurred_again(stacks, 60, "mixed", rng), None),
+        "3D, 10 photons": (blurred_again(stacks, 10, "mixed", rng), None),
+        "2D, 60 photons, no skirt": (blurred_again(planes, 60, "gaussian", rng), 0.9),
+        "As published": (published("specimens"), 0.9),
     }
-    for name, arguments in sets.items():
-        found, limited = losses(*arguments, rng), name == "2D, 60 photons"
-        limits.at_most(f"{name}: median loss, dB", np.median(found[:, 0]), 0.9 if limited else None)
-        limits.at_least(f"{name}: least gain on the raw image, dB", found[:, 1].min(), 0)
+    for name, (cases, most) in sets.items():
+        lost, gained = losses(cases)
+        limits.at_most(f"{name}: median loss, dB", np.median(lost), most)
+        limits.at_most(f"{name}: worst loss, dB", lost.max(), None)
+        limits.at_least(f"{name}: least gain on the raw image, dB", gained.min(), 0)
 
 
 def found_widths(raw):

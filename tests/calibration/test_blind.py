@@ -29,8 +29,16 @@ def test_wide_and_narrow_foci_are_found_with_and_without_a_skirt(width, profile)
     raw = simulate("rings", (224, 224), from_fwhm(width, profile=profile), seed=3).raw
     result = deconvolve(raw, max_iter=5)
     assert result.fwhm[-1] == pytest.approx(width, rel=0.25)
-    assert result.psf_source == {"lateral": "image", "skirt": "image"}
+    assert result.psf_source["lateral"] == "image"
     assert any("finest detail" in note and "too small" in note for note in result.notes)
+
+
+@pytest.mark.parametrize(("width", "source"), [(4, "image"), (11, "assumed")])
+def test_wide_detail_on_pixels_of_unknown_size_gets_no_skirt(width, source):
+    raw = simulate("filaments", (224, 224), from_fwhm(width), peak=100, seed=3).raw
+    result = deconvolve(raw, max_iter=5)
+    assert result.psf_source["skirt"] == source
+    assert (result.skirt > 0) == (source == "image")
 
 
 def test_the_axial_width_is_found():

@@ -23,6 +23,8 @@ _FINER_THAN_OPTICS = 0.75
 """Detail under this share of the width that the optics give shows that the file is wrong."""
 _UNDEPLETED = 0.17
 """A focus this many micrometres wide has met no depletion beam, which is what leaves a skirt."""
+_STED_PIXEL = 0.025
+"""The usual pixel of a STED scan, in micrometres. It stands in for a size that is not known."""
 _DEEPEST, _DEEPEST_PER_WIDTH = 0.9, 4.0
 """No PSF is deeper than both this many micrometres and so many times its own width."""
 
@@ -137,7 +139,9 @@ def _axial(
 def _skirt(search: PsfSearch, survey: PsfSurvey | str, width: float) -> tuple[float, Source]:
     if search.profile != "auto":
         return skirt_of(search.profile), "given"
-    if isinstance(survey, str) or width * (search.pixel or 0) > _UNDEPLETED:
+    # Wide detail may be the specimen's own, and a skirt on top of it would shrink objects further.
+    pixel = search.pixel or (0 if search.widths else _STED_PIXEL)
+    if isinstance(survey, str) or width * pixel > _UNDEPLETED:
         return 0.0, "assumed"
     found = survey.skirt_for(width)
     return found if search.widths else min(found, survey.lateral[1]), "image"
