@@ -70,6 +70,7 @@ def restore_file(raw, megabytes, source=ROOT):
     """`smre deconvolve` with warm caches: its seconds, its peak in MB and its result (Linux)."""
     options = ["--fwhm", "60nm" + ",600nm" * (raw.ndim == 3), "--memory", f"{megabytes}MB"]
     options += ["--pixel-size", "20nm" + ",300nm" * (raw.ndim == 3), "--device", "cpu", "--quiet"]
+    options += ["--profile", "mixed"]
     with tempfile.TemporaryDirectory() as folder:
 
         def restore(pixels):

@@ -6,6 +6,7 @@ from typing import Annotated
 import typer
 
 from smre_gpu import __version__
+from smre_gpu.backend.heap import keep_freed_memory
 from smre_gpu.cli import bench, check, demo, doctor, evidence, figure, info, measure, psf, restore
 from smre_gpu.cli.given import Command
 
@@ -58,6 +59,7 @@ def main() -> None:
     # Loading the libraries makes millions of lasting objects. Searching them for garbage, again and
     # again and once more at exit, would take a fifth of a short run.
     gc.set_threshold(200_000)
+    keep_freed_memory()
     try:
         # We expand patterns ourselves, so that they mean the same on every system.
         app(prog_name="smre", windows_expand_args=False)

@@ -6,6 +6,8 @@ from pathlib import Path
 
 import psutil
 
+from smre_gpu.backend.heap import return_freed_memory
+
 OWN_GROUPS = Path("/proc/self/cgroup")
 GROUPS = Path("/sys/fs/cgroup")
 _FILES = (
@@ -18,6 +20,7 @@ of the cached files that would make room."""
 
 
 def free_memory() -> int:
+    return_freed_memory()
     rooms = (room for folder in _own_groups() for room in _rooms(folder))
     return min([int(psutil.virtual_memory().available), *rooms])
 
