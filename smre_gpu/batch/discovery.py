@@ -237,8 +237,9 @@ def _require_distinct(jobs: list[Job], protected: set[Path]) -> None:
         other = taken.setdefault(str(record_path(job.output).resolve()).casefold(), job)
         if other is not job:
             raise InputError(
-                f"{other.label} and {job.label} would both be written to {job.output}; "
-                "give a folder as the output, rename one, or run them separately"
+                f"{other.label} and {job.label} would both be written to {job.output}; give the "
+                "folder that holds both as the input and a folder as the output, rename one, or "
+                "run them separately"
             )
 
 

@@ -10,6 +10,7 @@ import numpy as np
 from smre_gpu.errors import told_once
 from smre_gpu.lengths import plausible
 from smre_gpu.restore.result import Result
+from smre_gpu.statistics.diagnosis import UNEXPLAINED
 
 Level = Literal["failed", "rejected", "doubtful", "good"]
 LEVELS: tuple[Level, ...] = "failed", "rejected", "doubtful", "good"
@@ -107,7 +108,7 @@ class Outcome:
 
     @property
     def warnings(self) -> list[str]:
-        found = []
+        found, told = [], self._told("warnings")
         for result in self.results:
             diagnosis = result["diagnosis"] or {
                 "cause": "unknown",
@@ -115,14 +116,14 @@ class Outcome:
             }
             if _unfinished(result):
                 found.append("it did not converge; raise --max-iter")
-            elif not result["consistent"]:
+            elif not result["consistent"] and not _names_the_fault(told, diagnosis["advice"]):
                 lead = (
                     self._part(result)
                     if diagnosis["cause"] == "local"
                     else "the data reject the result: "
                 )
                 found.append(lead + diagnosis["advice"])
-        return _once([*found, *self._told("warnings")])
+        return _once([*found, *told])
 
     @property
     def judgement(self) -> Judgement:
@@ -224,6 +225,12 @@ def differing_estimates(outcomes: Sequence[Outcome]) -> str | None:
 def _from_optics(result: Mapping[str, Any]) -> bool:
     source = result.get("psf_source")
     return isinstance(source, Mapping) and source.get("lateral") == "optics"
+
+
+def _names_the_fault(warnings: list[str], advice: str) -> bool:
+    """A fault of the detector has a warning of its own, which also says what to do."""
+    fault, unexplained, _ = advice.partition(UNEXPLAINED)
+    return bool(unexplained) and any(fault in warning for warning in warnings)
 
 
 def _unfinished(result: Mapping[str, Any]) -> bool:

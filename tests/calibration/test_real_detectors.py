@@ -59,6 +59,13 @@ def test_averaged_counts_are_not_blamed_on_the_psf(lines, rng):
     assert not warns(result, "too wide")
 
 
+def test_the_command_names_a_detectors_fault_once(smre, rng):
+    tifffile.imwrite("a.tif", np.rint(rng.poisson(0.08 * 8 * DRAWN.expected) / 8).astype("u1"))
+    output = smre("deconvolve", "a.tif", "--fwhm", "16px", "-o", "out.tif")
+    assert "rejected" in output
+    assert output.count("averaged") == 1
+
+
 @pytest.mark.parametrize(("plane", "share"), [(0, 0.3), (5, 0.6)])
 def test_a_dim_plane_is_named(plane, share, rng):
     psf = from_fwhm((2.5, 3, 3))

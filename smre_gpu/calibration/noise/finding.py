@@ -24,7 +24,7 @@ from smre_gpu.errors import Caution, InputError
 from smre_gpu.noise import Flicker, Gaussian, Noise, Poisson, Validity
 from smre_gpu.saturation import saturation_level
 from smre_gpu.settings import Settings
-from smre_gpu.statistics.diagnosis import Cause, Diagnosis
+from smre_gpu.statistics.diagnosis import UNEXPLAINED, Cause, Diagnosis
 from smre_gpu.statistics.units import Units
 
 _COUNTS_TOLERANCE = 0.12
@@ -63,7 +63,7 @@ class NoiseFinding:
     def faulty(
         self, validity: Validity, cause: Cause, fault: str, consequence: str
     ) -> "NoiseFinding":
-        defect = Diagnosis(cause, f"{fault}, which no noise model explains")
+        defect = Diagnosis(cause, fault + UNEXPLAINED)
         return replace(self.lowered(validity, Caution(f"{fault}, so {consequence}")), defect=defect)
 
     def of_file(self, lossy: bool) -> "NoiseFinding":
