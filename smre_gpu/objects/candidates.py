@@ -5,18 +5,21 @@ import math
 import numpy as np
 from scipy import ndimage, sparse, spatial
 
-from smre_gpu.arrays import Array
+from smre_gpu.arrays import Array, Shape
 from smre_gpu.objects import shapes
 from smre_gpu.objects.shapes import FWHM_PER_SIGMA, LATERAL, PHOTONS, PLACE, Blur
 
 _SCALES = 1.0, 1.7, 2.9
 """The sizes of the images of objects that are looked for, in widths of the PSF."""
 _SURROUND = 2.2
-"""A peak is compared with its surround, which is this many times as wide."""
+"""A peak is compared with its surround, which is this many times as wide. In a stack it is no
+deeper, or a glow that changes with depth, such as a coverslip's, would be full of peaks."""
 _LENIENCY = 0.72
 """A peak needs this share of the threshold. The fit, which has more power, then decides."""
 _DIP_SIGMAS, _DIP_SHARE = 3.5, 0.12
 """Two peaks are apart if the light between them falls by so many sigmas, and by this share."""
+_OUTSHONE = 0.05
+"""A peak under this share of another's light, with no dip between them, is a bump on its halo."""
 _LINK = 6.0
 """Peaks that lie more widths of the PSF apart than this are never joined."""
 LONGEST = 6.0
@@ -39,7 +42,9 @@ def candidates(
     peaks = peaks[measured[tuple(peaks[:, PLACE].astype(int).T)]]
     if len(peaks) < 2:
         return peaks, np.full(len(peaks), -1)
-    labels = _joined(peaks, _smoothed(values, blur, 1), poisson, blur, inflation)
+    peaks, labels = _grouped(
+        peaks, _links(peaks, _smoothed(values, blur, 1), poisson, blur, inflation)
+    )
     order, starts, filaments = np.argsort(labels, kind="stable"), [], []
     for label, members in enumerate(np.split(peaks[order], np.cumsum(np.bincount(labels))[:-1])):
         if (
@@ -67,17 +72,28 @@ def _passed(sigmas: Array) -> float:
     return 1 / math.prod(2 * math.sqrt(math.pi) * s for s in sigmas if s)
 
 
+def _mirrored(shape: Shape, sigmas: Array) -> Array:
+    """How many times more of that noise passes near a border, where pixels count twice."""
+    factor = np.ones((), np.float32)
+    for length, sigma in zip(shape, sigmas, strict=True):
+        inside = np.minimum(np.arange(length), np.arange(length)[::-1]) + 0.5
+        along = 1 + np.exp(-((inside / sigma) ** 2)) if sigma else np.ones(length)
+        factor = np.multiply.outer(factor, along.astype(np.float32))
+    return factor
+
+
 def _peaks(values: Array, poisson: bool, blur: Blur, least: float) -> Array:
     found = np.zeros((0, shapes.COLUMNS))
-    axes = 2 + blur.deep
-    overlap = (2 / (1 + _SURROUND**2)) ** (axes / 2)
+    overlap = 2 / (1 + _SURROUND**2)
     for scale in _SCALES:
         sigmas = _sigmas(blur, scale)
         core = _smoothed(values, blur, scale)
-        surround = _smoothed(core, blur, scale * math.sqrt(_SURROUND**2 - 1))
+        wider = _sigmas(blur, scale * math.sqrt(_SURROUND**2 - 1)) * (0, 1, 1)
+        surround = ndimage.gaussian_filter(core, wider, truncate=3)
         passed = _passed(sigmas)
-        variance = passed * (1 + _SURROUND**-axes - 2 * overlap)
+        variance = passed * (1 + _SURROUND**-2 - 2 * overlap)
         variance *= np.maximum((core + surround) / 2, passed) if poisson else 1
+        variance = variance * _mirrored(values.shape, sigmas)
         height = core - surround
         tops = height == ndimage.maximum_filter(height, 2 * np.ceil(sigmas).astype(int) + 1)
         places = np.argwhere(tops & (height > least * np.sqrt(variance)))
@@ -93,8 +109,8 @@ def _peaks(values: Array, poisson: bool, blur: Blur, least: float) -> Array:
     return found
 
 
-def _joined(peaks: Array, smooth: Array, poisson: bool, blur: Blur, inflation: float) -> Array:
-    """A label for each peak, which those of one ridge or plateau share."""
+def _links(peaks: Array, smooth: Array, poisson: bool, blur: Blur, inflation: float) -> Array:
+    """The pairs of peaks that have no dip between them."""
     places = peaks[:, PLACE]
     pairs = spatial.KDTree(places / blur.widths).query_pairs(_LINK, output_type="ndarray")
     first, second = places[pairs.T]
@@ -106,9 +122,19 @@ def _joined(peaks: Array, smooth: Array, poisson: bool, blur: Blur, inflation: f
     height = passed * peaks[pairs, PHOTONS].min(axis=1)
     # Faint peaks on an empty field have no significant dip either, but it is all of their height.
     allowed = np.clip(_DIP_SIGMAS * noise, _DIP_SHARE * height, 0.6 * height)
-    linked = pairs[lower - valley < allowed]
-    graph = sparse.coo_array((np.ones(len(linked)), tuple(linked.T)), shape=(len(peaks),) * 2)
-    return sparse.csgraph.connected_components(graph, directed=False)[1]
+    return pairs[lower - valley < allowed]
+
+
+def _grouped(peaks: Array, links: Array) -> tuple[Array, Array]:
+    """The peaks that count, and for each a label that those of one ridge or plateau share.
+
+    Bumps on a halo are dropped, since they would chain separate bright objects into one.
+    """
+    light = peaks[links, PHOTONS]
+    kept = np.ones(len(peaks), bool)
+    kept[links[light < _OUTSHONE * light[:, ::-1]]] = False
+    graph = sparse.csr_array((np.ones(len(links)), tuple(links.T)), shape=(len(peaks),) * 2)
+    return peaks[kept], sparse.csgraph.connected_components(graph[kept][:, kept], directed=False)[1]
 
 
 def _merged(members: Array) -> Array:

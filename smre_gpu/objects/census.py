@@ -30,6 +30,8 @@ _OBVIOUS = 10.0
 _WORTH_TRYING, _LONGER, _TWO = 6.0, 12.0, 6.0
 """In deviance: the sign of a direction at which other shapes are tried; the gain that makes a
 round object long; and the further gain that makes a long one a pair."""
+_SAME_DEPTH = 0.1
+"""In depths of the PSF. Two objects within this distance along z lie in one plane."""
 _MISFIT_CHANCE, _MISFIT_SHARE = 1e-3, 0.15
 """No shape fits where the residue is this unlikely, and also this large a share of the object.
 A bright object would otherwise fail for the least error in the PSF."""
@@ -52,9 +54,12 @@ def take_census(field: Field, confidence: float) -> Census:
     inflation = _inflation(field, field.blur.width)
     objects, filaments = candidates(field.data, field.poisson, field.blur, threshold, inflation)
     progress.report(0.2)
-    kept = filaments >= 0
-    for batch, rough in _each(field, objects.copy(), ~kept, lambda b: _fit(field, b, _ROUGHLY)):
+    peaks = objects.copy()
+    for batch, rough in _each(field, peaks, filaments < 0, lambda b: _fit(field, b, _ROUGHLY)):
         objects[batch.numbers] = batch.placed(rough.objects[:, 0])
+    stayed = _stays(field, peaks, objects)
+    objects, filaments = objects[stayed], filaments[stayed]
+    kept = filaments >= 0
     progress.report(0.4)
     proven = _each(field, objects, ~kept, lambda batch: _proven_shapes(field, batch, threshold))
     start = np.vstack([objects[kept], *(found for _, found in proven)])
@@ -76,6 +81,12 @@ def _fit(field: Field, batch: Batch, settled: float = SETTLED) -> Fit:
     return fit(batch.patches, field.blur, batch.start, settled)
 
 
+def _stays(field: Field, start: Array, found: Array) -> Array:
+    """A fit that leaves its peak follows the background or a neighbour's halo, and no object."""
+    moved = np.abs(found - start)[:, PLACE]
+    return np.all(moved <= np.maximum(field.blur.total_widths(start), 2), axis=1)
+
+
 def _inflation(field: Field, width: float) -> float:
     return 1.0 if field.flicker is None else field.flicker.inflation(round(2 * width))
 
@@ -90,6 +101,7 @@ def _proven_shapes(field: Field, batch: Batch, threshold: float) -> Array:
         without = fit(batch.patches[doubtful], blur, plain.objects[doubtful, 1:])
         gain = without.deviance - plain.deviance[doubtful]
         proven[doubtful] = gain > inflation * threshold**2
+    proven &= _stays(field, batch.start[:, 0], own)
     sign, way = _direction(field, batch, plain)
     suspect = proven & ((sign > _WORTH_TRYING * inflation) | _misfits(field, batch, plain))
     found = [batch.placed(own)[proven & ~suspect]]
@@ -114,7 +126,12 @@ def _round_long_or_two(
     to_beat = np.minimum(deviance - _LONGER * inflation, long.deviance - _TWO * inflation)
     widths = FWHM_PER_SIGMA * np.sqrt(np.maximum(two.objects[:, :2, VARIANCE], 0))
     # Two objects that run into each other are one that our shapes do not have.
-    apart = np.linalg.norm((first - second)[:, PLACE], axis=1) > 0.6 * widths.sum(axis=1)
+    offsets = (first - second)[:, PLACE]
+    apart = np.linalg.norm(offsets, axis=1) > 0.6 * widths.sum(axis=1)
+    # Our long shape lies in a plane, so one object that tilts through the planes would pass for
+    # two. Such a pair must be a whole width of the PSF apart.
+    offsets = np.abs(offsets) / field.blur.widths
+    apart &= (offsets[:, 0] < _SAME_DEPTH) | (np.linalg.norm(offsets, axis=1) > 1)
     real = np.all(two.objects[:, :2, PHOTONS] > 3 * two.errors[:, :2, PHOTONS], axis=1)
     pair = (two.deviance < to_beat) & apart & real
     is_long = ~pair & (long.deviance < deviance - _LONGER * inflation)
@@ -185,7 +202,7 @@ def _measured(field: Field, start: Array, filaments: Array) -> Census:
     # An object whose centre lies beyond the frame only lights its edge, and gets no row.
     places = objects[:, PLACE]
     inside = np.all((places >= -0.5) & (places <= np.array(field.data.shape) - 0.5), axis=1)
-    kept = (filaments < 0) & inside
+    kept = (filaments < 0) & inside & _stays(field, start, objects)
     for label in np.unique(filaments[filaments >= 0]):
         members = np.flatnonzero(filaments == label)
         brightest = members[objects[members, PHOTONS].argmax()]

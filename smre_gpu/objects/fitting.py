@@ -96,7 +96,7 @@ def fit(patches: Patches, blur: Blur, start: Array, settled: float = SETTLED) ->
 
 
 class _Model:
-    """A patch's values are its background's level and slopes, and then its objects' columns."""
+    """A patch's values are its background's levels and slopes, and then its objects' columns."""
 
     def __init__(self, shape: Shape, blur: Blur, start: Array) -> None:
         self._shape, self._blur, self._count = shape, blur, start.shape[1]
@@ -106,7 +106,9 @@ class _Model:
         ramps = [
             (k.ravel() - (n - 1) / 2) / n for k, n in zip(np.indices(shape), shape, strict=True)
         ]
-        self._planes = np.array([np.ones_like(ramps[0]), *ramps[1 - blur.deep :]], np.float32)
+        # Light from out of focus changes with depth in any way, so each plane has its own level.
+        levels = np.repeat(np.eye(shape[0]), shape[1] * shape[2], axis=1)
+        self._planes = np.array([*levels, *ramps[1:]], np.float32)
 
     def first_values(self, patches: Patches, start: Array) -> Array:
         flat = np.zeros((len(start), len(self._planes)))
@@ -114,7 +116,7 @@ class _Model:
         light = start[..., PHOTONS].sum(axis=1, keepdims=True) / patches.data.shape[1]
         level = np.nanmean(patches.data - patches.known - light, axis=1)
         least = 0.2 * np.nanmean(patches.data, axis=1) if patches.poisson else -np.inf
-        values[:, 0] = np.maximum(level, np.minimum(least, np.abs(level)))
+        values[:, : self._shape[0]] = np.maximum(level, np.minimum(least, np.abs(level)))[:, None]
         return values
 
     def objects(self, values: Array) -> Array:

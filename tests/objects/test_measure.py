@@ -13,6 +13,7 @@ from benchmarks import shapes
 from benchmarks.common import expose, flickering
 from benchmarks.invention import lattice, spots_at
 from benchmarks.objects import PSF, PSF_3D, blurred, bound, rows_per_object
+from smre_gpu.objects.candidates import _grouped
 from smre_gpu.objects.shapes import COLUMNS, Blur
 from tests.support import record, warns
 
@@ -93,6 +94,37 @@ def test_a_filament_gets_no_width(rng):
     table = smre_gpu.measure(raw, PSF).table
     assert set(table["kind"]) == {"other"}
     assert np.isnan(table["fwhm"]).all()
+
+
+@pytest.mark.parametrize("glow", [0, 3, 10])
+def test_a_glow_that_changes_with_depth_neither_joins_beads_nor_adds_rows(glow, rng):
+    shape, places = (28, 80, 80), [(12, 22, 20), (12, 26, 42), (12, 48, 52), (12, 58, 28)]
+    beads = np.zeros(shape)
+    beads[tuple(np.transpose(places))] = 60_000
+    depth = np.arange(shape[0])[:, None, None]
+    mean = (
+        signal.fftconvolve(beads, PSF_3D, "same") + 0.2 + glow * np.exp(-((depth - 16) ** 2) / 30)
+    )
+    table = smre_gpu.measure(rng.poisson(mean), PSF_3D).table
+    order = np.argsort(table["y"])
+    np.testing.assert_allclose(np.transpose([table[k][order] for k in "zyx"]), places, atol=0.2)
+    np.testing.assert_allclose(table["photons"], 60_000, rtol=0.05)
+
+
+def test_a_bright_bead_under_a_tilted_focus_is_one_row(rng):
+    psf = smre_gpu.psf.from_fwhm((5, 9, 9), profile="gaussian")
+    bead = np.pad(psf, [(4, 4), (16, 16), (16, 16)])
+    tilted = [ndimage.shift(plane, 0.6 * (z - len(bead) // 2)) for z, plane in enumerate(bead)]
+    raw = rng.poisson(1 + 200_000 * np.maximum(tilted, 0))
+    assert len(smre_gpu.measure(raw, psf)) == 1
+
+
+def test_a_bump_on_a_halo_does_not_chain_bright_objects():
+    peaks = np.zeros((5, COLUMNS))
+    peaks[:, 0] = 20_000, 150, 30_000, 400, 500
+    kept, labels = _grouped(peaks, np.array([[0, 1], [1, 2], [3, 4]]))
+    assert kept[:, 0].tolist() == [20_000, 30_000, 400, 500]
+    assert labels.tolist() == [0, 1, 2, 2]
 
 
 def test_empty_fields_have_no_rows(rng):
