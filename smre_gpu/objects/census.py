@@ -124,19 +124,22 @@ def _round_long_or_two(
     two = fit(batch.patches, field.blur, np.hstack([ends, long.objects[:, 1:]]))
     first, second = two.objects[:, 0], two.objects[:, 1]
     to_beat = np.minimum(deviance - _LONGER * inflation, long.deviance - _TWO * inflation)
-    widths = FWHM_PER_SIGMA * np.sqrt(np.maximum(two.objects[:, :2, VARIANCE], 0))
-    # Two objects that run into each other are one that our shapes do not have.
-    offsets = (first - second)[:, PLACE]
-    apart = np.linalg.norm(offsets, axis=1) > 0.6 * widths.sum(axis=1)
-    # Our long shape lies in a plane, so one object that tilts through the planes would pass for
-    # two. Such a pair must be a whole width of the PSF apart.
-    offsets = np.abs(offsets) / field.blur.widths
-    apart &= (offsets[:, 0] < _SAME_DEPTH) | (np.linalg.norm(offsets, axis=1) > 1)
     real = np.all(two.objects[:, :2, PHOTONS] > 3 * two.errors[:, :2, PHOTONS], axis=1)
-    pair = (two.deviance < to_beat) & apart & real
+    pair = (two.deviance < to_beat) & _are_apart(field, first, second) & real
     is_long = ~pair & (long.deviance < deviance - _LONGER * inflation)
     choices = (first, pair), (second, pair), (rod, is_long), (plain[:, 0], ~pair & ~is_long)
     return [batch.placed(objects)[chosen] for objects, chosen in choices]
+
+
+def _are_apart(field: Field, first: Array, second: Array) -> Array:
+    offsets = (first - second)[:, PLACE]
+    # Two objects that run into each other are one that our shapes do not have.
+    widths = FWHM_PER_SIGMA * np.sqrt(np.maximum([first[:, VARIANCE], second[:, VARIANCE]], 0))
+    separate = np.linalg.norm(offsets, axis=1) > 0.6 * widths.sum(axis=0)
+    # Our long shape lies in a plane, so one object that tilts through the planes would pass for
+    # two. Such a pair must be a whole width of the PSF apart.
+    in_widths = np.abs(offsets) / field.blur.widths
+    return separate & ((in_widths[:, 0] < _SAME_DEPTH) | (np.linalg.norm(in_widths, axis=1) > 1))
 
 
 def _direction(field: Field, batch: Batch, found: Fit) -> tuple[Array, Array]:

@@ -103,15 +103,14 @@ class _Model:
         unused: tuple[int, ...] = () if blur.deep else (shapes.Z, shapes.DEPTH_VARIANCE)
         unused += () if start[..., shapes.HALF].any() else (shapes.HALF_Y, shapes.HALF_X)
         self._columns = tuple(column for column in range(COLUMNS) if column not in unused)
-        ramps = [
-            (k.ravel() - (n - 1) / 2) / n for k, n in zip(np.indices(shape), shape, strict=True)
-        ]
+        z, y, x = np.indices(shape).reshape(3, -1)
         # Light from out of focus changes with depth in any way, so each plane has its own level.
-        levels = np.repeat(np.eye(shape[0]), shape[1] * shape[2], axis=1)
-        self._planes = np.array([*levels, *ramps[1:]], np.float32)
+        levels = [z == plane for plane in range(shape[0])]
+        ramps = [(k - (n - 1) / 2) / n for k, n in zip((y, x), shape[1:], strict=True)]
+        self._background = np.array(levels + ramps, np.float32)
 
     def first_values(self, patches: Patches, start: Array) -> Array:
-        flat = np.zeros((len(start), len(self._planes)))
+        flat = np.zeros((len(start), len(self._background)))
         values = np.hstack([flat, start[..., self._columns].reshape(len(start), -1)])
         light = start[..., PHOTONS].sum(axis=1, keepdims=True) / patches.data.shape[1]
         level = np.nanmean(patches.data - patches.known - light, axis=1)
@@ -121,22 +120,22 @@ class _Model:
 
     def objects(self, values: Array) -> Array:
         objects = np.zeros((len(values), self._count, COLUMNS))
-        own = values[:, len(self._planes) :]
+        own = values[:, len(self._background) :]
         objects[..., self._columns] = own.reshape(len(values), self._count, len(self._columns))
         return objects
 
     def at(self, values: Array, known: Array) -> tuple[Array, Array]:
         """The mean of each pixel, and its derivatives by each value."""
-        mean = known + values[:, : len(self._planes)].astype(np.float32) @ self._planes
-        planes, objects = len(self._planes), self.objects(values).reshape(-1, COLUMNS)
+        mean = known + values[:, : len(self._background)].astype(np.float32) @ self._background
+        terms, objects = len(self._background), self.objects(values).reshape(-1, COLUMNS)
         slopes = np.empty((*values.shape, mean.shape[1]), np.float32)
-        slopes[:, :planes] = self._planes
+        slopes[:, :terms] = self._background
         if not self._count:
             return mean, slopes
         images = self._images(objects)
-        slopes[:, planes:] = images.reshape(len(values), -1, mean.shape[1])
+        slopes[:, terms:] = images.reshape(len(values), -1, mean.shape[1])
         photons = objects[:, PHOTONS].reshape(len(values), 1, -1).astype(np.float32)
-        return mean + (photons @ slopes[:, planes :: len(self._columns)])[:, 0], slopes
+        return mean + (photons @ slopes[:, terms :: len(self._columns)])[:, 0], slopes
 
     def _images(self, objects: Array) -> Array:
         """A round object costs a sixth of a long one, and has no derivatives along its length."""
@@ -153,7 +152,7 @@ class _Model:
 
     def stepped(self, values: Array, step: Array) -> Array:
         """No object may jump by more than its size, or leave its patch."""
-        old, change, planes = self.objects(values), self.objects(step), len(self._planes)
+        old, change, terms = self.objects(values), self.objects(step), len(self._background)
         widths, size = self._blur.total_widths(old), np.array(self._shape)
         new = old + change
         new[..., PHOTONS] = np.maximum(new[..., PHOTONS], old[..., PHOTONS] / 4)
@@ -165,7 +164,7 @@ class _Model:
             new[..., column] = np.clip(new[..., column], least, most)
         new[..., shapes.HALF] = np.clip(new[..., shapes.HALF], -size[2] / 2, size[2] / 2)
         own = new[..., self._columns].reshape(len(values), -1)
-        return np.hstack([values[:, :planes] + step[:, :planes], own])
+        return np.hstack([values[:, :terms] + step[:, :terms], own])
 
 
 def _inverse(information: Array, damping: Array) -> Array:

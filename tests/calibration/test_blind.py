@@ -24,12 +24,15 @@ def test_estimated_psf_is_near_the_true_one_and_can_be_given_back(width):
     assert distance(deconvolve(drawn.raw, result.psf).image, result.image) < 1e-4
 
 
-@pytest.mark.parametrize(("width", "profile"), [(3.5, "mixed"), (7, "gaussian"), (11, "gaussian")])
-def test_wide_and_narrow_foci_are_found_with_and_without_a_skirt(width, profile):
+@pytest.mark.parametrize(
+    ("width", "profile", "skirt"),
+    [(3.5, "mixed", "image"), (7, "gaussian", "image"), (11, "gaussian", "assumed")],
+)
+def test_wide_and_narrow_foci_are_found_with_and_without_a_skirt(width, profile, skirt):
     raw = simulate("rings", (224, 224), from_fwhm(width, profile=profile), seed=3).raw
     result = deconvolve(raw, max_iter=5)
     assert result.fwhm[-1] == pytest.approx(width, rel=0.25)
-    assert result.psf_source["lateral"] == "image"
+    assert result.psf_source == {"lateral": "image", "skirt": skirt}
     assert any("finest detail" in note and "too small" in note for note in result.notes)
 
 
