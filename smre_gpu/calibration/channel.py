@@ -21,6 +21,7 @@ from smre_gpu.priors.observation import Observation
 from smre_gpu.priors.scales import measure_scales
 from smre_gpu.psf.arrays import NEGLIGIBLE_LIGHT, Psf, trimmed
 from smre_gpu.settings import Settings
+from smre_gpu.statistics.evenness import even_level
 from smre_gpu.statistics.outliers import hot_pixels
 from smre_gpu.statistics.thresholds import default_sides, thresholds
 from smre_gpu.statistics.units import Units
@@ -63,6 +64,12 @@ class Calibration:
         from_image = self.psf_found is not None and self.psf_found.source in ("image", "assumed")
         suspect = None if from_image else self.psf
         return general_cause(self.sample, self.finding, self.faults, suspect, self.settings)
+
+    @cached_property
+    def even_level(self) -> float | None:
+        """The sample's level in noise units, if it shows nothing beyond its noise."""
+        joined = np.concatenate(list(self.sample.data))
+        return even_level(joined, self.sample.poisson, self.finding.flicker)
 
     def without_network(self) -> "Calibration":
         """The same with a classical prior, for a channel on which the learned one has failed."""

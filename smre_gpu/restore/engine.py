@@ -1,5 +1,7 @@
 """Restoring a batch of images that fits on the device: screen, fit and judge."""
 
+import math
+
 import numpy as np
 
 from smre_gpu.backend.base import Backend
@@ -41,18 +43,22 @@ def _even_fit(
         return None
     if np.ndim(seen.background) or seen.gain is not None:
         return None
-    first = seen.data.flat[0]
+    first, whole = seen.data.flat[0], seen.data.shape == calibration.shape
+    # Tiles share the level of the channel's sample, since levels of their own would leave seams.
+    shared = None if whole else calibration.even_level
     if np.all(seen.data[0] == first) and np.all(seen.data == first):
         level = float(first)
-    elif seen.data.shape == calibration.shape:  # An even tile would leave a seam.
+    elif whole or shared is not None:
         data = seen.data if seen.pooled is None else seen.pooled
         data = data if image.hot is None else np.where(image.hot, np.nan, data)
         if seen.pooled is not None:
             data = data * np.mean(seen.frames) ** (1 if seen.poisson else 0.5)
-        if even_level(data, seen.poisson, calibration.finding.flicker) is None:
+        flicker, pixels = calibration.finding.flicker, math.prod(calibration.shape)
+        if even_level(data, seen.poisson, flicker, pixels) is None:
             return None
         counted = np.isfinite(data) & np.isfinite(seen.data)
-        level = float(np.mean(seen.data, dtype=np.float64, where=counted))
+        own = float(np.mean(seen.data, dtype=np.float64, where=counted))
+        level = own if shared is None else shared
     else:
         return None
     level = max(level, seen.background) if settings.nonnegative else level

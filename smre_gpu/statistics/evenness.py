@@ -19,8 +19,13 @@ _ODDS = 10.0
 """One spot somewhere must be this many times as likely as none."""
 
 
-def even_level(data: Array, poisson: bool, flicker: Flicker | None) -> float | None:
-    """The mean of a host image in noise units, if it has no texture and no spot; else `None`."""
+def even_level(
+    data: Array, poisson: bool, flicker: Flicker | None, pixels: int | None = None
+) -> float | None:
+    """The mean of a host image in noise units, if it has no texture and no spot; else `None`.
+
+    For a part of an image, `pixels` counts the whole, so that a spot needs the same proof there.
+    """
     measured = ~np.isnan(data)
     if not measured.any():
         return None
@@ -35,7 +40,8 @@ def even_level(data: Array, poisson: bool, flicker: Flicker | None) -> float | N
             return None
     for sigma in _SPOT_SIGMAS:
         inflation = _inflation(flicker, round(3.5 * sigma))
-        if _log_odds(values, sigma, level if poisson else None, inflation) > math.log(_ODDS):
+        odds = _log_odds(values, sigma, level if poisson else None, inflation, pixels or data.size)
+        if odds > math.log(_ODDS):
             return None
     return level
 
@@ -56,7 +62,9 @@ def _scatter(
     return float(3 * (np.cbrt(ratio) - 1) * len(sums) / math.sqrt(spread))
 
 
-def _log_odds(deviations: Array, sigma: float, photons: float | None, inflation: float) -> float:
+def _log_odds(
+    deviations: Array, sigma: float, photons: float | None, inflation: float, pixels: int
+) -> float:
     """The mean, over all places, of the likelihood ratio for a spot that is just bright enough
     to tell from noise."""
     from scipy import optimize, signal  # They are slow to import, and few images come this far.
@@ -65,7 +73,7 @@ def _log_odds(deviations: Array, sigma: float, photons: float | None, inflation:
     spot = np.outer(lateral, lateral) if deviations.ndim > 1 else lateral
     if deviations.ndim == 3:
         spot = signal.windows.gaussian(2 * round(sigma) + 1, sigma / 2)[:, None, None] * spot
-    needed = inflation * math.log(deviations.size + 1)
+    needed = inflation * math.log(pixels + 1)
     if photons is None:
         weights = spot * math.sqrt(2 * needed / np.sum(spot**2))
         on_noise = -needed
@@ -76,4 +84,4 @@ def _log_odds(deviations: Array, sigma: float, photons: float | None, inflation:
         weights = np.log1p(contrast * spot)
         on_noise = photons * np.sum(weights - contrast * spot)
     ratios = signal.fftconvolve(deviations, weights.astype(deviations.dtype), "same") + on_noise
-    return float(special.logsumexp(ratios / inflation) - math.log(ratios.size))
+    return float(special.logsumexp(ratios / inflation) - math.log(pixels))

@@ -5,6 +5,7 @@ import pytest
 from scipy import ndimage
 
 from benchmarks.common import expose, flickering
+from benchmarks.finishing import in_tiles
 from benchmarks.invention import lattice, spots_at
 from benchmarks.shapes import PSF
 from smre_gpu import deconvolve
@@ -18,6 +19,21 @@ def test_noise_alone_is_drawn_even(level, rng):
     result = deconvolve(raw, PSF)
     assert EVEN in result.notes
     assert result.image == pytest.approx(raw.mean(), rel=1e-4)
+
+
+@pytest.mark.parametrize("level", [0.002, 0.3])
+def test_noise_alone_is_drawn_even_in_tiles_too(level, rng):
+    raw = rng.poisson(level, (700, 700))
+    tiled = in_tiles(raw, deconvolve(raw, PSF))
+    assert np.ptp(tiled) == 0
+    assert tiled.mean() == pytest.approx(raw.mean(), rel=0.1)
+
+
+def test_a_spot_that_the_sample_misses_is_still_drawn_in_its_tile(rng):
+    raw = expose(0.05 + spots_at((700, 700), np.array([[108, 108]]), [100]), PSF, rng)
+    tiled = in_tiles(raw, deconvolve(raw, PSF))
+    assert tiled[104:113, 104:113].sum() > 50
+    assert np.ptp(tiled[-100:, -100:]) == 0
 
 
 def test_flicker_and_gaussian_noise_are_no_structure(rng):
