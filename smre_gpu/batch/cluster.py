@@ -109,11 +109,8 @@ def cluster_workers(
         import distributed
     except ImportError as error:
         raise InputError('workers need Dask; run pip install "dask[distributed]"') from error
+    _silence_logs()
     with ExitStack() as stack:
-        # They log tracebacks of errors that we report.
-        for name in ("distributed", "tornado", "asyncio"):
-            stack.callback(logging.getLogger(name).setLevel, logging.getLogger(name).level)
-            logging.getLogger(name).setLevel(logging.CRITICAL + 1)
         address = scheduler or stack.enter_context(
             _local_cluster(distributed, worker_environments(count or 1, device, tell))
         )
@@ -127,6 +124,18 @@ def cluster_workers(
         cluster = Cluster(client, scheduler or "this machine", patience, tell)
         stack.callback(cluster.close)
         yield cluster
+
+
+def _silence_logs() -> None:
+    """Dask logs tracebacks of the errors that we report in plain words.
+
+    Its thread can go on logging after the client has closed, so the logs are never turned on again.
+    """
+    libraries = ("distributed", "tornado", "asyncio")
+    # Dask gives some inner loggers a level of their own, which overrides their library's.
+    inner = [name for name in list(logging.root.manager.loggerDict) if name.startswith(libraries)]
+    for name in (*libraries, *inner):
+        logging.getLogger(name).setLevel(logging.CRITICAL + 1)
 
 
 def _close(client: Any) -> None:

@@ -89,6 +89,23 @@ def test_no_scheduler(smre, dask, monkeypatch):
     )
 
 
+LOSE_THE_SCHEDULER = """
+import os, signal, sys, time
+from smre_gpu.batch.cluster import cluster_workers
+
+with cluster_workers(None, sys.argv[1], "cpu", 200, print) as cluster:
+    os.kill(int(sys.argv[2]), signal.SIGKILL)
+    while cluster._client.status == "running":
+        time.sleep(0.01)
+"""
+
+
+def test_closing_while_dask_tries_to_reconnect_prints_nothing(dask):
+    command = [sys.executable, "-c", LOSE_THE_SCHEDULER, dask.address, str(dask.scheduler.pid)]
+    run = subprocess.run(command, capture_output=True, text=True, timeout=120)
+    assert (run.returncode, run.stderr) == (0, "")
+
+
 @pytest.mark.parametrize(
     ("event", "status", "said"), [("death", 1, "no longer answers"), ("Ctrl-C", 130, "interrupted")]
 )
