@@ -46,6 +46,8 @@ class Calibration:
     """The shape of a whole image, and not of a tile."""
     faults: tuple[str, ...] = ()
     """Faults of the scan that were found and not undone."""
+    sample_gain: Array = None
+    """What bleaching has left of the dye in the sample's blocks, where it is undone."""
 
     @property
     def settings(self) -> Settings:
@@ -67,9 +69,11 @@ class Calibration:
 
     @cached_property
     def even_level(self) -> float | None:
-        """The sample's level in noise units, if it shows nothing beyond its noise."""
-        joined = np.concatenate(list(self.sample.data))
-        return even_level(joined, self.sample.poisson, self.finding.flicker)
+        """The specimen's level in noise units, if the sample shows nothing beyond its noise."""
+        joined = replace(self.sample, gain=self.sample_gain).mapped(np.concatenate)
+        return even_level(
+            joined.data, joined.poisson, self.finding.flicker, None, joined.background, joined.gain
+        )
 
     def without_network(self) -> "Calibration":
         """The same with a classical prior, for a channel on which the learned one has failed."""

@@ -12,7 +12,7 @@ from smre_gpu.restore.judging import judge
 from smre_gpu.restore.result import Result
 from smre_gpu.restore.screening import Screened, screen
 from smre_gpu.solvers.driver import Callback
-from smre_gpu.statistics.evenness import even_level
+from smre_gpu.statistics.evenness import even_level, mean_level
 
 EVEN = "an image that shows no structure beyond its noise was drawn even"
 
@@ -41,29 +41,34 @@ def _even_fit(
     seen, settings = image.seen, calibration.settings
     if not isinstance(calibration.prior, LearnedPrior):
         return None
-    if np.ndim(seen.background) or seen.gain is not None:
+    if (level := _level_if_even(image, calibration)) is None:
         return None
-    first, whole = seen.data.flat[0], seen.data.shape == calibration.shape
-    # Tiles share the level of the channel's sample, since levels of their own would leave seams.
-    shared = None if whole else calibration.even_level
-    if np.all(seen.data[0] == first) and np.all(seen.data == first):
-        level = float(first)
-    elif whole or shared is not None:
-        data = seen.data if seen.pooled is None else seen.pooled
-        data = data if image.hot is None else np.where(image.hot, np.nan, data)
-        if seen.pooled is not None:
-            data = data * np.mean(seen.frames) ** (1 if seen.poisson else 0.5)
-        flicker, pixels = calibration.finding.flicker, math.prod(calibration.shape)
-        if even_level(data, seen.poisson, flicker, pixels) is None:
-            return None
-        counted = np.isfinite(data) & np.isfinite(seen.data)
-        own = float(np.mean(seen.data, dtype=np.float64, where=counted))
-        level = own if shared is None else shared
-    else:
-        return None
-    level = max(level, seen.background) if settings.nonnegative else level
-    fitted = backend.xp.full(seen.data.shape, level, settings.dtype)
+    level = max(level, 0) if settings.nonnegative else level
+    specimen = backend.xp.full(seen.data.shape, level, settings.dtype)
+    expected = seen.expected(np.full(seen.data.shape, level, settings.dtype))
+    fitted = backend.asarray(expected, settings.dtype)
     violation = float(image.fitted_region.violation(fitted[None])[0])
     if violation > settings.tol:
         return None
-    return accepted(fitted - seen.background, fitted, violation, callback)
+    return accepted(specimen, fitted, violation, callback)
+
+
+def _level_if_even(image: Screened, calibration: Calibration) -> float | None:
+    seen = image.seen
+    first, whole = seen.data.flat[0], seen.data.shape == calibration.shape
+    if np.all(seen.data[0] == first) and np.all(seen.data == first):
+        return mean_level(seen.data, seen.background, seen.gain)
+    if not whole and calibration.even_level is None:
+        return None
+    data, background = seen.data, seen.background
+    if seen.pooled is not None:
+        exposure = float(np.mean(seen.frames)) ** (1 if seen.poisson else 0.5)
+        data, background = exposure * seen.pooled, exposure * background
+    data = data if image.hot is None else np.where(image.hot, np.nan, data)
+    flicker, pixels = calibration.finding.flicker, math.prod(calibration.shape)
+    if even_level(data, seen.poisson, flicker, pixels, background, seen.gain) is None:
+        return None
+    if not whole:
+        # Tiles share the level of the channel's sample: levels of their own would leave seams.
+        return calibration.even_level
+    return mean_level(np.where(np.isnan(data), np.nan, seen.data), seen.background, seen.gain)

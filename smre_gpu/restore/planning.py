@@ -10,6 +10,7 @@ from smre_gpu.arrays import Array, Image
 from smre_gpu.backend.devices import select_backend
 from smre_gpu.calibration.channel import Calibration, calibrate
 from smre_gpu.calibration.psf import PsfSearch
+from smre_gpu.calibration.sampling import survey
 from smre_gpu.calibration.scan import Alignment, Bleaching, find_bleaching
 from smre_gpu.priors.observation import Observation
 from smre_gpu.psf.arrays import Psf, normalized
@@ -85,6 +86,7 @@ def make_plan(channel: Channel) -> Plan:
     bleaching = find_bleaching(
         volumes, dark, calibration.units.scale, channel.has_depth, request.correct
     )
+    gains: list[Array] = [bleaching.gain(t, layout.outer) for t in range(len(volumes))]
     finding = calibration.finding.of_file(channel.recording.lossy)
     notes = (
         *channel.notes,
@@ -102,6 +104,7 @@ def make_plan(channel: Channel) -> Plan:
         finding=finding,
         notes=tuple(dict.fromkeys(notes)),
         faults=(*alignment.remaining, *bleaching.remaining),
+        sample_gain=None if gains[0] is None else survey(images_in(gains, layout), fills=False),
     )
     given = channel.blur is not None and not isinstance(channel.blur, PsfSearch)
     psf = normalized(channel.blur) if given else layout.outer_psf(calibration.psf)

@@ -19,29 +19,46 @@ _ODDS = 10.0
 """One spot somewhere must be this many times as likely as none."""
 
 
+def mean_level(data: Array, background: Array = 0.0, gain: Array = None) -> float:
+    """The even specimen for which `gain * specimen + background` has the light of host `data`."""
+    measured = ~np.isnan(data)
+
+    def mean(values: Array) -> float:
+        if not np.ndim(values):
+            return float(values)
+        return float(np.mean(values, dtype=np.float64, where=measured))
+
+    return (mean(data) - mean(background)) / (1.0 if gain is None else mean(gain))
+
+
 def even_level(
-    data: Array, poisson: bool, flicker: Flicker | None, pixels: int | None = None
+    data: Array,
+    poisson: bool,
+    flicker: Flicker | None,
+    pixels: int | None = None,
+    background: Array = 0.0,
+    gain: Array = None,
 ) -> float | None:
-    """The mean of a host image in noise units, if it has no texture and no spot; else `None`.
+    """The `mean_level` of a host image in noise units, if it has no texture and no spot.
 
     For a part of an image, `pixels` counts the whole, so that a spot needs the same proof there.
     """
     measured = ~np.isnan(data)
     if not measured.any():
         return None
-    values = np.where(measured, data, 0)
-    level = float(values.sum(dtype=np.float64) / np.count_nonzero(measured))
-    if poisson and level <= 0:
+    level = mean_level(data, background, gain)
+    expected = background + (level if gain is None else level * gain)
+    photons = np.maximum(expected, 0) if poisson else None
+    variances = np.where(measured, np.float32(1 if photons is None else photons), np.float32(0))
+    if not variances.any():
         return None
-    values = np.where(measured, values - level, 0)
+    deviations = np.where(measured, data - expected, 0)
     for side in _SIDES:
-        inflation = _inflation(flicker, side)
-        if _scatter(values, measured, side, level if poisson else None, inflation) > _SIGMAS:
+        if _scatter(deviations, variances, side, poisson, _inflation(flicker, side)) > _SIGMAS:
             return None
     for sigma in _SPOT_SIGMAS:
         inflation = _inflation(flicker, round(3.5 * sigma))
-        odds = _log_odds(values, sigma, level if poisson else None, inflation, pixels or data.size)
-        if odds > math.log(_ODDS):
+        if _log_odds(deviations, sigma, photons, inflation, pixels or data.size) > math.log(_ODDS):
             return None
     return level
 
@@ -51,22 +68,22 @@ def _inflation(flicker: Flicker | None, length: int) -> float:
 
 
 def _scatter(
-    deviations: Array, measured: Array, side: int, photons: float | None, inflation: float
+    deviations: Array, variances: Array, side: int, poisson: bool, inflation: float
 ) -> float:
     """By how many sigmas the sums over blocks scatter more than noise does."""
-    sums, counts = (block_sums(a, side) for a in (deviations, measured.astype(np.float32)))
-    sums, variances = sums[counts > 0], counts[counts > 0] * (photons or 1) * inflation
-    spread = 2 * len(sums) + (0 if photons is None else np.sum(inflation / variances))
+    sums, variances = (block_sums(a, side) for a in (deviations, variances))
+    sums, variances = sums[variances > 0], variances[variances > 0] * inflation
+    spread = 2 * len(sums) + (np.sum(inflation / variances) if poisson else 0)
     # The cube root makes the sum of squares about normal, even where there are few blocks.
     ratio = np.mean(sums**2 / variances)
     return float(3 * (np.cbrt(ratio) - 1) * len(sums) / math.sqrt(spread))
 
 
 def _log_odds(
-    deviations: Array, sigma: float, photons: float | None, inflation: float, pixels: int
+    deviations: Array, sigma: float, photons: Array | None, inflation: float, pixels: int
 ) -> float:
     """The mean, over all places, of the likelihood ratio for a spot that is just bright enough
-    to tell from noise."""
+    to tell from noise. `photons` are those expected with no spot, as a number or an image."""
     from scipy import optimize, signal  # They are slow to import, and few images come this far.
 
     lateral = signal.windows.gaussian(2 * round(3 * sigma) + 1, sigma)
@@ -78,10 +95,14 @@ def _log_odds(
         weights = spot * math.sqrt(2 * needed / np.sum(spot**2))
         on_noise = -needed
     else:
+        usual = np.mean(photons)
         contrast = optimize.brentq(
-            lambda c: photons * special.kl_div(1 + c * spot, 1).sum() - needed, 0, 1e15
+            lambda c: usual * special.kl_div(1 + c * spot, 1).sum() - needed, 0, 1e15
         )
         weights = np.log1p(contrast * spot)
-        on_noise = photons * np.sum(weights - contrast * spot)
+        if np.ndim(photons):
+            on_noise = signal.fftconvolve(photons, weights - contrast * spot, "same")
+        else:
+            on_noise = photons * np.sum(weights - contrast * spot)
     ratios = signal.fftconvolve(deviations, weights.astype(deviations.dtype), "same") + on_noise
     return float(special.logsumexp(ratios / inflation) - math.log(pixels))

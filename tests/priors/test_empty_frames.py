@@ -36,6 +36,52 @@ def test_a_spot_that_the_sample_misses_is_still_drawn_in_its_tile(rng):
     assert np.ptp(tiled[-100:, -100:]) == 0
 
 
+def sloping(shape, level):
+    return level * np.broadcast_to(np.linspace(0.4, 1.6, shape[-1]), shape)
+
+
+@pytest.mark.parametrize(("level", "specimen"), [(0.05, 0), (5, 0), (0.1, 0.1)])
+def test_noise_on_a_background_image_is_drawn_even(level, specimen, rng):
+    background = sloping((200, 200), level)
+    raw = rng.poisson(background + specimen)
+    result = deconvolve(raw, PSF, background=background)
+    assert EVEN in result.notes
+    assert result.image == pytest.approx(max(np.mean(raw - background), 0), abs=1e-5)
+    assert result.fitted == pytest.approx(background + result.image, abs=1e-5)
+
+
+@pytest.mark.parametrize("column", [30, 170])
+def test_a_spot_on_a_background_image_is_still_drawn(column, rng):
+    background = sloping((200, 200), 0.1)
+    raw = expose(spots_at((200, 200), np.array([[100, column]]), [40]), PSF, rng)
+    image = deconvolve(raw + rng.poisson(background), PSF, background=background).image
+    assert image[95:106, column - 5 : column + 6].sum() > 20
+
+
+def test_a_fading_haze_is_drawn_even_where_bleaching_is_undone(rng):
+    raw = rng.poisson(np.geomspace(2, 0.5, 8)[:, None, None], (8, 100, 100))
+    result = deconvolve(raw, fwhm=(2, 3, 3), correct="bleaching")
+    assert EVEN in result.notes
+    assert result.image == pytest.approx(2, rel=0.03)
+
+
+def test_tiles_are_even_with_a_background_image_and_bleaching(rng):
+    background = sloping((500, 500), 0.5)
+    raw = rng.poisson(np.array([2, 1.4, 1])[:, None, None] + background)
+    result = deconvolve(
+        raw, PSF, axes="TYX", background=background, correct="bleaching", memory=30_000_000
+    )
+    assert len(result.provenance.channels[0].plan.pieces()) > len(raw)
+    assert np.ptp(result.image) == 0
+    assert result.image.mean() == pytest.approx(2, rel=0.03)
+
+
+def test_noise_on_a_background_image_is_seldom_taken_for_structure(rng):
+    backgrounds = [sloping((96, 96), level) for level in np.geomspace(0.01, 100, 60)]
+    levels = [even_level(rng.poisson(b).astype("f4"), True, None, None, b) for b in backgrounds]
+    assert levels.count(None) <= 4
+
+
 def test_flicker_and_gaussian_noise_are_no_structure(rng):
     for raw in (flickering(np.full((160, 160), 9.0), 4, 1, rng), rng.normal(5, 2, (160, 160))):
         assert np.ptp(deconvolve(raw, PSF).image) == 0
