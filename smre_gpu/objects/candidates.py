@@ -31,15 +31,9 @@ def candidates(
 ) -> tuple[Array, Array]:
     """First guesses for a volume, and for each the number of the filament that it lies on, or
     -1."""
-    measured = ~np.isnan(data)
-    values = data
-    if not measured.all():
-        around = _smoothed(np.nan_to_num(data), blur, 3) / (
-            _smoothed(measured * 1.0, blur, 3) + 1e-6
-        )
-        values = np.where(measured, data, around).astype(np.float32)
+    values, seen = _without_gaps(data, blur)
     peaks = _peaks(values, poisson, blur, _LENIENCY * threshold * math.sqrt(inflation))
-    peaks = peaks[measured[tuple(peaks[:, PLACE].astype(int).T)]]
+    peaks = peaks[seen[tuple(peaks[:, PLACE].astype(int).T)]]
     if len(peaks) < 2:
         return peaks, np.full(len(peaks), -1)
     peaks, labels = _grouped(
@@ -57,6 +51,21 @@ def candidates(
             starts.append(members[0] if len(members) == 1 else _merged(members))
             filaments.append(-1)
     return np.array(starts), np.array(filaments)
+
+
+def _without_gaps(data: Array, blur: Blur) -> tuple[Array, Array]:
+    """The data with unmeasured pixels filled in from the nearest, and where an object may lie.
+
+    It may lie in a gap that is mostly surrounded by data, as a saturated object's centre is.
+    """
+    measured = ~np.isnan(data)
+    if measured.all():
+        return data, measured
+    values, weights = np.nan_to_num(data), measured.astype(np.float32)
+    coverage = _smoothed(weights, blur, 3)
+    wide = _smoothed(values, blur, 3) / (coverage + 1e-6)
+    near = (_smoothed(values, blur, 1) + 1e-3 * wide) / (_smoothed(weights, blur, 1) + 1e-3)
+    return np.where(measured, data, near).astype(np.float32), measured | (coverage > 0.5)
 
 
 def _sigmas(blur: Blur, scale: float) -> Array:

@@ -87,6 +87,24 @@ def test_a_rod_has_its_length_and_angle(rng):
     assert (table["length"][0], table["angle"][0]) == pytest.approx((9.2, 28.6), rel=0.12)
 
 
+@pytest.mark.parametrize("gap", ["saturated", "masked"])
+def test_an_object_with_an_unmeasured_centre_keeps_its_row_and_its_light(gap, rng):
+    places, mean = field(rng, width=0, photons=12_000)
+    raw = rng.poisson(mean).astype(float)
+    if gap == "saturated":
+        raw = np.minimum(raw, 255).astype("u1")
+    else:
+        raw[tuple(np.rint(places).astype(int).T)] = np.nan
+    table = smre_gpu.measure(raw, PSF).table
+    np.testing.assert_allclose(table["photons"], np.full(len(places), 12_000), rtol=0.06)
+
+
+def test_gaps_in_an_empty_field_get_no_rows(rng):
+    raw = rng.poisson(5, (128, 128)).astype(float)
+    raw[rng.random(raw.shape) < 0.05] = raw[:, 90:] = raw[40:48, 40:48] = np.nan
+    assert len(smre_gpu.measure(raw, PSF).table["kind"]) == 0
+
+
 def test_a_filament_gets_no_width(rng):
     along = np.linspace(10, 110, 400)
     points = np.c_[60 + 10 * np.sin(along / 20), along]
