@@ -27,10 +27,15 @@ class Observation:
     where they show the same. It guides the prior, and the test never sees it."""
     frames: Array = None
     """How many frames each pixel of `pooled` is worth."""
+    plain_mean: Array = None
+    """The mean of the same frames as they were recorded. Aligning them also aligns some of their
+    noise, so only this can tell whether a movie is empty."""
+    plain_count: Array = None
+    """How many frames that is, at each pixel."""
 
     def mapped(self, change: Callable[[Array], Array]) -> "Observation":
         """The observation with one change made to each of its arrays."""
-        names = "data", "background", "gain", "pooled", "frames"
+        names = "data", "background", "gain", "pooled", "frames", "plain_mean", "plain_count"
         arrays = {name: getattr(self, name) for name in names}
         return replace(self, **{name: change(a) for name, a in arrays.items() if np.ndim(a)})
 

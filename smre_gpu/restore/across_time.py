@@ -59,8 +59,8 @@ def pooled_frames(
     chosen: Sequence[int],
     box: Box,
     calibration: Calibration,
-) -> tuple[Array, Array]:
-    """`Observation.pooled` and `frames` for a box of the chosen images."""
+) -> dict[str, Array]:
+    """The fields of an `Observation` that neighbours give, for a box of the chosen images."""
     pool, units = _pool(calibration), replace(calibration.units, dtype="float32")
     sides = zip(box[-2:], images[0].shape[-2:], strict=True)
     wide = (
@@ -73,14 +73,17 @@ def pooled_frames(
     def read(number: int) -> Array:
         return units.data(images[number][wide])
 
-    parts = []
+    parts, counts = [], []
     for number in chosen:
         time, plane = divmod(number, per_time)
         times = neighbourhood(time, len(images) // per_time)
-        arrays = pool.of([read(t * per_time + plane) for t in times], times.index(time))
+        around = [read(t * per_time + plane) for t in times]
+        arrays = *pool.of(around, times.index(time)), np.mean(around, axis=0)
         parts.append([array[kept] for array in arrays])
-    pooled, frames = (np.stack(arrays) for arrays in zip(*parts, strict=True))
-    return pooled, frames
+        counts.append(len(around))
+    pooled, frames, mean = (np.stack(arrays) for arrays in zip(*parts, strict=True))
+    count = np.broadcast_to(np.reshape(counts, (-1, *[1] * len(box))), mean.shape)
+    return {"pooled": pooled, "frames": frames, "plain_mean": mean, "plain_count": count}
 
 
 def time_notes(
@@ -105,9 +108,9 @@ def time_notes(
     spans = zip(shape, _HINT_BOX[-len(shape) :], strict=True)
     box = tuple(slice(max((n - k) // 2, 0), min((n + k) // 2, n)) for n, k in spans)
     three = [images[t * per_time + per_time // 2] for t in range(middle - 1, middle + 2)]
-    pooled, frames = pooled_frames(three, 1, [1], box, calibration)
-    light = np.maximum(pooled, 0) + 1e-9
-    return [_HINT] if np.average(frames, weights=light) > _WORTH_A_HINT else []
+    tried = pooled_frames(three, 1, [1], box, calibration)
+    light = np.maximum(tried["pooled"], 0) + 1e-9
+    return [_HINT] if np.average(tried["frames"], weights=light) > _WORTH_A_HINT else []
 
 
 def _pool(calibration: Calibration) -> Pool:

@@ -60,15 +60,17 @@ def _level_if_even(image: Screened, calibration: Calibration) -> float | None:
         return mean_level(seen.data, seen.background, seen.gain)
     if not whole and calibration.even_level is None:
         return None
-    data, background = seen.data, seen.background
-    if seen.pooled is not None:
-        exposure = float(np.mean(seen.frames)) ** (1 if seen.poisson else 0.5)
-        data, background = exposure * seen.pooled, exposure * background
-    data = data if image.hot is None else np.where(image.hot, np.nan, data)
+    data = seen.data if image.hot is None else np.where(image.hot, np.nan, seen.data)
     flicker, pixels = calibration.finding.flicker, math.prod(calibration.shape)
-    if even_level(data, seen.poisson, flicker, pixels, background, seen.gain) is None:
+    level = even_level(data, seen.poisson, flicker, pixels, seen.background, seen.gain)
+    if level is None:
         return None
-    if not whole:
-        # Tiles share the level of the channel's sample: levels of their own would leave seams.
-        return calibration.even_level
-    return mean_level(np.where(np.isnan(data), np.nan, seen.data), seen.background, seen.gain)
+    if seen.plain_mean is not None:
+        # The frames together may show what is too faint for one.
+        exposure = float(seen.plain_count.flat[0]) ** (1 if seen.poisson else 0.5)
+        together = np.where(np.isnan(data), np.nan, exposure * seen.plain_mean)
+        background = exposure * seen.background
+        if even_level(together, seen.poisson, flicker, pixels, background, seen.gain) is None:
+            return None
+    # Tiles share the level of the channel's sample, since levels of their own would leave seams.
+    return level if whole else calibration.even_level

@@ -190,8 +190,8 @@ def read_piece(volumes: Sequence[Image], piece: Piece) -> Observation:
     if not (plan.across_time and can_pool(plan.calibration)):
         return raw
     images, box = images_in(plan.alignment.applied(volumes), plan.layout), piece.tile.outer
-    pooled, frames = pooled_frames(images, plan.layout.count, piece.images, box, plan.calibration)
-    return replace(raw, pooled=pooled, frames=frames)
+    shared = pooled_frames(images, plan.layout.count, piece.images, box, plan.calibration)
+    return replace(raw, **shared)
 
 
 def restore_piece(raw: Observation, piece: Piece, callback: Callback | None) -> list[Result]:

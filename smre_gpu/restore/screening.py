@@ -37,7 +37,8 @@ def screen(
         if fill is not None:
             image[fill] = math.nan
     on_host = replace(raw, data=data, background=units.background(raw.background))
-    seen = on_host.mapped(lambda array: backend.asarray(array, calibration.settings.dtype))
+    needed = replace(on_host, plain_mean=None, plain_count=None)
+    seen = needed.mapped(lambda array: backend.asarray(array, calibration.settings.dtype))
     region = whole = Region(seen.data, units.poisson, calibration.windows, calibration.threshold)
     hots: list[Array | None] = [None] * len(data)
     if psf is not None and bool((hot := hot_pixels(seen.data, psf, units.poisson)).any()):

@@ -82,6 +82,29 @@ def test_noise_on_a_background_image_is_seldom_taken_for_structure(rng):
     assert levels.count(None) <= 4
 
 
+@pytest.mark.parametrize("level", [0.02, 5])
+def test_an_empty_movie_is_drawn_even_across_time(level, rng):
+    raw = rng.poisson(level, (6, 120, 120))
+    image = deconvolve(raw, PSF, axes="TYX", across_time=True).image
+    assert np.count_nonzero(np.ptp(image, axis=(1, 2))) <= 1
+
+
+def test_spots_too_faint_for_one_frame_are_drawn_across_time(rng):
+    places = lattice(120, 60, rng)
+    mean = 1 + spots_at((120, 120), places, np.full(4, 22))
+    raw = np.stack([expose(mean, PSF, rng) for _ in range(5)])
+    assert EVEN in deconvolve(raw[2], PSF).notes
+    image = deconvolve(raw, PSF, axes="TYX", across_time=True).image[2]
+    assert np.mean(ndimage.maximum_filter(image, 7)[tuple(places.astype(int).T)]) > 1.3
+
+
+def test_a_flash_in_an_empty_movie_is_drawn(rng):
+    raw = rng.poisson(0.3, (5, 120, 120))
+    raw[2] += expose(spots_at((120, 120), np.array([[60, 60]]), [60]), PSF, rng)
+    image = deconvolve(raw, PSF, axes="TYX", across_time=True).image
+    assert np.sum(image[2, 55:66, 55:66] - 0.3) > 30
+
+
 def test_flicker_and_gaussian_noise_are_no_structure(rng):
     for raw in (flickering(np.full((160, 160), 9.0), 4, 1, rng), rng.normal(5, 2, (160, 160))):
         assert np.ptp(deconvolve(raw, PSF).image) == 0
