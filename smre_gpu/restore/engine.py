@@ -44,13 +44,12 @@ def _even_fit(
     if (level := _level_if_even(image, calibration)) is None:
         return None
     level = max(level, 0) if settings.nonnegative else level
-    specimen = backend.xp.full(seen.data.shape, level, settings.dtype)
-    expected = seen.expected(np.full(seen.data.shape, level, settings.dtype))
-    fitted = backend.asarray(expected, settings.dtype)
+    specimen = np.full(seen.data.shape, level, settings.dtype)
+    fitted = backend.asarray(seen.expected(specimen), settings.dtype)
     violation = float(image.fitted_region.violation(fitted[None])[0])
     if violation > settings.tol:
         return None
-    return accepted(specimen, fitted, violation, callback)
+    return accepted(backend.asarray(specimen, settings.dtype), fitted, violation, callback)
 
 
 def _level_if_even(image: Screened, calibration: Calibration) -> float | None:

@@ -86,7 +86,7 @@ def make_plan(channel: Channel) -> Plan:
     bleaching = find_bleaching(
         volumes, dark, calibration.units.scale, channel.has_depth, request.correct
     )
-    gains: list[Array] = [bleaching.gain(t, layout.outer) for t in range(len(volumes))]
+    gains = bleaching.gains(len(volumes), layout.outer)
     finding = calibration.finding.of_file(channel.recording.lossy)
     notes = (
         *channel.notes,
@@ -104,7 +104,7 @@ def make_plan(channel: Channel) -> Plan:
         finding=finding,
         notes=tuple(dict.fromkeys(notes)),
         faults=(*alignment.remaining, *bleaching.remaining),
-        sample_gain=None if gains[0] is None else survey(images_in(gains, layout), fills=False),
+        sample_gain=None if gains is None else survey(images_in(gains, layout), fills=False),
     )
     given = channel.blur is not None and not isinstance(channel.blur, PsfSearch)
     psf = normalized(channel.blur) if given else layout.outer_psf(calibration.psf)
@@ -183,8 +183,8 @@ def read_piece(volumes: Sequence[Image], piece: Piece) -> Observation:
 
     if np.ndim(background):
         background = cut([background] * len(volumes))
-    gains: list[Array] = [plan.bleaching.gain(t, plan.layout.outer) for t in range(len(volumes))]
-    gain = None if gains[0] is None else cut(gains)
+    gains = plan.bleaching.gains(len(volumes), plan.layout.outer)
+    gain = None if gains is None else cut(gains)
     data = cut(plan.alignment.applied(volumes))
     raw = Observation(data, background, plan.calibration.units.poisson, gain)
     if not (plan.across_time and can_pool(plan.calibration)):

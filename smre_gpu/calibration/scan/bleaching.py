@@ -43,6 +43,11 @@ class Bleaching:
             gain * (1.0 if self.over_time is None else self.over_time[time]), shape
         )
 
+    def gains(self, times: int, shape: tuple[int, ...]) -> list[Array] | None:
+        """The `gain` of each time point, if any bleaching is undone."""
+        gains: list[Array] = [self.gain(time, shape) for time in range(times)]
+        return None if gains[0] is None else gains
+
 
 def find_bleaching(
     volumes: Sequence[Image], dark: float, gain: float, has_depth: bool, correct: Sequence[str]
