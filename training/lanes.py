@@ -4,82 +4,120 @@ from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import ExitStack, contextmanager
 from functools import lru_cache
-from multiprocessing import get_context
 from typing import NamedTuple
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
 from threadpoolctl import threadpool_limits
-from torch.nn.utils import parameters_to_vector, vector_to_parameters
+from torch import Tensor
+from torch.multiprocessing import get_context
+from torch.nn.utils import vector_to_parameters
 
-from training.exposures import Batch, draw_batch
-from training.lessons import DEEP, LANES, LARGE, SCENES, SMALL, STACK, TALL, WIDE, Lesson, Shape
+from smre_gpu.backend.heap import keep_freed_memory
+from training.exposures import Batch, expose
 from training.losses import loss
 from training.network import Restorer
+from training.quick import speed_up
+from training.recipe import Batching, Mixture, Phase
 from training.scenes import Bank
-from training.winograd import speed_up
+from training.specimens import Specimen, draw_bank, draw_specimen
 
-_LAYERS = {SMALL: 1500, LARGE: 500, WIDE: 400, STACK: 300, DEEP: 120, TALL: 100}
-_BANK_STEPS = 3000
-"""A bank of layers serves this many steps, and is then drawn anew."""
-
-Vector = NDArray[np.float32]
-
-
-@contextmanager
-def processes() -> Iterator[list[ProcessPoolExecutor]]:
-    with ExitStack() as stack:
-        yield [stack.enter_context(ProcessPoolExecutor(1, get_context("spawn"))) for _ in LANES]
+_USES = 4
+"""Drawing a specimen takes longer than exposing it, so each is exposed about this often."""
+_SPACING = 15
+"""So many batches of its kind lie between two exposures of a specimen."""
 
 
 class Task(NamedTuple):
     """What settles the batch of one lane in one step."""
 
-    lesson: Lesson
-    seed: int
+    phase: Phase
+    seed: tuple[int, int]
+    """The run's, and the number of the phase."""
     step: int
     lane: int
+
+
+class _Lane:
+    """The state of a lane's process. The weights and the gradient are shared with the trainer."""
+
+    model: Restorer
+    weights: Tensor
+    gradient: Tensor
     device: str
 
 
-def gradient(weights: Vector, task: Task, quick: bool) -> tuple[float, Vector]:
-    """The loss, and its gradient with respect to the weights."""
-    model = _model(task.device, quick)
-    vector_to_parameters(torch.from_numpy(weights).to(task.device), model.parameters())
-    batch, refinements = _batch(task)
-    value = loss(model(batch.exposure, refinements), batch, task.lesson)
-    parts = torch.autograd.grad(value, list(model.parameters()), materialize_grads=True)
-    return value.item(), parameters_to_vector(p.contiguous() for p in parts).cpu().numpy()
+@contextmanager
+def processes(
+    weights: Tensor, gradients: Tensor, device: str, quick: bool
+) -> Iterator[list[ProcessPoolExecutor]]:
+    """One for each row of `gradients`. Both arrays are in shared memory."""
+    with ExitStack() as stack:
+        yield [
+            stack.enter_context(
+                ProcessPoolExecutor(1, get_context("spawn"), _begin, (weights, row, device, quick))
+            )
+            for row in gradients
+        ]
 
 
-def prepare(task: Task) -> None:
-    """Draw a batch ahead of its step, while the weights are being updated."""
-    _batch(task)
-
-
-@lru_cache(1)
-def _batch(task: Task) -> tuple[Batch, int]:
-    """The scenes, and how often the refining stage runs on them."""
-    lesson, seed, step, lane, device = task
-    shape = LANES[lane][step % len(LANES[lane])]
-    bank = _bank(shape, seed, lane, step // _BANK_STEPS)
-    rng = np.random.default_rng([seed, 1, lane, step])
-    return draw_batch(bank, SCENES[shape], rng, lesson, device), int(rng.choice(lesson.refinements))
-
-
-@lru_cache(1)
-def _model(device: str, quick: bool) -> Restorer:
+def _begin(weights: Tensor, gradient: Tensor, device: str, quick: bool) -> None:
     # With one thread, sums add up in one order, and a run can be repeated.
     torch.set_num_threads(1)
     threadpool_limits(1)
     torch.set_flush_denormal(True)
-    model = Restorer().to(device)
+    keep_freed_memory()
+    _Lane.model, _Lane.weights, _Lane.gradient = Restorer().to(device), weights, gradient
+    _Lane.device = device
+    vector_to_parameters(weights.to(device), _Lane.model.parameters())
     if quick:
-        speed_up(model)
-    return model
+        speed_up(_Lane.model)
 
 
-@lru_cache(len(SCENES))
-def _bank(shape: Shape, seed: int, lane: int, number: int) -> Bank:
-    return Bank(shape, _LAYERS[shape], np.random.default_rng([seed, 0, lane, number, *shape]))
+def learn(task: Task) -> float:
+    """Leave the batch's gradient in shared memory, and return its loss."""
+    parameters = list(_Lane.model.parameters())
+    if _Lane.device != "cpu":
+        vector_to_parameters(_Lane.weights.to(_Lane.device), parameters)
+    batch = _batch(task, _Lane.device)
+    value = loss(_Lane.model(batch.exposure), batch, task.phase.weights)
+    parts = torch.autograd.grad(value, parameters, materialize_grads=True)
+    gradient = torch.cat([part.flatten() for part in parts])
+    # A batch with a rare and extreme scene counts for no more than any other.
+    norm = float(gradient.norm())
+    _Lane.gradient.copy_(gradient / max(norm, 1) if np.isfinite(norm) else 0)
+    return value.item()
+
+
+def prepare(task: Task) -> None:
+    """Draw a batch ahead of its step, while the weights are being updated."""
+    _batch(task, _Lane.device)
+
+
+@lru_cache(1)
+def _batch(task: Task, device: str) -> Batch:
+    phase, seed, step, lane = task
+    turns = phase.lanes[lane]
+    cycles, place = divmod(step, len(turns))
+    batching = turns[place]
+    count = cycles * turns.count(batching) + turns[:place].count(batching)
+    # Each seat of a batch keeps its specimen for some uses, and the seats change theirs in turn.
+    visit, slot = divmod(count, _SPACING)
+    specimens = [
+        _specimen(batching, phase.mixture, (*seed, lane), (slot, k, (visit + slot + k) // _USES))
+        for k in range(batching.scenes)
+    ]
+    return expose(specimens, np.random.default_rng([*seed, lane, 1, step]), phase.mixture, device)
+
+
+@lru_cache(1000)
+def _specimen(
+    batching: Batching, mixture: Mixture, seed: tuple[int, ...], number: tuple[int, ...]
+) -> Specimen:
+    rng = np.random.default_rng([*seed, 2, *batching.shape, *number])
+    return draw_specimen(_bank(batching, mixture, seed), batching.shape, rng)
+
+
+@lru_cache(6)
+def _bank(batching: Batching, mixture: Mixture, seed: tuple[int, ...]) -> Bank:
+    return draw_bank(batching, mixture, np.random.default_rng([*seed, 3, *batching.shape]))

@@ -1,25 +1,32 @@
 """What the network is asked to make small, per scene. No term rewards a shape or a gap."""
 
 import math
+from functools import reduce
 
 import torch
 from torch import Tensor
 from torch.nn import functional as F
 
 from training.exposures import Batch
-from training.lessons import Lesson
-from training.network import AXES, bell, filtered, frequencies
+from training.layers import filtered, spectrum
+from training.network import AXES
+from training.recipe import Weights
+from training.smoothing import bell, smoothed
 
 _RIPPLE = 0.05
 """A dip of this share of the brightness is not yet taken for a gap."""
 _DECISIVE = 10_000
 """More photons than this make a false gap no worse."""
+_ACROSS = [
+    (y, x) for y in range(4) for x in range(-3, 4) if 4 <= y * y + x * x <= 10 and (y > 0 or x > 0)
+]
+"""The steps from a pixel to the rims of a gap, in one of two opposite directions."""
 
 
-def loss(image: Tensor, batch: Batch, lesson: Lesson) -> Tensor:
+def loss(image: Tensor, batch: Batch, weights: Weights) -> Tensor:
     """Logarithms of errors, so that an easy scene counts as much as a hard one, and inventions."""
     truth, exposure = batch.truth, batch.exposure
-    seen = torch.maximum(exposure.measured, filtered(exposure.measured, bell(image, 0, 1.5))[0])
+    seen = torch.maximum(exposure.measured, smoothed(exposure.measured, (1.0,), bell(1.5)))
     seen = seen**2 / (seen**2).mean(AXES, True)
     shot, floor = (a.mean(AXES, True) for a in (exposure.shot, exposure.floor))
 
@@ -28,28 +35,28 @@ def loss(image: Tensor, batch: Batch, lesson: Lesson) -> Tensor:
 
     # Both errors are least at the mean of what the data allow, so neither loses photons. A gap
     # that is not in the truth costs extra, since it turns one object into two.
-    gaps = (_dips(image) - 1.5 * _dips(truth) - _RIPPLE * image.detach()).relu()
-    squared = (image - truth) ** 2 + lesson.gaps * gaps**2
+    gaps = (_dips(image) - (1.5 * _dips(truth) + _RIPPLE * image.detach())).relu()
+    squared = (image - truth) ** 2 + weights.gaps * gaps**2
     squared = logarithm(squared, 0.002 * (shot * truth.mean(AXES, True) + floor))
     offset = 0.1 + floor
     found, true = image + offset, truth + offset
-    excess = found / true - 1
-    divergence = logarithm(2 * true * (excess - excess.log1p()), 0.0012)
-    error = lesson.squared * squared + (0.9 - lesson.squared) * divergence
+    ratio = found / true
+    divergence = logarithm(2 * true * (ratio - 1 - ratio.log()), 0.0012)
+    error = weights.squared * squared + weights.divergence * divergence
 
-    transfer, wide = torch.fft.rfftn(exposure.psf, dim=AXES), bell(image, 0.7, 2.5)
-    flux, misfit = filtered(image - truth, wide, transfer)
-    around, light = (a.clamp(min=0) + offset for a in filtered(truth, wide, transfer))
-    error = error + lesson.flux * logarithm(flux**2 / around, 0.0005)
-    error = error + lesson.misfit * logarithm(misfit**2 / (shot * light + floor), 0.01)
+    transfer = spectrum(exposure.psf)
+    flux, around = (smoothed(a, bell(0.7), bell(2.5)) for a in (image - truth, true))
+    misfit, light = filtered(image - truth, transfer)[0], filtered(true, transfer)[0].abs()
+    error = error + weights.flux * logarithm(flux**2 / around, 0.0005)
+    error = error + weights.misfit * logarithm(misfit**2 / (shot * light + floor), 0.01)
 
     # Darker or brighter than anything in the truth nearby: a ring or a halo that is not there.
     darkest, brightest = -_nearby_maximum(-true, 1), _nearby_maximum(true, 2)
     shadows = logarithm((((darkest + 0.5) / (found + 0.5)).log() - 0.05).relu() ** 2, 0.002)
     halos = logarithm((((found + 0.5) / (brightest + 0.5)).log() - 0.1).relu() ** 2, 0.002)
-    invented = lesson.shadows * shadows + lesson.halos * halos
-    invented = invented + lesson.splits * _splits(image, batch, lesson.doubling)
-    return error + invented + lesson.strands * _strands(image, batch)
+    invented = weights.shadows * shadows + weights.halos * halos
+    invented = invented + weights.splits * _splits(image, batch, weights.doubling)
+    return error + invented + weights.strands * _strands(image, batch)
 
 
 def _splits(image: Tensor, batch: Batch, doubling: float) -> Tensor | float:
@@ -63,8 +70,8 @@ def _splits(image: Tensor, batch: Batch, doubling: float) -> Tensor | float:
     )
     excess = (_deepest_dip(drawn) - 1.5 * _deepest_dip(true) - _RIPPLE / 2).relu()
     photons = lights.clamp(max=_DECISIVE)
-    weights = photons * (1 + photons / doubling) * (measured.amin(2) > 0.9)
-    return ((weights * excess).sum(1) / (lights > 0).sum(1)).sum() / len(image)
+    blame = photons * (1 + photons / doubling) * (measured.amin(2) > 0.9)
+    return ((blame * excess).sum(1) / (lights > 0).sum(1)).sum() / len(image)
 
 
 def _along(image: Tensor, spines: Tensor) -> Tensor:
@@ -87,19 +94,38 @@ def _deepest_dip(profiles: Tensor) -> Tensor:
 
 def _dips(image: Tensor) -> Tensor:
     """How far each pixel lies below two others that face each other across it."""
-    across = [(y, x) for y in range(4) for x in range(-3, 4) if 4 <= y * y + x * x <= 10]
-    rims = [
-        torch.minimum(image.roll((y, x), (2, 3)), image.roll((-y, -x), (2, 3)))
-        for y, x in across
-        if y > 0 or x > 0
-    ]
-    return (torch.stack(rims).amax(0) - image).relu()
+    wide, (height, width) = _wrapped(image, 3), image.shape[2:]
+
+    def moved(array: Tensor, y: int, x: int) -> Tensor:
+        return array[..., 3 + y : 3 + y + height, 3 + x : 3 + x + width]
+
+    def highest_rim(values: Tensor) -> Tensor:
+        rims = (torch.minimum(moved(values, y, x), moved(values, -y, -x)) for y, x in _ACROSS)
+        return reduce(torch.maximum, rims)
+
+    if not image.requires_grad:
+        return (highest_rim(wide) - image).relu()
+    # Positive floats sort as their bits do, so each can carry its place through the search in its
+    # low bits. The gradient then follows one gather, which is far quicker than all the minima.
+    places = torch.arange(wide[0, 0].numel(), device=image.device).view(wide.shape[2:])
+    tagged = wide.detach().view(torch.int32).long() << 32 | places
+    rims = wide.flatten(2).gather(2, (highest_rim(tagged) & 0xFFFFFFFF).flatten(2))
+    return (rims.view(image.shape) - image).relu()
+
+
+def _wrapped(image: Tensor, reach: int) -> Tensor:
+    for axis in (2, 3):
+        ends = image.narrow(axis, -reach, reach), image.narrow(axis, 0, reach)
+        image = torch.cat([ends[0], image, ends[1]], axis)
+    return image
 
 
 def _nearby_maximum(image: Tensor, reach: int) -> Tensor:
+    wide = _wrapped(image, reach)
     for axis in (2, 3):
-        image = torch.stack([image.roll(k, axis) for k in range(-reach, reach + 1)]).amax(0)
-    return image
+        shifted = (wide.narrow(axis, k, image.shape[axis]) for k in range(2 * reach + 1))
+        wide = reduce(torch.maximum, shifted)
+    return wide
 
 
 def _strands(image: Tensor, batch: Batch) -> Tensor | float:
@@ -114,9 +140,13 @@ def _strands(image: Tensor, batch: Batch) -> Tensor | float:
 
 def coherence(image: Tensor, measured: Tensor) -> Tensor:
     """Per scene, how far the gradients of its square root share one direction within 3 pixels."""
-    lateral = frequencies(image)[1:]
+    height, width, device = *image.shape[2:], image.device
+    lateral = (
+        torch.fft.fftfreq(height, device=device)[:, None],
+        torch.fft.rfftfreq(width, device=device),
+    )
     gaussian = torch.exp(-2 * math.pi**2 * sum(f**2 for f in lateral))
     y, x = filtered((image + 1e-3).sqrt(), *(2j * math.pi * f * gaussian for f in lateral))
-    yy, xx, xy = (filtered(a, bell(image, 0, 3))[0] for a in (y * y, x * x, x * y))
+    yy, xx, xy = (smoothed(a, (1.0,), bell(3)) for a in (y * y, x * x, x * y))
     local = ((yy - xx) ** 2 + 4 * xy**2 + 1e-14).sqrt() / ((yy + xx).abs() + 1e-6)
     return (measured * local).sum(AXES) / measured.sum(AXES)

@@ -8,10 +8,11 @@ from scipy import fft, special
 
 from smre_gpu.psf import StedOptics, from_optics, measure_fwhm
 from training.canvas import Canvas, Field
-from training.lessons import TALL
 
 _MICROSCOPES = 70
 """So many are computed, for planes and for stacks, since each takes a while."""
+_TALL = 32
+"""A stack of so many planes holds the far lobes that a 3D depletion beam leaves."""
 
 
 @dataclass(frozen=True)
@@ -28,28 +29,32 @@ class Blur:
     """How fast the blur widens away from the focal plane."""
     lobe: tuple[float, float, float, float]
     """A side lobe: its height, and its place in half widths."""
+    pedestal: tuple[float, float]
+    """Light that escaped depletion: its share, and its width over the core's."""
 
     @classmethod
     def draw(cls, canvas: Canvas) -> "Blur":
         rng = canvas.rng
         width = canvas.between(2.2, 7) if canvas.chance(0.8) else canvas.between(0.9, 9)
-        width = 0.1 if canvas.chance(0.04) else width  # With no blur, it learns to denoise.
         other = width * (canvas.between(0.4, 2.5) if canvas.chance(0.2) else 1)
         depth = canvas.between(1.3, 4.5) if canvas.chance(0.8) else canvas.between(0.7, 6.5)
         lobe = rng.uniform(0, 0.4) * canvas.chance(0.15), *rng.normal(0, 1.3, 3)
         return cls(
-            (depth if width > 0.1 else 0.1, width, min(other, 10)),
+            (depth, width, min(other, 10)),
             rng.uniform(0, np.pi) if canvas.chance(0.5) else rng.integers(2) * np.pi / 2,
             min(rng.uniform(0, 1.1), 1) * canvas.chance(0.7),
             canvas.between(3, 8),
             canvas.chance(0.1),
             rng.uniform(0, 0.8) * canvas.chance(0.3),
             lobe,
+            (rng.uniform(0.1, 0.55) * canvas.chance(0.12), canvas.between(2.2, 5)),
         )
 
-    def widened(self, factor: float) -> "Blur":
-        depth, *lateral = self.widths
-        return replace(self, widths=(depth, lateral[0] * factor, lateral[1] * factor))
+    def mistaken(self, canvas: Canvas) -> "Blur":
+        """Users seldom know their PSF's width or its wings exactly."""
+        (depth, *lateral), factor = self.widths, canvas.between(0.8, 1.2)
+        wings = float(np.clip(self.wings + canvas.rng.normal(0, 0.25), 0, 1))
+        return replace(self, widths=(depth, lateral[0] * factor, lateral[1] * factor), wings=wings)
 
     def kernel(self, shape: tuple[int, int, int]) -> Field:
         z, y, x = np.meshgrid(*(fft.fftfreq(n, 1 / n) for n in shape), indexing="ij", sparse=True)
@@ -62,7 +67,11 @@ class Blur:
             kernel = kernel + height * self._profile(
                 z - place[0] * (shape[0] > 1), y - place[1], x - place[2]
             )
-        return np.asarray(kernel / kernel.sum())
+        kernel, (share, wider) = kernel / kernel.sum(), self.pedestal
+        if share:
+            escaped = 2.0 ** -(z**2 + (x * x + y * y) / wider**2)
+            kernel = (1 - share) * kernel + share * escaped / escaped.sum()
+        return np.asarray(kernel)
 
     def _profile(self, z: Field, y: Field, x: Field) -> Field:
         spread = 1 + self.cone * z**2 if self.cone else 1.0
@@ -78,7 +87,7 @@ class Blur:
 
 def draw_psfs(canvas: Canvas) -> tuple[Field, Field, float]:
     """The PSF that the network is told, the one that blurs, and their lateral width."""
-    tall = canvas.shape == TALL
+    tall = canvas.shape[0] >= _TALL
     if canvas.chance(0.2 if canvas.flat else 0.8 if tall else 0.3):
         psf, width = _microscope(int(canvas.rng.integers(_MICROSCOPES)), canvas.flat, tall)
         wrapped = np.zeros(canvas.shape)
@@ -87,9 +96,8 @@ def draw_psfs(canvas: Canvas) -> tuple[Field, Field, float]:
         return wrapped, wrapped, width
     blur = Blur.draw(canvas)
     stated = blur.kernel(canvas.shape)
-    # Users seldom know their PSF exactly.
-    wrong = blur.widened(canvas.between(0.85, 1.2)) if canvas.chance(0.08) else None
-    return stated, wrong.kernel(canvas.shape) if wrong else stated, max(blur.widths[1:])
+    actual = blur.mistaken(canvas).kernel(canvas.shape) if canvas.chance(0.07) else stated
+    return stated, actual, max(blur.widths[1:])
 
 
 @cache

@@ -32,7 +32,7 @@ class Optimiser:
         self.momenta = {
             name: torch.zeros_like(weights)
             for name, weights in self.named.items()
-            if name.endswith("weight") and "leave" not in name and "context" not in name
+            if name.endswith("matrix") and "leave" not in name and "context" not in name
         }
         rest = [weights for name, weights in self.named.items() if name not in self.momenta]
         self.adam = torch.optim.Adam(rest, betas=(0.9, 0.98), fused=True)
@@ -55,6 +55,6 @@ class Optimiser:
                 momentum.lerp_(weights.grad, 1 - _MOMENTUM)
                 alike[weights.shape].append((weights, weights.grad.lerp(momentum, _MOMENTUM)))
         for pairs in alike.values():
-            steps = _orthogonalised(torch.stack([ahead.flatten(1) for _, ahead in pairs]))
+            steps = _orthogonalised(torch.stack([ahead for _, ahead in pairs]))
             for (weights, _), step in zip(pairs, steps, strict=True):
-                weights.mul_(1 - _DECAY * rate).sub_(step.reshape(weights.shape), alpha=rate)
+                weights.mul_(1 - _DECAY * rate).sub_(step, alpha=rate)

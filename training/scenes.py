@@ -7,7 +7,7 @@ from scipy import ndimage, special
 
 from training import shapes, structures
 from training.canvas import Canvas, Field
-from training.lessons import Lesson, Shape
+from training.recipe import Mixture, Shape
 
 _PLANE_STEPS = (1.0, 1.7, 2.8, 4.5)
 _GRAIN_SHARE = 0.08
@@ -34,28 +34,30 @@ class Scene:
 class Bank:
     """Layers take most of the time to draw, so each serves several specimens."""
 
-    def __init__(self, shape: Shape, size: int, rng: np.random.Generator) -> None:
-        self.shape = shape
+    def __init__(self, shape: Shape, size: int, mixture: Mixture, rng: np.random.Generator) -> None:
+        self.shape, self.mixture = shape, mixture
         steps = _PLANE_STEPS if shape[0] > 1 else (1.0,)
         self._layers = {
-            step: [_layer(Canvas(shape, rng, step)) for _ in range(size // len(steps))]
+            step: [_layer(Canvas(shape, rng, step), mixture) for _ in range(size // len(steps))]
             for step in steps
         }
 
-    def scene(self, rng: np.random.Generator, lesson: Lesson, blur: float) -> Scene:
+    def scene(self, rng: np.random.Generator, blur: float) -> Scene:
         """`blur` is the PSF's lateral width."""
         canvas = Canvas(self.shape, rng, float(rng.choice(list(self._layers))))
+        mixture = self.mixture
         special = {
-            _separate_objects: lesson.shapes,
-            _nearly_empty: lesson.empty,
-            _glaring_spots: lesson.glaring,
-            _faint_grain: lesson.grain,
-            _even_lines: lesson.lines,
+            _separate_objects: mixture.shapes,
+            _nearly_empty: mixture.empty,
+            _glaring_spots: mixture.glaring,
+            _faint_grain: mixture.grain,
+            _even_lines: mixture.lines,
+            _faint_rings: mixture.rings,
         }
         odds = np.array(list(special.values()))
         if canvas.chance(odds.sum() * (1 if canvas.flat else 0.5)):
             kind = list(special)[rng.choice(len(special), p=odds / odds.sum())]
-            return kind(canvas, lesson, blur) if kind is _separate_objects else kind(canvas)
+            return kind(canvas, mixture, blur) if kind is _separate_objects else kind(canvas)
         if canvas.chance(_GRAIN_SHARE):
             kind = structures.grain if canvas.chance(0.8) else structures.cloud
             return Scene(kind(canvas), directionless=True)
@@ -91,13 +93,13 @@ def _softened(canvas: Canvas, image: Field, sigma: float) -> Field:
     return np.asarray(ndimage.gaussian_filter(image, (depth, sigma, sigma), mode="wrap"))
 
 
-def _layer(canvas: Canvas) -> Field:
+def _layer(canvas: Canvas, mixture: Mixture) -> Field:
     kinds, shares = list(structures.SHARES), np.array(list(structures.SHARES.values()))
     kind = kinds[canvas.rng.choice(len(kinds), p=shares / shares.sum())]
     image = kind(canvas)
-    if kind not in structures.POINTLIKE and canvas.chance(0.12):
+    if kind not in structures.POINTLIKE and canvas.chance(mixture.molecules):
         # Dye molecules sit on a structure one by one.
-        image = canvas.rng.poisson(image * canvas.between(0.3, 10) / _top(image)).astype(float)
+        image = canvas.rng.poisson(image * canvas.between(0.2, 20) / _top(image)).astype(float)
     sigma = canvas.rng.uniform(0.35, 1.1) if canvas.chance(0.85) else canvas.between(1.1, 2.5)
     image = _softened(canvas, image, sigma)
     return (image / _top(image)).astype(np.float16)
@@ -114,12 +116,12 @@ def _spots_on_a_flat_field(canvas: Canvas) -> Field:
     return 1 + _softened(canvas, image, canvas.rng.uniform(0.2, 1.5))
 
 
-def _separate_objects(canvas: Canvas, lesson: Lesson, blur: float) -> Scene:
+def _separate_objects(canvas: Canvas, mixture: Mixture, blur: float) -> Scene:
     """Most are one to three times as large as the PSF, where their shape is hardest to tell."""
     size = max(blur, 2.5) * canvas.between(1, 3) if canvas.chance(0.75) else canvas.between(2, 20)
     photons = canvas.between(150, 15_000) if canvas.chance(0.85) else canvas.between(25, 100_000)
     background = canvas.between(0.1, 8) * (canvas.mottle(0.4, 6, 18) if canvas.chance(0.2) else 1)
-    image, spines, lights = shapes.objects(canvas, lesson.pairs, size)
+    image, spines, lights = shapes.objects(canvas, mixture.pairs, size)
     objects = shapes.Objects(photons * image, spines, photons * lights)
     return Scene(objects.image + background, in_photons=True, objects=objects)
 
@@ -158,6 +160,11 @@ def _even_lines(canvas: Canvas) -> Scene:
     )
     image = _softened(canvas, canvas.splat(paths, 1), canvas.rng.uniform(0.4, 1.2))
     return Scene(image + canvas.between(2e-3, 0.15) * _top(image), peak=canvas.between(4, 50))
+
+
+def _faint_rings(canvas: Canvas) -> Scene:
+    image = _softened(canvas, structures.ringed_cords(canvas), canvas.rng.uniform(0.4, 1))
+    return Scene(image + canvas.between(5e-3, 0.2) * _top(image), peak=canvas.between(4, 60))
 
 
 def _combined(canvas: Canvas, first: Field, second: Field) -> Field:

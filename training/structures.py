@@ -175,6 +175,26 @@ def stripes(canvas: Canvas) -> Field:
     return np.asarray(tubes(canvas) * (bands + canvas.between(0.03, 1)))
 
 
+def ringed_cords(canvas: Canvas) -> Field:
+    """Cords whose label rises and falls along their length. A third of them are even."""
+    rng, width = canvas.rng, canvas.between(2, 14)
+    count, steps = canvas.count(2.5 / width**0.7, 9 / width**0.7), int(canvas.between(90, 240))
+    axes = paths(canvas, count, steps, canvas.between(0.001, 0.04))
+    sideways = np.cross(np.gradient(axes, axis=1), (1, 0, 0))
+    sideways /= np.linalg.norm(sideways, axis=2, keepdims=True) + 1e-9
+    turns = np.linspace(0, 2 * np.pi, round(2 * width) + 4, endpoint=False)[:, None, None, None]
+    if canvas.flat:
+        offsets = sideways * (turns / np.pi - 1)
+    else:
+        offsets = sideways * np.cos(turns) + np.sin(turns) * (1, 0, 0)
+    depths = rng.uniform(0.15, 1, (count, 1)) * canvas.chance(0.67)
+    paces = rng.normal(1, canvas.between(0.03, 0.8), (count, steps)) / canvas.between(6, 15)
+    phases = np.pi * np.cumsum(paces, axis=1) + rng.uniform(0, 2 * np.pi, (count, 1))
+    weights = (1 + depths * np.cos(phases)) * _brightness(canvas, count, 1, spread=0.4)
+    profile = np.hanning(len(turns) + 2)[1:-1, None, None] ** (rng.uniform(0, 2) * canvas.flat)
+    return canvas.splat(axes + offsets * width / 2, weights * profile)
+
+
 def cloud(canvas: Canvas) -> Field:
     """Detail at every scale, with a power-law spectrum."""
     corner = 1 / canvas.between(10, 150)
@@ -221,7 +241,8 @@ SHARES: dict[Structure, float] = {
     vesicles: 2,
     tissue: 1.5,
     organelles: 2.5,
-    stripes: 0.5,
+    stripes: 0.4,
+    ringed_cords: 0.5,
     cloud: 1.3,
     grain: 0.6,
     leaves: 0.8,

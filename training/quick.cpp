@@ -1,5 +1,6 @@
-// Periodic 3 x 3 convolution and its gradients by Winograd's F(4 x 4, 3 x 3), which takes a quarter
-// of the multiplications. Images are (planes, y, x, channels); channels come in sixteens.
+// The layers of `layers.py` and their gradients. Arrays are (planes, y, x, channels), and channels
+// come in sixteens. The 3 x 3 convolution is periodic, and goes by Winograd's F(4 x 4, 3 x 3), which
+// takes a quarter of the multiplications.
 
 #include <algorithm>
 
@@ -106,10 +107,24 @@ inline void product(const float* left, int rows, int row_step, int inner_step, i
             multiply(left + r * row_step, row_step, inner_step, inner, right + c, columns, out + r * columns + c, add);
 }
 
+// Up to CHUNK rows of a product's factor: the cells that `table` lists for each, side by side. With
+// `relative`, a row's own cell is taken off each. Rows past `count` are zero.
+void gather(const float* source, const long* table, int parts, int channels, bool rectify, bool relative, int start,
+            int count, float* rows) {
+    for (int k = 0; k < count; k++)
+        for (int part = 0; part < parts; part++)
+            for (int c = 0; c < channels; c += LANES) {
+                Vector value = at(source + table[(start + k) * parts + part] * channels + c);
+                if (relative) value -= at(source + long(start + k) * channels + c);
+                at(rows + (k * parts + part) * channels + c) = rectify ? (value > 0 ? value : 0) : value;
+            }
+    std::fill(rows + count * parts * channels, rows + CHUNK * parts * channels, 0.f);
+}
+
 }  // namespace
 
 // out = base + (convolution + bias) where `mask` is positive, and base elsewhere. Each of the three
-// may be null. `weights` is (36, inputs, outputs).
+// may be null. `weights` is (36, inputs, outputs), and `bias` is (planes, outputs).
 extern "C" void convolve(int planes, int height, int width, int inputs, int outputs, int rectify, const float* source,
                          const float* weights, const float* bias, const float* mask, const float* base, float* out) {
     const Image image{planes, height, width};
@@ -130,7 +145,7 @@ extern "C" void convolve(int planes, int height, int width, int inputs, int outp
                     leave(half + 6 * y, 1, row, 1);
                     for (int x = 0; x < 4 && image.holds(tile, y, x); x++) {
                         const long i = (corner + y * width + x) * outputs + c;
-                        Vector value = bias ? row[x] + at(bias + c) : row[x];
+                        Vector value = bias ? row[x] + at(bias + tile.plane * outputs + c) : row[x];
                         if (mask) value = at(mask + i) > 0 ? value : 0;
                         at(out + i) = base ? value + at(base + i) : value;
                     }
@@ -156,7 +171,7 @@ extern "C" void weight_gradients(int planes, int height, int width, int inputs, 
                     for (int x = 0; x < 4; x++)
                         row[x] = image.holds(tile, y, x) ? at(gradient + (corner + y * width + x) * outputs + c) : Vector{};
                     leave_transposed(row, 1, half + 6 * y, 1);
-                    at(of_bias + c) += half[6 * y + 1];
+                    at(of_bias + tile.plane * outputs + c) += half[6 * y + 1];
                 }
                 Vector* out = &at(second + k * outputs + c);
                 for (int x = 0; x < 6; x++)
@@ -167,4 +182,76 @@ extern "C" void weight_gradients(int planes, int height, int width, int inputs, 
             product(first + j * COMPONENT, inputs, 1, inputs, count, second + j * COMPONENT, outputs,
                     of_weights + j * inputs * outputs, true);
     }
+}
+
+// out = base + gathered `source` times `weights`. `base` may be null.
+extern "C" void gathered_product(int cells, int parts, int channels, int outputs, int rectify, int relative,
+                                 const float* source, const long* table, const float* weights, const float* base,
+                                 float* out) {
+    for (int start = 0; start < cells; start += CHUNK) {
+        const int count = std::min(CHUNK, cells - start), inner = parts * channels;
+        gather(source, table, parts, channels, rectify, relative, start, count, first);
+        product(first, count, inner, 1, inner, weights, outputs, second, false);
+        const long place = long(start) * outputs;
+        for (int i = 0; i < count * outputs; i += LANES)
+            at(out + place + i) = base ? at(second + i) + at(base + place + i) : at(second + i);
+    }
+}
+
+// The adjoint: adds `rows` times `weights` to the listed cells of `out`, where `mask` is positive or null.
+extern "C" void scattered_product(int cells, int parts, int channels, int inputs, int relative, const float* rows,
+                                  const long* table, const float* weights, const float* mask, float* out) {
+    for (int start = 0; start < cells; start += CHUNK) {
+        const int count = std::min(CHUNK, cells - start);
+        std::copy_n(rows + long(start) * inputs, count * inputs, first);
+        product(first, count, inputs, 1, inputs, weights, parts * channels, second, false);
+        for (int k = 0; k < count; k++)
+            for (int part = 0; part < parts; part++)
+                for (int c = 0; c < channels; c += LANES) {
+                    const long i = table[(start + k) * parts + part] * channels + c;
+                    const Vector value = at(second + (k * parts + part) * channels + c);
+                    at(out + i) += mask ? (at(mask + i) > 0 ? value : 0) : value;
+                    if (relative) at(out + long(start + k) * channels + c) -= value;
+                }
+    }
+}
+
+// Adds the transpose of the gathered `source`, times `rows`, to `out`.
+extern "C" void outer_products(int cells, int parts, int channels, int outputs, int rectify, int relative,
+                               const float* source, const long* table, const float* rows, float* out) {
+    const int inner = parts * channels, most = 4 * CHUNK;
+    for (int start = 0; start < cells; start += most) {
+        const int count = std::min(most, cells - start);
+        for (int k = 0; k < count; k += CHUNK)
+            gather(source, table, parts, channels, rectify, relative, start + k, std::min(CHUNK, count - k),
+                   first + k * inner);
+        product(first, inner, 1, inner, count, rows + long(start) * outputs, outputs, out, true);
+    }
+}
+
+// out = source times its cell of the coarser `gate`. With `other`, also adds source times that to `of_gate`.
+extern "C" void apply_gate(int rows, int width, int channels, int factor, const float* source, const float* gate,
+                           const float* other, float* of_gate, float* out) {
+    for (int y = 0; y < rows; y++)
+        for (int x = 0; x < width; x++) {
+            const long i = (long(y) * width + x) * channels;
+            const long coarse = (long(y / factor) * (width / factor) + x / factor) * channels;
+            for (int c = 0; c < channels; c += LANES) {
+                at(out + i + c) = at(source + i + c) * at(gate + coarse + c);
+                if (other) at(of_gate + coarse + c) += at(source + i + c) * at(other + i + c);
+            }
+        }
+}
+
+// Between four images and their 2 x 2 cells, of which there are `rows` by `width`. Pixels move in pairs.
+extern "C" void swap_cells(int rows, int width, int to_cells, long* cells, long* a, long* b, long* c, long* d) {
+    long* const images[] = {a, b, c, d};
+    for (long y = 0; y < rows; y++)
+        for (int x = 0; x < width; x++)
+#pragma GCC unroll 8
+            for (int k = 0; k < 8; k++) {
+                long &in_cell = cells[(y * width + x) * 8 + k], &in_image = images[k / 2][(2 * y + k % 2) * width + x];
+                if (to_cells) in_cell = in_image;
+                else in_image = in_cell;
+            }
 }

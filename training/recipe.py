@@ -1,0 +1,102 @@
+"""The recipe: what the network is shown and asked for, and how fast it learns."""
+
+from dataclasses import dataclass
+
+Shape = tuple[int, int, int]
+
+_WARM_UP_STEPS = 60
+
+
+@dataclass(frozen=True)
+class Batching:
+    shape: Shape
+    scenes: int
+    layers: int
+    """So many structures are drawn ahead for each phase, and scenes are composed of them."""
+
+
+SMALL, LARGE = Batching((1, 64, 64), 12, 2000), Batching((1, 96, 96), 5, 700)
+THIN, BROAD = Batching((12, 32, 32), 3, 400), Batching((16, 48, 48), 1, 160)
+DEEP, TALL = Batching((20, 32, 32), 2, 200), Batching((40, 32, 32), 1, 100)
+"""Only the tallest holds the far lobes that a 3D depletion beam leaves."""
+
+
+@dataclass(frozen=True)
+class Mixture:
+    """How common each kind of scene is."""
+
+    shapes: float = 0.17
+    """Separate rods, pairs, discs and the like."""
+    pairs: float = 1.8
+    """How common pairs and rows of spots are among those, where rods have 3."""
+    empty: float = 0.04
+    """An even background with little or nothing on it."""
+    glaring: float = 0.04
+    grain: float = 0.04
+    lines: float = 0.03
+    """Three kinds of scene in which a prior is tempted to invent."""
+    rings: float = 0.04
+    """Dim cords, of which some have faint periodic rings and some are even."""
+    molecules: float = 0.2
+    """The share of structures that are labelled molecule by molecule."""
+    beads: float = 0.025
+    """The share of ordinary scenes with a bead that outshines all else."""
+    bright: float = 0.15
+    """The share of ordinary scenes with more than 400 photons at their peak."""
+    unblurred: float = 0.06
+    """The share of scenes that are only to be denoised."""
+
+
+@dataclass(frozen=True)
+class Weights:
+    """The weight of each term of the loss."""
+
+    squared: float = 0.68
+    divergence: float = 0.22
+    """The divergence counts dark parts more than the squared error does."""
+    flux: float = 0.1
+    misfit: float = 0.04
+    """The error after blurring, which is what the multiscale test sees."""
+    gaps: float = 2.0
+    """A gap that is not in the truth."""
+    splits: float = 1 / 6000
+    """Such a gap along a separate object, for each of its photons. It would turn one object into
+    two, and the brighter the object, the less excuse there is."""
+    doubling: float = 1000
+    """An object with so many photons has twice that weight for each."""
+    strands: float = 8
+    shadows: float = 0.12
+    halos: float = 0.04
+    """Three other kinds of invention."""
+
+
+@dataclass(frozen=True)
+class Phase:
+    """Steps over which the learning rate moves evenly from its first value to its last."""
+
+    steps: int
+    rates: tuple[float, float]
+    mixture: Mixture = Mixture()
+    weights: Weights = Weights()
+    lanes: tuple[tuple[Batching, ...], ...] = (
+        (SMALL, LARGE, SMALL),
+        (THIN, BROAD, SMALL, DEEP, THIN, TALL, SMALL),
+    )
+    """A step learns from one batch of each lane, and a lane takes its batchings in turn."""
+
+    def rate_at(self, step: int) -> float:
+        first, last = self.rates
+        # Each phase begins with a new optimiser, which must first learn the gradients' sizes.
+        warm = min((step + 1) / _WARM_UP_STEPS, 1)
+        return warm * (first + (last - first) * (step + 0.5) / self.steps)
+
+
+_LENIENT = Weights(splits=1 / 20_000, strands=3)
+"""Until the network restores at all, heavy blame for invention would only teach it to blur."""
+
+RECIPE = (
+    Phase(7000, (0.007, 0.007), weights=_LENIENT),
+    Phase(10_000, (0.007, 0.004)),
+    Phase(8000, (0.004, 0.0016)),
+    Phase(5000, (0.0016, 0)),
+)
