@@ -2,7 +2,8 @@
 // Cells are (plane, y, x, channel) and wrap around. Each thread writes one number at a time, and
 // neighbouring threads take neighbouring channels.
 
-constexpr int SQUARE = 1, HALVING = 2, ACROSS = 3;
+constexpr int SQUARE = 1, HALVING = 2, ACROSS = 3, DOUBLING = 4;
+constexpr int BIN = 4;
 
 __device__ inline int wrapped(int place, int length) { return (place % length + length) % length; }
 
@@ -35,38 +36,37 @@ __global__ void gather_inputs(const T* __restrict__ source, const T* __restrict_
         T value = read(plane);
         if (pattern == ACROSS) {
             const int z = int(unsigned(plane) % depth), way = part ? -1 : 1;
-            value = way * (read(plane - z + wrapped(z + way, depth)) - value);
+            value = read(plane - z + wrapped(z + way, depth)) - value;
         }
         rows[i] = value;
     }
 }
 
-// A layer's result from its product. With `summed` 3, that holds the shares of three rows.
+// A layer's result from its product. For a square layer that holds the shares of three rows, and for
+// a doubling one the four cells that each source gives. The sizes are those of the result.
 template <typename T>
 __global__ void sum_outputs(const T* __restrict__ product, const T* __restrict__ bias, const T* base,
-                            T* out, T keep, int summed, int saturate, int has_base,
-                            index_t first_plane, int height, int width, int channels,
-                            index_t count) {
-    for (index_t i = first_thread(); i < count; i += all_threads()) {
-        const index_t cell = i / channels;
-        const int channel = int(i - cell * channels), y = int(cell / width % height);
-        T value = bias[channel];
-        for (int k = 0; k < summed; k++) {
-            const index_t other = cell + index_t(wrapped(y + k - summed / 2, height) - y) * width;
-            value += product[(other * summed + k) * channels + channel];
-        }
-        if (saturate) value = 1 + tanh(value / 2);
-        const index_t place = first_plane * height * width * channels + i;
-        out[place] = has_base ? value + keep * base[place] : value;
-    }
-}
-
-template <typename T>
-__global__ void add_coarse(T* __restrict__ fine, const T* __restrict__ coarse, int width,
-                           int channels, index_t count) {
+                            T* out, int pattern, int saturate, int has_base, index_t first_plane,
+                            int height, int width, int channels, index_t count) {
     for (index_t i = first_thread(); i < count; i += all_threads()) {
         const index_t cell = i / channels, row = cell / width;
-        fine[i] += coarse[(row / 2 * (width / 2) + cell % width / 2) * channels + i % channels];
+        const int channel = int(i - cell * channels), x = int(cell - row * width);
+        T value = bias[channel];
+        if (pattern == SQUARE) {
+            const int y = int(row % height);
+            for (int k = 0; k < 3; k++) {
+                const index_t other = cell + index_t(wrapped(y + k - 1, height) - y) * width;
+                value += product[(other * 3 + k) * channels + channel];
+            }
+        } else if (pattern == DOUBLING) {
+            const index_t source = row / 2 * (width / 2) + x / 2;
+            value += product[(source * 4 + row % 2 * 2 + x % 2) * channels + channel];
+        } else {
+            value += product[i];
+        }
+        const index_t place = first_plane * height * width * channels + i;
+        if (has_base) value += base[place];
+        out[place] = saturate ? 1 + tanh(value / 2) : value;
     }
 }
 
@@ -117,18 +117,50 @@ __global__ void wiener(const Complex<T>* __restrict__ spectrum,
     }
 }
 
+// A symmetric filter along an axis of `length`, whose neighbours lie `stride` apart.
 template <typename T>
-__global__ void smooth(const Complex<T>* __restrict__ spectrum, const T* __restrict__ depths,
-                       const T* __restrict__ rows, const T* __restrict__ columns,
-                       Complex<T>* __restrict__ out, int terms, int depth, int height, int width,
-                       index_t count) {
+__global__ void filter_along(const T* __restrict__ source, const T* __restrict__ taps,
+                             T* __restrict__ out, int reach, int length, index_t stride,
+                             index_t count) {
     for (index_t i = first_thread(); i < count; i += all_threads()) {
-        const index_t row = i / width;
-        const int x = int(i - row * width), y = int(row % height), z = int(row / height % depth);
-        T gain = 0;
-        for (int k = 0; k < terms; k++) {
-            gain += depths[k * depth + z] * rows[k * height + y] * columns[k * width + x];
+        const int place = int(i / stride % length);
+        T total = 0;
+        for (int k = -reach; k <= reach; k++) {
+            total += taps[k + reach] * source[i + (wrapped(place + k, length) - place) * stride];
         }
-        out[i] = {spectrum[i].re * gain, spectrum[i].im * gain};
+        out[i] = total;
+    }
+}
+
+// `width` is the result's.
+template <typename T>
+__global__ void bin_means(const T* __restrict__ source, T* __restrict__ out, int width,
+                          index_t count) {
+    for (index_t i = first_thread(); i < count; i += all_threads()) {
+        const T* corner = source + (i / width * BIN * width + i % width) * BIN;
+        T total = 0;
+        for (int y = 0; y < BIN; y++) {
+            for (int x = 0; x < BIN; x++) total += corner[y * BIN * width + x];
+        }
+        out[i] = total / (BIN * BIN);
+    }
+}
+
+// The sizes are the source's.
+template <typename T>
+__global__ void enlarge(const T* __restrict__ source, T* __restrict__ out, int height, int width,
+                        index_t count) {
+    for (index_t i = first_thread(); i < count; i += all_threads()) {
+        const index_t row = i / (BIN * width);
+        const int y = int(row % (BIN * height)) + BIN / 2, x = int(i - row * BIN * width) + BIN / 2;
+        const T* plane = source + row / (BIN * height) * height * width;
+        const T down = (y % BIN + T(0.5)) / BIN, across = (x % BIN + T(0.5)) / BIN;
+        const auto along = [&](int at) {
+            const T* line = plane + index_t(wrapped(at, height)) * width;
+            const T left = line[wrapped(x / BIN - 1, width)];
+            return left + across * (line[wrapped(x / BIN, width)] - left);
+        };
+        const T above = along(y / BIN - 1);
+        out[i] = above + down * (along(y / BIN) - above);
     }
 }

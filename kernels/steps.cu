@@ -8,8 +8,8 @@ __device__ inline T pixel(const T* image, int varies, T even, index_t i) {
 }
 
 template <typename T>
-__device__ inline T dark(T floor) {
-    return T(0.02) + T(0.1) * sqrt(floor);
+__device__ inline T dark_level(T shot, T floor) {
+    return T(0.02) * shot + T(0.1) * sqrt(floor);
 }
 
 template <typename T>
@@ -18,147 +18,144 @@ __device__ inline T squashed(T x) {
 }
 
 template <typename T>
-__global__ void measured_light(const T* data, const T* background_at, int background_varies,
-                               T background, const T* factor_at, int factor_varies, T factor,
-                               T* __restrict__ out, index_t count) {
+struct Place {
+    T mean, shot, floor, dark, level, noise;
+
+    __device__ Place(T around, T own_shot, T own_floor) : floor(own_floor) {
+        mean = around + dark_level(own_shot, floor);
+        shot = own_shot + mean / 25000;
+        dark = dark_level(shot, floor);
+        level = sqrt(mean);
+        noise = sqrt(shot + floor / mean) / 2;
+    }
+
+    __device__ T brightness() const { return fmin(fmax(level / (8 * noise) - 2, T(0)), T(1)); }
+};
+
+template <typename T>
+__global__ void measured_light(const T* light, T* __restrict__ out, index_t count) {
     for (index_t i = first_thread(); i < count; i += all_threads()) {
-        const T light = data[i] - pixel(background_at, background_varies, background, i);
-        out[i] = measured(data[i]) ? light * pixel(factor_at, factor_varies, factor, i) : T(0);
-        out[count + i] = measured(data[i]);
+        out[i] = measured(light[i]) ? light[i] : T(0);
+        out[count + i] = measured(light[i]);
     }
 }
 
 template <typename T>
-__global__ void weighted_mean(const T* sums, const T* weights, const T* fallback_at,
-                              int fallback_varies, T fallback, const T* floor_at, int floor_varies,
-                              T floor, T* __restrict__ out, index_t count) {
+__global__ void weighted_mean(const T* sums, const T* weights, T least, T* __restrict__ out,
+                              index_t count) {
     for (index_t i = first_thread(); i < count; i += all_threads()) {
-        const T otherwise = pixel(fallback_at, fallback_varies, fallback, i);
-        const T mean = (sums[i] + T(1e-4) * otherwise) / (weights[i] + T(1e-4));
-        out[i] = fmax(mean, T(0)) + dark(pixel(floor_at, floor_varies, floor, i));
+        out[i] = fmax(sums[i] / (weights[i] + least), T(0));
     }
 }
 
 template <typename T>
-__global__ void relative_misfit(const T* fitted, const T* light, const T* seen, const T* floor_at,
-                                int floor_varies, T floor, T* __restrict__ out, index_t count) {
+__global__ void first_guess(const T* sums, const T* weights, const T* around, const T* shot_at,
+                            int shot_varies, T shot, const T* floor_at, int floor_varies, T floor,
+                            T* __restrict__ out, index_t count) {
     for (index_t i = first_thread(); i < count; i += all_threads()) {
-        const T fit = fmax(fitted[i], T(0)), least = dark(pixel(floor_at, floor_varies, floor, i));
-        out[i] = seen[i] * (light[i] - fit) / (fit + 3 * least);
+        const T mean = (sums[i] + T(0.02) * around[i]) / (weights[i] + T(0.02));
+        out[i] = fmax(mean, T(0)) + dark_level(pixel(shot_at, shot_varies, shot, i),
+                                               pixel(floor_at, floor_varies, floor, i));
     }
 }
 
 template <typename T>
-__global__ void lucy_update(const T* x, const T* change, T* __restrict__ out, index_t count) {
+__global__ void root_deviation(const T* x, const T* light, const T* around, const T* shot_at,
+                               int shot_varies, T shot, const T* floor_at, int floor_varies,
+                               T floor, T* __restrict__ out, index_t count) {
     for (index_t i = first_thread(); i < count; i += all_threads()) {
-        out[i] = x[i] * fmin(fmax(1 + change[i], T(0.2)), T(5));
+        const Place<T> place(around[i], pixel(shot_at, shot_varies, shot, i),
+                             pixel(floor_at, floor_varies, floor, i));
+        const T variance = place.noise * place.noise, deviation = sqrt(x[i]) - place.level;
+        const T least = variance * place.mean / (4 * place.mean + 16 * variance);
+        out[i] = measured(light[i]) ? 2 * deviation * deviation + least : T(0);
     }
 }
 
 template <typename T>
-__global__ void root_deviation(const T* x, const T* mean, T* __restrict__ out, index_t count) {
+__global__ void setting_features(const T* light, const T* around, const T* spread,
+                                 const T* shot_at, int shot_varies, T shot, const T* floor_at,
+                                 int floor_varies, T floor, T* __restrict__ out, index_t count) {
     for (index_t i = first_thread(); i < count; i += all_threads()) {
-        const T deviation = sqrt(x[i]) - sqrt(mean[i]);
-        out[i] = deviation * deviation;
+        const Place<T> place(around[i], pixel(shot_at, shot_varies, shot, i),
+                             pixel(floor_at, floor_varies, floor, i));
+        out[i] = log(place.level / place.noise) / 2 - T(0.7);
+        out[count + i] = log(sqrt(spread[i]) / place.noise + T(0.02));
+        out[2 * count + i] = !measured(light[i]);
+        out[3 * count + i] = place.floor / (place.shot * place.mean + place.floor);
+        out[4 * count + i] = place.brightness();
     }
 }
 
 template <typename T>
-__global__ void local_scales(const T* mean, const T* spread, const T* floor_at, int floor_varies,
-                             T floor, const T* shot_at, int shot_varies, T shot,
-                             T* __restrict__ out, index_t count) {
+__global__ void whitened_residual(const T* fitted, const T* light, const T* around,
+                                  const T* shot_at, int shot_varies, T shot, const T* floor_at,
+                                  int floor_varies, T floor, T* __restrict__ out, index_t count) {
     for (index_t i = first_thread(); i < count; i += all_threads()) {
-        const T steady = pixel(floor_at, floor_varies, floor, i);
-        const T variance = (pixel(shot_at, shot_varies, shot, i) + steady / mean[i]) / 4;
-        const T least = variance * mean[i] / (4 * mean[i] + 16 * variance);
-        out[i] = sqrt(mean[i]);
-        out[count + i] = sqrt(variance);
-        out[2 * count + i] = sqrt(fmax(spread[i], T(0)) + least);
+        const Place<T> place(around[i], pixel(shot_at, shot_varies, shot, i),
+                             pixel(floor_at, floor_varies, floor, i));
+        const T expected = T(0.7) * fmax(fitted[i], T(0)) + T(0.3) * place.mean;
+        const T variance = place.shot * (expected + T(0.02) * place.shot) + place.floor;
+        out[i] = measured(light[i]) ? (light[i] - fitted[i]) / sqrt(variance) : T(0);
     }
 }
 
 template <typename T>
-__global__ void setting_features(const T* level, const T* noise, const T* contrast, const T* seen,
-                                 const T* floor_at, int floor_varies, T floor, const T* shot_at,
-                                 int shot_varies, T shot, T* __restrict__ out, index_t count) {
+__global__ void stage_features(const T* x, const T* mild, const T* sharp, const T* around,
+                               const T* spread, const T* shot_at, int shot_varies, T shot,
+                               const T* floor_at, int floor_varies, T floor, T mild_gain,
+                               T sharp_gain, T* __restrict__ out, index_t count) {
     for (index_t i = first_thread(); i < count; i += all_threads()) {
-        const T steady = pixel(floor_at, floor_varies, floor, i);
-        out[i] = log(level[i] / noise[i]) / 2 - T(0.7);
-        out[count + i] = log(contrast[i] / noise[i]);
-        out[2 * count + i] = 1 - seen[i];
-        const T varying = pixel(shot_at, shot_varies, shot, i) * level[i] * level[i];
-        out[3 * count + i] = steady / (varying + steady);
-    }
-}
-
-template <typename T>
-__global__ void whitened_residual(const T* fitted, const T* light, const T* seen, const T* level,
-                                  const T* floor_at, int floor_varies, T floor, const T* shot_at,
-                                  int shot_varies, T shot, T* __restrict__ out, index_t count) {
-    for (index_t i = first_thread(); i < count; i += all_threads()) {
-        const T photons = T(0.7) * fmax(fitted[i], T(0)) + T(0.3) * level[i] * level[i] + T(0.02);
-        const T variance = pixel(shot_at, shot_varies, shot, i) * photons +
-                           pixel(floor_at, floor_varies, floor, i);
-        out[i] = seen[i] * (light[i] - fitted[i]) / sqrt(variance);
-    }
-}
-
-template <typename T>
-__global__ void stage_features(const T* x, const T* level, const T* contrast, const T* mild,
-                               const T* sharp, const T* floor_at, int floor_varies, T floor,
-                               T mild_gain, T sharp_gain, T* __restrict__ out, index_t count) {
-    for (index_t i = first_thread(); i < count; i += all_threads()) {
-        const T least = dark(pixel(floor_at, floor_varies, floor, i));
-        out[i] = squashed((sqrt(x[i]) - level[i]) / contrast[i]);
-        out[count + i] = log(x[i] / (50 * least) + T(0.02)) / 2 - T(0.7);
+        const Place<T> place(around[i], pixel(shot_at, shot_varies, shot, i),
+                             pixel(floor_at, floor_varies, floor, i));
+        out[i] = squashed((sqrt(x[i]) - place.level) / (sqrt(spread[i]) + T(0.05) * place.noise));
+        out[count + i] = log(x[i] / (50 * place.dark) + T(0.02)) / 2 - T(0.7);
         out[2 * count + i] = squashed(mild[i] * mild_gain);
         out[3 * count + i] = squashed(sharp[i] * sharp_gain);
     }
 }
 
 template <typename T>
-__global__ void stage_update(const T* x, const T* level, const T* noise, const T* contrast,
-                             const T* mild, const T* sharp, const T* added, const T* grown,
-                             const T* of_mild, const T* of_sharp, T* __restrict__ out,
-                             index_t count) {
+__global__ void stage_update(const T* x, const T* mild, const T* sharp, const T* around,
+                             const T* spread, const T* shot_at, int shot_varies, T shot,
+                             const T* floor_at, int floor_varies, T floor, T least_share,
+                             const T* added, const T* grown, const T* of_mild, const T* of_sharp,
+                             T* __restrict__ out, index_t count) {
     for (index_t i = first_thread(); i < count; i += all_threads()) {
-        T root = sqrt(x[i]);
-        root += contrast[i] * (added[i] + grown[i] * root / (2 * level[i]));
-        root += noise[i] * (of_mild[i] * mild[i] + of_sharp[i] * sharp[i] / 2);
-        out[i] = root * root;
+        const Place<T> place(around[i], pixel(shot_at, shot_varies, shot, i),
+                             pixel(floor_at, floor_varies, floor, i));
+        const T root = sqrt(x[i]);
+        const T drawn = sqrt(spread[i]) * (added[i] + grown[i] * root / (2 * place.level));
+        const T change = drawn + place.noise * (of_mild[i] * mild[i] + of_sharp[i] * sharp[i] / 2);
+        const T moved = root + fmax(place.brightness(), least_share) * change;
+        out[i] = moved * moved;
     }
 }
 
 template <typename T>
-__global__ void sharpness(const T* x, const T* blurred, const T* seen, T* __restrict__ out,
-                          index_t count) {
+__global__ void light_balance(const T* x, const T* fitted, const T* light, const T* around,
+                              const T* shot_at, int shot_varies, T shot, const T* floor_at,
+                              int floor_varies, T floor, T* __restrict__ out, index_t count) {
     for (index_t i = first_thread(); i < count; i += all_threads()) {
-        out[i] = seen[i] * blurred[i];
-        out[count + i] = seen[i] * (x[i] - blurred[i]) * (x[i] - blurred[i]);
+        const Place<T> place(around[i], pixel(shot_at, shot_varies, shot, i),
+                             pixel(floor_at, floor_varies, floor, i));
+        const bool seen = measured(light[i]);
+        out[i] = seen ? light[i] - fitted[i] : T(0);
+        out[count + i] = (seen + T(1e-3)) * (fmax(fitted[i], T(0)) + place.dark / 4);
+        out[2 * count + i] = seen ? (x[i] - fitted[i]) * (x[i] - fitted[i]) : T(0);
     }
 }
 
 template <typename T>
-__global__ void sums_to_match(const T* near_wanted, const T* far_wanted, const T* near_found,
-                              const T* far_found, const T* detail, T* __restrict__ out,
-                              index_t count) {
+__global__ void light_ratio(const T* near_lacking, const T* near_found, const T* detail,
+                            const T* far_lacking, const T* far_found, T* __restrict__ out,
+                            index_t count) {
     for (index_t i = first_thread(); i < count; i += all_threads()) {
-        const T peaked = detail[i] * detail[i];
-        const T level = T(0.25) * near_found[i] * near_found[i] + T(1e-3);
-        const T share = peaked / (peaked + level * level);
-        out[i] = far_wanted[i] + share * (near_wanted[i] - far_wanted[i]);
-        out[count + i] = far_found[i] + share * (near_found[i] - far_found[i]);
-    }
-}
-
-template <typename T>
-__global__ void matched_light(const T* x, const T* wanted, const T* found, const T* floor_at,
-                              int floor_varies, T floor, T gain, T* __restrict__ out,
-                              index_t count) {
-    for (index_t i = first_thread(); i < count; i += all_threads()) {
-        const T least = T(0.02) * sqrt(pixel(floor_at, floor_varies, floor, i)) + T(1e-6);
-        const T ratio = 1 + (wanted[i] - found[i]) / (fmax(found[i], T(0)) + least);
-        out[i] = x[i] * gain * fmin(fmax(ratio, T(0)), T(2));
+        const T relative = 4 * detail[i] / (near_found[i] * near_found[i]);
+        const T share = relative * relative / (1 + relative * relative);
+        const T lacking = far_lacking[i] + share * (near_lacking[i] - far_lacking[i]);
+        const T found = far_found[i] + share * (near_found[i] - far_found[i]);
+        out[i] = fmin(fmax(1 + lacking / found, T(0.05)), T(2));
     }
 }
 

@@ -6,6 +6,7 @@ This module imports nothing, so that `smre --help` answers at once.
 from typing import Final
 
 ESTIMATE: Final = "sharp"
+SMOOTHING: Final = 1.0
 NOISE: Final = "auto"
 BACKGROUND: Final = 0
 PROFILE: Final = "auto"

@@ -61,6 +61,7 @@ class Settings:
     tol: float = defaults.TOL
     max_iter: int | None = None
     correct: tuple[Fault, ...] = ()
+    smoothing: float = defaults.SMOOTHING
 
     def cautions(self) -> list[str]:
         """A warning for each keyword that cannot do what it was given for."""
@@ -109,6 +110,7 @@ def checked_settings(keywords: dict[str, Any]) -> dict[str, Any]:
         if given["estimate"] == "conservative":
             raise InputError("strength has no effect on the conservative estimate; leave it out")
         given["strength"] = _positive("strength", given["strength"])
+    given["smoothing"] = _smoothing(given)
     if given["max_iter"] is not None:
         given["max_iter"] = _whole("max_iter", given["max_iter"])
     if not (isinstance(given["confidence"], Real) and 0 < float(given["confidence"]) < 1):
@@ -160,6 +162,15 @@ def _each(name: str, values: Any, check: Any) -> tuple[Any, ...] | None:
     if len(listed) == 0:
         raise InputError(f"{name} is empty")
     return tuple(check(name, value) for value in listed)
+
+
+def _smoothing(given: dict[str, Any]) -> float:
+    factor = _positive("smoothing", given["smoothing"])
+    if factor != 1 and given["estimate"] == "conservative":
+        raise InputError("smoothing has no effect on the conservative estimate; leave it out")
+    if factor != 1 and given["strength"] is not None:
+        raise InputError("smoothing is a factor on the default strength, so give only one of them")
+    return factor
 
 
 def _regularizer(given: dict[str, Any]) -> Regularizer:

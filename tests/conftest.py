@@ -4,6 +4,7 @@ import tifffile
 from hypothesis import settings
 from typer.testing import CliRunner
 
+from smre_gpu.backend import threads
 from smre_gpu.cli.app import app
 from tests.support import PSF, scene
 
@@ -14,6 +15,12 @@ settings.load_profile("seeded")
 @pytest.fixture
 def rng():
     return np.random.default_rng(5)
+
+
+@pytest.fixture
+def three_threads(monkeypatch):
+    monkeypatch.setenv("SMRE_THREADS", "3")
+    monkeypatch.setattr(threads, "_ELEMENTS_PER_THREAD", 1)
 
 
 @pytest.fixture

@@ -1,6 +1,11 @@
-"""The weights as the package reads them: plain half-precision arrays in an `.npz` file."""
+"""The weights as the package reads them: an `.npz` file of three plain arrays.
+
+`values` has them all in half precision, `shapes` names them in order, and `origin` is an `Origin`.
+The last two are JSON.
+"""
 
 import json
+import math
 from dataclasses import asdict
 from pathlib import Path
 
@@ -14,10 +19,13 @@ SHIPPED = Path(__file__).resolve().parents[1] / "smre_gpu" / "priors" / "learned
 
 
 def export(model: Restorer, origin: Origin, path: Path) -> None:
-    arrays = {name: values.half().numpy() for name, values in model.state_dict().items()}
-    text = np.array(json.dumps(asdict(origin)))
-    partial = path.with_suffix(".part.npz")
-    np.savez_compressed(partial, allow_pickle=False, origin=text, **arrays)
+    state, partial = model.state_dict(), path.with_suffix(".part.npz")
+    np.savez(
+        partial,
+        values=torch.cat([values.flatten() for values in state.values()]).half().numpy(),
+        shapes=json.dumps({name: values.shape for name, values in state.items()}).encode(),
+        origin=json.dumps(asdict(origin)).encode(),
+    )
     partial.replace(path)
 
 
@@ -29,7 +37,9 @@ def load(path: Path = SHIPPED) -> Restorer:
 
 def read(path: Path) -> dict[str, torch.Tensor]:
     with np.load(path) as arrays:
-        return {name: torch.from_numpy(arrays[name]) for name in arrays if name != "origin"}
+        values, shapes = torch.from_numpy(arrays["values"]), json.loads(arrays["shapes"].item())
+    parts = values.split([math.prod(shape) for shape in shapes.values()])
+    return {name: part.view(shapes[name]) for name, part in zip(shapes, parts, strict=True)}
 
 
 def origin_of(path: Path) -> Origin | None:

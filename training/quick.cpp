@@ -28,15 +28,22 @@ struct Tile {
 
 struct Image {
     int planes, height, width;
-    int across() const { return (width + 3) / 4; }
-    int down() const { return (height + 3) / 4; }
-    int tiles() const { return planes * down() * across(); }
-    Tile tile(int k) const { return {k / across() / down(), k / across() % down() * 4, k % across() * 4}; }
-    long cell(Tile t, int y, int x) const {
-        return (t.plane * height + (t.top + y + height) % height) * width + (t.left + x + width) % width;
-    }
+    int tiles() const { return planes * ((height + 3) / 4) * ((width + 3) / 4); }
+    long cell(Tile t) const { return (t.plane * height + t.top) * width + t.left; }
     bool holds(Tile t, int y, int x) const { return t.top + y < height && t.left + x < width; }
+    // Lists the next tiles. Dividing to find each one would take as long as transforming it.
+    void next(Tile& t, Tile* list, int count) const {
+        for (int k = 0; k < count; k++) {
+            list[k] = t;
+            if ((t.left += 4) < width) continue;
+            t.left = 0;
+            if ((t.top += 4) >= height) t.top = 0, t.plane++;
+        }
+    }
 };
+
+// Only the first place past the end is needed, so all later ones may stand for any other.
+inline int wrapped(int place, int length) { return place < 0 ? length - 1 : place < length ? place : 0; }
 
 inline void enter(const Vector* d, int step, Vector* out, int out_step) {
     const Vector a = d[4 * step] - 4 * d[2 * step], b = d[3 * step] - 4 * d[step];
@@ -60,13 +67,13 @@ inline void leave_transposed(const Vector* g, int step, Vector* out, int out_ste
     out[out_step] = a + b, out[2 * out_step] = a - b, out[3 * out_step] = c + e, out[4 * out_step] = c - e;
 }
 
-void transform_inputs(Image image, const float* source, int channels, bool rectify, int start, int count) {
+void transform_inputs(Image image, const float* source, int channels, bool rectify, const Tile* tiles, int count) {
     for (int k = 0; k < count; k++) {
-        const Tile tile = image.tile(start + k);
+        const Tile tile = tiles[k];
         long rows[6], columns[6];
         for (int i = 0; i < 6; i++) {
-            rows[i] = image.cell(tile, i - 1, -tile.left) * channels;
-            columns[i] = (tile.left + i - 1 + image.width) % image.width * channels;
+            rows[i] = (tile.plane * image.height + wrapped(tile.top + i - 1, image.height)) * image.width * channels;
+            columns[i] = wrapped(tile.left + i - 1, image.width) * channels;
         }
         for (int c = 0; c < channels; c += LANES) {
             Vector row[6], half[36];
@@ -128,15 +135,17 @@ void gather(const float* source, const long* table, int parts, int channels, boo
 extern "C" void convolve(int planes, int height, int width, int inputs, int outputs, int rectify, const float* source,
                          const float* weights, const float* bias, const float* mask, const float* base, float* out) {
     const Image image{planes, height, width};
+    Tile next{}, tiles[CHUNK];
     for (int start = 0; start < image.tiles(); start += CHUNK) {
         const int count = std::min(CHUNK, image.tiles() - start);
-        transform_inputs(image, source, inputs, rectify, start, count);
+        image.next(next, tiles, count);
+        transform_inputs(image, source, inputs, rectify, tiles, count);
         for (int j = 0; j < 36; j++)
             product(first + j * COMPONENT, count, inputs, 1, inputs, weights + j * inputs * outputs, outputs,
                     second + j * COMPONENT, false);
         for (int k = 0; k < count; k++) {
-            const Tile tile = image.tile(start + k);
-            const long corner = image.cell(tile, 0, 0);
+            const Tile tile = tiles[k];
+            const long corner = image.cell(tile);
             for (int c = 0; c < outputs; c += LANES) {
                 const Vector* m = &at(second + k * outputs + c);
                 Vector half[24], row[4];
@@ -159,12 +168,14 @@ extern "C" void convolve(int planes, int height, int width, int inputs, int outp
 extern "C" void weight_gradients(int planes, int height, int width, int inputs, int outputs, int rectify,
                                  const float* source, const float* gradient, float* of_weights, float* of_bias) {
     const Image image{planes, height, width};
+    Tile next{}, tiles[CHUNK];
     for (int start = 0; start < image.tiles(); start += CHUNK) {
         const int count = std::min(CHUNK, image.tiles() - start);
-        transform_inputs(image, source, inputs, rectify, start, count);
+        image.next(next, tiles, count);
+        transform_inputs(image, source, inputs, rectify, tiles, count);
         for (int k = 0; k < count; k++) {
-            const Tile tile = image.tile(start + k);
-            const long corner = image.cell(tile, 0, 0);
+            const Tile tile = tiles[k];
+            const long corner = image.cell(tile);
             for (int c = 0; c < outputs; c += LANES) {
                 Vector row[4], half[24];
                 for (int y = 0; y < 4; y++) {

@@ -1,4 +1,4 @@
-"""Optional, quicker twins of the layers, for training on a CPU. It compiles `quick.cpp` with g++."""
+"""Optional, quicker twins of the layers for a CPU. It compiles `quick.cpp` with g++."""
 
 import ctypes
 import subprocess

@@ -96,7 +96,6 @@ _LENIENT = Weights(splits=1 / 20_000, strands=3)
 
 RECIPE = (
     Phase(7000, (0.007, 0.007), weights=_LENIENT),
-    Phase(10_000, (0.007, 0.004)),
-    Phase(8000, (0.004, 0.0016)),
-    Phase(5000, (0.0016, 0)),
+    Phase(6000, (0.007, 0.004)),
+    Phase(7000, (0.004, 0)),
 )

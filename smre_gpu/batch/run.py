@@ -21,7 +21,7 @@ _MOST_OPEN_JOBS = 256
 def run_jobs(
     jobs: Sequence[Job], request: Request, workers: Workers, advance: Callable[[Job, float], None]
 ) -> Generator[tuple[Job, Outcome], None, None]:
-    """Outcomes as they come. More jobs are open than can be solved, so that files overlap."""
+    """Outcomes as they come. One job is open beyond the workers' slots, to write while they work."""
     cancelled, waiting = threading.Event(), list(reversed(jobs))
     running: dict[Future[Outcome], Job] = {}
     pool = ThreadPoolExecutor(_MOST_OPEN_JOBS, thread_name_prefix="smre-job")
@@ -33,7 +33,7 @@ def run_jobs(
 
     try:
         while waiting or running:
-            while waiting and len(running) < min(workers.slots, _MOST_OPEN_JOBS):
+            while waiting and len(running) < min(workers.slots + 1, _MOST_OPEN_JOBS):
                 job = waiting.pop()
                 running[pool.submit(_outcome, job, request, workers, partial(tell, job))] = job
             # With a timeout, so that Ctrl-C gets through on Windows and new workers get jobs.

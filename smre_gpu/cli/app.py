@@ -6,9 +6,9 @@ from typing import Annotated
 import typer
 
 from smre_gpu import __version__
-from smre_gpu.backend.heap import keep_freed_memory
 from smre_gpu.cli import bench, check, demo, doctor, evidence, figure, info, measure, psf, restore
 from smre_gpu.cli.given import Command
+from smre_gpu.cli.startup import prepare_process
 
 app = typer.Typer(
     add_completion=False,
@@ -56,10 +56,7 @@ for command in (
 
 
 def main() -> None:
-    # Loading the libraries makes millions of lasting objects. Searching them for garbage, again and
-    # again and once more at exit, would take a fifth of a short run.
-    gc.set_threshold(200_000)
-    keep_freed_memory()
+    prepare_process()
     try:
         # We expand patterns ourselves, so that they mean the same on every system.
         app(prog_name="smre", windows_expand_args=False)

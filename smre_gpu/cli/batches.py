@@ -2,8 +2,8 @@
 
 import os
 from collections import Counter
-from collections.abc import Sequence
-from contextlib import AbstractContextManager, closing, nullcontext
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, closing, contextmanager, nullcontext
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -12,12 +12,11 @@ import typer
 from smre_gpu.backend.compiling import announcing_compilation
 from smre_gpu.backend.devices import select_backend
 from smre_gpu.batch.cluster import cluster_workers
-from smre_gpu.batch.discovery import discover
+from smre_gpu.batch.discovery import Job, discover
 from smre_gpu.batch.inputs import PassedOver, counted
 from smre_gpu.batch.run import run_jobs
 from smre_gpu.batch.workers import Workers, local_workers
 from smre_gpu.cli.messages import FAILED, WRONG_USAGE, Notes, complain, print_table, refusing, say
-from smre_gpu.cli.progress import Bars
 from smre_gpu.io.naming import is_file_name
 from smre_gpu.report.overview import write_overview
 from smre_gpu.report.summary import write_summary
@@ -59,15 +58,13 @@ def run_batch(
             _tell(outcome, notes)
         for path, note in found.notes:
             notes.tell(note, path)
-        bars = Bars(found.jobs, quiet)
         with (
             where.start(request.device, notes) if found.jobs else local_workers() as pool,
-            # An older `rich` prints a line even when it is disabled.
-            nullcontext() if bars.display.disable else bars.display,
-            closing(run_jobs(found.jobs, request, pool, bars.advance)) as finished,
+            _shown(found.jobs, quiet) as (advance, finish),
+            closing(run_jobs(found.jobs, request, pool, advance)) as finished,
         ):
             for job, outcome in finished:
-                bars.finish(job)
+                finish(job)
                 _tell(outcome, notes)
                 outcomes.append(outcome)
         outcomes.sort(key=lambda outcome: outcome.label)
@@ -78,6 +75,20 @@ def run_batch(
             notes.tell(counted(found.passed_over))
     if failures:
         raise typer.Exit(FAILED)
+
+
+@contextmanager
+def _shown(jobs: Sequence[Job], quiet: bool) -> Iterator[tuple[Callable[..., None], ...]]:
+    """Gives the functions that advance and finish a job's bar."""
+    if quiet:  # Loading `rich` would only slow the start.
+        yield (lambda *_: None,) * 2
+        return
+    from smre_gpu.cli.progress import Bars
+
+    bars = Bars(jobs)
+    # An older `rich` prints a line even when it is disabled.
+    with nullcontext() if bars.display.disable else bars.display:
+        yield bars.advance, bars.finish
 
 
 def _tell(outcome: Outcome, notes: Notes) -> None:

@@ -52,7 +52,7 @@ class Pace:
 class Bars:
     """One bar for the batch, with the time left, and one for each open file of several."""
 
-    def __init__(self, jobs: Sequence[Job], quiet: bool) -> None:
+    def __init__(self, jobs: Sequence[Job]) -> None:
         console = Console(stderr=True)
         self.display = bars.Progress(
             bars.TextColumn("{task.description}", markup=False, table_column=Column(no_wrap=True)),
@@ -63,7 +63,7 @@ class Bars:
             console=console,
             transient=True,
             redirect_stdout=Console().is_terminal,
-            disable=quiet or not console.is_terminal,
+            disable=not console.is_terminal,
         )
         self._pace, self._several = Pace(jobs), len(jobs) > 1
         self._overall = self.display.add_task(f"{len(jobs)} images", total=1, left="")

@@ -9,6 +9,7 @@ from typer import Argument, Context, Option
 from smre_gpu import defaults
 from smre_gpu.cli import options as shared
 from smre_gpu.cli.given import warn_unused
+from smre_gpu.cli.startup import spare_imports
 
 
 def deconvolve(
@@ -47,8 +48,11 @@ def deconvolve(
             metavar="NAME", help="learned, steered, curvature, hessian, tv, huber, quadratic or l2."
         ),
     ] = None,
+    smoothing: Annotated[
+        float, Option(help="A factor: under 1 keeps more faint detail and noise, over 1 less.")
+    ] = defaults.SMOOTHING,
     strength: Annotated[
-        float | None, Option(help="How much to smooth; chosen from the data by default.")
+        float | None, Option(help="The weight of the smoothing itself; see --smoothing first.")
     ] = None,
     noise: shared.NoiseName = defaults.NOISE,
     gain: shared.Gain = None,
@@ -113,6 +117,7 @@ denoise.__annotations__ = {parameter.name: parameter.annotation for parameter in
 
 
 def _run(options: dict[str, Any], blurred: bool) -> None:
+    spare_imports()
     from smre_gpu.cli.batches import Where, run_batch
     from smre_gpu.cli.parsing import request_from
 

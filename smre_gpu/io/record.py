@@ -29,6 +29,7 @@ _ADDED_SETTINGS: Record = {
     "time": None,
     "across_time": False,
     "as_channels": False,
+    "smoothing": 1.0,
 }
 """What the releases did that wrote no such entry."""
 _FIRST_DEFAULT = {"name": "steered", "keep_total": True, "level": None}

@@ -20,8 +20,6 @@ class Scales:
     """One photon or sigma in the image's units."""
     grain: int
     """The side of a square that holds a photon or two; at least 3."""
-    peak: float = 0.0
-    """The brightest such square's mean."""
 
 
 def local_mean(data: Array, side: int, passes: int) -> Array:
@@ -42,4 +40,4 @@ def measure_scales(data: Array, background: Array, poisson: bool, unit: float) -
     smooth = local_mean(data, grain, 1)
     light = np.abs(smooth - background) + 1e-4
     level, variance = (float(np.average(a, weights=light)) for a in (light, smooth))
-    return Scales(level, max(variance, 1e-4) if poisson else 1.0, unit, grain, float(light.max()))
+    return Scales(level, max(variance, 1e-4) if poisson else 1.0, unit, grain)

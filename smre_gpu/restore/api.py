@@ -30,6 +30,7 @@ def deconvolve(
     *,
     estimate: Estimate = defaults.ESTIMATE,
     regularizer: str | Regularizer | None = None,
+    smoothing: float = defaults.SMOOTHING,
     strength: float | None = None,
     noise: Noise | Literal["auto", "poisson", "gaussian"] = defaults.NOISE,
     background: Array = defaults.BACKGROUND,
@@ -69,7 +70,8 @@ def deconvolve(
         regularizer: `"learned"` (the default for sharp), `"quadratic"` (for conservative),
             `"steered"`, `"curvature"`, `"hessian"`, `"tv"`, `"huber"`, `"l2"`, or an object such
             as `Huber(2)`.
-        strength: How much the sharp estimate is smoothed; chosen from the data by default.
+        smoothing: A factor on the default's smoothing. Under 1 keeps more faint detail and noise.
+        strength: The weight of the smoothing itself, in place of the one chosen from the data.
         noise: `"auto"`, `Poisson(gain, offset)` or `Gaussian(sigma)`.
         background: In the image's units: a number, an array, or `"auto"` to estimate an even one.
         confidence: The chance that the truth meets all windows at once.
@@ -119,6 +121,7 @@ def denoise(
     *,
     estimate: Estimate = defaults.ESTIMATE,
     regularizer: str | Regularizer | None = None,
+    smoothing: float = defaults.SMOOTHING,
     strength: float | None = None,
     noise: Noise | Literal["auto", "poisson", "gaussian"] = defaults.NOISE,
     background: Array = defaults.BACKGROUND,

@@ -130,9 +130,13 @@ def _prior(provenance: Provenance, restored: RestoredChannel) -> list[str]:
         if settings.estimate != "sharp":
             return [f"The result is the smoothest image ({penalty} penalty) that fits the data."]
         chosen = "as given" if settings.strength else "chosen by cross-validation"
+        if settings.smoothing != 1:
+            chosen = f"{settings.smoothing:g} times that {chosen}"
         return [f"Noise was held down by a {penalty} penalty of strength {strength:.3g}, {chosen}."]
     sentences = ["A neural network, trained on simulated scenes alone, proposed the image."]
-    if strength != regularizer.neutral:
+    if settings.smoothing != 1:
+        sentences.append(f"Its smoothing was set to {settings.smoothing:g} times the default.")
+    elif strength != regularizer.neutral:
         sentences.append(f"Its smoothing was set to a strength of {strength:.3g}.")
     if plan.across_time and can_pool(plan.calibration):
         count = min(2 * FRAMES_EACH_WAY + 1, provenance.recording.count("T"))

@@ -6,7 +6,6 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 from smre_gpu import progress
-from smre_gpu.backend.devices import select_backend
 from smre_gpu.priors.base import DivergedError
 from smre_gpu.recording import Recording
 from smre_gpu.regularizers import Learned
@@ -84,11 +83,9 @@ class _Tasks:
     def plan(self, number: int) -> Plan:
         with self.reopen() as recording:
             planning = partial(make_plan, Channel.of(recording, number, self.request))
-            # The learned prior is planned on the host alone, while a GPU works on another file.
+            # The learned prior is planned on one core of the host, beside the work on another file.
             beside = isinstance(self.request.regularizer, Learned) and self.request.strength is None
-            if beside and select_backend(self.request.device).name != "cpu":
-                return planning()
-            return with_the_device(planning)
+            return planning() if beside else with_the_device(planning)
 
     def restore(self, piece: Piece) -> list[Result] | None:
         with self.reopen() as recording:

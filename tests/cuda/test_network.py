@@ -7,4 +7,4 @@ pytestmark = pytest.mark.cuda
 
 @pytest.mark.parametrize("shape", [(1, 16, 24), (5, 16, 16)])
 def test_network_matches_pytorch(gpu, shape):
-    assert distance_to_pytorch(gpu, shape, True, refinements=1) < 1e-4
+    assert distance_to_pytorch(gpu, shape, True, peak=2000) < 1e-4

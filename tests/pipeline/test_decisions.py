@@ -68,11 +68,9 @@ from llvmlite import binding
 features = binding.get_host_cpu_features()
 features["avx512f"] = sys.argv[1] == "wide"
 binding.get_host_cpu_features = lambda: features
-from smre_gpu.backend.cpu import layers
-from smre_gpu.backend.devices import select_backend
-from smre_gpu.backend.network.examples import network_examples
-example = next(network_examples((1, 1, 4, 16), "float32"))
-print(layers.ROWS, example.mismatch(select_backend("cpu").network, "float32"))
+from smre_gpu.backend.cpu import sweeps
+from tests.priors.test_network import sweep_error
+print(sweeps.ROWS, sweep_error((1, 1, 16, 64)) < 1e-4)
 """
 
 
@@ -84,4 +82,4 @@ def test_unlike_processors_can_share_a_cache(tmp_path):
         subprocess.check_output([sys.executable, "-c", ON_A_NODE, node], env=generic, text=True)
         for node in ("wide", "narrow")
     ]
-    assert answers == ["6 None\n"] * 2
+    assert answers == ["6 True\n"] * 2

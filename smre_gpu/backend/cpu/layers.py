@@ -1,210 +1,251 @@
-"""The network's layers as compiled loops, on channels that come in whole vectors.
+"""The network's layers as compiled code, for a row of cells whose channels fill whole vectors.
 
 Each gathers a few cells, multiplies them by the layer's matrix and stores them, all in the cache.
 A 3 x 3 convolution goes by Winograd's F(4 x 4, 3 x 3), with a quarter of the multiplications
 (Lavin and Gray, "Fast algorithms for convolutional neural networks", 2016).
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
+from functools import reduce
 
 import numpy as np
 
 from smre_gpu.arrays import Array
-from smre_gpu.backend.cpu.jit import compiled
-from smre_gpu.backend.cpu.vectors import (
-    LANES,
-    REGISTERS,
-    Index,
-    Memory,
-    Vector,
-    emitted,
-    fingerprint,
-    span,
-    when,
-)
+from smre_gpu.backend.cpu.sweeps import ROWS, TILE, WIDE, Call
+from smre_gpu.backend.cpu.vectors import LANES, Index, Memory, Vector, branches, span
+from smre_gpu.backend.network.layers import CONTEXT, Layer, Pattern
 
-ROWS = 12 if REGISTERS >= 16 else 6
-"""The cells in one product. Their sums just fill the registers."""
-TILE, WIDE = 4, 6
-"""The side of a tile of outputs, and of the inputs that it needs."""
+SETTINGS = 4
+"""The channels of the setting."""
+_BLOCK = ROWS * LANES
+"""One vector of channels for each cell of a product."""
 _TAPS = np.array([[6, 0, 0], [-4, -4, -4], [-4, 4, -4], [1, 2, 4], [1, -2, 4], [0, 0, 24]]) / 24
 
 
-def transformed(matrix: Array) -> Array:
-    """A 3 x 3 layer's matrix, as one matrix for each of a tile's 6 x 6 components."""
-    taps = np.kron(_TAPS, _TAPS) @ matrix.reshape(9, -1)
-    return taps.reshape(WIDE**2, -1, matrix.shape[1])
+def in_panels(layer: Layer, matrix: Array) -> Array:
+    """Each vector of columns in one piece. A square layer has a matrix for each of a tile's 6 x 6
+    components."""
+    if layer.pattern == Pattern.SQUARE:
+        taps = np.kron(_TAPS, _TAPS).astype(np.float32) @ matrix.reshape(9, -1)
+        matrix = taps.reshape(WIDE**2, layer.inputs, layer.outputs)
+    return matrix.reshape(*matrix.shape[:-1], matrix.shape[-1] // LANES, LANES).swapaxes(-2, -3)
 
 
-def in_panels(matrices: Array) -> Array:
-    """Each vector of columns in one piece, as `_multiply` reads them."""
-    return matrices.reshape(*matrices.shape[:-1], -1, LANES).swapaxes(-2, -3)
+def scratch_size(layers: Sequence[Layer], width: int) -> int:
+    channels = max(layer.inputs + layer.outputs for layer in layers)
+    return max(WIDE**2 * ROWS * channels, (width + CONTEXT) * LANES)
+
+
+@dataclass(frozen=True)
+class Row:
+    """The place of one unit of a call: row `y` of the result, in one plane."""
+
+    call: Call
+    y: Index
+    plane: Index
+    depth: Index
+    pitch: Index
+    rings: Memory
+    matrix: Memory
+    bias: Memory
+    scratch: Memory
+
+    def of(self, ring: str, y: Index, plane: Index | None = None) -> Memory:
+        """Where a row starts. A ring that the layer does not have counts as one of one row."""
+        start, rows = getattr(self.call, ring), getattr(self.call, f"{ring}_rows")
+        row = y % rows.unless(rows.equals(0), 1)
+        return self.rings + (start + (row * self.depth + (plane or self.plane)) * self.pitch)
+
+    def least(self) -> Vector:
+        """The floor of the ReLU, or minus infinity."""
+        any_vector = self.bias[0]
+        return self.call.rectify.equals(0).choose(*map(any_vector.constant, (-np.inf, 0)))
+
+    def gather(self, part: int, value: Callable[[int, Index], Vector]) -> None:
+        """Put `value(cell, channel)` into the left factor of a product."""
+        for channel in span(0, self.call.inputs, LANES):
+            block = self.scratch + (self.call.inputs * part + channel) * ROWS
+            for cell in range(ROWS):
+                block[cell * LANES] = value(cell, channel)
+
+    def products(
+        self, parts: int, first_column: Index | int = 0
+    ) -> Iterator[tuple[int, Index, Vector]]:
+        """Each cell, channel and vector of what was gathered times the matrix, with the bias."""
+        inputs = self.call.inputs * parts
+        for channel in span(0, self.call.outputs, LANES):
+            panel = self.matrix + (channel + first_column) * inputs
+            bias = self.bias[channel]
+            for cell, value in enumerate(_product(self.scratch, ROWS, panel, inputs)):
+                yield cell, channel, value + bias
+
+
+def _product(left: Memory, spacing: int, panel: Memory, inputs: Index) -> list[Vector]:
+    """One vector of columns for `ROWS` cells. Their blocks lie `spacing` vectors apart."""
+    sums = left.registers(ROWS)
+    for k in span(0, inputs, LANES):
+        block, rows = (left + k * spacing).pinned(), (panel + k * LANES).pinned()
+        for lane in range(LANES):
+            weights = rows[lane * LANES]
+            for cell in range(0, _BLOCK, LANES):
+                sums[cell] += block.spread(cell + lane) * weights
+    return [sums[cell] for cell in range(0, _BLOCK, LANES)]
+
+
+def _cells(row: Memory, x: Index, channels: Index, stride: int = 1) -> list[Memory]:
+    return [row + (x + stride * cell) * channels for cell in range(ROWS)]
+
+
+def gates(row: Row) -> None:
+    """A layer of single cells, which ends in a sigmoid."""
+    call, source, out = row.call, row.of("source", row.y), row.of("out", row.y)
+    for x in span(0, call.width, ROWS):
+        cells = _cells(source, x, call.inputs)
+        row.gather(0, lambda cell, channel, cells=cells: cells[cell][channel])
+        for cell, channel, value in row.products(1):
+            out[(x + cell) * call.outputs + channel] = value
+    for place in span(0, call.width * call.outputs, LANES):
+        value = out[place]
+        out[place] = value.constant(2) / (value.constant(1) + (value * -1).exp())
+
+
+def of_setting(row: Row, setting: Memory) -> None:
+    """A layer of single cells with fewer inputs than a vector holds. `setting` is their row."""
+    call, out = row.call, row.of("out", row.y)
+    for channel in span(0, call.outputs, LANES):
+        weights = [row.matrix[channel * SETTINGS + k * LANES] for k in range(SETTINGS)]
+        for x in span(0, call.width):
+            terms = (setting.spread(x * SETTINGS + k) * w for k, w in enumerate(weights))
+            out[x * call.outputs + channel] = sum(terms, row.bias[channel])
+
+
+def halving(row: Row) -> None:
+    call, least = row.call, row.least()
+    sources = [row.of("source", row.y * 2 + k) for k in range(2)]
+    base, out = row.of("base", row.y), row.of("out", row.y)
+    for x in span(0, call.width >> 1, ROWS):
+        for part in range(4):
+            cells = _cells(sources[part // 2], x * 2 + part % 2, call.inputs, 2)
+            row.gather(part, lambda cell, k, cells=cells: cells[cell][k].at_least(least))
+        for cell, channel, value in row.products(4):
+            place = (x + cell) * call.outputs + channel
+            out[place] = call.base_rows.equals(0).choose(value, value + base[place])
+
+
+def across(row: Row) -> None:
+    call, own, out = row.call, row.of("source", row.y), row.of("out", row.y)
+    planes = (row.plane + 1) % row.depth, (row.plane + row.depth - 1) % row.depth
+    others = [row.of("source", row.y, plane) for plane in planes]
+    for x in span(0, call.width, ROWS):
+        here = _cells(own, x, call.inputs)
+        for part, other in enumerate(others):
+            there = _cells(other, x, call.inputs)
+            row.gather(part, lambda cell, k, a=there, b=here: a[cell][k] - b[cell][k])
+        for cell, channel, value in row.products(2):
+            out[(x + cell) * call.outputs + channel] = value + here[cell][channel]
+
+
+def doubling(row: Row) -> None:
+    """A gate is as fine as the source."""
+    call, source, gate = row.call, row.of("source", row.y >> 1), row.of("gate", row.y >> 1)
+    lines = [[row.of(ring, row.y + k) for k in range(2)] for ring in ("base", "out")]
+    for x in span(0, call.width, ROWS):
+        cells, factors = (_cells(line, x, call.inputs) for line in (source, gate))
+        for gated in branches(call.gate_rows > 0):
+            if gated:
+                row.gather(0, lambda cell, k, a=cells, b=factors: a[cell][k] * b[cell][k])
+            else:
+                row.gather(0, lambda cell, k, a=cells: a[cell][k])
+        for part in span(0, x.constant(4)):
+            base, out = ((part < 2).choose(*both) for both in lines)
+            for cell, channel, value in row.products(1, part * call.outputs):
+                place = ((x + cell) * 2 + part % 2) * call.outputs + channel
+                out[place] = value + base[place]
+
+
+def around(row: Row) -> None:
+    call, least, out, reach = row.call, row.least(), row.of("out", row.y), CONTEXT // 2
+    sources = [row.of("source", row.y + (k - reach)) for k in range(CONTEXT)]
+    for channel in span(0, call.inputs, LANES):
+        for x in span(0, call.width + 2 * reach):
+            place = (x + (call.width - 1) * reach) % call.width * call.inputs + channel
+            values = (source[place].at_least(least) for source in sources)
+            row.scratch[x * LANES] = reduce(Vector.__add__, values)
+        for x in span(0, call.width):
+            columns = (row.scratch[(x + k) * LANES] for k in range(CONTEXT))
+            out[x * call.inputs + channel] = reduce(Vector.__add__, columns) * CONTEXT**-2
+
+
+def square(row: Row) -> None:
+    """`TILE` rows. Each vector of channels has a block for each of a tile's components."""
+    call, spacing, least = row.call, WIDE**2 * ROWS, row.least()
+    products = row.scratch + call.inputs * spacing
+    above = [row.y + (k - 1) for k in range(WIDE)]
+    sources = [row.of("source", y) for y in above]
+    factors = [row.of("gate", y >> call.halvings) for y in above]
+    bases, outs = ([row.of(ring, y) for y in above[1:-1]] for ring in ("base", "out"))
+    lines = row.scratch.table([*sources, *factors, *bases, *outs])
+    for start in span(0, call.width, ROWS * TILE):
+        stop = (start + ROWS * TILE).at_most(call.width)
+        for gated in branches(call.gate_rows > 0):
+            for x in span(start, stop, TILE):
+                for channel in span(0, call.inputs, LANES):
+                    tile = row.scratch + (channel * spacing + (x - start) * (LANES // TILE))
+                    _enter_tile(call, lines, x, channel, tile, least, gated)
+        for k in span(0, start.constant(WIDE**2)):
+            for channel in span(0, call.outputs, LANES):
+                panel = row.matrix + (k * call.outputs + channel) * call.inputs
+                out = products + (channel * spacing + k * _BLOCK)
+                sums = _product(row.scratch + k * _BLOCK, spacing, panel, call.inputs)
+                for cell, value in enumerate(sums):
+                    out[cell * LANES] = value
+        rows = (call.bottom - row.y).at_most(start.constant(TILE))
+        for based in branches(call.base_rows > 0):
+            for x in span(start, stop, TILE):
+                for channel in span(0, call.outputs, LANES):
+                    tile = products + (channel * spacing + (x - start) * (LANES // TILE))
+                    _down_the_columns(_left, tile)
+                    for y in span(0, rows):
+                        base, out = (lines.entry(y + (2 * WIDE + k)) for k in (0, TILE))
+                        line, bias = tile + y * (WIDE * _BLOCK), row.bias[channel]
+                        for j, value in enumerate(_left([line[_BLOCK * j] for j in range(WIDE)])):
+                            place = (x + j) * call.outputs + channel
+                            out[place] = value + bias + base[place] if based else value + bias
+
+
+def _enter_tile(
+    call: Call, lines: Memory, x: Index, channel: Index, tile: Memory, least: Vector, gated: bool
+) -> None:
+    """One vector of channels. It goes line by line, since a whole tile overflows the registers."""
+    columns = [(x - 1).unless(x.equals(0), call.width - 1), x]
+    columns += [(x + j).unless((x + j).equals(call.width), 0) for j in range(1, WIDE - 1)]
+    for y in span(0, x.constant(WIDE)):
+        source, gate = lines.entry(y) + channel, lines.entry(y + WIDE) + channel
+        values = [source[column * call.inputs].at_least(least) for column in columns]
+        if gated:
+            factors = (gate[(column >> call.halvings) * call.inputs] for column in columns)
+            values = [value * factor for value, factor in zip(values, factors, strict=True)]
+        for j, value in enumerate(_entered(values)):
+            (tile + y * (WIDE * _BLOCK))[_BLOCK * j] = value
+    _down_the_columns(_entered, tile)
+
+
+def _down_the_columns(transform: Callable[[Sequence[Vector]], list[Vector]], tile: Memory) -> None:
+    for j in span(0, Index.of(tile.builder, WIDE)):
+        line = tile + j * _BLOCK
+        for i, value in enumerate(transform([line[WIDE * _BLOCK * i] for i in range(WIDE)])):
+            line[WIDE * _BLOCK * i] = value
 
 
 def _entered(line: Sequence[Vector]) -> list[Vector]:
     a, b, c, d, e, f = line
-    even, odd, near, far = e - c * 4, d - b * 4, e - c, (d - b) * 2
-    return [a * 4 + e - c * 5, even + odd, even - odd, near + far, near - far, b * 4 + f - d * 5]
+    even, odd, near, far = e - c * 4, d - b * 4, e - c, d - b
+    first, last = (a - c) * 4 + near, f - d - far * 4
+    return [first, even + odd, even - odd, near + far * 2, near - far * 2, last]
 
 
 def _left(line: Sequence[Vector]) -> list[Vector]:
     a, b, c, d, e, f = line
     near, far, near_odd, far_odd = b + c, d + e, b - c, d - e
     return [a + near + far, near_odd + far_odd * 2, near + far * 4, near_odd + far_odd * 8 + f]
-
-
-def _multiply(left: Memory, panels: Memory, out: Memory, inputs: Index, outputs: Index) -> None:
-    """`left` and `out` hold the first vector of each of `ROWS` cells, then the second, etc."""
-    for column in span(0, outputs, LANES):
-        sums = out.registers(ROWS)
-        for k in span(0, inputs, LANES):
-            block, panel = (left + k * ROWS).pinned(), panels + (column * inputs + k * LANES)
-            for lane in range(LANES):
-                weights = panel[lane * LANES]
-                for row in range(0, ROWS * LANES, LANES):
-                    sums[row] += block.spread(row + lane) * weights
-        for row in range(0, ROWS * LANES, LANES):
-            (out + column * ROWS)[row] = sums[row]
-
-
-@dataclass(frozen=True)
-class _Ends:
-    """What a layer reads and writes. A row counts through all planes."""
-
-    source: Memory
-    least: Vector
-    gate: Memory
-    halvings: Index
-    """How often the source's resolution is halved to give the gate's."""
-    width: Index
-    inputs: Index
-    bias: Memory
-    base: Memory
-    has_base: Index
-    keep: Vector
-    out: Memory
-    outputs: Index
-
-    def row(self, row: Index) -> tuple[Memory, Memory]:
-        """Where a row starts, in the source and in the gate."""
-        coarse = (row >> self.halvings) * (self.width >> self.halvings)
-        return self.source + row * self.width * self.inputs, self.gate + coarse * self.inputs
-
-    def column(self, x: Index, channel: Index) -> tuple[Index, Index]:
-        """How far along a row of each a vector lies."""
-        return x * self.inputs + channel, (x >> self.halvings) * self.inputs + channel
-
-    def read(self, row: tuple[Memory, Memory], column: tuple[Index, Index]) -> Vector:
-        return row[0][column[0]].at_least(self.least) * row[1][column[1]]
-
-    def write(self, cell: Index, channel: Index, value: Vector) -> None:
-        place = cell * self.outputs + channel
-        self.out[place] = self.base[place * self.has_base] * self.keep + self.bias[channel] + value
-
-
-@emitted
-def _convolve(
-    first: Index, stop: Index, panels: Memory, rows: Memory, columns: Memory, *rest: Any
-) -> None:
-    """For each tile, `rows` and `columns` list its inputs and then its outputs, or -1."""
-    across, *parts, scratch = rest
-    ends = _Ends(*parts)
-    inputs, outputs = ends.inputs * ROWS, ends.outputs * ROWS
-    products = scratch + inputs * WIDE**2
-
-    def places(tile: Index) -> tuple[Memory, Memory]:
-        strip = tile // across
-        return rows + strip * (WIDE + TILE), columns + (tile - strip * across) * (WIDE + TILE)
-
-    for start in span(first, stop, ROWS):
-        count = (start + ROWS).at_most(stop) - start
-        for number in span(0, count):
-            ys, xs = places(start + number)
-            for channel in span(0, ends.inputs, LANES):
-                _enter_tile(ends, ys, xs, channel, scratch + (channel * ROWS + number * LANES))
-        for k in span(0, count.constant(WIDE**2)):
-            matrix = panels + k * ends.inputs * ends.outputs
-            _multiply(
-                scratch + k * inputs, matrix, products + k * outputs, ends.inputs, ends.outputs
-            )
-        for number in span(0, count):
-            ys, xs = (table + WIDE for table in places(start + number))
-            for channel in span(0, ends.outputs, LANES):
-                _leave_tile(ends, ys, xs, channel, products + (channel * ROWS + number * LANES))
-
-
-def _enter_tile(ends: _Ends, ys: Memory, xs: Memory, channel: Index, tile: Memory) -> None:
-    """One vector of channels. It goes line by line, since a whole tile overflows the registers."""
-    step, columns = ends.inputs * ROWS, [ends.column(xs.index(j), channel) for j in range(WIDE)]
-    for y in span(0, channel.constant(WIDE)):
-        row, line = ends.row(ys.index(y)), tile + step * WIDE * y
-        for j, value in enumerate(_entered([ends.read(row, column) for column in columns])):
-            line[step * j] = value
-    _down_the_columns(_entered, tile, step)
-
-
-def _leave_tile(ends: _Ends, ys: Memory, xs: Memory, channel: Index, tile: Memory) -> None:
-    step, columns = ends.outputs * ROWS, [xs.index(j) for j in range(TILE)]
-    _down_the_columns(_left, tile, step)
-    for i in span(0, channel.constant(TILE)):
-        y, line = ys.index(i), tile + step * WIDE * i
-        for x, value in zip(columns, _left([line[step * j] for j in range(WIDE)]), strict=True):
-            with when(y.at_most(x) > -1):
-                ends.write(y * ends.width + x, channel, value)
-
-
-def _down_the_columns(
-    transform: Callable[[Sequence[Vector]], list[Vector]], tile: Memory, step: Index
-) -> None:
-    """Transform each column of a tile in place. Its entries lie `step` apart along a row."""
-    for j in span(0, step.constant(WIDE)):
-        line = tile + step * j
-        for i, value in enumerate(transform([line[step * WIDE * i] for i in range(WIDE)])):
-            line[step * WIDE * i] = value
-
-
-@emitted
-def _combine(first: Index, stop: Index, panels: Memory, table: Memory, *rest: Any) -> None:
-    """For each row of outputs and each part of its inputs, `table` gives a row to read, a shift
-    along it, and a row to subtract or -1."""
-    parts, width, *others, scratch = rest
-    ends = _Ends(*others)
-    stride, products = ends.width // width, scratch + ends.inputs * parts * ROWS
-    for row in span(first, stop):
-        for start in span(0, width, ROWS):
-            count = (start + ROWS).at_most(width) - start
-            for part in span(0, parts):
-                y, shift, other = (table.index((row * parts + part) * 3 + k) for k in range(3))
-                for number in span(0, count):
-                    x = (start + number) * stride + shift
-                    own = scratch + (part * ends.inputs * ROWS + number * LANES)
-                    for channel in span(0, ends.inputs, LANES):
-                        column = ends.column(x, channel)
-                        own[channel * ROWS] = ends.read(ends.row(y), column)
-                        with when(other > -1):
-                            own[channel * ROWS] -= ends.read(ends.row(other), column)
-            _multiply(scratch, panels, products, ends.inputs * parts, ends.outputs)
-            for number in span(0, count):
-                for channel in span(0, ends.outputs, LANES):
-                    value = products[channel * ROWS + number * LANES]
-                    ends.write(row * width + start + number, channel, value)
-
-
-def _loops_for(checksum: int) -> tuple[Callable[..., None], Callable[..., None]]:
-    @compiled
-    def convolve(*arguments: Any) -> None:
-        _ = checksum
-        _convolve(arguments)
-
-    @compiled
-    def combine(*arguments: Any) -> None:
-        _ = checksum
-        _combine(arguments)
-
-    return convolve, combine
-
-
-# Callers size the loops' scratch space by `ROWS`, so a loop built with another would overrun it.
-convolve, combine = _loops_for(fingerprint() + ROWS)

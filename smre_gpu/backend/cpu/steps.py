@@ -4,7 +4,7 @@ NumPy makes a pass for each operation, and threads queue for the interpreter's l
 """
 
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -23,11 +23,11 @@ from smre_gpu.backend.cpu.vectors import (
     span,
     when,
 )
-from smre_gpu.backend.network.steps import OUTPUTS, Step, measured_light
+from smre_gpu.backend.network.steps import OUTPUTS, Step, stage_features, stage_update
 from smre_gpu.backend.threads import run_split
 
-_STEPS = [step for step in OUTPUTS if step is not measured_light]
-"""That one is not plain arithmetic."""
+_STEPS = [step for step in OUTPUTS if step not in (stage_features, stage_update)]
+"""Those two are part of a stage's own loop."""
 _COUNTS = [len(inspect.signature(step).parameters) for step in _STEPS]
 _OPERATIONS: dict[Any, Any] = {
     np.add: Vector.__add__,
@@ -39,6 +39,8 @@ _OPERATIONS: dict[Any, Any] = {
     np.absolute: Vector.__abs__,
     np.sqrt: Vector.sqrt,
     np.log: Vector.log,
+    np.isnan: Vector.is_nan,
+    np.where: Vector.choose,
 }
 
 
@@ -50,26 +52,53 @@ class _Pixels(NDArrayOperatorsMixin):
 
     def __array_ufunc__(self, function: Any, method: str, *inputs: Any, **_: Any) -> "_Pixels":
         if function is np.power:
-            return _Pixels({0.5: self.vector.sqrt(), 2: self.vector * self.vector}[inputs[1]])
+            vector = self.vector
+            return _Pixels({0.5: vector.sqrt, 2: lambda: vector * vector}[inputs[1]]())
         vectors = (v.vector if isinstance(v, _Pixels) else self.vector.constant(v) for v in inputs)
         return _Pixels(_OPERATIONS[function](*vectors))
+
+    def __array_function__(self, function: Any, types: Any, inputs: Any, _: Any) -> "_Pixels":
+        return self.__array_ufunc__(function, "__call__", *inputs)
+
+
+def on_vectors(step: Step, arguments: Iterable[Vector]) -> list[Vector]:
+    return [result.vector for result in step(*map(_Pixels, arguments))]
+
+
+def flattened(arguments: Sequence[Array]) -> tuple[Array, ...]:
+    """The strides, and then the arguments. A number fills one vector and has a stride of 0."""
+    flat = (
+        np.require(a, None, ["C", "W"]).reshape(-1) if np.ndim(a) else np.full(LANES, a, np.float32)
+        for a in arguments
+    )
+    return np.array([np.ndim(a) > 0 for a in arguments], np.int64), *flat
+
+
+def vector_starts(width: Index) -> Iterable[Index]:
+    """The last vector of a row overlaps the one before, unless `LANES` divides the width."""
+    return (x.at_most(width - LANES) for x in span(0, width, LANES))
 
 
 @emitted
 def _apply(first: Index, stop: Index, chosen: Index, out: Memory, size: Index, *rest: Any) -> None:
-    """A stride is 1 for an image, and 0 for a number that fills one vector."""
-    strides, *inputs = rest
+    """Each row of the result is the sum over `summed` rows."""
+    width, summed, strides, *inputs = rest
     for number, (step, count) in enumerate(zip(_STEPS, _COUNTS, strict=True)):
         with when(chosen.equals(number)):
             own = [strides.index(k) for k in range(count)]
-            for place in span(first * LANES, stop * LANES, LANES):
-                values = (_Pixels(inputs[k][place * stride]) for k, stride in enumerate(own))
-                for k, result in enumerate(step(*values)):
-                    out[size * k + place] = result.vector
+            for row in span(first, stop):
+                for x in vector_starts(width):
+                    sums = out.registers(OUTPUTS[step])
+                    for line in span(row * summed, (row + 1) * summed):
+                        place = line * width + x
+                        values = (inputs[k][place * stride] for k, stride in enumerate(own))
+                        for k, result in enumerate(on_vectors(step, values)):
+                            sums[k * LANES] += result
+                    for k in range(OUTPUTS[step]):
+                        out[size * k + row * width + x] = sums[k * LANES]
 
 
 def _loop_for(checksum: int) -> Callable[..., None]:
-
     @compiled
     def loop(*arguments: Any) -> None:
         _ = checksum
@@ -78,29 +107,26 @@ def _loop_for(checksum: int) -> Callable[..., None]:
     return loop
 
 
-_loop = _loop_for(fingerprint(inspect.getfile(measured_light)))
+_loop = _loop_for(fingerprint(inspect.getfile(stage_update)))
 
 
-def can_fuse(step: Step, arguments: tuple[Array, ...]) -> bool:
+def can_fuse(step: Step, arguments: Sequence[Array]) -> bool:
+    return step in _STEPS and fill_vectors(arguments)
+
+
+def fill_vectors(arguments: Sequence[Array]) -> bool:
+    """Whether the images are alike, in single precision, and at least one vector wide."""
     images = [a for a in arguments if np.ndim(a)]
-    return (
-        step in _STEPS
-        and images[0].size % LANES == 0
-        and all(a.dtype == np.float32 and a.size == images[0].size for a in images)
-    )
+    alike = all(a.dtype == np.float32 and a.shape == images[0].shape for a in images)
+    return alike and images[0].ndim > 1 and images[0].shape[-1] >= LANES
 
 
-def fused(step: Step, arguments: tuple[Array, ...]) -> Array:
-    """The step's images, stacked."""
-    number, first = _STEPS.index(step), arguments[0]
-    out = np.empty((OUTPUTS[step], *first.shape), np.float32)
+def fused(step: Step, arguments: Sequence[Array], summed: int = 1) -> Array:
+    """The step's images, stacked, with every `summed` rows added up."""
+    *planes, height, width = arguments[0].shape
+    out = np.empty((OUTPUTS[step], *planes, height // summed, width), np.float32)
     # Every call has arguments of the same types, so that the loop is compiled once.
-    padded: tuple[Array, ...] = *arguments, *[0.0] * (max(_COUNTS) - len(arguments))
-    flat = [
-        np.require(a, None, ["C", "W"]).reshape(-1) if np.ndim(a) else np.full(LANES, a, np.float32)
-        for a in padded
-    ]
-    strides = np.array([np.ndim(a) > 0 for a in padded], np.int64)
-    fixed = number, out.reshape(-1), first.size, strides
-    run_split(_loop, first.size // LANES, first.size, *fixed, *flat)
+    padded = *arguments, *[0.0] * (max(_COUNTS) - len(arguments))
+    fixed = _STEPS.index(step), out.reshape(-1), out[0].size, width, summed
+    run_split(_loop, out[0].size // width, arguments[0].size, *fixed, *flattened(padded))
     return out

@@ -11,12 +11,14 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 from llvmlite import binding, ir
 from numba import types
 from numba.core import cgutils, config
 from numba.extending import intrinsic
+
+Chosen = TypeVar("Chosen", "Vector", "Memory")
 
 LANES = 16
 _VECTOR, _LANE = ir.VectorType(ir.FloatType(), LANES), ir.IntType(32)
@@ -55,6 +57,10 @@ class Index:
     builder: Any
     value: Any
 
+    @classmethod
+    def of(cls, builder: Any, number: int) -> "Index":
+        return cls(builder, cgutils.intp_t(number))
+
     def __add__(self, other: "Index | int") -> "Index":
         return self._with("add", other)
 
@@ -67,6 +73,9 @@ class Index:
     def __floordiv__(self, other: "Index | int") -> "Index":
         return self._with("udiv", other)
 
+    def __mod__(self, other: "Index | int") -> "Index":
+        return self._with("urem", other)
+
     def __rshift__(self, other: "Index | int") -> "Index":
         return self._with("lshr", other)
 
@@ -76,15 +85,23 @@ class Index:
     def __gt__(self, other: "Index | int") -> "Index":
         return Index(self.builder, self.builder.icmp_signed(">", self.value, self.raw(other)))
 
-    def equals(self, other: int) -> "Index":
+    def equals(self, other: "Index | int") -> "Index":
         return Index(self.builder, self.builder.icmp_signed("==", self.value, self.raw(other)))
 
     def constant(self, number: int) -> "Index":
         return Index(self.builder, self.raw(number))
 
     def at_most(self, other: "Index") -> "Index":
-        smaller = self.builder.select((self < other).value, self.value, other.value)
-        return Index(self.builder, smaller)
+        return self.unless(self > other, other)
+
+    def unless(self, condition: "Index", other: "Index | int") -> "Index":
+        chosen = self.builder.select(condition.value, self.raw(other), self.value)
+        return Index(self.builder, chosen)
+
+    def choose(self, if_so: Chosen, otherwise: Chosen) -> Chosen:
+        """This must be the outcome of a comparison."""
+        values = (a.start if isinstance(a, Memory) else a.value for a in (if_so, otherwise))
+        return type(if_so)(self.builder, self.builder.select(self.value, *values))
 
     def raw(self, other: "Index | int") -> Any:
         return other.value if isinstance(other, Index) else self.value.type(other)
@@ -142,6 +159,30 @@ class Vector:
             series = series * (odd * odd) + self.constant(2 / k)
         return series * odd + Vector(emit, emit.sitofp(power, _VECTOR)) * math.log(2)
 
+    def exp(self) -> "Vector":
+        """To six digits. The argument is held between -80 and 80."""
+        emit = self.builder
+        octaves = self.at_least(self.constant(-80)).at_most(self.constant(80)) * math.log2(math.e)
+        exponent = emit.fptosi((octaves + self.constant(127.5)).value, _WHOLE)
+        rest = octaves - (Vector(emit, emit.sitofp(exponent, _VECTOR)) - self.constant(127))
+        series = self.constant(0)
+        for k in reversed(range(7)):
+            series = series * rest + self.constant(math.log(2) ** k / math.factorial(k))
+        power = emit.bitcast(emit.shl(exponent, _WHOLE([23] * LANES)), _VECTOR)
+        return series * Vector(emit, power)
+
+    def is_nan(self) -> "Vector":
+        """A mask, which serves only to `choose`."""
+        return Vector(self.builder, self.builder.fcmp_unordered("uno", self.value, self.value))
+
+    def choose(self, if_so: "Vector", otherwise: "Vector") -> "Vector":
+        return Vector(self.builder, self.builder.select(self.value, if_so.value, otherwise.value))
+
+    def mixed_with(self, other: "Vector", lanes: list[int]) -> "Vector":
+        """The lanes count on from this vector into the other."""
+        mixed = self.builder.shuffle_vector(self.value, other.value, _WHOLE(lanes))
+        return Vector(self.builder, mixed)
+
     def _unless(self, relation: str, other: "Vector") -> "Vector":
         past = self.builder.fcmp_ordered(relation, self.value, other.value)
         return Vector(self.builder, self.builder.select(past, other.value, self.value))
@@ -187,6 +228,18 @@ class Memory:
         """An entry of an array of whole numbers."""
         return Index(self.builder, self.builder.load((self + place).start))
 
+    def table(self, entries: list["Memory"]) -> "Memory":
+        """An array of places, from which `entry` picks one at run time."""
+        table = Memory(
+            self.builder, cgutils.alloca_once(self.builder, self.start.type, len(entries))
+        )
+        for k, entry in enumerate(entries):
+            self.builder.store(entry.start, (table + k).start)
+        return table
+
+    def entry(self, place: Index) -> "Memory":
+        return Memory(self.builder, self.builder.load((self + place).start))
+
     def registers(self, count: int) -> "Memory":
         """Room for some vectors, which stay in registers if all places are constants."""
         room = cgutils.alloca_once(self.builder, ir.ArrayType(_VECTOR, count))
@@ -210,6 +263,14 @@ def span(start: Index | int, stop: Index, step: int = 1) -> Iterator[Index]:
 def when(condition: Index) -> Iterator[None]:
     with condition.builder.if_then(condition.value):
         yield
+
+
+def branches(condition: Index) -> Iterator[bool]:
+    """The body of a `for` over this is written out twice, and the condition picks one to run."""
+    with condition.builder.if_else(condition.value) as both:
+        for holds, branch in zip((True, False), both, strict=True):
+            with branch:
+                yield holds
 
 
 def emitted(body: Callable[..., None]) -> Any:

@@ -1,6 +1,7 @@
 """The learned prior's kernels on a GPU. A layer is a gather, a product by cuBLAS and a sum."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -8,12 +9,9 @@ import numpy as np
 from smre_gpu.arrays import Array, Shape
 from smre_gpu.backend.cuda.launcher import Launcher, require_size
 from smre_gpu.backend.cuda.sources import signatures
-from smre_gpu.backend.network.kernels import CONTEXT, Layer, NetworkKernels, Pattern
+from smre_gpu.backend.network.kernels import BIN, NetworkKernels, Taps
+from smre_gpu.backend.network.layers import CONTEXT, Layer, Pattern
 from smre_gpu.backend.network.steps import OUTPUTS, Step
-
-_GATHERED = {Pattern.POINT: 1, Pattern.SQUARE: 3, Pattern.HALVING: 4, Pattern.ACROSS: 2}
-"""Cells per row of the left factor. A square layer gathers one row of three, and sums over the
-three rows afterwards: that moves less memory than gathering nine, and makes a squarer product."""
 
 CELLS_AT_ONCE = 500_000
 """Layers go by groups of planes of about this many cells, which bounds their temporary arrays."""
@@ -23,58 +21,57 @@ class CudaNetworkKernels(NetworkKernels):
     def __init__(self, cupy: Any, launcher: Launcher) -> None:
         super().__init__(cupy)
         self._launch = launcher.over
+        self._taps: dict[tuple[Taps, Any], Array] = {}
 
-    def arranged(self, matrix: Array, pattern: Pattern) -> Array:
-        if pattern == Pattern.SQUARE:
-            matrix = np.concatenate(np.split(matrix, 3), axis=1)
-        return self.xp.asarray(matrix)
+    def arranged(self, layers: Sequence[Layer], matrices: Sequence[Array]) -> list[Array]:
+        """A square layer gathers one row of three cells, and sums over the three rows afterwards.
+
+        That moves less memory than gathering nine, and makes a squarer product.
+        """
+        return [
+            self.xp.asarray(np.hstack(np.split(m, 3)) if layer.pattern == Pattern.SQUARE else m)
+            for layer, m in zip(layers, matrices, strict=True)
+        ]
 
     def layer(
         self,
-        source: Array,
         layer: Layer,
+        matrix: Array,
+        bias: Array,
+        source: Array,
         gate: Array | None = None,
         base: Array | None = None,
-        keep: float = 1.0,
     ) -> Array:
-        xp, dtype, shape = self.xp, source.dtype, layer.output_shape(source)
+        xp, dtype, shape = self.xp, source.dtype, layer.output_shape(source.shape)
         batch, depth, height, width, channels = source.shape
-        out = xp.empty(shape, dtype) if base is None or base is source else base
-        factor = 0 if gate is None else height // gate.shape[2]
-        inputs, summed = (
-            _GATHERED[layer.pattern] * channels,
-            3 if layer.pattern == Pattern.SQUARE else 1,
-        )
-        require_size(shape, out, *(() if base is None else (base,)))
-        require_size((inputs, summed * shape[4]), layer.matrix)
+        out, factor = xp.empty(shape, dtype), 0 if gate is None else height // gate.shape[2]
+        if layer.pattern == Pattern.AROUND:
+            require_size(shape, source)
+            self._launch("neighbourhood", dtype, out.size, source, out, CONTEXT, *shape[2:])
+            return out
+        require_size(shape, out if base is None else base)
+        require_size(layer.matrix_shape, matrix)
+        require_size((layer.outputs,), bias)
+        require_size((*source.shape[:4], layer.inputs), source)
         if gate is not None:
             require_size((batch, depth, height // factor, width // factor, channels), gate)
-        plain = layer.pattern == Pattern.POINT and not layer.rectify and gate is None
-        cells = shape[2] * shape[3]
+        inputs, cells = len(matrix), min(height * width, shape[2] * shape[3])
+        plain = inputs == channels and not layer.rectify and gate is None
         planes = max(CELLS_AT_ONCE // cells, 1)
         for first in range(0, batch * depth, planes):
-            count = min(planes, batch * depth - first) * cells
+            count = min(planes, batch * depth - first)
             if plain:
-                rows = source.reshape(-1, inputs)[first * cells : first * cells + count]
+                rows = source.reshape(-1, inputs)[first * cells : (first + count) * cells]
             else:
-                rows = xp.empty((count, inputs), dtype)
+                rows = xp.empty((count * cells, inputs), dtype)
                 arrays = source, source if gate is None else gate, rows
                 how = int(layer.pattern), int(layer.rectify), factor
                 sizes: Shape = first, depth, height, width, channels, inputs
                 self._launch("gather_inputs", dtype, rows.size, *arrays, *how, *sizes)
-            arrays = rows @ layer.matrix, layer.bias, out if base is None else base
-            how = summed, int(layer.saturate), int(base is not None)
-            sizes = first, *shape[2:]
-            self._launch("sum_outputs", dtype, count * shape[4], *arrays, out, keep, *how, *sizes)
-        return out
-
-    def add_coarse(self, fine: Array, coarse: Array) -> None:
-        require_size((4, coarse.size), fine)
-        self._launch("add_coarse", fine.dtype, fine.size, fine, coarse, *fine.shape[3:])
-
-    def neighbourhood(self, source: Array) -> Array:
-        out = self.xp.empty_like(source)
-        self._launch("neighbourhood", out.dtype, out.size, source, out, CONTEXT, *out.shape[2:])
+            arrays = rows @ matrix, bias, out if base is None else base
+            how = int(layer.pattern), int(layer.saturate), int(base is not None)
+            size = count * math.prod(shape[2:])
+            self._launch("sum_outputs", dtype, size, *arrays, out, *how, first, *shape[2:])
         return out
 
     def to_cells(self, images: Array) -> Array:
@@ -96,9 +93,8 @@ class CudaNetworkKernels(NetworkKernels):
         for argument in arguments:
             parameter, even = next(parameters), not hasattr(argument, "flags")
             require_size(first.shape, *(() if even else (argument,)))
-            if parameter.name.endswith(
-                "_at"
-            ):  # It may be an image or a number, so it has an address, a stride and a value.
+            # One that may be an image or a number has an address, a stride and a value.
+            if parameter.name.endswith("_at"):
                 next(parameters), next(parameters)
                 passed += [first, 0, argument] if even else [argument, 1, 0]
             else:
@@ -114,10 +110,24 @@ class CudaNetworkKernels(NetworkKernels):
         )
         return out
 
-    def smooth(self, spectrum: Array, depths: Array, rows: Array, columns: Array) -> Array:
-        out, terms = self.xp.empty_like(spectrum), len(rows)
-        for factors, length in zip((depths, rows, columns), out.shape[1:], strict=True):
-            require_size((terms, length), factors)
-        arrays = spectrum, depths, rows, columns, out
-        self._launch("smooth", rows.dtype, math.prod(out.shape), *arrays, terms, *out.shape[1:])
+    def binned(self, step: Step, *arguments: Array) -> Array:
+        images = self.pointwise(step, *arguments)
+        *planes, height, width = images.shape
+        out = self.xp.empty((*planes, height // BIN, width // BIN), images.dtype)
+        require_size((BIN, BIN, out.size), images)
+        self._launch("bin_means", out.dtype, out.size, images, out, width // BIN)
+        return out
+
+    def enlarged(self, coarse: Array) -> Array:
+        *planes, height, width = coarse.shape
+        out = self.xp.empty((*planes, height * BIN, width * BIN), coarse.dtype)
+        self._launch("enlarge", out.dtype, out.size, coarse, out, height, width)
+        return out
+
+    def _along(self, images: Array, axis: int, taps: Taps) -> Array:
+        out, key = self.xp.empty_like(images), (taps, images.dtype)
+        if key not in self._taps:
+            self._taps[key] = self.xp.asarray(np.array(taps, images.dtype))
+        sizes = len(taps) // 2, images.shape[axis], math.prod(images.shape[axis:][1:])
+        self._launch("filter_along", out.dtype, out.size, images, self._taps[key], out, *sizes)
         return out

@@ -2,7 +2,7 @@
 
 import inspect
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -10,12 +10,13 @@ from numpy.typing import DTypeLike
 
 from smre_gpu.arrays import Array, Shape, to_host
 from smre_gpu.backend.examples import agree
-from smre_gpu.backend.network.kernels import Layer, NetworkKernels, Pattern
-from smre_gpu.backend.network.steps import OUTPUTS
+from smre_gpu.backend.network.kernels import NetworkKernels
+from smre_gpu.backend.network.layers import Layer, Pattern
+from smre_gpu.backend.network.steps import OUTPUTS, measured_light
 
 _INPUTS, _OUTPUTS = 32, 48
-_POSITIVE = {"x", "mean", "level", "noise", "contrast", "floor", "shot", "weights"}
-_MAY_BE_EVEN = {"floor", "shot", "factor", "background", "second", "offset", "fallback"}
+_POSITIVE = {"x", "around", "spread", "floor", "shot", "weights", "near_found", "far_found"}
+_MAY_BE_EVEN = {"floor", "shot", "second", "offset"}
 
 
 @dataclass(frozen=True)
@@ -25,17 +26,12 @@ class NetworkExample:
     arguments: tuple[Any, ...]
 
     def run(self, kernels: NetworkKernels) -> list[Array]:
-        """On fresh copies of the arguments. A kernel that works in place gives its first."""
-
-        def placed(value: Any) -> Any:
-            if isinstance(value, Layer):
-                matrix = kernels.arranged(value.matrix, value.pattern)
-                return replace(value, matrix=matrix, bias=placed(value.bias))
-            return kernels.xp.array(value) if isinstance(value, np.ndarray) else value
-
-        arguments = [placed(value) for value in self.arguments]
-        result = getattr(kernels, self.kernel)(*arguments)
-        return [arguments[0] if result is None else result]
+        arguments = [
+            kernels.xp.array(a) if isinstance(a, np.ndarray) else a for a in self.arguments
+        ]
+        if self.kernel == "layer":
+            (arguments[1],) = kernels.arranged(self.arguments[:1], self.arguments[1:2])
+        return [getattr(kernels, self.kernel)(*arguments)]
 
     def fault(self, found: list[Array], dtype: DTypeLike) -> str | None:
         same = agree(to_host(found[0]), self.run(NetworkKernels(np))[0], dtype)
@@ -59,20 +55,23 @@ def network_examples(shape: Shape, dtype: DTypeLike, seed: int = 0) -> Iterator[
         """With `CUPY_TF32=1` a product rounds its factors to ten bits. These lose nothing by it."""
         return np.rint(4 * np.clip(values, -3, 3)) / 4
 
-    for pattern, cells in zip(Pattern, (1, 9, 4, 2), strict=True):
-        layer = Layer(pattern, few_bits(draw(_INPUTS * cells, _OUTPUTS)) / 8, draw(_OUTPUTS))
-        yield NetworkExample("layer", pattern.name, (few_bits(field(2, _INPUTS)), layer))
-        base, gate = field(2 if pattern == Pattern.HALVING else 4, _OUTPUTS), field(1, _INPUTS)
-        layer = replace(layer, rectify=True, saturate=pattern == Pattern.POINT)
-        arguments = few_bits(field(4, _INPUTS)), layer, few_bits(gate), base, 0.5
-        yield NetworkExample("layer", f"{pattern.name}, with everything", arguments)
-    yield NetworkExample("add_coarse", "", (field(2, 3), field(1, 3)))
-    yield NetworkExample("neighbourhood", "", (field(1, 3),))
+    for pattern in Pattern:
+        outputs = _INPUTS if pattern == Pattern.AROUND else _OUTPUTS
+        whole = {"rectify": True, "saturate": pattern == Pattern.POINT}
+        for options in (whole,) if pattern == Pattern.AROUND else ({}, whole):
+            layer = Layer("", pattern, "", _INPUTS, outputs, None, None, **options)
+            source = few_bits(field(2, _INPUTS))
+            arguments = [layer, few_bits(draw(*layer.matrix_shape)) / 8, draw(outputs), source]
+            if options and pattern != Pattern.AROUND:
+                arguments += few_bits(field(1, _INPUTS)), draw(*layer.output_shape(source.shape))
+            yield NetworkExample("layer", f"{pattern.name} {options}", tuple(arguments))
+    yield NetworkExample("binned", "", (measured_light, field(4)))
+    yield NetworkExample("enlarged", "", (field(1),))
+    yield NetworkExample("smoothed", "", (field(1), (0.1, 0.2, 0.4, 0.2, 0.1), (0.3, 0.4, 0.3)))
     yield NetworkExample("to_cells", "", (np.stack([field(2), field(2)]),))
     yield NetworkExample("from_cells", "", (field(1, 8),))
     spectrum, transfer = (field(1) + 1j * field(1) for _ in range(2))
     yield NetworkExample("wiener", "", (spectrum, transfer[0], 0.7, 0.3))
-    yield NetworkExample("smooth", "", (spectrum, *(draw(2, length) for length in shape[1:])))
     for step in OUTPUTS:
         parameters = inspect.signature(step).parameters
         for even in (False, True) if _MAY_BE_EVEN & set(parameters) else (False,):
@@ -83,6 +82,6 @@ def network_examples(shape: Shape, dtype: DTypeLike, seed: int = 0) -> Iterator[
 def _argument(parameter: inspect.Parameter, field: Callable[[int], Array], even: bool) -> Any:
     if parameter.annotation is float or (even and parameter.name in _MAY_BE_EVEN):
         return 0.3 + 0.1 * len(parameter.name)
-    if parameter.name == "data":
+    if parameter.name == "light":
         return np.where(field(1) > 1, np.nan, field(1))
     return np.exp(field(1)) if parameter.name in _POSITIVE else 3 * field(1)

@@ -1,58 +1,31 @@
 """The layers and filters of the learned prior.
 
-Images are `(batch, z, y, x)`. Layers work on `(batch, z, y, x, channels)`, and wrap around.
-Every kernel returns a new array, unless it says that it works in place.
+Images are `(batch, z, y, x)`. Layers work on `(batch, z, y, x, channels)`. Both wrap around, and
+every kernel returns a new array.
 """
 
 import itertools
-from dataclasses import dataclass
-from enum import IntEnum
+from collections.abc import Sequence
 from typing import Any
 
-from smre_gpu.arrays import Array, Shape
+from smre_gpu.arrays import Array
+from smre_gpu.backend.network import steps
+from smre_gpu.backend.network.layers import (
+    CELLS,
+    CONTEXT,
+    SETTING,
+    Layer,
+    Pattern,
+    Stage,
+    bias_starts,
+)
 from smre_gpu.backend.network.steps import Step
 
-CONTEXT = 7
-"""The side, in cells, of the neighbourhood from which gates are set."""
+BIN = 4
+"""Wide filters run on the means of so many pixels each way."""
 
-Slab = tuple[slice, slice]
-"""Some images of a batch, or some planes of one image."""
-
-
-class Pattern(IntEnum):
-    """The inputs of one cell of a layer, in the order of its matrix's rows."""
-
-    POINT = 0
-    SQUARE = 1
-    """3 x 3 cells."""
-    HALVING = 2
-    """2 x 2 cells, at half the resolution."""
-    ACROSS = 3
-    """The step to the next plane, and the step from the one before."""
-
-
-@dataclass(frozen=True)
-class Layer:
-    """`inputs @ matrix + bias`, after a ReLU if `rectify`; into 0 to 2 if `saturate`."""
-
-    pattern: Pattern
-    matrix: Array
-    bias: Array
-    rectify: bool = False
-    saturate: bool = False
-
-    def output_shape(self, source: Array) -> Shape:
-        *planes, height, width, _ = source.shape
-        stride = 2 if self.pattern == Pattern.HALVING else 1
-        return (*planes, height // stride, width // stride, self.bias.size)
-
-
-@dataclass(frozen=True)
-class Block:
-    """Two residual layers: one across planes, which a single plane skips, and one within them."""
-
-    across: Layer
-    within: Layer
+Taps = tuple[float, ...]
+"""A symmetric filter along one axis."""
 
 
 class NetworkKernels:
@@ -61,59 +34,55 @@ class NetworkKernels:
     def __init__(self, xp: Any) -> None:
         self.xp = xp
 
-    def arranged(self, matrix: Array, pattern: Pattern) -> Array:
-        """A host matrix, on the device and in the form that this set's `layer` takes."""
-        return self.xp.asarray(matrix)
+    def arranged(self, layers: Sequence[Layer], matrices: Sequence[Array]) -> Any:
+        """Host matrices, on the device and in the form that this set takes."""
+        return [self.xp.asarray(matrix) for matrix in matrices]
 
-    def zeros(self, shape: Shape) -> Array:
-        """A single-precision array, laid out as `layer` likes it."""
-        return self.xp.zeros(shape, "float32")
-
-    def slabs(self, shape: Shape) -> list[Slab]:
-        """The pieces in which to take `(batch, z, y, x)` through steps that keep planes apart."""
-        return [(slice(None), slice(None))]
-
-    def block(self, source: Array, block: Block, gate: Array | None = None) -> Array:
-        """The source may be overwritten."""
-        if source.shape[1] > 1:
-            source = self.layer(source, block.across, base=source)
-        return self.layer(source, block.within, gate, source)
+    def improved(
+        self,
+        stage: Stage,
+        setting: Array,
+        images: Sequence[Array],
+        gains: Sequence[float],
+        least_share: float,
+    ) -> Array:
+        """The specimen after a stage. `images` are the arguments that its two steps share."""
+        cells = self.to_cells(self.pointwise(steps.stage_features, *images, *gains))
+        hidden = {CELLS: cells, SETTING: setting}
+        del cells
+        parts = zip(stage.layers, stage.matrices, bias_starts(stage.layers), strict=True)
+        for done, (layer, matrix, start) in enumerate(parts, 1):
+            needed = {name for later in stage.layers[done:] for name in later.needs}
+            sources = (name and hidden[name] for name in (layer.source, layer.gate, layer.base))
+            bias = stage.biases[start : start + layer.outputs]
+            made = {layer.name: self.layer(layer, matrix, bias, *sources)}
+            hidden = {name: array for name, array in hidden.items() if name in needed} | made
+        changes = self.from_cells(hidden[stage.layers[-1].name])
+        return self.pointwise(steps.stage_update, *images, least_share, *changes)[0]
 
     def layer(
         self,
-        source: Array,
         layer: Layer,
+        matrix: Array,
+        bias: Array,
+        source: Array,
         gate: Array | None = None,
         base: Array | None = None,
-        keep: float = 1.0,
     ) -> Array:
-        """`keep * base + layer(source * gate)`. A gate may be coarser than the source.
-
-        The result takes the place of `base`, unless that is the source.
-        """
         xp = self.xp
         seen = xp.maximum(source, 0) if layer.rectify else source
         if gate is not None:
-            seen = seen * self._enlarged(gate, seen)
-        out = xp.concatenate(self._inputs(seen, layer.pattern), axis=4) @ layer.matrix + layer.bias
-        out = 1 + xp.tanh(out / 2) if layer.saturate else out
-        if base is None:
-            return out
-        if base is source:
-            return out + keep * base
-        base[...] = out + keep * base
-        return base
-
-    def add_coarse(self, fine: Array, coarse: Array) -> None:
-        """Add each cell of `coarse` to the 2 x 2 cells of `fine` that it covers, in place."""
-        fine += self._enlarged(coarse, fine)
-
-    def neighbourhood(self, source: Array) -> Array:
-        """The mean of the positive part over `CONTEXT` cells each way."""
-        total, reach = self.xp.maximum(source, 0), range(-(CONTEXT // 2), CONTEXT // 2 + 1)
-        for axis in (2, 3):
-            total = sum(self.xp.roll(total, k, axis=axis) for k in reach)
-        return total * (1 / CONTEXT**2)
+            factor = seen.shape[2] // gate.shape[2]
+            seen = seen * xp.repeat(xp.repeat(gate, factor, axis=2), factor, axis=3)
+        if layer.pattern == Pattern.AROUND:
+            box = (1 / CONTEXT,) * CONTEXT
+            return self._along(self._along(seen, 2, box), 3, box)
+        out = xp.concatenate(self._inputs(seen, layer.pattern), axis=4) @ matrix
+        if layer.pattern == Pattern.DOUBLING:
+            fours = out.reshape(*out.shape[:4], 2, 2, -1).transpose(0, 1, 2, 4, 3, 5, 6)
+            out = fours.copy().reshape(layer.output_shape(source.shape))
+        out = out + bias if base is None else out + bias + base
+        return 1 + xp.tanh(out / 2) if layer.saturate else out
 
     def to_cells(self, images: Array) -> Array:
         """Several images as channels at half the resolution, four for each."""
@@ -132,14 +101,32 @@ class NetworkKernels:
         """A step's images, stacked. After the first, a number may stand for an even image."""
         return self.xp.stack(step(*arguments))
 
+    def binned(self, step: Step, *arguments: Array) -> Array:
+        """The means of a step's images over bins."""
+        images = self.pointwise(step, *arguments)
+        *planes, height, width = images.shape
+        return images.reshape(*planes, height // BIN, BIN, width // BIN, BIN).mean(axis=(-3, -1))
+
+    def enlarged(self, coarse: Array) -> Array:
+        """Linear interpolation between the centres of the bins."""
+        for axis in (2, 3):
+            box = (0.5 / BIN, *(1 / BIN,) * (BIN - 1), 0.5 / BIN)
+            coarse = self._along(self.xp.repeat(coarse, BIN, axis=axis), axis, box)
+        return coarse
+
+    def smoothed(self, images: Array, axial: Taps, lateral: Taps) -> Array:
+        """A separable filter on the last three axes."""
+        if images.shape[-3] > 1:
+            images = self._along(images, -3, axial)
+        return self._along(self._along(images, -2, lateral), -1, lateral)
+
     def wiener(self, spectrum: Array, transfer: Array, scale: float, damping: float) -> Array:
         """`scale` times the blur's adjoint, over `|transfer|**2 + damping`."""
         return spectrum * (transfer.conj() * (scale / (abs(transfer) ** 2 + damping)))
 
-    def smooth(self, spectrum: Array, depths: Array, rows: Array, columns: Array) -> Array:
-        """Times a sum of separable gains: each row of the three is one term's factor on an axis."""
-        terms = zip(depths, rows, columns, strict=True)
-        return spectrum * sum(z[:, None, None] * y[:, None] * x for z, y, x in terms)
+    def _along(self, images: Array, axis: int, taps: Taps) -> Array:
+        moves = enumerate(taps, -(len(taps) // 2))
+        return sum(tap * self.xp.roll(images, move, axis=axis) for move, tap in moves)
 
     def _inputs(self, source: Array, pattern: Pattern) -> list[Array]:
         roll = self.xp.roll
@@ -150,9 +137,5 @@ class NetworkKernels:
         if pattern == Pattern.HALVING:
             return [source[:, :, y::2, x::2] for y in (0, 1) for x in (0, 1)]
         if pattern == Pattern.ACROSS:
-            return [roll(source, -1, axis=1) - source, source - roll(source, 1, axis=1)]
+            return [roll(source, way, axis=1) - source for way in (-1, 1)]
         return [source]
-
-    def _enlarged(self, coarse: Array, like: Array) -> Array:
-        factor = like.shape[2] // coarse.shape[2]
-        return self.xp.repeat(self.xp.repeat(coarse, factor, axis=2), factor, axis=3)

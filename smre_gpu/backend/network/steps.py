@@ -1,11 +1,12 @@
 """The learned prior's steps in which each pixel stands alone. `kernels/steps.cu` has their twins.
 
-The noise variance of a pixel is `shot * light + floor`: 1 and the background for photons, and
-0 and 1 for Gaussian noise. The network works on `root`, the square root of the specimen `x`.
+`light` is NaN where it was not measured, and its noise has the variance `shot * light + floor`.
+`around` is its local mean. The network works on `root`, the square root of the specimen `x`, and
+`spread` is the local variance of that. `training/network.py` has the same formulas.
 """
 
 from collections.abc import Callable
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 from smre_gpu.arrays import Array, namespace
 
@@ -13,6 +14,9 @@ Step: TypeAlias = Callable[..., tuple[Array, ...]]
 
 OUTPUTS: dict[Step, int] = {}
 """Every step, with the number of images that it gives."""
+
+_MOST_PHOTONS = 25_000
+"""No place is taken to be less noisy than one with so many photons a pixel."""
 
 
 def _gives(count: int) -> Callable[[Step], Step]:
@@ -23,9 +27,29 @@ def _gives(count: int) -> Callable[[Step], Step]:
     return register
 
 
-def _dark(floor: Array) -> Array:
+class _Place(NamedTuple):
+    """The scales round a pixel. The level and the noise are in the units of `root`."""
+
+    mean: Array
+    shot: Array
+    dark: Array
+    level: Array
+    noise: Array
+
+    @classmethod
+    def of(cls, around: Array, shot: Array, floor: Array) -> "_Place":
+        mean = around + _dark(shot, floor)
+        shot = shot + mean * (1 / _MOST_PHOTONS)
+        return cls(mean, shot, _dark(shot, floor), mean**0.5, (shot + floor / mean) ** 0.5 / 2)
+
+    def brightness(self) -> Array:
+        """It rises from 0 to 1 as the mean goes from 8 to 12 sigmas of a pixel."""
+        return _between(self.level / (8 * self.noise) - 2, 0, 1)
+
+
+def _dark(shot: Array, floor: Array) -> Array:
     """A brightness that cannot be told from none."""
-    return 0.02 + 0.1 * floor**0.5
+    return 0.02 * shot + 0.1 * floor**0.5
 
 
 def _squashed(x: Array) -> Array:
@@ -33,84 +57,89 @@ def _squashed(x: Array) -> Array:
     return x / namespace(x).sqrt(1 + abs(x))
 
 
+def _between(x: Array, least: float, most: float) -> Array:
+    return namespace(x).minimum(namespace(x).maximum(x, least), most)
+
+
+def _if_measured(light: Array, value: Array) -> Array:
+    xp = namespace(light)
+    return xp.where(xp.isnan(light), 0, value)
+
+
+def _measured(light: Array) -> Array:
+    return _if_measured(light, 0 * light + 1)
+
+
 @_gives(2)
-def measured_light(data: Array, background: Array, factor: Array) -> tuple[Array, Array]:
-    """The light above the background, and 1 where there is a measurement; both 0 elsewhere."""
-    xp = namespace(data)
-    missing = xp.isnan(data)
-    return xp.where(missing, 0, (data - background) * factor), (~missing).astype(data.dtype)
+def measured_light(light: Array) -> tuple[Array, Array]:
+    """The light, and 1, where there is a measurement; both 0 elsewhere."""
+    return _if_measured(light, light), _measured(light)
 
 
 @_gives(1)
-def weighted_mean(sums: Array, weights: Array, fallback: Array, floor: Array) -> tuple[Array]:
-    """It tends to `fallback` where the weights vanish."""
-    mean = (sums + 1e-4 * fallback) / (weights + 1e-4)
-    return (namespace(sums).maximum(mean, 0) + _dark(floor),)
+def weighted_mean(sums: Array, weights: Array, least: float) -> tuple[Array]:
+    """It tends to 0 where the weights fall under `least`."""
+    return (namespace(sums).maximum(sums / (weights + least), 0),)
 
 
 @_gives(1)
-def relative_misfit(fitted: Array, light: Array, measured: Array, floor: Array) -> tuple[Array]:
-    fitted = namespace(fitted).maximum(fitted, 0)
-    return (measured * (light - fitted) / (fitted + 3 * _dark(floor)),)
+def first_guess(
+    sums: Array, weights: Array, around: Array, shot: Array, floor: Array
+) -> tuple[Array]:
+    mean = (sums + 0.02 * around) / (weights + 0.02)
+    return (namespace(sums).maximum(mean, 0) + _dark(shot, floor),)
 
 
 @_gives(1)
-def lucy_update(x: Array, change: Array) -> tuple[Array]:
-    xp = namespace(x)
-    return (x * xp.minimum(xp.maximum(1 + change, 0.2), 5),)
+def root_deviation(
+    x: Array, light: Array, around: Array, shot: Array, floor: Array
+) -> tuple[Array]:
+    place = _Place.of(around, shot, floor)
+    least = place.noise**2 * place.mean / (4 * place.mean + 16 * place.noise**2)
+    return (_if_measured(light, 2 * (x**0.5 - place.level) ** 2 + least),)
 
 
-@_gives(1)
-def root_deviation(x: Array, mean: Array) -> tuple[Array]:
-    xp = namespace(x)
-    return ((xp.sqrt(x) - xp.sqrt(mean)) ** 2,)
-
-
-@_gives(3)
-def local_scales(
-    mean: Array, spread: Array, floor: Array, shot: Array
-) -> tuple[Array, Array, Array]:
-    """The level, the noise and the contrast around each pixel, in the units of `root`."""
-    xp = namespace(mean)
-    variance = (shot + floor / mean) / 4
-    square = xp.maximum(spread, 0) + variance * mean / (4 * mean + 16 * variance)
-    return xp.sqrt(mean), xp.sqrt(variance), xp.sqrt(square)
-
-
-@_gives(4)
+@_gives(5)
 def setting_features(
-    level: Array, noise: Array, contrast: Array, measured: Array, floor: Array, shot: Array
+    light: Array, around: Array, spread: Array, shot: Array, floor: Array
 ) -> tuple[Array, ...]:
-    xp = namespace(level)
-    ratios = xp.log(level / noise) / 2 - 0.7, xp.log(contrast / noise)
-    return *ratios, 1 - measured, floor / (shot * level * level + floor)
+    """The last is not for the network, and says where its refining stage is needed."""
+    xp, place = namespace(light), _Place.of(around, shot, floor)
+    return (
+        xp.log(place.level / place.noise) / 2 - 0.7,
+        xp.log(spread**0.5 / place.noise + 0.02),
+        1 - _measured(light),
+        floor / (place.shot * place.mean + floor),
+        place.brightness(),
+    )
 
 
 @_gives(1)
 def whitened_residual(
-    fitted: Array, light: Array, measured: Array, level: Array, floor: Array, shot: Array
+    fitted: Array, light: Array, around: Array, shot: Array, floor: Array
 ) -> tuple[Array]:
-    xp = namespace(fitted)
-    variance = shot * (0.7 * xp.maximum(fitted, 0) + 0.3 * level * level + 0.02) + floor
-    return (measured * (light - fitted) / xp.sqrt(variance),)
+    place = _Place.of(around, shot, floor)
+    expected = 0.7 * namespace(fitted).maximum(fitted, 0) + 0.3 * place.mean + 0.02 * place.shot
+    return (_if_measured(light, (light - fitted) / (place.shot * expected + floor) ** 0.5),)
 
 
 @_gives(4)
 def stage_features(
     x: Array,
-    level: Array,
-    contrast: Array,
     mild: Array,
     sharp: Array,
+    around: Array,
+    spread: Array,
+    shot: Array,
     floor: Array,
     mild_gain: float,
     sharp_gain: float,
 ) -> tuple[Array, ...]:
     """`mild` and `sharp` are the residual after two Wiener filters."""
-    xp = namespace(x)
+    place = _Place.of(around, shot, floor)
     return (
-        _squashed((xp.sqrt(x) - level) / contrast),
-        xp.log(x / (50 * _dark(floor)) + 0.02) / 2 - 0.7,
+        _squashed((x**0.5 - place.level) / (spread**0.5 + 0.05 * place.noise)),
+        namespace(x).log(x / (50 * place.dark) + 0.02) / 2 - 0.7,
         _squashed(mild * mild_gain),
         _squashed(sharp * sharp_gain),
     )
@@ -119,46 +148,44 @@ def stage_features(
 @_gives(1)
 def stage_update(
     x: Array,
-    level: Array,
-    noise: Array,
-    contrast: Array,
     mild: Array,
     sharp: Array,
+    around: Array,
+    spread: Array,
+    shot: Array,
+    floor: Array,
+    least_share: float,
     added: Array,
     grown: Array,
     of_mild: Array,
     of_sharp: Array,
 ) -> tuple[Array]:
-    """The last four are what a stage gives."""
-    root = namespace(x).sqrt(x)
-    root = root + contrast * (added + grown * root / (2 * level))
-    return ((root + noise * (of_mild * mild + of_sharp * sharp / 2)) ** 2,)
+    """The last four are what a stage gives. Dim places take `least_share` of the change."""
+    place, root = _Place.of(around, shot, floor), x**0.5
+    drawn = spread**0.5 * (added + grown * root / (2 * place.level))
+    change = drawn + place.noise * (of_mild * mild + of_sharp * sharp / 2)
+    return ((root + namespace(x).maximum(place.brightness(), least_share) * change) ** 2,)
 
 
-@_gives(2)
-def sharpness(x: Array, blurred: Array, measured: Array) -> tuple[Array, Array]:
-    """Where measured: the blurred specimen, and the square of what the blur takes from it."""
-    return measured * blurred, measured * (x - blurred) ** 2
-
-
-@_gives(2)
-def sums_to_match(
-    near_wanted: Array, far_wanted: Array, near_found: Array, far_found: Array, detail: Array
-) -> tuple[Array, Array]:
-    """The near sums where the mean `sharpness` is large beside the light, and else the far ones."""
-    peaked = detail * detail
-    share = peaked / (peaked + (0.25 * near_found * near_found + 1e-3) ** 2)
-    return far_wanted + share * (near_wanted - far_wanted), far_found + share * (
-        near_found - far_found
-    )
+@_gives(3)
+def light_balance(
+    x: Array, fitted: Array, light: Array, around: Array, shot: Array, floor: Array
+) -> tuple[Array, Array, Array]:
+    """The light that the fit lacks, the light that it has, and the square of what blurs away."""
+    found = namespace(x).maximum(fitted, 0) + _Place.of(around, shot, floor).dark / 4
+    lacking, detail = (_if_measured(light, a) for a in (light - fitted, (x - fitted) ** 2))
+    return lacking, (_measured(light) + 1e-3) * found, detail
 
 
 @_gives(1)
-def matched_light(x: Array, wanted: Array, found: Array, floor: Array, gain: float) -> tuple[Array]:
-    """`x` times the ratio of two local sums of light, where they are clear of the noise."""
-    xp = namespace(x)
-    ratio = 1 + (wanted - found) / (xp.maximum(found, 0) + 0.02 * floor**0.5 + 1e-6)
-    return (x * gain * xp.minimum(xp.maximum(ratio, 0), 2),)
+def light_ratio(
+    near_lacking: Array, near_found: Array, detail: Array, far_lacking: Array, far_found: Array
+) -> tuple[Array]:
+    """From the near sums where there is much detail, and else from the far ones."""
+    peaked = (4 * detail / near_found**2) ** 2
+    share = peaked / (1 + peaked)
+    lacking = far_lacking + share * (near_lacking - far_lacking)
+    return (_between(1 + lacking / (far_found + share * (near_found - far_found)), 0.05, 2),)
 
 
 @_gives(1)

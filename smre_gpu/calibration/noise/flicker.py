@@ -88,11 +88,14 @@ class _Lines:
         found, expected = found[expected > 0], expected[expected > 0]
         if len(found) < _FEWEST_PATCHES:
             return 1.0, math.inf
-        order = np.argsort(found / expected)
-        middle = order[np.searchsorted(np.cumsum(expected[order]), expected.sum() / 2)]
-        found = np.minimum(found, _OUTLIER * expected * found[middle] / expected[middle])
-        ratio = float(found.sum() / expected.sum())
-        return ratio, float(np.linalg.norm(found - ratio * expected) / max(found.sum(), 1e-30))
+        # Patches count alike once they hold some photons, so that no bright place decides.
+        weights = np.minimum(expected, np.median(expected))
+        ratios = found / expected
+        order = np.argsort(ratios)
+        middle = order[np.searchsorted(np.cumsum(weights[order]), weights.sum() / 2)]
+        found = weights * np.minimum(ratios, _OUTLIER * ratios[middle])
+        ratio = float(found.sum() / weights.sum())
+        return ratio, float(np.linalg.norm(found - ratio * weights) / max(found.sum(), 1e-30))
 
 
 def _sums(values: Array, length: int, stride: int) -> Array:

@@ -86,9 +86,9 @@ def _learned(
         given.neutral or neutral_strength(blocks.data, blocks.poisson, scales, psf) / scales.unit
     )
     proposer = Proposer.suited_to(
-        shape, psf, blocks.poisson, scales.level, settings.boundary, scales.peak, flicker
+        shape, psf, blocks.poisson, scales.level, settings.boundary, flicker
     )
-    strength, notes = settings.strength or neutral, proposer.notes()
+    strength, notes = settings.strength or settings.smoothing * neutral, proposer.notes()
     if strength != neutral:
         weight = scales.unit * scales.variance / scales.level
         strength = _within_use(strength, weight, notes)
@@ -110,16 +110,15 @@ def _penalty(
         penalty = replace(penalty, keep_total=sharp and strength is None)
     notes: list[str] = []
     in_noise_units = scales.unit**penalty.degree
-    if strength is not None:
-        strength = _within_use(
-            strength, in_noise_units * stiffness(penalty, scales) * scales.variance, notes
-        )
-    elif sharp:
+    if strength is None and sharp:
         arguments = blocks, scales, psf, replace(settings, regularizer=penalty)
         strength = on_device_or_cpu(
             settings.device, lambda backend: choose_strength(*arguments, backend)
         )
-        strength /= in_noise_units
+        strength *= settings.smoothing / in_noise_units
+    if strength is not None and (settings.strength or settings.smoothing != 1):
+        weight = in_noise_units * stiffness(penalty, scales) * scales.variance
+        strength = _within_use(strength, weight, notes)
     return ClassicalPrior(
         replace(settings, regularizer=penalty), psf, scales, strength, tuple(notes)
     )

@@ -44,7 +44,7 @@ class LearnedPrior(Prior):
     ) -> list[Fit]:
         grid = self.proposer.grid(seen.data.shape[1:])
         seen, blur = seen.on(grid), None if self.psf is None else Convolution(self.psf, grid.shape)
-        proposals = self._propose(seen)
+        proposals = self._propose(seen, blur)
         fitted = seen.expected(proposals if blur is None else blur.apply(proposals))
         project = Projection(grid, blur, self.scales, self.settings, callback, futile)
         fits = []
@@ -78,15 +78,14 @@ class LearnedPrior(Prior):
     def weights(self) -> str:
         return checksum()
 
-    def _propose(self, seen: Observation) -> Array:
+    def _propose(self, seen: Observation, blur: Convolution | None) -> Array:
         proposer = self.proposer
         if (psf := self.milder_psf) is not None:
-            proposer = replace(proposer, psf=psf.reshape(three_axes(psf.shape, 1)))
+            proposer, blur = replace(proposer, psf=psf.reshape(three_axes(psf.shape, 1))), None
         if seen.pooled is not None:
-            # A fixed scale keeps a frame's result from depending on its batch or its tile.
-            seen, proposer = seen.longer_exposure(), replace(proposer, usual_gain=1.0)
+            seen = seen.longer_exposure()
         with progress.portion(0, _PROPOSING_SHARE), np.errstate(over="ignore", invalid="ignore"):
-            proposals = proposer.propose(seen)
+            proposals = proposer.propose(seen, blur)
             if not math.isfinite(float(proposals.sum())):
                 raise DivergedError
         return proposals

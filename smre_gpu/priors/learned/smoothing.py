@@ -24,19 +24,20 @@ def resmoothed(
 ) -> Array:
     """Blurred by a Gaussian, which cannot ring; or with some of the residual put back."""
     weights = [_STEERED_SHARE * w / math.prod(bins[1:]) ** 2 for w in (weight, implied)]
+    xp, transfer = optics.backend.xp, optics.transfer
+    frequencies = *map(np.fft.fftfreq, optics.shape[:2]), np.fft.rfftfreq(optics.shape[2])
+    z, y, across = (2 - 2 * np.cos(2 * np.pi * f) for f in frequencies)
+    square = xp.asarray((z[:, None, None] / 9 + y[:, None] + across).astype(x.dtype))
     if weight > implied:
         wanted, present = (_blur_of(optics.psf, w) for w in weights)
-        sigma = math.sqrt(max(wanted**2 - present**2, 0))
-        return optics.backend.xp.maximum(optics.smoothed(x, ((1.0, sigma / 3, sigma),))[0], 0)
-    xp, transfer = optics.backend.xp, optics.transfer
-    y, z = (2 - 2 * np.cos(2 * np.pi * np.fft.fftfreq(n)) for n in optics.shape[1::-1])
-    across = 2 - 2 * np.cos(2 * np.pi * np.fft.rfftfreq(optics.shape[2]))
-    bending = xp.asarray(((z[:, None, None] / 9 + y[:, None] + across) ** 2).astype(x.dtype))
-    gain = transfer.conj() / (transfer.real**2 + transfer.imag**2 + weights[0] * bending + 1e-4)
+        # The floor keeps products clear of subnormal numbers, on which CPUs crawl.
+        gain = xp.exp(-xp.minimum(max(wanted**2 - present**2, 0) / 2 * square, 30))
+        return xp.maximum(filter_image(x, gain, optics.shape), 0)
+    gain = transfer.conj() / (transfer.real**2 + transfer.imag**2 + weights[0] * square**2 + 1e-4)
     fitted = xp.maximum(optics.blurred(x), 0)
-    residual = exposure.measured * (exposure.light - fitted)
+    residual = xp.where(xp.isnan(exposure.light), 0, exposure.light - fitted)
     change = filter_image(residual, (1 - weight / implied) ** 2 * gain, optics.shape)
-    return x * xp.maximum(1 + change / (2 * fitted + 1 + exposure.floor**0.5), 0) ** 2
+    return x * xp.maximum(1 + change / (2 * fitted + exposure.shot + exposure.floor**0.5), 0) ** 2
 
 
 def _blur_of(psf: Psf, weight: float) -> float:

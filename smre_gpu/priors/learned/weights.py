@@ -1,93 +1,111 @@
-"""The trained weights, as layers on a device. `training/` makes the file, of arrays alone."""
+"""The trained weights, as stages on a device. `training/` makes the file, of arrays alone."""
 
 import hashlib
-from dataclasses import dataclass
+import io
+import json
+import math
+from dataclasses import replace
 from functools import cache
 from importlib import resources
+from typing import Any
 
 import numpy as np
 
 from smre_gpu.arrays import Array
-from smre_gpu.backend.network.kernels import Block, Layer, NetworkKernels, Pattern
+from smre_gpu.backend.network.kernels import NetworkKernels
+from smre_gpu.backend.network.layers import CELLS, SETTING, Layer, Pattern, Stage
 
-STAGES = (*(f"stages.{k}" for k in range(4)), "refiner")
-"""Their names in the file. The last is for bright images alone."""
+STAGES = tuple(f"stages.{k}" for k in range(4))
+REFINER = "refiner"
+"""Their names in the file."""
+
+_WIDTHS = 16, 32, 64
+"""The channels at a half, a quarter and an eighth of the resolution."""
+_DESCRIBED = "enter", "down", "deeper"
+"""The biases of these layers, one at each resolution, depend on the PSF."""
+_GATES = "fine gate", "middle gate", "coarse gate"
 
 
-@dataclass(frozen=True)
-class Stage:
-    """A U-Net at 1/2 (`fine`), 1/4 (`middle`) and 1/8 (`coarse`) of the resolution."""
+@cache
+def wiring(stack: bool) -> tuple[Layer, ...]:
+    """A U-Net. Gates from a wide neighbourhood let a place be judged by the scene around it."""
+    fine, middle, coarse = _WIDTHS
+    layers: list[Layer] = []
 
-    enter: Layer
-    fine: Block
-    down: Layer
-    middle: Block
-    deeper: Layer
-    coarse: Block
-    gates: tuple[Layer, ...]
-    """They run from the finest level to the coarsest."""
-    rise: Layer
-    merge: Block
-    up: Layer
-    finish: Block
-    leave: Layer
+    def add(name: str, pattern: Pattern, outputs: int, source: str = "", **options: Any) -> None:
+        widths = {CELLS: 16, SETTING: 4} | {layer.name: layer.outputs for layer in layers}
+        source = source or layers[-1].name
+        layers.append(Layer(name, pattern, source, widths[source], outputs, **options))
+
+    def block(name: str, width: int, gate: str | None = None) -> str:
+        if stack:
+            add(f"{name}.across", Pattern.ACROSS, width, base=layers[-1].name)
+        add(f"{name}.within", Pattern.SQUARE, width, gate=gate, base=layers[-1].name, rectify=True)
+        return layers[-1].name
+
+    add("enter", Pattern.SQUARE, fine, CELLS)
+    of_fine = block("fine", fine)
+    add("setting", Pattern.POINT, middle, SETTING)
+    add("down", Pattern.HALVING, middle, of_fine, base="setting", rectify=True)
+    of_middle = block("middle", middle)
+    add("deeper", Pattern.HALVING, coarse, rectify=True)
+    of_coarse = block("coarse", coarse)
+    add("around", Pattern.AROUND, coarse, rectify=True)
+    for gate, width in zip(_GATES, _WIDTHS, strict=True):
+        add(gate, Pattern.POINT, width, "around", saturate=True)
+    add("rise", Pattern.DOUBLING, middle, of_coarse, gate=_GATES[2], base=of_middle)
+    block("merge", middle, _GATES[1])
+    add("up", Pattern.DOUBLING, fine, base=of_fine)
+    block("finish", fine, _GATES[0])
+    add("leave", Pattern.SQUARE, 16, rectify=True)
+    return tuple(layers)
 
 
 @cache
 def checksum() -> str:
-    return hashlib.sha256((resources.files(__package__) / "weights.npz").read_bytes()).hexdigest()
+    return hashlib.sha256(_file()).hexdigest()
+
+
+def stage_for(kernels: NetworkKernels, name: str, stack: bool, description: Array) -> Stage:
+    """The stage of that name, told about a PSF."""
+    stage, own, shared = _stage(kernels, name, stack), _stored(name), _stored("blur")
+    hidden = np.maximum(description @ shared["matrix"] + shared["bias"], 0)
+    added = _by_level(hidden @ own["describe.matrix"] + own["describe.bias"], _DESCRIBED)
+    biases = [added.get(layer.name, np.zeros(layer.outputs, np.float32)) for layer in stage.layers]
+    return replace(stage, biases=kernels.xp.asarray(stage.biases + np.concatenate(biases)))
 
 
 @cache
-def stored() -> dict[str, Array]:
-    with (resources.files(__package__) / "weights.npz").open("rb") as file:
-        arrays = np.load(file, allow_pickle=False)
-        return {name: arrays[name].astype(np.float32) for name in arrays}
+def _stage(kernels: NetworkKernels, name: str, stack: bool) -> Stage:
+    """Its biases are still on the host."""
+    layers, own = wiring(stack), _stored(name)
+
+    def part(layer: Layer, kind: str, shape: tuple[int, ...]) -> Array:
+        if layer.name in _GATES:
+            return _by_level(own[f"context.{kind}"], _GATES)[layer.name]
+        return own.get(f"{layer.name}.{kind}", np.zeros(shape, np.float32))
+
+    matrices = [np.ascontiguousarray(part(layer, "matrix", layer.matrix_shape)) for layer in layers]
+    biases = np.concatenate([part(layer, "bias", (layer.outputs,)) for layer in layers])
+    return Stage(layers, kernels.arranged(layers, matrices), biases)
 
 
-def blur_biases(description: Array) -> list[tuple[Array, Array]]:
-    """For each stage, the biases of `enter` and `deeper` that tell it about the PSF."""
-    arrays, biases = stored(), []
-    hidden = np.maximum(arrays["blur.weight"] @ description + arrays["blur.bias"], 0)
-    for stage in STAGES:
-        fine, coarse = arrays[f"{stage}.enter.bias"], arrays[f"{stage}.deeper.bias"]
-        added = arrays[f"{stage}.describe.weight"] @ hidden + arrays[f"{stage}.describe.bias"]
-        biases.append((fine + added[: len(fine)], coarse + added[len(fine) :]))
-    return biases
+def _by_level(values: Array, names: tuple[str, ...]) -> dict[str, Array]:
+    return dict(zip(names, np.split(values, np.cumsum(_WIDTHS[:-1]), axis=-1), strict=True))
 
 
 @cache
-def layers(kernels: NetworkKernels) -> tuple[Layer, tuple[Stage, ...]]:
-    """The layer that takes in the setting, and the stages."""
-    arrays = stored()
+def _stored(group: str) -> dict[str, Array]:
+    with np.load(io.BytesIO(_file()), allow_pickle=False) as arrays:
+        values, shapes = arrays["values"], json.loads(arrays["shapes"].item())
+    parts = np.split(values, np.cumsum([math.prod(shape) for shape in shapes.values()])[:-1])
+    return {
+        name.removeprefix(f"{group}."): part.astype(np.float32).reshape(shape)
+        for (name, shape), part in zip(shapes.items(), parts, strict=True)
+        if name.startswith(f"{group}.")
+    }
 
-    def placed(pattern: Pattern, weight: Array, bias: Array, **options: bool) -> Layer:
-        matrix = np.moveaxis(weight, (0, 1), (-1, -2)).reshape(-1, len(weight))
-        arranged = kernels.arranged(np.ascontiguousarray(matrix), pattern)
-        return Layer(pattern, arranged, kernels.xp.asarray(bias), **options)
 
-    def layer(name: str, pattern: Pattern = Pattern.POINT, rectify: bool = False) -> Layer:
-        return placed(pattern, arrays[f"{name}.weight"], arrays[f"{name}.bias"], rectify=rectify)
-
-    def block(name: str) -> Block:
-        both = np.hstack([arrays[f"{name}.{side}.weight"] for side in ("above", "below")])
-        across = placed(Pattern.ACROSS, both, np.zeros(len(both), both.dtype))
-        return Block(across, layer(f"{name}.within", Pattern.SQUARE, True))
-
-    def stage(name: str) -> Stage:
-        edges = np.cumsum([len(arrays[f"{name}.{level}.bias"]) for level in ("up", "rise")])
-        parts = (np.split(arrays[f"{name}.context.{part}"], edges) for part in ("weight", "bias"))
-        return Stage(
-            enter=layer(f"{name}.enter", Pattern.SQUARE),
-            leave=layer(f"{name}.leave", Pattern.SQUARE, True),
-            down=layer(f"{name}.down", Pattern.HALVING, True),
-            deeper=layer(f"{name}.deeper", Pattern.HALVING, True),
-            rise=layer(f"{name}.rise"),
-            up=layer(f"{name}.up"),
-            gates=tuple(
-                placed(Pattern.POINT, w, b, saturate=True) for w, b in zip(*parts, strict=True)
-            ),
-            **{k: block(f"{name}.{k}") for k in ("fine", "middle", "coarse", "merge", "finish")},
-        )
-
-    return layer("setting"), tuple(map(stage, STAGES))
+@cache
+def _file() -> bytes:
+    return (resources.files(__package__) / "weights.npz").read_bytes()

@@ -1,0 +1,210 @@
+"""A whole stage of the network in one compiled loop, which follows the calls of a sweep."""
+
+import inspect
+import itertools
+import math
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from smre_gpu.arrays import Array, Shape
+from smre_gpu.backend.cpu import layers, sweeps
+from smre_gpu.backend.cpu.jit import compiled
+from smre_gpu.backend.cpu.layers import SETTINGS, Row
+from smre_gpu.backend.cpu.steps import flattened, on_vectors, vector_starts
+from smre_gpu.backend.cpu.sweeps import TILE, Call, Sweep, plan_sweep
+from smre_gpu.backend.cpu.vectors import (
+    LANES,
+    Index,
+    Memory,
+    Vector,
+    emitted,
+    fingerprint,
+    span,
+    when,
+)
+from smre_gpu.backend.heap import return_freed_memory
+from smre_gpu.backend.network import steps
+from smre_gpu.backend.network.layers import Pattern, Stage, bias_starts
+from smre_gpu.backend.threads import run_split, threads_for
+
+_CELL = 8
+_SMALL_VOLUME, _LOW_VOLUME = 100_000, 32
+"""With so few voxels, or rows, a sweep's rings would be no smaller than whole arrays."""
+_LEAST_STRIP = 128
+"""In rows. Each strip makes about 45 rows of its neighbours' again."""
+_OWN_STEP, _SHARED_STEP = 30_000, 300_000
+"""The numbers that a thread makes in one call: few enough for its cache where it sweeps alone, and
+else enough to be worth the wait for the others."""
+_LAYERS = {
+    Pattern.POINT: layers.gates,
+    Pattern.SQUARE: layers.square,
+    Pattern.HALVING: layers.halving,
+    Pattern.ACROSS: layers.across,
+    Pattern.DOUBLING: layers.doubling,
+    Pattern.AROUND: layers.around,
+}
+
+
+def swept(stage: Stage, setting: Array, images: Sequence[Array], numbers: Sequence[float]) -> Array:
+    """The specimen after a stage. `numbers` are the two gains and the least share."""
+    x, threads = images[0], threads_for(images[0].size)
+    _require_fit(stage, setting, x.shape)
+    (batch, depth, height, width), out = x.shape, np.empty_like(x)
+    whole = x[0].size <= _SMALL_VOLUME or height <= _LOW_VOLUME
+
+    def plan(rows: tuple[int, int], numbers_a_call: int) -> Sweep:
+        step = TILE * max(round(numbers_a_call / (TILE * depth * width * _CELL)), 1)
+        return plan_sweep(stage.layers, x.shape[1:], rows, None if whole else step)
+
+    def caller(image: int, sweep: Sweep) -> Callable[[int, int, Array, Array], None]:
+        own = flattened([*(a[image] if np.ndim(a) else a for a in images), *numbers])
+        arrays = stage.matrices, stage.biases, setting[image].reshape(-1), out[image].reshape(-1)
+        fixed = sweep.pitch, depth, height, *arrays, _aligned_zeros(sweep.room), *own
+        return lambda part, parts, calls, scratch: _loop(
+            part, parts, calls.reshape(-1), len(calls), scratch, *fixed
+        )
+
+    def scratch() -> Array:
+        return _aligned_zeros(layers.scratch_size(stage.layers, width))
+
+    if depth > 1 and threads > batch:
+        # A stack's calls are long enough for the threads to share each of them.
+        sweep, rooms = (
+            plan((0, height), threads * _SHARED_STEP),
+            [scratch() for _ in range(threads)],
+        )
+
+        def share(first: int, stop: int, run: Callable[..., None], calls: Array) -> None:
+            for part in range(first, stop):
+                run(part, threads, calls, rooms[part])
+
+        if sweep.room > x[0].size:
+            return_freed_memory()  # The rings do not fit into the gaps that freed images leave.
+        for image in range(batch):
+            run = caller(image, sweep)
+            for calls in sweep.calls[:, None]:
+                run_split(share, threads, x.size, run, calls)
+        return out
+    strips = 1 if whole else max(min(math.ceil(threads / batch), height // _LEAST_STRIP), 1)
+    edges = [_CELL * (height // _CELL * k // strips) for k in range(strips + 1)]
+    jobs = list(itertools.product(range(batch), itertools.pairwise(edges)))
+
+    def sweep_alone(first: int, stop: int) -> None:
+        for image, rows in jobs[first:stop]:
+            own = plan(rows, _OWN_STEP)
+            caller(image, own)(0, 1, own.calls, scratch())
+
+    run_split(sweep_alone, len(jobs), x.size)
+    return out
+
+
+def aligned_copy(values: Array) -> Array:
+    out = _aligned_zeros(values.size)
+    out[...] = values
+    return out
+
+
+def _aligned_zeros(size: int) -> Array:
+    """No vector straddles two cache lines. Cells past a row's end are computed too, and what was
+    in the memory before could be slow to compute with, or not finite."""
+    room = np.zeros(size + LANES, np.float32)
+    return room[-(room.ctypes.data // room.itemsize) % LANES :][:size]
+
+
+def _require_fit(stage: Stage, setting: Array, shape: Shape) -> None:
+    """The loop checks no bounds."""
+    arrays, (*planes, height, width) = (stage.matrices, stage.biases, setting), shape
+    if (
+        any(a.dtype != np.float32 or not a.flags.c_contiguous for a in arrays)
+        or height % _CELL
+        or width % _CELL
+        or setting.shape != (*planes, height // 4, width // 4, SETTINGS)
+        or stage.matrices.size != sum(map(sweeps.matrix_size, stage.layers))
+        or stage.biases.size != bias_starts(stage.layers)[-1] + stage.layers[-1].outputs
+    ):
+        raise ValueError(f"a stage cannot take {shape} and {[(a.shape, a.dtype) for a in arrays]}")
+
+
+@emitted
+def _follow(part: Index, parts: Index, calls: Memory, count: Index, *rest: Any) -> None:
+    """One of `parts` equal shares of each call."""
+    scratch, pitch, depth, height, matrices, biases, setting, out, rings, strides, *inputs = rest
+    fields = len(Call._fields)
+    for number in span(0, count):
+        call = Call(*(calls.index(number * fields + k) for k in range(fields)))
+        items, weights = call.units * depth, (matrices + call.matrix, biases + call.bias)
+        for item in span(items * part // parts, items * (part + 1) // parts):
+            plane, y = item // call.units, call.top + item % call.units * call.unit
+            row = Row(call, y, plane, depth, pitch, rings, *weights, scratch)
+            for pattern, layer in _LAYERS.items():
+                with when(call.kind.equals(pattern)):
+                    layer(row)
+            with when(call.kind.equals(sweeps.OF_SETTING)):
+                line = plane * (height >> 2) + y % (height >> 2)
+                layers.of_setting(row, setting + line * call.width * SETTINGS)
+            with when(call.kind.equals(sweeps.FEATURES)):
+                _features(row, height, strides, inputs[:-1])
+            with when(call.kind.equals(sweeps.UPDATE)):
+                _update(row, height, strides, inputs, out)
+
+
+def _pixels(row: Row, height: Index) -> Iterator[tuple[Index, list[Index]]]:
+    """For each vector of a row of cells: its place in the ring, and in two rows of the image."""
+    width = row.call.width * 2
+    start = (row.plane * height + row.y * 2 % height) * width
+    for x in vector_starts(width):
+        yield x * (LANES // 2), [start + x, start + width + x]
+
+
+def _features(row: Row, height: Index, strides: Memory, inputs: Sequence[Memory]) -> None:
+    out = row.of("out", row.y)
+    for cell, places in _pixels(row, height):
+        lines = (
+            on_vectors(steps.stage_features, _loaded(strides, inputs, place)) for place in places
+        )
+        by_feature = [vector for both in zip(*lines, strict=True) for vector in both]
+        for k, vector in enumerate(_pairs_transposed(by_feature)):
+            out[cell + k * LANES] = vector
+
+
+def _update(
+    row: Row, height: Index, strides: Memory, inputs: Sequence[Memory], out: Memory
+) -> None:
+    source = row.of("source", row.y)
+    for cell, places in _pixels(row, height):
+        changes = _pairs_transposed([source[cell + k * LANES] for k in range(LANES // 2)])
+        for line, place in enumerate(places):
+            *images, _, _, least_share = _loaded(strides, inputs, place)
+            arguments = *images, least_share, *changes[line::2]
+            (out[place],) = on_vectors(steps.stage_update, arguments)
+
+
+def _loaded(strides: Memory, inputs: Sequence[Memory], place: Index) -> list[Vector]:
+    return [image[place * strides.index(k)] for k, image in enumerate(inputs)]
+
+
+def _pairs_transposed(vectors: list[Vector]) -> list[Vector]:
+    """Pair `j` of vector `k` becomes pair `k` of vector `j`."""
+    for distance in (1, 2, 4):
+        block = 2 * distance
+        low = [k + (LANES - block if k & block else 0) for k in range(LANES)]
+        for k in range(len(vectors)):
+            if not k & distance:
+                first, second = vectors[k], vectors[k + distance]
+                vectors[k] = first.mixed_with(second, low)
+                vectors[k + distance] = first.mixed_with(second, [lane + block for lane in low])
+    return vectors
+
+
+def _loop_for(checksum: int) -> Callable[..., None]:
+    @compiled
+    def loop(*arguments: Any) -> None:
+        _ = checksum
+        _follow(arguments)
+
+    return loop
+
+
+_loop = _loop_for(fingerprint(*map(inspect.getfile, (layers, sweeps, steps, on_vectors, Stage))))
