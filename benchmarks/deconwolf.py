@@ -23,9 +23,10 @@ from benchmarks.common import Limits, print_row, psnr
 from smre_gpu.psf import from_fwhm
 from smre_gpu.simulate import simulate
 
-CASES = ((1024, 1024), 2.4, None), ((32, 512, 512), 1.4, 2.8)
-"""A shape, and the limits on our time and our memory over deconwolf's."""
-OURS = sys.executable, "-m", "smre_gpu", "deconvolve", "raw.tif", "--overwrite", "--redo", "-q"
+CASES = ((1024, 1024), 1, 2.4, None), ((1024, 1024), 12, 1.2, None), ((32, 512, 512), 1, 1.4, 2.8)
+"""A shape, the number of files, and the limits on our time and our memory over deconwolf's."""
+RUNS = 5
+OURS = sys.executable, "-m", "smre_gpu", "deconvolve", "--overwrite", "--redo", "-q"
 THEIRS = "dw deconvolve --threads 2 --float --offset 0 --xyfactor 0 --overwrite --verbose 0"
 
 
@@ -42,26 +43,41 @@ def run(command, folder):
     return time.perf_counter() - started, peak / 1e6
 
 
-def compare(shape, most_time, most_memory, folder, limits):
+def compare(shape, files, most_time, most_memory, folder, limits):
     psf, name = from_fwhm((2, 3, 3)[-len(shape) :]), " x ".join(map(str, shape))
-    drawn = simulate("filaments", shape, psf, peak=30)
-    tifffile.imwrite(folder / "raw.tif", drawn.raw.astype(np.uint16), photometric="minisblack")
+    name, inputs = name if files == 1 else f"{files} files of {name}", []
+    (folder / "raw").mkdir()
+    for number in range(files):
+        drawn = simulate("filaments", shape, psf, peak=30, seed=number)
+        inputs.append(f"raw/{number}.tif")
+        tifffile.imwrite(folder / inputs[-1], drawn.raw.astype(np.uint16), photometric="minisblack")
     tifffile.imwrite(folder / "psf.tif", psf.astype(np.float32), photometric="minisblack")
-    commands = {
-        "ours": [*OURS, "--psf", "psf.tif", "-o", "ours.tif"],
-        "theirs": [*THEIRS.split(), "--out", "theirs.tif", "raw.tif", "psf.tif"],
-    }
-    for command in commands.values():  # A first run plans their FFTs and compiles our loops.
-        run(command, folder)
-    ours, theirs = (np.array(run(command, folder)) for command in commands.values())
-    blind = run([*OURS, "-o", "blind.tif"], folder)[0]
-    scores = [psnr(tifffile.imread(folder / f"{who}.tif"), drawn.truth) for who in commands]
-    sides = zip((ours, theirs), scores, strict=True)
-    print_row(name, *(f"{cost[0]:.1f} s, {cost[1]:.0f} MB, {db:.2f} dB" for cost, db in sides))
-    limits.at_most(f"{name}: time over deconwolf's", ours[0] / theirs[0], most_time)
-    limits.at_most(f"{name}: memory over deconwolf's", ours[1] / theirs[1], most_memory)
+    source, output = (inputs[0], "ours.tif") if files == 1 else ("raw", "ours")
+    sides = (
+        [[*OURS, source, "--psf", "psf.tif", "-o", output]],
+        [[*THEIRS.split(), "--out", "theirs.tif", raw, "psf.tif"] for raw in inputs],
+        [[*OURS, source, "-o", f"blind_{output}"]],
+    )
+
+    def cost(commands):
+        seconds, peaks = np.transpose([run(command, folder) for command in commands])
+        return seconds.sum(), peaks.max()
+
+    for commands in sides:  # A first run plans their FFTs and compiles our loops.
+        run(commands[0], folder)
+    # The sides take turns, so that a machine whose speed wanders treats them alike.
+    costs = np.array([[cost(commands) for commands in sides] for _ in range(RUNS)])
+    ours, theirs, blind = costs.transpose(1, 0, 2)
+    last = folder / output if files == 1 else next((folder / output).glob(f"{files - 1}*.tif"))
+    scores = [psnr(tifffile.imread(path), drawn.truth) for path in (last, folder / "theirs.tif")]
+    cells = zip(np.median(costs, axis=0), scores, strict=False)
+    print_row(name, *(f"{s:.1f} s, {mb:.0f} MB, {db:.2f} dB" for (s, mb), db in cells))
+    time_ratio, memory_ratio = np.median(ours / theirs, axis=0)
+    limits.at_most(f"{name}: time over deconwolf's", time_ratio, most_time)
+    limits.at_most(f"{name}: memory over deconwolf's", memory_ratio, most_memory)
     limits.at_least(f"{name}: dB above deconwolf", scores[0] - scores[1], 2.8)
-    limits.at_most(f"{name}: time with no PSF over that with one", blind / ours[0], 1.4)
+    slower = np.median(blind[:, 0] / ours[:, 0])
+    limits.at_most(f"{name}: time with no PSF over that with one", slower, 1.4)
 
 
 def main():
@@ -72,9 +88,8 @@ def main():
     # Installing a wheel does this. A checkout may otherwise compile its Python at every start.
     compileall.compile_dir(Path(smre_gpu.__file__).parent, quiet=1)
     print_row("Image", "Ours", "deconwolf", header=True)
-    with tempfile.TemporaryDirectory() as folder:
-        subprocess.run([*OURS[:3], "demo", "-o", folder], check=True, capture_output=True)
-        for case in CASES:
+    for case in CASES:
+        with tempfile.TemporaryDirectory() as folder:
             compare(*case, Path(folder), limits)
     return limits.report()
 

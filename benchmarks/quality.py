@@ -15,7 +15,7 @@ from scipy.special import xlogy
 from skimage import metrics, restoration
 
 import smre_gpu
-from benchmarks import invention, shapes
+from benchmarks import faint, invention, shapes
 from benchmarks.common import SHARED, Limits, best_iterate, expose, print_row, psnr, read
 from smre_gpu.simulate import SCENES, simulate
 
@@ -150,6 +150,14 @@ def held_out():
     return ratios
 
 
+def real_frames(limits):
+    """`denoise` on one confocal frame, against the mean of many. The goal is BM3D's score."""
+    for path in sorted(SHARED.glob("references/*_frame_and_average.tif")):
+        frame, average = read(path)
+        error = np.mean((smre_gpu.denoise(frame.astype(np.uint8)).image - average) ** 2)
+        limits.at_least(f"{path.stem}: dB after denoising", 10 * np.log10(255**2 / error), None)
+
+
 def main():
     sets = {
         "specimens-2d": (lambda _: published("specimens", ["2d"]), 1.1, -0.1),
@@ -160,7 +168,7 @@ def main():
         "3d-sted": (lambda _: exposed_again(["3d"], 20, DEPLETED_ALONG_Z), 1.0, None),
         "bars": (lambda _: bars(), None, None),
     }
-    everything = [*sets, "invention", "shapes", "held-out"]
+    everything = [*sets, "invention", "shapes", "faint", "held-out", "frames"]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seed", type=int, default=2026, help="of the simulated images")
     parser.add_argument("--only", choices=everything, action="append")
@@ -168,7 +176,7 @@ def main():
     parts = arguments.only or everything
     if not SHARED.is_dir():
         print(f"{SHARED} is absent, so only simulated scenes are scored")
-        parts = [part for part in parts if part in ("simulated", "invention", "shapes")]
+        parts = [part for part in parts if part in ("simulated", "invention", "shapes", "faint")]
     for name, (cases, mean, worst) in sets.items():
         if name in parts:
             gains = score(name, cases(arguments.seed))
@@ -179,6 +187,12 @@ def main():
     if "shapes" in parts:
         shapes.objects(restore, np.random.default_rng(arguments.seed), limits)
         shapes.empty_frames(restore, np.random.default_rng(arguments.seed), limits)
+        shapes.unnamed(restore, np.random.default_rng(arguments.seed), limits)
+    if "faint" in parts:
+        faint.rings(restore, np.random.default_rng(arguments.seed), limits)
+        faint.bright_bead(np.random.default_rng(arguments.seed), limits)
+    if "frames" in parts:
+        real_frames(limits)
     if "held-out" in parts:
         limits.at_most("Worst deviance on unseen photons, over RL best's", max(held_out()), 1.005)
     return limits.report()

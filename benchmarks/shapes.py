@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import ndimage
 
-from benchmarks.common import expose
+from benchmarks.common import expose, psnr
 from benchmarks.invention import lattice, spots_at
 from smre_gpu.psf import from_fwhm
 
@@ -11,6 +11,8 @@ PSF = from_fwhm(4)
 SIDE, APART = 256, 32
 THICKNESS = 1.2 / 2.355
 """As a sigma, in pixels."""
+BAND = np.linspace(-1.5, 1.5, 7)
+"""Along a bare line, the pixel grid alone can make a thin rod dip."""
 
 
 def has_dip(profile):
@@ -43,9 +45,12 @@ def disc(diameter):
     return np.c_[radii * np.cos(angles), radii * np.sin(angles)]
 
 
-def share_split(image, centres, ways):
+def share_split(image, centres, ways, band=(0,)):
+    """`band` lists the offsets across the object over which its profile is summed."""
     along = centres[:, None] + np.linspace(-7, 7, 57)[:, None] * ways[:, None]
-    return np.mean([has_dip(profile) for profile in ndimage.map_coordinates(image, along.T).T])
+    sideways = (ways[:, ::-1] * (1, -1))[:, None]
+    profiles = sum(ndimage.map_coordinates(image, (along + k * sideways).T).T for k in band)
+    return np.mean([has_dip(profile) for profile in profiles])
 
 
 def spread(image, centres, radius):
@@ -62,24 +67,50 @@ def objects(restore, rng, limits):
     def drawn(offsets, photons):
         truth, centres, ways = scattered(offsets, photons, rng)
         image = restore(expose(truth, PSF, rng), PSF)
-        return share_split(image, centres, ways), image, truth, centres
+        return share_split(image, centres, ways), image, truth, centres, ways
 
     for length in (6, 9):
         for photons in (400, 2000, 10_000):
-            split = drawn(rod(length), photons)[0]
-            limits.at_most(f"Rods of {length} px and {photons} photons drawn as two", split, 0.25)
+            split, image, truth, *places = drawn(rod(length), photons)
+            name = f"Rods of {length} px and {photons} photons drawn as two"
+            limits.at_most(name, split, 0.25)
+            limits.at_most(f"{name}, over a band", share_split(image, *places, BAND), 0.25)
+            limits.at_most(
+                f"{name}, over a band of the truth", share_split(truth, *places, BAND), 0
+            )
     for distance, photons in ((5, 400), (4, 2000)):
         split = drawn(pair(distance), photons)[0]
         limits.at_least(f"Pairs {distance} px apart, {photons} photons, drawn as two", split, 0.65)
     broken, errors = [], []
     for diameter in (6, 10):
         for photons in (2000, 10_000):
-            split, image, truth, centres = drawn(disc(diameter), photons)
+            split, image, truth, centres, _ = drawn(disc(diameter), photons)
             widths = [spread(a, centres, diameter / 2 + 4) for a in (image, truth)]
             broken.append(split)
             errors.append(abs(widths[0] / widths[1] - 1))
     limits.at_most("Even discs drawn as dots or rings", max(broken), 0.25)
     limits.at_most("Error of the discs' width", max(errors), 0.1)
+
+
+def unnamed(restore, rng, limits):
+    """Shapes that no term of the network's loss names, each a few PSF widths across."""
+    steps = np.linspace(0, 1, 90)
+    corners = 7 * np.exp(2j * np.pi * np.arange(4) / 3)
+    outlines = {
+        "Triangles": np.interp(3 * steps, range(4), corners),
+        "Hooks": (1.5 + 5 * steps) * np.exp(7j * steps),
+        "Crosses": np.outer([1, np.exp(1.1j)], 14 * (steps[::2] - 0.5)).ravel(),
+    }
+    for name, outline in outlines.items():
+        for photons in (1000, 10_000):
+            truth = scattered(np.c_[outline.real, outline.imag], photons, rng)[0]
+            image = restore(expose(truth, PSF, rng), PSF)
+            # Light that lies over a pixel from any of the specimen's is in the wrong place.
+            stray = np.maximum(image - ndimage.maximum_filter(truth, 3), 0).sum() / np.sum(
+                truth - 1
+            )
+            limits.at_least(f"{name} of {photons} photons: dB", psnr(image, truth), None)
+            limits.at_most(f"{name} of {photons} photons: share of stray light", stray, None)
 
 
 def empty_frames(restore, rng, limits):

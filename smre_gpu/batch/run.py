@@ -21,7 +21,7 @@ _MOST_OPEN_JOBS = 256
 def run_jobs(
     jobs: Sequence[Job], request: Request, workers: Workers, advance: Callable[[Job, float], None]
 ) -> Generator[tuple[Job, Outcome], None, None]:
-    """Outcomes as they come. One job is open beyond the workers' slots, to write while they work."""
+    """Outcomes as they come. One more job is open than the workers can take, so files overlap."""
     cancelled, waiting = threading.Event(), list(reversed(jobs))
     running: dict[Future[Outcome], Job] = {}
     pool = ThreadPoolExecutor(_MOST_OPEN_JOBS, thread_name_prefix="smre-job")

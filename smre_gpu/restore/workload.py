@@ -8,8 +8,8 @@ from smre_gpu.recording import Recording
 from smre_gpu.regularizers import Learned
 from smre_gpu.request import Request
 
-_PLAN_OVERHEAD, _PSF_SEARCH = 15_000, 40_000
-_USUAL_MARGINS = 4, 28, 28
+_PLAN_OVERHEAD, _PSF_SEARCH = 35_000, 90_000
+_USUAL_MARGINS = 4, 20, 20
 """What a usual PSF adds to a volume, along z, y and x."""
 
 
@@ -18,11 +18,11 @@ def workload(recording: Recording, request: Request) -> tuple[float, float]:
     part = request.part.of_recording(recording)
     shape, channels = part.volume_shape, len(request.channels) or part.count("C")
     voxels = math.prod(shape) * recording.count("T")
-    planning = _PLAN_OVERHEAD + 0.15 * min(voxels, SURVEYED_PIXELS)
+    planning = _PLAN_OVERHEAD + 0.35 * min(voxels, SURVEYED_PIXELS)
     if any(
         isinstance(b, EstimatedBlur) or getattr(b, "profile", None) == "auto" for b in request.psf
     ):
-        planning += _PSF_SEARCH + 0.25 * min(voxels, SURVEYED_PIXELS)
+        planning += _PSF_SEARCH + 0.55 * min(voxels, SURVEYED_PIXELS)
     classical = not isinstance(request.regularizer, Learned)
     if classical and request.estimate == "sharp" and request.strength is None:
         planning += min(3 * voxels, SURVEYED_PIXELS)

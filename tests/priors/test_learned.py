@@ -18,7 +18,7 @@ from tests.support import PSF, distance, scene
 
 def propose_instead(monkeypatch, change):
     propose = Proposer.propose
-    monkeypatch.setattr(Proposer, "propose", lambda self, seen: change(propose(self, seen)))
+    monkeypatch.setattr(Proposer, "propose", lambda *given: change(propose(*given)))
 
 
 @pytest.mark.parametrize("solver", ["admm", "papc"])
@@ -153,3 +153,36 @@ def test_a_proposal_that_is_not_finite_is_not_shown(monkeypatch):
     result = deconvolve(scene().raw, PSF)
     assert result.regularizer.name == "curvature"
     assert np.isfinite(result.image).all()
+
+
+@pytest.mark.parametrize("regularizer", ["learned", "hessian"])
+def test_smoothing_is_a_factor_on_the_default_strength(regularizer):
+    raw = scene("cells", (96, 96), 20).raw
+    results = [deconvolve(raw, PSF, regularizer=regularizer, smoothing=k) for k in (0.3, 1, 3)]
+    roughness = [np.std(np.diff(result.image)) for result in results]
+    assert roughness == sorted(set(roughness), reverse=True)
+    assert [r.strength / results[1].strength for r in results] == pytest.approx([0.3, 1, 3])
+    assert "3 times" in results[2].methods
+
+
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [
+        ({"smoothing": 0}, "positive"),
+        ({"smoothing": 2, "strength": 1}, "only one"),
+        ({"smoothing": 2, "estimate": "conservative"}, "no effect"),
+    ],
+)
+def test_a_smoothing_that_cannot_be_used_is_refused(options, cause):
+    with pytest.raises(smre_gpu.InputError, match=cause):
+        deconvolve(scene().raw, PSF, **options)
+
+
+@pytest.mark.parametrize(("side", "sigma", "peak"), [(160, 0.6, 60_000), (256, 1.8, 1e6)])
+def test_a_bright_bead_changes_nothing_far_from_it(side, sigma, peak, rng):
+    raw, bead = scene("filaments", (side, side), 30).raw, np.zeros((side, side))
+    bead[40, 30] = 1
+    bead = ndimage.convolve(ndimage.gaussian_filter(bead, sigma), PSF)
+    clean, beside = (deconvolve(raw + rng.poisson(k * bead / bead.max()), PSF) for k in (0, peak))
+    assert (beside.validity, beside.flicker, beside.warnings) == ("exact", None, ())
+    assert distance(beside.image[:, side // 2 :], clean.image[:, side // 2 :]) < 0.01

@@ -84,8 +84,7 @@ def sweep_error(shape):
 def test_a_sweep_in_steps_of_any_size_gives_the_whole_stage(
     monkeypatch, three_threads, shape, step
 ):
-    monkeypatch.setattr(stages, "_SMALL_VOLUME", 0 if step else 10**9)
-    monkeypatch.setattr(stages, "_LOW_VOLUME", 0)
+    monkeypatch.setattr(stages, "_goes_whole", lambda _: step is None)
     for name in ("_OWN_STEP", "_SHARED_STEP"):
         monkeypatch.setattr(stages, name, step or 1)
     assert sweep_error(shape) < 1e-4
@@ -94,3 +93,10 @@ def test_a_sweep_in_steps_of_any_size_gives_the_whole_stage(
 def test_the_rings_of_a_sweep_do_not_grow_with_the_height():
     low, high = (plan_sweep(wiring(True), (9, n, 256), (0, n), 4).room for n in (256, 4096))
     assert low == high
+
+
+@pytest.mark.parametrize("shape", [(1, 64, 64), (9, 32, 2048), (12, 512, 512), (1, 2048, 1024)])
+def test_the_memory_plan_covers_the_rings(shape):
+    whole = stages._goes_whole(shape)
+    sweep = plan_sweep(wiring(shape[0] > 1), shape, (0, shape[1]), None if whole else 4)
+    assert 0.2 < 4 * sweep.room / stages.ring_bytes(shape) <= 1

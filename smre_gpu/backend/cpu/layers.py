@@ -53,21 +53,22 @@ class Row:
 
     def of(self, ring: str, y: Index, plane: Index | None = None) -> Memory:
         """Where a row starts. A ring that the layer does not have counts as one of one row."""
-        start, rows = getattr(self.call, ring), getattr(self.call, f"{ring}_rows")
+        start: Index = getattr(self.call, ring)
+        rows: Index = getattr(self.call, f"{ring}_rows")
         row = y % rows.unless(rows.equals(0), 1)
         return self.rings + (start + (row * self.depth + (plane or self.plane)) * self.pitch)
 
     def least(self) -> Vector:
         """The floor of the ReLU, or minus infinity."""
-        any_vector = self.bias[0]
-        return self.call.rectify.equals(0).choose(*map(any_vector.constant, (-np.inf, 0)))
+        rectify: Index = self.call.rectify
+        return rectify.equals(0).choose(*map(self.bias[0].constant, (-np.inf, 0)))
 
-    def gather(self, part: int, value: Callable[[int, Index], Vector]) -> None:
-        """Put `value(cell, channel)` into the left factor of a product."""
+    def factor(self, part: int) -> Iterator[tuple[int, Index, Memory]]:
+        """Each cell and channel of one part of a product's left factor, and where it belongs."""
         for channel in span(0, self.call.inputs, LANES):
             block = self.scratch + (self.call.inputs * part + channel) * ROWS
             for cell in range(ROWS):
-                block[cell * LANES] = value(cell, channel)
+                yield cell, channel, block + cell * LANES
 
     def products(
         self, parts: int, first_column: Index | int = 0
@@ -102,7 +103,8 @@ def gates(row: Row) -> None:
     call, source, out = row.call, row.of("source", row.y), row.of("out", row.y)
     for x in span(0, call.width, ROWS):
         cells = _cells(source, x, call.inputs)
-        row.gather(0, lambda cell, channel, cells=cells: cells[cell][channel])
+        for cell, channel, slot in row.factor(0):
+            slot[0] = cells[cell][channel]
         for cell, channel, value in row.products(1):
             out[(x + cell) * call.outputs + channel] = value
     for place in span(0, call.width * call.outputs, LANES):
@@ -127,7 +129,8 @@ def halving(row: Row) -> None:
     for x in span(0, call.width >> 1, ROWS):
         for part in range(4):
             cells = _cells(sources[part // 2], x * 2 + part % 2, call.inputs, 2)
-            row.gather(part, lambda cell, k, cells=cells: cells[cell][k].at_least(least))
+            for cell, channel, slot in row.factor(part):
+                slot[0] = cells[cell][channel].at_least(least)
         for cell, channel, value in row.products(4):
             place = (x + cell) * call.outputs + channel
             out[place] = call.base_rows.equals(0).choose(value, value + base[place])
@@ -141,7 +144,8 @@ def across(row: Row) -> None:
         here = _cells(own, x, call.inputs)
         for part, other in enumerate(others):
             there = _cells(other, x, call.inputs)
-            row.gather(part, lambda cell, k, a=there, b=here: a[cell][k] - b[cell][k])
+            for cell, channel, slot in row.factor(part):
+                slot[0] = there[cell][channel] - here[cell][channel]
         for cell, channel, value in row.products(2):
             out[(x + cell) * call.outputs + channel] = value + here[cell][channel]
 
@@ -153,15 +157,14 @@ def doubling(row: Row) -> None:
     for x in span(0, call.width, ROWS):
         cells, factors = (_cells(line, x, call.inputs) for line in (source, gate))
         for gated in branches(call.gate_rows > 0):
-            if gated:
-                row.gather(0, lambda cell, k, a=cells, b=factors: a[cell][k] * b[cell][k])
-            else:
-                row.gather(0, lambda cell, k, a=cells: a[cell][k])
+            for cell, channel, slot in row.factor(0):
+                value = cells[cell][channel]
+                slot[0] = value * factors[cell][channel] if gated else value
         for part in span(0, x.constant(4)):
             base, out = ((part < 2).choose(*both) for both in lines)
             for cell, channel, value in row.products(1, part * call.outputs):
-                place = ((x + cell) * 2 + part % 2) * call.outputs + channel
-                out[place] = value + base[place]
+                at = ((x + cell) * 2 + part % 2) * call.outputs + channel
+                out[at] = value + base[at]
 
 
 def around(row: Row) -> None:

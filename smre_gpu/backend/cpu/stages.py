@@ -13,7 +13,7 @@ from smre_gpu.backend.cpu import layers, sweeps
 from smre_gpu.backend.cpu.jit import compiled
 from smre_gpu.backend.cpu.layers import SETTINGS, Row
 from smre_gpu.backend.cpu.steps import flattened, on_vectors, vector_starts
-from smre_gpu.backend.cpu.sweeps import TILE, Call, Sweep, plan_sweep
+from smre_gpu.backend.cpu.sweeps import CELL, TILE, Call, Sweep, pitch_of, plan_sweep
 from smre_gpu.backend.cpu.vectors import (
     LANES,
     Index,
@@ -29,9 +29,11 @@ from smre_gpu.backend.network import steps
 from smre_gpu.backend.network.layers import Pattern, Stage, bias_starts
 from smre_gpu.backend.threads import run_split, threads_for
 
-_CELL = 8
-_SMALL_VOLUME, _LOW_VOLUME = 100_000, 32
-"""With so few voxels, or rows, a sweep's rings would be no smaller than whole arrays."""
+_WHOLE_ARRAYS, _RINGS, _RING_ROWS = 15, 23, 1700
+"""With no steps, the layers need room for so many images. In steps, there are so many rings, which
+hold at least so many image rows together."""
+_CACHED_PIXELS = 100_000
+"""So small a volume stays in the cache as a whole."""
 _LEAST_STRIP = 128
 """In rows. Each strip makes about 45 rows of its neighbours' again."""
 _OWN_STEP, _SHARED_STEP = 30_000, 300_000
@@ -52,10 +54,10 @@ def swept(stage: Stage, setting: Array, images: Sequence[Array], numbers: Sequen
     x, threads = images[0], threads_for(images[0].size)
     _require_fit(stage, setting, x.shape)
     (batch, depth, height, width), out = x.shape, np.empty_like(x)
-    whole = x[0].size <= _SMALL_VOLUME or height <= _LOW_VOLUME
+    whole = _goes_whole(x.shape[1:])
 
     def plan(rows: tuple[int, int], numbers_a_call: int) -> Sweep:
-        step = TILE * max(round(numbers_a_call / (TILE * depth * width * _CELL)), 1)
+        step = TILE * max(round(numbers_a_call / (TILE * depth * width * CELL)), 1)
         return plan_sweep(stage.layers, x.shape[1:], rows, None if whole else step)
 
     def caller(image: int, sweep: Sweep) -> Callable[[int, int, Array, Array], None]:
@@ -88,7 +90,7 @@ def swept(stage: Stage, setting: Array, images: Sequence[Array], numbers: Sequen
                 run_split(share, threads, x.size, run, calls)
         return out
     strips = 1 if whole else max(min(math.ceil(threads / batch), height // _LEAST_STRIP), 1)
-    edges = [_CELL * (height // _CELL * k // strips) for k in range(strips + 1)]
+    edges = [CELL * (height // CELL * k // strips) for k in range(strips + 1)]
     jobs = list(itertools.product(range(batch), itertools.pairwise(edges)))
 
     def sweep_alone(first: int, stop: int) -> None:
@@ -98,6 +100,21 @@ def swept(stage: Stage, setting: Array, images: Sequence[Array], numbers: Sequen
 
     run_split(sweep_alone, len(jobs), x.size)
     return out
+
+
+def ring_bytes(shape: Shape) -> int:
+    """At most what the rings of a volume's sweep take."""
+    (depth, height, width), threads = shape, threads_for(math.prod(shape))
+    rows: float = _WHOLE_ARRAYS * height
+    if not _goes_whole(shape) and depth > 1:
+        rows = _RING_ROWS + _RINGS * threads * _SHARED_STEP / (depth * width)
+    elif not _goes_whole(shape):
+        rows = min(threads, height // _LEAST_STRIP + 1) * (_RING_ROWS + _RINGS * _OWN_STEP / width)
+    return round(4 * rows * depth * pitch_of(width) / CELL)
+
+
+def _goes_whole(shape: Shape) -> bool:
+    return math.prod(shape) <= _CACHED_PIXELS or _WHOLE_ARRAYS * shape[1] <= _RING_ROWS
 
 
 def aligned_copy(values: Array) -> Array:
@@ -118,8 +135,8 @@ def _require_fit(stage: Stage, setting: Array, shape: Shape) -> None:
     arrays, (*planes, height, width) = (stage.matrices, stage.biases, setting), shape
     if (
         any(a.dtype != np.float32 or not a.flags.c_contiguous for a in arrays)
-        or height % _CELL
-        or width % _CELL
+        or height % CELL
+        or width % CELL
         or setting.shape != (*planes, height // 4, width // 4, SETTINGS)
         or stage.matrices.size != sum(map(sweeps.matrix_size, stage.layers))
         or stage.biases.size != bias_starts(stage.layers)[-1] + stage.layers[-1].outputs
@@ -207,4 +224,5 @@ def _loop_for(checksum: int) -> Callable[..., None]:
     return loop
 
 
-_loop = _loop_for(fingerprint(*map(inspect.getfile, (layers, sweeps, steps, on_vectors, Stage))))
+_SOURCES: list[Any] = [layers, sweeps, steps, on_vectors, Stage]
+_loop = _loop_for(fingerprint(*map(inspect.getfile, _SOURCES)))

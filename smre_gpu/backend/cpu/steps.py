@@ -52,8 +52,7 @@ class _Pixels(NDArrayOperatorsMixin):
 
     def __array_ufunc__(self, function: Any, method: str, *inputs: Any, **_: Any) -> "_Pixels":
         if function is np.power:
-            vector = self.vector
-            return _Pixels({0.5: vector.sqrt, 2: lambda: vector * vector}[inputs[1]]())
+            return _Pixels({0.5: self.vector.sqrt(), 2: self.vector * self.vector}[inputs[1]])
         vectors = (v.vector if isinstance(v, _Pixels) else self.vector.constant(v) for v in inputs)
         return _Pixels(_OPERATIONS[function](*vectors))
 

@@ -19,6 +19,8 @@ ROWS = 12 if REGISTERS >= 16 else 6
 """The cells in one product. Their sums just fill the registers."""
 TILE, WIDE = 4, 6
 """The side of a square layer's tile of outputs, and of the inputs that it needs."""
+CELL, MOST_CHANNELS = 8, 64
+"""The side in pixels, and the channels, of the coarsest cells."""
 FEATURES, OF_SETTING, UPDATE = range(len(Pattern), len(Pattern) + 3)
 """Besides the patterns, these kinds of call read or write whole images."""
 _UNITS = {Pattern.SQUARE: TILE, Pattern.DOUBLING: 2}
@@ -101,18 +103,38 @@ def plan_sweep(
     if step is None:
         for node in nodes.values():
             node.top, node.bottom = top >> node.shift, bottom >> node.shift
-            node.kept = node.bottom - node.top
+            node.kept = 0 if node.kind == UPDATE else node.bottom - node.top
         order = [(name, node.top, node.bottom) for name, node in nodes.items()]
     else:
         order = _Pull(nodes, step).run(top // 2, bottom // 2)
-    # Products run past the last cell of a row. The extra vector keeps rows out of one cache set.
-    coarsest = max(node.shift for node in nodes.values())
-    cells = ROWS * math.ceil(((shape[2] >> coarsest) + TILE) / ROWS) << coarsest
-    pitch = max((cells >> node.shift) * node.layer.outputs for node in nodes.values()) + LANES
-    sizes = np.cumsum([0, *(node.kept * shape[0] * pitch for node in nodes.values())])
-    fixed = _fixed_parts(layers, nodes, dict(zip(nodes, sizes.tolist(), strict=False)), shape[2])
+    pitch = pitch_of(shape[2])
+    sizes = {name: node.kept * shape[0] * pitch for name, node in nodes.items()}
+    starts = _placed(nodes, sizes, reuse=step is None)
+    fixed = _fixed_parts(layers, nodes, starts, shape[2])
     calls = [Call(a, -(-(b - a) // nodes[name].unit), *fixed[name]) for name, a, b in order]
-    return Sweep(np.array(calls, np.int64), pitch, int(sizes[-1]))
+    return Sweep(np.array(calls, np.int64), pitch, max(starts[n] + sizes[n] for n in nodes))
+
+
+def pitch_of(width: int) -> int:
+    """The numbers in a row of any layer: half as many cells have twice the channels.
+
+    Tiles and products run past a row's last cell. The last vector keeps rows out of one cache set.
+    """
+    coarse = max(unit * math.ceil(width / CELL / unit) for unit in (ROWS, TILE))
+    return (coarse + 1) * MOST_CHANNELS + LANES
+
+
+def _placed(nodes: dict[str, _Node], sizes: dict[str, int], reuse: bool) -> dict[str, int]:
+    """Where each ring starts. With `reuse`, one that no later layer reads makes room."""
+    starts: dict[str, int] = {}
+    for done, name in enumerate(nodes):
+        needed = {other for node in list(nodes.values())[done:] for other in node.layer.needs}
+        start = 0
+        for other in sorted(needed & set(starts) if reuse else starts, key=starts.__getitem__):
+            if starts[other] < start + sizes[name]:
+                start = max(start, starts[other] + sizes[other])
+        starts[name] = start
+    return starts
 
 
 def _nodes(layers: tuple[Layer, ...]) -> dict[str, _Node]:

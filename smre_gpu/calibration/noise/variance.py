@@ -15,6 +15,8 @@ Values = NDArray[np.float64]
 
 _ORDER = 6
 """Of the high-pass filter. A higher one leaks less detail, and keeps less of the noise."""
+_OUTSHINING = 4
+"""So many times a bin's median brightness."""
 _CORRELATED = 1.6
 """Noise counts as correlated if it is this much stronger at half the highest frequency."""
 
@@ -96,12 +98,16 @@ def variance_curve(planes: Values) -> Curve | None:
     bins = np.array_split(order, int(np.clip(len(order) // 800, 1, 24)))
     means, variances = np.empty(len(bins)), np.empty(len(bins))
     for k, members in enumerate(bins):
-        squares = noise[members] ** 2
+        squares, own, totals = noise[members] ** 2, mean[members], box[members]
+        # A place that outshines the rest of its bin must not speak for all of it.
+        most = _OUTSHINING * totals[len(totals) // 2]
+        weights = most / np.maximum(totals, most) if most > 0 else np.ones(len(totals))
         # Edges leak through the filter. Lone photons look alike, but `mean` rises with them.
         limit = 5 * np.percentile(squares, 90)
-        kept = squares <= limit * np.maximum(1, mean[members] / max(mean[members].mean(), 1e-300))
+        kept = squares <= limit * np.maximum(1, own / max(np.average(own, weights=weights), 1e-300))
         kept |= limit == 0
-        means[k], variances[k] = mean[members][kept].mean() + floor, squares[kept].mean()
+        means[k], variances[k] = (np.average(a, weights=weights * kept) for a in (own, squares))
+        means[k] += floor
     # The filter's outputs overlap: about seven of them are worth one independent value.
     return Curve(means, variances, math.sqrt(2 * 7 / len(bins[0])))
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from smre_gpu import progress
 from smre_gpu.arrays import Array, Shape, three_axes
+from smre_gpu.backend.cpu.stages import ring_bytes
 from smre_gpu.backend.cuda.network import CELLS_AT_ONCE
 from smre_gpu.operators.convolution import Convolution
 from smre_gpu.priors.base import DivergedError, Prior
@@ -21,7 +22,7 @@ from smre_gpu.statistics.region import Region
 
 _PROPOSING_SHARE = 0.9
 """The share of a usual fit's time that goes to the proposal."""
-_NETWORK_ARRAYS, _PROJECTION_ARRAYS = 32, 32
+_CPU_ARRAYS, _GPU_ARRAYS, _PROJECTION_ARRAYS = 10, 26, 32
 """Traced peaks, in arrays of the grid's size. The network's are in single precision."""
 _GATHERED_BYTES = 4 * 48
 """A GPU needs so many bytes a voxel for the factors of a layer's product."""
@@ -60,8 +61,12 @@ class LearnedPrior(Prior):
     def peak_bytes(self, shape: Shape, on_gpu: bool) -> int:
         size, grid = np.dtype(self.settings.dtype).itemsize, self.proposer.grid(shape).shape
         voxels, plane = math.prod(grid), math.prod(grid[-2:])
-        gathered = _GATHERED_BYTES * min(voxels, max(plane, 4 * CELLS_AT_ONCE)) if on_gpu else 0
-        return voxels * max(4 * _NETWORK_ARRAYS + 4 * size, _PROJECTION_ARRAYS * size) + gathered
+        if on_gpu:
+            gathered = _GATHERED_BYTES * min(voxels, max(plane, 4 * CELLS_AT_ONCE))
+            network = 4 * _GPU_ARRAYS * voxels + gathered
+        else:
+            network = 4 * _CPU_ARRAYS * voxels + ring_bytes(three_axes(grid, 1))
+        return max(network + 4 * size * voxels, _PROJECTION_ARRAYS * size * voxels)
 
     def margins(self, ndim: int) -> list[int]:
         felt = [k * bins for k, bins in zip(_NETWORK_REACH, self.proposer.bins, strict=True)]

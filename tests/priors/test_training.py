@@ -1,0 +1,84 @@
+"""A run can be repeated and resumed, and never takes up another's work."""
+
+import copy
+from dataclasses import replace
+from importlib.util import find_spec
+
+import pytest
+
+from tests.support import require
+from training.recipe import RECIPE, Batching, Phase
+
+PLANES, STACKS = Batching((1, 32, 32), 2, 4), Batching((6, 32, 32), 1, 4)
+SHORT = (Phase(3, (0.1, 0.1), lanes=((PLANES,),)), Phase(2, (0.1, 0), lanes=((PLANES,),)))
+
+
+@pytest.fixture
+def torch():
+    require(find_spec("torch"), "PyTorch, which comes with the extra `training`")
+    import torch
+
+    return torch
+
+
+def test_the_shipped_weights_come_from_todays_recipe(torch):
+    from training.export import SHIPPED, origin_of
+    from training.origin import Origin
+
+    origin = origin_of(SHIPPED)
+    assert origin.fingerprint == Origin.of(origin.seed, RECIPE[: len(origin.recipe)]).fingerprint
+    assert len(origin.recipe) == len(RECIPE)
+    assert int(origin.commit, 16) > 0
+
+
+def test_work_of_another_seed_or_recipe_is_never_taken_up(torch, tmp_path):
+    from training.export import export
+    from training.trainer import Trainer
+
+    first = Trainer(SHORT, 0, tmp_path)
+    export(first.model, first.origins[0], tmp_path / "given.npz")
+    longer = Trainer((SHORT[0], replace(SHORT[1], steps=9)), 0, tmp_path)
+    assert [path in first.results for path in longer.results] == [True, False]
+    longer.adopt(tmp_path / "given.npz")
+    for other in (Trainer(SHORT, 1, tmp_path), Trainer(SHORT[::-1], 0, tmp_path)):
+        assert not set(other.results) & set(first.results)
+        with pytest.raises(ValueError, match="another seed, recipe or code"):
+            other.adopt(tmp_path / "given.npz")
+
+
+@pytest.mark.slow
+def test_a_resumed_run_ends_with_the_same_weights(torch, tmp_path, monkeypatch):
+    from training import trainer
+    from training.export import read
+
+    monkeypatch.setattr(trainer, "CHECKPOINT_STEPS", 2)
+    first = trainer.Trainer(SHORT, 0, tmp_path)
+    untrained, whole = copy.deepcopy(first.model.state_dict()), read(first.run("cpu", False))
+    for path in (*first.results, first.results[1].with_suffix(".pt")):
+        path.unlink()
+    resumed = read(trainer.Trainer(SHORT, 0, tmp_path).run("cpu", False))
+    assert all(torch.equal(whole[name], resumed[name]) for name in whole)
+    assert not torch.equal(
+        whole["stages.0.leave.matrix"], untrained["stages.0.leave.matrix"].half()
+    )
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("batching", [PLANES, STACKS])
+def test_the_quick_layers_give_the_plain_gradient(torch, batching):
+    from training import lanes
+    from training.export import load
+    from training.losses import loss
+    from training.quick import speed_up
+
+    batch = lanes._batch(lanes.Task(replace(SHORT[0], lanes=((batching,),)), (0, 0), 0, 0), "cpu")
+    plain, quick = load(), load()
+    speed_up(quick)
+
+    def gradient(model):
+        value = loss(model(batch.exposure), batch, SHORT[0].weights)
+        parts = torch.autograd.grad(value, list(model.parameters()), materialize_grads=True)
+        return torch.cat([part.flatten() for part in parts])
+
+    wanted = gradient(plain)
+    assert (gradient(quick) - wanted).norm() < 1e-3 * wanted.norm()
