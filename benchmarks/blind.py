@@ -14,11 +14,11 @@ from scipy import ndimage, signal
 import smre_gpu
 from benchmarks.common import SHARED, Limits, expose, print_row, psnr, read
 from benchmarks.quality import RAW_COUNTS, published
+from smre_gpu.api.arguments import understood
+from smre_gpu.calibration.channel import Channel
+from smre_gpu.calibration.model import build_model
 from smre_gpu.calibration.scan.alignment import find_alignment
 from smre_gpu.psf import StedOptics, from_beads, from_fwhm, from_optics, measure_fwhm
-from smre_gpu.restore.arguments import understood
-from smre_gpu.restore.channel import Channel
-from smre_gpu.restore.planning import make_plan
 from smre_gpu.simulate import SCENES, simulate
 
 PARTS = "scenes", "widths", "real", "faults"
@@ -67,7 +67,7 @@ def widths(limits, rng):
 def found_widths(raw):
     """Without restoring anything."""
     recording, request = understood(raw, psf="auto")
-    return make_plan(Channel.of(recording, 0, request)).calibration.psf_found.widths
+    return build_model(Channel.of(recording, 0, request)).psf_found.widths
 
 
 def sharp_scenes(limits, rng):

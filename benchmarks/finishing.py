@@ -39,7 +39,7 @@ def restored(image, **options):
 
 
 def in_tiles(image, whole):
-    prior = whole.provenance.channels[0].plan.calibration.prior
+    prior = whole.provenance.channels[0].plan.prior
     memory = int(0.7 * Demand(image.shape, prior).peak_bytes(image.shape))
     return smre_gpu.deconvolve(image, memory=memory).image
 

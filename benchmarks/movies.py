@@ -15,8 +15,8 @@ from scipy import ndimage, signal, special
 import smre_gpu
 from benchmarks.common import SHARED, Limits, expose, psnr, read, timed
 from benchmarks.invention import lattice, spots_at
+from smre_gpu.api.arguments import understood
 from smre_gpu.psf import from_fwhm
-from smre_gpu.restore.arguments import understood
 from smre_gpu.restore.run import run
 from smre_gpu.simulate import simulate
 

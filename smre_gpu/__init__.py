@@ -7,12 +7,20 @@ from smre_gpu.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from smre_gpu import problems, psf, simulate, solvers
+    from smre_gpu.analysis.evidence import Evidence
+    from smre_gpu.analysis.measure import Measurement
+    from smre_gpu.analysis.multiscale_test import Verdict
+    from smre_gpu.api.analysing import check, evidence, measure, resolution
+    from smre_gpu.api.calibrating import calibrate
+    from smre_gpu.api.restoring import deconvolve, denoise
+    from smre_gpu.api.result import Result
     from smre_gpu.errors import DeviceError, InputError
+    from smre_gpu.io.microscope import Microscope
     from smre_gpu.io.recordings import read
-    from smre_gpu.noise import Flicker, Gaussian, Poisson
-    from smre_gpu.optics import Optics
-    from smre_gpu.recording import Recording
-    from smre_gpu.regularizers import (
+    from smre_gpu.model.noise import Flicker, Gaussian, Poisson
+    from smre_gpu.model.optics import Optics
+    from smre_gpu.model.recording import Recording
+    from smre_gpu.model.regularizers import (
         L2,
         TV,
         Curvature,
@@ -22,12 +30,7 @@ if TYPE_CHECKING:
         Quadratic,
         Steered,
     )
-    from smre_gpu.restore.api import deconvolve, denoise
-    from smre_gpu.restore.checking import check
-    from smre_gpu.restore.measuring import Measurement, measure
-    from smre_gpu.restore.raw_data import Evidence, evidence, resolution
-    from smre_gpu.restore.result import FailedWindow, Result
-    from smre_gpu.restore.verdict import Verdict
+    from smre_gpu.restore.restoration import FailedWindow
     from smre_gpu.solvers.driver import Progress
     from smre_gpu.statistics.diagnosis import Diagnosis
 
@@ -47,6 +50,7 @@ __all__ = [
     "InputError",
     "Learned",
     "Measurement",
+    "Microscope",
     "Optics",
     "Poisson",
     "Progress",
@@ -55,6 +59,7 @@ __all__ = [
     "Result",
     "Steered",
     "Verdict",
+    "calibrate",
     "check",
     "deconvolve",
     "denoise",
@@ -71,8 +76,8 @@ __all__ = [
 # Names load on first use, so that `smre --help` does not wait for Numba and SciPy.
 _HOMES = {
     "errors": ("DeviceError", "InputError"),
-    "restore.api": ("deconvolve", "denoise"),
-    "regularizers": (
+    "api.restoring": ("deconvolve", "denoise"),
+    "model.regularizers": (
         "L2",
         "TV",
         "Curvature",
@@ -83,16 +88,19 @@ _HOMES = {
         "Steered",
     ),
     "io.recordings": ("read",),
-    "recording": ("Recording",),
-    "restore.raw_data": ("Evidence", "evidence", "resolution"),
-    "restore.result": ("FailedWindow", "Result"),
-    "restore.verdict": ("Verdict",),
-    "restore.measuring": ("Measurement", "measure"),
-    "restore.checking": ("check",),
+    "model.recording": ("Recording",),
+    "api.analysing": ("check", "evidence", "measure", "resolution"),
+    "api.calibrating": ("calibrate",),
+    "api.result": ("Result",),
+    "io.microscope": ("Microscope",),
+    "analysis.evidence": ("Evidence",),
+    "analysis.measure": ("Measurement",),
+    "analysis.multiscale_test": ("Verdict",),
+    "restore.restoration": ("FailedWindow",),
     "solvers.driver": ("Progress",),
     "statistics.diagnosis": ("Diagnosis",),
-    "noise": ("Flicker", "Gaussian", "Poisson"),
-    "optics": ("Optics",),
+    "model.noise": ("Flicker", "Gaussian", "Poisson"),
+    "model.optics": ("Optics",),
 }
 
 

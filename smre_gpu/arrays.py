@@ -90,3 +90,11 @@ def display_range(plane: Array) -> tuple[float, float]:
     low, top = min(float(plane.min()), 0.0), float(plane.max())
     sample = plane.ravel()[:: 1 + 2 * (plane.size // 400_000)]
     return low, max(float(np.percentile(sample, 99.95)), low + (top - low) / 5)
+
+
+class Store(Protocol):
+    """An array over time, channel and space, or a file that is indexed like one."""
+
+    def __getitem__(self, index: tuple[Any, ...], /) -> Array: ...
+
+    def __setitem__(self, index: tuple[Any, ...], values: Array, /) -> None: ...

@@ -9,7 +9,8 @@ import numpy as np
 import pytest
 import tifffile
 
-from smre_gpu import InputError, deconvolve, limits
+from smre_gpu import InputError, deconvolve
+from smre_gpu.model import limits
 from tests.io.writers import write_obf
 from tests.support import PSF
 

@@ -10,6 +10,9 @@ from smre_gpu.backend.cuda.backend import cuda_backend
 from smre_gpu.backend.cuda.probe import gpu_expected
 from smre_gpu.errors import DeviceError, InputError
 
+_USABLE_SHARE = 0.8
+"""The share of free memory that is used. The rest is for FFT plans and other programs."""
+
 
 def select_backend(device: str, like: object = None) -> Backend:
     """The back end for `"auto"`, `"cpu"`, `"cuda"` or `"cuda:N"`.
@@ -56,3 +59,7 @@ def like_input(values: Array, original: object) -> Array:
 
 def _device_number(array: Array) -> int:
     return int(array.device.id) if is_on_gpu(array) else 0
+
+
+def usable_memory(backend: Backend) -> int:
+    return int(_USABLE_SHARE * backend.free_memory())

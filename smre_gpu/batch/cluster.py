@@ -13,7 +13,8 @@ from typing import Any
 from smre_gpu.backend.cuda.probe import device_count, import_cupy
 from smre_gpu.backend.threads import core_count, thread_count
 from smre_gpu.batch.workers import TASKS_PER_WORKER, Workers
-from smre_gpu.errors import Caution, DeviceError, InputError
+from smre_gpu.errors import DeviceError, InputError
+from smre_gpu.model.notes import Note, caution
 from smre_gpu.restore.executor import Value
 
 _CONNECT_SECONDS = 10
@@ -22,7 +23,7 @@ _ANSWER_SECONDS = 20
 """A scheduler that takes longer to answer is taken for dead."""
 _AGAIN = "the same command again finishes the rest"
 
-Tell = Callable[[str], None]
+Tell = Callable[[Note], None]
 
 
 class Cluster(Workers):
@@ -86,9 +87,10 @@ class Cluster(Workers):
         elif self._empty_since is None:
             self._empty_since = time.monotonic()
             self._tell(
-                Caution(
+                caution(
+                    "workers",
                     f"the cluster has no workers; waiting up to {self._patience:g} "
-                    "s for one (--wait)"
+                    "s for one (--wait)",
                 )
             )
         elif time.monotonic() - self._empty_since > self._patience:
@@ -150,9 +152,10 @@ def worker_environments(count: int, device: str, tell: Tell) -> list[dict[str, s
         gpus = device_count(import_cupy()) if device in ("auto", "cuda") else 0
     if count > (most := max(core_count(), TASKS_PER_WORKER * gpus)):
         tell(
-            Caution(
+            caution(
+                "workers",
                 f"--workers {count} is more than this machine has cores or GPUs "
-                f"for, so {most} were started"
+                f"for, so {most} were started",
             )
         )
         count = most

@@ -5,9 +5,8 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from smre_gpu import limits
 from smre_gpu.batch.inputs import PassedOver, expand, why_empty
-from smre_gpu.errors import Caution, InputError
+from smre_gpu.errors import InputError
 from smre_gpu.io.entries import Contents
 from smre_gpu.io.fields import same_fields
 from smre_gpu.io.naming import is_file_name, numbered_as, output_name, require_usable_output
@@ -28,8 +27,10 @@ from smre_gpu.io.sequences import (
     sequence_of,
     varying_axes,
 )
-from smre_gpu.recording import Recording
-from smre_gpu.request import Request
+from smre_gpu.model import limits
+from smre_gpu.model.notes import Note, caution
+from smre_gpu.model.recording import Recording
+from smre_gpu.model.request import Request
 from smre_gpu.restore.workload import workload
 
 
@@ -62,7 +63,7 @@ class Job:
 class Discovery:
     jobs: list[Job] = field(default_factory=list)
     refused: list[tuple[Path, str]] = field(default_factory=list)
-    notes: list[tuple[Path, str]] = field(default_factory=list)
+    notes: list[tuple[Path, Note]] = field(default_factory=list)
     passed_over: PassedOver = field(default_factory=dict)
     run: int = field(default_factory=time.time_ns)
 
@@ -94,12 +95,16 @@ def discover(inputs: Sequence[str], output: Path | None, request: Request) -> Di
         except InputError as error:
             if _only_met_on_the_way(source.path, places, inputs):
                 found.passed_over[source.path] = str(error)
-                found.notes.append((source.path, Caution(f"it was passed over: {error}")))
+                found.notes.append(
+                    (source.path, caution("passed over", f"it was passed over: {error}"))
+                )
             else:
                 found.refused.append((source.path, str(error)))
             continue
         if len(members) > 1:  # Its own metadata join it to its like-named neighbours.
-            found.notes = [n for n in found.notes if n != (source.path, _apart(len(members)))]
+            found.notes = [
+                (p, n) for p, n in found.notes if (p, n.code) != (source.path, "planes apart")
+            ]
         if members not in seen:
             seen.add(members)
             source = source if source.axes else Source((contents.files[0],))
@@ -130,10 +135,11 @@ def _folder(places: dict[Path, list[Path]], contents: Contents) -> Path:
     return next((places[file][0].parent for file in contents.files if file in places), Path())
 
 
-def _apart(count: int) -> Caution:
-    return Caution(
+def _apart(count: int) -> Note:
+    return caution(
+        "planes apart",
         f"it and {count - 1} more files look like the planes of one stack, and were restored "
-        "apart; --sequence joins them"
+        "apart; --sequence joins them",
     )
 
 
@@ -149,7 +155,7 @@ def _sources(files: list[Path], joining: bool, found: Discovery) -> list[Source]
             "--sequence found no names that differ only in z, time or channel "
             "numbers, such as a_z0.tif and a_z1.tif"
         )
-        found.notes.append((files[0], Caution(text)))
+        found.notes.append((files[0], caution("no sequence", text)))
     sources = counted
     for group in (group for group in groups if group[0] not in joined):
         if doubt := may_be_wells(group):
@@ -176,7 +182,7 @@ def _add_jobs(
         *(passed_over(s, s.auxiliary) for s in series if s.auxiliary and not request.series),
     ]
     notes += [
-        Caution(f"series {k} was asked for, but {series[k].auxiliary}")
+        caution("auxiliary series", f"series {k} was asked for, but {series[k].auxiliary}")
         for k in numbers
         if series[k].auxiliary
     ]
@@ -184,7 +190,12 @@ def _add_jobs(
         same := next(iter(same_fields(series)), None)
     ):
         listed = ", ".join(map(str, same[:-1])) + f" and {same[-1]}"
-        notes.append(f"series {listed} show the same field; --as-channels makes them one image")
+        notes.append(
+            Note(
+                "same field",
+                f"series {listed} show the same field; --as-channels makes them one image",
+            )
+        )
     if is_file_name(output) and len(numbers) > 1:
         if request.series or sum(not series[k].appended for k in numbers) != 1:
             raise InputError(
@@ -194,9 +205,10 @@ def _add_jobs(
             )
         numbers = numbers[:1]
         notes.append(
-            Caution(
+            caution(
+                "one series",
                 f"only series {numbers[0]} was restored; for all, give a folder as the output: "
-                f"{list_series(series)}"
+                f"{list_series(series)}",
             )
         )
     if not numbers:
@@ -232,6 +244,10 @@ def _require_distinct(jobs: list[Job], protected: set[Path]) -> None:
         if _identity(job.output) in identities or holds_input:
             raise InputError(
                 f"{job.output} is an input and would be overwritten; choose another output"
+            )
+        if _identity(record := record_path(job.output)) in identities:
+            raise InputError(
+                f"{record} is an input and would be overwritten; choose another output"
             )
         # Some file systems ignore case, and x.tif and x.tiff would share x.json.
         other = taken.setdefault(str(record_path(job.output).resolve()).casefold(), job)

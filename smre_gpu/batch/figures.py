@@ -5,16 +5,17 @@ from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
 
-from smre_gpu.batch.checking import as_recorded, matching
-from smre_gpu.errors import Caution, InputError
+from smre_gpu.batch.check import as_recorded, matching
+from smre_gpu.errors import InputError
 from smre_gpu.io.reading import only_series, open_images
-from smre_gpu.io.recalling import Recalled
 from smre_gpu.io.record import Record, input_checksum, is_result, read_record, record_path
+from smre_gpu.io.recorded_request import RecordedRequest
 from smre_gpu.io.sequences import Source, grouped, numbered_planes, sequence_of
-from smre_gpu.recording import Recording
+from smre_gpu.model.notes import Note, caution
+from smre_gpu.model.recording import Recording
+from smre_gpu.model.request import Request
 from smre_gpu.report.comparison import comparison, save
 from smre_gpu.report.view import View
-from smre_gpu.request import Request
 from smre_gpu.restore.outcome import Outcome
 
 _OF_THE_INPUT = {"axes", "as_channels", "channels", "crop", "time", "pixel_size_um"}
@@ -22,7 +23,7 @@ _OF_THE_INPUT = {"axes", "as_channels", "channels", "crop", "time", "pixel_size_
 
 def write_figure(
     restored: Path, raw: Path | None, view: View, output: Path
-) -> tuple[list[str], list[str]]:
+) -> tuple[list[Note], list[str]]:
     """Returns the run's warnings and its methods paragraphs."""
     if not restored.exists():
         raise InputError(f"there is no file {restored}; check the path")
@@ -32,7 +33,7 @@ def write_figure(
             f"{restored} has no record beside it; give a result of smre deconvolve or denoise, "
             "and keep its .json with it"
         )
-    recalled = Recalled(record, record_path(restored), raw or restored)
+    recalled = RecordedRequest(record, record_path(restored), raw or restored)
     request = replace(recalled.request(_OF_THE_INPUT), series=recalled.series())
     with ExitStack() as stack:
         recording, name, notes = _raw_image(stack, restored, raw, record, request)
@@ -43,14 +44,12 @@ def write_figure(
         save(comparison(part, result, channels, view), output)
     warnings = Outcome(str(restored), "restored", record=record).warnings
     methods = record.get("methods")
-    return [*notes, *map(Caution, warnings)], list(map(str, methods)) if isinstance(
-        methods, list
-    ) else []
+    return [*notes, *warnings], list(map(str, methods)) if isinstance(methods, list) else []
 
 
 def _raw_image(
     stack: ExitStack, restored: Path, raw: Path | None, record: Record, request: Request
-) -> tuple[Recording, Path, list[str]]:
+) -> tuple[Recording, Path, list[Note]]:
     """A file that is only found must have the record's checksum; one that is given need not."""
     for source in [Source((raw,))] if raw else _likely_sources(restored, record):
         try:
@@ -63,8 +62,9 @@ def _raw_image(
         if input_checksum(contents.files, recording, request) == record["input"].get("sha256"):
             return recording, source.path, []
         if raw:
-            doubt = Caution(
-                f"{raw} is not the file that the record names; check that it is the same image"
+            doubt = caution(
+                "other raw image",
+                f"{raw} is not the file that the record names; check that it is the same image",
             )
             return recording, raw, [doubt]
     name = record["input"].get("file") or "an array"

@@ -7,10 +7,10 @@ from collections import Counter
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
-from smre_gpu import limits
 from smre_gpu.io.formats.foreign import FOREIGN, why_not_read
 from smre_gpu.io.reading import EXPORT_SUFFIXES, LATER_SUFFIXES, SUFFIXES
 from smre_gpu.io.record import is_result
+from smre_gpu.model import limits
 
 Excluded = Callable[[Path], bool]
 PassedOver = dict[Path, str]

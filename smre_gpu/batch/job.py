@@ -8,6 +8,7 @@ from smre_gpu.batch.discovery import Job
 from smre_gpu.batch.memory import with_working_memory
 from smre_gpu.batch.opening import opened, opened_on_a_worker
 from smre_gpu.batch.workers import Workers
+from smre_gpu.calibration.channel import Channel
 from smre_gpu.errors import InputError
 from smre_gpu.io.files import locked
 from smre_gpu.io.header import Header
@@ -15,11 +16,10 @@ from smre_gpu.io.publishing import publish_result
 from smre_gpu.io.reading import open_images
 from smre_gpu.io.record import Record, finished_record, record_path
 from smre_gpu.io.spool import Spool
-from smre_gpu.recording import Recording
-from smre_gpu.request import Request
-from smre_gpu.restore.channel import Channel
-from smre_gpu.restore.methods import paragraphs
+from smre_gpu.model.recording import Recording
+from smre_gpu.model.request import Request
 from smre_gpu.restore.run import run
+from smre_gpu.restore.saving import described_run
 
 
 def run_job(job: Job, request: Request, workers: Workers) -> tuple[Record, bool]:
@@ -64,9 +64,8 @@ def _restore(
     part, working = request.part.of_recording(recording), with_working_memory(request, recording)
     header = Header.like(part, request.channels_of(recording))
     with closing(Spool(header, part.space, job.output.parent)) as spool:
-        provenance = run(recording, working, workers, reopen=reopen, store=spool).provenance
-        assert provenance is not None
-        record |= {"results": provenance.described_results(), "methods": paragraphs(provenance)}
+        provenance = run(recording, working, workers, reopen=reopen, store=spool)
+        record |= described_run(provenance)
         page = None
         if request.report:
             from smre_gpu.report.page import render_page  # Matplotlib is slow to import.

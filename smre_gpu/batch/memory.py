@@ -4,8 +4,8 @@ import math
 from dataclasses import replace
 
 from smre_gpu.errors import TooLittleMemoryError
-from smre_gpu.recording import Recording
-from smre_gpu.request import Request
+from smre_gpu.model.recording import Recording
+from smre_gpu.model.request import Request
 
 PROGRAM_BYTES = 290 * 10**6
 """What Python, Numba and the libraries take before any image is read."""

@@ -9,8 +9,8 @@ from smre_gpu.batch.discovery import Job
 from smre_gpu.errors import InputError
 from smre_gpu.io.reading import open_images
 from smre_gpu.io.record import input_checksum
-from smre_gpu.recording import Recording
-from smre_gpu.request import Request
+from smre_gpu.model.recording import Recording
+from smre_gpu.model.request import Request
 
 
 @contextmanager

@@ -11,7 +11,7 @@ from smre_gpu.batch.discovery import Job
 from smre_gpu.batch.job import run_job
 from smre_gpu.batch.workers import Workers
 from smre_gpu.errors import InputError
-from smre_gpu.request import Request
+from smre_gpu.model.request import Request
 from smre_gpu.restore.outcome import Outcome
 
 _MOST_OPEN_JOBS = 256

@@ -11,8 +11,8 @@ from smre_gpu.io.header import Header
 from smre_gpu.io.reading import only_series, open_images
 from smre_gpu.io.spool import Spool
 from smre_gpu.io.writing import is_ome_name, write_tiff
-from smre_gpu.recording import Recording
-from smre_gpu.request import Request
+from smre_gpu.model.recording import Recording
+from smre_gpu.model.request import Request
 
 
 def open_series(stack: ExitStack, path: Path, request: Request) -> Recording:

@@ -1,17 +1,15 @@
-"""What in a whole channel would make the data reject any result. It is sought only once they do."""
+"""What in a whole channel would make the data reject any result."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from smre_gpu.calibration.noise import NoiseFinding, variance_ratio
+from smre_gpu.calibration.noise import NoiseEstimate, variance_ratio
 from smre_gpu.calibration.psf import SHORTEST_SIDE, PsfSurvey
 from smre_gpu.priors.observation import Observation
 from smre_gpu.psf.arrays import Psf, describe_widths, measure_fwhm
 from smre_gpu.psf.profiles import from_fwhm, skirt_text
-from smre_gpu.regularizers import Learned
-from smre_gpu.settings import Settings
 from smre_gpu.statistics.diagnosis import Diagnosis
 
 _EXCESS_VARIANCE = 1.2
@@ -36,39 +34,28 @@ class GeneralCause:
 
 def general_cause(
     sample: Observation,
-    finding: NoiseFinding,
+    noise: NoiseEstimate,
     faults: Sequence[str],
     psf: Psf | None,
-    settings: Settings,
 ) -> GeneralCause:
     """From the sample of the whole channel, so that every tile gives the same answer."""
     if faults:
         return GeneralCause(
             Diagnosis("scan fault", f"the scan has {' and '.join(faults)}; see --correct")
         )
-    if finding.defect is not None:
-        return GeneralCause(finding.defect)
+    if noise.defect is not None:
+        return GeneralCause(noise.defect)
     if (ratio := variance_ratio(sample.data[:8], sample.poisson)) > _EXCESS_VARIANCE:
         advice = (
             f"the noise variance is {ratio:.1f} times what the noise model says; "
             "correct the gain or sigma, or leave the noise on auto"
         )
         return GeneralCause(Diagnosis("excess noise", advice))
-    if psf is None or finding.validity == "void" or min(sample.data.shape[-2:]) < SHORTEST_SIDE:
+    if psf is None or noise.validity == "void" or min(sample.data.shape[-2:]) < SHORTEST_SIDE:
         return GeneralCause()
     widths = measure_fwhm(psf)
-    survey = PsfSurvey.of(sample, finding.flicker, widths[-2] / widths[-1])
-    cause = _too_wide(survey, psf, np.array(widths)) if survey.has_structure else GeneralCause()
-    if (
-        cause.diagnosis
-        and cause.narrower_psf is not None
-        and isinstance(settings.regularizer, Learned)
-    ):
-        advice = (
-            f"{cause.diagnosis}; the prior was given about that PSF, and the test the stated one"
-        )
-        return GeneralCause(Diagnosis("psf too wide", advice), cause.narrower_psf)
-    return cause
+    survey = PsfSurvey.of(sample, noise.flicker, widths[-2] / widths[-1])
+    return _too_wide(survey, psf, np.array(widths)) if survey.has_structure else GeneralCause()
 
 
 def _too_wide(survey: PsfSurvey, psf: Psf, widths: Psf) -> GeneralCause:

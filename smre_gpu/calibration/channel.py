@@ -1,166 +1,189 @@
-"""Settling, once for all tiles and time points of a channel, all that the caller left open."""
+"""One channel of a recording, with what a request asks of it."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
-from smre_gpu import progress
-from smre_gpu.arrays import Array, Image, Shape
-from smre_gpu.calibration.causes import GeneralCause, general_cause
-from smre_gpu.calibration.noise import NoiseFinding, settle_background, settle_noise
-from smre_gpu.calibration.prior import classical_prior, settle_prior
-from smre_gpu.calibration.psf import SHORTEST_SIDE, PsfFinding, PsfSearch, PsfSurvey, settle_psf
-from smre_gpu.calibration.sampling import survey
+from smre_gpu.arrays import Array, Image
+from smre_gpu.calibration.psf import PsfSearch
+from smre_gpu.calibration.scan import Alignment, find_alignment
+from smre_gpu.calibration.validation import require_a_movie, unused_options
 from smre_gpu.errors import InputError
-from smre_gpu.noise import Flicker
-from smre_gpu.priors.base import Prior
-from smre_gpu.priors.learned.prior import LearnedPrior
-from smre_gpu.priors.observation import Observation
-from smre_gpu.priors.scales import measure_scales
-from smre_gpu.psf.arrays import NEGLIGIBLE_LIGHT, Psf, trimmed
-from smre_gpu.settings import Settings
-from smre_gpu.statistics.evenness import even_level
-from smre_gpu.statistics.outliers import hot_pixels
-from smre_gpu.statistics.thresholds import default_sides, thresholds
-from smre_gpu.statistics.units import Units
+from smre_gpu.model.blurs import BackgroundImage, Blur, EstimatedBlur, WidthBlur
+from smre_gpu.model.lengths import Length
+from smre_gpu.model.microscope import ChannelCalibration, calibration_for
+from smre_gpu.model.notes import Note, as_note, caution
+from smre_gpu.model.optics import Optics
+from smre_gpu.model.recording import Recording
+from smre_gpu.model.request import Request
+from smre_gpu.psf.arrays import measure_fwhm
+from smre_gpu.psf.confocal import focus_widths
+from smre_gpu.psf.requested import psf_of_image, psf_of_widths, widths_in_pixels
+from smre_gpu.tiling.layout import Layout
 
 
 @dataclass(frozen=True, eq=False)
-class Calibration:
-    prior: Prior
-    psf_found: PsfFinding | None
-    """What was found of the PSF, if the user left any of it open."""
-    finding: NoiseFinding
+class Channel:
+    recording: Recording
+    """Cropped as asked, and with all of its time points."""
+    number: int
+    times: list[int]
+    """Those that are asked for."""
+    request: Request
+    blur: Array | PsfSearch | None
     background: Array
-    """In the image's units: a number, or an array with an entry for each image of a time point."""
-    windows: tuple[int, ...]
-    threshold: tuple[float, ...]
-    sample: Observation
-    """Blocks from the whole image in noise units, for explaining a failure in any part of it."""
-    notes: tuple[str, ...]
-    """All but the prior's own."""
-    background_estimated: bool
-    shape: Shape
-    """The shape of a whole image, and not of a tile."""
-    faults: tuple[str, ...] = ()
-    """Faults of the scan that were found and not undone."""
-    sample_gain: Array = None
-    """What bleaching has left of the dye in the sample's blocks, where it is undone."""
+    """A number, `"auto"`, or an array like one volume."""
+    notes: tuple[Note, ...]
+    kept: ChannelCalibration | None = None
+    """The microscope's channel that goes with it."""
+    has_kept_psf: bool = False
 
-    @property
-    def settings(self) -> Settings:
-        return self.prior.settings
-
-    @property
-    def psf(self) -> Psf | None:
-        return self.prior.psf
-
-    @property
-    def units(self) -> Units:
-        return Units(self.finding.noise, self.settings.dtype)
-
-    @cached_property
-    def general_cause(self) -> GeneralCause:
-        from_image = self.psf_found is not None and self.psf_found.source in ("image", "assumed")
-        suspect = None if from_image else self.psf
-        return general_cause(self.sample, self.finding, self.faults, suspect, self.settings)
-
-    @cached_property
-    def even_level(self) -> float | None:
-        """The specimen's level in noise units, if the sample shows nothing beyond its noise."""
-        joined = replace(self.sample, gain=self.sample_gain).mapped(np.concatenate)
-        return even_level(
-            joined.data, joined.poisson, self.finding.flicker, None, joined.background, joined.gain
+    @classmethod
+    def of(cls, recording: Recording, number: int, request: Request) -> "Channel":
+        """Raises `InputError` where the request does not fit the recording. It reads few pixels."""
+        own, field = request.for_channel(recording, number), request.part.field_of(recording)
+        require_a_movie(recording, own)
+        kept, of_microscope = None, list[Note]()
+        if request.microscope:
+            kept, of_microscope = calibration_for(request.microscope, recording, number)
+        asked = next(iter(own.psf), None)
+        if recording.optics_of(number).kind != "transmitted":
+            asked = _with_kept(asked, kept)
+        blur, notes = _blur(asked, recording, number)
+        if kept is not None and isinstance(blur, PsfSearch) and blur.widths is None:
+            text = "the calibration has no PSF for this image, so one was estimated from it"
+            notes.append(caution("microscope lacks psf", text))
+        return cls(
+            field,
+            number,
+            request.part.times_in(recording),
+            replace(own, spacing=own.spacing or recording.voxel),
+            blur,
+            _background(own, recording),
+            (
+                *map(as_note, recording.notes),
+                *of_microscope,
+                *notes,
+                *request.order_notes(recording),
+                *unused_options(field, own),
+            ),
+            kept,
+            kept is not None and blur is not None and asked is kept.psf,
         )
 
-    def without_network(self) -> "Calibration":
-        """The same with a classical prior, for a channel on which the learned one has failed."""
-        arguments = self.sample, self.prior.scales, self.psf, self.settings
-        return replace(self, prior=classical_prior("failed the test all over", *arguments))
+    @property
+    def volumes(self) -> list[Image]:
+        return self.recording.volumes(self.number)
 
-    def with_milder_network(self) -> "Calibration | None":
-        """Asked to undo more blur than there is, the network breaks lines into spikes."""
-        narrower = self.general_cause.narrower_psf
-        if narrower is None or not isinstance(self.prior, LearnedPrior):
-            return None
-        milder = replace(self, prior=replace(self.prior, milder_psf=narrower))
-        milder.__dict__["general_cause"] = self.general_cause  # It is slow to find.
-        return milder
+    @property
+    def kept_skirt(self) -> float | None:
+        """The microscope's skirt, where it goes with a width that the user gave."""
+        asked = next(iter(self.request.psf), None)
+        taken = isinstance(asked, WidthBlur) and asked.profile == "auto"
+        return self.kept.skirt if taken and self.kept is not None else None
+
+    @property
+    def has_depth(self) -> bool:
+        return "Z" in self.recording.axes
+
+    def layout(self) -> Layout:
+        blur, shape = self.blur, self.recording.volume_shape
+        if isinstance(blur, PsfSearch):
+            return Layout.of(shape, None if blur.widths is None else len(blur.widths))
+        return Layout.of(shape, None if blur is None else np.ndim(blur))
+
+    def settings_on(self, layout: Layout) -> Request:
+        return replace(self.request, spacing=layout.spacing(self.request.spacing))
+
+    def background_on(self, layout: Layout) -> Array:
+        return layout.images(self.background) if np.ndim(self.background) else self.background
+
+    def alignment(self) -> Alignment:
+        """What is undone is found in the sum of all channels, so that they stay in register."""
+        correct = self.request.correct
+        if not {"lines", "drift"} & set(correct):
+            return find_alignment(self.volumes, correct)
+        return find_alignment(self.recording.summed_channels().volumes(0), correct)
 
 
-def calibrate(
-    images: Sequence[Image],
-    blur: Psf | PsfSearch | None,
-    background: Array,
-    settings: Settings,
-    shifted_lines: bool = False,
-) -> Calibration:
-    """Settle everything from a sample of equally shaped images. `background` may be `"auto"`."""
-    shape, blocks = images[0].shape, survey(images)
-    finding = settle_noise(blocks, settings, blur is not None, shifted_lines)
-    windows, threshold = settle_windows(shape, settings, finding.flicker)
-    units, estimated = Units(finding.noise, settings.dtype), isinstance(background, str)
-    data = units.data(blocks)
-    background, notes = settle_background(background, data, units, settings)
-    sample = Observation(data, _background_of_blocks(background, len(images), units), units.poisson)
-    found = None
-    if isinstance(blur, PsfSearch):
-        progress.report(0.3)
-        level = float(np.min(sample.background))
-        found = settle_psf(
-            blur, len(shape), _psf_survey(images, blur, finding, level, settings), settings.spacing
+def _with_kept(blur: Blur | None, kept: ChannelCalibration | None) -> Blur | None:
+    """The microscope gives the part of the PSF that the user left open."""
+    if kept is None or kept.psf is None:
+        return blur
+    if isinstance(blur, WidthBlur) and blur.profile == "auto" and kept.skirt is not None:
+        return replace(blur, profile=kept.skirt)
+    if not isinstance(blur, EstimatedBlur):
+        return blur
+    if blur.profile == "auto":
+        return kept.psf
+    psf = kept.psf
+    pixels = dict(zip(psf.space or "", measure_fwhm(psf.values), strict=True))
+    axes = (axis for axis in ("X" if "X" in pixels else "Y", "Z") if axis in pixels)
+    lengths = (Length(pixels[a] * psf.spacing.get(a, 1), a not in psf.spacing) for a in axes)
+    return WidthBlur(tuple(lengths), blur.profile)
+
+
+def _blur(
+    blur: Blur | None, recording: Recording, number: int
+) -> tuple[Array | PsfSearch | None, list[Note]]:
+    if blur is None:
+        return None, []
+    optics = recording.optics_of(number)
+    space, spacing, notes = recording.space, recording.spacing, []
+    if optics.kind == "transmitted":
+        name = recording.channel_name(number)
+        lead = f"{name or 'this channel'} is transmitted light, which has no PSF"
+        if isinstance(blur, EstimatedBlur):
+            return None, [
+                caution(
+                    "transmitted light",
+                    f"{lead}, so only its noise was removed; --channel leaves it out",
+                )
+            ]
+        notes.append(
+            caution(
+                "transmitted light",
+                f"{lead}, so its result is not to be trusted; --channel leaves it out",
+            )
         )
-        blur, notes = found.psf(blur.axial), [*notes, *found.notes]
-        blur = trimmed(blur, NEGLIGIBLE_LIGHT) if settings.boundary == "open" else blur
-    if blur is not None:
-        data[hot_pixels(data, blur, units.poisson)] = np.nan
-    scales = measure_scales(data, sample.background, units.poisson, units.scale)
-    prior = settle_prior(shape, sample, scales, blur, settings, finding.flicker)
-    said = (*finding.notes, *notes)
-    return Calibration(
-        prior, found, finding, background, windows, threshold, sample, said, estimated, shape
-    )
+    if isinstance(blur, EstimatedBlur):
+        return _search(blur, optics, spacing), []
+    if isinstance(blur, WidthBlur) and blur.profile == "auto":
+        widths = tuple(widths_in_pixels(blur, space, spacing))
+        return PsfSearch("auto", widths, pixel=spacing.get("X")), list(notes)
+    if isinstance(blur, WidthBlur):
+        return psf_of_widths(blur, space, spacing), list(notes)
+    psf, own = psf_of_image(blur, space, spacing)
+    return psf, [*notes, *own]
 
 
-def settle_windows(
-    shape: Shape, settings: Settings, flicker: Flicker | None
-) -> tuple[tuple[int, ...], tuple[float, ...]]:
-    """Thresholds that the user gave are used as they are."""
-    windows = settings.windows or default_sides(shape)
-    if settings.threshold is None:
-        plain = thresholds(shape, windows, settings.confidence)
-        return windows, plain if flicker is None else flicker.widened(windows, plain)
-    if len(settings.threshold) not in (1, len(windows)):
+def _search(blur: EstimatedBlur, optics: Optics, spacing: Mapping[str, float]) -> PsfSearch:
+    pixel, step = spacing.get("X") or spacing.get("Y"), spacing.get("Z")
+    search = PsfSearch(blur.profile, pixel=pixel, step=step)
+    if (
+        not pixel
+        or optics.kind not in ("confocal", "sted")
+        or (focus := focus_widths(optics)) is None
+    ):
+        return search
+    in_voxels = focus[0] / pixel, focus[1] / step if step else None
+    return replace(search, focus=in_voxels, confocal=optics.kind == "confocal")
+
+
+def _background(request: Request, recording: Recording) -> Array:
+    (background,), shape = request.background, recording.volume_shape
+    if not isinstance(background, BackgroundImage):
+        return background
+    try:
+        values = np.broadcast_to(background.values, shape)
+    except ValueError:
+        name = (
+            "the background" if background.path is None else f"--background {background.path.name}"
+        )
         raise InputError(
-            f"threshold has {len(settings.threshold)} values for the windows {windows}"
-        )
-    return windows, settings.threshold * (len(windows) // len(settings.threshold))
-
-
-def _psf_survey(
-    images: Sequence[Image],
-    search: PsfSearch,
-    finding: NoiseFinding,
-    background: float,
-    settings: Settings,
-) -> PsfSurvey | str:
-    """The blocks in which to look for the PSF, or the reason why the image cannot show it."""
-    shape, spacing = images[0].shape, settings.spacing
-    if finding.validity == "void" and finding.defect is None:
-        return "its noise is not that of a raw image"
-    if min(shape[-2:]) < SHORTEST_SIDE:
-        return "it is too small"
-    if search.axial and len(shape) == 2:
-        aspect = None
-    else:
-        aspect = 1.0 if spacing is None else spacing[-1] / spacing[-2]
-    units = Units(finding.noise, "float32")
-    return PsfSurvey.of_images(images, units, background, finding.flicker, aspect)
-
-
-def _background_of_blocks(background: Array, images: int, units: Units) -> Array:
-    if np.ndim(background):
-        background = survey([background[k % len(background)] for k in range(images)], fills=False)
-    return units.background(background)
+            f"{name} is {background.values.shape}, which does not fit the image's {shape}; it must "
+            "have the image's size, or that of one plane"
+        ) from None
+    box = request.part.box_in(recording)
+    return values[tuple(box.get(axis, slice(None)) for axis in recording.space)]

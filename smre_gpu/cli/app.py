@@ -6,9 +6,21 @@ from typing import Annotated
 import typer
 
 from smre_gpu import __version__
-from smre_gpu.cli import bench, check, demo, doctor, evidence, figure, info, measure, psf, restore
-from smre_gpu.cli.given import Command
+from smre_gpu.cli import (
+    bench,
+    calibrate,
+    check,
+    demo,
+    doctor,
+    evidence,
+    figure,
+    info,
+    measure,
+    psf,
+    restore,
+)
 from smre_gpu.cli.startup import prepare_process
+from smre_gpu.cli.typed_options import Command
 
 app = typer.Typer(
     add_completion=False,
@@ -42,6 +54,7 @@ def smre(
 for command in (
     restore.deconvolve,
     restore.denoise,
+    calibrate.calibrate,
     figure.figure,
     measure.measure,
     check.check,

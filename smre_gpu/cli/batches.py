@@ -16,14 +16,28 @@ from smre_gpu.batch.discovery import Job, discover
 from smre_gpu.batch.inputs import PassedOver, counted
 from smre_gpu.batch.run import run_jobs
 from smre_gpu.batch.workers import Workers, local_workers
-from smre_gpu.cli.messages import FAILED, WRONG_USAGE, Notes, complain, print_table, refusing, say
+from smre_gpu.cli.messages import (
+    FAILED,
+    WRONG_USAGE,
+    Notes,
+    complain,
+    print_table,
+    quoted,
+    refusing,
+    say,
+)
 from smre_gpu.io.naming import is_file_name
+from smre_gpu.io.record import record_path
+from smre_gpu.model.notes import Note
+from smre_gpu.model.request import Request
 from smre_gpu.report.overview import write_overview
 from smre_gpu.report.summary import write_summary
-from smre_gpu.request import Request
 from smre_gpu.restore.outcome import Outcome, differing_estimates
 
-_COMPILING = "compiling the kernels that this run needs; that happens once and takes some seconds"
+_COMPILING = Note(
+    "compiling",
+    "compiling the kernels that this run needs; that happens once and takes some seconds",
+)
 
 
 @dataclass(frozen=True)
@@ -72,7 +86,7 @@ def run_batch(
         if not is_file_name(output) and (len(outcomes) > 1 or not failures):
             _summarise(output, outcomes, found.passed_over, quiet)
         if found.passed_over:
-            notes.tell(counted(found.passed_over))
+            notes.tell(Note("passed over", counted(found.passed_over)))
     if failures:
         raise typer.Exit(FAILED)
 
@@ -98,11 +112,12 @@ def _tell(outcome: Outcome, notes: Notes) -> None:
     for warning in outcome.warnings:
         complain("warning", f"{outcome.label}: {warning}")
     for note in outcome.notes if outcome.status == "restored" else ():
-        notes.tell(note, None if note.startswith("running on") else outcome.label)
+        notes.tell(note, None if note.code == "device" else outcome.label)
     if notes.quiet:
         return
-    if outcome.estimates:
-        say(f"{outcome.label}: to use this PSF again: {' '.join(map(str, outcome.estimates))}")
+    if outcome.estimates and outcome.output is not None:
+        record = quoted(record_path(outcome.output))
+        say(f"{outcome.label}: to use this PSF again: --microscope {record}")
     if outcome.status == "skipped":
         say(f"skipped {outcome.label}: {outcome.output} is already done")
     else:

@@ -9,7 +9,6 @@ from typer import Argument, Option
 
 from smre_gpu import defaults
 from smre_gpu.cli import options as shared
-from smre_gpu.cli.given import given, warn_unused
 from smre_gpu.cli.messages import (
     FAILED,
     WRONG_USAGE,
@@ -19,15 +18,17 @@ from smre_gpu.cli.messages import (
     require_tiff_name,
     say,
 )
-from smre_gpu.errors import Caution, InputError
+from smre_gpu.cli.typed_options import given, warn_unused
+from smre_gpu.errors import InputError
+from smre_gpu.model.notes import Note, caution
 
 if TYPE_CHECKING:
-    from smre_gpu.io.recalling import Recalled
-    from smre_gpu.request import Request
+    from smre_gpu.io.recorded_request import RecordedRequest
+    from smre_gpu.model.request import Request
 
 _RECALLED = {
-    "psf": {"psf", "fwhm", "no_blur"},
-    "noise": {"noise", "gain", "offset", "sigma"},
+    "psf": {"psf", "fwhm", "no_blur", "microscope"},
+    "noise": {"noise", "gain", "offset", "sigma", "microscope"},
     "threshold": {"threshold", "confidence", "windows"},
     **{
         name: {name}
@@ -48,6 +49,7 @@ def check(
     restored: Annotated[
         Path, Argument(metavar="RESTORED", help="Any program's restoration of it.")
     ],
+    microscope: shared.MicroscopeFile = None,
     psf: shared.PsfFiles = None,
     fwhm: shared.Fwhm = None,
     profile: shared.Profile = defaults.PROFILE,
@@ -92,10 +94,10 @@ def check(
       smre check raw.tif other_tool.tif --fwhm 60nm --fit-scale -o map.tif
     """
     options = dict(locals())
-    from smre_gpu.batch.checking import check_files
+    from smre_gpu.batch.check import check_files
     from smre_gpu.cli.parsing import request_from
 
-    request, notes = request_from(options), Notes(quiet)
+    request, notes = request_from(options, estimates_psf=microscope is not None), Notes(quiet)
     if no_blur:
         request = replace(request, psf=())
         warn_unused(context, ["psf", "fwhm"], "--no-blur was given")
@@ -109,16 +111,14 @@ def check(
             require_free([output], overwrite, [raw, restored, *request.files])
     rejected = False
     with refusing(FAILED):
-        for label, finding in check_files(
-            raw, restored, request, fit_scale, output, recalled, not typed & _RECALLED["psf"]
-        ):
-            verdict = finding.verdict
+        for label, checked in check_files(raw, restored, request, fit_scale, output, recalled):
+            verdict = checked.verdict
             rejected |= not verdict.consistent
             for note in verdict.notes:
                 notes.tell(note, label)
             scale = f", scaled by {verdict.scale:.4g}" if fit_scale else ""
             if not verdict.consistent:
-                say(f"{label}{scale}: rejected; {finding.rejection}")
+                say(f"{label}{scale}: rejected; {checked.rejection}")
             elif not quiet:
                 void = (
                     ", but the confidence statement is void" if verdict.validity == "void" else ""
@@ -130,10 +130,12 @@ def check(
 
 def _completed(
     request: "Request", raw: Path, restored: Path, typed: set[str], notes: Notes
-) -> tuple["Request", "Recalled | None"]:
+) -> tuple["Request", "RecordedRequest | None"]:
     """The request, with the record's settings where none were typed."""
-    from smre_gpu.io.recalling import Recalled
+    from smre_gpu.io.microscope import Microscope
     from smre_gpu.io.record import checksum, is_result, read_record, record_path
+    from smre_gpu.io.recorded_request import RecordedRequest
+    from smre_gpu.model.blurs import EstimatedBlur, is_left_open
 
     has_psf = bool(typed & _RECALLED["psf"])
     try:
@@ -143,7 +145,7 @@ def _completed(
     except InputError as error:
         if not has_psf:
             raise InputError(f"{error}; give the PSF as --psf or --fwhm") from error
-        notes.tell(Caution(f"{error}, so it was not used"))
+        notes.tell(caution("record unused", f"{error}, so it was not used"))
         return request, None
     if record is None:
         if not has_psf:
@@ -152,9 +154,14 @@ def _completed(
                 "--fwhm, or else --no-blur"
             )
         return request, None
-    recalled = Recalled(record, record_path(restored), raw)
+    recalled = RecordedRequest(record, record_path(restored), raw)
 
-    notes.tell(f"the settings that were not given are from {record_path(restored)}")
+    notes.tell(
+        Note(
+            "settings from record",
+            f"the settings that were not given are from {record_path(restored)}",
+        )
+    )
     options = dict(_RECALLED)
     if (
         raw.name == record["input"].get("file")
@@ -165,7 +172,10 @@ def _completed(
         request = replace(request, series=request.series or recalled.series())
     else:
         notes.tell(
-            Caution(f"{restored} was made from {record['input'].get('file')}, not from {raw}")
+            caution(
+                "other raw image",
+                f"{restored} was made from {record['input'].get('file')}, not from {raw}",
+            )
         )
     names = {name for name, replacing in options.items() if not typed & replacing}
     stated = recalled.request(names)
@@ -173,4 +183,11 @@ def _completed(
         request.part, **{name: getattr(stated.part, name) for name in names & {"crop", "time"}}
     )
     fields = [name.removesuffix("_um") for name in names - {"crop", "time"}]
-    return replace(request, part=part, **{name: getattr(stated, name) for name in fields}), recalled
+    request = replace(request, part=part, **{name: getattr(stated, name) for name in fields})
+    found = not has_psf and any(map(is_left_open, request.psf))
+    if "microscope" not in typed and (found or record["settings"].get("microscope")):
+        # What the run found, or took from a microscope, is used exactly as it was then.
+        blurs = (EstimatedBlur("auto") if isinstance(b, EstimatedBlur) else b for b in request.psf)
+        used = Microscope.load(record_path(restored)).channels
+        request = replace(request, microscope=used, psf=request.psf if has_psf else tuple(blurs))
+    return request, recalled

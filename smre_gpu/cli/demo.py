@@ -32,9 +32,9 @@ def demo(
     from smre_gpu.io.header import Header
     from smre_gpu.io.recordings import load_psfs
     from smre_gpu.io.writing import save_image
+    from smre_gpu.model.request import Request
     from smre_gpu.psf import from_fwhm
     from smre_gpu.report.figures import side_by_side
-    from smre_gpu.request import Request
     from smre_gpu.simulate import simulate
 
     psf = from_fwhm((0.5, 0.08, 0.08), list(_SPACING.values()))

@@ -26,6 +26,7 @@ def evidence(
     confidence: Annotated[
         float, Option(help="The chance that nothing is marked where nothing is.")
     ] = defaults.CONFIDENCE,
+    microscope: shared.MicroscopeFile = None,
     pixel_size: shared.PixelSize = None,
     axes: shared.Axes = None,
     series: shared.SeriesChoice = None,
@@ -51,7 +52,7 @@ def evidence(
       smre evidence raw.tif -o evidence.tif
     """
     options, notes = dict(locals()), Notes(quiet)
-    from smre_gpu.batch.proving import prove_file
+    from smre_gpu.batch.evidence import prove_file
     from smre_gpu.cli.parsing import request_from
 
     request = request_from(options)

@@ -8,11 +8,12 @@ from typer import Argument
 
 from smre_gpu.cli import options as shared
 from smre_gpu.cli.messages import FAILED, WRONG_USAGE, complain, print_table, refusing, say
-from smre_gpu.errors import Caution, InputError
+from smre_gpu.errors import InputError
+from smre_gpu.model.notes import warnings_among
 
 if TYPE_CHECKING:
-    from smre_gpu.recording import Recording
-    from smre_gpu.request import Request
+    from smre_gpu.model.recording import Recording
+    from smre_gpu.model.request import Request
 
 _COLUMNS = "axes", "voxel size", "noise", "note"
 _MOST_CHANNELS = 16
@@ -33,7 +34,7 @@ def info(
       smre info experiment/
     """
     from smre_gpu.batch.inputs import expand, why_empty
-    from smre_gpu.request import Request
+    from smre_gpu.model.request import Request
 
     with refusing(WRONG_USAGE):
         request = Request.from_keywords(pixel_size=pixel_size, axes=axes)
@@ -109,7 +110,7 @@ def _facts(series: "Recording", brief: bool = False) -> list[tuple[str, str]]:
         if optics := series.optics_of(channel):
             lead = f"channel {channel}: " if "C" in series.axes else ""
             facts.append(("optics", f"{lead}{optics}"))
-    notes = list(series.notes)
+    notes: list[str] = list(series.notes)
     if series.lossy:
         notes.append("JPEG compression voids the confidence statement")
     if series.auxiliary:
@@ -118,25 +119,23 @@ def _facts(series: "Recording", brief: bool = False) -> list[tuple[str, str]]:
 
 
 def _noise(series: "Recording", channel: int, brief: bool) -> str:
-    from smre_gpu.calibration.noise.finding import settle_noise
+    from smre_gpu.calibration.noise.estimate import settle_noise
     from smre_gpu.calibration.sampling import survey
-    from smre_gpu.settings import Settings
+    from smre_gpu.model.settings import Settings
     from smre_gpu.tiling.images import images_in
     from smre_gpu.tiling.layout import Layout
 
     blocks = survey(images_in(series.volumes(channel), Layout.of(series.volume_shape, None)))
     try:
-        finding = settle_noise(blocks, Settings(), blurred=True)
+        estimate = settle_noise(blocks, Settings(), blurred=True)
     except InputError as error:
         return str(error)
-    if not finding.found:
+    if not estimate.found:
         return "no noise was found"
-    reasons = "".join(
-        f"; {note}" for note in finding.notes if isinstance(note, Caution) and not brief
-    )
-    if finding.flicker and not finding.defect:
-        reasons += "; flicker" if brief else f"; {finding.flicker}"
+    reasons = "".join(f"; {note}" for note in warnings_among(estimate.notes) if not brief)
+    if estimate.flicker and not estimate.defect:
+        reasons += "; flicker" if brief else f"; {estimate.flicker}"
     return (
-        f"{finding.noise} "
-        f"({'the confidence statement is ' if not brief else ''}{finding.validity}){reasons}"
+        f"{estimate.noise} "
+        f"({'the confidence statement is ' if not brief else ''}{estimate.validity}){reasons}"
     )

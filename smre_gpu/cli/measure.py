@@ -16,6 +16,7 @@ def measure(
         list[str], Argument(metavar="INPUT...", help="Raw files, folders or patterns.")
     ],
     output: Annotated[Path, Option("--output", "-o", metavar="OUT", help="The .csv to write.")],
+    microscope: shared.MicroscopeFile = None,
     psf: shared.PsfFiles = None,
     fwhm: shared.Fwhm = None,
     profile: shared.Profile = defaults.PROFILE,
@@ -37,6 +38,7 @@ def measure(
     gain: shared.Gain = None,
     offset: shared.Offset = None,
     sigma: shared.Sigma = None,
+    correct: shared.Correct = None,
     spacing: shared.Spacing = None,
     workers: shared.Workers = None,
     scheduler: shared.Scheduler = None,
@@ -59,7 +61,7 @@ def measure(
 def _run(options: dict[str, Any], output: Path, notes: Notes) -> None:
     from smre_gpu import progress
     from smre_gpu.batch.discovery import discover
-    from smre_gpu.batch.measuring import measure_jobs, outputs_of, publish_table
+    from smre_gpu.batch.measure import measure_jobs, outputs_of, publish_table
     from smre_gpu.cli.batches import Where
     from smre_gpu.cli.parsing import request_from
     from smre_gpu.cli.progress import single_bar
@@ -82,7 +84,7 @@ def _run(options: dict[str, Any], output: Path, notes: Notes) -> None:
         single_bar("measuring", notes.quiet) as advance,
     ):
         with progress.listening(advance):
-            for result in measure_jobs(found.jobs, request, workers):
+            for result in measure_jobs(found.jobs, request, workers, notes.tell):
                 results.append(result)
                 if result.found is None:
                     complain("error", f"{result.job.label}: {result.problem}")

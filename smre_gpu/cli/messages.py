@@ -1,6 +1,9 @@
 """How commands talk: one line per message, and an exit status that scripts can test."""
 
 import logging
+import os
+import shlex
+import subprocess
 import sys
 import warnings
 from collections.abc import Iterator, Sequence
@@ -9,7 +12,8 @@ from pathlib import Path
 
 import typer
 
-from smre_gpu.errors import Caution, Detail, InputError
+from smre_gpu.errors import InputError
+from smre_gpu.model.notes import Note
 
 FAILED, WRONG_USAGE, INTERRUPTED = 1, 2, 130
 
@@ -35,16 +39,19 @@ class Notes:
     def __init__(self, quiet: bool, verbose: bool = False) -> None:
         self.quiet, self.verbose, self._said = quiet, verbose, set[str]()
 
-    def tell(self, note: str, subject: object = None) -> None:
-        text, warning = note if subject is None else f"{subject}: {note}", isinstance(note, Caution)
-        wanted = not self.quiet and (self.verbose or not isinstance(note, Detail))
+    def tell(self, note: Note, subject: object = None) -> None:
+        text, warning = (
+            note if subject is None else f"{subject}: {note}",
+            note.severity == "warning",
+        )
+        wanted = not self.quiet and (self.verbose or note.severity != "detail")
         if text not in self._said and (warning or wanted):
             self._said.add(text)
             complain("warning" if warning else "note", text)
 
-    def tell_all(self, notes: Sequence[str], subject: object = None) -> None:
+    def tell_all(self, notes: Sequence[Note], subject: object = None) -> None:
         """Warnings come first."""
-        for note in sorted(notes, key=lambda note: not isinstance(note, Caution)):
+        for note in sorted(notes, key=lambda note: note.severity != "warning"):
             self.tell(note, subject)
 
 
@@ -97,3 +104,8 @@ def require_free(paths: list[Path], overwrite: bool, inputs: list[Path] | None =
 def require_tiff_name(path: Path) -> None:
     if path.suffix.lower() not in (".tif", ".tiff"):
         raise InputError(f"the output {path} must end in .tif")
+
+
+def quoted(path: Path) -> str:
+    """As it would be typed in this system's shell."""
+    return subprocess.list2cmdline([str(path)]) if os.name == "nt" else shlex.quote(str(path))

@@ -18,6 +18,18 @@ Fwhm = Annotated[
         help="The PSF's width: 60nm, 0.06um, 3px or 60nm,600nm. Repeat it for one per channel.",
     ),
 ]
+MicroscopeFile = Annotated[
+    Path | None,
+    Option(
+        "--microscope",
+        metavar="FILE",
+        help="The PSFs and gains, from smre calibrate or from a result's .json record.",
+    ),
+]
+BeadSize = Annotated[
+    str | None,
+    Option(metavar="DIAMETER", help="The beads' own size, such as 40nm, which is taken out."),
+]
 Profile = Annotated[
     str,
     Option(

@@ -8,15 +8,25 @@ from pathlib import Path
 from typing import Any
 
 from smre_gpu import defaults
-from smre_gpu.blurs import Background, Blur, blur_from_text, checked_profile
 from smre_gpu.cli.messages import FAILED, WRONG_USAGE, refusing
 from smre_gpu.errors import InputError
+from smre_gpu.io.microscope import with_microscope
 from smre_gpu.io.recordings import load_backgrounds, load_psfs
-from smre_gpu.noise import Gaussian, Poisson
-from smre_gpu.request import Request
+from smre_gpu.model.blurs import Background, Blur, blur_from_text, checked_profile
+from smre_gpu.model.noise import Gaussian, Poisson
+from smre_gpu.model.request import Request
 
 Options = dict[str, Any]
-_PARSED_HERE = "psf", "background", "noise", "correct", "windows", "threshold", "spacing"
+_PARSED_HERE = (
+    "microscope",
+    "psf",
+    "background",
+    "noise",
+    "correct",
+    "windows",
+    "threshold",
+    "spacing",
+)
 
 
 def request_from(options: Options, estimates_psf: bool = False) -> Request:
@@ -34,6 +44,7 @@ def request_from(options: Options, estimates_psf: bool = False) -> Request:
         levels = [_background(text) for text in options.get("background") or ["0"]]
         request = Request.from_keywords(**_keywords(options))
     with refusing(FAILED):
+        request = with_microscope(request, options.get("microscope"))
         measured = [blur for path in files for blur in load_psfs(path)]
         backgrounds: list[Background] = []
         for level in levels:

@@ -7,7 +7,6 @@ from typer import Context, Option
 
 from smre_gpu import defaults
 from smre_gpu.cli import options as shared
-from smre_gpu.cli.given import given, warn_unused
 from smre_gpu.cli.messages import (
     FAILED,
     WRONG_USAGE,
@@ -17,7 +16,9 @@ from smre_gpu.cli.messages import (
     require_tiff_name,
     say,
 )
-from smre_gpu.errors import Caution, InputError
+from smre_gpu.cli.typed_options import given, warn_unused
+from smre_gpu.errors import InputError
+from smre_gpu.model.notes import caution
 
 Spacing = dict[str, float]
 
@@ -38,6 +39,7 @@ def psf(
     beads: Annotated[
         Path | None, Option(metavar="FILE", help="Measure it on this bead image.")
     ] = None,
+    bead_size: shared.BeadSize = None,
     from_image: Annotated[
         Path | None, Option(metavar="FILE", help="Estimate it from this image of a specimen.")
     ] = None,
@@ -84,6 +86,8 @@ def psf(
         require_free([output, picture], overwrite, [source] if source else [])
         if source is None:
             kernel, spacing = _computed(options)
+    if not beads:
+        warn_unused(context, ["bead_size"], "it goes with --beads")
     _warn_of_unused(context, sted, source is not None, shaped=not (sted or beads))
     if source is not None:
         with refusing(FAILED, source):
@@ -109,10 +113,10 @@ def _warn_of_unused(context: Context, sted: bool, from_file: bool, shaped: bool)
 def _computed(options: dict[str, Any]) -> tuple[Any, Spacing]:
     from dataclasses import fields
 
-    from smre_gpu.blurs import width_blur
+    from smre_gpu.model.blurs import width_blur
+    from smre_gpu.model.request import Request
     from smre_gpu.psf import StedOptics, from_optics
     from smre_gpu.psf.requested import psf_of_widths
-    from smre_gpu.request import Request
 
     sizes = Request.from_keywords(pixel_size=options["pixel_size"]).pixel_size
     spacing = {axis: size for axes, size in zip(("YX", "Z"), sizes, strict=False) for axis in axes}
@@ -128,7 +132,10 @@ def _computed(options: dict[str, Any]) -> tuple[Any, Spacing]:
         )
     if len(sizes) > len(blur.widths):
         Notes(False).tell(
-            Caution("the second --pixel-size was not used, since --fwhm has no axial width")
+            caution(
+                "unused option",
+                "the second --pixel-size was not used, since --fwhm has no axial width",
+            )
         )
     return psf_of_widths(blur, "ZYX"[2 - len(blur.widths) :], spacing), spacing
 
@@ -147,32 +154,39 @@ def _from_file(path: Path, options: dict[str, Any]) -> tuple[Any, Spacing]:
 
 
 def _of_beads(series: Any, channel: int, options: dict[str, Any]) -> Any:
-    from smre_gpu.psf import from_beads
+    from smre_gpu.psf.beads import bead_diameter, from_beads, without_bead_size
+    from smre_gpu.psf.requested import located
 
     if not series.space.endswith("YX"):
         raise InputError("beads must be scanned in xy planes")
     measurement = from_beads(series.volume(0, channel))
     if measurement.saturated:
-        Notes(False).tell(Caution(f"{measurement.saturated} saturated bead(s) were left out"))
+        Notes(False).tell(
+            caution("saturated", f"{measurement.saturated} saturated bead(s) were left out")
+        )
     say(f"averaged {len(measurement.positions)} isolated bead(s)")
-    return measurement.psf
+    if options["bead_size"] is None:
+        say("the beads' own size is in the width; --bead-size takes it out")
+        return measurement.psf
+    blur = located(measurement.psf, series.space, series.spacing)
+    return without_bead_size(blur, bead_diameter(options["bead_size"]))
 
 
 def _of_specimen(series: Any, channel: int, options: dict[str, Any]) -> Any:
     """The PSF that `smre deconvolve` would estimate, on the axes of a PSF file."""
+    from smre_gpu.calibration.channel import Channel
+    from smre_gpu.calibration.model import build_model
     from smre_gpu.cli.parsing import request_from
     from smre_gpu.psf import from_fwhm
-    from smre_gpu.restore.channel import Channel
     from smre_gpu.restore.outcome import Estimate
-    from smre_gpu.restore.planning import make_plan
 
-    plan = make_plan(Channel.of(series, channel, request_from(options, estimates_psf=True)))
-    for note in plan.calibration.notes:
+    model = build_model(Channel.of(series, channel, request_from(options, estimates_psf=True)))
+    for note in model.notes:
         Notes(quiet=True).tell(note, options["from_image"])
-    if (found := plan.calibration.psf_found) is None:
+    if (found := model.psf_found) is None:
         raise InputError("this channel is transmitted light, which has no PSF")
-    widths = plan.layout.outer_widths(found.widths)
-    say(f"estimated from the image: {Estimate.of(widths, series.axes, series.spacing)}")
+    widths = model.layout.outer_widths(found.widths)
+    say(f"estimated from the image: --fwhm {Estimate.of(widths, series.axes, series.spacing)}")
     if not series.space.endswith("YX"):
         widths = (*widths, widths[-1])
     return from_fwhm(widths, profile=found.skirt)

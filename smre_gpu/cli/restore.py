@@ -8,8 +8,8 @@ from typer import Argument, Context, Option
 
 from smre_gpu import defaults
 from smre_gpu.cli import options as shared
-from smre_gpu.cli.given import warn_unused
 from smre_gpu.cli.startup import spare_imports
+from smre_gpu.cli.typed_options import warn_unused
 
 
 def deconvolve(
@@ -19,6 +19,7 @@ def deconvolve(
         Path,
         Option("--output", "-o", metavar="OUT", help="A .tif, an .ome.zarr, or else a folder."),
     ],
+    microscope: shared.MicroscopeFile = None,
     psf: shared.PsfFiles = None,
     fwhm: shared.Fwhm = None,
     profile: shared.Profile = defaults.PROFILE,
@@ -86,13 +87,13 @@ def deconvolve(
 ) -> None:
     """Remove blur and noise from images, stacks or whole folders.
 
-    With neither --psf nor --fwhm, the PSF is estimated from each channel.
+    With no --microscope, --psf or --fwhm, the PSF is estimated from each channel.
 
     \b
     Examples:
       smre deconvolve stack.tif -o restored.tif
       smre deconvolve stack.tif --fwhm 60nm,600nm -o restored.tif --report
-      smre deconvolve experiment/ --psf psf.tif -o restored/
+      smre deconvolve experiment/ --microscope microscope.json -o restored/
     """
     _run(locals(), blurred=True)
 

@@ -6,7 +6,8 @@ from dataclasses import replace
 import numpy as np
 
 from smre_gpu.errors import InputError
-from smre_gpu.recording import Recording
+from smre_gpu.model.notes import Note
+from smre_gpu.model.recording import Recording
 
 _NAMED = {
     "red": 0xFF0000,
@@ -58,7 +59,9 @@ def _resolved(entry: Recording) -> Recording:
     live = np.flatnonzero(colors.any(axis=0))
     if np.all(colors[:, live] == colors[:, live[:1]]):
         single = entry.fixed(position, int(live[0]) if len(live) else 0)
-        return single.noted("the RGB planes hold one image, which was read as one channel")
+        return single.noted(
+            Note("axes", "the RGB planes hold one image, which was read as one channel")
+        )
     # A colour map's colours lie along a curve; those of separate channels fill an area.
     if (
         entry.dtype.itemsize == 1

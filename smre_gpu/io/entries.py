@@ -8,14 +8,17 @@ from pathlib import Path
 
 import numpy as np
 
-from smre_gpu import limits
 from smre_gpu.arrays import Array, Box, Shape
-from smre_gpu.errors import Caution, InputError
-from smre_gpu.recording import AXES, Reader, Recording
+from smre_gpu.errors import InputError
+from smre_gpu.model import limits
+from smre_gpu.model.notes import Note, caution
+from smre_gpu.model.recording import AXES, Reader, Recording
 
 _PLACES = "MPRL"
 """Mosaic tiles, positions, regions and loops: each step along these is an image of its own."""
-BINS_SUMMED = "the bins of its lifetime histogram were summed to one intensity image"
+BINS_SUMMED = Note(
+    "bins summed", "the bins of its lifetime histogram were summed to one intensity image"
+)
 
 
 @dataclass
@@ -23,7 +26,7 @@ class Contents:
     """What a file holds."""
 
     series: list[Recording] = field(default_factory=list)
-    passed_over: list[str] = field(default_factory=list)
+    passed_over: list[Note] = field(default_factory=list)
     """One line for each entry that is not an image."""
     files: list[Path] = field(default_factory=list)
     """Every file of the set, the one with the metadata first."""
@@ -50,7 +53,7 @@ def images_in(entry: Recording) -> list[Recording] | str:
         if entry.shape[position] == 1 and entry.axes[position] not in "YX":
             entry = entry.fixed(position, 0)
     if math.prod(entry.shape) == 0:
-        return Caution("not one whole plane of it was written")
+        return caution("unwritten", "not one whole plane of it was written")
     if entry.dtype.kind not in "biuf":
         return f"it holds no real numbers ({entry.dtype}, shape {entry.shape})"
     if len(entry.space) < 2:
@@ -78,7 +81,7 @@ def images_in(entry: Recording) -> list[Recording] | str:
     return [replace(entry, spacing={a: s for a, s in entry.spacing.items() if a in entry.axes})]
 
 
-def summed(entry: Recording, axis: str, note: str) -> Recording:
+def summed(entry: Recording, axis: str, note: Note) -> Recording:
     """Without that axis. Its steps are added up one by one, so that they are never all in
     memory."""
     position = entry.axes.index(axis)
@@ -108,6 +111,6 @@ def as_far_as_written(entry: Recording, samples: int) -> Recording:
                 f"{math.prod(shape[:-2])} of the {math.prod(entry.shape[:-2])} planes that the "
                 "metadata promise are whole; the rest was not written"
             )
-            return entry.reading(entry.image.reader, tuple(shape)).noted(Caution(note))
+            return entry.reading(entry.image.reader, tuple(shape)).noted(caution("unwritten", note))
         shape[position] = 1
     return entry.reading(entry.image.reader, (0,) * len(shape))

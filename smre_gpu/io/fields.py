@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from smre_gpu.arrays import Array, Box
-from smre_gpu.recording import Recording
+from smre_gpu.model.recording import Recording
 
 
 def same_fields(series: Sequence[Recording], unplaced: bool = False) -> list[list[int]]:

@@ -5,8 +5,8 @@ from dataclasses import dataclass, field
 from typing import TypeVar
 
 from smre_gpu.arrays import Shape
-from smre_gpu.optics import Optics, optics_lines
-from smre_gpu.recording import Recording
+from smre_gpu.model.optics import Optics, optics_lines
+from smre_gpu.model.recording import Recording
 
 IMAGEJ_AXES = "TZCYX"
 

@@ -14,7 +14,7 @@ from smre_gpu.io.record import Record, checksum, read_record, record_path, repor
 from smre_gpu.io.sequences import Source
 from smre_gpu.io.spool import Spool
 from smre_gpu.io.writing import is_ome_name, write_tiff
-from smre_gpu.request import Request
+from smre_gpu.model.request import Request
 
 
 def publish_result(

@@ -8,7 +8,6 @@ from pathlib import Path
 
 import numpy as np
 
-from smre_gpu import limits
 from smre_gpu.arrays import Array, Box
 from smre_gpu.errors import InputError
 from smre_gpu.io.colors import resolve_samples
@@ -29,8 +28,10 @@ from smre_gpu.io.formats import (
 )
 from smre_gpu.io.formats.foreign import why_not_read
 from smre_gpu.io.sequences import Source, joined
-from smre_gpu.recording import Reader, Recording
-from smre_gpu.request import Request
+from smre_gpu.model import limits
+from smre_gpu.model.notes import Note, as_note
+from smre_gpu.model.recording import Reader, Recording
+from smre_gpu.model.request import Request
 
 TIFF_SUFFIXES = (".tif", ".tiff")
 _FORMATS = {
@@ -148,9 +149,10 @@ def list_series(series: Sequence[Recording]) -> str:
     )
 
 
-def passed_over(entry: Recording, reason: str) -> str:
+def passed_over(entry: Recording, reason: str) -> Note:
     """A line for the user, which is a caution if the reason is."""
-    return type(reason)(f"{entry.name or 'an entry'} was passed over: {reason}")
+    text = f"{entry.name or 'an entry'} was passed over: {reason}"
+    return Note("passed over", text, as_note(reason).severity)
 
 
 def _stacked(planes: list[Recording]) -> Recording:
@@ -185,7 +187,7 @@ def _labelled(entry: Recording, axes: str | None) -> Recording:
     if unlabelled:
         entry = replace(entry, axes=entry.axes.replace(unlabelled[0], "Z"))
         return entry.noted(
-            "the pages have no axis label and were taken as z; --axes overrides this"
+            Note("axes", "the pages have no axis label and were taken as z; --axes overrides this")
         )
     return entry
 

@@ -2,7 +2,8 @@
 
 import hashlib
 import json
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from functools import lru_cache
 from pathlib import Path
 from typing import Any
@@ -13,8 +14,9 @@ from smre_gpu.arrays import Box, Shape
 from smre_gpu.errors import InputError
 from smre_gpu.io.files import states_of
 from smre_gpu.io.pyramid import is_zarr_name
-from smre_gpu.recording import Recording, whole_box
-from smre_gpu.request import FILE_HANDLING, Request
+from smre_gpu.model.notes import Note
+from smre_gpu.model.recording import Recording, whole_box
+from smre_gpu.model.request import FILE_HANDLING, Request
 from smre_gpu.version import __version__
 
 FORMAT_VERSION = 1
@@ -30,6 +32,7 @@ _ADDED_SETTINGS: Record = {
     "across_time": False,
     "as_channels": False,
     "smoothing": 1.0,
+    "microscope": None,
 }
 """What the releases did that wrote no such entry."""
 _FIRST_DEFAULT = {"name": "steered", "keep_total": True, "level": None}
@@ -255,3 +258,12 @@ def _channels_were_swapped(wanted: Record, request: Request) -> bool:
         and any(given[place] != given[channel] for place, channel in enumerate(order))
         for given in (request.psf, request.background)
     )
+
+
+def notes_of(result: Mapping[str, Any]) -> list[Note]:
+    """Those of one of a record's results. An older record tells only which are warnings."""
+    texts, coded, warnings = result["notes"], result.get("note_codes"), result.get("warnings", ())
+    with suppress(TypeError, KeyError, ValueError):
+        pairs = zip(texts, coded, strict=True)  # type: ignore[arg-type]
+        return [Note(str(own["code"]), text, own["severity"]) for text, own in pairs]
+    return [Note("other", text, "warning" if text in warnings else "note") for text in texts]

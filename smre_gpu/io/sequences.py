@@ -11,9 +11,10 @@ from pathlib import Path
 import numpy as np
 
 from smre_gpu.arrays import Array, Box
-from smre_gpu.errors import Caution, InputError
+from smre_gpu.errors import InputError
 from smre_gpu.io.entries import Contents
-from smre_gpu.recording import Recording
+from smre_gpu.model.notes import Note, caution
+from smre_gpu.model.recording import Recording
 
 _NUMBER = re.compile(
     r"[-_ .]*(?<![a-z])(z|slice|plane|time|tp|t|frame|channel|ch|c)[-_ =]?(\d+)", re.IGNORECASE
@@ -71,16 +72,17 @@ def grouped(files: Iterable[Path]) -> list[list[Path]]:
     return list(groups.values())
 
 
-def may_be_wells(files: list[Path]) -> Caution | None:
+def may_be_wells(files: list[Path]) -> Note | None:
     """For one of the groups of `grouped`. Channels are counted from 0 or 1, and wells need not."""
     if "C" not in varying_axes(files):
         return None
     matches = sorted((_numbers(path)["C"] for path in files), key=lambda match: int(match[2]))
     if matches[0][1] != "C" or len(matches[0][2]) != 2 or int(matches[0][2]) == 0:
         return None
-    return Caution(
+    return caution(
+        "wells",
         f"C{matches[0][2]} to C{matches[-1][2]} in the names were taken as channels; if they are "
-        "wells, put each well in a folder of its own"
+        "wells, put each well in a folder of its own",
     )
 
 
@@ -188,4 +190,9 @@ def joined(
         channel_names=tuple(name for channel in channels for name in channel.channel_names),
         optics=tuple(optics for channel in channels for optics in channel.optics),
         colors=tuple(color for channel in channels for color in channel.colors),
-    ).noted(f"{len(source.files)} files were joined along {', '.join(source.axes.lower())}")
+    ).noted(
+        Note(
+            "files joined",
+            f"{len(source.files)} files were joined along {', '.join(source.axes.lower())}",
+        )
+    )

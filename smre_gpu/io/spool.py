@@ -11,7 +11,7 @@ import numpy as np
 
 from smre_gpu.arrays import Array, Box, display_range
 from smre_gpu.io.header import Header
-from smre_gpu.recording import SPACE
+from smre_gpu.model.recording import SPACE
 
 _LARGEST_STORED = 2**16 - 1
 

@@ -15,8 +15,8 @@ from scipy import ndimage, special
 
 from smre_gpu.arrays import Array, block_sums
 from smre_gpu.defaults import FRAMES_EACH_WAY
+from smre_gpu.model.noise import Flicker
 from smre_gpu.movies.motion import CELL, enlarged, motion, moved_back, pyramid
-from smre_gpu.noise import Flicker
 
 _SIDE = 2
 """Frames are compared in sums over squares of this many pixels."""

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 
 import smre_gpu
-from smre_gpu.lengths import micrometres_per
+from smre_gpu.model.lengths import micrometres_per
+from smre_gpu.model.recording import SPACE, Recording
 from smre_gpu.napari.reader import METADATA_KEY
 from smre_gpu.progress import listening
-from smre_gpu.recording import SPACE, Recording
 from smre_gpu.report.objects import KIND_COLORS, histogram
 from smre_gpu.restore.outcome import Outcome
 
@@ -89,7 +89,7 @@ def restore(
     if result.validity != "void":
         evidence = smre_gpu.evidence(recording, spacing=spacing).map
     progress(1)
-    return Answer(result.image, evidence, _told(Outcome.of(result)))
+    return Answer(result.image, evidence, _told(Outcome.of(result.source())))
 
 
 @dataclass(frozen=True)
@@ -139,7 +139,7 @@ def _widths(text: str) -> str | list[float] | None:
 
 def _told(outcome: Outcome) -> str:
     lines = [outcome.judgement.sentence]
-    lines += [f"Estimated PSF width: {estimate.widths_text}." for estimate in outcome.estimates]
+    lines += [f"Estimated PSF width: {estimate}." for estimate in outcome.estimates]
     lines += [f"Warning: {for_the_widget(warning)}." for warning in outcome.warnings]
     lines += [f"Note: {for_the_widget(note)}." for note in outcome.notes]
     return "\n".join(lines)

@@ -9,8 +9,8 @@ from numpy.typing import DTypeLike
 from smre_gpu.arrays import Array, Box, Shape, namespace, to_host
 from smre_gpu.backend.devices import backend_of
 from smre_gpu.errors import InputError
+from smre_gpu.model.settings import Boundary
 from smre_gpu.operators.base import Operator
-from smre_gpu.settings import Boundary
 
 
 def wrapped_kernel(kernel: Array, shape: Shape, dtype: DTypeLike) -> Array:

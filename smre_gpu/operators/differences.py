@@ -9,8 +9,8 @@ from smre_gpu.backend.devices import backend_of
 from smre_gpu.backend.kernels import HUGE
 from smre_gpu.backend.stencil import Stencil
 from smre_gpu.errors import InputError
+from smre_gpu.model.settings import Boundary
 from smre_gpu.operators.base import Operator
-from smre_gpu.settings import Boundary
 
 
 class Differences(Operator):

@@ -3,12 +3,14 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import ClassVar
 
 from smre_gpu.arrays import Shape
+from smre_gpu.model.notes import Note
+from smre_gpu.model.settings import Settings
 from smre_gpu.priors.observation import Fit, Observation
 from smre_gpu.priors.scales import Scales
 from smre_gpu.psf.arrays import Psf, trimmed
-from smre_gpu.settings import Settings
 from smre_gpu.solvers.driver import Callback
 from smre_gpu.statistics.region import Region
 
@@ -27,7 +29,11 @@ class Prior(ABC):
     scales: Scales
     strength: float | None
     """It is in the image's units, and `None` for the conservative estimate."""
-    notes: tuple[str, ...]
+    notes: tuple[Note, ...]
+
+    guesses: ClassVar[bool] = False
+    """Whether it draws what it expects. Such a prior can fail, and would draw grain on an empty
+    frame."""
 
     @abstractmethod
     def fit(
@@ -49,6 +55,10 @@ class Prior(ABC):
     @abstractmethod
     def margins(self, ndim: int) -> list[int]:
         """How far the cut between two tiles is felt, along each axis."""
+
+    @abstractmethod
+    def methods(self) -> list[str]:
+        """Sentences for a paper's methods section."""
 
     @property
     def period(self) -> Shape:

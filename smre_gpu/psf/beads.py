@@ -1,6 +1,8 @@
 """Measuring a PSF on an image of beads that are much smaller than it."""
 
+import math
 from dataclasses import dataclass, field
+from numbers import Real
 
 import numpy as np
 from numpy.typing import NDArray
@@ -8,9 +10,12 @@ from scipy import ndimage
 
 from smre_gpu.arrays import Array, to_host
 from smre_gpu.errors import InputError
+from smre_gpu.model.blurs import MeasuredBlur
+from smre_gpu.model.lengths import Length, parse_lengths
+from smre_gpu.model.saturation import saturation_level
 from smre_gpu.psf.arrays import Psf, measure_fwhm, normalized
-from smre_gpu.psf.measured import without_noise_floor
-from smre_gpu.saturation import saturation_level
+from smre_gpu.psf.measured import resampled, without_noise_floor
+from smre_gpu.psf.profiles import voxel_means, voxel_samples
 
 Places = NDArray[np.int64]
 
@@ -18,6 +23,8 @@ _REACH = 2.5
 """A bead's box reaches this many widths from its centre."""
 _MOST_BEADS = 400
 """More would no longer steady the mean."""
+_MOST_NARROWING = 3.0
+"""Past this factor, a bead's image says too little of the PSF."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -137,3 +144,46 @@ def _typical(beads: Psf, widths: Psf) -> NDArray[np.bool_]:
     core, whole = (np.tensordot(beads, weight, weight.ndim) for weight in weights)
     deviation = np.abs(core / whole - np.median(core / whole))
     return np.asarray(deviation <= max(3.5 * np.median(deviation), 1e-9))
+
+
+def without_bead_size(blur: MeasuredBlur, diameter: Length) -> Psf:
+    """Narrowed along each axis until a solid bead, seen through it, has the measured width."""
+    from scipy import optimize, signal  # They are slow to import, and seldom needed.
+
+    axes, psf = blur.space or "", blur.values
+    if not diameter.in_pixels and not set(axes) <= set(blur.spacing):
+        raise InputError("the beads' size needs the voxel size; add --pixel-size")
+    across = diameter.value * (blur.spacing.get("X", 1) if diameter.in_pixels else 1)
+    radii = np.array([across / 2 / blur.spacing.get(a, math.inf if a == "Z" else 1) for a in axes])
+    bead, measured = _ball(np.maximum(radii, 1e-3)), np.array(measure_fwhm(psf))
+
+    def misfit(factors: Psf) -> Psf:
+        seen = signal.fftconvolve(resampled(psf, factors.tolist()), bead)
+        return np.asarray(np.array(measure_fwhm(seen)) / measured - 1)
+
+    start, limits = np.full(psf.ndim, 1.05), (1, _MOST_NARROWING)
+    found = optimize.least_squares(misfit, start, bounds=limits, diff_step=0.01)
+    if found.x.max() > 0.99 * _MOST_NARROWING:
+        raise InputError(
+            f"beads of {diameter} are about as large as their images, which leaves nothing of the "
+            "PSF; check their size, or use smaller beads"
+        )
+    return resampled(psf, found.x.tolist())
+
+
+def _ball(radii: Psf) -> Psf:
+    """A solid bead on voxels. In a plane it is seen from above, so its middle is brightest."""
+    samples = [9] * len(radii)
+    places = [voxel_samples(math.ceil(r), k) / r for r, k in zip(radii, samples, strict=True)]
+    inside = np.maximum(1 - sum(np.square(axis) for axis in np.ix_(*places)), 0)
+    return normalized(voxel_means(np.sqrt(inside) if len(radii) == 2 else np.sign(inside), samples))
+
+
+def bead_diameter(size: object) -> Length:
+    """From text with a unit, or from a number: of nanometres, or of micrometres if under 1."""
+    if isinstance(size, Real) and not isinstance(size, bool):
+        size = f"{size}{'um' if float(size) < 1 else 'nm'}"
+    diameter, *more = parse_lengths(str(size), "--bead-size")
+    if more:
+        raise InputError(f"--bead-size takes one diameter, such as 40nm, not {size}")
+    return diameter

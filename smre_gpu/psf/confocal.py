@@ -5,8 +5,8 @@ from functools import lru_cache
 
 import numpy as np
 
-from smre_gpu.errors import Caution
-from smre_gpu.optics import Optics
+from smre_gpu.model.notes import Note, caution
+from smre_gpu.model.optics import Optics
 from smre_gpu.psf.sted import StedOptics, effective_psf
 
 _STOKES_SHIFT = 1.06
@@ -49,20 +49,23 @@ def focus_widths(optics: Optics) -> tuple[float, float] | None:
     return lateral, axial
 
 
-def ruled_out(pixels: float, optics: Optics, spacing: Mapping[str, float]) -> list[str]:
+def ruled_out(pixels: float, optics: Optics, spacing: Mapping[str, float]) -> list[Note]:
     """A caution for a lateral width that the pixel size or the optics do not allow."""
     if pixels < _COARSE:
         text = (
             f"the PSF is only {pixels:.2g} pixels wide, so the sampling is too coarse to restore "
             "much; pixels should be at most half as wide as the PSF"
         )
-        return [Caution(text)]
+        return [caution("coarse pixels", text)]
     if "X" not in spacing:
         return []
     width, focus = 1000 * pixels * spacing["X"], focus_widths(optics)
     if width < _FINEST_NANOMETRES:
         return [
-            Caution(f"a PSF of {width:.3g} nm is finer than any microscope's; check the pixel size")
+            caution(
+                "pixel size",
+                f"a PSF of {width:.3g} nm is finer than any microscope's; check the pixel size",
+            )
         ]
     if focus is None or optics.kind not in _WIDEST:
         return []
@@ -75,5 +78,5 @@ def ruled_out(pixels: float, optics: Optics, spacing: Mapping[str, float]) -> li
             "confocal "
             f"focus is {ideal:.3g} nm wide; check the width and the pixel size"
         )
-        return [Caution(text)]
+        return [caution("optics contradicted", text)]
     return []

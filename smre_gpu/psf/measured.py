@@ -7,12 +7,12 @@ import numpy as np
 from scipy import ndimage
 
 from smre_gpu.arrays import Array
-from smre_gpu.errors import Caution
+from smre_gpu.model.notes import Note, caution
+from smre_gpu.model.saturation import saturation_level
 from smre_gpu.psf.arrays import Psf, normalized
-from smre_gpu.saturation import saturation_level
 
 
-def conditioned(psf: Array) -> tuple[Psf, list[str]]:
+def conditioned(psf: Array) -> tuple[Psf, list[Note]]:
     """The PSF without a camera offset and centred, with a note for each thing that was changed."""
     # This call refuses what is unusable.
     normalized(np.where(np.isfinite(psf), np.maximum(psf, 0), np.nan))
@@ -20,27 +20,32 @@ def conditioned(psf: Array) -> tuple[Psf, list[str]]:
     notes += saturation_notes(np.asarray(psf))
     if offset := offset_of(values):
         values = values - offset
-        notes.append(f"an offset of {offset:.4g} was removed from the PSF")
+        notes.append(Note("psf adapted", f"an offset of {offset:.4g} was removed from the PSF"))
     values = without_noise_floor(values)
     shift = _centre_offset(values)
     if any(shift):
         values = np.pad(values, [(max(-2 * k, 0), max(2 * k, 0)) for k in shift])
-        notes.append(f"the PSF was off centre by {shift} pixels and was recentred")
+        notes.append(
+            Note("psf adapted", f"the PSF was off centre by {shift} pixels and was recentred")
+        )
     return normalized(values), notes
 
 
-def saturation_notes(psf: Array) -> list[str]:
+def saturation_notes(psf: Array) -> list[Note]:
     """A bead with a flat top. A computed PSF can have up to eight equal voxels round its centre."""
     ceiling = saturation_level(psf)
     whole = np.array_equal(psf, np.rint(psf)) and len(np.unique(psf)) > 16
     if ceiling is None or np.count_nonzero(psf == ceiling) <= (4 if whole else 8):
         return []
     return [
-        Caution("the PSF's peak is saturated, so it is too wide; record the bead with less light")
+        caution(
+            "psf saturated",
+            "the PSF's peak is saturated, so it is too wide; record the bead with less light",
+        )
     ]
 
 
-def unwrapped(psf: Psf) -> tuple[Psf, list[str]]:
+def unwrapped(psf: Psf) -> tuple[Psf, list[Note]]:
     """Centred, where it was stored for an FFT: with its peak at index 0, wrapped around."""
     peak, moved = np.unravel_index(psf.argmax(), psf.shape), False
     for axis, length in enumerate(psf.shape):
@@ -54,7 +59,10 @@ def unwrapped(psf: Psf) -> tuple[Psf, list[str]]:
         ):
             psf, moved = np.roll(psf, length // 2, axis), True
             peak = np.unravel_index(psf.argmax(), psf.shape)
-    note = "the PSF had its peak at index 0 and wrapped around, so it was moved to the centre"
+    note = Note(
+        "psf adapted",
+        "the PSF had its peak at index 0 and wrapped around, so it was moved to the centre",
+    )
     return psf, [note] if moved else []
 
 

@@ -4,8 +4,9 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from smre_gpu.blurs import MeasuredBlur, WidthBlur
 from smre_gpu.errors import InputError
+from smre_gpu.model.blurs import MeasuredBlur, WidthBlur
+from smre_gpu.model.notes import Note
 from smre_gpu.psf.arrays import Psf
 from smre_gpu.psf.measured import resampled
 from smre_gpu.psf.profiles import from_fwhm
@@ -47,26 +48,37 @@ def psf_of_widths(blur: WidthBlur, space: str, spacing: Mapping[str, float]) -> 
 
 def psf_of_image(
     blur: MeasuredBlur, space: str, spacing: Mapping[str, float]
-) -> tuple[Psf, list[str]]:
-    """With notes. A bare array is taken as it is, and a file's PSF is brought onto the voxels."""
+) -> tuple[Psf, list[Note]]:
+    """With notes. A bare array is taken as it is, and any other is brought onto the voxels."""
     psf, axes, notes = blur.values, blur.space, list(blur.notes)
-    if axes is None or blur.path is None:
+    if axes is None:
         return psf, notes
-    name = blur.path.name
-    if len(axes) > len(space):
-        (extra,) = set(axes) - set(space)
+    name = "the microscope" if blur.path is None else blur.path.name
+    for extra in [axis for axis in axes if axis not in space] if len(axes) > len(space) else ():
         if extra == "Z":
             psf = psf[len(psf) // 2]
-            notes.append("the image is one plane, so the PSF's focal plane was used")
+            notes.append(
+                Note("psf adapted", "the image is one plane, so the PSF's focal plane was used")
+            )
         else:
             psf = psf.sum(axis=axes.index(extra))
-        axes = space
+        axes = axes.replace(extra, "")
     if not space.endswith(axes):
-        raise InputError(f"the PSF {name} spans {axes} and the image {space}")
+        raise InputError(f"the PSF of {name} spans {axes} and the image {space}")
     if any(axis in spacing and axis not in blur.spacing for axis in axes):
-        notes.append(f"{name} gives no voxel size, so the PSF was taken to have the image's")
+        notes.append(
+            Note(
+                "voxel size assumed",
+                f"{name} gives no voxel size, so the PSF was taken to have the image's",
+            )
+        )
     elif any(axis in blur.spacing and axis not in spacing for axis in axes):
-        notes.append("the image gives no voxel size, so it was taken to have the PSF's")
+        notes.append(
+            Note(
+                "voxel size assumed",
+                "the image gives no voxel size, so it was taken to have the PSF's",
+            )
+        )
     ratios = [
         spacing[axis] / blur.spacing[axis] if axis in spacing and axis in blur.spacing else 1.0
         for axis in axes
@@ -75,5 +87,13 @@ def psf_of_image(
         raise InputError(f"the voxels of {name} are far off the image's; check the units")
     if any(abs(ratio - 1) > 0.005 for ratio in ratios):
         psf = resampled(psf, ratios)
-        notes.append("the PSF was resampled to the image's voxel size")
+        notes.append(Note("psf adapted", "the PSF was resampled to the image's voxel size"))
     return psf, notes
+
+
+def located(psf: Psf, space: str, spacing: Mapping[str, float]) -> MeasuredBlur:
+    """A PSF for images with these axes and voxels, in the form that can be brought onto others."""
+    while psf.ndim > len(space) or (psf.ndim > 2 and len(psf) == 1):
+        psf = psf[0]
+    axes = space[len(space) - psf.ndim :]
+    return MeasuredBlur(psf, None, axes, {a: float(spacing[a]) for a in axes if a in spacing})

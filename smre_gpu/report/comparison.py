@@ -13,7 +13,7 @@ from scipy import ndimage
 from smre_gpu.arrays import Array, display_range
 from smre_gpu.errors import InputError
 from smre_gpu.io.files import replacing
-from smre_gpu.recording import Recording
+from smre_gpu.model.recording import Recording
 from smre_gpu.report import figures
 from smre_gpu.report.view import View as View
 from smre_gpu.restore.provenance import Provenance

@@ -10,6 +10,7 @@ from matplotlib import patheffects
 from matplotlib.figure import Figure
 
 from smre_gpu.arrays import Array
+from smre_gpu.model.microscope import ChannelCalibration
 from smre_gpu.solvers.driver import Progress
 
 
@@ -35,13 +36,32 @@ def side_by_side(images: dict[str, Array], steps: Sequence[float | None]) -> Fig
     return figure
 
 
+_PSF_ROW = 9.2, 2.9
+
+
 def psf_views(psf: Array, steps: Sequence[float | None]) -> Figure:
     """`steps` are in micrometres."""
+    figure = Figure(_PSF_ROW, layout="constrained")
+    _draw_psf(figure, psf, steps)
+    return figure
+
+
+def psfs_of_channels(channels: Sequence[ChannelCalibration]) -> Figure:
+    figure = Figure((_PSF_ROW[0], 1.1 * _PSF_ROW[1] * len(channels)), layout="constrained")
+    for row, channel in zip(
+        figure.subfigures(len(channels), squeeze=False)[:, 0], channels, strict=True
+    ):
+        row.suptitle(channel.label + ("" if channel.psf else ": no PSF"), parse_math=False)
+        if (psf := channel.psf) is not None:
+            _draw_psf(row, psf.values, [psf.spacing.get(axis) for axis in psf.space or ""])
+    return figure
+
+
+def _draw_psf(figure: Any, psf: Array, steps: Sequence[float | None]) -> None:
     sizes, unit = lengths(steps)
     centre = tuple(n // 2 for n in psf.shape)
-    figure = Figure((9.2, 2.9), layout="constrained")
-    *pictures, curves = figure.subplots(1, psf.ndim)
-    cuts = [("focal plane", psf[centre[:-2]], sizes[-2:])]
+    *pictures, curves = figure.subplots(1, psf.ndim, squeeze=False)[0]
+    cuts = [("focal plane", psf[centre[:-2]], sizes[-2:])] if psf.ndim > 1 else []
     cuts += [("xz", psf[:, centre[1]], sizes[::2])] if psf.ndim == 3 else []
     for panel, (title, cut, own) in zip(pictures, cuts, strict=True):
         show(panel, np.sqrt(cut), own, unit, cmap="magma")
@@ -53,7 +73,6 @@ def psf_views(psf: Array, steps: Sequence[float | None]) -> Figure:
         )
     curves.set(xlabel=unit, title="profiles")
     curves.legend(frameon=False)
-    return figure
 
 
 def convergence(history: Sequence[Progress], tol: float) -> Figure:

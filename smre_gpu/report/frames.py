@@ -2,18 +2,16 @@
 
 import base64
 import zlib
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from smre_gpu.analysis.evidence import Prover
+from smre_gpu.analysis.multiscale_test import Check
 from smre_gpu.arrays import Array, Box, three_axes
-from smre_gpu.recording import whole_box
+from smre_gpu.model.recording import whole_box
 from smre_gpu.report.selection import Selection
-from smre_gpu.restore.channel import Channel
 from smre_gpu.restore.provenance import Provenance, RestoredChannel
-from smre_gpu.restore.raw_data import Prover
-from smre_gpu.restore.verdict import Check
 
 EVIDENCE, FAILED = 1, 2
 """The bits of the overlay."""
@@ -22,23 +20,25 @@ EVIDENCE, FAILED = 1, 2
 def channel_frames(provenance: Provenance, place: int, selection: Selection) -> dict[str, Any]:
     """The raw and restored pixels in 8 bits each, and the overlay, over time, z, y and x."""
     restored, box, results = provenance.channels[place], selection.box, provenance.volumes(place)
-    plan, calibration = restored.plan, restored.plan.calibration
-    channel = Channel.of(provenance.recording, restored.number, provenance.request)
-    recorded = plan.alignment.applied(channel.volumes)
-    raw = np.stack([recorded[plan.times[step]][box] for step in selection.times])
+    model, volumes = (
+        restored.plan.model,
+        provenance.request.part.field_of(provenance.recording).volumes(restored.number),
+    )
+    recorded = model.alignment.applied(volumes)
+    raw = np.stack([recorded[model.times[step]][box] for step in selection.times])
     result = np.stack([results[step][box] for step in selection.times])
     overlay = np.zeros(raw.shape, np.uint8)
-    if calibration.finding.validity != "void" and np.isfinite(raw).any():
-        prover = Prover(list(raw), replace(channel.request, noise=calibration.finding.noise))
+    if model.noise.validity != "void" and np.isfinite(raw).any():
+        prover = Prover(list(raw), model)
         for k in range(len(raw)):
             prover.of(k, _Marker(overlay[k], whole_box(raw.shape[1:]), EVIDENCE, 0))
     if failed := [
         (k, t) for k, t in enumerate(selection.times) if not restored.results[t].consistent
     ]:
-        check = Check(replace(channel, blur=plan.psf, background=plan.background), plan.alignment)
+        check = Check(model, volumes)
         for k, step in failed:
-            marker = _Marker(overlay[k], box, FAILED, calibration.settings.tol)
-            check.of(plan.times[step], results[step], False, marker)
+            marker = _Marker(overlay[k], box, FAILED, model.settings.tol)
+            check.of(model.times[step], results[step], False, marker)
             _mark_listed_windows(overlay[k], box, restored, step)
     shape = [len(raw), *three_axes(raw.shape[1:], 1)]
     return {
@@ -72,7 +72,7 @@ class _Marker:
 
 def _mark_listed_windows(overlay: Array, shown: Box, restored: RestoredChannel, time: int) -> None:
     """Near an edge a check is lenient, so the run's own worst windows are added."""
-    separate = restored.plan.layout.separate
+    separate = restored.plan.model.layout.separate
     for window in restored.results[time].failed_windows:
         sides = [1 if axis < separate else window.side for axis in range(len(shown))]
         box = tuple(

@@ -6,17 +6,17 @@ from html import escape
 import numpy as np
 
 from smre_gpu.arrays import Array, Image
-from smre_gpu.recording import whole_box
+from smre_gpu.model.recording import whole_box
 from smre_gpu.report import figures
 from smre_gpu.report.document import listed, picture
 from smre_gpu.restore.outcome import Outcome
-from smre_gpu.restore.result import Result
+from smre_gpu.restore.provenance import Provenance
 
 _MOST_CHANNELS = 6
 
 
-def as_html(result: Result) -> str:
-    provenance, outcome = result.source(), Outcome.of(result)
+def as_html(provenance: Provenance) -> str:
+    outcome = Outcome.of(provenance)
     raw, parts = provenance.raw, []
     sizes = [raw.spacing.get(axis) for axis in raw.space.rjust(2, "Y")[-2:]]
     for place, channel in enumerate(provenance.channels[:_MOST_CHANNELS]):

@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
+from smre_gpu.analysis.objects.table import Table
 from smre_gpu.arrays import Array
-from smre_gpu.objects.table import Table
-from smre_gpu.recording import Recording
+from smre_gpu.model.recording import Recording
 from smre_gpu.report.document import document, listed, picture
 from smre_gpu.report.summary import as_text
 

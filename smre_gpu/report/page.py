@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from html import escape
 from typing import Any
 
-from smre_gpu.recording import Recording
+from smre_gpu.model.recording import Recording
 from smre_gpu.report import figures
 from smre_gpu.report.document import asset, document, listed, picture
 from smre_gpu.report.frames import channel_frames
@@ -26,7 +26,7 @@ def render_page(title: str, provenance: Provenance, record: Mapping[str, Any]) -
         "steps": [None] * (3 - len(series.space))
         + [series.spacing.get(axis) for axis in series.space],
         "firstPlane": selection.box[0].start if len(selection.box) == 3 else 0,
-        "times": [channels[0].plan.times[k] for k in selection.times],
+        "times": [channels[0].plan.model.times[k] for k in selection.times],
         "channels": [
             {"name": name, "color": f"#{color:06x}"} | channel_frames(provenance, place, selection)
             for place, (name, color) in enumerate(zip(names, colors, strict=True))
@@ -71,7 +71,7 @@ def _name(series: Recording, channel: int) -> str:
 def _details(name: str, series: Recording, restored: RestoredChannel) -> str:
     result, psf = (
         max(restored.results, key=lambda result: result.violation),
-        restored.plan.calibration.psf,
+        restored.plan.model.psf,
     )
     strength = "" if result.strength is None else f", strength {result.strength:.3g}"
     rows = {
@@ -86,9 +86,7 @@ def _details(name: str, series: Recording, restored: RestoredChannel) -> str:
         steps = [series.spacing.get(axis) for axis in series.space[-psf.ndim :]]
         drawn["Point spread function"] = figures.psf_views(psf, steps)
     if result.iterations:
-        drawn["Convergence"] = figures.convergence(
-            result.history, restored.plan.calibration.settings.tol
-        )
+        drawn["Convergence"] = figures.convergence(result.history, restored.plan.settings.tol)
     parts = [
         f"<h3>{escape(name)}</h3><table>",
         *(f"<tr><td>{key}</td><td>{escape(value)}</td></tr>" for key, value in rows.items()),

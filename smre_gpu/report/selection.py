@@ -5,8 +5,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from smre_gpu.arrays import Box
-from smre_gpu.calibration.sampling import spread
-from smre_gpu.recording import Recording
+from smre_gpu.model.recording import Recording
+from smre_gpu.statistics.blocks import spread
 
 PAGE_BYTES = 25 * 10**6
 _VOXELS = 7_000_000

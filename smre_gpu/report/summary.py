@@ -35,7 +35,7 @@ def write_summary(
         ]
         message = "; ".join(filter(None, [outcome.message, *outcome.warnings, *outcome.notes]))
         cells = [outcome.label, outcome.status, outcome.output or "", f"{outcome.seconds:.1f}"]
-        widths = " ".join(estimate.widths_text for estimate in outcome.estimates)
+        widths = " ".join(map(str, outcome.estimates))
         table.writerow(as_text(str(cell)) for cell in (*cells, *flags, message, widths))
     for path, reason in (passed_over or {}).items():
         table.writerow([as_text(str(path)), "passed over", "", "", "", "", reason, ""])

@@ -13,13 +13,15 @@ from smre_gpu.arrays import Array, to_host
 from smre_gpu.backend.base import Backend
 from smre_gpu.backend.examples import Examples
 from smre_gpu.backend.stencil import Stencil
+from smre_gpu.model.blurs import MeasuredBlur
+from smre_gpu.model.recording import Recording
+from smre_gpu.model.request import Request
 from smre_gpu.operators.convolution import Convolution, Grid
 from smre_gpu.priors.classical.penalised import Model
 from smre_gpu.priors.observation import Observation
 from smre_gpu.priors.scales import measure_scales
 from smre_gpu.psf import from_fwhm
-from smre_gpu.request import Request
-from smre_gpu.restore.api import deconvolve
+from smre_gpu.restore.run import run
 from smre_gpu.simulate import simulate
 
 Work = Callable[[], object]
@@ -85,9 +87,14 @@ def _timed(
 
 def _whole_runs(image: Array, psf: Array) -> dict[str, Callable[[Backend], Work]]:
     return {
-        WHOLE_RUN: lambda backend: partial(deconvolve, image, psf, device=backend.name),
+        WHOLE_RUN: lambda backend: partial(_restored, image, psf, backend),
         LUCY: lambda backend: partial(richardson_lucy, image, psf, backend),
     }
+
+
+def _restored(image: Array, psf: Array, backend: Backend) -> object:
+    request = Request(psf=(MeasuredBlur(psf),), device=backend.name)
+    return run(Recording("", image, "ZYX"[-image.ndim :]), request)
 
 
 def richardson_lucy(image: Array, psf: Array, backend: Backend) -> Array:

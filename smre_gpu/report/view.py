@@ -9,8 +9,8 @@ import numpy as np
 
 from smre_gpu.arrays import Array
 from smre_gpu.errors import InputError
-from smre_gpu.parts import Part
-from smre_gpu.recording import Recording, whole_box
+from smre_gpu.model.parts import Part
+from smre_gpu.model.recording import Recording, whole_box
 
 
 @dataclass(frozen=True)

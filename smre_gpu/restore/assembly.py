@@ -3,28 +3,19 @@
 import math
 from collections import defaultdict
 from dataclasses import dataclass, field, replace
-from typing import Any, Protocol
 
 import numpy as np
 
-from smre_gpu.arrays import Array, Box, Shape
-from smre_gpu.recording import box_shape
-from smre_gpu.restore.result import Result, merge
-
-
-class Store(Protocol):
-    """An array over time, channel and space, or a file that is indexed like one."""
-
-    def __getitem__(self, index: tuple[Any, ...], /) -> Array: ...
-
-    def __setitem__(self, index: tuple[Any, ...], values: Array, /) -> None: ...
+from smre_gpu.arrays import Box, Shape, Store
+from smre_gpu.model.recording import box_shape
+from smre_gpu.restore.restoration import Restoration, merge
 
 
 @dataclass
 class Assembly:
     image: Store
     fitted: Store | None = None
-    _parts: dict[tuple[int, int], list[tuple[Result, int]]] = field(
+    _parts: dict[tuple[int, int], list[tuple[Restoration, int]]] = field(
         default_factory=lambda: defaultdict(list)
     )
 
@@ -32,7 +23,7 @@ class Assembly:
     def in_memory(cls, shape: Shape, dtype: str) -> "Assembly":
         return cls(np.empty(shape, dtype), np.empty(shape, dtype))
 
-    def add(self, time: int, channel: int, box: Box, part: Result) -> None:
+    def add(self, time: int, channel: int, box: Box, part: Restoration) -> None:
         """Its arrays fill `box` of that volume."""
         index, shape = (time, channel, *box), box_shape(box)
         self.image[index] = part.image.reshape(shape)
@@ -47,7 +38,7 @@ class Assembly:
         for key in [key for key in self._parts if key[1] == channel]:
             del self._parts[key]
 
-    def result(self, time: int, channel: int) -> Result:
+    def result(self, time: int, channel: int) -> Restoration:
         """The result for one volume, without its arrays."""
         parts, sizes = zip(*self._parts[time, channel], strict=True)
         return merge(parts, sizes)

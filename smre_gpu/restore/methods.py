@@ -2,15 +2,13 @@
 
 import numpy as np
 
-from smre_gpu.blurs import MeasuredBlur, WidthBlur
+from smre_gpu.calibration.psf_notes import length_text
 from smre_gpu.defaults import FRAMES_EACH_WAY
-from smre_gpu.noise import Gaussian, Poisson
+from smre_gpu.model.blurs import EstimatedBlur, MeasuredBlur, WidthBlur
+from smre_gpu.model.noise import Gaussian, Poisson
 from smre_gpu.psf.arrays import measure_fwhm
 from smre_gpu.psf.profiles import skirt_of
-from smre_gpu.regularizers import Learned
-from smre_gpu.restore.across_time import can_pool
 from smre_gpu.restore.provenance import Provenance, RestoredChannel
-from smre_gpu.restore.psf_notes import length_text
 from smre_gpu.version import __version__
 
 _PAPERS = (
@@ -20,11 +18,11 @@ _PAPERS = (
 _PAPC_PAPER = "Luke and Shefi, J. Math. Anal. Appl. 457, 1568 (2018)"
 _SOURCES = {
     "given": "as given",
+    "beads": "measured on beads",
     "optics": "computed from the optics in the file",
     "image": "estimated from the image",
     "assumed": "assumed",
 }
-_PENALTIES = {"tv": "total variation", "l2": "squared intensity", "quadratic": "squared gradient"}
 
 
 def paragraphs(provenance: Provenance) -> list[str]:
@@ -33,12 +31,12 @@ def paragraphs(provenance: Provenance) -> list[str]:
 
 
 def _sentences(provenance: Provenance, restored: RestoredChannel) -> list[str]:
-    calibration = restored.plan.calibration
-    papers = [*_PAPERS, _PAPC_PAPER] if calibration.settings.solver == "papc" else _PAPERS
+    model = restored.plan.model
+    papers = [*_PAPERS, _PAPC_PAPER] if model.settings.solver == "papc" else _PAPERS
     several = provenance.recording.count("C") > 1
     subject = f"Images of channel {restored.number}" if several else "Images"
     return [
-        f"{subject} were {'denoised' if calibration.psf is None else 'deconvolved'} with smre-gpu "
+        f"{subject} were {'denoised' if model.psf is None else 'deconvolved'} with smre-gpu "
         f"{__version__}, which uses statistical multiresolution estimation ({'; '.join(papers)}).",
         *_psf(provenance, restored),
         *_noise(restored),
@@ -49,13 +47,17 @@ def _sentences(provenance: Provenance, restored: RestoredChannel) -> list[str]:
 
 
 def _psf(provenance: Provenance, restored: RestoredChannel) -> list[str]:
-    psf, found = restored.plan.psf, restored.plan.calibration.psf_found
+    psf, found = restored.plan.model.volume_psf, restored.plan.model.psf_found
     if psf is None:
         return []
     (blur,) = provenance.request.for_channel(provenance.recording, restored.number).psf
     raw, lead = provenance.raw, "The point spread function (PSF)"
     steps = raw.spacing.get("X") or raw.spacing.get("Y"), raw.spacing.get("Z")
-    deep = "Z" in raw.space and restored.plan.layout.count == 1 and np.ndim(psf) == len(raw.space)
+    deep = (
+        "Z" in raw.space
+        and restored.plan.model.layout.count == 1
+        and np.ndim(psf) == len(raw.space)
+    )
     pixels = measure_fwhm(psf) if found is None else found.widths
     widths = [length_text(pixels[-1], steps[0], "pixels")]
     widths += [length_text(pixels[0], steps[1], "planes")] if deep else []
@@ -65,10 +67,16 @@ def _psf(provenance: Provenance, restored: RestoredChannel) -> list[str]:
             for given, unit in zip(blur.widths[: 1 + deep], ("pixels", "planes"), strict=False)
         ]
     sources = ["given"] * 2 if found is None else [found.source, found.axial_source or "given"]
-    if isinstance(blur, MeasuredBlur):
-        source = (
-            "was supplied as an array" if blur.path is None else f"was read from {blur.path.name}"
-        )
+    kept = isinstance(blur, EstimatedBlur) and found is None
+    if isinstance(blur, MeasuredBlur) or kept:
+        origin = _SOURCES[restored.plan.model.calibration.source]
+        source = f"was taken from a calibration of the microscope ({origin})"
+        if isinstance(blur, MeasuredBlur):
+            source = (
+                "was supplied as an array"
+                if blur.path is None
+                else f"was read from {blur.path.name}"
+            )
         listed = " and ".join(map(" ".join, zip(widths, ("laterally", "axially"), strict=False)))
         sentences = [f"{lead} {source}; its full width at half maximum is {listed}."]
     else:
@@ -76,9 +84,11 @@ def _psf(provenance: Provenance, restored: RestoredChannel) -> list[str]:
             f"{width} {way} ({_SOURCES[source]})"
             for width, way, source in zip(widths, ("laterally", "axially"), sources, strict=False)
         )
-        skirt = skirt_of(blur.profile) if found is None else found.skirt
+        profile = restored.plan.model.calibration.skirt if blur.profile == "auto" else blur.profile
+        skirt = skirt_of(profile) if found is None else found.skirt
         shape = f"{1 - skirt:.0%} Gaussian and {skirt:.0%} Lorentzian" if skirt else "Gaussian"
-        origin = f"{blur.profile} profile" if found is None else _SOURCES[found.skirt_source]
+        stated = "as calibrated" if blur.profile == "auto" else f"{blur.profile} profile"
+        origin = stated if found is None else _SOURCES[found.skirt_source]
         sentences = [
             f"{lead} had a full width at half maximum of {listed}.",
             f"Its lateral profile was {shape} ({origin}).",
@@ -87,13 +97,13 @@ def _psf(provenance: Provenance, restored: RestoredChannel) -> list[str]:
         sentences.append(
             "A width from the image is that of its finest detail, so objects may appear too small."
         )
-    if restored.plan.layout.count > 1:
+    if restored.plan.model.layout.count > 1:
         sentences.append("Each plane was restored by itself.")
     return sentences
 
 
 def _noise(restored: RestoredChannel) -> list[str]:
-    first, calibration = restored.results[0], restored.plan.calibration
+    first, estimated = restored.results[0], restored.plan.model.background_estimated
     if isinstance(noise := first.noise, Gaussian):
         model = f"Gaussian, with a standard deviation of {noise.sigma:.3g}"
     elif noise == Poisson():
@@ -104,14 +114,14 @@ def _noise(restored: RestoredChannel) -> list[str]:
     sentences = [f"The noise was taken as {model}{flicker}."]
     if np.ndim(first.background):
         sentences.append("A background image was allowed for.")
-    elif first.background or calibration.background_estimated:
-        source = ", estimated from the image," if calibration.background_estimated else ""
+    elif first.background or estimated:
+        source = ", estimated from the image," if estimated else ""
         sentences.append(f"An even background of {first.background:.4g}{source} was allowed for.")
     return sentences
 
 
 def _corrections(restored: RestoredChannel) -> list[str]:
-    alignment, bleaching = restored.plan.alignment, restored.plan.bleaching
+    alignment, bleaching = restored.plan.model.alignment, restored.plan.model.bleaching
     drifted = any(moves is not None for moves in alignment.offsets)
     done = {
         f"Every other line was moved by {abs(alignment.line_shift)} pixels.": alignment.line_shift,
@@ -123,34 +133,21 @@ def _corrections(restored: RestoredChannel) -> list[str]:
 
 
 def _prior(provenance: Provenance, restored: RestoredChannel) -> list[str]:
-    plan, first = restored.plan, restored.results[0]
-    regularizer, strength, settings = first.regularizer, first.strength, plan.calibration.settings
-    if not isinstance(regularizer, Learned):
-        penalty = _PENALTIES.get(regularizer.name, regularizer.name)
-        if settings.estimate != "sharp":
-            return [f"The result is the smoothest image ({penalty} penalty) that fits the data."]
-        chosen = "as given" if settings.strength else "chosen by cross-validation"
-        if settings.smoothing != 1:
-            chosen = f"{settings.smoothing:g} times that {chosen}"
-        return [f"Noise was held down by a {penalty} penalty of strength {strength:.3g}, {chosen}."]
-    sentences = ["A neural network, trained on simulated scenes alone, proposed the image."]
-    if settings.smoothing != 1:
-        sentences.append(f"Its smoothing was set to {settings.smoothing:g} times the default.")
-    elif strength != regularizer.neutral:
-        sentences.append(f"Its smoothing was set to a strength of {strength:.3g}.")
-    if plan.across_time and can_pool(plan.calibration):
+    plan = restored.plan
+    sentences = plan.prior.methods()
+    if plan.pools_frames:
         count = min(2 * FRAMES_EACH_WAY + 1, provenance.recording.count("T"))
         sentences.append(
             f"For each frame it drew on up to {count} frames, that one among them, in the places "
             "where they showed the same; each frame was then tested against its own photons alone."
         )
-    if any(result.iterations for result in restored.results):
+    if plan.prior.guesses and any(result.iterations for result in restored.results):
         sentences.append("Where it disagreed with the data, it was changed as little as possible.")
     return sentences
 
 
 def _test(restored: RestoredChannel) -> list[str]:
-    settings, results = restored.plan.calibration.settings, restored.results
+    settings, results = restored.plan.settings, restored.results
     first = results[0]
     if first.validity == "void":
         return ["The result could not be tested, as the data lack the noise of a raw image."]
@@ -159,7 +156,9 @@ def _test(restored: RestoredChannel) -> list[str]:
     )
     if settings.threshold:
         level = f"thresholds of {', '.join(f'{z:g}' for z in first.threshold)} standard deviations"
-    subject = "The result" if restored.plan.psf is None else "Blurred again, the result"
+    subject = (
+        "The result" if restored.plan.model.volume_psf is None else "Blurred again, the result"
+    )
     scales = f"at scales of {min(first.windows)} to {max(first.windows)} pixels ({level})"
     if all(result.consistent for result in results):
         verdict = f"{subject} agrees with the recorded counts everywhere, {scales}."
@@ -169,5 +168,5 @@ def _test(restored: RestoredChannel) -> list[str]:
             f"{subject} was compared with the recorded counts {scales}, and disagrees with them "
             f"in {share:.2g}% of the image."
         )
-    limit = "the noise hides" if restored.plan.psf is None else "is finer than the PSF"
+    limit = "the noise hides" if restored.plan.model.volume_psf is None else "is finer than the PSF"
     return [verdict, f"This test does not vouch for detail that {limit}."]

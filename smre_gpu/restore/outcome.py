@@ -1,22 +1,26 @@
 """What became of one input, in the words that the terminal, the pages and the summary all use."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Literal
 
 import numpy as np
 
-from smre_gpu.errors import told_once
-from smre_gpu.lengths import plausible
-from smre_gpu.restore.result import Result
-from smre_gpu.statistics.diagnosis import UNEXPLAINED
+from smre_gpu.io.record import notes_of
+from smre_gpu.model.lengths import plausible
+from smre_gpu.model.notes import Note, caution, once, told_once, warnings_among
+from smre_gpu.restore.provenance import Provenance
 
 Level = Literal["failed", "rejected", "doubtful", "good"]
 LEVELS: tuple[Level, ...] = "failed", "rejected", "doubtful", "good"
 """Worst first."""
 
 _SAME_WIDTH = 1.02
+_CALIBRATE = (
+    "run smre calibrate with -o microscope.json, and restore again with "
+    "--microscope microscope.json --overwrite"
+)
 
 
 @dataclass(frozen=True)
@@ -38,7 +42,7 @@ _JUDGEMENTS = {
         "rejected",
         "rejected in some windows",
         "The restored picture does not match the recorded light.",
-        "Do not use it until the cause below is mended.",
+        "Do not use it until the cause below is fixed.",
     ),
     "local": Judgement(
         "doubtful",
@@ -80,9 +84,8 @@ class Outcome:
     record: Mapping[str, Any] = field(default_factory=dict)
 
     @classmethod
-    def of(cls, result: Result) -> "Outcome":
+    def of(cls, provenance: Provenance) -> "Outcome":
         """The outcome of a run that was started from Python."""
-        provenance = result.source()
         recording = provenance.recording
         record = {
             "input": {"axes": recording.axes, "voxel_size_um": dict(recording.spacing)},
@@ -95,35 +98,34 @@ class Outcome:
         return list(self.record.get("results", ()))
 
     @property
-    def notes(self) -> list[str]:
+    def notes(self) -> list[Note]:
         """Those that are no warnings."""
-        warnings = set(self._told("warnings"))
-        return [note for note in self._told("notes") if note not in warnings]
+        return [note for note in self._told() if note.severity != "warning"]
 
-    def _told(self, field: str) -> list[str]:
-        by_channel: dict[int, list[str]] = {}
+    def _told(self) -> list[Note]:
+        by_channel: dict[int, list[Note]] = {}
         for result in self.results:
-            by_channel.setdefault(result["channel"], []).extend(result.get(field, ()))
+            by_channel.setdefault(result["channel"], []).extend(notes_of(result))
         return told_once(by_channel)
 
     @property
-    def warnings(self) -> list[str]:
-        found, told = [], self._told("warnings")
+    def warnings(self) -> list[Note]:
+        found, told = [], warnings_among(self._told())
         for result in self.results:
             diagnosis = result["diagnosis"] or {
                 "cause": "unknown",
                 "advice": "the cause is unknown",
             }
             if _unfinished(result):
-                found.append("it did not converge; raise --max-iter")
-            elif not result["consistent"] and not _names_the_fault(told, diagnosis["advice"]):
+                found.append(caution("not converged", "it did not converge; raise --max-iter"))
+            elif not result["consistent"] and not _is_told(told, diagnosis["cause"]):
                 lead = (
                     self._part(result)
                     if diagnosis["cause"] == "local"
                     else "the data reject the result: "
                 )
-                found.append(lead + diagnosis["advice"])
-        return _once([*found, *told])
+                found.append(caution(diagnosis["cause"], lead + diagnosis["advice"]))
+        return list(once([*found, *told]))
 
     @property
     def judgement(self) -> Judgement:
@@ -185,10 +187,6 @@ class Estimate:
         return cls(widths, tuple("nm" if step else "px" for step in steps))
 
     def __str__(self) -> str:
-        return f"--fwhm {self.widths_text}"
-
-    @property
-    def widths_text(self) -> str:
         return ",".join(
             f"{float(f'{w:.4g}'):g}{unit}" for w, unit in zip(self.widths, self.units, strict=True)
         )
@@ -204,21 +202,16 @@ def differing_estimates(outcomes: Sequence[Outcome]) -> str | None:
     if len(kinds) > 1:  # No one width would suit files with other axes, channels or units.
         return (
             "the files' estimated PSFs differ, and so do their axes or units; results that will be "
-            "compared need the same one, so run those files again with one --fwhm and --overwrite"
+            f"compared need the same one, so for those files {_CALIBRATE}"
         )
     alike = next(iter(kinds.values()), [])
     widths = np.array([[estimate.widths for estimate in estimates] for estimates in alike])
     if len(alike) < 2 or np.all(widths.max(axis=0) <= _SAME_WIDTH * widths.min(axis=0)):
         return None
-    middle = (
-        Estimate(tuple(w), e.units)
-        for w, e in zip(np.median(widths, axis=0), alike[0], strict=True)
-    )
     return (
         f"the files' estimated PSFs differ, from {widths[..., 0].min():.3g} to "
         f"{widths[..., 0].max():.3g} {alike[0][0].units[0]} wide; "
-        "results that will be compared need the same one, so run again with "
-        f"{' '.join(map(str, middle))} --overwrite"
+        f"results that will be compared need the same one, so {_CALIBRATE}"
     )
 
 
@@ -227,15 +220,10 @@ def _from_optics(result: Mapping[str, Any]) -> bool:
     return isinstance(source, Mapping) and source.get("lateral") == "optics"
 
 
-def _names_the_fault(warnings: list[str], advice: str) -> bool:
-    """A fault of the detector has a warning of its own, which also says what to do."""
-    fault, unexplained, _ = advice.partition(UNEXPLAINED)
-    return bool(unexplained) and any(fault in warning for warning in warnings)
+def _is_told(warnings: Sequence[Note], cause: str) -> bool:
+    """A fault of the detector or the microscope has a warning of its own, with what to do."""
+    return cause != "saturated" and any(warning.code == cause for warning in warnings)
 
 
 def _unfinished(result: Mapping[str, Any]) -> bool:
     return result["stop_reason"] in ("max_iter", "callback")
-
-
-def _once(texts: Iterable[str]) -> list[str]:
-    return list(dict.fromkeys(texts))

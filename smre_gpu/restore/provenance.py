@@ -5,35 +5,42 @@ from typing import Any
 
 import numpy as np
 
-from smre_gpu.arrays import Array, Image
+from smre_gpu.arrays import Array, Image, Store
 from smre_gpu.errors import InputError
+from smre_gpu.io.microscope import Microscope
 from smre_gpu.io.record import Record
-from smre_gpu.recording import Pixels, Recording
-from smre_gpu.request import Request, plain
-from smre_gpu.restore.assembly import Store
-from smre_gpu.restore.planning import Plan
-from smre_gpu.restore.result import RECORDED_FIELDS, Result, merge
+from smre_gpu.model.microscope import ChannelCalibration
+from smre_gpu.model.recording import Pixels, Recording
+from smre_gpu.model.request import Request, plain
+from smre_gpu.restore.plan import Plan
+from smre_gpu.restore.restoration import RECORDED_FIELDS, Restoration, merge
+
+_LARGEST_RECORDED_PSF = 50_000
+"""In voxels. A larger one would add about half a megabyte to every record."""
 
 
 @dataclass(frozen=True)
 class RestoredChannel:
     plan: Plan
-    results: tuple[Result, ...]
+    results: tuple[Restoration, ...]
     """One for each of the plan's time points, without arrays."""
 
     @classmethod
-    def of(cls, plan: Plan, results: list[Result] | None) -> "RestoredChannel":
+    def of(cls, plan: Plan, results: list[Restoration] | None) -> "RestoredChannel":
         if results is None:
             raise InputError("the learned prior gave no finite image; try --regularizer curvature")
-        used: dict[str, Any] = {"psf": plan.psf, "background": plan.background}
-        if (found := plan.calibration.psf_found) is not None:
-            fwhm = None if found.source == "given" else plan.layout.outer_widths(found.widths)
+        used: dict[str, Any] = {
+            "psf": plan.model.volume_psf,
+            "background": plan.model.volume_background,
+        }
+        if (found := plan.model.psf_found) is not None:
+            fwhm = None if found.source == "given" else plan.model.layout.outer_widths(found.widths)
             used |= {"fwhm": fwhm, "skirt": found.skirt, "psf_source": found.sources()}
         return cls(plan, tuple(replace(result, **used) for result in results))
 
     @property
     def number(self) -> int:
-        return self.plan.channel
+        return self.plan.model.number
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,6 +64,10 @@ class Provenance:
         picked = len(self.channels) == 1 < self.recording.count("C")
         return self.recording.axes.replace("C", "") if picked else self.recording.axes
 
+    @property
+    def calibrations(self) -> tuple[ChannelCalibration, ...]:
+        return tuple(channel.plan.model.calibration for channel in self.channels)
+
     def volumes(self, place: int) -> list[Image]:
         """The restored time points of the channel at that place in `channels`."""
         raw = self.raw
@@ -67,7 +78,7 @@ class Provenance:
         pixels = Pixels((raw.count("T"), *raw.volume_shape), np.dtype(np.float32), read)
         return Recording("", pixels, "T" + raw.space).volumes(0)
 
-    def result(self) -> Result:
+    def restoration(self) -> Restoration:
         whole = merge([result for channel in self.channels for result in channel.results])
         space = self.recording.space
         order = [space.index(axis) for axis in self.recording.axes if axis in space]
@@ -84,7 +95,7 @@ class Provenance:
         elif order != sorted(order):
             whole = _in_order(whole, order)
         image, fitted = (self._as_given(store) for store in (self.image, self.fitted))
-        return replace(whole, image=image, fitted=fitted, provenance=self)
+        return replace(whole, image=image, fitted=fitted)
 
     def of_channel(self, place: int) -> "Provenance":
         channel = self.channels[place]
@@ -95,14 +106,24 @@ class Provenance:
         request = self.request.for_channel(self.recording, channel.number)
         return Provenance(self.recording, request, (channel,), image, fitted)  # type: ignore[arg-type]
 
+    def described_microscope(self) -> Record:
+        """The `microscope` of its record, less any large PSF whose file the record names."""
+        channels = list(self.calibrations)
+        for k, channel in enumerate(self.channels):
+            given, psf = next(iter(channel.plan.model.settings.psf), None), channels[k].psf
+            if getattr(given, "path", None) and psf and psf.values.size > _LARGEST_RECORDED_PSF:
+                channels[k] = replace(channels[k], psf=None)
+        return Microscope(tuple(channels)).to_json()
+
     def described_results(self) -> list[Record]:
         """The `results` of its record."""
         return [
             {"channel": channel.number, "time": time}
             | {name: plain(getattr(result, name)) for name in RECORDED_FIELDS}
+            | {"note_codes": [{"code": n.code, "severity": n.severity} for n in result.notes]}
             | {"background": None if np.ndim(result.background) else result.background}
             for channel in self.channels
-            for time, result in zip(channel.plan.times, channel.results, strict=True)
+            for time, result in zip(channel.plan.model.times, channel.results, strict=True)
         ]
 
     def _as_given(self, store: Store | None) -> Array:
@@ -118,7 +139,7 @@ def with_axes(values: Array, space: str, axes: str) -> Array:
     return values.transpose([present.index(axis) for axis in axes])
 
 
-def _in_order(result: Result, order: list[int]) -> Result:
+def _in_order(result: Restoration, order: list[int]) -> Restoration:
     """With what has one axis or entry for each of z, y and x in the order of the caller's axes."""
     arrays: tuple[Array, Array] = result.psf, result.background
     psf, background = (np.transpose(a, order) if np.ndim(a) == len(order) else a for a in arrays)

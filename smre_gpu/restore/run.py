@@ -1,36 +1,28 @@
 """The run: from a recording and a request to a result. Every front end calls it."""
 
-from collections.abc import Callable, Sequence
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from functools import partial
 
 from smre_gpu import progress
+from smre_gpu.arrays import Store
+from smre_gpu.calibration.channel import Channel
+from smre_gpu.model.recording import Opener, Recording
+from smre_gpu.model.request import Request
 from smre_gpu.priors.base import DivergedError
-from smre_gpu.recording import Recording
-from smre_gpu.regularizers import Learned
-from smre_gpu.request import Request
-from smre_gpu.restore.assembly import Assembly, Store
-from smre_gpu.restore.channel import Channel
+from smre_gpu.restore.assembly import Assembly
 from smre_gpu.restore.executor import Executor, InTurn, with_the_device
-from smre_gpu.restore.planning import (
-    Piece,
-    Plan,
-    make_plan,
-    may_need_revising,
-    read_piece,
-    restore_piece,
-    revised_plan,
-)
+from smre_gpu.restore.pieces import read_piece, restore_piece
+from smre_gpu.restore.plan import Piece, Plan, make_plan, may_need_revising, revised_plan
 from smre_gpu.restore.provenance import Provenance, RestoredChannel
-from smre_gpu.restore.result import Result
+from smre_gpu.restore.restoration import Restoration
 from smre_gpu.restore.workload import workload
 from smre_gpu.solvers.driver import Callback
 from smre_gpu.tiling.images import locate
 
-Opener = Callable[[], AbstractContextManager[Recording]]
-Outcomes = dict[int, list[Result] | None]
-"""For each channel, a result for each time point; `None` where the network diverged."""
+Outcomes = dict[int, list[Restoration] | None]
+"""For each channel, a result for each time point; `None` where the prior diverged."""
 
 
 def run(
@@ -41,7 +33,7 @@ def run(
     reopen: Opener | None = None,
     store: Store | None = None,
     callback: Callback | None = None,
-) -> Result:
+) -> Provenance:
     """Calibrate each channel, cut it, restore and judge the pieces, and assemble them.
 
     Tasks on other threads or machines get the recording from `reopen`. With a `store`, the
@@ -57,18 +49,20 @@ def run(
         plans = dict(zip(channels, executor.map(tasks.plan, channels), strict=True))
     with progress.portion(planning / total, 1):
         outcomes = _restore(list(plans.values()), channels, tasks, executor, assembly)
-    # Where the network has failed, the whole channel gets another prior, and never a tile alone.
+    # Where the prior has failed, the whole channel gets another prior, and never a tile alone.
     with progress.portion(1, 1):
-        doubtful = [(plans[k], outcomes[k]) for k in channels if may_need_revising(outcomes[k])]
+        doubtful = [
+            (plans[k], outcomes[k]) for k in channels if may_need_revising(plans[k], outcomes[k])
+        ]
         while doubtful:
             revised = [plan for plan in executor.map(tasks.revise, doubtful) if plan is not None]
-            plans |= {plan.channel: plan for plan in revised}
+            plans |= {plan.model.number: plan for plan in revised}
             outcomes |= _restore(revised, channels, tasks, executor, assembly)
-            # A milder network may diverge too. The prior that then follows cannot.
-            doubtful = [(plan, None) for plan in revised if outcomes[plan.channel] is None]
+            # A milder prior may diverge too. The one that then follows cannot.
+            doubtful = [(plan, None) for plan in revised if outcomes[plan.model.number] is None]
 
     restored = tuple(RestoredChannel.of(plans[k], outcomes[k]) for k in channels)
-    return Provenance(recording, request, restored, assembly.image, assembly.fitted).result()
+    return Provenance(recording, request, restored, assembly.image, assembly.fitted)
 
 
 @dataclass(frozen=True)
@@ -83,13 +77,12 @@ class _Tasks:
     def plan(self, number: int) -> Plan:
         with self.reopen() as recording:
             planning = partial(make_plan, Channel.of(recording, number, self.request))
-            # The learned prior is planned on one core of the host, beside the work on another file.
-            beside = isinstance(self.request.regularizer, Learned) and self.request.strength is None
-            return planning() if beside else with_the_device(planning)
+            # With no trial fits a plan takes one core of the host, beside the work on another file.
+            return with_the_device(planning) if self.request.searches_strength else planning()
 
-    def restore(self, piece: Piece) -> list[Result] | None:
+    def restore(self, piece: Piece) -> list[Restoration] | None:
         with self.reopen() as recording:
-            volumes = self.request.part.field_of(recording).volumes(piece.plan.channel)
+            volumes = self.request.part.field_of(recording).volumes(piece.plan.model.number)
             raw = read_piece(volumes, piece)
         try:
             results = with_the_device(partial(restore_piece, raw, piece, self.callback))
@@ -97,7 +90,7 @@ class _Tasks:
             return None
         return results if self.keeps_fitted else [replace(r, fitted=None) for r in results]
 
-    def revise(self, doubtful: tuple[Plan, list[Result] | None]) -> Plan | None:
+    def revise(self, doubtful: tuple[Plan, list[Restoration] | None]) -> Plan | None:
         return with_the_device(partial(revised_plan, *doubtful))
 
 
@@ -105,19 +98,19 @@ def _restore(
     plans: Sequence[Plan], channels: list[int], tasks: _Tasks, executor: Executor, into: Assembly
 ) -> Outcomes:
     pieces, diverged = [piece for plan in plans for piece in plan.pieces()], set()
-    places = {time: place for plan in plans for place, time in enumerate(plan.times)}
+    places = {time: place for plan in plans for place, time in enumerate(plan.model.times)}
     for plan in plans:
-        into.forget(channels.index(plan.channel))
+        into.forget(channels.index(plan.model.number))
     for piece, results in zip(pieces, executor.map(tasks.restore, pieces), strict=True):
         if results is None:
-            diverged.add(piece.plan.channel)
+            diverged.add(piece.plan.model.number)
             continue
         for image, result in zip(piece.images, results, strict=True):
-            time, box = locate(piece.plan.layout, image, piece.tile.inner)
-            into.add(places[time], channels.index(piece.plan.channel), box, result)
+            time, box = locate(piece.plan.model.layout, image, piece.tile.inner)
+            into.add(places[time], channels.index(piece.plan.model.number), box, result)
     outcomes: Outcomes = dict.fromkeys(diverged)
     for plan in plans:
-        if plan.channel not in diverged:
-            place = channels.index(plan.channel)
-            outcomes[plan.channel] = [into.result(time, place) for time in places.values()]
+        if plan.model.number not in diverged:
+            place = channels.index(plan.model.number)
+            outcomes[plan.model.number] = [into.result(time, place) for time in places.values()]
     return outcomes

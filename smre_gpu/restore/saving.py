@@ -1,4 +1,4 @@
-"""`Result.save`: writing from Python what the command would."""
+"""`Restoration.save`: writing from Python what the command would."""
 
 from contextlib import closing
 from dataclasses import replace
@@ -9,13 +9,28 @@ from smre_gpu.io.files import locked, states_of
 from smre_gpu.io.header import Header
 from smre_gpu.io.naming import is_file_name, output_name, require_usable_output
 from smre_gpu.io.publishing import publish_result
-from smre_gpu.io.record import describe_request, finished_record, input_checksum, record_path
+from smre_gpu.io.record import (
+    Record,
+    describe_request,
+    finished_record,
+    input_checksum,
+    record_path,
+)
 from smre_gpu.io.sequences import Source
 from smre_gpu.io.spool import Spool
-from smre_gpu.recording import Origin, Recording, whole_box
-from smre_gpu.request import Request
+from smre_gpu.model.recording import Origin, Recording, whole_box
+from smre_gpu.model.request import Request
 from smre_gpu.restore.methods import paragraphs
 from smre_gpu.restore.provenance import Provenance
+
+
+def described_run(provenance: Provenance) -> Record:
+    """The part of a record that is known only after the work."""
+    return {
+        "results": provenance.described_results(),
+        "methods": paragraphs(provenance),
+        "microscope": provenance.described_microscope(),
+    }
 
 
 def save(provenance: Provenance, path: Path, output_type: str, overwrite: bool) -> Path:
@@ -32,7 +47,7 @@ def save(provenance: Provenance, path: Path, output_type: str, overwrite: bool) 
     record = describe_request(
         name, input_checksum(files, recording, request), number, recording, request
     )
-    record |= {"results": provenance.described_results(), "methods": paragraphs(provenance)}
+    record |= described_run(provenance)
     part, channels = request.part.of_recording(recording), request.channels_of(recording)
     header, box = Header.like(part, channels), whole_box(part.volume_shape)
     with (

@@ -1,200 +1,122 @@
-"""The multiscale test of anybody's restoration."""
+"""From a fit to a result: the verdict of the test, and what the user should know."""
 
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 
 import numpy as np
-from scipy import ndimage
 
-from smre_gpu.arrays import Array, Box, Image
-from smre_gpu.calibration.channel import settle_windows
-from smre_gpu.calibration.noise import settle_background, settle_noise
-from smre_gpu.calibration.sampling import survey
-from smre_gpu.calibration.scan.alignment import Alignment
-from smre_gpu.calibration.scan.bleaching import Bleaching, find_bleaching
-from smre_gpu.calibration.zero_fill import zero_filled
-from smre_gpu.errors import InputError
-from smre_gpu.noise import Flicker, Noise, Validity
-from smre_gpu.operators.convolution import Convolution, Grid
-from smre_gpu.priors.classical.prior import ClassicalPrior
-from smre_gpu.priors.observation import Observation
-from smre_gpu.priors.scales import Scales
-from smre_gpu.psf.arrays import Psf
-from smre_gpu.regularizers import L2
-from smre_gpu.restore.channel import Channel
-from smre_gpu.settings import Boundary
-from smre_gpu.statistics.region import Region
-from smre_gpu.statistics.units import Units
-from smre_gpu.tiling.images import images_in, locate
-from smre_gpu.tiling.plan import Demand, Tile
+from smre_gpu.arrays import Array, to_host
+from smre_gpu.backend.base import Backend
+from smre_gpu.model.notes import Note, caution
+from smre_gpu.model.saturation import saturation_level
+from smre_gpu.priors.observation import Fit, Observation
+from smre_gpu.restore.diagnosis import diagnose
+from smre_gpu.restore.masking import Masked
+from smre_gpu.restore.plan import Plan
+from smre_gpu.restore.restoration import FAILED_WINDOWS_PER_SIDE, FailedWindow, Restoration
+from smre_gpu.statistics.failures import Failures
 
-_TILE_BYTES = 10**9
-"""As the planner counts them for a solve; a check takes about a third of that."""
-_BRIGHTEST_OUTSIDE = 4.0
-"""Past the frame, the specimen may be this many times as bright as anything nearby within it."""
+_NOTABLE_LOSS = 0.01
+"""A result is meant to lose no more than this share of its light."""
+ZERO_FILL = Note(
+    "zero fill",
+    "zero-filled borders, seams or unwritten parts were treated as not measured, and stay zero",
+)
 
 
-@dataclass(frozen=True, eq=False)
-class Verdict:
-    """Whether the raw data accept a restoration."""
-
-    consistent: bool
-    violation: float
-    """The worst window's excess over its interval, as a share of that interval's half-width."""
-    map: Array = field(repr=False)
-    """Per pixel, the worst excess of the windows over it: positive where the restoration puts
-    light that the data lack, negative where it lacks light that the data have."""
-    scale: float
-    """The factor that was applied to the restoration."""
-    noise: Noise
-    validity: Validity
-    notes: tuple[str, ...]
-    flicker: Flicker | None = None
-    """Noise along the scan's lines that was found, and allowed for."""
-
-
-class Check:
-    """The test that a channel's time points make, applied tile by tile."""
-
-    def __init__(self, channel: Channel, alignment: Alignment | None = None) -> None:
-        """The channel's PSF must be given, and not left to be found."""
-        layout = self._layout = channel.layout()
-        settings, psf, volumes = channel.settings_on(layout), channel.blur, channel.volumes
-        self._psf = None if psf is None else layout.psf(psf, settings)
-        if alignment is None:
-            alignment = channel.alignment() if settings.correct else Alignment()
-        volumes = alignment.applied(volumes)
-        self._images = images_in(volumes, layout)
-        blocks = survey(self._images)
-        self._finding = settle_noise(blocks, settings, blurred=psf is not None).of_file(
-            channel.recording.lossy
-        )
-        units = self._units = Units(self._finding.noise, "float64")
-        self._background, _ = settle_background(
-            channel.background_on(layout), units.data(blocks), units, settings
-        )
-        self._settings, self._test = (
-            settings,
-            settle_windows(layout.shape, settings, self._finding.flicker),
-        )
-        self._bleaching = Bleaching()
-        if "bleaching" in settings.correct:
-            dark = units.specimen(0.0) + float(np.mean(self._background))
-            self._bleaching = find_bleaching(
-                volumes, dark, units.scale, channel.has_depth, settings.correct
-            )
-        # Margins then hold a whole window, so that each window lies in some tile.
-        like_a_solve = replace(
-            settings, regularizer=L2(), dtype="float64", windows=(2 * max(self._test[0]),)
-        )
-        prior = ClassicalPrior(like_a_solve, self._psf, Scales(1, 1, 1, 3), None, ())
-        demand = Demand(layout.shape, prior)
-        least = 2 * demand.peak_bytes(tuple(min(n, 96) for n in layout.shape))
-        whole = settings.boundary == "periodic"
-        self._tiles = (
-            [demand.whole()]
-            if whole
-            else demand.tiles(settings.memory or max(_TILE_BYTES, 8 * least))
-        )
-
-    def of(
-        self, time: int, restored: Image, fit_scale: bool, store: Callable[[Box, Array], None]
-    ) -> Verdict:
-        """The verdict on one time point. Its map is not kept, but given to `store` box by box."""
-        units, scale, violation = self._units, 1.0, 0.0
-        if fit_scale:
-            predicted, observed = np.sum(
-                [self._totals(*part[1:]) for part in self._parts(time, restored)], axis=0
-            )
-            if not predicted * observed > 0:
-                raise InputError("no positive scale matches the restored image to the raw one")
-            scale = float(observed / predicted)
-        for number, tile, seen, specimen, filled in self._parts(time, restored):
-            specimen = (scale * specimen - units.specimen(0.0)) / units.scale
-            limits = _predictions(specimen, seen.data, filled, self._psf, self._settings.boundary)
-            region = Region(seen.data, units.poisson, *self._test)
-            rejected = region.rejection_map(*map(seen.expected, limits))[0][tile.kept]
-            _, box = locate(self._layout, number, tile.inner)
-            store(box, rejected.reshape([part.stop - part.start for part in box]))
-            violation = max(violation, float(np.abs(rejected).max()))
-        finding, notes = self._finding, (*self._settings.cautions(), *self._finding.notes)
-        return Verdict(
-            violation <= self._settings.tol,
-            violation,
-            None,
-            scale,
-            finding.noise,
-            finding.validity,
-            notes,
-            finding.flicker,
-        )
-
-    def _parts(
-        self, time: int, restored: Image
-    ) -> Iterator[tuple[int, Tile, Observation, Array, Array]]:
-        layout, units, background = self._layout, self._units, self._background
-        gain = self._bleaching.gain(time, layout.outer)
-        for number, candidate in enumerate(images_in([restored], layout)):
-            for tile in self._tiles:
-                raw, specimen = (
-                    a[tile.outer] for a in (self._images[time * layout.count + number], candidate)
-                )
-                if not np.isfinite(specimen).all():
-                    raise InputError("the restored image holds NaN or infinite values")
-                data, filled = units.data(raw), zero_filled(raw)
-                filled = np.zeros(raw.shape, bool) if filled is None else filled
-                seen = Observation(
-                    np.where(filled, np.nan, data),
-                    units.background(
-                        background[number][tile.outer] if np.ndim(background) else background
-                    ),
-                    units.poisson,
-                    None if gain is None else images_in([gain], layout)[number][tile.outer],
-                )
-                yield (
-                    number,
-                    tile,
-                    seen.mapped(lambda a: a[None]),
-                    specimen[None].astype(np.float64),
-                    filled[None],
-                )
-
-    def _totals(
-        self, tile: Tile, seen: Observation, specimen: Array, filled: Array
-    ) -> tuple[float, float]:
-        """The predicted and the observed light in the tile's own part."""
-        measured, optics = ~np.isnan(seen.data), (self._psf, self._settings.boundary)
-        # Away from the edges the prediction does not depend on what lies outside.
-        trust = measured * _blur(1.0 - filled, *optics, extend=False) ** 16
-        predicted = _blur(specimen, *optics, extend=True) * (1 if seen.gain is None else seen.gain)
-        observed = self._units.specimen(np.where(measured, seen.data - seen.background, 0))
-        return float((trust * predicted)[0][tile.kept].sum()), float(
-            (trust * observed)[0][tile.kept].sum()
-        )
-
-
-def _blur(specimen: Array, psf: Psf | None, boundary: Boundary, extend: bool) -> Array:
-    if psf is None:
-        return specimen
-    grid = Grid(specimen.shape[1:], psf.shape, boundary)
-    padded = grid.extend(specimen) if extend else grid.embed(specimen, 0)
-    return grid.crop(Convolution(psf, grid.shape).apply(padded))
-
-
-def _predictions(
-    specimen: Array, data: Array, filled: Array, psf: Psf | None, boundary: Boundary
-) -> tuple[Array, Array]:
-    """The least and the most light that the specimen can give, whatever lies past the frame or a
-    fill.
-    """
-    inside = _blur(specimen * ~filled, psf, boundary, extend=False)
-    if psf is None or (boundary == "periodic" and not filled.any()):
-        return inside, inside
-    leak = np.maximum(1 - _blur(1.0 - filled, psf, boundary, extend=False), 0)
-    size = (1, *psf.shape)
-    brightest = ndimage.maximum_filter(np.maximum(np.fmax(specimen, data), 0), size)
-    darkest = ndimage.minimum_filter(np.minimum(specimen, 0), size)
-    return (
-        inside + _BRIGHTEST_OUTSIDE * leak * darkest,
-        inside + _BRIGHTEST_OUTSIDE * leak * brightest,
+def judge(fit: Fit, masked: Masked, plan: Plan, backend: Backend) -> Restoration:
+    model = plan.model
+    settings, units, solution = plan.settings, model.units, fit.solution
+    seen, hot, region = masked.seen, masked.hot, masked.region
+    violation = solution.violation if hot is None else float(region.violation(fit.fitted[None])[0])
+    consistent, reason = violation <= settings.tol, solution.stop_reason
+    if ended := reason in ("converged", "empty region"):
+        reason = "converged" if consistent else "empty region"
+    fitted, ceiling = to_host(fit.fitted), saturation_level(masked.raw)
+    image = units.specimen(to_host(fit.specimen))
+    if masked.filled is not None:
+        image[masked.filled] = 0
+    notes = (
+        *plan.notes,
+        *_pixel_notes(masked, ceiling),
+        *_loss_notes(seen, hot, fitted, plan),
     )
+    result = Restoration(
+        image=image,
+        fitted=units.fitted(fitted),
+        converged=solution.converged,
+        stop_reason=reason,
+        iterations=solution.iterations,
+        error_estimate=solution.error_estimate,
+        violation=violation,
+        consistent=consistent,
+        strength=plan.prior.strength,
+        noise=model.noise.noise,
+        device=backend.name,
+        history=solution.history,
+        regularizer=settings.regularizer,
+        windows=model.windows,
+        threshold=model.threshold,
+        validity=model.noise.validity,
+        flicker=model.noise.flicker,
+        weights=plan.prior.weights,
+        notes=(*notes, Note("device", backend.note)) if backend.note else notes,
+    )
+    if consistent:
+        return result
+    failures = Failures.of(region, fit.fitted[None], settings.tol)
+    saturated = None if ceiling is None else masked.raw == ceiling
+    diagnosis = diagnose(failures, seen, hot, saturated, model) if ended else None
+    windows, share = _worst_windows(failures), float(failures.cover().mean())
+    return replace(result, failed_windows=windows, diagnosis=diagnosis, failed_share=share)
+
+
+def _pixel_notes(masked: Masked, ceiling: float | None) -> list[Note]:
+    notes = []
+    if masked.raw.dtype.kind == "f" and not np.isfinite(masked.raw).all():
+        notes.append(
+            Note(
+                "not finite",
+                "NaN or infinite pixels, and any that a correction uncovered, "
+                "were treated as not measured",
+            )
+        )
+    if masked.filled is not None:
+        notes.append(ZERO_FILL)
+    if masked.hot is not None:
+        notes.append(Note("hot pixels", "hot pixels were left out of the fit"))
+    if ceiling is not None:
+        notes.append(
+            caution(
+                "saturated",
+                f"pixels are saturated at {ceiling:g}; the brightest parts come out too dim",
+            )
+        )
+    return notes
+
+
+def _loss_notes(seen: Observation, hot: Array | None, fitted: Array, plan: Plan) -> list[Note]:
+    if plan.settings.estimate != "sharp" or not seen.poisson:
+        return []
+    counted = ~np.isnan(seen.data) if hot is None else ~np.isnan(seen.data) & ~hot
+    recorded, kept = (a.sum(dtype=np.float64, where=counted) for a in (seen.data, fitted))
+    if kept < (1 - _NOTABLE_LOSS) * recorded:
+        return [Note("light lost", "the regularizer lowers the total intensity by more than 1%")]
+    return []
+
+
+def _worst_windows(failures: Failures) -> tuple[FailedWindow, ...]:
+    """For each window size, the worst window at each of the worst few places."""
+    worst: list[FailedWindow] = []
+    for side in np.unique(failures.sides).tolist():
+        own = np.flatnonzero(failures.sides == side)
+        corners = np.transpose(np.unravel_index(failures.corners[own], failures.shape))
+        sizes = np.abs(failures.excess[own])
+        while (
+            sizes.any() and sum(window.side == side for window in worst) < FAILED_WINDOWS_PER_SIDE
+        ):
+            k = sizes.argmax()
+            worst.append(
+                FailedWindow(tuple(corners[k].tolist()), side, float(failures.excess[own[k]]))
+            )
+            sizes = np.where(np.abs(corners - corners[k]).max(axis=1) <= side, 0, sizes)
+    return tuple(worst)

@@ -2,11 +2,10 @@
 
 import math
 
-from smre_gpu.blurs import EstimatedBlur
 from smre_gpu.calibration.sampling import SURVEYED_PIXELS
-from smre_gpu.recording import Recording
-from smre_gpu.regularizers import Learned
-from smre_gpu.request import Request
+from smre_gpu.model.blurs import is_left_open
+from smre_gpu.model.recording import Recording
+from smre_gpu.model.request import Request
 
 _PLAN_OVERHEAD, _PSF_SEARCH = 35_000, 90_000
 _USUAL_MARGINS = 4, 20, 20
@@ -19,12 +18,9 @@ def workload(recording: Recording, request: Request) -> tuple[float, float]:
     shape, channels = part.volume_shape, len(request.channels) or part.count("C")
     voxels = math.prod(shape) * recording.count("T")
     planning = _PLAN_OVERHEAD + 0.35 * min(voxels, SURVEYED_PIXELS)
-    if any(
-        isinstance(b, EstimatedBlur) or getattr(b, "profile", None) == "auto" for b in request.psf
-    ):
+    if not request.microscope and any(map(is_left_open, request.psf)):
         planning += _PSF_SEARCH + 0.55 * min(voxels, SURVEYED_PIXELS)
-    classical = not isinstance(request.regularizer, Learned)
-    if classical and request.estimate == "sharp" and request.strength is None:
+    if request.searches_strength:
         planning += min(3 * voxels, SURVEYED_PIXELS)
     margins = _USUAL_MARGINS[-len(shape) :]
     restoring = part.count("T") * math.prod(map(sum, zip(shape, margins, strict=True)))

@@ -3,8 +3,8 @@
 Everything takes NumPy or CuPy arrays. `solve` runs any of the solvers.
 """
 
+from smre_gpu.operators.adjoint import check_adjoint
 from smre_gpu.operators.base import Identity, Matrix, Operator
-from smre_gpu.operators.checking import check_adjoint
 from smre_gpu.operators.convolution import Convolution, OpenConvolution
 from smre_gpu.operators.differences import Differences
 from smre_gpu.operators.sampling import Curvelets, FourierSamples, Masked

@@ -20,8 +20,6 @@ Cause = Literal[
 ]
 Place = tuple[int, ...]
 
-UNEXPLAINED = ", which no noise model explains"
-"""It follows the name of a detector's fault in the advice."""
 MOST_PLACES = 100
 """More are no local misfit."""
 _NAMED_PLACES = 12

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import special
 
 from smre_gpu.arrays import Array, block_sums
-from smre_gpu.noise import Flicker
+from smre_gpu.model.noise import Flicker
 
 _SIDES = 16, 4, 64
 """Of the blocks whose scatter is measured. The first is the quickest to show a usual specimen."""

@@ -12,7 +12,7 @@ import scipy.fft
 from scipy import ndimage
 
 from smre_gpu.arrays import Array
-from smre_gpu.noise import Flicker
+from smre_gpu.model.noise import Flicker
 
 THRESHOLD = 1 / 7
 _FADE = 0.125

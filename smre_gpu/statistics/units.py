@@ -6,7 +6,7 @@ import numpy as np
 
 from smre_gpu.arrays import Array
 from smre_gpu.errors import InputError
-from smre_gpu.noise import Noise, Poisson, units
+from smre_gpu.model.noise import Noise, Poisson, units
 
 _LARGEST = {"float32": 1e12, "float64": 1e100}
 """Squares and sums of larger values would overflow."""

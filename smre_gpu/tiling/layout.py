@@ -7,8 +7,8 @@ import numpy as np
 
 from smre_gpu.arrays import Array, Shape
 from smre_gpu.errors import InputError
+from smre_gpu.model.settings import Settings
 from smre_gpu.psf.arrays import NEGLIGIBLE_LIGHT, Psf, normalized, trimmed
-from smre_gpu.settings import Settings
 
 _NO_BLUR = 0.01
 """The width in pixels along an axis that an image of one row does not have."""

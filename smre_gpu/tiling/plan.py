@@ -3,10 +3,11 @@
 import itertools
 import math
 from dataclasses import dataclass
+from typing import Protocol
 
 from smre_gpu.arrays import Box, Shape
 from smre_gpu.errors import TooLittleMemoryError
-from smre_gpu.priors.base import Prior
+from smre_gpu.model.settings import Settings
 
 _BATCH_PIXELS = {"cpu": 250_000, "cuda": 8_000_000}
 """Small images are solved together up to this size: past the cache on a CPU, it stops paying."""
@@ -38,16 +39,30 @@ class Tile:
         return tuple(k + part.start for k, part in zip(corner, self.outer, strict=True))
 
 
+class Work(Protocol):
+    """What can be done tile by tile. A `Prior` says what each part of this means."""
+
+    @property
+    def settings(self) -> Settings: ...
+
+    @property
+    def period(self) -> Shape: ...
+
+    def peak_bytes(self, shape: Shape, on_gpu: bool) -> int: ...
+
+    def margins(self, ndim: int) -> list[int]: ...
+
+
 @dataclass(frozen=True)
 class Demand:
-    """What restoring images of one shape takes."""
+    """What some work on images of one shape takes."""
 
     shape: Shape
-    prior: Prior
+    work: Work
     on_gpu: bool = False
 
     def peak_bytes(self, shape: Shape) -> int:
-        return self.prior.peak_bytes(shape, self.on_gpu)
+        return self.work.peak_bytes(shape, self.on_gpu)
 
     def batch_size(self, budget: int, device: str) -> int:
         """How many whole images to solve at once."""
@@ -62,13 +77,13 @@ class Demand:
         """The overlapping tiles with the least total work of which each fits in `budget` bytes."""
         if self.peak_bytes(self.shape) <= budget:
             return [self.whole()]
-        if self.prior.settings.boundary == "periodic":
+        if self.work.settings.boundary == "periodic":
             raise TooLittleMemoryError(
                 "a periodic image cannot be tiled; allow more memory or use open edges"
             )
         margins, periods = (
-            self.prior.margins(len(self.shape)),
-            self.prior.period[-len(self.shape) :],
+            self.work.margins(len(self.shape)),
+            self.work.period[-len(self.shape) :],
         )
         options = [_cuts(*axis) for axis in zip(self.shape, margins, periods, strict=True)]
         best: tuple[int, tuple[Spans, ...]] | None = None

@@ -6,7 +6,7 @@ from scipy import ndimage
 
 import smre_gpu
 from smre_gpu import Poisson
-from smre_gpu.calibration.noise.finding import estimate_noise
+from smre_gpu.calibration.noise.estimate import estimate_noise
 from smre_gpu.io.reading import open_images
 from tests.support import PSF, SHARED, needs_shared, scene
 

@@ -8,7 +8,7 @@ import pytest
 
 from smre_gpu import DeviceError
 from smre_gpu.backend.cuda import backend as cuda
-from smre_gpu.backend.cuda import checking
+from smre_gpu.backend.cuda import self_check
 from tests.cuda import stand_in
 from tests.support import require
 
@@ -50,7 +50,7 @@ def machine():
 @pytest.fixture
 def trusted(machine, monkeypatch):
     """The same without the self-check, which other tests cover and which takes seconds here."""
-    monkeypatch.setattr(checking, "self_check", lambda *_: None)
+    monkeypatch.setattr(self_check, "self_check", lambda *_: None)
     return machine
 
 

@@ -11,9 +11,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from smre_gpu import InputError, Recording, deconvolve, read
-from smre_gpu.parts import Part
-from smre_gpu.recording import Pixels
-from smre_gpu.restore.arguments import understood
+from smre_gpu.api.arguments import understood
+from smre_gpu.model.parts import Part
+from smre_gpu.model.recording import Pixels
 from smre_gpu.restore.run import run
 from tests.pipeline.support import movie, write
 from tests.support import PSF, distance, record

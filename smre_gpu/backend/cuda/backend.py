@@ -10,11 +10,11 @@ from typing import Any
 
 from smre_gpu.arrays import Array, Shape
 from smre_gpu.backend.base import Backend, transform_axes
-from smre_gpu.backend.cuda.checking import KERNELS, CheckedKernels
 from smre_gpu.backend.cuda.kernels import CudaKernels
 from smre_gpu.backend.cuda.launcher import Launcher
 from smre_gpu.backend.cuda.network import CudaNetworkKernels
 from smre_gpu.backend.cuda.probe import import_cupy, probe
+from smre_gpu.backend.cuda.self_check import KERNELS, CheckedKernels
 from smre_gpu.errors import DeviceError
 
 _OUT_OF_MEMORY = (

@@ -1,7 +1,7 @@
 """What an image says of its noise, its detector and its background."""
 
 from smre_gpu.calibration.noise.background import settle_background
-from smre_gpu.calibration.noise.finding import NoiseFinding, settle_noise
+from smre_gpu.calibration.noise.estimate import NoiseEstimate, settle_noise
 from smre_gpu.calibration.noise.variance import variance_ratio
 
-__all__ = ["NoiseFinding", "settle_background", "settle_noise", "variance_ratio"]
+__all__ = ["NoiseEstimate", "settle_background", "settle_noise", "variance_ratio"]

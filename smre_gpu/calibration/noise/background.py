@@ -5,7 +5,8 @@ from scipy import ndimage
 
 from smre_gpu.arrays import Array
 from smre_gpu.errors import InputError
-from smre_gpu.settings import Settings
+from smre_gpu.model.notes import Note
+from smre_gpu.model.settings import Settings
 from smre_gpu.statistics.units import Units
 
 _SIDE = 15
@@ -18,12 +19,12 @@ _SIGMAS = 4.5
 
 def settle_background(
     given: Array, data: Array, units: Units, settings: Settings
-) -> tuple[Array, list[str]]:
+) -> tuple[Array, list[Note]]:
     """In the image's units, with notes: as given, or for `"auto"` from blocks in noise units."""
     if isinstance(given, str):
         found = (estimate_background(data, units.poisson) - units.background(0.0)) * units.scale
         level = float(f"{max(found, 0) if units.poisson else found:.6g}")
-        return level, [f"the background was estimated as {level:.4g}"]
+        return level, [Note("background", f"the background was estimated as {level:.4g}")]
     if units.poisson and np.any(np.less(given, 0)):
         raise InputError("a background of photons cannot be negative")
     offset, level = units.specimen(0.0), float(np.mean(given))
@@ -37,7 +38,7 @@ def settle_background(
                 "the background above it was taken as light"
             )
             above = np.maximum(np.subtract(given, offset), 0)
-            return above if np.ndim(given) else float(above), [note]
+            return above if np.ndim(given) else float(above), [Note("background", note)]
     return given, []
 
 

@@ -6,8 +6,8 @@ import numpy as np
 from scipy import ndimage
 
 from smre_gpu.calibration.noise.variance import Curve, Values
-from smre_gpu.errors import Caution
-from smre_gpu.noise import Noise, Poisson
+from smre_gpu.model.noise import Noise, Poisson
+from smre_gpu.model.notes import Note, caution
 
 _LEAST_CLIPPED = 0.01
 """A smaller share of clipped pixels does no visible harm."""
@@ -57,7 +57,7 @@ def has_drawn_mark(blocks: Values, ceiling: float) -> bool:
     return False
 
 
-def departure_from_counts(curve: Curve, blurred: bool) -> Caution | None:
+def departure_from_counts(curve: Curve, blurred: bool) -> Note | None:
     """Why data that pass for photon counts overall, given in photons, fail at some brightness."""
     ratios, count = curve.variances / np.maximum(curve.means, 1e-9), len(curve.means)
     # A bin of few photons says less than its number of pixels suggests.
@@ -83,7 +83,8 @@ def departure_from_counts(curve: Curve, blurred: bool) -> Caution | None:
         "detector dead time" if ratio < 1 and brightest else "adaptive illumination (RESCue, DyMIN)"
     )
     photons = float(f"{mean:.2g}")
-    return Caution(
+    return caution(
+        "not poisson",
         f"the counts are not Poisson: at about {photons:g} photons their variance is {ratio:.2g} "
-        f"times their mean, as with {cause}, so the confidence is approximate"
+        f"times their mean, as with {cause}, so the confidence is approximate",
     )

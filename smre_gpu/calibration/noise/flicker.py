@@ -11,7 +11,7 @@ import numpy as np
 from scipy import ndimage
 
 from smre_gpu.arrays import Array
-from smre_gpu.noise import Flicker
+from smre_gpu.model.noise import Flicker
 
 _ORDERS = 6, 12, 24
 """Of the differences. A higher one leaks less of a sharp specimen, and leaves less to measure."""

@@ -12,12 +12,13 @@ from smre_gpu.calibration.psf.axial import axial_width
 from smre_gpu.calibration.psf.darkness import Darkness
 from smre_gpu.calibration.psf.sharpness import lies_on_an_empty_field, shows_sharp_detail
 from smre_gpu.calibration.psf.spectrum import Spectrum
-from smre_gpu.calibration.sampling import informative, survey
-from smre_gpu.noise import Flicker
+from smre_gpu.calibration.sampling import survey
+from smre_gpu.model.noise import Flicker
+from smre_gpu.model.saturation import saturation_level
 from smre_gpu.priors.observation import Observation
 from smre_gpu.psf.arrays import Psf
 from smre_gpu.psf.profiles import from_fwhm
-from smre_gpu.saturation import saturation_level
+from smre_gpu.statistics.blocks import informative
 from smre_gpu.statistics.outliers import hot_pixels
 from smre_gpu.statistics.units import Units
 

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from smre_gpu.arrays import Array, Box, Image, Shape
-from smre_gpu.calibration.sampling import spread
 from smre_gpu.calibration.scan.drift import find_drift
 from smre_gpu.calibration.scan.lines import find_line_shift
-from smre_gpu.errors import Caution
+from smre_gpu.model.notes import Note, caution
+from smre_gpu.statistics.blocks import spread
 
 _STACKS_LOOKED_AT = 2
 """So many are enough for a warning. A correction looks at every time point."""
@@ -22,7 +22,7 @@ class Alignment:
     line_shift: int = 0
     offsets: tuple[Array | None, ...] = ()
     """For each time point, how far each plane lies off along y and x."""
-    notes: tuple[str, ...] = ()
+    notes: tuple[Note, ...] = ()
     remaining: tuple[str, ...] = ()
     """The faults that were found and not undone."""
 
@@ -37,7 +37,7 @@ class Alignment:
 
 
 def find_alignment(volumes: Sequence[Image], correct: Sequence[str]) -> Alignment:
-    notes: list[str] = []
+    notes: list[Note] = []
     remaining = []
     if shift := find_line_shift(list(volumes)):
         text = f"every other line is shifted by {abs(shift)} px, as by bidirectional scanning"
@@ -45,7 +45,7 @@ def find_alignment(volumes: Sequence[Image], correct: Sequence[str]) -> Alignmen
         if "lines" not in correct:
             remaining.append("shifted lines")
     elif "lines" in correct:
-        notes.append("no shift of the lines was found, so none was undone")
+        notes.append(Note("lines", "no shift of the lines was found, so none was undone"))
     straight = Alignment(shift).applied(volumes)
     looked_at = (
         range(len(volumes))
@@ -59,7 +59,7 @@ def find_alignment(volumes: Sequence[Image], correct: Sequence[str]) -> Alignmen
         if "drift" not in correct:
             remaining.append("drift between planes")
     elif "drift" in correct:
-        notes.append("no drift between planes was found, so none was undone")
+        notes.append(Note("drift", "no drift between planes was found, so none was undone"))
     return Alignment(
         shift if "lines" in correct else 0,
         offsets if "drift" in correct else (),
@@ -68,10 +68,10 @@ def find_alignment(volumes: Sequence[Image], correct: Sequence[str]) -> Alignmen
     )
 
 
-def fault_note(finding: str, name: str, correct: Sequence[str]) -> str:
+def fault_note(finding: str, name: str, correct: Sequence[str]) -> Note:
     if name in correct:
-        return f"{finding}; this was undone"
-    return Caution(f'{finding}; --correct {name} undoes this (in Python, correct="{name}")')
+        return Note(name, f"{finding}; this was undone")
+    return caution(name, f'{finding}; --correct {name} undoes this (in Python, correct="{name}")')
 
 
 @dataclass(frozen=True)

@@ -6,10 +6,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from smre_gpu.arrays import Array, Image
-from smre_gpu.calibration.sampling import spread
 from smre_gpu.calibration.scan.alignment import fault_note
 from smre_gpu.calibration.scan.dips import find_dips
-from smre_gpu.errors import Caution
+from smre_gpu.model.notes import Note, caution
+from smre_gpu.statistics.blocks import spread
 
 _NOTABLE = {"z": 2.0, "time": 1.25}
 """A fall by this factor is named. Specimens vary more with depth than with time."""
@@ -30,7 +30,7 @@ class Bleaching:
     along_z: Array | None = None
     over_time: Array | None = None
     """The share of the dye that is left, at each plane and time point; `None` where not undone."""
-    notes: tuple[str, ...] = ()
+    notes: tuple[Note, ...] = ()
     remaining: tuple[str, ...] = ()
     """The faults that were found and not undone, and that can fail the test."""
 
@@ -63,7 +63,9 @@ def find_bleaching(
         "laser dips"
     )
     if "bleaching" not in correct or len(volumes) > 1:
-        note = fault_note(text, "bleaching", ()) if len(volumes) == 1 else Caution(text)
+        note = (
+            fault_note(text, "bleaching", ()) if len(volumes) == 1 else caution("bleaching", text)
+        )
         return replace(fading, notes=(*fading.notes, note), remaining=("a dim plane",))
     along_z = np.ones(volumes[0].shape[0]) if fading.along_z is None else fading.along_z.copy()
     along_z[list(dips)] *= list(dips.values())
@@ -80,14 +82,14 @@ def _find_fading(
     depth = shape[0] if has_depth else 1
     planes = range(depth) if asked else spread(depth, min(depth, 2 * _LOOKED_AT))
     if len(times) == len(planes) == 1:
-        note = "there is only one plane, so no bleaching was undone"
+        note = Note("bleaching", "there is only one plane, so no bleaching was undone")
         return Bleaching(notes=(note,) if asked else ())
     light = (
         np.array([[_mean(volumes[t], z if has_depth else None) for z in planes] for t in times])
         - dark
     )
     light = np.where(light > 0, light, np.nan)
-    notes: list[str] = []
+    notes: list[Note] = []
     along_z = over_time = None
     if rate := _rate(np.array(planes), _mean_over(light, 0), "z", asked):
         text = (
@@ -112,7 +114,9 @@ def _find_fading(
     if not asked:
         return Bleaching(notes=tuple(notes))
     return Bleaching(
-        along_z, over_time, tuple(notes) or ("no bleaching was found, so none was undone",)
+        along_z,
+        over_time,
+        tuple(notes) or (Note("bleaching", "no bleaching was found, so none was undone"),),
     )
 
 

@@ -7,7 +7,7 @@ in its own way. A dip dims the whole field at once.
 import numpy as np
 
 from smre_gpu.arrays import Array, Image
-from smre_gpu.calibration.sampling import spread
+from smre_gpu.statistics.blocks import spread
 
 _NOTABLE = 0.82
 """A plane is named if it has under this share of the light that its neighbours lead one to

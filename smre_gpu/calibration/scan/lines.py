@@ -3,8 +3,8 @@
 import numpy as np
 
 from smre_gpu.arrays import Array, Image
-from smre_gpu.calibration.sampling import spread
 from smre_gpu.calibration.scan.detail import matchable
+from smre_gpu.statistics.blocks import spread
 
 _PIXELS = 100_000
 """Enough to see a shift of one pixel in a dim image, in a hundredth of a run."""

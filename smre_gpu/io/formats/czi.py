@@ -12,23 +12,25 @@ from xml.etree import ElementTree
 
 import numpy as np
 
-from smre_gpu import limits
 from smre_gpu.arrays import Array, Box
-from smre_gpu.errors import Caution, InputError
+from smre_gpu.errors import InputError
 from smre_gpu.io.colors import hex_color
 from smre_gpu.io.entries import Contents, known, summed
 from smre_gpu.io.formats import optics
 from smre_gpu.io.formats.streams import TRUNCATED, optional
-from smre_gpu.lengths import number, plausible, seconds
-from smre_gpu.recording import SPACE, Pixels, Recording
+from smre_gpu.model import limits
+from smre_gpu.model.lengths import number, plausible, seconds
+from smre_gpu.model.notes import caution
+from smre_gpu.model.recording import SPACE, Pixels, Recording
 
 _AXES = "HTCZYX0"
 """H runs over phases or the elements of a detector, and 0 over the samples of a colour pixel."""
 _JPEG, _JPEG_XR, _ZSTD, _ZSTD_WITH_HEADER = 1, 4, 5, 6
 _SUBSAMPLED = "its pixels are stored only at a reduced size; export it from ZEN at full size"
-_AIRYSCAN = Caution(
+_AIRYSCAN = caution(
+    "airyscan",
     "it is raw Airyscan data, whose detector elements were summed to a confocal image; that gives "
-    "up Airyscan's extra resolution"
+    "up Airyscan's extra resolution",
 )
 
 
@@ -91,7 +93,8 @@ def read(path: Path, stack: ExitStack) -> Contents:
         series = [summed(one, "H", _AIRYSCAN) if one.count("H") > 1 else one for one in series]
     lost = scenes - {key[:-1] for key in groups}
     notes = [
-        Caution(f"scene {dict(key)['S']} was passed over: {_SUBSAMPLED}") for key in sorted(lost)
+        caution("passed over", f"scene {dict(key)['S']} was passed over: {_SUBSAMPLED}")
+        for key in sorted(lost)
     ]
     return Contents(series, [*notes], [path])
 

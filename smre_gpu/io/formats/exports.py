@@ -5,11 +5,11 @@ from pathlib import Path
 
 import numpy as np
 
-from smre_gpu import limits
 from smre_gpu.arrays import Array
-from smre_gpu.errors import Caution
 from smre_gpu.io.entries import Contents
-from smre_gpu.recording import Pixels, Recording
+from smre_gpu.model import limits
+from smre_gpu.model.notes import caution
+from smre_gpu.model.recording import Pixels, Recording
 
 _MOST_SAMPLES = 4
 
@@ -29,7 +29,7 @@ def read_png(path: Path, stack: ExitStack) -> Contents:
 def read_npy(path: Path, stack: ExitStack) -> Contents:
     values = np.load(path, mmap_mode="r", allow_pickle=False)
     if values.ndim == 3 and values.shape[2] <= _MOST_SAMPLES < values.shape[0]:
-        note = Caution("its short last axis was taken as channels; --axes overrides this")
+        note = caution("axes", "its short last axis was taken as channels; --axes overrides this")
         return Contents([_recording(values, "YXC").noted(note)], files=[path])
     return Contents(
         [_recording(values, "YX".rjust(values.ndim, "Q")[-values.ndim :])], files=[path]

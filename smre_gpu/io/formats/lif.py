@@ -10,15 +10,16 @@ from typing import Any
 
 import numpy as np
 
-from smre_gpu import limits
 from smre_gpu.arrays import Array, Shape
-from smre_gpu.errors import Caution, InputError
+from smre_gpu.errors import InputError
 from smre_gpu.io.colors import named_color
 from smre_gpu.io.entries import Contents, as_far_as_written, frame_reader, known
 from smre_gpu.io.formats import optics
 from smre_gpu.io.formats.streams import TRUNCATED
-from smre_gpu.lengths import number, plausible
-from smre_gpu.recording import SPACE, Pixels, Recording
+from smre_gpu.model import limits
+from smre_gpu.model.lengths import number, plausible
+from smre_gpu.model.notes import Note, caution
+from smre_gpu.model.recording import SPACE, Pixels, Recording
 
 _DERIVED = re.compile(
     r"(^|/)(fast flim|phasor (real|imaginary|mask)|standard deviation|decay time)[^/]*$",
@@ -42,7 +43,9 @@ def read(path: Path, stack: ExitStack) -> Contents:
     ]
     for k, image in enumerate([*listed, *shadowed]):
         if image.is_flim:
-            contents.passed_over.append(f"{image.path} was passed over: it holds lifetime data")
+            contents.passed_over.append(
+                Note("passed over", f"{image.path} was passed over: it holds lifetime data")
+            )
         elif image.memory_block.offset + image.memory_block.size > path.stat().st_size:
             raise InputError(TRUNCATED)
         else:
@@ -102,7 +105,7 @@ def _series(image: Any, appended: bool) -> Recording:
     if image.memory_block.size >= image.nbytes:
         return series
     written = as_far_as_written(series, image.memory_block.size // series.dtype.itemsize)
-    return replace(written, auxiliary=Caution("its scan was stopped before the end"))
+    return replace(written, auxiliary=caution("unwritten", "its scan was stopped before the end"))
 
 
 def _frame(image: Any, index: Shape) -> Array:

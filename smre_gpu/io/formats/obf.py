@@ -17,14 +17,15 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from smre_gpu import limits
 from smre_gpu.errors import InputError
 from smre_gpu.io.entries import Contents, as_far_as_written, known
 from smre_gpu.io.formats import optics
 from smre_gpu.io.formats.streams import BEST_DEFLATION, TRUNCATED, Inflated, block_reader, stored
-from smre_gpu.lengths import plausible
-from smre_gpu.optics import Optics
-from smre_gpu.recording import SPACE, Pixels, Recording
+from smre_gpu.model import limits
+from smre_gpu.model.lengths import plausible
+from smre_gpu.model.notes import Note
+from smre_gpu.model.optics import Optics
+from smre_gpu.model.recording import SPACE, Pixels, Recording
 
 _TYPES = {1: "u1", 2: "i1", 4: "u2", 8: "i2", 16: "u4", 32: "i4", 64: "f4", 128: "f8"}
 _TYPES |= {0x1000: "u8", 0x2000: "i8"}
@@ -59,7 +60,7 @@ def read(path: Path, stack: ExitStack) -> Contents:
     file, contents = stack.enter_context(path.open("rb")), Contents(files=[path])
     for entry in _entries(file):
         if isinstance(entry, str):
-            contents.passed_over.append(entry)
+            contents.passed_over.append(Note("passed over", entry))
         else:
             contents.series.append(entry)
     images = [s for s in contents.series if len(s.space) > 1]

@@ -10,8 +10,8 @@ from smre_gpu.arrays import Array, Shape
 from smre_gpu.errors import InputError
 from smre_gpu.io.entries import Contents, frame_reader, known
 from smre_gpu.io.formats.streams import TRUNCATED, optional
-from smre_gpu.lengths import length, seconds
-from smre_gpu.recording import Pixels, Recording
+from smre_gpu.model.lengths import length, seconds
+from smre_gpu.model.recording import Pixels, Recording
 
 _PLANE = re.compile(r"s_((?:[A-Z]\d+)+)\.tif$")
 _LETTERS = {"C": "C", "Z": "Z", "T": "T", "L": "E"}

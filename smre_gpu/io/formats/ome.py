@@ -11,8 +11,8 @@ import tifffile
 from smre_gpu.errors import InputError
 from smre_gpu.io.entries import known
 from smre_gpu.io.formats import optics
-from smre_gpu.lengths import length, micrometres_per, number, seconds
-from smre_gpu.recording import SPACE
+from smre_gpu.model.lengths import length, micrometres_per, number, seconds
+from smre_gpu.model.recording import SPACE
 
 _MOST_SEARCHED = 5000
 

@@ -7,8 +7,8 @@ from functools import cached_property
 from typing import Any, overload
 from xml.etree import ElementTree
 
-from smre_gpu.lengths import micrometres_per, number
-from smre_gpu.optics import Optics, airy_units, optics_in_lines
+from smre_gpu.model.lengths import micrometres_per, number
+from smre_gpu.model.optics import Optics, airy_units, optics_in_lines
 
 _NONE = ElementTree.Element("none")
 _USUAL_STOKES_SHIFT = 15

@@ -6,13 +6,13 @@ from pathlib import Path
 
 import numpy as np
 
-from smre_gpu import limits
 from smre_gpu.arrays import Array
 from smre_gpu.errors import InputError
 from smre_gpu.io.entries import BINS_SUMMED, Contents, known
 from smre_gpu.io.formats.streams import TRUNCATED, optional
-from smre_gpu.lengths import length
-from smre_gpu.recording import Pixels, Recording
+from smre_gpu.model import limits
+from smre_gpu.model.lengths import length
+from smre_gpu.model.recording import Pixels, Recording
 
 _RECORD_BYTES = 4
 _MOST_PIXELS_PER_PHOTON = 10_000

@@ -11,7 +11,7 @@ import numpy as np
 from smre_gpu.arrays import Array, Shape
 from smre_gpu.errors import InputError
 from smre_gpu.io.entries import frame_reader
-from smre_gpu.recording import Reader
+from smre_gpu.model.recording import Reader
 
 TRUNCATED = "the file is truncated or damaged; copy or export it again"
 BEST_DEFLATION = 1100

@@ -11,13 +11,14 @@ from typing import Any
 import numpy as np
 import tifffile
 
-from smre_gpu import limits
 from smre_gpu.arrays import Array, Box, Shape
-from smre_gpu.errors import Caution, InputError
+from smre_gpu.errors import InputError
 from smre_gpu.io.entries import BINS_SUMMED, Contents, as_far_as_written, frame_reader, summed
 from smre_gpu.io.formats.ome import Ome, find_member
 from smre_gpu.io.formats.tiff_metadata import lsm_description, tag_description
-from smre_gpu.recording import Pixels, Reader, Recording
+from smre_gpu.model import limits
+from smre_gpu.model.notes import Note, caution
+from smre_gpu.model.recording import Pixels, Reader, Recording
 
 _SIGN_OFFSET = 32768
 _LOSSY = ("JPEG", "OJPEG", "ALT_JPEG", "JPEG_LOSSY", "JPEG_2000_LOSSY")
@@ -36,7 +37,9 @@ def read(path: Path, stack: ExitStack) -> Contents:
     contents = Contents(files=files, planes_apart=_written_plane_by_plane(tiff))
     for number, series in enumerate(tiff.series):
         if number and _is_thumbnail(series, tiff.series[0]):
-            contents.passed_over.append(f"entry {number} was passed over: it is a thumbnail")
+            contents.passed_over.append(
+                Note("passed over", f"entry {number} was passed over: it is a thumbnail")
+            )
             continue
         written = _require_data(series)
         entry = Recording(
@@ -57,7 +60,7 @@ def read(path: Path, stack: ExitStack) -> Contents:
 
 def _with_its_set(
     tiff: Any, path: Path, stack: ExitStack
-) -> tuple[Any, Ome, list[Path], tuple[str, ...]]:
+) -> tuple[Any, Ome, list[Path], tuple[Note, ...]]:
     """The file opened to give the right pages, its OME metadata, the set's files, and notes."""
     own = ome = Ome(tiff.ome_metadata)
     head = path
@@ -69,13 +72,16 @@ def _with_its_set(
         )
     if not ome.pixels:
         return tiff, ome, [path], ()
-    doubt = "the OME metadata contradict the pages, so the pages were read as they are"
+    doubt = Note(
+        "file", "the OME metadata contradict the pages, so the pages were read as they are"
+    )
     if ome.references <= ome.planes <= limits.PLANES:
         members = ome.located(path, own.identity)
         if members is None:
-            doubt = Caution(
+            doubt = caution(
+                "file",
                 "its OME metadata list other files and not this one, so its own "
-                "pages were read as they are"
+                "pages were read as they are",
             )
         else:
             described = stack.enter_context(tifffile.TiffFile(head, omexml=ome.xml))
@@ -223,4 +229,6 @@ def _without_sign_offset(entry: Recording, imagej: dict[str, Any]) -> Recording:
         return (entry.image.reader(box) ^ np.uint16(_SIGN_OFFSET)).view(np.int16)
 
     signed = entry.reading(read, dtype=np.int16)
-    return signed.noted("the offset of 32768 that ImageJ adds to signed images was removed")
+    return signed.noted(
+        Note("file", "the offset of 32768 that ImageJ adds to signed images was removed")
+    )

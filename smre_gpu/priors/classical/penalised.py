@@ -7,6 +7,8 @@ import numpy as np
 
 from smre_gpu.arrays import Array, Shape, to_host, total
 from smre_gpu.backend.devices import backend_of
+from smre_gpu.model.regularizers import Curvature, Steered
+from smre_gpu.model.settings import Settings
 from smre_gpu.operators.convolution import Convolution, Grid
 from smre_gpu.operators.differences import Differences
 from smre_gpu.priors.classical import penalties
@@ -14,8 +16,6 @@ from smre_gpu.priors.classical.steering import steer
 from smre_gpu.priors.observation import Fit, Observation
 from smre_gpu.priors.scales import Scales, local_mean
 from smre_gpu.psf.arrays import lateral_width
-from smre_gpu.regularizers import Curvature, Steered
-from smre_gpu.settings import Settings
 from smre_gpu.solvers.admm import ADMM
 from smre_gpu.solvers.driver import Callback, Progress, Solution, solve
 from smre_gpu.solvers.papc import PAPC

@@ -3,9 +3,9 @@
 import math
 from dataclasses import replace
 
+from smre_gpu.model.regularizers import L2, TV, Curvature, Huber, Penalty, Quadratic
 from smre_gpu.operators.differences import Differences
 from smre_gpu.priors.scales import Scales
-from smre_gpu.regularizers import L2, TV, Curvature, Huber, Penalty, Quadratic
 from smre_gpu.terms.base import BaseTerm
 from smre_gpu.terms.fused import DifferenceNorm, Level, RelativeCurvature
 

@@ -7,16 +7,17 @@ from dataclasses import dataclass
 import numpy as np
 
 from smre_gpu.arrays import Shape
+from smre_gpu.model.regularizers import Steered
 from smre_gpu.priors.base import Prior
 from smre_gpu.priors.classical.penalised import Model, fit_penalised, grid_for
 from smre_gpu.priors.observation import Fit, Observation
 from smre_gpu.psf.arrays import lateral_width
-from smre_gpu.regularizers import Steered
 from smre_gpu.solvers.driver import Callback
 from smre_gpu.statistics.region import Region
 
 _SOLVER_ARRAYS = 29
 """The traced peak of a solve without its differences, in arrays of the grid's size."""
+_PENALTIES = {"tv": "total variation", "l2": "squared intensity", "quadratic": "squared gradient"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,4 +50,16 @@ class ClassicalPrior(Prior):
         return [
             blur + max(math.ceil(smoothing * min(spacing) / step), self._reach_of_windows)
             for blur, step in zip(self._reach_of_blur(ndim), spacing, strict=True)
+        ]
+
+    def methods(self) -> list[str]:
+        settings = self.settings
+        penalty = _PENALTIES.get(settings.regularizer.name, settings.regularizer.name)
+        if settings.estimate != "sharp":
+            return [f"The result is the smoothest image ({penalty} penalty) that fits the data."]
+        chosen = "as given" if settings.strength else "chosen by cross-validation"
+        if settings.smoothing != 1:
+            chosen = f"{settings.smoothing:g} times that {chosen}"
+        return [
+            f"Noise was held down by a {penalty} penalty of strength {self.strength:.3g}, {chosen}."
         ]

@@ -36,6 +36,8 @@ class LearnedPrior(Prior):
     milder_psf: Psf | None = None
     """What the network is told, where the PSF that the test uses is known to be too wide."""
 
+    guesses = True
+
     def fit(
         self,
         seen: Observation,
@@ -74,6 +76,16 @@ class LearnedPrior(Prior):
             max(blur + least // 2, least, blur + self._reach_of_windows)
             for blur, least in zip(self._reach_of_blur(ndim), felt[-ndim:], strict=True)
         ]
+
+    def methods(self) -> list[str]:
+        sentences = ["A neural network, trained on simulated scenes alone, proposed the image."]
+        if self.settings.smoothing != 1:
+            sentences.append(
+                f"Its smoothing was set to {self.settings.smoothing:g} times the default."
+            )
+        elif self.proposer.smoothing is not None:
+            sentences.append(f"Its smoothing was set to a strength of {self.strength:.3g}.")
+        return sentences
 
     @property
     def period(self) -> Shape:

@@ -16,6 +16,7 @@ from scipy import ndimage
 
 from smre_gpu.arrays import Array, namespace
 from smre_gpu.backend.devices import backend_of
+from smre_gpu.model.settings import Settings
 from smre_gpu.operators.convolution import Convolution, Grid
 from smre_gpu.operators.differences import Differences
 from smre_gpu.priors.learned import patches
@@ -23,7 +24,6 @@ from smre_gpu.priors.learned.patches import Patches
 from smre_gpu.priors.observation import Fit, Observation
 from smre_gpu.priors.scales import Scales, local_mean
 from smre_gpu.psf.arrays import Psf, trimmed
-from smre_gpu.settings import Settings
 from smre_gpu.solvers.admm import ADMM
 from smre_gpu.solvers.driver import Callback, Progress, Solution, StopReason, solve
 from smre_gpu.solvers.papc import PAPC

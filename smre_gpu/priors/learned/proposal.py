@@ -8,8 +8,9 @@ import scipy.fft
 
 from smre_gpu.arrays import Array, Shape, namespace, three_axes
 from smre_gpu.backend.devices import backend_of
-from smre_gpu.errors import Detail
-from smre_gpu.noise import Flicker
+from smre_gpu.model.noise import Flicker
+from smre_gpu.model.notes import Note, detail
+from smre_gpu.model.settings import Boundary
 from smre_gpu.operators.convolution import Convolution, Grid
 from smre_gpu.priors.learned import binning
 from smre_gpu.priors.learned.network import CELL, Exposure, infer
@@ -17,7 +18,6 @@ from smre_gpu.priors.learned.optics import Optics
 from smre_gpu.priors.learned.smoothing import resmoothed
 from smre_gpu.priors.observation import Observation
 from smre_gpu.psf.arrays import Psf, trimmed
-from smre_gpu.settings import Boundary
 
 _OUTSIDE_LIGHT = 0.02
 """Each edge has a margin of its own that holds all but this share of the PSF."""
@@ -60,7 +60,7 @@ class Proposer:
         """A tile that starts at a multiple of this is treated as it would be in the whole image."""
         return tuple(k * cell for k, cell in zip(self.bins, (1, CELL, CELL), strict=True))
 
-    def notes(self) -> list[str]:
+    def notes(self) -> list[Note]:
         if math.prod(self.bins) == 1:
             return []
         sides = " x ".join(map(str, self.bins[self.bins[0] == 1 :]))
@@ -68,7 +68,7 @@ class Proposer:
             "the PSF is many pixels wide or the image very dim, so the learned prior saw sums "
             f"of {sides} pixels; the test used every pixel"
         )
-        return [Detail(text)]
+        return [detail("binned", text)]
 
     def grid(self, shape: Shape) -> Grid:
         """With open edges, one unmeasured band lies between the two edges of an axis.

@@ -1,0 +1,134 @@
+"""What the raw data show by themselves, with no prior and no PSF."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import get_args
+
+import numpy as np
+
+from smre_gpu.arrays import Array, Box, Image, Store, three_axes, to_host
+from smre_gpu.backend.base import Backend
+from smre_gpu.backend.devices import on_device_or_cpu
+from smre_gpu.calibration.channel import Channel
+from smre_gpu.calibration.model import ChannelModel, build_model
+from smre_gpu.calibration.zero_fill import zero_filled
+from smre_gpu.model.noise import Noise, Validity
+from smre_gpu.model.notes import Note
+from smre_gpu.model.recording import Recording
+from smre_gpu.model.request import Request
+from smre_gpu.model.settings import Fault
+from smre_gpu.statistics import probes
+from smre_gpu.statistics.units import Units
+from smre_gpu.tiling.images import images_in, locate
+from smre_gpu.tiling.layout import Layout
+from smre_gpu.tiling.plan import Tile, even_tiles
+
+_TILE = {2: (1, 768, 768), 3: (48, 320, 320)}
+"""Small enough for the cache to help, and large beside the margins."""
+
+
+@dataclass(frozen=True, eq=False)
+class Evidence:
+    """The spots and ridges that the raw data prove."""
+
+    map: Array = field(repr=False)
+    """At each pixel, the finest scale in pixels at which they show one; 0 where they show none."""
+    scales: tuple[int, ...]
+    threshold: tuple[float, ...]
+    """The threshold for each scale, in sigmas."""
+    confidence: float
+    """The chance that nothing is marked in an image with no spot or ridge."""
+    noise: Noise
+    validity: Validity
+    notes: tuple[Note, ...]
+
+
+def prove(
+    recording: Recording, request: Request, maps: Store
+) -> Iterator[tuple[int, int, Evidence, float]]:
+    """For each channel and time point: their numbers, the evidence, and the share that it marks."""
+
+    def store(volume: tuple[int, int], marked: list[int], box: Box, part: Array) -> None:
+        maps[(*volume, *box)] = part
+        marked.append(int(np.count_nonzero(part)))
+
+    for place, number in enumerate(request.channels_of(recording)):
+        channel = Channel.of(recording, number, request)
+        model = build_model(channel, blurred=True)
+        # The map is of the scan as it was recorded, so there is no fault to undo.
+        notes = tuple(note for note in model.notes if note.code not in get_args(Fault))
+        prover = Prover(channel.volumes, model)
+        for step, time in enumerate(channel.times):
+            marked: list[int] = []
+            found = prover.of(time, partial(store, (step, place), marked))
+            found = replace(found, notes=(*notes, *found.notes) if step == 0 else ())
+            yield number, time, found, sum(marked) / math.prod(channel.recording.volume_shape)
+
+
+class Prover:
+    """Finds the evidence in a channel's time points, tile by tile."""
+
+    def __init__(self, volumes: Sequence[Image], model: ChannelModel) -> None:
+        layout = self._layout = Layout.of(volumes[0].shape, None)
+        self._images, self._noise = images_in(volumes, layout), model.noise
+        settings = self._settings = model.settings
+        spacing = layout.spacing(model.volume_spacing) or (1.0,) * len(layout.shape)
+        self._scales = probes.plan_scales(
+            three_axes(layout.shape, 1), three_axes(spacing, 1.0), settings.confidence
+        )
+        if (flicker := self._noise.flicker) is not None:
+            # The longest probe is three boxes in a row.
+            self._scales = [
+                replace(scale, threshold=flicker.widened([3 * scale.side], [scale.threshold])[0])
+                for scale in self._scales
+            ]
+
+    def of(self, time: int, store: Callable[[Box, Array], None]) -> Evidence:
+        """Its map is not kept, but given to `store` box by box."""
+        ndim, noise = len(self._layout.shape), self._noise
+        for tile in even_tiles(
+            self._layout.shape, _TILE[ndim][-ndim:], probes.margins(self._scales)[-ndim:]
+        ):
+            _, box = locate(self._layout, time, tile.inner)
+            store(
+                box,
+                self._in_tile(self._images[time], tile).reshape(
+                    [part.stop - part.start for part in box]
+                ),
+            )
+        sides, thresholds = (
+            tuple(getattr(s, name) for s in self._scales) for name in ("side", "threshold")
+        )
+        notes = () if sides else (Note("too small", "the image is too small for any probe"),)
+        return Evidence(
+            None,
+            sides,
+            thresholds,
+            self._settings.confidence,
+            noise.noise,
+            noise.validity,
+            notes,
+        )
+
+    def _in_tile(self, image: Image, tile: Tile) -> Array:
+        units = Units(self._noise.noise, "float32")
+        data = measured_data(image[tile.outer], units)
+
+        def find(backend: Backend) -> Array:
+            volume = backend.asarray(data.reshape(three_axes(data.shape, 1)))
+            return to_host(probes.finest_scales(volume, units.poisson, self._scales))
+
+        return (
+            on_device_or_cpu(self._settings.device, find)
+            .reshape(data.shape)[tile.kept]
+            .astype(np.uint8)
+        )
+
+
+def measured_data(raw: Array, units: Units) -> Array:
+    data = units.data(raw)
+    if (filled := zero_filled(raw)) is not None:
+        data[filled] = np.nan
+    return data

@@ -1,0 +1,1 @@
+"""The Python front end. The package exports its names."""

@@ -1,0 +1,155 @@
+"""The objects of many files, as one table with its record."""
+
+import json
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+
+from smre_gpu import progress
+from smre_gpu.analysis.measure import Measurement, measure_recording
+from smre_gpu.batch.calibrate import openers_of
+from smre_gpu.batch.discovery import Job
+from smre_gpu.batch.workers import Workers
+from smre_gpu.calibration.pooling import Pooled, pool
+from smre_gpu.calibration.psf_notes import summary_of
+from smre_gpu.errors import InputError
+from smre_gpu.io.files import publish, staged
+from smre_gpu.io.microscope import Microscope
+from smre_gpu.io.reading import open_images
+from smre_gpu.io.record import FORMAT_VERSION, Record, checksum, record_path, report_path
+from smre_gpu.model.microscope import ChannelCalibration
+from smre_gpu.model.notes import Note, caution
+from smre_gpu.model.request import Request, plain
+from smre_gpu.psf.arrays import measure_fwhm
+from smre_gpu.report.objects import as_csv, objects_page, overlays
+from smre_gpu.version import __version__
+
+_MOST_SHOWN = 12
+"""The report draws the objects on so many images, which keeps it small enough to send."""
+_POOLING_SHARE = 0.15
+"""Of the time."""
+
+
+@dataclass(frozen=True)
+class _Task:
+    job: Job
+    request: Request
+    drawn: bool
+
+
+@dataclass(frozen=True)
+class Measured:
+    """One series of one file."""
+
+    job: Job
+    found: Measurement | None = None
+    problem: str = ""
+    described: Record = field(default_factory=dict)
+    pictures: Sequence[bytes] = ()
+
+
+def measure_jobs(
+    jobs: Sequence[Job], request: Request, workers: Workers, tell: Callable[[Note], None]
+) -> Iterator[Measured]:
+    """Files of the same settings get one PSF and one gain, so that their rows can be compared."""
+    tasks = [_Task(job, request, request.report and k < _MOST_SHOWN) for k, job in enumerate(jobs)]
+    pooling = _POOLING_SHARE * (len(jobs) > 1 and not request.microscope)
+    if pooling:
+        with progress.portion(0, pooling):
+            pooled = pool(openers_of(jobs, request), request, by_settings=True, mapper=workers.map)
+        tasks = [_with_shared(task, pooled, k) for k, task in enumerate(tasks)]
+        for note in _sharing_notes(pooled, [job.label for job in jobs]):
+            tell(note)
+    with progress.portion(pooling, 1):
+        yield from workers.map(_measure, tasks)
+
+
+def _with_shared(task: _Task, pooled: Pooled, number: int) -> _Task:
+    if number in pooled.problems:
+        return task  # Measuring it names the problem.
+    return replace(task, request=replace(task.request, microscope=pooled.calibrations_of(number)))
+
+
+def _sharing_notes(pooled: Pooled, labels: Sequence[str]) -> list[Note]:
+    notes = [note for note in pooled.notes(labels) if note.code == "does not belong"]
+    for group in pooled.groups:
+        if (count := sum(m.shares_noise and m.shares_psf for m in group.members)) > 1:
+            lead = f"{count} images of the same settings were given one PSF and one gain"
+            notes.append(Note("pooled", f"{lead}; {summary_of(group.calibration)}"))
+    units = {
+        (g.calibration.name, g.calibration.place, type(g.calibration.noise)) for g in pooled.groups
+    }
+    if len(units) > len({own[:2] for own in units}):
+        text = "the files' units differ, so their photons cannot be compared; give --gain"
+        notes.append(caution("units differ", text))
+    return notes
+
+
+def _measure(task: _Task) -> Measured:
+    job, request, drawn = task.job, task.request, task.drawn
+    try:
+        with open_images(job.source, request) as contents:
+            recording = contents.series[job.series]
+            found = measure_recording(recording, request)
+            pictures = overlays(recording, found.table) if drawn else []
+            described = job.described(request, recording)["input"]
+    except InputError as error:
+        return Measured(job, problem=str(error))
+    except MemoryError:
+        return Measured(job, problem="the machine ran out of memory; measure a part with --crop")
+    return Measured(job, found, described=described, pictures=pictures)
+
+
+def outputs_of(output: Path, report: bool) -> list[Path]:
+    return [*([report_path(output)] if report else []), record_path(output), output]
+
+
+def publish_table(output: Path, results: Sequence[Measured], request: Request) -> None:
+    measured = [(one, one.found) for one in results if one.found is not None]
+    paths = outputs_of(output, request.report)
+    with ExitStack() as stack:
+        *page, record, table = partials = [stack.enter_context(staged(path)) for path in paths]
+        rows = [(one.job.file, one.job.series, found.table) for one, found in measured]
+        table.write_bytes(as_csv(rows).encode("utf-8-sig", "replace"))  # The mark is for Excel.
+        for path in page:
+            shown = [(one.job.label, m.table, m.notes, one.pictures) for one, m in measured]
+            path.write_bytes(objects_page(output.name, shown).encode("utf-8", "replace"))
+        described = {
+            "format_version": FORMAT_VERSION,
+            "program": "smre-gpu",
+            "version": __version__,
+            "command": "measure",
+            "settings": request.to_json(),
+            "output": {"file": output.name, "sha256": checksum([table])},
+            "images": [_described(one) for one in results],
+            "microscope": _common_microscope([found for _, found in measured]),
+        }
+        record.write_text(json.dumps(described, indent=2) + "\n", "utf-8")
+        publish(list(zip(partials, paths, strict=True)))
+
+
+def _common_microscope(measurements: Sequence[Measurement]) -> Record | None:
+    """`None` where a channel was not the same in all files."""
+    channels: dict[object, ChannelCalibration] = {}
+    for own in (c for found in measurements if found.microscope for c in found.microscope.channels):
+        if (
+            replace(channels.setdefault(own.name.casefold() or own.place, own), place=own.place)
+            != own
+        ):
+            return None
+    return Microscope(tuple(channels.values())).to_json()
+
+
+def _described(one: Measured) -> Record:
+    if one.found is None:
+        return {"input": {"file": one.job.file, "series": one.job.series}, "error": one.problem}
+    return {
+        "input": one.described,
+        "objects": len(one.found),
+        "noise": plain(one.found.noise),
+        "psf_fwhm_px": [[float(w) for w in measure_fwhm(psf)] for psf in one.found.psf],
+        "validity": one.found.validity,
+        "notes": list(one.found.notes),
+        "note_codes": [{"code": note.code, "severity": note.severity} for note in one.found.notes],
+    }

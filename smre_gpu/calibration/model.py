@@ -1,0 +1,260 @@
+"""The model of a channel: its microscope, with what belongs to this recording alone.
+
+It is found once for all tiles and time points, and every command starts from it.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from smre_gpu import progress
+from smre_gpu.arrays import Array, Image, Shape
+from smre_gpu.calibration.causes import GeneralCause, general_cause
+from smre_gpu.calibration.channel import Channel
+from smre_gpu.calibration.noise import NoiseEstimate, settle_background, settle_noise
+from smre_gpu.calibration.psf import SHORTEST_SIDE, PsfEstimate, PsfSearch, PsfSurvey, settle_psf
+from smre_gpu.calibration.psf_notes import psf_notes
+from smre_gpu.calibration.sampling import survey
+from smre_gpu.calibration.scan import Alignment, Bleaching, find_bleaching
+from smre_gpu.errors import InputError
+from smre_gpu.model.blurs import MeasuredBlur
+from smre_gpu.model.microscope import ChannelCalibration, identity_of
+from smre_gpu.model.noise import Flicker
+from smre_gpu.model.notes import Note, caution, once
+from smre_gpu.model.request import Request
+from smre_gpu.priors.observation import Observation
+from smre_gpu.psf.arrays import Psf, normalized
+from smre_gpu.psf.requested import located
+from smre_gpu.statistics.evenness import even_level
+from smre_gpu.statistics.outliers import hot_pixels
+from smre_gpu.statistics.thresholds import default_sides, thresholds
+from smre_gpu.statistics.units import Units
+from smre_gpu.tiling.images import images_in
+from smre_gpu.tiling.layout import Layout
+
+PLANE_BY_PLANE = Note(
+    "plane by plane", "the PSF has fewer axes than the image, so it was restored plane by plane"
+)
+
+
+@dataclass(frozen=True, eq=False)
+class ChannelModel:
+    """It holds no more pixels than its sample, so it can be sent to other machines."""
+
+    number: int
+    times: list[int]
+    """Those that are asked for."""
+    layout: Layout
+    settings: Request
+    """With the spacing of the layout's images."""
+    volume_spacing: tuple[float, ...] | None
+    calibration: ChannelCalibration
+    """The part of it that a microscope keeps."""
+    psf: Psf | None
+    """For the layout's images."""
+    volume_psf: Psf | None
+    """As it was given or found, with the axes of a volume."""
+    psf_found: PsfEstimate | None
+    """What was found of the PSF, if any of it was left open."""
+    noise: NoiseEstimate
+    background: Array
+    """In the image's units: a number, or an array with an entry for each image of a time point."""
+    background_estimated: bool
+    alignment: Alignment
+    bleaching: Bleaching
+    windows: tuple[int, ...]
+    threshold: tuple[float, ...]
+    sample: Observation
+    """Blocks from the whole image in noise units, for explaining a failure in any part of it."""
+    sample_gain: Array
+    """What bleaching has left of the dye in the sample's blocks, where it is undone."""
+    notes: tuple[Note, ...]
+    checked: GeneralCause | None = None
+    """The `general_cause`, if it was sought before any work."""
+
+    @property
+    def shape(self) -> Shape:
+        """The shape of a whole image, and not of a tile."""
+        return self.layout.shape
+
+    @property
+    def units(self) -> Units:
+        return Units(self.noise.noise, self.settings.dtype)
+
+    @property
+    def volume_background(self) -> Array:
+        """A number, or an array like one volume."""
+        background = self.background
+        return background.reshape(self.layout.outer) if np.ndim(background) else background
+
+    def images(self, volumes: Sequence[Image]) -> list[Image]:
+        """The layout's images of all the channel's time points, with the scan's faults undone."""
+        return images_in(self.alignment.applied(volumes), self.layout)
+
+    @cached_property
+    def general_cause(self) -> GeneralCause:
+        if self.checked is not None:
+            return self.checked
+        from_image = self.psf_found is not None and self.psf_found.source in ("image", "assumed")
+        faults = (*self.alignment.remaining, *self.bleaching.remaining)
+        return general_cause(self.sample, self.noise, faults, None if from_image else self.psf)
+
+    @cached_property
+    def even_level(self) -> float | None:
+        """The specimen's level in noise units, if the sample shows nothing beyond its noise."""
+        joined = replace(self.sample, gain=self.sample_gain).mapped(np.concatenate)
+        return even_level(
+            joined.data, joined.poisson, self.noise.flicker, None, joined.background, joined.gain
+        )
+
+
+def build_model(channel: Channel, blurred: bool = False) -> ChannelModel:
+    """It surveys all time points, so a result does not depend on which others are asked for.
+
+    With `blurred`, the image is taken to have passed through optics even if no PSF is asked for.
+    """
+    layout, alignment = channel.layout(), channel.alignment()
+    settings, volumes = channel.settings_on(layout), alignment.applied(channel.volumes)
+    images = images_in(volumes, layout)
+    blocks, kept = survey(images), channel.kept.noise if channel.kept else None
+    blurred, shifted = blurred or channel.blur is not None, "shifted lines" in alignment.remaining
+    noise = settle_noise(blocks, settings, blurred, shifted, kept)
+    windows, threshold = _windows(layout.shape, settings, noise.flicker)
+    units, given = Units(noise.noise, settings.dtype), channel.background_on(layout)
+    data = units.data(blocks)
+    background, of_background = settle_background(given, data, units, settings)
+    sample = Observation(data, _background_of_blocks(background, len(images), units), units.poisson)
+    volume_psf, found = _psf(channel, layout, images, noise, float(np.min(sample.background)))
+    psf = None if volume_psf is None else layout.psf(volume_psf, settings)
+    if psf is not None:
+        data[hot_pixels(data, psf, units.poisson)] = np.nan
+    dark = units.specimen(0.0) + float(np.mean(background))
+    bleaching = find_bleaching(volumes, dark, units.scale, channel.has_depth, settings.correct)
+    gains, noise = (
+        bleaching.gains(len(volumes), layout.outer),
+        noise.of_file(channel.recording.lossy),
+    )
+    notes = (
+        *channel.notes,
+        *([PLANE_BY_PLANE] if layout.count > 1 else []),
+        *settings.cautions(),
+        *alignment.notes,
+        *bleaching.notes,
+        *noise.notes,
+        *of_background,
+        *(found.notes if found else ()),
+        *psf_notes(channel, layout, psf, found),
+    )
+    model = ChannelModel(
+        channel.number,
+        channel.times,
+        layout,
+        settings,
+        channel.request.spacing,
+        _calibration(channel, volume_psf, found, noise),
+        psf,
+        volume_psf,
+        found,
+        noise,
+        background,
+        isinstance(given, str),
+        alignment,
+        bleaching,
+        windows,
+        threshold,
+        sample,
+        None if gains is None else survey(images_in(gains, layout), fills=False),
+        once(notes),
+    )
+    return _checked(model) if channel.has_kept_psf else model
+
+
+def _checked(model: ChannelModel) -> ChannelModel:
+    """A kept PSF was not chosen with this image in view, so it is tried against the photons."""
+    cause = model.general_cause
+    if cause.diagnosis is None or cause.narrower_psf is None:
+        return replace(model, checked=cause)
+    text = f"the microscope does not fit this image: {cause.diagnosis}"
+    return replace(model, checked=cause, notes=(*model.notes, caution(cause.diagnosis.cause, text)))
+
+
+def _windows(
+    shape: Shape, settings: Request, flicker: Flicker | None
+) -> tuple[tuple[int, ...], tuple[float, ...]]:
+    """Thresholds that the user gave are used as they are."""
+    windows = settings.windows or default_sides(shape)
+    if settings.threshold is None:
+        plain = thresholds(shape, windows, settings.confidence)
+        return windows, plain if flicker is None else flicker.widened(windows, plain)
+    if len(settings.threshold) not in (1, len(windows)):
+        raise InputError(
+            f"threshold has {len(settings.threshold)} values for the windows {windows}"
+        )
+    return windows, settings.threshold * (len(windows) // len(settings.threshold))
+
+
+def _psf(
+    channel: Channel, layout: Layout, images: Sequence[Image], noise: NoiseEstimate, level: float
+) -> tuple[Psf | None, PsfEstimate | None]:
+    """With the axes of a volume. `level` is the background's."""
+    if not isinstance(search := channel.blur, PsfSearch):
+        return None if search is None else normalized(search), None
+    progress.report(0.3)
+    deep = channel.has_depth and 0 in layout.axes and len(layout.axes) > 1
+    search = replace(
+        search, widths=search.widths and layout.inner_widths(search.widths), axial=deep
+    )
+    spacing = channel.settings_on(layout).spacing
+    surveyed = _psf_survey(images, search, noise, level, spacing)
+    found = settle_psf(search, len(layout.shape), surveyed, spacing)
+    return layout.outer_psf(found.psf(deep)), found
+
+
+def _psf_survey(
+    images: Sequence[Image],
+    search: PsfSearch,
+    noise: NoiseEstimate,
+    background: float,
+    spacing: Sequence[float] | None,
+) -> PsfSurvey | str:
+    """The blocks in which to look for the PSF, or the reason why the image cannot show it."""
+    shape = images[0].shape
+    if noise.validity == "void" and noise.defect is None:
+        return "its noise is not that of a raw image"
+    if min(shape[-2:]) < SHORTEST_SIDE:
+        return "it is too small"
+    if search.axial and len(shape) == 2:
+        aspect = None
+    else:
+        aspect = 1.0 if spacing is None else spacing[-1] / spacing[-2]
+    units = Units(noise.noise, "float32")
+    return PsfSurvey.of_images(images, units, background, noise.flicker, aspect)
+
+
+def _background_of_blocks(background: Array, images: int, units: Units) -> Array:
+    if np.ndim(background):
+        background = survey([background[k % len(background)] for k in range(images)], fills=False)
+    return units.background(background)
+
+
+def _calibration(
+    channel: Channel, psf: Psf | None, found: PsfEstimate | None, noise: NoiseEstimate
+) -> ChannelCalibration:
+    recording, kept, used = channel.recording, channel.kept, noise.noise if noise.found else None
+    if kept is not None and channel.has_kept_psf:
+        return kept if used == kept.noise else replace(kept, noise=used, gain=None)
+    blur: MeasuredBlur | None = None
+    if psf is not None:
+        blur = located(psf, recording.space, recording.spacing)
+    return ChannelCalibration(
+        *identity_of(recording, channel.number),
+        blur,
+        "given" if found is None else found.source,
+        None if found is None else found.interval,
+        channel.kept_skirt if found is None else found.skirt,
+        used,
+        kept.gain if kept is not None and used == kept.noise else None,
+        recording.optics_of(channel.number),
+    )

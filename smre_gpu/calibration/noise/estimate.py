@@ -1,0 +1,335 @@
+"""Reading the noise model off an image: how the variance grows with the brightness tells counts
+from Gaussian noise."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from smre_gpu.calibration.noise.detector import (
+    clipping,
+    departure_from_counts,
+    few_levels,
+    has_drawn_mark,
+)
+from smre_gpu.calibration.noise.flicker import find_line_noise
+from smre_gpu.calibration.noise.variance import (
+    Curve,
+    Values,
+    clean_planes,
+    correlation,
+    variance_curve,
+    variance_ratio,
+)
+from smre_gpu.errors import InputError
+from smre_gpu.model.noise import Flicker, Gaussian, Noise, Poisson, Validity
+from smre_gpu.model.notes import Note, caution
+from smre_gpu.model.saturation import saturation_level
+from smre_gpu.model.settings import Settings
+from smre_gpu.statistics.diagnosis import Cause, Diagnosis
+from smre_gpu.statistics.units import Units
+
+_COUNTS_TOLERANCE = 0.12
+"""Real photon counters miss `variance = mean` by up to this share, by dead time and afterpulses."""
+_EXCESS_VARIANCE = 1.5
+"""Past this many times the stated variance, the confidence statement is void."""
+_SAME_DETECTOR = 1.3
+"""A microscope's noise variance is met to within this factor."""
+_MOSTLY_SHARED = 2.0
+"""Where a pixel shares most of its noise with the next, the detector mixes their signals too."""
+_BEYOND_BLINKING = 2.5
+"""The same for values that pass for counts, in which bright molecules may blink."""
+_FEW_PHOTONS = 30
+"""Data whose darkest parts have fewer show their offset. In brighter ones it is hidden."""
+_ROUNDING = 1e-9
+"""Noise below this share of an image's range is rounding error."""
+
+
+@dataclass(frozen=True)
+class NoiseEstimate:
+    noise: Noise
+    validity: Validity
+    notes: tuple[Note, ...] = ()
+    defect: Diagnosis | None = None
+    """A fault of the detector that no noise model explains, and that can fail the test."""
+    flicker: Flicker | None = None
+    fitted: bool = False
+    """Whether `noise` was fitted to an analogue detector's values."""
+    hidden: bool = False
+    """Whether detail as fine as the pixels hides the noise, so that nothing more can be told."""
+    found: bool = True
+    """Otherwise the image has no noise, and `noise` is only a scale for the solver."""
+
+    def lowered(self, validity: Validity, note: Note) -> "NoiseEstimate":
+        least = "void" if self.validity == "void" else validity
+        return replace(self, validity=least, notes=(*self.notes, note))
+
+    def faulty(
+        self, validity: Validity, cause: Cause, fault: str, consequence: str
+    ) -> "NoiseEstimate":
+        defect = Diagnosis(cause, f"{fault}, which no noise model explains")
+        return replace(
+            self.lowered(validity, caution(cause, f"{fault}, so {consequence}")), defect=defect
+        )
+
+    def of_file(self, lossy: bool) -> "NoiseEstimate":
+        """With what the file says of its compression, which the pixels do not always show."""
+        note = (
+            "the file is JPEG-compressed, so the confidence statement is void; use the raw counts"
+        )
+        return self.lowered("void", caution("lossy", note)) if lossy else self
+
+
+def settle_noise(
+    blocks: Values,
+    settings: Settings,
+    blurred: bool,
+    shifted_lines: bool = False,
+    kept: Noise | None = None,
+) -> NoiseEstimate:
+    """The stated noise, checked against a sample of the image; or else the noise that it shows.
+
+    A microscope's `kept` noise takes the place of the one that the image shows.
+    """
+    if np.isnan(blocks).all():
+        raise InputError("the image has no finite pixels, or too few to find")
+    ceiling = saturation_level(blocks)
+    usable = blocks if ceiling is None else np.where(blocks < ceiling, blocks, np.nan)
+    noise = settings.noise
+    if noise == "auto":
+        estimate = estimate_noise(usable, blurred)
+        estimate = (
+            estimate
+            if kept is None or kept == estimate.noise
+            else _as_kept(estimate, kept, usable, blurred)
+        )
+    elif isinstance(noise, Gaussian) and noise.sigma is None:
+        estimate = NoiseEstimate(Gaussian(estimate_sigma(usable)), "approximate")
+    else:
+        estimate = _checked(noise, usable, blurred)
+    if ceiling is not None and has_drawn_mark(blocks, ceiling):
+        note = "a scale bar or another mark is drawn into the image; export the image without it"
+        estimate = estimate.lowered(estimate.validity, caution("drawn mark", note))
+    if estimate.validity == "void" or estimate.hidden:
+        return estimate
+    if share := clipping(usable, estimate.noise):
+        fault = f"{share:.0%} of the pixels are clipped at the black level"
+        consequence = (
+            "faint structure is lost and the confidence statement is void; record with a higher "
+            "detector offset"
+        )
+        return estimate.faulty("void", "clipped", fault, consequence)
+    if noise == "auto" and few_levels(usable[np.isfinite(usable)], estimate.noise):
+        fault = "the counts were averaged or rounded to a few grey levels"
+        consequence = "the confidence statement is void; accumulate lines, and do not average them"
+        return NoiseEstimate(estimate.noise, "void").faulty("void", "rounded", fault, consequence)
+    return _with_line_noise(estimate, usable, shifted_lines)
+
+
+def _with_line_noise(estimate: NoiseEstimate, blocks: Values, shifted: bool) -> NoiseEstimate:
+    """Lines that are `shifted` against each other differ too, through no fault of the detector."""
+    units = Units(estimate.noise, "float64")
+    found = find_line_noise(clean_planes(units.data(blocks)), units.poisson)
+    if found.flicker is None:
+        return estimate
+    estimate = replace(estimate, flicker=found.flicker)
+    if found.striped:
+        fault = f"whole {'rows' if found.striped == 'x' else 'columns'} differ in brightness"
+        consequence = (
+            "stripes may be drawn as filaments; for a camera's fixed pattern, give a dark frame as "
+            "--background"
+        )
+        return estimate.faulty("approximate", "stripes", fault, consequence)
+    most = _MOSTLY_SHARED if estimate.fitted else _BEYOND_BLINKING
+    if not shifted and found.flicker.inflation(1) > most:
+        fault = f"neighbouring pixels along {found.flicker.axis} have correlated noise"
+        consequence = (
+            "the confidence statement is void, and the picture is smeared that way too; behind a "
+            "slow amplifier, scan more slowly or use the raw counts"
+        )
+        return estimate.faulty("void", "excess noise", fault, consequence)
+    note = f"{found.flicker}; this is allowed for, and the confidence is approximate"
+    return estimate.lowered("approximate", Note("flicker", note))
+
+
+def _as_kept(own: NoiseEstimate, kept: Noise, blocks: Values, blurred: bool) -> NoiseEstimate:
+    """What the image shows of its detector's faults still holds."""
+    fix = "if the detector's settings or the image's units differ, calibrate these files apart"
+    if isinstance(kept, Poisson) and np.nanmin(blocks) < min(kept.offset, 0):
+        text = f"the microscope has {kept}, but the image is negative, so it got {own.noise}; {fix}"
+        return own.lowered("approximate", caution("microscope contradicted", text))
+    notes = tuple(note for note in own.notes if note.code != "noise fitted")
+    text = f"the noise was taken from the calibration, as {kept}, so the confidence is approximate"
+    estimate = replace(own, noise=kept, notes=notes).lowered(
+        "approximate", Note("noise fitted", text)
+    )
+    units = Units(kept, "float64")
+    ratio = variance_ratio(units.data(blocks), units.poisson)
+    # Without a blur, an excess may be the specimen's texture.
+    off = max(ratio if blurred else 1, 1 / max(ratio, 1e-9))
+    if own.validity == "void" or own.hidden or off < _SAME_DETECTOR:
+        return estimate
+    text = (
+        f"the image's noise variance is {ratio:.2g} times that of the microscope's {kept}, so the "
+        f"picture and the confidence are not to be trusted; {fix}"
+    )
+    validity: Validity = "void" if off > _EXCESS_VARIANCE**2 else "approximate"
+    return estimate.lowered(validity, caution("microscope contradicted", text))
+
+
+def _checked(noise: Noise, blocks: Values, blurred: bool) -> NoiseEstimate:
+    estimate, lowest = NoiseEstimate(noise, "exact"), np.nanmin(blocks)
+    if isinstance(noise, Poisson) and lowest < noise.offset - 1e-3 * noise.gain:
+        if lowest < min(noise.offset, 0):
+            raise InputError(
+                "photon counts cannot be negative; use Gaussian noise or give the offset"
+            )
+        note = "values below the offset were taken as no photons, so the confidence is approximate"
+        return estimate.lowered("approximate", Note("below offset", note))
+    stated = Units(noise, "float64")
+    curve = variance_curve(clean_planes(stated.data(blocks)))
+    if curve is None or not curve.variances.any():
+        return estimate
+    if blurred and (ratio := curve.ratio(stated.poisson)) > _EXCESS_VARIANCE:
+        note = f"the noise variance is {ratio:.1f} times what was stated, so noise is being fitted"
+        return estimate.lowered("void", caution("excess noise", note))
+    if (ratio := curve.ratio(stated.poisson)) < 1 / _EXCESS_VARIANCE**2:
+        mend = (
+            "a detector's offset or gain may be missing" if stated.poisson else "sigma is too large"
+        )
+        note = (
+            f"the noise variance is only {ratio:.2g} of what was stated, so detail is lost and the "
+            f"confidence statement is void; {mend}, or leave the noise on auto"
+        )
+        return estimate.lowered("void", caution("too little noise", note))
+    if stated.poisson and (reason := departure_from_counts(curve, blurred)):
+        return estimate.lowered("approximate", reason)
+    return estimate
+
+
+def estimate_noise(blocks: Values, blurred: bool) -> NoiseEstimate:
+    """The noise of a batch of image blocks, in which NaN marks pixels to leave out."""
+    values = blocks[np.isfinite(blocks)]
+    whole = bool(np.all(values == np.rint(values)) and values.min() >= 0)
+    planes = clean_planes(blocks)
+    curve = variance_curve(planes)
+    if (
+        curve is None
+        or np.median(curve.variances)
+        <= (_ROUNDING * np.ptp(values)) ** 2
+        >= curve.variances[-1] / 1e3
+    ):
+        if whole and (curve is None or np.ptp(values) <= 1):
+            return NoiseEstimate(Poisson(), "exact")
+        note = "no noise was found, so the confidence statement is void"
+        return NoiseEstimate(
+            Gaussian(_fallback_sigma(values)), "void", (caution("no noise", note),), found=False
+        )
+    if values.min() >= 0 and (counts := _as_counts(curve, values)):
+        photons = Curve(
+            (curve.means - counts.offset) / counts.gain,
+            curve.variances / counts.gain**2,
+            curve.error,
+        )
+        estimate, reason = NoiseEstimate(counts, "exact"), departure_from_counts(photons, blurred)
+        return estimate.lowered("approximate", reason) if reason else estimate
+    dark = slice(max(len(curve.means) // 6, 1))
+    ratio_in_the_dark = curve.variances[dark].sum() / max(curve.means[dark].sum(), 1e-9)
+    # A camera's dark level can have a variance near its mean by chance, but it is far from zero.
+    counts_in_the_dark = (
+        whole
+        and curve.means[0] < _FEW_PHOTONS
+        and abs(ratio_in_the_dark - 1) < 2 * _COUNTS_TOLERANCE
+    )
+    if (excess := correlation(planes)) > 1:
+        if whole and values.min() < 3 and 0.75 < ratio_in_the_dark < 2:
+            note = (
+                "the image has detail as fine as its pixels, which hides its noise; it was taken "
+                "as "
+                "photon counts, and the confidence is approximate"
+            )
+            return NoiseEstimate(
+                Poisson(), "approximate", (Note("noise hidden", note),), hidden=True
+            )
+        # Without a blur, the excess may be the specimen's texture.
+        boost = excess if blurred else 1.0
+        estimate = fitted_noise(Curve(curve.means, boost * curve.variances, curve.error), values)
+        note = (
+            "neighbouring pixels have correlated noise, as after smoothing, resampling or lossy "
+            "compression, so the confidence statement is void; use the raw counts if you have them"
+        )
+        return NoiseEstimate(estimate.noise, "void", (caution("correlated noise", note),))
+    estimate = fitted_noise(curve, values)
+    # Whole numbers that behave as counts in the dark are counts, with something wrong higher up.
+    camera = isinstance(estimate.noise, Poisson) and estimate.noise.offset > estimate.noise.gain > 1
+    if counts_in_the_dark and not camera and (reason := departure_from_counts(curve, blurred)):
+        return estimate.lowered("approximate", reason)
+    return estimate
+
+
+def estimate_sigma(blocks: Values) -> float:
+    """The standard deviation of Gaussian noise in a batch of image blocks."""
+    curve, values = variance_curve(clean_planes(blocks)), blocks[np.isfinite(blocks)]
+    if curve is None:
+        return _fallback_sigma(values)
+    return max(math.sqrt(np.median(curve.variances)), _least_sigma(values))
+
+
+def _as_counts(curve: Curve, values: Values) -> Poisson | None:
+    """Counts take evenly spaced values, and one step between them is the gain."""
+    levels = np.unique(values)
+    if len(levels) < 3 and list(levels) != [0, 1]:
+        return None  # Any two values are evenly spaced.
+    steps = np.rint(
+        (levels - levels[0]) / np.median(np.sort(np.diff(levels))[: len(levels) // 4 + 1])
+    )
+    step = float(f"{(levels[-1] - levels[0]) / max(steps[-1], 1):.6g}")
+    if np.abs(levels[0] + step * steps - levels).max() > 0.05 * step:
+        return None
+    tolerance = _COUNTS_TOLERANCE + 3 * curve.error / math.sqrt(len(curve.means))
+    dark = np.median((curve.means - curve.variances / step)[: len(curve.means) // 4 + 1])
+    offsets = [float(levels[0] - step * max(round((levels[0] - dark) / step), 0))]
+    if abs(levels[0] / step - round(levels[0] / step)) < 0.05:
+        offsets.insert(0, 0.0)
+    slope, _, slope_error, _ = curve.line()
+    if levels[0] > _FEW_PHOTONS * step and slope / step - 1 > max(0.25, 2 * slope_error / step):
+        return None  # These are a camera's grey levels, which are evenly spaced too.
+    for offset in offsets:
+        # Some offset fits any noise at one brightness, so the variance must also grow as it should.
+        grows = (
+            abs(slope / step - 1) < (3 if offset == 0 else 1) * tolerance + 3 * slope_error / step
+        )
+        grows = grows and (offset == 0 or slope > 3 * slope_error)
+        if offset >= 0 and grows and abs(curve.gain(offset) / step - 1) < tolerance:
+            return Poisson(step, offset)
+    return None
+
+
+def fitted_noise(curve: Curve, values: Values) -> NoiseEstimate:
+    slope, intercept, slope_error, intercept_error = curve.line()
+    typical = float(np.median(curve.variances))
+    grows = slope > 4 * slope_error and slope * np.ptp(curve.means) > 0.25 * typical
+    negative = values.min() < 0
+    if grows and not negative:
+        offset = min(-intercept / slope, float(curve.means.min()))
+        if abs(intercept) < 2 * intercept_error:
+            slope, offset = curve.gain(0), 0.0
+        noise = Poisson(slope, offset)
+        note = f"these are not raw counts: taken as {noise}, so the confidence is approximate"
+        return NoiseEstimate(noise, "approximate", (Note("noise fitted", note),), fitted=True)
+    # Where the noise does grow, the bright parts must set sigma or their noise would be fitted.
+    variance = float(curve.variances.max()) if grows else typical
+    gaussian = Gaussian(max(math.sqrt(variance), _least_sigma(values)))
+    reason = "negative values are not photon counts" if negative else "these are not photon counts"
+    note = f"{reason}: taken as {gaussian}, so the confidence is approximate"
+    return NoiseEstimate(gaussian, "approximate", (Note("noise fitted", note),), fitted=True)
+
+
+def _least_sigma(values: Values) -> float:
+    """Single precision cannot fit an image much more closely than this."""
+    return float(max(1e-4 * np.ptp(values), 1e-5 * np.abs(values).max())) or 1.0
+
+
+def _fallback_sigma(values: Values) -> float:
+    steps = np.abs(np.diff(values)) if values.size > 1 else np.zeros(1)
+    return max(float(np.median(steps)), _least_sigma(values))

@@ -1,0 +1,69 @@
+"""One noise model for several images of one detector."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from smre_gpu.calibration.noise.estimate import NoiseEstimate, fitted_noise, settle_noise
+from smre_gpu.calibration.noise.variance import Curve, Values, clean_planes, variance_curve
+from smre_gpu.model.microscope import Interval
+from smre_gpu.model.noise import Noise, Poisson, units
+from smre_gpu.model.saturation import saturation_level
+from smre_gpu.model.settings import Settings
+
+_SAME_VARIANCE = 1.25
+"""Images of one detector agree with its model to within this factor."""
+
+
+@dataclass(frozen=True)
+class NoiseSample:
+    """What one image shows of its detector."""
+
+    estimate: NoiseEstimate
+    curve: Curve | None
+    extremes: Values
+
+    @classmethod
+    def of(cls, blocks: Values, settings: Settings) -> "NoiseSample":
+        estimate, ceiling = settle_noise(blocks, settings, True), saturation_level(blocks)
+        usable = blocks if ceiling is None else np.where(blocks < ceiling, blocks, np.nan)
+        extremes = np.array([np.nanmin(usable), np.nanmax(usable)])
+        return cls(estimate, variance_curve(clean_planes(usable)), extremes)
+
+    def agrees_with(self, noise: Noise) -> bool:
+        if self.curve is None or noise == self.estimate.noise:
+            return True
+        scale, origin = units(noise)
+        if isinstance(noise, Poisson) and self.extremes[0] < min(origin, 0):
+            return False
+        own = Curve((self.curve.means - origin) / scale, self.curve.variances / scale**2, 0)
+        return 1 / _SAME_VARIANCE < own.ratio(isinstance(noise, Poisson)) < _SAME_VARIANCE
+
+
+def pooled_noise(samples: Sequence[NoiseSample]) -> tuple[Noise | None, Interval | None]:
+    """The model that most of the images agree with, and the interval of its gain if it is fitted.
+
+    Together they span more brightness than each alone, which is what tells a gain from an offset.
+    """
+    raw = [sample for sample in samples if sample.estimate.validity != "void"]
+    counted = [sample.estimate.noise for sample in raw if not sample.estimate.fitted]
+    measured = [sample for sample in raw if sample.curve is not None]
+    if not measured:
+        return next(iter(counted), None), None
+    fitted = [_together(measured)[0], *(s.estimate.noise for s in raw if s.estimate.fitted)]
+    candidates = dict.fromkeys([*counted, *fitted])
+    best = max(candidates, key=lambda noise: sum(sample.agrees_with(noise) for sample in raw))
+    if best in counted:
+        return best, None
+    return _together([sample for sample in measured if sample.agrees_with(best)] or measured)
+
+
+def _together(samples: Sequence[NoiseSample]) -> tuple[Noise, Interval | None]:
+    curves = [sample.curve for sample in samples if sample.curve is not None]
+    means, variances = np.hstack([(curve.means, curve.variances) for curve in curves])
+    curve = Curve(means, variances, float(np.mean([curve.error for curve in curves])))
+    noise = fitted_noise(curve, np.concatenate([sample.extremes for sample in samples])).noise
+    if not isinstance(noise, Poisson):
+        return noise, None
+    return noise, Interval.of_factor(noise.gain, curve.line()[2] / noise.gain)

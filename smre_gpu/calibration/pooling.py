@@ -1,0 +1,266 @@
+"""One calibration for each channel, from many recordings together.
+
+The detector is pooled first, since a PSF is read in its units. Each recording is opened for itself,
+so any number fit in memory.
+"""
+
+from collections import defaultdict
+from collections.abc import Callable, Hashable, Iterable, Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from smre_gpu import progress
+from smre_gpu.calibration.channel import Channel
+from smre_gpu.calibration.model import build_model
+from smre_gpu.calibration.noise.pooling import NoiseSample, pooled_noise
+from smre_gpu.calibration.psf.pooling import PsfSample, outliers, pooled_psf
+from smre_gpu.calibration.sampling import survey
+from smre_gpu.errors import InputError
+from smre_gpu.model.blurs import EstimatedBlur
+from smre_gpu.model.lengths import Length
+from smre_gpu.model.microscope import ChannelCalibration, Interval, identity_of, optics_difference
+from smre_gpu.model.notes import Note, caution, told_once, warnings_among
+from smre_gpu.model.optics import Optics
+from smre_gpu.model.recording import Opener
+from smre_gpu.model.request import Request
+from smre_gpu.psf.arrays import measure_fwhm
+from smre_gpu.psf.beads import bead_diameter, from_beads, without_bead_size
+from smre_gpu.psf.requested import located
+from smre_gpu.tiling.images import images_in
+
+Mapper = Callable[[Callable[[Any], Any], Sequence[Any]], Iterable[Any]]
+
+_ONE_BEAD = 0.06
+"""The relative error of the width of one bead."""
+
+
+@dataclass(frozen=True)
+class Beads:
+    """The recordings show beads."""
+
+    diameter: Length | None = None
+
+
+def beads_of(beads: Any, size: Any, request: Request) -> Beads | None:
+    """From the user's words. A size alone also says that there are beads."""
+    if not isinstance(beads, bool | np.bool_):
+        raise InputError(f"beads takes True or False, not {beads!r}")
+    if not beads and size is None:
+        return None
+    if any(blur != EstimatedBlur("auto") for blur in request.psf):
+        raise InputError("beads give the whole PSF, so leave out --psf, --fwhm and --profile")
+    return Beads(None if size is None else bead_diameter(size))
+
+
+@dataclass
+class Member:
+    """One channel of one recording."""
+
+    recording: int
+    number: int
+    name: str
+    place: int
+    count: int
+    """How many channels its measurement has."""
+    optics: Optics
+    settings: Hashable
+    """Its voxel size, axes and type of pixel."""
+    noise: NoiseSample
+    psf: PsfSample | None = None
+    shares_noise: bool = True
+    shares_psf: bool = True
+    notes: list[Note] = field(default_factory=list)
+
+    def stands_apart(self, why: str) -> None:
+        text = f"it does not belong with the other files, since {why}; it was not pooled with them"
+        self.notes.append(caution("does not belong", text))
+
+
+@dataclass(frozen=True)
+class Group:
+    calibration: ChannelCalibration
+    members: list[Member]
+
+    def calibration_of(self, member: Member) -> ChannelCalibration:
+        """Without the parts that this member does not share."""
+        own = replace(self.calibration, name=member.name, place=member.place, optics=member.optics)
+        own = own if member.shares_noise else replace(own, noise=None, gain=None)
+        return own if member.shares_psf else replace(own, psf=None, width=None, skirt=None)
+
+
+@dataclass(frozen=True)
+class Pooled:
+    groups: list[Group]
+    problems: dict[int, str]
+    """Why a recording could not be used."""
+
+    @property
+    def calibrations(self) -> tuple[ChannelCalibration, ...]:
+        return tuple(sorted((group.calibration for group in self.groups), key=lambda c: c.place))
+
+    def notes(self, labels: Sequence[str]) -> list[Note]:
+        """`labels` name the recordings."""
+        own: list[dict[int, list[Note]]] = [{} for _ in labels]
+        for member in (member for group in self.groups for member in group.members):
+            own[member.recording][member.number] = member.notes
+        pairs = zip(labels, own, strict=True)
+        return [note.led_by(f"{label}: ") for label, notes in pairs for note in told_once(notes)]
+
+    def calibrations_of(self, recording: int) -> tuple[ChannelCalibration, ...]:
+        members = ((g, m) for g in self.groups for m in g.members if m.recording == recording)
+        return tuple(group.calibration_of(member) for group, member in members)
+
+
+def pool(
+    openers: Sequence[Opener],
+    request: Request,
+    *,
+    beads: Beads | None = None,
+    by_settings: bool = False,
+    mapper: Mapper = map,
+) -> Pooled:
+    """Channels go together by name, or else by place. With `by_settings`, all else that their
+    files state must be equal too."""
+    problems: dict[int, str] = {}
+
+    def each(work: Callable[..., Any], tasks: dict[int, Any], *share: float) -> dict[int, Any]:
+        with progress.portion(*share):
+            outcomes = dict(
+                zip(tasks, mapper(partial(_tried, work), [*tasks.values()]), strict=True)
+            )
+        problems.update({k: why for k, why in outcomes.items() if isinstance(why, str)})
+        return {k: outcome for k, outcome in outcomes.items() if k not in problems}
+
+    found = each(_members, {k: (k, opener, request) for k, opener in enumerate(openers)}, 0, 0.3)
+    members = [member for own in found.values() for member in own]
+    detectors = Pooled([_with_noise(own) for own in _grouped(members, by_settings)], problems)
+    tasks = {
+        k: (openers[k], replace(request, microscope=detectors.calibrations_of(k)), beads)
+        for k in found
+    }
+    for k, samples in each(_psf_samples, tasks, 0.3, 1).items():
+        for member, (sample, notes) in zip(found[k], samples, strict=True):
+            member.psf, member.notes = sample, [*member.notes, *notes]
+    return Pooled([_with_psf(group) for group in detectors.groups], problems)
+
+
+def _tried(work: Callable[..., Any], task: tuple[Any, ...]) -> Any:
+    try:
+        return work(*task)
+    except InputError as error:
+        return str(error)
+
+
+def _members(index: int, opener: Opener, request: Request) -> list[Member]:
+    members = []
+    with opener() as recording:
+        stated = recording.space, recording.dtype.name, _rounded(recording.spacing.items())
+        count = max(recording.count("C"), recording.detector[1])
+        for number in request.channels_of(recording):
+            channel = Channel.of(recording, number, request)
+            noise = NoiseSample.of(survey(images_in(channel.volumes, channel.layout())), request)
+            noise = replace(noise, estimate=noise.estimate.of_file(recording.lossy))
+            identity, optics = identity_of(recording, number), recording.optics_of(number)
+            members.append(Member(index, number, *identity, count, optics, stated, noise))
+    return members
+
+
+def _rounded(sizes: Iterable[tuple[str, float]]) -> tuple[str, ...]:
+    return tuple(f"{axis}{size:.3g}" for axis, size in sorted(sizes))
+
+
+def _grouped(members: list[Member], by_settings: bool) -> list[list[Member]]:
+    groups: dict[Hashable, list[Member]] = defaultdict(list)
+    # The fullest files come first, and so give each channel its place, and a name to the nameless.
+    members = sorted(members, key=lambda member: (-member.count, not member.name))
+    names = {(m.place, m.count): m.name.casefold() for m in reversed(members)}
+    for member in members:
+        key: Hashable = member.name.casefold() or names[member.place, member.count] or member.place
+        if by_settings:
+            key = (
+                member.name.casefold() or (member.place, member.count),
+                member.optics,
+                member.settings,
+            )
+        groups[key].append(member)
+    return list(groups.values())
+
+
+def _with_noise(members: list[Member]) -> Group:
+    def like(optics: Optics) -> int:
+        return sum(m.optics == optics for m in members) if optics else 0
+
+    usual = max((member.optics for member in members), key=like)
+    for member in members:
+        if difference := optics_difference(member.optics, usual):
+            member.shares_noise = member.shares_psf = False
+            member.stands_apart(f"it states other optics ({difference})")
+    noise, gain = pooled_noise([member.noise for member in members if member.shares_noise])
+    for member in members:
+        if member.noise.estimate.validity == "void":
+            member.shares_noise = False
+        elif member.shares_noise and noise is not None and not member.noise.agrees_with(noise):
+            member.shares_noise = False
+            own = member.noise.estimate.noise
+            member.stands_apart(f"its gain or its units differ ({own}, and theirs {noise})")
+    first = members[0]
+    known = ChannelCalibration(first.name, first.place, noise=noise, gain=gain, optics=usual)
+    return Group(known, members)
+
+
+def _psf_samples(
+    opener: Opener, request: Request, beads: Beads | None
+) -> list[tuple[PsfSample | None, Sequence[Note]]]:
+    with opener() as recording:
+        channels = [Channel.of(recording, k, request) for k in request.channels_of(recording)]
+        return [_of_specimen(one) if beads is None else _of_beads(one, beads) for one in channels]
+
+
+def _of_specimen(channel: Channel) -> tuple[PsfSample | None, Sequence[Note]]:
+    model = build_model(channel)
+    own, found = model.calibration, model.psf_found
+    notes = [note for note in warnings_among(model.notes) if note.code != "microscope lacks psf"]
+    if own.psf is None:
+        return None, notes
+    widths = {}
+    if found is not None:
+        along = dict(
+            zip(channel.recording.space, model.layout.outer_widths(found.widths), strict=True)
+        )
+        sources = {"Z": found.axial_source, "Y": found.source, "X": found.source}
+        widths = {a: along[a] for a in own.psf.space or "" if sources[a] not in (None, "assumed")}
+    return PsfSample(own, own.psf, widths), notes
+
+
+def _of_beads(channel: Channel, beads: Beads) -> tuple[PsfSample | None, Sequence[Note]]:
+    recording = channel.recording
+    if channel.blur is None:
+        return None, ()
+    if not recording.space.endswith("YX"):
+        raise InputError("beads must be scanned in xy planes")
+    volume = recording.volume(channel.times[0], channel.number)
+    measured = from_beads(volume[0] if volume.shape[:-2] == (1,) else volume)
+    blur = located(measured.psf, recording.space, recording.spacing)
+    if beads.diameter is not None:
+        blur = replace(blur, values=without_bead_size(blur, beads.diameter))
+    widths, count = measure_fwhm(blur.values), len(measured.positions)
+    width = Interval.of_factor(widths[-1], _ONE_BEAD / count**0.5)
+    text = f"{measured.saturated} saturated bead(s) were left out"
+    own = ChannelCalibration(psf=blur, source="beads", width=width)
+    sample = PsfSample(own, blur, dict(zip(blur.space or "", widths, strict=True)), count)
+    return sample, [caution("saturated", text)] if measured.saturated else []
+
+
+def _with_psf(group: Group) -> Group:
+    shown = [(m, m.psf) for m in group.members if m.psf is not None and m.shares_psf]
+    for k, ratio in outliers([sample for _, sample in shown]).items():
+        shown[k][0].shares_psf = False
+        shown[k][0].stands_apart(f"its PSF is {ratio:.2g} times as wide")
+    if not (samples := [sample for member, sample in shown if member.shares_psf]):
+        return group
+    found = pooled_psf(samples)
+    parts = {name: getattr(found, name) for name in ("psf", "source", "width", "skirt")}
+    return Group(replace(group.calibration, **parts), group.members)

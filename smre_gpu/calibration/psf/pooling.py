@@ -1,0 +1,83 @@
+"""One PSF from those of several images, each on its own pixels."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from smre_gpu.model.blurs import MeasuredBlur, WidthBlur
+from smre_gpu.model.lengths import Length
+from smre_gpu.model.microscope import ChannelCalibration, Interval
+from smre_gpu.psf.arrays import Psf, measure_fwhm, normalized
+from smre_gpu.psf.requested import located, psf_of_image, psf_of_widths
+
+_SAME_WIDTH = 1.6
+"""Estimates from other specimens under one microscope lie within this factor of the median."""
+
+
+@dataclass(frozen=True)
+class PsfSample:
+    """What one image shows of the PSF."""
+
+    calibration: ChannelCalibration
+    psf: MeasuredBlur
+    widths: dict[str, float]
+    """In its pixels, along the axes on which they were not merely assumed."""
+    beads: int = 0
+
+    def width_on(self, other: "PsfSample", axis: str) -> float:
+        """In the other's pixels, which are taken to be the same where either size is unknown."""
+        own, wanted = self.psf.spacing.get(axis), other.psf.spacing.get(axis)
+        return self.widths[axis] * (own / wanted if own and wanted else 1)
+
+
+def outliers(samples: Sequence[PsfSample]) -> dict[int, float]:
+    """For each that does not belong with the rest, its width over theirs."""
+    widths = {k: s.width_on(samples[0], "X") for k, s in enumerate(samples) if "X" in s.widths}
+    if not widths:
+        return {}
+    usual = sorted(widths.values())[(len(widths) - 1) // 2]
+    ratios = {k: width / usual for k, width in widths.items()}
+    return {k: ratio for k, ratio in ratios.items() if max(ratio, 1 / ratio) > _SAME_WIDTH}
+
+
+def pooled_psf(samples: Sequence[PsfSample]) -> ChannelCalibration:
+    """On the pixels of the first image that shows it along the most axes."""
+    grid = max(samples, key=lambda sample: len(sample.widths))
+    telling = [sample for sample in samples if "X" in sample.widths]
+    if len(telling) < 2 or not (grid.beads or grid.calibration.skirt is not None):
+        return grid.calibration
+    logs = np.log([sample.width_on(grid, "X") for sample in telling])
+    width, own = float(np.exp(np.median(logs))), grid.calibration.width
+    if grid.beads:
+        psf, skirt = _mean_of_beads(grid, telling), None
+        width = measure_fwhm(psf)[-1]
+    else:
+        skirt = round(float(np.median([s.calibration.skirt or 0 for s in telling])), 3)
+        psf = _of_widths(grid, samples, width, skirt)
+    # Images of like specimens err alike, so more of them do not take away the error of one.
+    shared = 0.0 if own is None else np.log(own.high / own.value) / 1.645
+    sigma = float(np.hypot(shared, logs.std(ddof=1) / np.sqrt(len(logs))))
+    return replace(
+        grid.calibration,
+        psf=located(psf, grid.psf.space or "", grid.psf.spacing),
+        width=own and Interval.of_factor(width, sigma),
+        skirt=skirt,
+    )
+
+
+def _of_widths(grid: PsfSample, samples: Sequence[PsfSample], width: float, skirt: float) -> Psf:
+    space, lengths = grid.psf.space or "", [Length(width, True)]
+    if "Z" in space:
+        depths = [sample.width_on(grid, "Z") for sample in samples if "Z" in sample.widths]
+        lengths.append(Length(float(np.median(depths or measure_fwhm(grid.psf.values)[0])), True))
+    along_y = width * grid.widths["Y"] / grid.widths["X"] if "Y" in grid.widths else None
+    return psf_of_widths(WidthBlur(tuple(lengths), skirt, along_y), space, {})
+
+
+def _mean_of_beads(grid: PsfSample, samples: Sequence[PsfSample]) -> Psf:
+    alike = [sample for sample in samples if sample.psf.space == grid.psf.space]
+    psfs = [psf_of_image(s.psf, grid.psf.space or "", grid.psf.spacing)[0] for s in alike]
+    shape = np.max([psf.shape for psf in psfs], axis=0)
+    padded = [np.pad(psf, ((shape - psf.shape) // 2)[:, None]) for psf in psfs]
+    return normalized(np.average(padded, axis=0, weights=[sample.beads for sample in alike]))

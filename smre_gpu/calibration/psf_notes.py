@@ -1,0 +1,81 @@
+"""What a user should know of a channel's PSF: where it came from, and whether it can be right."""
+
+from collections.abc import Mapping
+
+from smre_gpu.calibration.channel import Channel
+from smre_gpu.calibration.psf import PsfEstimate
+from smre_gpu.model.microscope import ChannelCalibration
+from smre_gpu.model.notes import Note
+from smre_gpu.psf.arrays import Psf, measure_fwhm
+from smre_gpu.psf.confocal import ruled_out
+from smre_gpu.psf.profiles import skirt_text
+from smre_gpu.psf.validation import implausible_widths
+from smre_gpu.tiling.layout import Layout
+
+SOURCES = {
+    "given": "as given",
+    "beads": "from beads",
+    "optics": "from the optics in the file",
+    "image": "from the image's finest detail",
+    "assumed": "assumed",
+}
+_SIZES = Note(
+    "psf from specimen",
+    "if even the finest detail is larger than the true PSF, objects come out too small, so take "
+    "sizes only with a PSF from beads",
+)
+
+
+def psf_notes(
+    channel: Channel, layout: Layout, psf: Psf | None, found: PsfEstimate | None
+) -> list[Note]:
+    recording, spacing = channel.recording, channel.settings_on(layout).spacing
+    if psf is None:
+        return []
+    notes = [] if found is None else [Note("psf origin", _origin(found, recording.spacing))]
+    if channel.has_kept_psf:
+        width = length_text(measure_fwhm(psf)[-1], recording.spacing.get("X"))
+        notes.append(Note("psf origin", f"the PSF is {width} wide, as calibrated"))
+    if found is not None and found.source == "image":
+        notes.append(_SIZES)
+    given = found is None or found.source == "given"
+    deep = channel.has_depth and 0 in layout.axes
+    if given and (slips := implausible_widths(psf, spacing, deep)):
+        return [*notes, *slips]
+    if psf.shape[-1] == 1 or (found is not None and found.source == "assumed"):
+        return notes
+    pixels = measure_fwhm(psf)[-1] if found is None else found.widths[-1]
+    return [*notes, *ruled_out(pixels, recording.optics_of(channel.number), recording.spacing)]
+
+
+def length_text(pixels: float, step: float | None, unit: str = "px") -> str:
+    return f"{pixels:.3g} {unit}" if step is None else f"{1000 * pixels * step:.0f} nm"
+
+
+def _origin(found: PsfEstimate, spacing: Mapping[str, float]) -> str:
+    parts = [f"{length_text(found.widths[-1], spacing.get('X'))} wide ({SOURCES[found.source]})"]
+    if found.axial_source is not None:
+        depth = length_text(found.widths[0], spacing.get("Z"), "planes")
+        same = found.axial_source == found.source
+        parts.append(f"{depth} deep ({'likewise' if same else SOURCES[found.axial_source]})")
+    source = "from the image" if found.skirt_source == "image" else SOURCES[found.skirt_source]
+    return f"the PSF is {' and '.join(parts)}, with {skirt_text(found.skirt)} ({source})"
+
+
+def summary_of(channel: ChannelCalibration) -> str:
+    """One line on a calibrated channel, with the interval of each estimate."""
+    parts = ["no PSF"]
+    if (psf := channel.psf) is not None:
+        step, pixels = psf.spacing.get("X"), measure_fwhm(psf.values)
+        shape = f"{length_text(channel.width.value if channel.width else pixels[-1], step)} wide"
+        if channel.width is not None:
+            low, high = (length_text(end, step) for end in (channel.width.low, channel.width.high))
+            shape += f" ({low} to {high})"
+        if "Z" in (psf.space or ""):
+            shape += f" and {length_text(pixels[0], psf.spacing.get('Z'), 'planes')} deep"
+        skirt = "" if channel.skirt is None else f", with {skirt_text(channel.skirt)}"
+        parts = [f"a PSF {shape}{skirt}, {SOURCES[channel.source]}"]
+    if channel.noise is not None:
+        gain = channel.gain and f" (gain {channel.gain.low:.3g} to {channel.gain.high:.3g})"
+        parts.append(f"{channel.noise}{gain or ''}")
+    return f"{channel.label}: {'; '.join(parts)}"

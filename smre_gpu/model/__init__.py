@@ -1,0 +1,1 @@
+"""Plain data: recordings, requests, microscopes, noise models and notes."""

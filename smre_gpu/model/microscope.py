@@ -1,0 +1,204 @@
+"""What stays the same from one recording to the next: each channel's PSF and its detector."""
+
+import hashlib
+import json
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, dataclass, field
+from typing import Any, Literal, get_args
+
+import numpy as np
+
+from smre_gpu.errors import InputError
+from smre_gpu.model.blurs import GivenImage, MeasuredBlur, packed
+from smre_gpu.model.lengths import plausible
+from smre_gpu.model.noise import Gaussian, Noise, Poisson
+from smre_gpu.model.notes import Note, caution
+from smre_gpu.model.optics import Optics
+from smre_gpu.model.recording import Recording
+
+PsfSource = Literal["given", "beads", "optics", "image", "assumed"]
+
+_SPACES = "ZYX", "YX", "ZX", "ZY", "X", "Y", "Z"
+_SAME_OPTICS = 1.03
+"""Files round their apertures and wavelengths differently, by up to this factor."""
+_DECIDING_OPTICS = "numerical_aperture", "excitation", "emission", "depletion"
+
+
+@dataclass(frozen=True)
+class Interval:
+    """An estimate, and the range that holds the true value nine times in ten."""
+
+    value: float
+    low: float
+    high: float
+
+    @classmethod
+    def of_factor(cls, value: float, sigma: float) -> "Interval":
+        """For a positive value whose logarithm has this standard error."""
+        return cls(value, value * math.exp(-1.645 * sigma), value * math.exp(1.645 * sigma))
+
+    def scaled(self, factor: float) -> "Interval":
+        return Interval(factor * self.value, factor * self.low, factor * self.high)
+
+
+@dataclass(frozen=True, eq=False)
+class ChannelCalibration:
+    """One channel of a microscope. What is `None` is not known, and is found from each image."""
+
+    name: str = ""
+    place: int = 0
+    """Its number among the channels, by which it goes where there are no names."""
+    psf: MeasuredBlur | None = field(default=None, repr=False)
+    """It knows its axes and its voxel size."""
+    source: PsfSource = "given"
+    width: Interval | None = None
+    """The lateral FWHM in the PSF's pixels, where it was estimated."""
+    skirt: float | None = None
+    noise: Noise | None = None
+    gain: Interval | None = None
+    """The gain of `noise`, where it was fitted."""
+    optics: Optics = field(default_factory=Optics)
+
+    @property
+    def label(self) -> str:
+        return self.name or f"channel {self.place}"
+
+    def to_json(self) -> dict[str, Any]:
+        psf = self.psf and {
+            "axes": self.psf.space,
+            "voxel_size_um": dict(sorted(self.psf.spacing.items())),
+            **packed(self.psf.values),
+        }
+        return {
+            "name": self.name,
+            "place": self.place,
+            "psf": psf,
+            "psf_source": self.source,
+            "fwhm_px": self.width and asdict(self.width),
+            "skirt": self.skirt,
+            "noise": self.noise and {"name": self.noise.name, **asdict(self.noise)},
+            "gain": self.gain and asdict(self.gain),
+            "optics": self.optics.known(),
+        }
+
+    @classmethod
+    def from_json(cls, described: Any) -> "ChannelCalibration":
+        """Raises `InputError`, which names the entry that is missing or cannot be right."""
+        return cls(
+            _entry(described, "name", lambda name: _require(name, isinstance(name, str))),
+            _entry(described, "place", lambda k: _require(k, type(k) is int and k >= 0)),
+            _entry(described, "psf", _psf, optional=True),
+            _entry(described, "psf_source", lambda s: _require(s, s in get_args(PsfSource))),
+            _entry(described, "fwhm_px", _interval, optional=True),
+            _entry(described, "skirt", lambda s: _require(s, 0 <= _number(s) <= 1), optional=True),
+            _entry(described, "noise", noise_from_json, optional=True),
+            _entry(described, "gain", _interval, optional=True),
+            _entry(described, "optics", _optics),
+        )
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, ChannelCalibration) and self.to_json() == other.to_json()
+
+    def __hash__(self) -> int:
+        return hash((self.name, self.place))
+
+
+def digest(channels: Sequence[ChannelCalibration]) -> str:
+    """It changes with the content, and not with how a file lays it out or packs it."""
+    described = [c.to_json() | {"psf": c.psf and c.psf.sha256} for c in channels]
+    return hashlib.sha256(json.dumps(described, sort_keys=True).encode()).hexdigest()
+
+
+def identity_of(recording: Recording, number: int) -> tuple[str, int]:
+    """A channel's name and place. A name that another channel has too counts as none."""
+    names = [recording.channel_name(k).strip() for k in range(recording.count("C"))]
+    unique = [name.casefold() for name in names].count(names[number].casefold()) == 1
+    return names[number] if unique else "", number if len(names) > 1 else recording.detector[0]
+
+
+def calibration_for(
+    channels: Sequence[ChannelCalibration], recording: Recording, number: int
+) -> tuple[ChannelCalibration, list[Note]]:
+    """The one that goes with a channel of the recording, and warnings if it may be another's."""
+    (name, place), notes = identity_of(recording, number), []
+    count = max(recording.count("C"), recording.detector[1])
+    found = [c for c in channels if name and c.name.casefold() == name.casefold()]
+    if not found:
+        unnamed = [c for c in channels if not (name and c.name)]
+        found = [c for c in unnamed if c.place == place or len(channels) == count == 1]
+    if len(found) != 1:
+        raise InputError(
+            f"the microscope has no channel {name or place}, only "
+            f"{', '.join(c.label for c in channels)}; calibrate it with files that have this "
+            "channel, or leave it out with --channel"
+        )
+    if not (name and found[0].name) and count < len(channels):
+        text = (
+            f"the image has fewer channels than the microscope, and no names to match, so "
+            f"{found[0].label} was used; check that it is the same colour"
+        )
+        notes.append(caution("microscope channel guessed", text))
+    if difference := optics_difference(found[0].optics, recording.optics_of(number)):
+        text = (
+            f"the microscope was calibrated with other optics than this file states "
+            f"({difference}), so its PSF may be wrong here; calibrate these settings apart"
+        )
+        notes.append(caution("microscope contradicted", text))
+    return found[0], notes
+
+
+def optics_difference(first: Optics, second: Optics) -> str | None:
+    """Words for what both state, and state differently."""
+    if first.kind and second.kind and first.kind != second.kind:
+        return f"{Optics(first.kind)}, not {Optics(second.kind)}"
+    for name in _DECIDING_OPTICS:
+        a, b = getattr(first, name), getattr(second, name)
+        if a and b and max(a / b, b / a) > _SAME_OPTICS:
+            return f"{Optics(**{name: a})}, not {b:g}"
+    return None
+
+
+def noise_from_json(described: Mapping[str, Any]) -> Noise:
+    if described["name"] == Poisson.name:
+        return Poisson(_number(described["gain"]), _number(described["offset"]))
+    return Gaussian(_require(_number(described["sigma"]), described["name"] == Gaussian.name))
+
+
+def _entry(described: Any, key: str, read: Any, optional: bool = False) -> Any:
+    if not isinstance(described, dict) or key not in described:
+        raise InputError(f'a channel has no "{key}"')
+    try:
+        return None if optional and described[key] is None else read(described[key])
+    except Exception as error:
+        raise InputError(f'the "{key}" of a channel cannot be read') from error
+
+
+def _require(value: Any, holds: bool) -> Any:
+    if not holds:
+        raise ValueError(value)
+    return value
+
+
+def _number(value: Any) -> float:
+    return float(_require(value, type(value) in (int, float) and math.isfinite(value)))
+
+
+def _interval(described: Mapping[str, Any]) -> Interval:
+    value, low, high = (_number(described[key]) for key in ("value", "low", "high"))
+    return Interval(_require(value, 0 < low <= value <= high), low, high)
+
+
+def _psf(described: Mapping[str, Any]) -> MeasuredBlur:
+    values, axes = GivenImage.values_in(dict(described)), described["axes"]
+    sizes = {axis: _number(size) for axis, size in described["voxel_size_um"].items()}
+    _require(axes, axes in _SPACES and len(axes) == values.ndim and set(sizes) <= set(axes))
+    _require(sizes, all(map(plausible, sizes.values())))
+    _require(axes, bool(np.isfinite(values).all() and values.min() >= 0 and values.any()))
+    return MeasuredBlur(values, None, axes, sizes)
+
+
+def _optics(described: Mapping[str, Any]) -> Optics:
+    optics = Optics.of(**described)
+    _require(optics, set(optics.known()) == set(described))
+    return Optics(optics.kind, **{k: _number(v) for k, v in described.items() if k != "kind"})

@@ -1,0 +1,60 @@
+"""What a run tells its user besides the result."""
+
+from collections.abc import Iterable, Mapping
+from typing import Literal
+
+Severity = Literal["warning", "note", "detail"]
+"""A warning says that the result may be wrong. A detail goes only to `--verbose` and the record."""
+
+
+class Note(str):
+    """Its text is for people. Programs go by its `code`, which stays when the wording changes."""
+
+    code: str
+    severity: Severity
+
+    def __new__(cls, code: str, text: str, severity: Severity = "note") -> "Note":
+        note = super().__new__(cls, text)
+        note.code, note.severity = code, severity
+        return note
+
+    def __getnewargs__(self) -> tuple[str, str, Severity]:  # type: ignore[override]
+        return self.code, str(self), self.severity
+
+    def led_by(self, lead: str) -> "Note":
+        return Note(self.code, f"{lead}{self}", self.severity)
+
+
+def caution(code: str, text: str) -> Note:
+    return Note(code, text, "warning")
+
+
+def detail(code: str, text: str) -> Note:
+    return Note(code, text, "detail")
+
+
+def as_note(text: str) -> Note:
+    """A caller may have put plain text among a recording's notes."""
+    return text if isinstance(text, Note) else Note("other", text)
+
+
+def warnings_among(notes: Iterable[str]) -> tuple[Note, ...]:
+    return tuple(note for note in map(as_note, notes) if note.severity == "warning")
+
+
+def once(notes: Iterable[Note]) -> tuple[Note, ...]:
+    return tuple(dict.fromkeys(notes))
+
+
+def told_once(notes: Mapping[int, Iterable[Note]]) -> list[Note]:
+    """The notes of each channel as one list. One that is not true of all names its channels."""
+    owners: dict[Note, list[int]] = {}
+    for channel, own in notes.items():
+        for note in once(own):
+            owners.setdefault(note, []).append(channel)
+    return [
+        note
+        if len(channels) == len(notes)
+        else note.led_by(f"channel {', '.join(map(str, channels))}: ")
+        for note, channels in owners.items()
+    ]

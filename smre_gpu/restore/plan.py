@@ -1,0 +1,97 @@
+"""All that is decided for a channel before it is restored: its model, its prior and its pieces."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+from smre_gpu.backend.devices import select_backend, usable_memory
+from smre_gpu.calibration.channel import Channel
+from smre_gpu.calibration.model import ChannelModel, build_model
+from smre_gpu.model.notes import Note
+from smre_gpu.model.settings import Settings
+from smre_gpu.priors.base import Prior
+from smre_gpu.priors.choice import choose_prior, fallback_prior, milder_prior
+from smre_gpu.restore.across_time import ALONE, time_notes
+from smre_gpu.restore.restoration import Restoration
+from smre_gpu.tiling.plan import Demand, Tile
+
+_MOST_FAILED = 0.5
+"""Past this share of an image, a failure with no known cause is put down to the prior."""
+
+
+@dataclass(frozen=True)
+class Plan:
+    model: ChannelModel
+    prior: Prior
+    memory: int
+    time_notes: tuple[Note, ...] = ()
+
+    @property
+    def settings(self) -> Settings:
+        """With all of the regulariser's parameters filled in."""
+        return self.prior.settings
+
+    @property
+    def pools_frames(self) -> bool:
+        return self.model.settings.across_time and self.settings.regularizer.pools_frames
+
+    @property
+    def notes(self) -> tuple[Note, ...]:
+        return *self.model.notes, *self.time_notes, *self.prior.notes
+
+    def pieces(self) -> list["Piece"]:
+        """Large images go in tiles, and small ones in batches."""
+        demand, count = Demand(self.model.shape, self.prior), self.model.layout.count
+        size = demand.batch_size(self.memory, select_backend(self.settings.device).name)
+        images = [time * count + k for time in self.model.times for k in range(count)]
+        tiles = demand.tiles(self.memory)
+        return [
+            Piece(self, images[first : first + size], tile, len(tiles))
+            for first in range(0, len(images), size)
+            for tile in tiles
+        ]
+
+
+@dataclass(frozen=True)
+class Piece:
+    """The same tile of some of a channel's images."""
+
+    plan: Plan
+    images: list[int]
+    tile: Tile
+    tiles: int
+    """How many make up an image."""
+
+
+def make_plan(channel: Channel) -> Plan:
+    model = build_model(channel)
+    seen = model.shape, model.sample, model.units.scale
+    prior = choose_prior(*seen, model.psf, model.settings, model.noise.flicker)
+    memory = model.settings.memory or usable_memory(select_backend("cpu"))
+    return Plan(model, prior, memory, time_notes(model.images(channel.volumes), model, prior))
+
+
+def revised_plan(plan: Plan, results: Sequence[Restoration] | None) -> Plan | None:
+    """Another prior for the whole channel, if its results call for one.
+
+    `results` has one for each time point, and is `None` where the prior diverged.
+    """
+    if results is None or any(map(_defeats_the_prior, results)):
+        notes = (ALONE,) if plan.model.settings.across_time else ()
+        return replace(plan, prior=fallback_prior(plan.prior, plan.model.sample), time_notes=notes)
+    narrower = plan.model.general_cause.narrower_psf
+    return None if narrower is None else replace(plan, prior=milder_prior(plan.prior, narrower))
+
+
+def may_need_revising(plan: Plan, results: Sequence[Restoration] | None) -> bool:
+    """A quick look, which spares most channels the search for a cause."""
+    return results is None or any(
+        plan.prior.guesses
+        and result.diagnosis is not None
+        and (result.diagnosis.cause == "psf too wide" or _defeats_the_prior(result))
+        for result in results
+    )
+
+
+def _defeats_the_prior(result: Restoration) -> bool:
+    unexplained = result.diagnosis is not None and result.diagnosis.cause == "unknown"
+    return unexplained and result.failed_share > _MOST_FAILED
