@@ -141,7 +141,8 @@ __global__ void light_balance(const T* x, const T* fitted, const T* light, const
                              pixel(floor_at, floor_varies, floor, i));
         const bool seen = measured(light[i]);
         out[i] = seen ? light[i] - fitted[i] : T(0);
-        out[count + i] = (seen + T(1e-3)) * (fmax(fitted[i], T(0)) + place.dark / 4);
+        const T faint = T(1e-4) * place.shot + T(0.025) * sqrt(place.floor);
+        out[count + i] = (seen + T(1e-3)) * (fmax(fitted[i], T(0)) + faint);
         out[2 * count + i] = seen ? (x[i] - fitted[i]) * (x[i] - fitted[i]) : T(0);
     }
 }

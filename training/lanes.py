@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import ExitStack, contextmanager
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -16,7 +16,7 @@ from torch.nn.utils import vector_to_parameters
 from smre_gpu.backend.heap import keep_freed_memory
 from training.exposures import Batch, expose
 from training.losses import loss
-from training.network import Restorer
+from training.network import AXES, Restorer
 from training.quick import speed_up
 from training.recipe import Batching, Mixture, Phase
 from training.scenes import Bank
@@ -80,13 +80,27 @@ def learn(task: Task) -> float:
     if _Lane.device != "cpu":
         vector_to_parameters(_Lane.weights.to(_Lane.device), parameters)
     batch = _batch(task, _Lane.device)
-    value = loss(_Lane.model(batch.exposure), batch, task.phase.weights)
+    image, scene = _Lane.model.with_scene(batch.exposure)
+    leverage = 2 * image.detach().sqrt() * scene.contrast
+    image.register_hook(partial(_evened, leverage, task.phase.most_pull))
+    value = loss(image, batch, task.phase.weights)
     parts = torch.autograd.grad(value, parameters, materialize_grads=True)
     gradient = torch.cat([part.flatten() for part in parts])
     # A batch with a rare and extreme scene counts for no more than any other.
     norm = float(gradient.norm())
     _Lane.gradient.copy_(gradient / max(norm, 1) if np.isfinite(norm) else 0)
     return value.item()
+
+
+def _evened(leverage: Tensor, most: float, gradient: Tensor) -> Tensor:
+    """A few scenes pull many times as hard as the rest, and would drown what those teach.
+
+    `leverage` is how far a stage's output moves the image.
+    """
+    pulls = (
+        len(gradient) * (gradient[0].numel() * (gradient * leverage) ** 2).sum(AXES, True).sqrt()
+    )
+    return gradient * (most / pulls.clamp(min=most))
 
 
 def prepare(task: Task) -> None:

@@ -61,6 +61,8 @@ class Scene(NamedTuple):
     calm: Tensor
     """The part of the variance that does not follow the fit."""
     dark: Tensor
+    faint: Tensor
+    """Too little light to be worth matching."""
     level: Tensor
     noise: Tensor
     contrast: Tensor
@@ -101,7 +103,9 @@ class Stage(nn.Module):
         self.context = Dense(coarse, sum(WIDTHS), spread=0)
         self.rise, self.up = Doubling(coarse, middle), Doubling(middle, fine)
         self.merge, self.finish = Block(middle), Block(fine)
-        # Before training, a stage takes a short step along its milder Wiener filter.
+
+    def begin_with_a_short_step(self) -> None:
+        """Before training, a stage follows its milder Wiener filter."""
         nn.init.constant_(self.leave.bias[8:12], 0.3)
 
     def forward(self, features: list[Tensor], setting: Tensor, blur: Tensor) -> tuple[Tensor, ...]:
@@ -178,6 +182,9 @@ class Restorer(nn.Module):
         self.refiner = Stage()
 
     def forward(self, seen: Exposure) -> Tensor:
+        return self.with_scene(seen)[0]
+
+    def with_scene(self, seen: Exposure) -> tuple[Tensor, Scene]:
         root, scene = first_estimate(seen, F.relu(self.blur(describe(seen.psf))))
         for stage, dampings in zip(self.stages, DAMPINGS, strict=True):
             root = (root + stage.change(root, scene, dampings)).abs()
@@ -189,7 +196,7 @@ class Restorer(nn.Module):
                 change = self.refiner.change(refined, part, dampings)
                 refined = (refined + share[bright] * change).abs()
             root = root.index_copy(0, bright, refined)
-        return with_light_kept(root * root, scene)
+        return with_light_kept(root * root, scene), scene
 
 
 def first_estimate(seen: Exposure, blur: Tensor) -> tuple[Tensor, Scene]:
@@ -220,7 +227,17 @@ def first_estimate(seen: Exposure, blur: Tensor) -> tuple[Tensor, Scene]:
         floor / (shot * mean + floor),
     )
     calm = shot * (0.3 * mean + 0.02 * shot) + floor
-    scales = shot, calm, dark, level, noise, contrast, torch.stack([*map(binned, setting)], 4)
+    faint = 1e-4 * shot + 0.025 * floor.sqrt()
+    scales = (
+        shot,
+        calm,
+        dark,
+        faint,
+        level,
+        noise,
+        contrast,
+        torch.stack([*map(binned, setting)], 4),
+    )
     return root, Scene(light, measured, *scales, blur, spectrum(psf))
 
 
@@ -232,7 +249,7 @@ def with_light_kept(x: Tensor, scene: Scene) -> Tensor:
     """
     (fitted,) = filtered(x, scene.transfer)
     lacking = binned(scene.measured * (scene.light - fitted))
-    found = binned((scene.measured + 1e-3) * (fitted.clamp(min=0) + scene.dark / 4))
+    found = binned((scene.measured + 1e-3) * (fitted.clamp(min=0) + scene.faint))
     detail = binned(scene.measured * (x - fitted).detach() ** 2)
     near_lacking, near_found, detail = (
         smoothed(a, bell(3), bell(0.9)) for a in (lacking, found, detail)

@@ -14,7 +14,7 @@ from training.recipe import Phase
 _FOLDER = Path(__file__).parent
 _DECIDING = (
     *("canvas", "structures", "shapes", "scenes", "optics", "specimens", "exposures"),
-    *("layers", "smoothing", "network", "losses", "lanes", "optimiser"),
+    *("layers", "smoothing", "network", "losses", "lanes", "optimiser", "symmetry"),
 )
 """The modules whose code is part of the recipe."""
 

@@ -31,14 +31,20 @@ class Mixture:
     """How common pairs and rows of spots are among those, where rods have 3."""
     empty: float = 0.04
     """An even background with little or nothing on it."""
-    glaring: float = 0.04
+    glaring: float = 0.05
     grain: float = 0.04
     lines: float = 0.03
     """Three kinds of scene in which a prior is tempted to invent."""
-    rings: float = 0.04
+    rings: float = 0.03
     """Dim cords, of which some have faint periodic rings and some are even."""
-    molecules: float = 0.2
+    molecules: float = 0.15
     """The share of structures that are labelled molecule by molecule."""
+    crowded: float = 0.28
+    """The chance that an ordinary scene gets a second structure, and again a third."""
+    soft: float = 0.45
+    """The share of ordinary scenes that are thick, and so have soft edges and haze."""
+    speckled: float = 0.07
+    """The share of them whose label is uneven from pixel to pixel."""
     beads: float = 0.025
     """The share of ordinary scenes with a bead that outshines all else."""
     bright: float = 0.15
@@ -62,11 +68,11 @@ class Weights:
     splits: float = 1 / 6000
     """Such a gap along a separate object, for each of its photons. It would turn one object into
     two, and the brighter the object, the less excuse there is."""
-    doubling: float = 1000
+    doubling: float = 300
     """An object with so many photons has twice that weight for each."""
     strands: float = 8
-    shadows: float = 0.12
-    halos: float = 0.04
+    shadows: float = 0.18
+    halos: float = 0.06
     """Three other kinds of invention."""
 
 
@@ -78,6 +84,10 @@ class Phase:
     rates: tuple[float, float]
     mixture: Mixture = Mixture()
     weights: Weights = Weights()
+    symmetries: int = 8
+    """Tied weights learn sooner, and free ones can learn more."""
+    most_pull: float = 12
+    """The limit on one scene's gradient. That of a typical one is 8."""
     lanes: tuple[tuple[Batching, ...], ...] = (
         (SMALL, LARGE, SMALL),
         (THIN, BROAD, SMALL, DEEP, THIN, TALL, SMALL),
@@ -91,11 +101,10 @@ class Phase:
         return warm * (first + (last - first) * (step + 0.5) / self.steps)
 
 
-_LENIENT = Weights(splits=1 / 20_000, strands=3)
-"""Until the network restores at all, heavy blame for invention would only teach it to blur."""
+_LENIENT = Weights(splits=1 / 12_000, strands=5)
+"""Until the network restores well, heavy blame for invention would only teach it to blur."""
 
 RECIPE = (
-    Phase(7000, (0.007, 0.007), weights=_LENIENT),
-    Phase(6000, (0.007, 0.004)),
-    Phase(7000, (0.004, 0)),
+    Phase(4500, (0.0055, 0.003), weights=_LENIENT),
+    Phase(4400, (0.003, 0), symmetries=4, most_pull=30),
 )

@@ -12,8 +12,6 @@ from training.recipe import Mixture, Shape
 _PLANE_STEPS = (1.0, 1.7, 2.8, 4.5)
 _GRAIN_SHARE = 0.08
 _SPOTS_SHARE = 0.04
-_SPECKLED_SHARE = 0.1
-"""The share of scenes whose label is uneven from pixel to pixel."""
 _DRAWN_OUT_SHARE = 0.45
 """The share of stacks whose structures are drawn out along z."""
 
@@ -64,13 +62,13 @@ class Bank:
         if canvas.chance(_SPOTS_SHARE):
             return Scene(_spots_on_a_flat_field(canvas))
         image = self._pick(canvas)
-        for _ in range(rng.choice(3, p=(0.5, 0.33, 0.17))):
+        for _ in range(rng.binomial(2, mixture.crowded)):
             image = _combined(canvas, image, self._pick(canvas))
-        if canvas.chance(0.55):
+        if canvas.chance(mixture.soft):
             image = _with_optics_of_its_own(canvas, image)
         if not canvas.flat and canvas.chance(_DRAWN_OUT_SHARE):
             image = ndimage.gaussian_filter1d(image, canvas.between(0.5, 1.8), 0, mode="wrap")
-        if canvas.chance(_SPECKLED_SHARE):
+        if canvas.chance(mixture.speckled):
             image = image * canvas.mottle(1.0, 0.5, 1.5)
         floor = canvas.between(1e-3, 0.08) if canvas.chance(0.9) else canvas.between(0.08, 10)
         uneven = canvas.mottle(0.5, 0.7, 18) if canvas.chance(0.3) else 1

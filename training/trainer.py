@@ -15,6 +15,7 @@ from training.network import Restorer
 from training.optimiser import Optimiser
 from training.origin import Origin
 from training.recipe import Phase
+from training.symmetry import Ties
 
 CHECKPOINT_STEPS = 200
 
@@ -29,8 +30,12 @@ class Trainer:
         folder.mkdir(parents=True, exist_ok=True)
         torch.manual_seed(seed)
         self.model = Restorer()
-        self.weights = parameters_to_vector(self.model.parameters()).detach().share_memory_()
+        drawn, tied = parameters_to_vector(self.model.parameters()).detach(), recipe[0].symmetries
+        # Sums of random weights keep their spread this way.
+        self.weights = (Ties(self.model, tied).summed(drawn) / tied**0.5).share_memory_()
         vector_to_parameters(self.weights, self.model.parameters())
+        for stage in (*self.model.stages, self.model.refiner):
+            stage.begin_with_a_short_step()
         self.gradients = torch.zeros(len(recipe[0].lanes), len(self.weights)).share_memory_()
 
     def adopt(self, path: Path) -> None:
@@ -55,7 +60,7 @@ class Trainer:
 
     def _run_phase(self, number: int, processes: list[ProcessPoolExecutor]) -> None:
         phase, checkpoint = self.recipe[number], self.results[number].with_suffix(".pt")
-        optimiser, first = Optimiser(self.model), 0
+        optimiser, ties, first = Optimiser(self.model), Ties(self.model, phase.symmetries), 0
         if checkpoint.exists():
             saved = torch.load(checkpoint, weights_only=True)
             self.model.load_state_dict(saved["model"])
@@ -63,7 +68,7 @@ class Trainer:
             first = saved["step"]
         losses, started = [], time.monotonic()
         for step in range(first, phase.steps):
-            losses.append(self._gather_gradients(number, step, processes))
+            losses.append(self._gather_gradients(number, step, processes, ties))
             optimiser.step(phase.rate_at(step))
             if (step + 1) % CHECKPOINT_STEPS == 0:
                 state = {"model": self.model.state_dict(), "optimiser": optimiser.state_dict()}
@@ -74,7 +79,7 @@ class Trainer:
                 print(f"{place}: losses {recent}, {time.monotonic() - started:.0f} s", flush=True)
 
     def _gather_gradients(
-        self, number: int, step: int, processes: list[ProcessPoolExecutor]
+        self, number: int, step: int, processes: list[ProcessPoolExecutor], ties: Ties
     ) -> list[float]:
         """Set the model's gradients, and return each lane's loss."""
         futures = []
@@ -84,7 +89,7 @@ class Trainer:
             process.submit(lanes.prepare, task._replace(step=step + 1))
         losses = [future.result() for future in futures]
         parameters = list(self.model.parameters())
-        parts = self.gradients.sum(0).split([p.numel() for p in parameters])
+        parts = ties.summed(self.gradients.sum(0)).split([p.numel() for p in parameters])
         for parameter, part in zip(parameters, parts, strict=True):
             # A layer that no batch has reached must not be moved by its momentum.
             parameter.grad = part.view(parameter.shape) if part[0] or part.any() else None

@@ -73,5 +73,6 @@ def _described(
         channel_names=names,
         colors=colors,
         optics=recording.optics[one],
+        detector=(number, recording.count("C")) if "C" in recording.axes else recording.detector,
         origin=None,
     )

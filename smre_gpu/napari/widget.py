@@ -1,14 +1,25 @@
 """The dock widget: pick a layer and press one button."""
 
 import threading
+from collections.abc import Callable
 from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
+from functools import partial
 from typing import Any
 
 import napari
 from qtpy import QtCore, QtGui, QtWidgets
 
 import smre_gpu
-from smre_gpu.napari.work import Answer, Objects, for_the_widget, measure, recording_of, restore
+from smre_gpu.model.recording import Recording
+from smre_gpu.napari.work import (
+    Answer,
+    Objects,
+    calibrate,
+    for_the_widget,
+    measure,
+    recording_of,
+    restore,
+)
 
 _POLL_MILLISECONDS = 50
 
@@ -17,7 +28,7 @@ class RestoreWidget(QtWidgets.QWidget):  # type: ignore[misc]
     def __init__(self, napari_viewer: "napari.Viewer") -> None:
         super().__init__()
         self._viewer, self._cancelled, self._share = napari_viewer, threading.Event(), 0.0
-        self._running: tuple[Any, Future[Answer | Objects]] | None = None
+        self._running: tuple[Any, Future[Answer | Objects | str]] | None = None
         self._layers: list[Any] = []
         self._offered_for: Any = None
         self.layer = QtWidgets.QComboBox()
@@ -26,13 +37,20 @@ class RestoreWidget(QtWidgets.QWidget):  # type: ignore[misc]
         self.across_time.setToolTip("For dim movies. Each frame is still held to its own photons.")
         self.fwhm = QtWidgets.QLineEdit(placeholderText="estimated from the image")
         self.fwhm.setToolTip("Such as 60nm, 3px, or 60nm,600nm for lateral and axial")
+        self.microscope = QtWidgets.QLineEdit(placeholderText="none")
+        self.microscope.setToolTip("A file of PSFs and gains, or a result's .json record")
+        self.browse = QtWidgets.QPushButton("Open microscope…")
+        self.calibrate = QtWidgets.QPushButton("Calibrate on selected layers…")
         self.button, self.bar = QtWidgets.QPushButton("Restore"), QtWidgets.QProgressBar()
         self.measure, self.sizes = QtWidgets.QPushButton("Measure objects"), QtWidgets.QLabel()
         self.status = QtWidgets.QPlainTextEdit(readOnly=True)
         form = QtWidgets.QFormLayout(self)
         form.addRow("Layer", self.layer)
         form.addRow("PSF width", self.fwhm)
+        form.addRow("Microscope", self.microscope)
         for control in (
+            self.browse,
+            self.calibrate,
             self.depth,
             self.across_time,
             self.button,
@@ -46,6 +64,8 @@ class RestoreWidget(QtWidgets.QWidget):  # type: ignore[misc]
         self._timer.timeout.connect(self._poll)
         self.button.clicked.connect(lambda: self._press(measuring=False))
         self.measure.clicked.connect(lambda: self._press(measuring=True))
+        self.browse.clicked.connect(lambda: self._ask(QtWidgets.QFileDialog.getOpenFileName))
+        self.calibrate.clicked.connect(self._calibrate)
         self.layer.currentIndexChanged.connect(self._offer_depth)
         self.destroyed.connect(self._cancelled.set)
         for event in (napari_viewer.layers.events.inserted, napari_viewer.layers.events.removed):
@@ -79,9 +99,33 @@ class RestoreWidget(QtWidgets.QWidget):  # type: ignore[misc]
         self._offered_for = layer
         stacked = layer is not None and layer.ndim > 2
         self.depth.setEnabled(stacked)
-        self.depth.setChecked(
-            stacked and str(layer.axis_labels[-3]).lower() not in ("t", "time", "c", "channel")
-        )
+        self.depth.setChecked(stacked and _looks_deep(layer))
+
+    def _ask(self, dialog: Callable[..., tuple[str, str]]) -> str:
+        """The microscope file that the user picks, if any."""
+        path, _ = dialog(self, "Microscope", self.microscope.text(), "Microscope (*.json)")
+        if path:
+            self.microscope.setText(path)
+        return path
+
+    def _reader_of(self, layer: Any) -> Callable[[], Recording]:
+        """Its pixels may be slow to read, so that is left to the worker's thread."""
+        deep = self.depth.isChecked() if layer is self._chosen() else _looks_deep(layer)
+        spatial = min(layer.ndim, 2 + deep)
+        described = list(layer.scale), layer.units, layer.axis_labels, spatial, dict(layer.metadata)
+        return partial(recording_of, _pixels(layer), *described)
+
+    def _calibrate(self) -> None:
+        selected = [layer for layer in self._layers if layer in self._viewer.layers.selection]
+        if not selected:
+            self.status.setPlainText("Select the raw images in the list of layers first.")
+        elif path := self._ask(QtWidgets.QFileDialog.getSaveFileName):
+            readers = [self._reader_of(layer) for layer in selected]
+
+            def work() -> str:
+                return calibrate([read() for read in readers], path, self._note_progress)
+
+            self._start(selected[0], work, "Calibrating…")
 
     def _press(self, measuring: bool) -> None:
         if self._running is not None:
@@ -91,24 +135,26 @@ class RestoreWidget(QtWidgets.QWidget):  # type: ignore[misc]
         if layer is None:
             self.status.setPlainText("Open an image first.")
             return
-        data = layer.data[0] if layer.multiscale else layer.data
-        scale, spatial = list(layer.scale), min(layer.ndim, 2 + self.depth.isChecked())
-        described = scale, layer.units, layer.axis_labels, spatial, dict(layer.metadata)
+        read, scale, shape = self._reader_of(layer), list(layer.scale), _pixels(layer).shape
         fwhm, pooled = self.fwhm.text(), self.across_time.isChecked()
+        microscope = self.microscope.text().strip()
 
         def work() -> Answer | Objects:
-            recording = recording_of(data, *described)
             if measuring:
-                return measure(recording, data.shape, scale, fwhm, self._note_progress)
-            return restore(recording, scale, fwhm, self._note_progress, pooled)
+                return measure(read(), shape, scale, fwhm, self._note_progress, microscope)
+            return restore(read(), scale, fwhm, self._note_progress, pooled, microscope)
 
+        self._start(layer, work, "Measuring…" if measuring else "Restoring…")
+
+    def _start(self, layer: Any, work: Callable[[], Answer | Objects | str], doing: str) -> None:
         self._cancelled.clear()
         self._share, pool = 0.0, ThreadPoolExecutor(1, thread_name_prefix="smre-napari")
         self._running = layer, pool.submit(work)
         pool.shutdown(wait=False)
         self.button.setText("Cancel")
-        self.status.setPlainText("Measuring…" if measuring else "Restoring…")
-        self.measure.setEnabled(False)
+        self.status.setPlainText(doing)
+        for other in (self.measure, self.calibrate):
+            other.setEnabled(False)
         self._timer.start()
 
     def _note_progress(self, share: float) -> None:
@@ -124,15 +170,16 @@ class RestoreWidget(QtWidgets.QWidget):  # type: ignore[misc]
         (layer, future), self._running = self._running, None
         self._timer.stop()
         self.button.setText("Restore")
-        self.measure.setEnabled(True)
+        for other in (self.measure, self.calibrate):
+            other.setEnabled(True)
         try:
             self._show(layer, future.result())
         except CancelledError:
             self.bar.setValue(0)
             self.status.setPlainText("Cancelled.")
-        except (smre_gpu.InputError, MemoryError) as error:
+        except (smre_gpu.InputError, OSError, MemoryError) as error:
             self.status.setPlainText(
-                "It could not be restored: "
+                "It could not be done: "
                 f"{for_the_widget(str(error)) or 'there is too little memory'}."
             )
         except Exception as error:
@@ -140,13 +187,16 @@ class RestoreWidget(QtWidgets.QWidget):  # type: ignore[misc]
                 f"Unexpected {type(error).__name__}: {error}. Please report this."
             )
 
-    def _show(self, layer: Any, answer: Answer | Objects) -> None:
+    def _show(self, layer: Any, answer: Answer | Objects | str) -> None:
+        if isinstance(answer, str):
+            self.status.setPlainText(answer)
+            return
         names = "scale", "translate", "rotate", "shear", "affine", "units", "axis_labels"
         placed = {name: getattr(layer, name) for name in names}
         if isinstance(answer, Objects):
             self._show_objects(f"{layer.name} objects", answer, placed)
             return
-        shape = (layer.data[0] if layer.multiscale else layer.data).shape
+        shape = _pixels(layer).shape
         looks = {"colormap": layer.colormap, "blending": layer.blending, "rgb": False}
         self._viewer.add_image(
             answer.restored.reshape(shape), name=f"{layer.name} restored", **looks, **placed
@@ -165,3 +215,12 @@ class RestoreWidget(QtWidgets.QWidget):  # type: ignore[misc]
         picture.loadFromData(found.histogram)
         self.sizes.setPixmap(picture)
         self.status.setPlainText(found.text)
+
+
+def _pixels(layer: Any) -> Any:
+    return layer.data[0] if layer.multiscale else layer.data
+
+
+def _looks_deep(layer: Any) -> bool:
+    label = str(layer.axis_labels[-3]).lower() if layer.ndim > 2 else "t"
+    return label not in ("t", "time", "c", "channel")

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 import smre_gpu
+from smre_gpu.calibration.psf_notes import summary_of
 from smre_gpu.model.lengths import micrometres_per
 from smre_gpu.model.recording import SPACE, Recording
 from smre_gpu.napari.reader import METADATA_KEY
@@ -19,6 +20,7 @@ from smre_gpu.restore.outcome import Outcome
 _EVIDENCE_SHARE = 0.1
 """The share of the time that the evidence map takes."""
 _CONTROLS = {
+    "--microscope": "the microscope file",
     "--fwhm or --psf": "the PSF width",
     "--psf or --fwhm": "the PSF width",
     "leaving out the PSF and --profile": "an empty PSF width",
@@ -72,6 +74,7 @@ def restore(
     fwhm: str,
     progress: Callable[[float], object],
     across_time: bool = False,
+    microscope: str = "",
 ) -> Answer:
     """`fwhm` is as typed, and `scale` is the layer's. An exception from `progress` ends it."""
     proportions = [abs(float(step)) for step in scale[-len(recording.space) :]]
@@ -83,11 +86,12 @@ def restore(
         fwhm=widths,
         spacing=spacing,
         across_time=across_time,
+        microscope=microscope or None,
         progress=lambda share: progress((1 - _EVIDENCE_SHARE) * share),
     )
     evidence = np.zeros(recording.shape, np.uint8)
     if result.validity != "void":
-        evidence = smre_gpu.evidence(recording, spacing=spacing).map
+        evidence = smre_gpu.evidence(recording, spacing=spacing, microscope=microscope or None).map
     progress(1)
     return Answer(result.image, evidence, _told(Outcome.of(result.source())))
 
@@ -109,6 +113,7 @@ def measure(
     scale: Sequence[float],
     fwhm: str,
     progress: Callable[[float], object],
+    microscope: str = "",
 ) -> Objects:
     """`shape` is the layer's, whose leading axes the recording may have run together."""
     widths = _widths(fwhm)
@@ -117,7 +122,7 @@ def measure(
         steps = steps if len(widths) == len(steps) else steps[[-1, 0][: len(widths)]]
         widths = (widths / steps).tolist()
     with listening(progress):
-        found = smre_gpu.measure(recording, fwhm=widths)
+        found = smre_gpu.measure(recording, fwhm=widths, microscope=microscope or None)
     names = {"T": "time", "C": "channel"}
     places = [found.table[names.get(axis, axis.lower())] for axis in recording.axes]
     if len(shape) > len(places):
@@ -127,6 +132,17 @@ def measure(
     return Objects(
         np.transpose(places), found.table, colors, histogram([found.table], 3), "\n".join(lines)
     )
+
+
+def calibrate(
+    recordings: Sequence[Recording], path: str, progress: Callable[[float], object]
+) -> str:
+    """Save the microscope of these layers, and say what it is."""
+    with listening(progress):
+        found = smre_gpu.calibrate(recordings)
+    lines = [f"Saved {found.save(path)}, which the other buttons now use."]
+    lines += [f"{summary_of(channel)}." for channel in found.channels]
+    return "\n".join([*lines, *(f"Warning: {for_the_widget(note)}." for note in found.notes)])
 
 
 def _widths(text: str) -> str | list[float] | None:

@@ -6,6 +6,7 @@ python -m tests.napari.in_a_viewer FOLDER
 import sys
 import time
 from pathlib import Path
+from unittest import mock
 
 import napari
 import numpy as np
@@ -54,6 +55,18 @@ def main(folder):
     table = smre_gpu.measure(raw, fwhm=3).table
     np.testing.assert_allclose(viewer.layers[-1].data, np.c_[table["y"], table["x"]], atol=0.1)
     assert not widget.sizes.pixmap().isNull()
+
+    kept = str(folder / "microscope.json")
+    viewer.layers.selection.active = layer
+    widget.fwhm.clear()
+    with mock.patch.object(QtWidgets.QFileDialog, "getSaveFileName", return_value=(kept, "")):
+        widget.calibrate.click()
+    run_until(lambda: widget.button.text() == "Restore")
+    widget.button.click()
+    run_until(lambda: widget.button.text() == "Restore")
+    assert "as calibrated" in widget.status.toPlainText()
+    wanted = smre_gpu.deconvolve(raw, microscope=kept).image
+    np.testing.assert_allclose(viewer.layers[-2].data, wanted, atol=1e-2)
 
     widget.across_time.setChecked(True)
     widget.button.click()

@@ -82,3 +82,28 @@ def test_the_quick_layers_give_the_plain_gradient(torch, batching):
 
     wanted = gradient(plain)
     assert (gradient(quick) - wanted).norm() < 1e-3 * wanted.norm()
+
+
+@pytest.mark.parametrize("depth", [1, 3])
+def test_tied_weights_turn_and_mirror_with_the_image(torch, depth):
+    from torch.nn.utils import parameters_to_vector, vector_to_parameters
+
+    from training.network import Exposure, Restorer
+    from training.symmetry import Ties
+
+    torch.manual_seed(0)
+    model, light, psf = Restorer(), 30 * torch.rand(1, depth, 32, 32), torch.zeros(1, depth, 32, 32)
+    drawn = 0.01 * torch.randn_like(parameters_to_vector(model.parameters()))
+    vector_to_parameters(Ties(model, 8).summed(drawn), model.parameters())
+    psf[0, 0, :3, :2] = torch.rand(3, 2)
+
+    def restored(move):
+        # A PSF's centre is at index 0, about which it turns.
+        centred = move(torch.nn.functional.pad(psf.roll((16, 16), (2, 3)), (0, 1, 0, 1)))
+        turned = centred[..., :32, :32].roll((-16, -16), (2, 3)) / psf.sum()
+        ones = torch.ones_like(light)
+        with torch.no_grad():
+            return model(Exposure(move(light), ones, ones, 0 * ones, turned))
+
+    for move in (lambda a: a.rot90(1, (2, 3)), lambda a: a.flip(3)):
+        assert torch.allclose(restored(move), move(restored(lambda a: a)), rtol=1e-3, atol=1e-2)

@@ -172,7 +172,8 @@ def light_balance(
     x: Array, fitted: Array, light: Array, around: Array, shot: Array, floor: Array
 ) -> tuple[Array, Array, Array]:
     """The light that the fit lacks, the light that it has, and the square of what blurs away."""
-    found = namespace(x).maximum(fitted, 0) + _Place.of(around, shot, floor).dark / 4
+    faint = 1e-4 * _Place.of(around, shot, floor).shot + 0.025 * floor**0.5
+    found = namespace(x).maximum(fitted, 0) + faint
     lacking, detail = (_if_measured(light, a) for a in (light - fitted, (x - fitted) ** 2))
     return lacking, (_measured(light) + 1e-3) * found, detail
 
