@@ -23,13 +23,16 @@ SMALLEST_TILED = 400
 
 def real_images():
     """Each channel of each file, at its first time point."""
-    for path in sorted([*(SHARED / "sted").glob("*.tif"), *(SHARED / "references").glob("*.*")]):
+    for path in sorted(
+        path for name in ("sted", "references") for path in (SHARED / name).glob("*.*")
+    ):
         try:
-            recording = smre_gpu.read(path)[0]
+            recordings = smre_gpu.read(path)
         except smre_gpu.InputError:
             continue
-        for channel in range(recording.count("C")):
-            yield f"{path.stem} {channel}", recording.volume(0, channel)
+        for number, recording in enumerate(recordings):
+            for channel in range(recording.count("C")):
+                yield f"{path.stem} {number + channel}", recording.volume(0, channel)
 
 
 def restored(image, **options):
@@ -46,11 +49,14 @@ def in_tiles(image, whole):
 
 def main():
     limits, ratios, ended, distances = Limits(), [], [], []
-    print_row("Image", "No PSF", "20% narrower", "20% wider", "Tiled, % off", header=True)
+    print_row(
+        "Image", "No PSF", "20% narrower", "20% wider", "Heavy skirt", "Tiled, % off", header=True
+    )
     for name, image in real_images():
         blind = restored(image)
         widths = np.array(blind[1].fwhm)
         runs = [blind, *(restored(image, fwhm=tuple(k * widths)) for k in (0.8, 1.2))]
+        runs.append(restored(image, fwhm=tuple(widths), profile="lorentzian"))
         twin = simulate("filaments", image.shape, from_fwhm((2, 3, 3)[-image.ndim :]), peak=30).raw
         usual = restored(twin)[0]
         ratios += [seconds / usual for seconds, _ in runs]

@@ -7,6 +7,7 @@ import numpy as np
 
 from smre_gpu.calibration.noise import NoiseEstimate, variance_ratio
 from smre_gpu.calibration.psf import SHORTEST_SIDE, PsfSurvey
+from smre_gpu.priors.base import Doubt
 from smre_gpu.priors.observation import Observation
 from smre_gpu.psf.arrays import Psf, describe_widths, measure_fwhm
 from smre_gpu.psf.profiles import from_fwhm, skirt_text
@@ -30,6 +31,12 @@ class GeneralCause:
     narrower_psf: Psf | None = None
     """A PSF that the image supports. It is set only where the given one is certainly too wide."""
     certain: bool = True
+
+    @property
+    def doubt(self) -> Doubt:
+        if self.narrower_psf is not None:
+            return "wrong"
+        return "none" if self.diagnosis is None else "suspect"
 
 
 def general_cause(

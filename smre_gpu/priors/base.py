@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import ClassVar, Literal
 
 from smre_gpu.arrays import Shape
 from smre_gpu.model.notes import Note
@@ -13,6 +13,9 @@ from smre_gpu.priors.scales import Scales
 from smre_gpu.psf.arrays import Psf, trimmed
 from smre_gpu.solvers.driver import Callback
 from smre_gpu.statistics.region import Region
+
+Doubt = Literal["none", "suspect", "wrong"]
+"""Whether the image speaks against its own model: its PSF, its noise or an even scan."""
 
 
 class DivergedError(ArithmeticError):
@@ -41,11 +44,11 @@ class Prior(ABC):
         seen: Observation,
         region: Region,
         callback: Callback | None,
-        futile: Callable[[], bool],
+        doubt: Callable[[], Doubt],
     ) -> list[Fit]:
         """For each image of a batch on a device, the best specimen inside the region.
 
-        `futile` says whether the PSF is known to be wrong, and may take some time to find out.
+        `doubt` says what is known against the model, and may take some time to find out.
         """
 
     @abstractmethod

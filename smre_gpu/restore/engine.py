@@ -26,9 +26,7 @@ def restore_batch(
     evens = [_even_fit(image, plan, backend, callback) for image in images]
     fits = [fit for fit in evens if fit is not None]
     if len(fits) < len(images):
-        fits = plan.prior.fit(
-            seen, region, callback, lambda: plan.model.general_cause.narrower_psf is not None
-        )
+        fits = plan.prior.fit(seen, region, callback, lambda: plan.model.general_cause.doubt)
     return [
         judge(even or fit, image, plan, backend).noted(*([EVEN] if even else []))
         for fit, even, image in zip(fits, evens, images, strict=True)

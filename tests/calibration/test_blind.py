@@ -1,7 +1,5 @@
 """The PSF and the background are found in the image itself."""
 
-import re
-
 import numpy as np
 import pytest
 import tifffile
@@ -98,9 +96,13 @@ def test_a_batch_names_one_psf_for_files_whose_estimates_differ(smre):
     for name, width in (("a", 2.5), ("b", 5)):
         raw = simulate("filaments", (96, 96), from_fwhm(width), peak=60, seed=6).raw
         tifffile.imwrite(f"{name}.tif", raw.astype("u2"))
-    advice = re.search(r"run again with --fwhm (\S+)px", smre("deconvolve", ".", "-o", "out"))
-    widths = [record(f"out/{name}.json")["results"][0]["fwhm"][-1] for name in "ab"]
-    assert widths[0] < float(advice[1]) < widths[1]
+    assert "run smre calibrate" in smre("deconvolve", ".", "-o", "out")
+    smre("calibrate", "a.tif", "b.tif", "-o", "microscope.json")
+    again = smre(
+        "deconvolve", "a.tif", "b.tif", "--microscope", "microscope.json", "-o", "out/alike"
+    )
+    assert "PSFs differ" not in again
+    assert record("out/alike/a.json")["microscope"] == record("out/alike/b.json")["microscope"]
     tifffile.imwrite(
         "c.tif", raw.astype("u2"), imagej=True, resolution=(50, 50), metadata={"unit": "um"}
     )

@@ -1,5 +1,7 @@
 """A microscope is found once, kept in a file, and gives the same result when it is given back."""
 
+import csv
+import itertools
 import json
 import re
 import shlex
@@ -282,8 +284,9 @@ def test_a_folder_is_measured_with_one_gain(smre, rng):
         tifffile.imwrite(f"raw/{k}.tif", image.astype(np.float32))
     tifffile.imwrite("psf.tif", PSF.astype(np.float32))
     assert "one PSF and one gain" in smre("measure", "raw", "--psf", "psf.tif", "-o", "t.csv")
-    table = np.genfromtxt("t.csv", delimiter=",", names=True, dtype=None, encoding="utf-8-sig")
-    medians = [np.median(table["photons"][table["file"] == name]) for name in set(table["file"])]
+    rows = list(csv.DictReader(Path("t.csv").read_text("utf-8-sig").splitlines()))
+    files = itertools.groupby(rows, lambda row: row["file"])
+    medians = [np.median([float(row["photons"]) for row in own]) for _, own in files]
     assert medians == pytest.approx([1500] * 4, rel=0.15)
     assert Microscope.load("t.json").channels[0].noise.gain == pytest.approx(12, rel=0.15)
 

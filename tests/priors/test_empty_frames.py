@@ -100,7 +100,8 @@ def test_spots_too_faint_for_one_frame_are_drawn_across_time(rng):
 
 def test_a_flash_in_an_empty_movie_is_drawn(rng):
     raw = rng.poisson(0.3, (5, 120, 120))
-    raw[2] += expose(spots_at((120, 120), np.array([[60, 60]]), [60]), PSF, rng)
+    # With the background in it, no rounding near zero decides how many random numbers are drawn.
+    raw[2] = expose(0.3 + spots_at((120, 120), np.array([[60, 60]]), [60]), PSF, rng)
     image = deconvolve(raw, PSF, axes="TYX", across_time=True).image
     assert np.sum(image[2, 55:66, 55:66] - 0.3) > 30
 

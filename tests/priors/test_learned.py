@@ -186,3 +186,13 @@ def test_a_bright_bead_changes_nothing_far_from_it(side, sigma, peak, rng):
     clean, beside = (deconvolve(raw + rng.poisson(k * bead / bead.max()), PSF) for k in (0, peak))
     assert (beside.validity, beside.flicker, beside.warnings) == ("exact", None, ())
     assert distance(beside.image[:, side // 2 :], clean.image[:, side // 2 :]) < 0.01
+
+
+def test_a_suspect_model_gets_little_work(monkeypatch):
+    raw, iterations = scene("cells", (256, 256), 200).raw, {}
+    propose_instead(monkeypatch, lambda x: x[:, ::-1].copy())
+    monkeypatch.setattr("smre_gpu.restore.plan._MOST_FAILED", 1)
+    for doubt in ("none", "suspect"):
+        monkeypatch.setattr("smre_gpu.calibration.causes.GeneralCause.doubt", doubt)
+        iterations[doubt] = deconvolve(raw, PSF).iterations
+    assert 0 < iterations["suspect"] <= 70 < iterations["none"]

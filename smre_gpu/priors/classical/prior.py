@@ -8,7 +8,7 @@ import numpy as np
 
 from smre_gpu.arrays import Shape
 from smre_gpu.model.regularizers import Steered
-from smre_gpu.priors.base import Prior
+from smre_gpu.priors.base import Doubt, Prior
 from smre_gpu.priors.classical.penalised import Model, fit_penalised, grid_for
 from smre_gpu.priors.observation import Fit, Observation
 from smre_gpu.psf.arrays import lateral_width
@@ -27,7 +27,7 @@ class ClassicalPrior(Prior):
         seen: Observation,
         region: Region,
         callback: Callback | None,
-        futile: Callable[[], bool],
+        doubt: Callable[[], Doubt],
     ) -> list[Fit]:
         in_noise_units = self.scales.unit**self.settings.penalty.degree
         strength = self.strength * in_noise_units if self.strength else 1.0

@@ -1,4 +1,4 @@
-"""Cutting out the neighbourhoods of failed places, so that a few of them cost little to mend."""
+"""Cutting out the neighbourhoods of failed places, so that a few of them cost little to correct."""
 
 import math
 from collections import defaultdict

@@ -11,7 +11,7 @@ from smre_gpu.arrays import Array, Shape, three_axes
 from smre_gpu.backend.cpu.stages import ring_bytes
 from smre_gpu.backend.cuda.network import CELLS_AT_ONCE
 from smre_gpu.operators.convolution import Convolution
-from smre_gpu.priors.base import DivergedError, Prior
+from smre_gpu.priors.base import DivergedError, Doubt, Prior
 from smre_gpu.priors.learned.projection import Projection
 from smre_gpu.priors.learned.proposal import Proposer
 from smre_gpu.priors.learned.weights import checksum
@@ -43,13 +43,13 @@ class LearnedPrior(Prior):
         seen: Observation,
         region: Region,
         callback: Callback | None,
-        futile: Callable[[], bool],
+        doubt: Callable[[], Doubt],
     ) -> list[Fit]:
         grid = self.proposer.grid(seen.data.shape[1:])
         seen, blur = seen.on(grid), None if self.psf is None else Convolution(self.psf, grid.shape)
         proposals = self._propose(seen, blur)
         fitted = seen.expected(proposals if blur is None else blur.apply(proposals))
-        project = Projection(grid, blur, self.scales, self.settings, callback, futile)
+        project = Projection(grid, blur, self.scales, self.settings, callback, doubt)
         fits = []
         for k, violation in enumerate(region.violation(grid.crop(fitted))):
             if violation <= self.settings.tol:

@@ -19,6 +19,7 @@ from smre_gpu.backend.devices import backend_of
 from smre_gpu.model.settings import Settings
 from smre_gpu.operators.convolution import Convolution, Grid
 from smre_gpu.operators.differences import Differences
+from smre_gpu.priors.base import Doubt
 from smre_gpu.priors.learned import patches
 from smre_gpu.priors.learned.patches import Patches
 from smre_gpu.priors.observation import Fit, Observation
@@ -40,11 +41,11 @@ DATA_FREEDOM = 0.25
 LEAST_FREEDOM = 0.03
 """Relative to the typical level. Less would guard the dark parts better, and converge slower."""
 _MOST_PULL = 250
-"""In sigmas, for each half-width that is to be mended. More would put a spike into the picture."""
+"""In sigmas, for each half-width that is to be corrected. More would put a spike into the picture."""
 _USUAL_PRECISION = 8
 """Signal over noise. With less noise, a correction of the same size is more sigmas."""
 _ROUNDS = 5
-"""Mending one place can fail a window beside it. Few images need a third round."""
+"""Correcting one place can fail a window beside it. Few images need a third round."""
 _LARGEST_PLACE = 48
 """Failed windows that connect over more than this many pixels each way are not one place."""
 _CHANCE_FAILURES = 5
@@ -64,6 +65,11 @@ _NEARLY_MET = 5
 _PATIENCE, _LEAST_PROGRESS = 250, 0.8
 """After so many iterations, a solve is given up unless its second half has cut the worst excess to
 this share. The places that still fail are then left out, and the result names them."""
+_BUDGETS = {"none": 120, "suspect": 16, "wrong": 0}
+"""The work that a projection may take, in iterations over the whole grid, by what is known against
+the model. A dozen take as long as the network."""
+_OVERHEAD = 200_000
+"""Any run has fixed costs, which are worth about so many more voxels."""
 
 
 def _has_stalled(checks: list[Progress], tol: float) -> bool:
@@ -83,17 +89,17 @@ class Projection:
     scales: Scales
     settings: Settings
     callback: Callback | None = None
-    futile: Callable[[], bool] = bool
-    """Asked before a large mend: whether the model is known to be wrong, so that to meet the
-    windows would only draw artefacts."""
+    doubt: Callable[[], Doubt] = lambda: "none"
+    """Asked before a large correction. Under a wrong model, to meet the windows would only draw
+    artefacts."""
 
     def __call__(
         self, proposal: Array, fitted: Array, observation: Observation, region: Region
     ) -> Fit:
         """The first three are batches of one image on the grid; `region` is in the frame."""
         run = _Run(self, proposal, fitted, observation, region)
-        for _ in range(0 if run.is_large() and self.futile() else _ROUNDS):
-            if not run.mend():
+        for _ in range(_ROUNDS):
+            if not run.correct():
                 break
         return run.outcome()
 
@@ -139,7 +145,7 @@ class Projection:
 
 
 class _Run:
-    """Rounds of testing one image and mending what fails."""
+    """Rounds of testing one image and correcting what fails."""
 
     def __init__(
         self, projection: Projection, x: Array, fitted: Array, seen: Observation, region: Region
@@ -153,20 +159,28 @@ class _Run:
         self._history: list[Progress] = []
         self._error = 0.0
         self._cut_short: StopReason | None = None
+        self._work_left = self._budget()
 
-    def is_large(self) -> bool:
-        return len(self._failures.corners) > _CHANCE_FAILURES
+    def _budget(self) -> float:
+        """In voxels times iterations. A user's own limit on the iterations takes its place."""
+        settings, large = self._projection.settings, len(self._failures.corners) > _CHANCE_FAILURES
+        sweeps = _BUDGETS[self._projection.doubt() if large else "none"]
+        if sweeps and settings.max_iter is not None:
+            return math.inf
+        slower = settings.iteration_limit / Settings().iteration_limit
+        return sweeps * slower * (math.prod(self._grid.shape) + _OVERHEAD)
 
-    def mend(self) -> bool:
+    def correct(self) -> bool:
         """One round; returns whether another may be needed."""
-        if not self._failures.worst or self._left_out.mean() > _MOST_LEFT_OUT or self._cut_short:
+        hopeless = self._left_out.mean() > _MOST_LEFT_OUT or self._work_left <= 0
+        if not self._failures.worst or hopeless or self._cut_short:
             return False
         xp, grid, blur = namespace(self._x), self._grid, self._projection.blur
         failed, x = grid.embed(self._failures.cover(), False), self._x.copy()
         stubborn = np.zeros_like(failed)
         for batch in self._projection.patches_for(failed):
-            if not self._cut_short:
-                self._mend_patches(batch, x, stubborn)
+            if self._work_left > 0 and not self._cut_short:
+                self._correct_patches(batch, x, stubborn)
         self._x = xp.maximum(x, 0) if self._projection.settings.nonnegative else x
         self._fitted = self._seen.expected(self._x if blur is None else blur.apply(self._x))
         if stubborn.any():
@@ -195,7 +209,7 @@ class _Run:
     def _iterations(self) -> int:
         return self._history[-1].iteration if self._history else 0
 
-    def _mend_patches(self, batch: Patches, x: Array, stubborn: Array) -> None:
+    def _correct_patches(self, batch: Patches, x: Array, stubborn: Array) -> None:
         """Add each patch's correction to `x`, or else mark in `stubborn` what prevents one."""
         seen, test = self._seen, self._region
         background, gain = (batch.cut(a) if np.ndim(a) else a for a in (seen.background, seen.gain))
@@ -222,13 +236,18 @@ class _Run:
             checks.append(progress)
             self._history.append(replace(progress, iteration=before + progress.iteration))
             stopped.append(callback is not None and callback(self._history[-1]) in (True,))
-            return stopped[-1] or (settings.max_iter is None and _has_stalled(checks, self._tol))
+            spent = progress.iteration * problem.start.size >= self._work_left
+            stalled = settings.max_iter is None and _has_stalled(checks, self._tol)
+            return (
+                stopped[-1] or stalled or (spent and progress.violation > _NEARLY_MET * self._tol)
+            )
 
         solver = PAPC(problem) if settings.solver == "papc" else ADMM(problem)
         solver.take_up_constraints(self._tol)
         # A limit that the user gave is for the whole image. The default is for each solve.
         limit = max(settings.iteration_limit - (0 if settings.max_iter is None else before), 1)
         solution = solve(solver, tol=self._tol, max_iter=limit, callback=note)
+        self._work_left -= solution.iterations * problem.start.size
         at_the_users_limit = solution.stop_reason == "max_iter" and settings.max_iter is not None
         if at_the_users_limit or (solution.stop_reason == "callback" and stopped[-1]):
             self._cut_short = solution.stop_reason
