@@ -3,6 +3,7 @@
 import hashlib
 import json
 import math
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, field
 from typing import Any, Literal, get_args
@@ -20,6 +21,8 @@ from smre_gpu.model.recording import Recording
 PsfSource = Literal["given", "beads", "optics", "image", "assumed"]
 
 _SPACES = "ZYX", "YX", "ZX", "ZY", "X", "Y", "Z"
+_MEASUREMENT = re.compile(r"\{\d+\}")
+"""Imspector names a series after its channel and the number of its measurement, as `STED {3}`."""
 _SAME_OPTICS = 1.03
 """Files round their apertures and wavelengths differently, by up to this factor."""
 _DECIDING_OPTICS = "numerical_aperture", "excitation", "emission", "depletion"
@@ -112,7 +115,10 @@ def digest(channels: Sequence[ChannelCalibration]) -> str:
 
 def identity_of(recording: Recording, number: int) -> tuple[str, int]:
     """A channel's name and place. A name that another channel has too counts as none."""
-    names = [recording.channel_name(k).strip() for k in range(recording.count("C"))]
+    names = [recording.channel_name(k) for k in range(recording.count("C"))]
+    if names == [""] and _MEASUREMENT.search(recording.name):
+        names = [recording.name]
+    names = [_MEASUREMENT.sub("", name).strip() for name in names]
     unique = [name.casefold() for name in names].count(names[number].casefold()) == 1
     return names[number] if unique else "", number if len(names) > 1 else recording.detector[0]
 

@@ -301,3 +301,8 @@ def test_what_release_1_2_stored_still_opens(smre):
     old, new = (Path(n).read_text("utf-8-sig").splitlines()[0] for n in ("objects.csv", "new.csv"))
     assert set(old.split(",")) <= set(new.split(","))
     assert set(record("objects.json")["images"][0]) <= set(record("new.json")["images"][0])
+
+
+def test_series_of_imspector_match_by_their_channels_name(microscope):
+    series = Recording("green {7}", drawn("green", 5).raw, "YX", PIXELS)
+    assert deconvolve(series, microscope=microscope).microscope.channels == microscope.channels[1:]

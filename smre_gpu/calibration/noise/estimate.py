@@ -19,7 +19,6 @@ from smre_gpu.calibration.noise.variance import (
     clean_planes,
     correlation,
     variance_curve,
-    variance_ratio,
 )
 from smre_gpu.errors import InputError
 from smre_gpu.model.noise import Flicker, Gaussian, Noise, Poisson, Validity
@@ -33,8 +32,8 @@ _COUNTS_TOLERANCE = 0.12
 """Real photon counters miss `variance = mean` by up to this share, by dead time and afterpulses."""
 _EXCESS_VARIANCE = 1.5
 """Past this many times the stated variance, the confidence statement is void."""
-_SAME_DETECTOR = 1.3
-"""A microscope's noise variance is met to within this factor."""
+SAME_DETECTOR = 1.25
+"""Images of one detector meet its noise variance to within this factor."""
 _MOSTLY_SHARED = 2.0
 """Where a pixel shares most of its noise with the next, the detector mixes their signals too."""
 _BEYOND_BLINKING = 2.5
@@ -163,11 +162,11 @@ def _as_kept(own: NoiseEstimate, kept: Noise, blocks: Values, blurred: bool) -> 
     estimate = replace(own, noise=kept, notes=notes).lowered(
         "approximate", Note("noise fitted", text)
     )
-    units = Units(kept, "float64")
-    ratio = variance_ratio(units.data(blocks), units.poisson)
+    curve = variance_curve(clean_planes(blocks))
+    ratio = 1.0 if curve is None else curve.in_units_of(kept).ratio(isinstance(kept, Poisson))
     # Without a blur, an excess may be the specimen's texture.
     off = max(ratio if blurred else 1, 1 / max(ratio, 1e-9))
-    if own.validity == "void" or own.hidden or off < _SAME_DETECTOR:
+    if own.validity == "void" or own.hidden or off < SAME_DETECTOR:
         return estimate
     text = (
         f"the image's noise variance is {ratio:.2g} times that of the microscope's {kept}, so the "
@@ -226,11 +225,7 @@ def estimate_noise(blocks: Values, blurred: bool) -> NoiseEstimate:
             Gaussian(_fallback_sigma(values)), "void", (caution("no noise", note),), found=False
         )
     if values.min() >= 0 and (counts := _as_counts(curve, values)):
-        photons = Curve(
-            (curve.means - counts.offset) / counts.gain,
-            curve.variances / counts.gain**2,
-            curve.error,
-        )
+        photons = curve.in_units_of(counts)
         estimate, reason = NoiseEstimate(counts, "exact"), departure_from_counts(photons, blurred)
         return estimate.lowered("approximate", reason) if reason else estimate
     dark = slice(max(len(curve.means) // 6, 1))

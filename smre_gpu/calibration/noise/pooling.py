@@ -5,15 +5,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from smre_gpu.calibration.noise.estimate import NoiseEstimate, fitted_noise, settle_noise
+from smre_gpu.calibration.noise.estimate import (
+    SAME_DETECTOR,
+    NoiseEstimate,
+    fitted_noise,
+    settle_noise,
+)
 from smre_gpu.calibration.noise.variance import Curve, Values, clean_planes, variance_curve
 from smre_gpu.model.microscope import Interval
-from smre_gpu.model.noise import Noise, Poisson, units
+from smre_gpu.model.noise import Noise, Poisson
 from smre_gpu.model.saturation import saturation_level
 from smre_gpu.model.settings import Settings
-
-_SAME_VARIANCE = 1.25
-"""Images of one detector agree with its model to within this factor."""
 
 
 @dataclass(frozen=True)
@@ -34,11 +36,10 @@ class NoiseSample:
     def agrees_with(self, noise: Noise) -> bool:
         if self.curve is None or noise == self.estimate.noise:
             return True
-        scale, origin = units(noise)
-        if isinstance(noise, Poisson) and self.extremes[0] < min(origin, 0):
+        if isinstance(noise, Poisson) and self.extremes[0] < min(noise.offset, 0):
             return False
-        own = Curve((self.curve.means - origin) / scale, self.curve.variances / scale**2, 0)
-        return 1 / _SAME_VARIANCE < own.ratio(isinstance(noise, Poisson)) < _SAME_VARIANCE
+        ratio = self.curve.in_units_of(noise).ratio(isinstance(noise, Poisson))
+        return 1 / SAME_DETECTOR < ratio < SAME_DETECTOR
 
 
 def pooled_noise(samples: Sequence[NoiseSample]) -> tuple[Noise | None, Interval | None]:

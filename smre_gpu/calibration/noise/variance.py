@@ -11,6 +11,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
 
+from smre_gpu.model.noise import Noise, units
+
 Values = NDArray[np.float64]
 
 _ORDER = 6
@@ -52,6 +54,10 @@ class Curve:
         return (
             float(np.median(self.variances[lit] / (self.means[lit] - offset))) if lit.any() else 0
         )
+
+    def in_units_of(self, noise: Noise) -> "Curve":
+        scale, origin = units(noise)
+        return Curve((self.means - origin) / scale, self.variances / scale**2, self.error)
 
     def ratio(self, poisson: bool) -> float:
         """In noise units, the variance over what the model says; 1 if chance explains the rest."""
