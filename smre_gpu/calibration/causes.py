@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from smre_gpu.arrays import Image
 from smre_gpu.calibration.noise import NoiseEstimate, variance_ratio
 from smre_gpu.calibration.psf import SHORTEST_SIDE, PsfSurvey
 from smre_gpu.priors.base import Doubt
@@ -12,6 +13,7 @@ from smre_gpu.priors.observation import Observation
 from smre_gpu.psf.arrays import Psf, describe_widths, measure_fwhm
 from smre_gpu.psf.profiles import from_fwhm, skirt_text
 from smre_gpu.statistics.diagnosis import Diagnosis
+from smre_gpu.statistics.units import Units
 
 _EXCESS_VARIANCE = 1.2
 """Real counters exceed their model by up to about this factor, and still pass the test."""
@@ -44,8 +46,12 @@ def general_cause(
     noise: NoiseEstimate,
     faults: Sequence[str],
     psf: Psf | None,
+    images: Sequence[Image] = (),
 ) -> GeneralCause:
-    """From the sample of the whole channel, so that every tile gives the same answer."""
+    """From the sample of the whole channel, so that every tile gives the same answer.
+
+    Where its `images` are at hand, the PSF is judged on as much of them as an estimate would use.
+    """
     if faults:
         return GeneralCause(
             Diagnosis("scan fault", f"the scan has {' and '.join(faults)}; see --correct")
@@ -61,7 +67,12 @@ def general_cause(
     if psf is None or noise.validity == "void" or min(sample.data.shape[-2:]) < SHORTEST_SIDE:
         return GeneralCause()
     widths = measure_fwhm(psf)
-    survey = PsfSurvey.of(sample, noise.flicker, widths[-2] / widths[-1])
+    scan = noise.flicker, widths[-2] / widths[-1]
+    if images:
+        units, level = Units(noise.noise, "float32"), float(np.min(sample.background))
+        survey = PsfSurvey.of_images(images, units, level, *scan)
+    else:
+        survey = PsfSurvey.of(sample, *scan)
     return _too_wide(survey, psf, np.array(widths)) if survey.has_structure else GeneralCause()
 
 

@@ -95,11 +95,13 @@ class ChannelModel:
 
     @cached_property
     def general_cause(self) -> GeneralCause:
-        if self.checked is not None:
-            return self.checked
+        return self.checked or self.cause_in(())
+
+    def cause_in(self, images: Sequence[Image]) -> GeneralCause:
         from_image = self.psf_found is not None and self.psf_found.source in ("image", "assumed")
         faults = (*self.alignment.remaining, *self.bleaching.remaining)
-        return general_cause(self.sample, self.noise, faults, None if from_image else self.psf)
+        psf = None if from_image else self.psf
+        return general_cause(self.sample, self.noise, faults, psf, images)
 
     @cached_property
     def even_level(self) -> float | None:
@@ -168,12 +170,12 @@ def build_model(channel: Channel, blurred: bool = False) -> ChannelModel:
         None if gains is None else survey(images_in(gains, layout), fills=False),
         once(notes),
     )
-    return _checked(model) if channel.has_kept_psf else model
+    return _checked(model, images) if channel.has_kept_psf else model
 
 
-def _checked(model: ChannelModel) -> ChannelModel:
+def _checked(model: ChannelModel, images: Sequence[Image]) -> ChannelModel:
     """A kept PSF was not chosen with this image in view, so it is tried against the photons."""
-    cause = model.general_cause
+    cause = model.cause_in(images)
     if cause.diagnosis is None or cause.narrower_psf is None:
         return replace(model, checked=cause)
     text = f"the microscope does not fit this image: {cause.diagnosis}"
