@@ -104,7 +104,12 @@ class Phase:
 _LENIENT = Weights(splits=1 / 12_000, strands=5)
 """Until the network restores well, heavy blame for invention would only teach it to blur."""
 
+_SHAPES = Mixture(shapes=0.24, rings=0.04)
+_STRICT = Weights(splits=1 / 8000, doubling=120)
+"""Bright rods must stay whole, and dim pairs may still be drawn as two."""
+
 RECIPE = (
     Phase(4500, (0.0055, 0.003), weights=_LENIENT),
-    Phase(4400, (0.003, 0), symmetries=4, most_pull=30),
+    Phase(2800, (0.003, 0.001), _SHAPES, _STRICT, symmetries=4, most_pull=30),
+    Phase(1400, (0.001, 0), _SHAPES, _STRICT, symmetries=4, most_pull=30),
 )

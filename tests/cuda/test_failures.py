@@ -68,7 +68,7 @@ def test_sound_device_passes_self_check_and_doctor_says_so(machine):
     [
         ("old + step * point[i]", "old - step * point[i]", "steered"),
         ("old + step * point[i]", "not C++", "steered"),
-        ("value + keep * base[place]", "value - keep * base[place]", "learned"),
+        ("value += base[place]", "value -= base[place]", "learned"),
         ("total += source[i + k * width]", "total -= source[i + k * width]", "learned"),
     ],
 )
