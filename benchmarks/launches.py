@@ -36,5 +36,5 @@ def launcher_microseconds():
     module = SimpleNamespace(get_function=lambda _: lambda *_: None)
     launcher = Launcher(SimpleNamespace(ndarray=Array, RawModule=lambda **_: module), 0)
     array = np.zeros(8, np.float32).view(Array)
-    arguments = "sum_outputs", array.dtype, 8, *[array] * 4, *[1] * 7
+    arguments = "sum_outputs", array.dtype, 8, *[array] * 4, *[1] * 5
     return min(timeit.repeat(partial(launcher.over, *arguments), number=1000, repeat=9)) * 1000

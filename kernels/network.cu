@@ -2,71 +2,96 @@
 // Cells are (plane, y, x, channel) and wrap around. Each thread writes one number at a time, and
 // neighbouring threads take neighbouring channels.
 
-constexpr int SQUARE = 1, HALVING = 2, ACROSS = 3, DOUBLING = 4;
+constexpr int HALVING = 2, ACROSS = 3, DOUBLING = 4;
 constexpr int BIN = 4;
 
 __device__ inline int wrapped(int place, int length) { return (place % length + length) % length; }
 
-// The left factor of a layer's product, for planes from `first_plane` on.
+// A layer's source, after its ReLU and its gate. A row counts through all planes.
 template <typename T>
-__global__ void gather_inputs(const T* __restrict__ source, const T* __restrict__ gate,
-                              T* __restrict__ rows, int pattern, int rectify, int gate_factor,
-                              index_t first_plane, int depth, int height, int width, int channels,
-                              int inputs, index_t count) {
-    const int stride = pattern == HALVING ? 2 : 1;
-    const unsigned down = height / stride, across = width / stride;
-    int gate_shift = 0;  // The gate's factor is a power of two.
-    while ((1 << gate_shift) < gate_factor) gate_shift++;
+struct Source {
+    const T *values, *gate;
+    int rectify, gate_shift, width, channels;  // With no gate, its shift is negative.
+
+    __device__ T operator()(index_t row, int x, int channel) const {
+        const T value = values[(row * width + x) * channels + channel];
+        const T kept = rectify ? fmax(value, T(0)) : value;
+        if (gate_shift < 0) return kept;
+        const index_t cell = (row >> gate_shift) * (width >> gate_shift) + (x >> gate_shift);
+        return kept * gate[cell * channels + channel];
+    }
+};
+
+// The left factor of a square layer's product: three cells of a row, for rows from `first_row` on.
+template <typename T>
+__global__ void gather_inputs(const T* __restrict__ values, const T* __restrict__ gate,
+                              T* __restrict__ rows, int rectify, int gate_shift, index_t first_row,
+                              int width, int channels, index_t count) {
+    const Source<T> source{values, gate, rectify, gate_shift, width, channels};
     for (index_t i = first_thread(); i < count; i += all_threads()) {
         // A launch has few enough cells for 32 bits, in which a GPU divides several times faster.
-        const unsigned cell = unsigned(i / inputs), row = cell / across, planes = row / down;
-        const unsigned input = unsigned(i - index_t(cell) * inputs);
-        const int part = input / channels, channel = input - part * channels;
-        const index_t plane = first_plane + planes;
-        int y = row - planes * down, x = cell - row * across;
-        if (pattern == SQUARE) x = wrapped(x + part - 1, width);
-        if (pattern == HALVING) y = 2 * y + part / 2, x = 2 * x + part % 2;
-        const auto read = [&](index_t at) {
-            T value = source[((at * height + y) * width + x) * channels + channel];
-            if (rectify) value = fmax(value, T(0));
-            if (!gate_factor) return value;
-            const index_t gate_row = (at * height + y) >> gate_shift;
-            return value * gate[(gate_row * (width >> gate_shift) + (x >> gate_shift)) * channels + channel];
-        };
-        T value = read(plane);
-        if (pattern == ACROSS) {
-            const int z = int(unsigned(plane) % depth), way = part ? -1 : 1;
-            value = read(plane - z + wrapped(z + way, depth)) - value;
-        }
-        rows[i] = value;
+        const unsigned cell = unsigned(i / (3 * channels)), row = cell / width;
+        const int input = int(i - index_t(cell) * 3 * channels), part = input / channels;
+        const int x = wrapped(int(cell - row * width) + part - 1, width);
+        rows[i] = source(first_row + row, x, input - part * channels);
     }
 }
 
-// A layer's result from its product. For a square layer that holds the shares of three rows, and for
-// a doubling one the four cells that each source gives. The sizes are those of the result.
+// A square layer's result from its product, which holds the shares of three rows.
 template <typename T>
 __global__ void sum_outputs(const T* __restrict__ product, const T* __restrict__ bias, const T* base,
-                            T* out, int pattern, int saturate, int has_base, index_t first_plane,
-                            int height, int width, int channels, index_t count) {
+                            T* out, int has_base, index_t first_row, int height, int width,
+                            int channels, index_t count) {
     for (index_t i = first_thread(); i < count; i += all_threads()) {
-        const index_t cell = i / channels, row = cell / width;
-        const int channel = int(i - cell * channels), x = int(cell - row * width);
+        const index_t cell = i / channels;
+        const int channel = int(i - cell * channels), y = int(cell / width % height);
         T value = bias[channel];
-        if (pattern == SQUARE) {
-            const int y = int(row % height);
-            for (int k = 0; k < 3; k++) {
-                const index_t other = cell + index_t(wrapped(y + k - 1, height) - y) * width;
-                value += product[(other * 3 + k) * channels + channel];
+        for (int k = 0; k < 3; k++) {
+            const index_t other = cell + index_t(wrapped(y + k - 1, height) - y) * width;
+            value += product[(other * 3 + k) * channels + channel];
+        }
+        const index_t place = first_row * width * channels + i;
+        if (has_base) value += base[place];
+        out[place] = value;
+    }
+}
+
+// Any other layer with a matrix, whole. These have so few products that gathering their factors
+// would move more memory than it saves. `height` and `width` are the source's.
+template <typename T>
+__global__ void small_layer(const T* __restrict__ values, const T* __restrict__ gate,
+                            const T* __restrict__ matrix, const T* __restrict__ bias, const T* base,
+                            T* out, int pattern, int rectify, int gate_shift, int saturate,
+                            int has_base, int depth, int height, int width, int inputs, int outputs,
+                            index_t count) {
+    const Source<T> source{values, gate, rectify, gate_shift, width, inputs};
+    const int across = pattern == HALVING ? width / 2 : pattern == DOUBLING ? 2 * width : width;
+    for (index_t i = first_thread(); i < count; i += all_threads()) {
+        const index_t cell = i / outputs, row = cell / across;
+        const int channel = int(i - cell * outputs), x = int(cell - row * across);
+        const T* column = matrix + channel;
+        T value = has_base ? bias[channel] + base[i] : bias[channel];
+        if (pattern == HALVING) {
+            for (int part = 0; part < 4; part++, column += inputs * outputs) {
+                for (int k = 0; k < inputs; k++) {
+                    value += source(2 * row + part / 2, 2 * x + part % 2, k) * column[k * outputs];
+                }
+            }
+        } else if (pattern == ACROSS) {
+            const int z = int(row / height % depth);
+            for (int way = 1; way >= -1; way -= 2, column += inputs * outputs) {
+                const index_t other = row + index_t(wrapped(z + way, depth) - z) * height;
+                for (int k = 0; k < inputs; k++) {
+                    value += (source(other, x, k) - source(row, x, k)) * column[k * outputs];
+                }
             }
         } else if (pattern == DOUBLING) {
-            const index_t source = row / 2 * (width / 2) + x / 2;
-            value += product[(source * 4 + row % 2 * 2 + x % 2) * channels + channel];
+            column += (row % 2 * 2 + x % 2) * outputs;
+            for (int k = 0; k < inputs; k++) value += source(row / 2, x / 2, k) * column[4 * k * outputs];
         } else {
-            value += product[i];
+            for (int k = 0; k < inputs; k++) value += source(row, x, k) * column[k * outputs];
         }
-        const index_t place = first_plane * height * width * channels + i;
-        if (has_base) value += base[place];
-        out[place] = saturate ? 1 + tanh(value / 2) : value;
+        out[i] = saturate ? 1 + tanh(value / 2) : value;
     }
 }
 

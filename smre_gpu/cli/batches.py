@@ -1,6 +1,7 @@
 """Running a batch in a terminal: a line per result, and the summary."""
 
 import os
+import sys
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, closing, contextmanager, nullcontext
@@ -38,6 +39,7 @@ _COMPILING = Note(
     "compiling",
     "compiling the kernels that this run needs; that happens once and takes some seconds",
 )
+_FORCING_A_TERMINAL = {"FORCE_COLOR", "TTY_COMPATIBLE"}
 
 
 @dataclass(frozen=True)
@@ -94,7 +96,8 @@ def run_batch(
 @contextmanager
 def _shown(jobs: Sequence[Job], quiet: bool) -> Iterator[tuple[Callable[..., None], ...]]:
     """Gives the functions that advance and finish a job's bar."""
-    if quiet:  # Loading `rich` would only slow the start.
+    if quiet or not (sys.stderr.isatty() or _FORCING_A_TERMINAL & set(os.environ)):
+        # Nothing would be shown, so loading `rich` would only slow the start.
         yield (lambda *_: None,) * 2
         return
     from smre_gpu.cli.progress import Bars

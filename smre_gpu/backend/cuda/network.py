@@ -1,4 +1,4 @@
-"""The learned prior's kernels on a GPU. A layer is a gather, a product by cuBLAS and a sum."""
+"""The learned prior's kernels on a GPU. A square layer is a gather, a cuBLAS product and a sum."""
 
 import math
 from collections.abc import Sequence
@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from smre_gpu.arrays import Array, Shape
+from smre_gpu.arrays import Array
 from smre_gpu.backend.cuda.launcher import Launcher, require_size
 from smre_gpu.backend.cuda.sources import signatures
 from smre_gpu.backend.network.kernels import BIN, NetworkKernels, Taps
@@ -14,7 +14,7 @@ from smre_gpu.backend.network.layers import CONTEXT, Layer, Pattern
 from smre_gpu.backend.network.steps import OUTPUTS, Step
 
 CELLS_AT_ONCE = 500_000
-"""Layers go by groups of planes of about this many cells, which bounds their temporary arrays."""
+"""Square layers take planes of about this many cells at once, which bounds their temporaries."""
 
 
 class CudaNetworkKernels(NetworkKernels):
@@ -55,23 +55,21 @@ class CudaNetworkKernels(NetworkKernels):
         require_size((*source.shape[:4], layer.inputs), source)
         if gate is not None:
             require_size((batch, depth, height // factor, width // factor, channels), gate)
-        inputs, cells = len(matrix), min(height * width, shape[2] * shape[3])
-        plain = inputs == channels and not layer.rectify and gate is None
-        planes = max(CELLS_AT_ONCE // cells, 1)
+        seen = source, source if gate is None else gate
+        how = int(layer.rectify), factor.bit_length() - 1
+        ends, has_base = (bias, out if base is None else base, out), int(base is not None)
+        if layer.pattern != Pattern.SQUARE:
+            options = int(layer.pattern), *how, int(layer.saturate), has_base
+            sizes = *source.shape[1:], layer.outputs
+            self._launch("small_layer", dtype, out.size, *seen, matrix, *ends, *options, *sizes)
+            return out
+        planes = max(CELLS_AT_ONCE // (height * width), 1)
         for first in range(0, batch * depth, planes):
-            count = min(planes, batch * depth - first)
-            if plain:
-                rows = source.reshape(-1, inputs)[first * cells : (first + count) * cells]
-            else:
-                rows = xp.empty((count * cells, inputs), dtype)
-                arrays = source, source if gate is None else gate, rows
-                how = int(layer.pattern), int(layer.rectify), factor
-                sizes: Shape = first, depth, height, width, channels, inputs
-                self._launch("gather_inputs", dtype, rows.size, *arrays, *how, *sizes)
-            arrays = rows @ matrix, bias, out if base is None else base
-            how = int(layer.pattern), int(layer.saturate), int(base is not None)
-            size = count * math.prod(shape[2:])
-            self._launch("sum_outputs", dtype, size, *arrays, out, *how, first, *shape[2:])
+            cells, row = min(planes, batch * depth - first) * height * width, first * height
+            rows = xp.empty((cells, 3 * channels), dtype)
+            self._launch("gather_inputs", dtype, rows.size, *seen, rows, *how, row, width, channels)
+            product, size = rows @ matrix, cells * layer.outputs
+            self._launch("sum_outputs", dtype, size, product, *ends, has_base, row, *shape[2:])
         return out
 
     def to_cells(self, images: Array) -> Array:

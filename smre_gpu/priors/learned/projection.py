@@ -41,7 +41,7 @@ DATA_FREEDOM = 0.25
 LEAST_FREEDOM = 0.03
 """Relative to the typical level. Less would guard the dark parts better, and converge slower."""
 _MOST_PULL = 250
-"""In sigmas, for each half-width that is to be corrected. More would put a spike into the picture."""
+"""In sigmas, for each half-width to be corrected. More would put a spike into the picture."""
 _USUAL_PRECISION = 8
 """Signal over noise. With less noise, a correction of the same size is more sigmas."""
 _ROUNDS = 5
