@@ -107,9 +107,11 @@ _LENIENT = Weights(splits=1 / 12_000, strands=5)
 _SHAPES = Mixture(shapes=0.24, rings=0.04)
 _STRICT = Weights(splits=1 / 8000, doubling=120)
 """Bright rods must stay whole, and dim pairs may still be drawn as two."""
+_TRAPS = Mixture(shapes=0.24, glaring=0.1, grain=0.05, lines=0.04, rings=0.05)
+_STRICTER = Weights(flux=0.2, splits=1 / 5000, doubling=130, strands=18, shadows=0.35, halos=0.1)
 
 RECIPE = (
     Phase(4500, (0.0055, 0.003), weights=_LENIENT),
     Phase(2800, (0.003, 0.001), _SHAPES, _STRICT, symmetries=4, most_pull=30),
-    Phase(1400, (0.001, 0), _SHAPES, _STRICT, symmetries=4, most_pull=30),
+    Phase(2500, (0.0012, 0), _TRAPS, _STRICTER, symmetries=4, most_pull=60),
 )
