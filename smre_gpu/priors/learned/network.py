@@ -29,6 +29,8 @@ _REFINING_DAMPINGS = (0.02, 0.0004), (0.02, 0.0004)
 _NEAR = (0.125, 0.75, 0.125), (0.25, 0.5, 0.25)
 _WIDE = (1.0, 0.8, 0.6), (0.02, 2.5, 2.4), (0.004, 8.0, 2.4)
 """The Gaussians of a local mean: each one's weight, and its sigma in planes and in bins."""
+_NARROW_SUMS, _WIDE_SUMS = 0.9, 4.0
+"""The sigmas, in bins, within which light is kept round sharp peaks and elsewhere."""
 
 
 @dataclass(frozen=True)
@@ -65,7 +67,13 @@ def infer(exposure: Exposure, optics: Optics) -> Array:
         images = x, *filtered, around, spread, *noise
         x = kernels.improved(stage, setting, images, gains, float(name != REFINER))
         del filtered, images
-    return _with_light_kept(x, exposure, around, optics)
+    return _with_light_kept(x, exposure, around, optics, _NARROW_SUMS)
+
+
+def rebalanced(x: Array, exposure: Exposure, optics: Optics) -> Array:
+    """Where the last layer's narrow and wide sums overlap, both make up for the same light, which
+    in a dim image leaves the total a few percent off. Wide sums alone count it once."""
+    return _with_light_kept(x, exposure, x, optics, _WIDE_SUMS)
 
 
 def _first_estimate(kernels: NetworkKernels, seen: Exposure) -> tuple[Array, Array, Array]:
@@ -83,12 +91,14 @@ def _first_estimate(kernels: NetworkKernels, seen: Exposure) -> tuple[Array, Arr
     return x, around, kernels.enlarged(step(steps.weighted_mean, sums, cover, 1e-3)[0])
 
 
-def _with_light_kept(x: Array, seen: Exposure, around: Array, optics: Optics) -> Array:
+def _with_light_kept(
+    x: Array, seen: Exposure, around: Array, optics: Optics, at_peaks: float
+) -> Array:
     """The last layer scales the specimen until its blurred image has the data's local sums."""
     kernels, scene = optics.backend.network, (seen.light, around, seen.shot, seen.floor)
     balance = kernels.binned(steps.light_balance, x, optics.blurred(x), *scene)
-    near = kernels.smoothed(balance, _bell(3), _bell(0.9))
-    far = kernels.smoothed(balance[:2], _bell(3), _bell(4))
+    near = kernels.smoothed(balance, _bell(3), _bell(at_peaks))
+    far = kernels.smoothed(balance[:2], _bell(3), _bell(_WIDE_SUMS))
     ratio = kernels.enlarged(kernels.pointwise(steps.light_ratio, *near, *far)[0])
     return kernels.pointwise(steps.multiply_add, x, ratio, 0.0)[0]
 
