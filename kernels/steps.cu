@@ -161,6 +161,14 @@ __global__ void light_ratio(const T* near_lacking, const T* near_found, const T*
 }
 
 template <typename T>
+__global__ void moat_filled(const T* x, const T* nearby, T depth, T share, T* __restrict__ out,
+                            index_t count) {
+    for (index_t i = first_thread(); i < count; i += all_threads()) {
+        out[i] = x[i] + share * fmax(nearby[i] - depth * x[i], T(0));
+    }
+}
+
+template <typename T>
 __global__ void multiply_add(const T* first, const T* second_at, int second_varies, T second,
                              const T* offset_at, int offset_varies, T offset, T* __restrict__ out,
                              index_t count) {

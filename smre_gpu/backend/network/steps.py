@@ -190,6 +190,12 @@ def light_ratio(
 
 
 @_gives(1)
+def moat_filled(x: Array, nearby: Array, depth: float, share: float) -> tuple[Array]:
+    """A pixel under 1 / `depth` of the mean `nearby` gains a `share` of what that has in excess."""
+    return (x + share * namespace(x).maximum(nearby - depth * x, 0),)
+
+
+@_gives(1)
 def multiply_add(first: Array, second: Array, offset: Array) -> tuple[Array]:
     return (first * second + offset,)
 
