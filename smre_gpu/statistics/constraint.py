@@ -13,7 +13,7 @@ from smre_gpu.statistics.working_set import WorkingSet, worst_windows
 from smre_gpu.terms.base import Constraint, Review, Split
 
 _NEARLY_MET = 0.25
-"""A great force is no reason to give up once this share of the first violation is left."""
+"""A great or growing force is no reason to give up once this share of the first violation is left."""
 _PROGRESS = 0.7
 _GROWTH = 1.5
 """The region counts as empty when the violation will not fall to `_PROGRESS` of what it was,
@@ -126,18 +126,17 @@ class RegionConstraint(Constraint):
         np.maximum.at(force, state.images(), state.forces())
         state.records.append(_Record(iteration, violation, force))
         excessive = force > self.most_force
-        if self.gives_up:
-            excessive &= violation > _NEARLY_MET * state.records[0].violation
+        far = violation > (_NEARLY_MET * state.records[0].violation if self.gives_up else -np.inf)
         since = iteration - max(patience, iteration // 2)
         older = [k for k, record in enumerate(state.records) if record.iteration <= since]
         if not older:
-            return excessive
+            return np.asarray(far & excessive)
         then, *later = state.records[older[-1] :]
         stalled = (
             np.min([record.violation for record in later], axis=0) > _PROGRESS * then.violation
         )
         straining = stalled & (then.violation > 0) & (force > _GROWTH * then.force)
-        return np.asarray(straining | excessive)
+        return np.asarray(far & (straining | excessive))
 
     def _lower_ceilings(self, state: _State, hopeless: NDArray[np.bool_]) -> None:
         ceilings = np.full(hopeless.shape, max(self.region.thresholds))
