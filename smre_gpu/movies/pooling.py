@@ -20,7 +20,7 @@ from smre_gpu.movies.motion import CELL, enlarged, motion, moved_back, pyramid
 
 _SIDE = 2
 """Frames are compared in sums over squares of this many pixels."""
-_EVENT_SIGMAS, _EVENT_EDGE = 3.2, 0.2
+_EVENT_SIGMAS, _EVENT_EDGE = 3.0, 0.2
 """An event is believed from about the first figure on, give or take the second."""
 _EVENT_REACH = 1.3
 """So many widths of the PSF cover most of an event's light."""
