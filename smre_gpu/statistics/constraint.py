@@ -13,7 +13,7 @@ from smre_gpu.statistics.working_set import WorkingSet, worst_windows
 from smre_gpu.terms.base import Constraint, Review, Split
 
 _NEARLY_MET = 0.25
-"""A great or growing force is no reason to give up once this share of the first violation is left."""
+"""No force is a reason to give up once only this share of the first violation is left."""
 _PROGRESS = 0.7
 _GROWTH = 1.5
 """The region counts as empty when the violation will not fall to `_PROGRESS` of what it was,
