@@ -127,4 +127,5 @@ RECIPE = (
     Phase(1200, (0.0008, 0), _TRAPS, _STRICT, symmetries=4, most_pull=40),
     Phase(1800, (0.0007, 0), _FAINT, _STRICTER, symmetries=4, most_pull=40),
     Phase(7000, (0.0028, 0.0016), _MIXED, _FIRM, symmetries=4, most_pull=28),
+    Phase(7500, (0.0016, 0.0002), _MIXED, _FIRM, symmetries=4, most_pull=28),
 )
