@@ -83,7 +83,7 @@ def synapses(limits, rng):
 
 def report(limits, rng):
     for glowing in (False, True):
-        rows, true = np.mean([in_clusters(glowing, rng) for _ in range(3)], axis=0)
+        rows, true = np.mean([in_clusters(glowing, rng) for _ in range(8)], axis=0)
         name = f"Spots in clusters on a {'glowing' if glowing else 'flat'} background"
         limits.at_least(f"{name}: with a row", rows, 0.95)
         limits.at_least(f"{name}: rows that are true", true, 0.97)

@@ -6,11 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from smre_gpu.arrays import Array
-from smre_gpu.model.microscope import ChannelCalibration
-
-_FWHM_PER_SIGMA = math.sqrt(8 * math.log(2))
-_OF_NINETY = 1.645
-"""The ends of a 90% interval, in sigmas."""
+from smre_gpu.model.microscope import INTERVAL_SIGMAS, ChannelCalibration
+from smre_gpu.psf.arrays import FWHM_PER_SIGMA
 
 
 @dataclass(frozen=True)
@@ -32,7 +29,7 @@ class PsfError:
             width = 1 - (own.low / own.value) ** 2, widest**2 - 1
         if (own := calibration.core) is not None:
             light = math.log(own.high / own.value), math.log(own.value / own.low)
-        below, above = np.divide([width, light], _OF_NINETY).T.tolist()
+        below, above = np.divide([width, light], INTERVAL_SIGMAS).T.tolist()
         return cls((below[0], above[0]), (below[1], above[1]))
 
     def light_interval(self, light: Array, errors: Array, sigmas: float) -> tuple[Array, ...]:
@@ -44,11 +41,11 @@ class PsfError:
         self, variance: Array, errors: Array, psf_width: float, sigmas: float
     ) -> tuple[Array, ...]:
         """The same for an object's own FWHM. What the PSF may lack of its width, the object has."""
-        own = (psf_width / _FWHM_PER_SIGMA) ** 2
+        own = (psf_width / FWHM_PER_SIGMA) ** 2
         # Errors are nearer to normal in the logarithm of the whole image's variance.
         total = variance + 1.5 * own
         factor = np.exp(np.minimum(sigmas * errors / total, 10))
         below = np.hypot(total - total / factor, sigmas * own * self.width[1])
         above = np.hypot(total * factor - total, sigmas * own * self.width[0])
         ends = variance, variance - below, variance + above
-        return tuple(_FWHM_PER_SIGMA * np.sqrt(np.maximum(end, 0)) for end in ends)
+        return tuple(FWHM_PER_SIGMA * np.sqrt(np.maximum(end, 0)) for end in ends)

@@ -20,6 +20,8 @@ from smre_gpu.model.recording import Recording
 
 PsfSource = Literal["given", "beads", "optics", "image", "assumed"]
 
+INTERVAL_SIGMAS = 1.645
+"""How far the ends of an `Interval` lie from a normal estimate."""
 _SPACES = "ZYX", "YX", "ZX", "ZY", "X", "Y", "Z"
 _MEASUREMENT = re.compile(r"\{\d+\}")
 """Imspector names a series after its channel and the number of its measurement, as `STED {3}`."""
@@ -49,7 +51,8 @@ class Interval:
     @classmethod
     def of_factor(cls, value: float, sigma: float) -> "Interval":
         """For a positive value whose logarithm has this standard error."""
-        return cls(value, value * math.exp(-1.645 * sigma), value * math.exp(1.645 * sigma))
+        factor = math.exp(INTERVAL_SIGMAS * sigma)
+        return cls(value, value / factor, value * factor)
 
     def scaled(self, factor: float) -> "Interval":
         return Interval(factor * self.value, factor * self.low, factor * self.high)

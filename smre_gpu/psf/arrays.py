@@ -12,6 +12,7 @@ from smre_gpu.errors import InputError
 
 Psf = NDArray[np.float64]
 
+FWHM_PER_SIGMA = math.sqrt(8 * math.log(2))
 NEGLIGIBLE_LIGHT = 1e-5
 """The share of a PSF that may be cut off with no visible effect."""
 

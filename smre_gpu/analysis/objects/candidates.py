@@ -7,9 +7,10 @@ from scipy import ndimage, spatial
 
 from smre_gpu.analysis.objects import shapes
 from smre_gpu.analysis.objects.field import Field
-from smre_gpu.analysis.objects.shapes import FWHM_PER_SIGMA, PHOTONS, PLACE
+from smre_gpu.analysis.objects.shapes import PHOTONS, PLACE
 from smre_gpu.analysis.objects.smoothing import passed_by, sigmas_at, smoothed
 from smre_gpu.arrays import Array
+from smre_gpu.psf.arrays import FWHM_PER_SIGMA
 
 _SCALES = 1.0, 1.7, 2.9
 """The sizes of the images of objects that are looked for, in widths of the PSF."""

@@ -19,7 +19,7 @@ from smre_gpu.analysis.objects.background import glow_in
 from smre_gpu.analysis.objects.candidates import peaks_left_by, peaks_of
 from smre_gpu.analysis.objects.choosing import joined, one_or_two, proven_shapes
 from smre_gpu.analysis.objects.crowds import as_one, crowds_among, links
-from smre_gpu.analysis.objects.field import Batch, Field
+from smre_gpu.analysis.objects.field import Batch, Drawing, Field
 from smre_gpu.analysis.objects.fitting import Fit, Patches, fit
 from smre_gpu.analysis.objects.misfit import flatness_of, misfit_of
 from smre_gpu.analysis.objects.shapes import HALF, PHOTONS, PLACE, VARIANCE
@@ -60,21 +60,23 @@ class Census:
 def take_census(field: Field, confidence: float) -> Census:
     threshold = -special.ndtri((1 - confidence) / (_TRIALS_PER_PIXEL * field.data.size))
     new = peaks_of(field, threshold)
-    objects, glow = new[:0], np.zeros_like(field.data)
+    objects, glow, drawing = new[:0], np.zeros_like(field.data), Drawing(field)
     for search in range(_SEARCHES):
         progress.report(0.15 + 0.25 * search)
         if not len(new):
             break
-        objects, before = _with(field, glow, objects, new, threshold), len(objects)
-        rest, light = field.without(objects)
+        objects, before = _with(field, drawing, glow, objects, new, threshold), len(objects)
+        rest = drawing.rest_after(objects)
         glow = glow_in(rest, field.blur.widths)
         if len(objects) <= before or search == _SEARCHES - 1:
             break
-        new = peaks_left_by(field, objects, rest - glow, light + glow, threshold)
+        new = peaks_left_by(field, objects, rest - glow, drawing.light + glow, threshold)
     return _measured(field, glow, objects, threshold)
 
 
-def _with(field: Field, glow: Array, known: Array, new: Array, threshold: float) -> Array:
+def _with(
+    field: Field, drawing: Drawing, glow: Array, known: Array, new: Array, threshold: float
+) -> Array:
     """The objects that are left when some candidates join those that are `known`."""
     objects = np.vstack([known, new])
     # A rod may have stood for a pair with one of the new ones, so it starts again as a round one.
@@ -86,10 +88,10 @@ def _with(field: Field, glow: Array, known: Array, new: Array, threshold: float)
     def roughly(batch: Batch) -> Fit:
         return fit(batch.patches, field.blur, batch.start, _ROUGHLY)
 
-    for _ in range(_SWEEPS):
+    for _ in range(_SWEEPS if crowded.any() else 1):
         for batch, rough in _each(field, glow, objects.copy(), crowded, roughly):
             objects[batch.numbers] = batch.placed(rough.objects[:, 0])
-        glow = glow_in(field.without(objects)[0], field.blur.widths)
+        glow = glow_in(drawing.rest_after(objects), field.blur.widths)
     kept = field.stays(peaks, objects) | (np.arange(len(objects)) < len(known))
     objects, open_ = objects[kept], open_[kept]
     # Two candidates on one object would each make the other look needless, so merging comes first.

@@ -9,7 +9,6 @@ from smre_gpu.analysis.objects.field import Batch, Field
 from smre_gpu.analysis.objects.fitting import Fit, fit
 from smre_gpu.analysis.objects.misfit import direction_of, misfit_of
 from smre_gpu.analysis.objects.shapes import (
-    FWHM_PER_SIGMA,
     HALF,
     LATERAL,
     PHOTONS,
@@ -17,6 +16,7 @@ from smre_gpu.analysis.objects.shapes import (
     VARIANCE,
 )
 from smre_gpu.arrays import Array
+from smre_gpu.psf.arrays import FWHM_PER_SIGMA
 
 _OBVIOUS = 10.0
 """An object with so many standard errors of light needs no test against the background alone."""

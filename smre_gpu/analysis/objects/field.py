@@ -10,9 +10,9 @@ from scipy import spatial
 
 from smre_gpu.analysis.objects.background import bodies_in
 from smre_gpu.analysis.objects.fitting import Patches
-from smre_gpu.analysis.objects.shapes import HALF, PLACE, Blur
+from smre_gpu.analysis.objects.shapes import COLUMNS, HALF, PLACE, Blur
 from smre_gpu.analysis.objects.smoothing import passed_by, sigmas_at, smoothed
-from smre_gpu.arrays import Array
+from smre_gpu.arrays import Array, Shape
 from smre_gpu.model.noise import Flicker
 
 _RADIUS = np.array([1.7, 2.3, 2.3])
@@ -92,12 +92,6 @@ class Field:
     def bodies(self) -> Array:
         return bodies_in(self.smooth, self.blur.widths)
 
-    def without(self, objects: Array) -> tuple[Array, Array]:
-        """What their light leaves of the data, and that light."""
-        light = self.light_of(objects)
-        rest = self.filled[0] - light
-        return np.where(np.isnan(self.data), np.minimum(rest, 0), rest), light
-
     def compact(self, objects: Array) -> Array:
         return np.asarray(self._sizes(objects)[:, 2] < _COMPACT * self.blur.widths[2])
 
@@ -163,20 +157,22 @@ class Field:
         nearest_first = np.split(others[np.lexsort((apart, owners))], starts[1:])
         company = np.minimum(np.add.reduceat(apart < _OVERLAPPING, starts), _MOST_TOGETHER + 1)
         is_long, groups = objects[:, HALF].any(axis=1), defaultdict(list)
-        compact = self.compact(objects)
+        # The glow is found beneath fitted objects, and lone ones have had no fit by then.
+        clustered = self.compact(objects)
+        clustered[chosen] &= counts > 1
         for shape, near, count in zip(sides[chosen].tolist(), nearest_first, company, strict=True):
             together, fixed = near[:count], near[count:]
-            # The glow is found beneath fitted objects, and lone ones have had no fit by then.
-            clustered = compact[near[0]] and len(near) > 1
-            kind = tuple(shape), clustered, count, is_long[together].any()
-            groups[kind].append((together, fixed))
-        for (shape, clustered, *_), members in groups.items():
+            # Those in company are few, and cost less in one batch than round and long ones apart.
+            groups[tuple(shape), count, count == 1 and is_long[near[0]]].append((together, fixed))
+        for (shape, *_), members in groups.items():
             size = max(_PIXELS_AT_ONCE // int(np.prod(shape)), 1)
-            beneath = glow if clustered else self.bodies
             for first in range(0, len(members), size):
                 fitted, known = zip(*members[first : first + size], strict=True)
                 numbers = np.array(fitted)
                 at = corners[numbers[:, 0]]
+                beneath = np.where(
+                    clustered[numbers[:, :1]], _cut(glow, at, shape), _cut(self.bodies, at, shape)
+                )
                 yield self._batch(objects, numbers, list(known), at, shape, beneath)
 
     def _batch(
@@ -185,13 +181,9 @@ class Field:
         together: Array,
         fixed: list[Array],
         corners: Array,
-        shape: Array,
-        background: Array,
+        shape: Shape,
+        glow: Array,
     ) -> Batch:
-        windows = (
-            np.lib.stride_tricks.sliding_window_view(a, shape) for a in (self.data, background)
-        )
-        data, glow = (own[tuple(corners.T)].reshape(len(corners), -1) for own in windows)
         start, known = objects[together], glow.copy()
         start[..., PLACE] -= corners[:, None]
         owners = np.repeat(np.arange(len(fixed)), [len(others) for others in fixed])
@@ -201,5 +193,35 @@ class Field:
             if (alike := others[:, HALF].any(axis=1) == long).any():
                 lit, starts = np.unique(owners[alike], return_index=True)
                 known[lit] += np.add.reduceat(self.blur.light(others[alike], shape), starts)
-        patches = Patches(data, known, glow, shape, self.poisson, self.flicker)
+        patches = Patches(
+            _cut(self.data, corners, shape), known, glow, shape, self.poisson, self.flicker
+        )
         return Batch(together[:, 0], corners, patches, start)
+
+
+class Drawing:
+    """The light of a field's objects. Later rounds change few, and only those are drawn again."""
+
+    def __init__(self, field: Field) -> None:
+        self._field, self._drawn = field, np.zeros((0, COLUMNS))
+        self.light = np.zeros_like(field.data)
+
+    def rest_after(self, objects: Array) -> Array:
+        """What their light leaves of the data."""
+        field, gone = self._field, _not_among(self._drawn, objects)
+        if 2 * len(gone) > len(objects):
+            self.light = field.light_of(objects)
+        else:
+            self.light += field.light_of(_not_among(objects, self._drawn)) - field.light_of(gone)
+        self._drawn, rest = objects.copy(), field.filled[0] - self.light
+        return np.where(np.isnan(field.data), np.minimum(rest, 0), rest)
+
+
+def _not_among(objects: Array, others: Array) -> Array:
+    known = {row.tobytes() for row in others}
+    return objects[[row.tobytes() not in known for row in objects]]
+
+
+def _cut(image: Array, corners: Array, shape: Shape) -> Array:
+    windows = np.lib.stride_tricks.sliding_window_view(image, shape)
+    return np.asarray(windows[tuple(corners.T)].reshape(len(corners), -1))

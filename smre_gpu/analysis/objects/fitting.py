@@ -19,6 +19,8 @@ SETTLED = 0.7
 """A step that would lower the deviance by less than this is the last, and is taken on trust."""
 _NARROWEST = -0.12
 """The least variance, as a share of the PSF's width squared."""
+_VARIANCES = slice(shapes.VARIANCE, shapes.DEPTH_VARIANCE + 1)
+"""They belong to x and z, which is every second axis from the end."""
 
 
 @dataclass(frozen=True)
@@ -174,19 +176,21 @@ class _Model:
 
     def stepped(self, values: Array, step: Array) -> Array:
         """No object may jump by more than its size, or leave its patch."""
-        old, change, terms = self.objects(values), self.objects(step), len(self._background)
-        widths, size = self._blur.total_widths(old), np.array(self._shape)
-        new = old + change
-        new[..., PHOTONS] = np.maximum(new[..., PHOTONS], old[..., PHOTONS] / 4)
-        moved = old[..., PLACE] + np.clip(change[..., PLACE], -widths / 2, widths / 2)
-        new[..., PLACE] = np.clip(moved, -1, size)
-        for column, axis in ((shapes.VARIANCE, 2), (shapes.DEPTH_VARIANCE, 0)):
-            most = np.minimum(widths[..., axis] ** 2 / 2, size[axis] ** 2 / 9)
-            least = np.maximum(old[..., column] / 5 - 1, _NARROWEST * self._blur.widths[axis] ** 2)
-            new[..., column] = np.clip(new[..., column], least, most)
-        new[..., shapes.HALF] = np.clip(new[..., shapes.HALF], -size[2] / 2, size[2] / 2)
-        own = new[..., self._columns].reshape(len(values), -1)
-        return np.hstack([values[:, :terms] + step[:, :terms], own])
+        terms, size = len(self._background), np.array(self._shape)
+        moved = values + step
+        old, new = self.objects(values), self.objects(moved)
+        widths = self._blur.total_widths(old)
+        least, most = np.empty_like(old), np.empty_like(old)
+        least[..., PHOTONS], most[..., PHOTONS] = old[..., PHOTONS] / 4, np.inf
+        least[..., PLACE] = np.minimum(np.maximum(old[..., PLACE] - widths / 2, -1), size)
+        most[..., PLACE] = np.maximum(np.minimum(old[..., PLACE] + widths / 2, size), -1)
+        narrowest = _NARROWEST * self._blur.widths[::-2] ** 2
+        least[..., _VARIANCES] = np.maximum(old[..., _VARIANCES] / 5 - 1, narrowest)
+        most[..., _VARIANCES] = np.minimum(widths[..., ::-2] ** 2 / 2, size[::-2] ** 2 / 9)
+        least[..., shapes.HALF], most[..., shapes.HALF] = -size[2] / 2, size[2] / 2
+        new = np.minimum(np.maximum(new, least), most)
+        moved[:, terms:] = new[..., self._columns].reshape(len(values), -1)
+        return moved
 
 
 def _inverse(information: Array, damping: Array) -> Array:

@@ -8,8 +8,9 @@ from scipy import special
 from smre_gpu.analysis.objects import shapes
 from smre_gpu.analysis.objects.field import Batch, Field
 from smre_gpu.analysis.objects.fitting import Fit
-from smre_gpu.analysis.objects.shapes import FWHM_PER_SIGMA, VARIANCE
+from smre_gpu.analysis.objects.shapes import VARIANCE
 from smre_gpu.arrays import Array, block_sums
+from smre_gpu.psf.arrays import FWHM_PER_SIGMA
 
 _CHANCE = 1e-3
 """A residue that is less likely than this is not the photons' doing."""

@@ -11,7 +11,7 @@ import numpy as np
 import scipy.fft
 
 from smre_gpu.arrays import Array, Shape
-from smre_gpu.psf.arrays import Psf, measure_fwhm
+from smre_gpu.psf.arrays import FWHM_PER_SIGMA, Psf, measure_fwhm
 
 PHOTONS, Z, Y, X, VARIANCE, DEPTH_VARIANCE, HALF_Y, HALF_X = range(8)
 """The columns of an array of objects. An object is a Gaussian, drawn out along a line from minus
@@ -19,7 +19,6 @@ to plus its half. A variance can be a little negative, or the intervals of a poi
 hold."""
 COLUMNS = 8
 PLACE, LATERAL, HALF = slice(Z, X + 1), slice(Y, X + 1), slice(HALF_Y, HALF_X + 1)
-FWHM_PER_SIGMA = math.sqrt(8 * math.log(2))
 
 _LEFT_OUT = 0.002
 """The PSF's terms are cut where the rest has this share of its norm."""
@@ -99,7 +98,9 @@ class Blur:
             HALF_Y: lambda: product(z[0], y[1], x[0] * along),
             HALF_X: lambda: product(z[0], y[0], x[1] * along),
         }
-        images = np.stack([derivatives[column]() for column in columns], 1)
+        images = np.empty((len(objects), len(columns), math.prod(shape)), np.float32)
+        for place, column in enumerate(columns):
+            images[:, place] = derivatives[column]()
         images[:, 1:] *= objects[:, PHOTONS, None, None].astype(np.float32)
         return images
 
@@ -117,9 +118,9 @@ class Blur:
         waves = (2 * np.pi * np.fft.rfftfreq(period)).astype(np.float32)
         fading = variances[:, None].astype(np.float32) * waves**2 / 2
         # Below zero the Gaussian goes on along its tangent, since it would explode.
-        slope = np.exp(-np.clip(fading, 0, 30))
+        slope = np.exp(-fading.clip(0, 30))
         gain = slope - np.minimum(fading, 0)
-        filters = np.stack([gain, -1j * waves * gain, -(waves**2) / 2 * slope][:orders])
+        filters = np.array([gain, -1j * waves * gain, -(waves**2) / 2 * slope][:orders])
         angles = places[..., None].astype(np.float32) * waves
         spectra = filters[:, :, None] * (np.cos(angles) - 1j * np.sin(angles))
         lines = spectra.view(np.float32).reshape(-1, 2 * len(waves)) @ self._series(

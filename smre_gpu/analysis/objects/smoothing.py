@@ -5,8 +5,9 @@ import math
 import numpy as np
 from scipy import ndimage
 
-from smre_gpu.analysis.objects.shapes import FWHM_PER_SIGMA, Blur
+from smre_gpu.analysis.objects.shapes import Blur
 from smre_gpu.arrays import Array
+from smre_gpu.psf.arrays import FWHM_PER_SIGMA
 
 
 def sigmas_at(blur: Blur, scale: float) -> Array:

@@ -9,7 +9,7 @@ from smre_gpu.arrays import Array
 from smre_gpu.calibration.registration import typical_shift
 from smre_gpu.model.blurs import MeasuredBlur, WidthBlur
 from smre_gpu.model.lengths import Length
-from smre_gpu.model.microscope import ChannelCalibration, Interval
+from smre_gpu.model.microscope import INTERVAL_SIGMAS, ChannelCalibration, Interval
 from smre_gpu.psf.arrays import Psf, alike_in_shape, measure_fwhm, normalized
 from smre_gpu.psf.depleted import with_depth_of
 from smre_gpu.psf.requested import located, psf_of_image, psf_of_widths
@@ -94,7 +94,8 @@ def _pooled_interval(width: float, logs: Psf, intervals: Sequence[Interval | Non
     shared = np.median(
         [np.log([i.value / i.low, i.high / i.value]) for i in intervals if i], axis=0
     )
-    below, above = np.exp(np.hypot(shared, 1.645 * logs.std(ddof=1) / np.sqrt(len(logs)))).tolist()
+    scatter = INTERVAL_SIGMAS * logs.std(ddof=1) / np.sqrt(len(logs))
+    below, above = np.exp(np.hypot(shared, scatter)).tolist()
     return Interval(width, width / below, width * above)
 
 
