@@ -81,18 +81,15 @@ def default(repeats):
         yield ratio(f"Default over threaded RL, {name}", ours, fastest)
     image = counts((1024, 1024), 10)
     recording, request = understood(image, psf=PSF, device="cpu")
-    blind_request = understood(image, psf="auto", device="cpu")[1]
-    known, blind, plan, blind_plan, faults, test = medians(
+    known, blind, plan, faults, test = medians(
         partial(deconvolve, image, PSF),
         partial(deconvolve, image),
         partial(make_plan, Channel.of(recording, 0, request)),
-        partial(make_plan, Channel.of(recording, 0, blind_request)),
         partial(find_alignment, [image], ()),
         partial(Region(image[None], True, FIVE_SIDES, (5,) * 5).violation, image[None]),
         repeats=repeats,
     )
     yield ratio("With no PSF over with one, 1024 x 1024", blind, known, "<=", 1.4)
-    yield ratio("Work left to a GPU's host, over the run with none", blind_plan, blind, "<=", 0.1)
     yield ratio("Calibration and the test, over the run with one", plan + test, known, "<=", 0.2)
     yield ratio("Looking for faults of the scan over that run", faults, known, "<=", 0.05)
 
@@ -264,9 +261,22 @@ def launches(_):
     yield "The launcher, microseconds a call", "", host.launcher_microseconds(), "<=", 10
 
 
+def host_work(_):
+    wide = simulate("filaments", (512, 524), PSF, peak=10, seed=1).expected
+    movie = np.random.default_rng(1).poisson([wide[:, k : k + 512] for k in range(12)])
+    across = {"axes": "TYX", "across_time": True}
+    for name, image, psf, options, limit in (
+        ("32 x 512 x 512", counts((32, 512, 512), 10, PSF_3D), PSF_3D, {}, 0.1),
+        ("12 frames of 512 x 512 across time", movie, PSF, across, 0.1),
+        ("1024 x 1024 with no PSF", counts((1024, 1024), 10), "auto", {}, 0.25),
+    ):
+        sides = host.host_seconds(image.astype(np.uint16), psf, **options)
+        yield ratio(f"Work left to a GPU's host, over the CPU's run, {name}", *sides, "<=", limit)
+
+
 def main():
     every = default, tiles, conservative, iteration, papc, solvers, scaling, threads, process
-    parts = {part.__name__: part for part in (*every, resuming, launches)}
+    parts = {part.__name__: part for part in (*every, resuming, launches, host_work)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)}; by default all")
     parser.add_argument("--repeats", type=int, default=3)

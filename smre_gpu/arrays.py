@@ -1,5 +1,6 @@
 """What NumPy and CuPy arrays have in common."""
 
+import importlib
 import sys
 from typing import Any, Protocol, TypeAlias
 
@@ -31,6 +32,11 @@ def is_on_gpu(array: object) -> bool:
 def namespace(array: Array) -> Any:
     """The module, `numpy` or `cupy`, whose functions take this array."""
     return sys.modules["cupy"] if is_on_gpu(array) else np
+
+
+def filters_for(array: Array) -> Any:
+    """SciPy's `ndimage`, or CuPy's."""
+    return importlib.import_module(f"{'cupyx.' * is_on_gpu(array)}scipy.ndimage")
 
 
 def to_host(array: Array) -> Array:
@@ -71,7 +77,7 @@ def norm(array: Array) -> float:
 
 
 def block_sums(values: Array, side: int) -> Array:
-    """Host sums over squares of the last two axes. Those at the far edges may be smaller."""
+    """Sums over squares of the last two axes. Those at the far edges may be smaller."""
     for axis in range(values.ndim)[-2:]:
         before = (slice(None),) * axis
         total = values[(*before, slice(0, None, side))].astype(np.float32)

@@ -11,5 +11,9 @@ class DeviceError(InputError, RuntimeError):
     """The requested device cannot be used. The message says how to fix that."""
 
 
+class DeviceFullError(DeviceError):
+    """Other programs hold its memory, which may soon change."""
+
+
 class TooLittleMemoryError(InputError):
     """Not even one tile fits in the memory allowed."""

@@ -60,8 +60,10 @@ class Backend(ABC):
     def synchronize(self) -> None:
         """Wait until the device has done all the work asked of it."""
 
-    def release_memory(self) -> None:  # noqa: B027
-        """Give back what caches hold, after running out."""
+    @contextmanager
+    def within(self, budget: int) -> Iterator[None]:
+        """Activated, for work that may take so many bytes. All are given back when it ends."""
+        yield
 
     def assign(self, out: Array, source: Array | None) -> None:
         """Copy between arrays of one shape; `None` stands for zeros."""

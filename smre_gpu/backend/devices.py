@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable
+from contextlib import suppress
 
 from smre_gpu.arrays import Array, is_on_gpu
 from smre_gpu.backend.base import Backend, Outcome
@@ -11,7 +12,8 @@ from smre_gpu.backend.cuda.probe import gpu_expected
 from smre_gpu.errors import DeviceError, InputError
 
 _USABLE_SHARE = 0.8
-"""The share of free memory that is used. The rest is for FFT plans and other programs."""
+"""The share of free memory that is used. The rest is for the driver and other programs."""
+_gpu_users = 1
 
 
 def select_backend(device: str, like: object = None) -> Backend:
@@ -32,16 +34,16 @@ def select_backend(device: str, like: object = None) -> Backend:
         raise
 
 
-def on_device_or_cpu(device: str, work: Callable[[Backend], Outcome]) -> Outcome:
-    """Small work, which a GPU that is out of memory leaves to the CPU."""
-    backend = select_backend(device)
-    try:
-        with backend.activated():
-            return work(backend)
-    except MemoryError:
-        if backend.name == "cpu":
-            raise
-    return on_device_or_cpu("cpu", work)
+def on_device_or_cpu(
+    device: str, work: Callable[[Backend], Outcome], most: int | None = None
+) -> Outcome:
+    """Small work, which a GPU that is out of memory leaves to the CPU. It returns host values."""
+    if (backend := select_backend(device)).name != "cpu":
+        with suppress(MemoryError):
+            budget = usable_memory(backend)
+            with backend.within(min(budget, most or budget)):
+                return work(backend)
+    return work(cpu_backend())
 
 
 def backend_of(array: Array) -> Backend:
@@ -62,4 +64,11 @@ def _device_number(array: Array) -> int:
 
 
 def usable_memory(backend: Backend) -> int:
-    return int(_USABLE_SHARE * backend.free_memory())
+    users = 1 if backend.name == "cpu" else _gpu_users
+    return int(_USABLE_SHARE * backend.free_memory() / users)
+
+
+def share_the_gpu(users: int) -> None:
+    """Say how many workers use this process's card. They may all find it empty at one moment."""
+    global _gpu_users
+    _gpu_users = users

@@ -11,6 +11,7 @@ from smre_gpu.arrays import Array, Box
 from smre_gpu.batch.memory import with_working_memory
 from smre_gpu.batch.single import open_series, part_label, written_at_the_end
 from smre_gpu.errors import InputError
+from smre_gpu.io.outputs import Outputs
 from smre_gpu.io.recorded_request import RecordedRequest
 from smre_gpu.model.recording import Pixels, Recording, box_shape
 from smre_gpu.model.request import Request
@@ -23,10 +24,10 @@ def check_files(
     restored: Path,
     request: Request,
     fit_scale: bool,
-    output: Path | None,
+    outputs: Outputs | None,
     recorded_request: RecordedRequest | None,
 ) -> Iterator[tuple[str, CheckedVolume]]:
-    """A label and a checked for each channel and time point. Then their maps go to `output`.
+    """A label and a verdict for each channel and time point. Then their maps are written.
 
     `recorded_request` is the restoration's record, if it has one.
     """
@@ -34,7 +35,7 @@ def check_files(
         recording = open_series(stack, raw, request)
         part, channels = request.part.of_recording(recording), request.channels_of(recording)
         candidate = matching(stack, restored, raw, part, channels)
-        spool = stack.enter_context(written_at_the_end(output, part, channels, np.float32))
+        spool = stack.enter_context(written_at_the_end(outputs, part, channels, np.float32))
         request = with_working_memory(request, recording)
         scales = recorded_request.scales() if recorded_request else ()
         in_its_units = as_recorded(candidate, part, scales)

@@ -3,14 +3,17 @@
 import logging
 import os
 import signal
+import socket
 import threading
 import time
+from collections import Counter
 from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError, Future
 from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
 
 from smre_gpu.backend.cuda.probe import device_count, import_cupy
+from smre_gpu.backend.devices import share_the_gpu
 from smre_gpu.backend.threads import core_count, thread_count
 from smre_gpu.batch.workers import TASKS_PER_WORKER, Workers
 from smre_gpu.errors import DeviceError, InputError
@@ -35,6 +38,7 @@ class Cluster(Workers):
         self._client, self._address, self._patience, self._tell = client, address, patience, tell
         self._closed = threading.Event()
         self._empty_since: float | None = None
+        self._known: set[str] = set()
         self._look()
         threading.Thread(target=self._watch, name="smre-cluster", daemon=True).start()
 
@@ -72,9 +76,22 @@ class Cluster(Workers):
         while self.failure is None and not self._closed.wait(0.5):
             self._look()
 
+    def _divide_cards(self, workers: set[str]) -> None:
+        """A worker that is too busy to answer is asked again at the next look."""
+        asking = {"on_error": "ignore", "callback_timeout": _ANSWER_SECONDS}
+        with suppress(TimeoutError):
+            cards = self._client.run(_own_card, **asking)
+            for card, users in Counter(cards.values()).items():
+                own = [worker for worker in cards if cards[worker] == card]
+                self._client.run(share_the_gpu, users, workers=own, **asking)
+            self._known = workers
+
     def _look(self) -> None:
         try:
-            self.size = len(self._client.nthreads(callback_timeout=_ANSWER_SECONDS))
+            workers = set(self._client.nthreads(callback_timeout=_ANSWER_SECONDS))
+            if workers != self._known:
+                self._divide_cards(workers)
+            self.size = len(workers)
             if self._client.status != "running":
                 raise ConnectionError
         except (Exception, CancelledError):
@@ -98,6 +115,10 @@ class Cluster(Workers):
                 f"the cluster at {self._address} has no workers; "
                 f"start some or raise --wait, and {_AGAIN}"
             )
+
+
+def _own_card() -> tuple[str, str]:
+    return socket.gethostname(), os.environ.get("CUDA_VISIBLE_DEVICES", "0").partition(",")[0]
 
 
 @contextmanager

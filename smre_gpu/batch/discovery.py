@@ -1,7 +1,7 @@
 """From the inputs of a command to a list of jobs, before any work starts."""
 
 import time
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -18,7 +18,14 @@ from smre_gpu.io.reading import (
     passed_over,
     pick_series,
 )
-from smre_gpu.io.record import Record, describe_request, input_checksum, record_path
+from smre_gpu.io.record import (
+    Record,
+    describe_files,
+    describe_input,
+    describe_request,
+    input_checksum,
+    record_path,
+)
 from smre_gpu.io.sequences import (
     Source,
     grouped,
@@ -54,9 +61,13 @@ class Job:
     """Its recording, without what would have to be read from the file."""
     run: int | None = None
 
-    def described(self, request: Request, recording: Recording) -> Record:
+    def described_input(self, request: Request, recording: Recording) -> Record:
         sha256 = input_checksum(self.files, recording, request, self.run)
-        return describe_request(self.source.path.name, sha256, self.series, recording, request)
+        return describe_input(self.source.path.name, sha256, self.series, recording)
+
+    def described(self, request: Request, recording: Recording) -> Record:
+        record = describe_request(self.described_input(request, recording), recording, request)
+        return record | describe_files(self.output, self.source.files, request)
 
 
 @dataclass
@@ -65,6 +76,8 @@ class Discovery:
     refused: list[tuple[Path, str]] = field(default_factory=list)
     notes: list[tuple[Path, Note]] = field(default_factory=list)
     passed_over: PassedOver = field(default_factory=dict)
+    protected: set[Path] = field(default_factory=set)
+    """All files that are read."""
     run: int = field(default_factory=time.time_ns)
 
 
@@ -75,18 +88,31 @@ def discover(inputs: Sequence[str], output: Path | None, request: Request) -> Di
     """
     if output is not None:
         require_usable_output(output)
+    found = find_jobs(inputs, output, request)
+    for _, why in () if output is None else clashes(found.jobs, found.protected, {}):
+        raise InputError(why)
+    return found
+
+
+def find_jobs(
+    inputs: Sequence[str],
+    output: Path | None,
+    request: Request,
+    wanted: Callable[[Source], bool] | None = None,
+) -> Discovery:
+    """With `wanted`, only those files are opened, and a folder may be empty as yet."""
     found, seen = Discovery(), set()
-    protected = {path.resolve() for path in request.files}
+    protected = found.protected = {path.resolve() for path in request.files}
     excluded = protected | (set() if output is None else {output.resolve()})
     places: dict[Path, list[Path]] = {}
     for text in inputs:
         files = expand(text, lambda path: path.resolve() in excluded, passed_over=found.passed_over)
-        found.refused += [] if files else [(Path(text), why_empty(text))]
+        found.refused += [] if files or wanted else [(Path(text), why_empty(text))]
         for path, place in files:
             places.setdefault(path, []).append(place)
         limits.require_within(len(places), limits.FILES, "input files", "give them in several runs")
     protected |= {path.resolve() for path in places}
-    for source in _sources(list(places), request.sequence, found):
+    for source in filter(wanted, _sources(list(places), request.sequence, found)):
         try:
             with open_images(source, request) as contents:
                 members = frozenset(file.resolve() for file in contents.files)
@@ -117,8 +143,6 @@ def discover(inputs: Sequence[str], output: Path | None, request: Request) -> Di
                 _folder(places, contents),
                 request,
             )
-    if output is not None:
-        _require_distinct(found.jobs, protected)
     return found
 
 
@@ -234,28 +258,32 @@ def _closed(box: object) -> None:
     raise ValueError("a job's header has no pixels")
 
 
-def _require_distinct(jobs: list[Job], protected: set[Path]) -> None:
-    taken: dict[str, Job] = {}
-    identities = {_identity(path) for path in protected}
+def clashes(
+    jobs: Sequence[Job], protected: set[Path], taken: dict[str, tuple[Path, str]]
+) -> Iterator[tuple[Job, str]]:
+    """The jobs whose output is an input or another's. `taken` gains the outputs of the rest."""
+    identities, own = {_identity(path) for path in protected}, dict[str, Job]()
     for job in jobs:
         holds_input = job.output.is_dir() and any(
             path.is_relative_to(job.output.resolve()) for path in protected
         )
-        if _identity(job.output) in identities or holds_input:
-            raise InputError(
-                f"{job.output} is an input and would be overwritten; choose another output"
-            )
-        if _identity(record := record_path(job.output)) in identities:
-            raise InputError(
-                f"{record} is an input and would be overwritten; choose another output"
-            )
+        record = record_path(job.output)
+        inputs = [path for path in (job.output, record) if _identity(path) in identities]
+        if inputs or holds_input:
+            path = inputs[0] if inputs else job.output
+            yield job, f"{path} is an input and would be overwritten; choose another output"
+            continue
         # Some file systems ignore case, and x.tif and x.tiff would share x.json.
-        other = taken.setdefault(str(record_path(job.output).resolve()).casefold(), job)
-        if other is not job:
-            raise InputError(
-                f"{other.label} and {job.label} would both be written to {job.output}; give the "
-                "folder that holds both as the input and a folder as the output, rename one, or "
-                "run them separately"
+        name = str(record.resolve()).casefold()
+        source, label = taken.setdefault(name, (job.source.path, job.label))
+        if source != job.source.path or own.setdefault(name, job) is not job:
+            yield (
+                job,
+                (
+                    f"{label} and {job.label} would both be written to {job.output}; give the "
+                    "folder that holds both as the input and a folder as the output, rename one, "
+                    "or run them separately"
+                ),
             )
 
 

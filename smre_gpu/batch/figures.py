@@ -1,5 +1,6 @@
 """The figure of a result on disk. Its record leads to the raw image."""
 
+import glob
 from collections.abc import Iterator
 from contextlib import ExitStack, suppress
 from dataclasses import replace
@@ -7,8 +8,16 @@ from pathlib import Path
 
 from smre_gpu.batch.check import as_recorded, matching
 from smre_gpu.errors import InputError
+from smre_gpu.io.outputs import Outputs
 from smre_gpu.io.reading import only_series, open_images
-from smre_gpu.io.record import Record, input_checksum, is_result, read_record, record_path
+from smre_gpu.io.record import (
+    Record,
+    input_checksum,
+    is_result,
+    read_record,
+    record_path,
+    was_edited,
+)
 from smre_gpu.io.recorded_request import RecordedRequest
 from smre_gpu.io.sequences import Source, grouped, numbered_planes, sequence_of
 from smre_gpu.model.microscope import noise_from_json
@@ -21,10 +30,15 @@ from smre_gpu.report.view import View
 from smre_gpu.restore.outcome import Outcome
 
 _OF_THE_INPUT = {"axes", "as_channels", "sum_frames", "channels", "crop", "time", "pixel_size_um"}
+_EDITED = caution(
+    "edited",
+    "it was changed after the run, so the run's verdict and methods do not hold for it; "
+    "smre check tests it as it is",
+)
 
 
 def write_figure(
-    restored: Path, raw: Path | None, view: View, output: Path
+    restored: Path, raw: Path | None, view: View, outputs: Outputs
 ) -> tuple[list[Note], list[str]]:
     """Returns the run's warnings and its methods paragraphs."""
     if not restored.exists():
@@ -38,12 +52,15 @@ def write_figure(
     recalled = RecordedRequest(record, record_path(restored), raw or restored)
     request = replace(recalled.request(_OF_THE_INPUT), series=recalled.series())
     with ExitStack() as stack:
-        recording, name, notes = _raw_image(stack, restored, raw, record, request)
+        recording, files, notes = _raw_image(stack, restored, raw, record, request)
         part, channels = request.part.of_recording(recording), request.channels_of(recording)
         result = as_recorded(
-            matching(stack, restored, name, part, channels), part, recalled.scales()
+            matching(stack, restored, files[0], part, channels), part, recalled.scales()
         )
-        save(comparison(part, result, channels, view, _noises(record)), output)
+        view = view.counted_as_in(recording, request.part)
+        save(comparison(part, result, channels, view, _noises(record)), outputs.reading(*files))
+    if was_edited(restored, record):
+        return [*notes, _EDITED], []
     warnings = Outcome(str(restored), "restored", record=record).warnings
     methods = record.get("methods")
     return [*notes, *warnings], list(map(str, methods)) if isinstance(methods, list) else []
@@ -62,9 +79,10 @@ def _noises(record: Record) -> dict[int, NoiseModel]:
 
 def _raw_image(
     stack: ExitStack, restored: Path, raw: Path | None, record: Record, request: Request
-) -> tuple[Recording, Path, list[Note]]:
+) -> tuple[Recording, list[Path], list[Note]]:
     """A file that is only found must have the record's checksum; one that is given need not."""
-    for source in [Source((raw,))] if raw else _likely_sources(restored, record):
+    sources = [Source((raw,))] if raw else list(_likely_sources(restored, record))
+    for source in sources:
         try:
             contents = stack.enter_context(open_images(source, request))
             recording = only_series(contents.series, request.series)
@@ -73,15 +91,24 @@ def _raw_image(
                 raise InputError(f"{raw}: {error}") from error
             continue
         if input_checksum(contents.files, recording, request) == record["input"].get("sha256"):
-            return recording, source.path, []
+            return recording, contents.files, []
         if raw:
             doubt = caution(
                 "other raw image",
                 f"{raw} is not the file that the record names; check that it is the same image",
             )
-            return recording, raw, [doubt]
-    name = record["input"].get("file") or "an array"
-    raise InputError(f"its raw image ({name}) is gone or has changed; give it with --raw")
+            return recording, contents.files, [doubt]
+    raise InputError(f"{_why_not_found(record, sources)}; give it with --raw")
+
+
+def _why_not_found(record: Record, tried: list[Source]) -> str:
+    if not (name := record["input"].get("file")):
+        return "it was made from an array, so its record names no raw image"
+    if tried:
+        return f"its raw image ({name}) is gone or has changed: {tried[0].path} is not the same"
+    if "source" not in record:
+        return f"its record is from an earlier release, and does not say where {name} lies"
+    return f"its raw image ({name}) is gone or has been moved"
 
 
 def _likely_sources(restored: Path, record: Record) -> Iterator[Source]:
@@ -94,4 +121,7 @@ def _likely_sources(restored: Path, record: Record) -> Iterator[Source]:
     name = Path(str(record["input"].get("file") or "")).name
     folders = restored.parent, restored.absolute().parent.parent, Path()
     nearby = [folder / name for folder in folders] if name else []
+    if name and not files:
+        nearby += sorted(folders[1].glob(f"*/{glob.escape(name)}"))
+    nearby = [path for path in nearby if not is_result(path)]
     yield from (Source((path,)) for path in [*files[:1], *nearby] if path.exists())

@@ -73,6 +73,13 @@ def why_empty(text: str) -> str:
     return f"{missing}; check the path"
 
 
+def root_of(text: str) -> Path:
+    """The file or folder itself, or the folder at which a pattern begins."""
+    path = Path(text).expanduser()
+    plain = itertools.takewhile(lambda part: glob.escape(part) == part, path.parts)
+    return path if path.exists() else Path(*plain)
+
+
 def _candidates(path: Path, excluded: Excluded) -> Iterator[tuple[Path, Path, bool]]:
     """Each file, its place, and whether the user named it."""
     if path.is_file() or _is_store(path):
@@ -83,7 +90,7 @@ def _candidates(path: Path, excluded: Excluded) -> Iterator[tuple[Path, Path, bo
             (file, Path(*file.parts[len(path.parts) :]), False) for file in _walk(path, excluded)
         )
     else:
-        root = Path(*itertools.takewhile(lambda part: glob.escape(part) == part, path.parts))
+        root = root_of(str(path))
         for match in map(Path, sorted(glob.glob(str(path), recursive=True))):
             if _within_store(match, root):
                 continue

@@ -1,6 +1,8 @@
 """One image from its file to its result: see whether it is done, run, and publish."""
 
-from contextlib import AbstractContextManager, closing, suppress
+from collections.abc import Iterator
+from contextlib import closing, contextmanager, suppress
+from dataclasses import replace
 from functools import partial
 
 from smre_gpu import progress
@@ -10,11 +12,12 @@ from smre_gpu.batch.opening import opened, opened_on_a_worker
 from smre_gpu.batch.workers import Workers
 from smre_gpu.calibration.channel import Channel
 from smre_gpu.errors import InputError
-from smre_gpu.io.files import locked
+from smre_gpu.io.files import states_of
 from smre_gpu.io.header import Header
-from smre_gpu.io.publishing import publish_result
+from smre_gpu.io.outputs import Mentions, Outputs
+from smre_gpu.io.publishing import publish_result, result_outputs
 from smre_gpu.io.reading import open_images
-from smre_gpu.io.record import Record, finished_record, record_path
+from smre_gpu.io.record import Record, finished_record
 from smre_gpu.io.spool import Spool
 from smre_gpu.model.recording import Recording
 from smre_gpu.model.request import Request
@@ -22,41 +25,47 @@ from smre_gpu.restore.run import run
 from smre_gpu.restore.saving import described_run
 
 
-def run_job(job: Job, request: Request, workers: Workers) -> tuple[Record, bool]:
+def run_job(
+    job: Job, request: Request, workers: Workers, mentions: Mentions
+) -> tuple[Record, bool]:
     """The record, and whether it was made now."""
-    if finished := _finished(job, request):
+    outputs = replace(result_outputs(job.output, job.files, request), mentions=mentions)
+    if finished := _finished(job, request, outputs):
         return finished, False
+    states = states_of(job.files)
     with open_images(job.source, request) as contents:
         recording = contents.series[job.series]
         for channel in request.channels_of(recording):  # A misfit is refused before any work.
             Channel.of(recording, channel, request)
         record = job.described(request, recording)
         # Of two runs at once, the second waits here and then finds the first's result.
-        with _sole_writer(job):
+        with outputs.held(partial(progress.report, 0)):
             if finished := finished_record(job.output, record, request):
                 return finished, False
-            _restore(job, recording, request, workers, record)
+            outputs.require_harmless()
+            with _restored(job, recording, request, workers, record) as (spool, page):
+                if states_of(job.files) != states:
+                    raise InputError("it changed while it was restored; run the command again")
+                publish_result(outputs, spool, request.output_type, record, page)
     return record, True
 
 
-def _sole_writer(job: Job) -> AbstractContextManager[None]:
-    return locked(record_path(job.output), partial(progress.report, 0))
-
-
-def _finished(job: Job, request: Request) -> Record | None:
+def _finished(job: Job, request: Request, outputs: Outputs) -> Record | None:
     """Without opening the file, which for one of many series would cost more than all else."""
     if job.header is None or request.part or request.redo or not job.output.exists():
         return None
     # After an error, the usual way gives the right message. Taking the lock also clears away the
     # lock file of a run that was killed as it ended.
-    with suppress(InputError, OSError), _sole_writer(job):
+    with suppress(InputError, OSError), outputs.held(partial(progress.report, 0)):
         return finished_record(job.output, job.described(request, job.header), request)
     return None
 
 
-def _restore(
+@contextmanager
+def _restored(
     job: Job, recording: Recording, request: Request, workers: Workers, record: Record
-) -> None:
+) -> Iterator[tuple[Spool, str | None]]:
+    """The pixels and the report. It fills in the record's results."""
     progress.report(0)
     reopen = partial(opened, job, request)
     if not workers.in_process:
@@ -72,4 +81,4 @@ def _restore(
 
             title = f"{job.source.path.name} {recording.name}".strip()
             page = render_page(title, provenance, record)
-        publish_result(job.output, spool, request, record, page, job.source)
+        yield spool, page

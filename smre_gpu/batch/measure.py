@@ -1,7 +1,6 @@
 """The objects of many files, as one table with its record."""
 
 import hashlib
-import json
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
@@ -17,10 +16,18 @@ from smre_gpu.batch.workers import Workers
 from smre_gpu.calibration.pooling import Pooled, pool
 from smre_gpu.calibration.psf_notes import summary_of
 from smre_gpu.errors import InputError
-from smre_gpu.io.files import write_together
 from smre_gpu.io.microscope import Microscope
+from smre_gpu.io.outputs import Outputs
 from smre_gpu.io.reading import open_images
-from smre_gpu.io.record import FORMAT_VERSION, Record, checksum, record_path, report_path
+from smre_gpu.io.record import (
+    FORMAT_VERSION,
+    Record,
+    as_json,
+    checksum,
+    describe_files,
+    record_path,
+    report_path,
+)
 from smre_gpu.model.lengths import Length
 from smre_gpu.model.microscope import ChannelCalibration
 from smre_gpu.model.notes import Note, caution
@@ -31,6 +38,7 @@ from smre_gpu.version import __version__
 
 _MOST_SHOWN = 12
 """The report draws the objects on so many images, which keeps it small enough to send."""
+_FURTHER_TABLES = "regions", "association"
 _POOLING_SHARE = 0.15
 """Of the time."""
 
@@ -128,8 +136,8 @@ def _measure(task: _Task) -> Measured:
             recording = contents.series[job.series]
             labels = task.regions and label_file(task.regions, job)
             found = measure_recording(recording, request, labels and labels_in(labels), task.within)
-            pictures = overlays(recording, found.table) if drawn else []
-            described = job.described(request, recording)["input"]
+            pictures = overlays(recording, found.table, request.part) if drawn else []
+            described = job.described_input(request, recording) | {"file": job.file}
     except InputError as error:
         return Measured(job, problem=str(error))
     except MemoryError:
@@ -137,29 +145,34 @@ def _measure(task: _Task) -> Measured:
     return Measured(job, found, described=described, pictures=pictures, labels=labels)
 
 
-def outputs_of(output: Path, report: bool, regions: bool = False) -> list[Path]:
-    """Those that are known before the work."""
-    others = [*([report_path(output)] * report), *([beside(output, "regions")] * regions)]
-    return [*others, record_path(output), output]
+def outputs_of(output: Path, request: Request, tables: Sequence[str]) -> Outputs:
+    """`tables` names the further ones that are written."""
+    wanted = {report_path(output): request.report}
+    wanted |= {_beside(output, name): name in tables for name in _FURTHER_TABLES}
+    paths = *(path for path in wanted if wanted[path]), record_path(output), output
+    unwritten = tuple(path for path in wanted if not wanted[path])
+    return Outputs("measure", paths, tuple(request.files), request.overwrite, unwritten)
 
 
-def beside(output: Path, name: str) -> Path:
-    """Where the table of that name goes."""
+def _beside(output: Path, name: str) -> Path:
     return output.with_name(f"{output.stem}_{name}{output.suffix}")
 
 
-def publish_table(output: Path, results: Sequence[Measured], request: Request) -> list[Path]:
-    """Returns the tables' paths."""
+def publish_table(
+    output: Path, results: Sequence[Measured], refused: Sequence[tuple[Path, str]], request: Request
+) -> list[Path]:
+    """Returns the tables' paths. The record also lists the inputs that were `refused`."""
     measured = [(one, one.found) for one in results if one.found is not None]
-    contents: dict[Path, bytes] = {}
-    for name in ("regions", "association", "table"):
+    tables: dict[str, bytes] = {}
+    for name in (*_FURTHER_TABLES, "table"):
         rows = [(one.job.file, one.job.series, getattr(found, name)) for one, found in measured]
         if any(table for *_, table in rows):
-            path = output if name == "table" else beside(output, name)
-            contents[path] = as_csv(rows).encode("utf-8-sig", "replace")  # The mark is for Excel.
-    tables = list(contents)
-    if taken := [path for path in tables if path.exists() and not request.overwrite]:
-        raise InputError(f"{taken[0]} exists; add --overwrite or choose another output")
+            tables[name] = as_csv(rows).encode("utf-8-sig", "replace")  # The mark is for Excel.
+    contents = {output: tables.pop("table")}
+    contents |= {_beside(output, name): table for name, table in tables.items()}
+    paths, files = list(contents), [file for one in results for file in one.job.files]
+    files += [one.labels for one in results if one.labels]
+    unread = [{"input": {"file": str(path)}, "error": why} for path, why in refused]
     described = {
         "format_version": FORMAT_VERSION,
         "program": "smre-gpu",
@@ -169,17 +182,18 @@ def publish_table(output: Path, results: Sequence[Measured], request: Request) -
         "output": {
             "file": output.name,
             "sha256": hashlib.sha256(contents[output]).hexdigest(),
-            "tables": [path.name for path in tables[:-1]],
+            "tables": [path.name for path in paths[1:]],
+            "report": report_path(output).name if request.report else None,
         },
-        "images": [_described(one) for one in results],
+        "images": [*map(_described, results), *unread],
         "microscope": _common_microscope([found for _, found in measured]),
     }
-    first = {record_path(output): (json.dumps(described, indent=2) + "\n").encode()}
+    contents[record_path(output)] = as_json(described | describe_files(output, files, request))
     if request.report:
         shown = [(one.job.label, m.table, m.notes, one.pictures) for one, m in measured]
-        first[report_path(output)] = objects_page(output.name, shown).encode("utf-8", "replace")
-    write_together(first | contents)
-    return tables[::-1]
+        contents[report_path(output)] = objects_page(output.name, shown).encode("utf-8", "replace")
+    outputs_of(output, request, list(tables)).reading(*files).write(contents)
+    return paths
 
 
 def _common_microscope(measurements: Sequence[Measurement]) -> Record | None:

@@ -11,6 +11,8 @@ from smre_gpu.batch.discovery import Job
 from smre_gpu.batch.job import run_job
 from smre_gpu.batch.workers import Workers
 from smre_gpu.errors import InputError
+from smre_gpu.io.outputs import Mentions
+from smre_gpu.io.record import Record
 from smre_gpu.model.request import Request
 from smre_gpu.restore.outcome import Outcome
 
@@ -22,7 +24,7 @@ def run_jobs(
     jobs: Sequence[Job], request: Request, workers: Workers, advance: Callable[[Job, float], None]
 ) -> Generator[tuple[Job, Outcome], None, None]:
     """Outcomes as they come. One more job is open than the workers can take, so files overlap."""
-    cancelled, waiting = threading.Event(), list(reversed(jobs))
+    cancelled, waiting, mentions = threading.Event(), list(reversed(jobs)), Mentions()
     running: dict[Future[Outcome], Job] = {}
     pool = ThreadPoolExecutor(_MOST_OPEN_JOBS, thread_name_prefix="smre-job")
 
@@ -35,7 +37,8 @@ def run_jobs(
         while waiting or running:
             while waiting and len(running) < min(workers.slots + 1, _MOST_OPEN_JOBS):
                 job = waiting.pop()
-                running[pool.submit(_outcome, job, request, workers, partial(tell, job))] = job
+                work = partial(run_job, job, request, workers, mentions)
+                running[pool.submit(_outcome, job, work, partial(tell, job))] = job
             # With a timeout, so that Ctrl-C gets through on Windows and new workers get jobs.
             for future in wait(running, 0.5, FIRST_COMPLETED).done:
                 yield running.pop(future), future.result()
@@ -44,11 +47,13 @@ def run_jobs(
         pool.shutdown(cancel_futures=True)  # Each job ends at its next step, and tidies up.
 
 
-def _outcome(job: Job, request: Request, workers: Workers, listener: progress.Listener) -> Outcome:
+def _outcome(
+    job: Job, work: Callable[[], tuple[Record, bool]], listener: progress.Listener
+) -> Outcome:
     started = time.monotonic()
     try:
         with progress.listening(listener):
-            record, made = run_job(job, request, workers)
+            record, made = work()
     except InputError as error:
         message = str(error)
     except OSError as error:

@@ -6,8 +6,8 @@ from pathlib import Path
 from typing import Any
 
 from smre_gpu.errors import InputError
-from smre_gpu.io.files import replacing
 from smre_gpu.io.header import Header
+from smre_gpu.io.outputs import Outputs
 from smre_gpu.io.reading import only_series, open_images
 from smre_gpu.io.spool import Spool
 from smre_gpu.io.writing import is_ome_name, write_tiff
@@ -24,17 +24,18 @@ def open_series(stack: ExitStack, path: Path, request: Request) -> Recording:
 
 @contextmanager
 def written_at_the_end(
-    output: Path | None, like: Recording, channels: list[int], dtype: Any
+    outputs: Outputs | None, like: Recording, channels: list[int], dtype: Any
 ) -> Iterator[Spool | None]:
-    """A spool that becomes the TIFF `output` if the block ends without error."""
-    if output is None:
+    """A spool that becomes the one TIFF of `outputs` if the block ends without error."""
+    if outputs is None:
         yield None
         return
-    with closing(Spool(Header.like(like, channels), like.space, output.parent)) as spool:
+    output, header = outputs.main, Header.like(like, channels)
+    with outputs.named_in_errors(), closing(Spool(header, like.space, output.parent)) as spool:
         yield spool
-        with replacing(output) as partial:
+        with outputs.writing() as hidden:
             planes = (plane.astype(dtype) for plane in spool.planes())
-            write_tiff(partial, spool.header, planes, dtype, is_ome_name(output))
+            write_tiff(hidden[output], header, planes, dtype, is_ome_name(output), outputs.mark)
 
 
 def part_label(path: Path, series: Recording, channel: int, time: int) -> str:

@@ -48,10 +48,13 @@ def _mark_straight_edges(plane: Array, zero: Mask, filled: Mask) -> None:
     height, chunks = zero.shape[0], zero.shape[1] // _CHUNK
     if height < 4 or chunks < _SHORTEST_RUN:
         return
-    lit = np.zeros((height, chunks), np.uint8)
-    for k in range(_CHUNK):
-        lit += ~zero[:, k : chunks * _CHUNK : _CHUNK]
-    rows, ends = np.nonzero(np.diff(lit == 0, prepend=False, append=False))
+    lit = _CHUNK - np.einsum(
+        "yck->yc", zero[:, : chunks * _CHUNK].reshape(height, chunks, -1).view(np.uint8)
+    )
+    empty = lit == 0
+    if not np.any(empty[:, 1:] & empty[:, :-1]):
+        return
+    rows, ends = np.nonzero(np.diff(empty, prepend=False, append=False))
     rows, starts, stops = rows[::2], ends[::2], ends[1::2]
     totals = np.cumsum(np.pad(lit, ((0, 0), (1, 0))), axis=1, dtype=np.int32)
     for way in (1, -1):
@@ -88,17 +91,22 @@ def _mark_solid_shapes(plane: Array, zero: Mask, filled: Mask) -> None:
         or np.count_nonzero(zero & ~filled) < 2 * _CHUNK
     ):
         return
-    labels, count = ndimage.label(zero)
-    areas = np.bincount(labels.ravel(), minlength=count + 1)
-    for number, box in enumerate(ndimage.find_objects(labels), 1):
-        if areas[number] >= 2 * _CHUNK:
-            near = tuple(slice(max(part.start - 3, 0), part.stop + 3) for part in box)
-            shape, values = labels[near] == number, np.abs(np.nan_to_num(plane[near]))
-            distance = ndimage.distance_transform_cdt(~shape, "taxicab")
-            rim, behind = values[distance == 1], values[distance == 3]
-            if len(behind) >= _CHUNK and np.mean(behind > 0) > 0.95:
-                filled[near] |= (
-                    shape
-                    & (np.quantile(rim, 0.25) >= 0.4 * np.quantile(behind, 0.25))
-                    & (rim.mean() >= _NO_FADE * behind.mean())
-                )
+    labels = ndimage.label(zero)[0]
+    large = np.bincount(labels[zero]) >= 2 * _CHUNK
+    # Most are lone pixels, whose boxes would take longer to list than all the rest.
+    labels[zero] = (large * np.cumsum(large))[labels[zero]]
+    for number, box in enumerate(ndimage.find_objects(labels) if large.any() else (), 1):
+        near = tuple(slice(max(part.start - 3, 0), part.stop + 3) for part in box)
+        shape = labels[near] == number
+        strays = np.count_nonzero(zero[near] & (labels[near] == 0))
+        if strays > (1 - _SOLID) * np.count_nonzero(~shape):  # It lies in a dark place.
+            continue
+        values = np.abs(np.nan_to_num(plane[near]))
+        distance = ndimage.distance_transform_cdt(~shape, "taxicab")
+        rim, behind = values[distance == 1], values[distance == 3]
+        if len(behind) >= _CHUNK and np.mean(behind > 0) > 0.95:
+            filled[near] |= (
+                shape
+                & (np.quantile(rim, 0.25) >= 0.4 * np.quantile(behind, 0.25))
+                & (rim.mean() >= _NO_FADE * behind.mean())
+            )

@@ -3,7 +3,7 @@
 import os
 import sys
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
 from contextlib import AbstractContextManager, closing, contextmanager, nullcontext
 from dataclasses import dataclass
 from pathlib import Path
@@ -13,8 +13,8 @@ import typer
 from smre_gpu.backend.compiling import announcing_compilation
 from smre_gpu.backend.devices import select_backend
 from smre_gpu.batch.cluster import cluster_workers
-from smre_gpu.batch.discovery import Job, discover
-from smre_gpu.batch.inputs import PassedOver, counted
+from smre_gpu.batch.discovery import Discovery, Job, discover
+from smre_gpu.batch.inputs import counted
 from smre_gpu.batch.run import run_jobs
 from smre_gpu.batch.workers import Workers, local_workers
 from smre_gpu.cli.messages import (
@@ -31,8 +31,7 @@ from smre_gpu.io.naming import is_file_name
 from smre_gpu.io.record import record_path
 from smre_gpu.model.notes import Note
 from smre_gpu.model.request import Request
-from smre_gpu.report.overview import write_overview
-from smre_gpu.report.summary import write_summary
+from smre_gpu.report.summary import Summary
 from smre_gpu.restore.outcome import Outcome, differing_estimates
 
 _COMPILING = Note(
@@ -65,32 +64,50 @@ def run_batch(
     verbose: bool = False,
 ) -> None:
     where, notes = where or Where(), Notes(quiet, verbose)
-    with refusing(WRONG_USAGE), announcing_compilation(lambda: notes.tell(_COMPILING)):
-        if where.scheduler is None and where.workers is None:
-            select_backend(request.device)
+    with running(request, where, notes):
         found = discover(inputs, output, request)
-        outcomes = [Outcome(str(path), "failed", message=why) for path, why in found.refused]
-        for outcome in outcomes:
-            _tell(outcome, notes)
-        for path, note in found.notes:
-            notes.tell(note, path)
-        with (
-            where.start(request.device, notes) if found.jobs else local_workers() as pool,
-            _shown(found.jobs, quiet) as (advance, finish),
-            closing(run_jobs(found.jobs, request, pool, advance)) as finished,
-        ):
-            for job, outcome in finished:
-                finish(job)
-                _tell(outcome, notes)
-                outcomes.append(outcome)
+        with where.start(request.device, notes) if found.jobs else local_workers() as pool:
+            outcomes = []
+            with closing(outcomes_of(found, request, pool, notes)) as finished:
+                for _, outcome in finished:
+                    tell(outcome, notes)
+                    outcomes.append(outcome)
         outcomes.sort(key=lambda outcome: outcome.label)
         failures = sum(outcome.status == "failed" for outcome in outcomes)
         if not is_file_name(output) and (len(outcomes) > 1 or not failures):
-            _summarise(output, outcomes, found.passed_over, quiet)
+            summary = Summary(output)
+            summary.write(outcomes, found.passed_over, len(outcomes) > 1)
+            if len(outcomes) > 1:
+                conclude(summary, outcomes, quiet)
         if found.passed_over:
             notes.tell(Note("passed over", counted(found.passed_over)))
     if failures:
         raise typer.Exit(FAILED)
+
+
+@contextmanager
+def running(request: Request, where: Where, notes: Notes) -> Iterator[None]:
+    with refusing(WRONG_USAGE), announcing_compilation(lambda: notes.tell(_COMPILING)):
+        if where.scheduler is None and where.workers is None:
+            select_backend(request.device)
+        yield
+
+
+def outcomes_of(
+    found: Discovery, request: Request, pool: Workers, notes: Notes
+) -> Generator[tuple[Path, Outcome], None, None]:
+    """Each with its input, as they come."""
+    for path, why in found.refused:
+        yield path, Outcome(str(path), "failed", message=why)
+    for path, note in found.notes:
+        notes.tell(note, path)
+    with (
+        _shown(found.jobs, notes.quiet) as (advance, finish),
+        closing(run_jobs(found.jobs, request, pool, advance)) as finished,
+    ):
+        for job, outcome in finished:
+            finish(job)
+            yield Path(job.file), outcome
 
 
 @contextmanager
@@ -108,7 +125,7 @@ def _shown(jobs: Sequence[Job], quiet: bool) -> Iterator[tuple[Callable[..., Non
         yield bars.advance, bars.finish
 
 
-def _tell(outcome: Outcome, notes: Notes) -> None:
+def tell(outcome: Outcome, notes: Notes) -> None:
     if outcome.status == "failed":
         complain("error", f"{outcome.label}: {outcome.message}")
         return
@@ -127,13 +144,7 @@ def _tell(outcome: Outcome, notes: Notes) -> None:
         say(f"wrote {outcome.output} in {outcome.seconds:.1f} s: {outcome.judgement.brief}")
 
 
-def _summarise(
-    folder: Path, outcomes: Sequence[Outcome], passed_over: PassedOver, quiet: bool
-) -> None:
-    summary = write_summary(folder, outcomes, passed_over)
-    if len(outcomes) < 2:
-        return
-    overview = write_overview(folder, outcomes)
+def conclude(summary: Summary, outcomes: Sequence[Outcome], quiet: bool) -> None:
     if advice := differing_estimates(outcomes):
         complain("warning", advice)
     if quiet:
@@ -148,4 +159,4 @@ def _summarise(
     counts = ", ".join(
         f"{count} {status}" for status, count in Counter(o.status for o in outcomes).items()
     )
-    say(f"{counts}; listed in {summary} and shown in {overview}")
+    say(f"{counts}; listed in {summary.table} and shown in {summary.page}")

@@ -14,7 +14,6 @@ from smre_gpu.cli.messages import (
     complain,
     quoted,
     refusing,
-    require_free,
     say,
 )
 from smre_gpu.errors import InputError
@@ -65,6 +64,7 @@ def _run(options: dict[str, Any], output: Path, notes: Notes) -> None:
     from smre_gpu.calibration.psf_notes import summary_of
     from smre_gpu.cli.parsing import request_from
     from smre_gpu.cli.progress import single_bar
+    from smre_gpu.io.outputs import Outputs
     from smre_gpu.restore.executor import InTurn
 
     request = request_from(options, estimates_psf=True)
@@ -74,8 +74,8 @@ def _run(options: dict[str, Any], output: Path, notes: Notes) -> None:
         beads = beads_of(options["beads"], options["bead_size"], request)
         picture = output.with_suffix(".png")
         found = discover(options["inputs"], None, request)
-        inputs = [*request.files, *(file for job in found.jobs for file in job.files)]
-        require_free([output, picture], request.overwrite, inputs)
+        inputs = *request.files, *(file for job in found.jobs for file in job.files)
+        outputs = Outputs("calibrate", (picture, output), inputs, request.overwrite).require_free()
     for path, note in found.notes:
         notes.tell(note, path)
     with refusing(FAILED):
@@ -89,7 +89,7 @@ def _run(options: dict[str, Any], output: Path, notes: Notes) -> None:
             complain("error", f"{label}: {why}")
         notes.tell_all(pooled.notes(labels))
         if len(pooled.problems) < len(labels):
-            publish_microscope(output, picture, pooled.calibrations)
+            publish_microscope(outputs, pooled.calibrations)
             for line in () if notes.quiet else map(summary_of, pooled.calibrations):
                 say(line)
             if not notes.quiet:

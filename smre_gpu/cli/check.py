@@ -14,7 +14,6 @@ from smre_gpu.cli.messages import (
     WRONG_USAGE,
     Notes,
     refusing,
-    require_free,
     require_tiff_name,
     say,
 )
@@ -97,6 +96,7 @@ def check(
     options = dict(locals())
     from smre_gpu.batch.check import check_files
     from smre_gpu.cli.parsing import request_from
+    from smre_gpu.io.outputs import Outputs, with_their_sets
 
     request, notes = request_from(options, estimates_psf=microscope is not None), Notes(quiet)
     if no_blur:
@@ -107,12 +107,14 @@ def check(
     with refusing(WRONG_USAGE):
         typed = set(given(context))
         request, recalled = _completed(request, raw, restored, typed, notes)
+        outputs = None
         if output is not None:
             require_tiff_name(output)
-            require_free([output], overwrite, [raw, restored, *request.files])
+            inputs = with_their_sets([raw, restored, *request.files])
+            outputs = Outputs("check", (output,), inputs, overwrite).require_free()
     rejected = False
     with refusing(FAILED):
-        for label, checked in check_files(raw, restored, request, fit_scale, output, recalled):
+        for label, checked in check_files(raw, restored, request, fit_scale, outputs, recalled):
             verdict = checked.verdict
             rejected |= not verdict.consistent
             for note in verdict.notes:

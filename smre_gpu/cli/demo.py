@@ -6,7 +6,7 @@ from typing import Annotated, Any
 from typer import Option
 
 from smre_gpu.cli import options as shared
-from smre_gpu.cli.messages import FAILED, refusing, require_free, say
+from smre_gpu.cli.messages import FAILED, refusing, say
 
 _SPACING = {"Z": 0.2, "Y": 0.02, "X": 0.02}
 
@@ -28,13 +28,13 @@ def demo(
     import tifffile
 
     from smre_gpu.cli.batches import run_batch
-    from smre_gpu.io.files import replacing
     from smre_gpu.io.header import Header
+    from smre_gpu.io.outputs import Outputs
     from smre_gpu.io.recordings import load_psfs
     from smre_gpu.io.writing import save_image
     from smre_gpu.model.request import Request
     from smre_gpu.psf import from_fwhm
-    from smre_gpu.report.figures import side_by_side
+    from smre_gpu.report.figures import as_png, side_by_side
     from smre_gpu.simulate import simulate
 
     psf = from_fwhm((0.5, 0.08, 0.08), list(_SPACING.values()))
@@ -46,18 +46,22 @@ def demo(
     }
     restored, picture = output / "restored.tif", output / "comparison.png"
     with refusing(FAILED):
-        # An earlier demo may be replaced, but not somebody's own files of the same names.
-        if not _holds(output / "raw.tif", scene.raw):
-            require_free([*inputs, picture], overwrite)
-        for path, image in inputs.items():
-            save_image(path, image, Header("ZYX", image.shape, _SPACING))
+        # An earlier demo's files are left as they are, since its result names them as inputs.
+        again = _holds(output / "raw.tif", scene.raw)
+        drawn = Outputs("demo", (picture,), overwrite=overwrite or again).require_free()
+        if new := tuple(path for path, image in inputs.items() if not _holds(path, image)):
+            with Outputs("demo", new, overwrite=overwrite or again).writing() as hidden:
+                for path, partial in hidden.items():
+                    header = Header("ZYX", inputs[path].shape, _SPACING)
+                    save_image(partial, inputs[path], header, software=drawn.mark)
         blurs = tuple(load_psfs(output / "psf.tif"))
     request = Request(psf=blurs, report=True, overwrite=overwrite)
     run_batch([str(output / "raw.tif")], restored, request, quiet)
-    with refusing(FAILED), replacing(picture) as partial:
+    with refusing(FAILED):
         images = {"raw": scene.raw, "restored": tifffile.imread(restored), "truth": scene.truth}
         planes = {name: image[len(image) // 2] for name, image in images.items()}
-        side_by_side(planes, (_SPACING["Y"], _SPACING["X"])).savefig(partial, format="png", dpi=80)
+        figure = side_by_side(planes, (_SPACING["Y"], _SPACING["X"]))
+        drawn.write({picture: as_png(figure, 80, drawn.mark)})
     if not quiet:
         say(f"look at {picture}, and open {restored.with_suffix('.html')} in a browser")
 

@@ -12,7 +12,6 @@ from smre_gpu.cli.messages import (
     WRONG_USAGE,
     Notes,
     refusing,
-    require_free,
     require_tiff_name,
     say,
 )
@@ -55,13 +54,15 @@ def evidence(
     options, notes = dict(locals()), Notes(quiet)
     from smre_gpu.batch.evidence import prove_file
     from smre_gpu.cli.parsing import request_from
+    from smre_gpu.io.outputs import Outputs, with_their_sets
 
     request = request_from(options)
     with refusing(WRONG_USAGE):
         require_tiff_name(output)
-        require_free([output], overwrite, [raw])
+        inputs = with_their_sets([raw, *request.files])
+        outputs = Outputs("evidence", (output,), inputs, overwrite).require_free()
     with refusing(FAILED):
-        for label, found, share in prove_file(raw, request, output):
+        for label, found, share in prove_file(raw, request, outputs):
             for note in found.notes:
                 notes.tell(note, label)
             if not quiet:

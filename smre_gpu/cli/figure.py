@@ -6,7 +6,7 @@ from typing import Annotated
 from typer import Argument, Option
 
 from smre_gpu.cli import options as shared
-from smre_gpu.cli.messages import FAILED, WRONG_USAGE, Notes, refusing, require_free, say
+from smre_gpu.cli.messages import FAILED, WRONG_USAGE, Notes, refusing, say
 
 
 def figure(
@@ -49,15 +49,15 @@ def figure(
       smre figure restored.tif --projection --inset y=20:50,x=20:50 -o figure.png
     """
     from smre_gpu.batch.figures import write_figure
-    from smre_gpu.report.comparison import require_figure_name
+    from smre_gpu.report.comparison import figure_outputs
     from smre_gpu.report.view import View
 
     with refusing(WRONG_USAGE):
         view = View.of(plane, projection, time, channels, inset, line, display, width)
-        require_figure_name(output)
-        require_free([output], overwrite, [restored, *([raw] if raw else [])])
+        outputs = figure_outputs(output, (restored, *([raw] if raw else [])), overwrite)
+        outputs.require_free()
     with refusing(FAILED, restored):
-        warnings, methods = write_figure(restored, raw, view, output)
+        warnings, methods = write_figure(restored, raw, view, outputs)
     Notes(quiet).tell_all(warnings, restored)
     if not quiet:
         for paragraph in methods:

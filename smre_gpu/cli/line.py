@@ -7,7 +7,7 @@ from typer import Argument, Option
 
 from smre_gpu import defaults
 from smre_gpu.cli import options as shared
-from smre_gpu.cli.messages import FAILED, WRONG_USAGE, Notes, refusing, require_free, say
+from smre_gpu.cli.messages import FAILED, WRONG_USAGE, Notes, refusing, say
 from smre_gpu.errors import InputError
 
 
@@ -52,7 +52,7 @@ def line(
     from smre_gpu.analysis.lines.band import Band
     from smre_gpu.batch.line import profile_with_restoration
     from smre_gpu.cli.parsing import request_from
-    from smre_gpu.io.files import write_together
+    from smre_gpu.io.outputs import Outputs, with_their_sets
     from smre_gpu.io.reading import only_series, open_images
     from smre_gpu.report.lines import peak_texts, period_text, profile_png
     from smre_gpu.report.objects import as_csv
@@ -64,12 +64,14 @@ def line(
             raise InputError(f"the output {output} must end in .csv")
         ends, plot = View.of(line=line).line, output.with_suffix(".png")
         band = Band.of(ends[:2], ends[2:], width)
-        require_free([plot, output], overwrite, [raw, *request.files])
+        inputs = with_their_sets([raw, *request.files])
+        outputs = Outputs("line", (plot, output), inputs, overwrite).require_free()
     with refusing(FAILED, raw), open_images(raw, request) as contents:
         recording = only_series(contents.series, request.series)
         found = profile_with_restoration(recording, request, band, plane)
         table = as_csv([(raw.name, contents.series.index(recording), found.table)])
-        write_together({plot: profile_png(found), output: table.encode("utf-8-sig", "replace")})
+        drawn = profile_png(found, outputs.mark)
+        outputs.write({plot: drawn, output: table.encode("utf-8-sig", "replace")})
     Notes(quiet).tell_all(found.notes, raw)
     if not quiet:
         for text in (*peak_texts(found), period_text(found), f"wrote {output} and {plot}"):

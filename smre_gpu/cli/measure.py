@@ -7,7 +7,7 @@ from typer import Argument, Exit, Option
 
 from smre_gpu import defaults
 from smre_gpu.cli import options as shared
-from smre_gpu.cli.messages import FAILED, WRONG_USAGE, Notes, complain, refusing, require_free, say
+from smre_gpu.cli.messages import FAILED, WRONG_USAGE, Notes, complain, refusing, say
 from smre_gpu.errors import InputError
 
 
@@ -85,8 +85,7 @@ def _run(options: dict[str, Any], output: Path, notes: Notes) -> None:
         regions, within = options["regions"], distance_of(options["within"])
         if regions is not None and not regions.exists():
             raise InputError(f"--regions {regions} does not exist; check the path")
-        outputs = outputs_of(output, request.report, regions is not None)
-        require_free(outputs, request.overwrite, request.files)
+        outputs_of(output, request, ["regions"] if regions else []).require_free()
         found = discover(options["inputs"], None, request)
         jobs = without_label_images(found.jobs, regions)
     for path, why in found.refused:
@@ -111,7 +110,7 @@ def _run(options: dict[str, Any], output: Path, notes: Notes) -> None:
                     for line in _associations(result.found.association):
                         say(f"{result.job.label}: {line}")
         if any(result.found is not None for result in results):
-            tables = publish_table(output, results, request)
+            tables = publish_table(output, results, found.refused, request)
             if not notes.quiet:
                 say(f"wrote {' and '.join(map(str, tables))}")
     if found.refused or any(result.found is None for result in results):

@@ -81,9 +81,8 @@ def refusing(status: int, subject: object = None) -> Iterator[None]:
         complain("error", f"{prefix}{error}")
         raise typer.Exit(status) from None
     except OSError as error:
-        complain(
-            "error", f"{error.filename or subject}: {error.strerror}; check space and permissions"
-        )
+        name = f"{error.filename}: " if error.filename else prefix
+        complain("error", f"{name}{error.strerror or error}; check space and permissions")
         raise typer.Exit(FAILED) from None
     except MemoryError:
         complain("error", f"{prefix}the machine ran out of memory")
@@ -91,14 +90,6 @@ def refusing(status: int, subject: object = None) -> Iterator[None]:
     except KeyboardInterrupt:
         complain("interrupted", "the same command again finishes the rest")
         raise typer.Exit(INTERRUPTED) from None
-
-
-def require_free(paths: list[Path], overwrite: bool, inputs: list[Path] | None = None) -> None:
-    for path in paths:
-        if path.exists() and any(other.exists() and path.samefile(other) for other in inputs or []):
-            raise InputError(f"{path} is an input and would be overwritten; choose another output")
-        if path.exists() and not overwrite:
-            raise InputError(f"{path} exists; add --overwrite or choose another output")
 
 
 def require_tiff_name(path: Path) -> None:

@@ -27,6 +27,8 @@ _PARSED_HERE = (
     "threshold",
     "spacing",
 )
+_NAMED = "estimate", "regularizer", "solver", "boundary", "device", "dtype", "output_type"
+"""These options take a name, in any letter case."""
 
 
 def request_from(options: Options, estimates_psf: bool = False) -> Request:
@@ -55,9 +57,12 @@ def request_from(options: Options, estimates_psf: bool = False) -> Request:
 def _keywords(options: Options) -> Options:
     names = {*(field.name for field in fields(Request)), "crop", "time"} - {*_PARSED_HERE}
     given = {name: options[name] for name in names & set(options)}
+    given |= {name: given[name].strip().lower() for name in _NAMED if given.get(name)}
     for name, kind in (("windows", int), ("threshold", float), ("spacing", float)):
         given[name] = _numbers(name, options.get(name), kind)
-    faults = [name.strip() for text in options.get("correct") or () for name in text.split(",")]
+    faults = [
+        name.strip().lower() for text in options.get("correct") or () for name in text.split(",")
+    ]
     return given | {"correct": faults, "noise": _noise(options)}
 
 

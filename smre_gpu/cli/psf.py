@@ -2,7 +2,7 @@
 
 from dataclasses import fields, replace
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Context, Option
 
@@ -13,13 +13,15 @@ from smre_gpu.cli.messages import (
     WRONG_USAGE,
     Notes,
     refusing,
-    require_free,
     require_tiff_name,
     say,
 )
 from smre_gpu.cli.typed_options import given, warn_unused
 from smre_gpu.errors import InputError
 from smre_gpu.model.notes import caution
+
+if TYPE_CHECKING:
+    from smre_gpu.io.outputs import Outputs
 
 Spacing = dict[str, float]
 
@@ -76,6 +78,8 @@ def psf(
       smre psf --sted --saturation 30 --pixel-size 20nm,100nm -o psf.tif
     """
     options = dict(locals())
+    from smre_gpu.io.outputs import Outputs, with_their_sets
+
     if from_image and "profile" not in given(context):
         options["profile"] = defaults.PROFILE
     picture = output.with_suffix(".png") if output.name else output
@@ -84,7 +88,8 @@ def psf(
         if sum(way is not None for way in (fwhm, beads, from_image)) + sted != 1:
             raise InputError("give one of --fwhm, --beads, --from-image and --sted")
         require_tiff_name(output)
-        require_free([output, picture], overwrite, [source] if source else [])
+        outputs = Outputs("psf", (picture, output), with_their_sets([source]), overwrite)
+        outputs.require_free()
         if source is None:
             kernel, spacing = _computed(options)
             kernels = [kernel]
@@ -95,7 +100,7 @@ def psf(
         with refusing(FAILED, source):
             kernels, spacing = _from_file(source, options)
     with refusing(FAILED, output):
-        _write(kernels, spacing, output, picture)
+        _write(kernels, spacing, outputs)
 
 
 def _warn_of_unused(context: Context, sted: bool, from_file: bool, shaped: bool) -> None:
@@ -201,16 +206,15 @@ def _of_specimen(series: Any, channel: int, options: dict[str, Any]) -> Any:
     return replace(found, widths=widths).psf()
 
 
-def _write(kernels: list[Any], spacing: Spacing, output: Path, picture: Path) -> None:
+def _write(kernels: list[Any], spacing: Spacing, outputs: "Outputs") -> None:
     import numpy as np
 
-    from smre_gpu.io.files import replacing
     from smre_gpu.io.header import Header
-    from smre_gpu.io.writing import save_image
+    from smre_gpu.io.writing import is_ome_name, save_image
     from smre_gpu.model.microscope import ChannelCalibration
     from smre_gpu.psf.arrays import alike_in_shape, measure_fwhm
     from smre_gpu.psf.requested import located
-    from smre_gpu.report.figures import psf_views, psfs_of_channels
+    from smre_gpu.report.figures import as_png, psf_views, psfs_of_channels
 
     kernels, axes = alike_in_shape(kernels), "ZYX"[-kernels[0].ndim :]
     spacing = {axis: size for axis, size in spacing.items() if axis in axes}
@@ -218,11 +222,13 @@ def _write(kernels: list[Any], spacing: Spacing, output: Path, picture: Path) ->
     blurs = (located(kernel, axes, spacing) for kernel in kernels)
     channels = [ChannelCalibration(place=k, psf=blur) for k, blur in enumerate(blurs)]
     figure = psfs_of_channels(channels) if len(kernels) > 1 else psf_views(kernels[0], steps)
-    with replacing(picture) as partial:
-        figure.savefig(partial, format="png", dpi=110)
     values = np.stack(kernels, -3) if len(kernels) > 1 else kernels[0]
     stored = axes.replace("YX", "CYX") if len(kernels) > 1 else axes
-    save_image(output, values.astype("float32"), Header(stored, values.shape, spacing))
+    (picture, output), header = outputs.paths, Header(stored, values.shape, spacing)
+    with outputs.writing() as hidden:
+        hidden[picture].write_bytes(as_png(figure, 110, outputs.mark))
+        image = values.astype("float32")
+        save_image(hidden[output], image, header, is_ome_name(output), outputs.mark)
     for number, kernel in enumerate(kernels):
         widths = (
             f"{axis.lower()} {width:.2f} px" + (f" ({1000 * width * step:.0f} nm)" if step else "")

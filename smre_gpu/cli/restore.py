@@ -8,6 +8,7 @@ from typer import Argument, Context, Option
 
 from smre_gpu import defaults
 from smre_gpu.cli import options as shared
+from smre_gpu.cli.messages import Notes
 from smre_gpu.cli.startup import spare_imports
 from smre_gpu.cli.typed_options import warn_unused
 
@@ -25,6 +26,9 @@ def deconvolve(
     profile: shared.Profile = defaults.PROFILE,
     report: Annotated[
         bool, Option("--report", help="Write a viewer, as one HTML page, beside each result.")
+    ] = False,
+    watch: Annotated[
+        bool, Option("--watch", help="Go on restoring files as they are finished, until Ctrl-C.")
     ] = False,
     pixel_size: shared.PixelSize = None,
     axes: shared.Axes = None,
@@ -95,6 +99,7 @@ def deconvolve(
       smre deconvolve stack.tif -o restored.tif
       smre deconvolve stack.tif --fwhm 60nm,600nm -o restored.tif --report
       smre deconvolve experiment/ --microscope microscope.json -o restored/
+      smre deconvolve incoming/ --microscope microscope.json -o restored/ --watch
     """
     _run(locals(), blurred=True)
 
@@ -129,6 +134,10 @@ def _run(options: dict[str, Any], blurred: bool) -> None:
     if options["scheduler"] is None:
         warn_unused(options["context"], ["wait"], "there is no --scheduler")
     where = Where(options["workers"], options["scheduler"], options["wait"])
-    run_batch(
-        options["inputs"], options["output"], request, options["quiet"], where, options["verbose"]
-    )
+    inputs, output, quiet, verbose = (options[k] for k in ("inputs", "output", "quiet", "verbose"))
+    if request.watch:
+        from smre_gpu.cli.watching import run_watch
+
+        run_watch(inputs, output, request, where, Notes(quiet, verbose))
+    else:
+        run_batch(inputs, output, request, quiet, where, verbose)

@@ -4,7 +4,7 @@ import os
 import shutil
 import sys
 import time
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
@@ -72,30 +72,6 @@ def publish(changes: Sequence[tuple[Path | None, Path]]) -> None:
                 new.replace(path)
                 undo.callback(_remove, path)
         undo.pop_all()
-
-
-@contextmanager
-def replacing(path: Path) -> Iterator[Path]:
-    """A hidden file to write, which takes the name `path` only if the block ends without error."""
-    with staged(path) as partial:
-        yield partial
-        with partial.open("rb+") as file:
-            os.fsync(file.fileno())
-        partial.replace(path)
-
-
-def write_together(contents: Mapping[Path, bytes]) -> None:
-    """All or none. The last is the one that never stands beside the wrong companions."""
-    with ExitStack() as stack:
-        changes = [(stack.enter_context(staged(path)), path) for path in contents]
-        for partial, path in changes:
-            partial.write_bytes(contents[path])
-        publish(changes)
-
-
-def write_text(path: Path, text: str, encoding: str = "utf-8") -> None:
-    with replacing(path) as partial:
-        partial.write_bytes(text.encode(encoding, "replace"))
 
 
 @contextmanager

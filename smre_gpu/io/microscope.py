@@ -8,7 +8,8 @@ from pathlib import Path
 from typing import Any
 
 from smre_gpu.errors import InputError
-from smre_gpu.io.files import write_text
+from smre_gpu.io.outputs import Outputs
+from smre_gpu.io.record import as_json
 from smre_gpu.io.recorded_request import RecordedRequest
 from smre_gpu.model.microscope import ChannelCalibration
 from smre_gpu.model.request import Request
@@ -55,11 +56,12 @@ class Microscope:
         return cls(channels)
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> Path:
-        """Write one JSON file. It replaces an earlier microscope, and with `overwrite` any file."""
+        """Write one JSON file. It replaces an earlier microscope, and others with `overwrite`."""
         path = Path(path)
         if path.exists() and not (overwrite or is_microscope_file(path)):
             raise InputError(f"{path} exists and is no microscope file; choose another name")
-        write_text(path, json.dumps(self.to_json(), indent=2) + "\n")
+        outputs = Outputs("calibrate", (path,), (), True, (path.with_suffix(".png"),))
+        outputs.write({path: as_json(self.to_json())})
         return path
 
     @classmethod

@@ -1,98 +1,80 @@
 """Writing a result, its record and its report, so that they always belong together."""
 
 import itertools
-import json
-import os
-from contextlib import ExitStack, suppress
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 from smre_gpu.errors import InputError
-from smre_gpu.io.files import HeldOpenError, publish, staged, write_text
+from smre_gpu.io.files import HeldOpenError
+from smre_gpu.io.outputs import Outputs
+from smre_gpu.io.ownership import RESULT
 from smre_gpu.io.pyramid import is_zarr_name, write_zarr
-from smre_gpu.io.record import Record, checksum, read_record, record_path, report_path
-from smre_gpu.io.sequences import Source
+from smre_gpu.io.record import Record, as_json, checksum, record_path, report_path
 from smre_gpu.io.spool import Spool
 from smre_gpu.io.writing import is_ome_name, write_tiff
 from smre_gpu.model.request import Request
 
 
+def result_outputs(output: Path, files: Sequence[Path], request: Request) -> Outputs:
+    pages = (report_path(output),)
+    written, unwritten = (pages, ()) if request.report else ((), pages)
+    paths = *written, record_path(output), output
+    return Outputs(RESULT, paths, (*files, *request.files), request.overwrite, unwritten)
+
+
 def publish_result(
-    output: Path,
-    spool: Spool,
-    request: Request,
-    record: Record,
-    page: str | None,
-    source: Source | None,
+    outputs: Outputs, spool: Spool, dtype: str, record: Record, page: str | None
 ) -> None:
-    """Fills in the record's `source`, `uses` and `output`."""
-    dtype = request.output_type
-    record["uses"] = [_path_from(output.parent, path) for path in dict.fromkeys(request.files)]
-    record["source"] = [
-        _path_from(output.parent, path) for path in (source.files if source else ())
-    ]
-    scales = spool.scales() if dtype == "uint16" else ()
+    """The outputs must be held. Fills in the record's `output`."""
+    output, scales = outputs.main, spool.scales() if dtype == "uint16" else ()
     header = replace(spool.header, scales=scales, ranges=spool.display_ranges(scales))
-    with ExitStack() as stack:
-        image, described, report = (
-            stack.enter_context(staged(path))
-            for path in (output, record_path(output), report_path(output))
-        )
+    with outputs.staging() as hidden:
+        image, axes = hidden[output], header.axes
         if is_zarr_name(output):
-            write_zarr(image, header, spool.planes(header.scales), dtype)
+            write_zarr(image, header, spool.planes(scales), dtype)
+            axes = "".join(axis for axis in "TCZYX" if axis in axes)
         else:
-            write_tiff(image, header, spool.planes(header.scales), dtype, is_ome_name(output))
-        axes = (
-            "".join(a for a in "TCZYX" if a in header.axes) if is_zarr_name(output) else header.axes
-        )
+            write_tiff(image, header, spool.planes(scales), dtype, is_ome_name(output))
         record["output"] = {
             "file": output.name,
             "sha256": checksum([image]),
             "axes": axes,
             "type": dtype,
         }
-        if header.scales:
-            record["output"]["scales"] = [
-                {"offset": offset, "step": step} for offset, step in header.scales
-            ]
-        changes: list[tuple[Path | None, Path]] = []
+        if scales:
+            record["output"]["scales"] = [{"offset": at, "step": step} for at, step in scales]
         if page is not None:
             record["output"]["report"] = report_path(output).name
-            report.write_bytes(page.encode("utf-8", "replace"))
-            changes.append((report, report_path(output)))
-        elif _has_report(output):
-            # It shows the image that is being replaced.
-            changes.append((None, report_path(output)))
-        described.write_text(json.dumps(record, indent=2) + "\n", "utf-8")
+            hidden[report_path(output)].write_bytes(page.encode("utf-8", "replace"))
+        hidden[record_path(output)].write_bytes(as_json(record))
         try:
-            publish([*changes, (described, record_path(output)), (image, output)])
+            outputs.publish(hidden)
         except HeldOpenError as error:
-            raise InputError(_kept_beside(output, image, record)) from error
+            raise InputError(_kept_beside(output, hidden, record)) from error
 
 
-def _kept_beside(output: Path, image: Path, record: Record) -> str:
+def withdraw_result(output: Path, record: Mapping[str, Any]) -> None:
+    """Remove a result with its companions, if it is still the one that the record describes."""
+    gone = report_path(output), output, record_path(output)
+    outputs = Outputs(RESULT, (output,), unwritten=gone)
+    with outputs.held():
+        if output.exists() and checksum([output]) == record["output"].get("sha256"):
+            outputs.publish({})
+
+
+def _kept_beside(output: Path, hidden: dict[Path, Path], record: Record) -> str:
     """Windows will not replace a file that a viewer has open, and the work must not be lost."""
     stem, dot, suffixes = output.name.partition(".")
     names = (output.with_name(f"{stem}_new{k or ''}{dot}{suffixes}") for k in itertools.count())
     other = next(name for name in names if not (name.exists() or record_path(name).exists()))
     record["output"]["file"] = other.name
     record["output"].pop("report", None)
-    write_text(record_path(other), json.dumps(record, indent=2) + "\n")
-    image.replace(other)
+    (described := hidden[record_path(output)]).write_bytes(as_json(record))
+    moved = {record_path(other): described, other: hidden[output]}
+    Outputs(RESULT, tuple(moved)).publish(moved)
     return (
         f"{output} could not be replaced, perhaps because another program has it open; "
         f"the new result was saved as {other.name}"
     )
-
-
-def _has_report(output: Path) -> bool:
-    with suppress(InputError):
-        return bool((read_record(record_path(output)) or {"output": {}})["output"].get("report"))
-    return False
-
-
-def _path_from(folder: Path, path: Path) -> str:
-    try:
-        return Path(os.path.relpath(path, folder)).as_posix()
-    except ValueError:  # It is on another drive.
-        return path.resolve().as_posix()

@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import os
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from functools import lru_cache
@@ -37,6 +38,7 @@ _ADDED_SETTINGS: Record = {
 }
 """What the releases did that wrote no such entry."""
 _FIRST_DEFAULT = {"name": "steered", "keep_total": True, "level": None}
+_LARGEST_RECORD = 2**28
 _NONE = type(None)
 _PARTS = {"format_version": int, "input": dict, "settings": dict, "output": dict, "results": list}
 _RESULT_FIELDS: dict[str, Any] = {
@@ -99,11 +101,29 @@ def input_checksum(
     """That of the files. For an array, or a part of a file, it is that of the pixels alone."""
     if files and not request.part:
         return files_checksum(files, run)
-    part, digest = request.part.of_recording(recording), hashlib.sha256()
-    for time, channel in np.ndindex(part.count("T"), part.count("C")):
-        for plane in _planes(part.volume_shape):
-            digest.update(np.ascontiguousarray(part.volume(time, channel, plane)).data)
+    return _pixels_checksum(request.part.of_recording(recording))
+
+
+def _pixels_checksum(image: Recording) -> str:
+    digest = hashlib.sha256()
+    for time, channel in np.ndindex(image.count("T"), image.count("C")):
+        for plane in _planes(image.volume_shape):
+            digest.update(np.ascontiguousarray(image.volume(time, channel, plane)).data)
     return digest.hexdigest()
+
+
+def _fingerprint(described: Record, whole: bool, recording: Recording, request: Request) -> str:
+    """Of all in the input that decides a result. A `whole` file's checksum covers that already.
+
+    The noise, the PSF and the bleaching are found from all time points, whichever are restored.
+    """
+    if whole:
+        return str(described["sha256"])
+    facts = {key: value for key, value in described.items() if key != "file"}
+    names = [recording.channel_name(k) for k in range(recording.count("C"))]
+    frames = request.part.time and _pixels_checksum(request.part.field_of(recording))
+    everything = json.dumps([facts, names, recording.lossy, frames], sort_keys=True)
+    return hashlib.sha256(everything.encode()).hexdigest()
 
 
 def _planes(shape: Shape) -> list[Box]:
@@ -117,34 +137,60 @@ def _checksum_of(paths: tuple[Path, ...], states: object) -> str:
     return checksum(paths)
 
 
-def describe_request(
-    name: str, sha256: str, number: int, recording: Recording, request: Request
-) -> Record:
-    """The part of a record that is known before the work."""
+def describe_input(name: str, sha256: str, number: int, recording: Recording) -> Record:
+    optics = [own.known() for own in recording.optics] if any(recording.optics) else []
+    return {
+        "file": name,
+        "sha256": sha256,
+        "series": number,
+        "name": recording.name,
+        "axes": recording.axes,
+        "shape": list(recording.shape),
+        "voxel_size_um": dict(recording.spacing),
+        "interval_s": recording.interval,
+        "position_um": dict(recording.position),
+        "optics": optics,
+    }
+
+
+def describe_request(described: Record, recording: Recording, request: Request) -> Record:
+    """The part of a record that is known before the work, for the input that is `described`."""
+    whole = bool(described["file"]) and not request.part
     return {
         "format_version": FORMAT_VERSION,
         "program": "smre-gpu",
         "version": __version__,
-        "input": {
-            "file": name,
-            "sha256": sha256,
-            "series": number,
-            "name": recording.name,
-            "axes": recording.axes,
-            "shape": list(recording.shape),
-            "voxel_size_um": dict(recording.spacing),
-            "interval_s": recording.interval,
-            "position_um": dict(recording.position),
-            "optics": [optics.known() for optics in recording.optics]
-            if any(recording.optics)
-            else [],
-        },
+        "input": described,
+        "fingerprint": _fingerprint(described, whole, recording, request),
         "settings": request.to_json(),
     }
 
 
-def _ours(path: Path) -> Record | None:
+def describe_files(output: Path, sources: Sequence[Path], request: Request) -> Record:
+    """Where the files that it was made from lie, as seen from the output."""
+    named = {"source": sources, "uses": request.files}
+    return {
+        key: [_path_from(output.parent, path) for path in dict.fromkeys(paths)]
+        for key, paths in named.items()
+    }
+
+
+def _path_from(folder: Path, path: Path) -> str:
     try:
+        return Path(os.path.relpath(path.parent.resolve() / path.name, folder.resolve())).as_posix()
+    except ValueError:  # It is on another drive.
+        return path.resolve().as_posix()
+
+
+def as_json(record: Record) -> bytes:
+    return (json.dumps(record, indent=2) + "\n").encode()
+
+
+def our_record(path: Path) -> Record | None:
+    """As it is, even if it cannot be relied on. Other programs' files can be large."""
+    try:
+        if path.stat().st_size > _LARGEST_RECORD:
+            return None
         record = json.loads(path.read_bytes())
     except (OSError, ValueError, RecursionError):
         return None
@@ -153,7 +199,7 @@ def _ours(path: Path) -> Record | None:
 
 def is_result(path: Path) -> bool:
     """Whether a record beside it claims it, even one that cannot be read whole."""
-    output = (_ours(record_path(path)) or {}).get("output")
+    output = (our_record(record_path(path)) or {}).get("output")
     return isinstance(output, dict) and output.get("file") == path.name
 
 
@@ -162,7 +208,7 @@ def read_record(path: Path) -> Record | None:
 
     Raises `InputError` for one of ours that cannot be relied on.
     """
-    if (record := _ours(path)) is None:
+    if (record := our_record(path)) is None:
         return None
     version = record.get("format_version")
     if type(version) is int and version > FORMAT_VERSION:
@@ -210,10 +256,14 @@ def finished_record(output: Path, wanted: Record, request: Request) -> Record | 
         raise InputError(
             f"{error}; add --overwrite to replace it and its image, or choose another output"
         ) from error
-    same = record is not None and _answers(record, wanted, request)
-    if record and same and output.exists():
-        same = record["output"].get("sha256") == checksum([output])
-        if same and (report.exists() or not request.report) and not request.redo:
+    same = False
+    if record and _has_the_settings(record, wanted, request):
+        current = _has_the_input(record, wanted)
+        # A watch follows a file that changes, so it may replace what it made of it before.
+        same = current or (request.watch and record.get("source") == wanted["source"])
+        same = same and not (output.exists() and was_edited(output, record))
+        complete = output.exists() and (report.exists() or not request.report)
+        if current and same and complete and not request.redo:
             return record
     # The image takes its name last, so a record of ours with no image is from an interrupted run.
     in_the_way = (
@@ -228,7 +278,19 @@ def finished_record(output: Path, wanted: Record, request: Request) -> Record | 
     return None
 
 
-def _answers(record: Record, wanted: Record, request: Request) -> bool:
+def was_edited(output: Path, record: Record) -> bool:
+    return bool(record["output"].get("sha256") != checksum([output]))
+
+
+def _has_the_input(record: Record, wanted: Record) -> bool:
+    keys = ["sha256", "series", "axes", "shape"]
+    if "fingerprint" not in record and wanted["fingerprint"] != wanted["input"]["sha256"]:
+        keys.append("voxel_size_um")  # An earlier record of a part tells no more than this.
+    same = all(record["input"].get(key) == wanted["input"][key] for key in keys)
+    return same and record.get("fingerprint") in (None, wanted["fingerprint"])
+
+
+def _has_the_settings(record: Record, wanted: Record, request: Request) -> bool:
     stored, asked = _ADDED_SETTINGS | record["settings"], wanted["settings"]
     ignored = set(_NO_EFFECT_ON_RESULT)
     from_1_0 = "correct" not in record["settings"]
@@ -241,13 +303,7 @@ def _answers(record: Record, wanted: Record, request: Request) -> bool:
             b | {"profile": "mixed"} if b.get("profile") == "auto" else b for b in asked["psf"]
         ]
         asked = asked | {"psf": earlier}
-    same_input = all(
-        record["input"].get(key) == wanted["input"][key]
-        for key in ("sha256", "series", "axes", "shape")
-    )
-    return same_input and all(
-        stored.get(key) == asked.get(key) for key in {*stored, *asked} - ignored
-    )
+    return all(stored.get(key) == asked.get(key) for key in {*stored, *asked} - ignored)
 
 
 def _channels_were_swapped(wanted: Record, request: Request) -> bool:

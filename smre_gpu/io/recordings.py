@@ -54,6 +54,7 @@ def read(
                 states_of(files),
                 as_channels,
                 sum_frames,
+                dict(recording.spacing),
             )
             recordings.append(replace(recording, origin=origin))
     return recordings

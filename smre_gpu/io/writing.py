@@ -9,7 +9,6 @@ import numpy as np
 import tifffile
 
 from smre_gpu.arrays import Array
-from smre_gpu.io.files import replacing
 from smre_gpu.io.header import IMAGEJ_AXES, Header
 
 _CLASSIC_TIFF_BYTES = 2**32 - 2**26
@@ -17,7 +16,12 @@ _WHITE = 0xFFFFFF
 
 
 def write_tiff(
-    file: Path, header: Header, planes: Iterable[Array], dtype: Any = np.float32, ome: bool = False
+    file: Path,
+    header: Header,
+    planes: Iterable[Array],
+    dtype: Any = np.float32,
+    ome: bool = False,
+    software: str | None = None,
 ) -> None:
     """An ImageJ hyperstack, or OME-TIFF where that is asked for or ImageJ cannot hold the image."""
     large = math.prod(header.shape) * np.dtype(dtype).itemsize > _CLASSIC_TIFF_BYTES
@@ -32,7 +36,13 @@ def write_tiff(
         else {"ome": True, "bigtiff": large, "metadata": _ome(header)}
     )
     tifffile.imwrite(
-        file, iter(planes), shape=header.shape, dtype=dtype, photometric="minisblack", **options
+        file,
+        iter(planes),
+        shape=header.shape,
+        dtype=dtype,
+        photometric="minisblack",
+        software=software,
+        **options,
     )
 
 
@@ -40,10 +50,10 @@ def is_ome_name(path: Path) -> bool:
     return path.name.lower().endswith((".ome.tif", ".ome.tiff"))
 
 
-def save_image(path: Path, image: Array, header: Header) -> None:
-    planes = image.reshape(-1, *header.shape[-2:])
-    with replacing(path) as partial:
-        write_tiff(partial, header, planes, image.dtype, is_ome_name(path))
+def save_image(
+    file: Path, image: Array, header: Header, ome: bool = False, software: str | None = None
+) -> None:
+    write_tiff(file, header, image.reshape(-1, *header.shape[-2:]), image.dtype, ome, software)
 
 
 def _ome(header: Header) -> dict[str, Any]:

@@ -116,8 +116,8 @@ def is_left_open(blur: Blur) -> bool:
 
 
 def checked_profile(profile: Any) -> Profile:
-    if isinstance(profile, str) and profile in ("auto", *SKIRTS):
-        return profile
+    if isinstance(profile, str) and profile.strip().lower() in ("auto", *SKIRTS):
+        return profile.strip().lower()
     skirt = None if isinstance(profile, bool) else number(profile)
     if skirt is None or not 0 <= skirt <= 1:
         names = ", ".join(("auto", *SKIRTS))

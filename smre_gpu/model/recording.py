@@ -51,6 +51,8 @@ class Origin:
     """The size of each file at that time, and when it was last written."""
     as_channels: bool = False
     sum_frames: bool = False
+    spacing: Mapping[str, float] = field(default_factory=dict)
+    """The voxel size as the file gave it."""
 
 
 @dataclass(frozen=True, eq=False)

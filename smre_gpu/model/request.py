@@ -68,6 +68,8 @@ class Request(Settings):
     report: bool = False
     overwrite: bool = False
     redo: bool = False
+    watch: bool = False
+    """Whether an input that has changed may replace its earlier result."""
     names_regularizer: bool = False
     """Otherwise a result made with an earlier default answers it too."""
     microscope: tuple[ChannelCalibration, ...] = ()

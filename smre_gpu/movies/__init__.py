@@ -1,1 +1,1 @@
-"""Letting the neighbouring frames of a movie help each other. All of it runs on the host."""
+"""Letting the neighbouring frames of a movie help each other, on either device."""

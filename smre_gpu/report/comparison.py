@@ -14,7 +14,7 @@ from smre_gpu.analysis.lines.band import Band
 from smre_gpu.analysis.lines.profile import raw_columns, with_restored
 from smre_gpu.arrays import Array, display_range
 from smre_gpu.errors import InputError
-from smre_gpu.io.files import replacing
+from smre_gpu.io.outputs import Outputs
 from smre_gpu.model.noise import Flicker, Noise
 from smre_gpu.model.recording import Recording
 from smre_gpu.report import figures
@@ -51,10 +51,12 @@ class NoiseModel(NamedTuple):
 def figure_of_result(
     provenance: Provenance, view: View, path: str | os.PathLike[str] | None, overwrite: bool
 ) -> Figure:
+    origin, outputs = provenance.recording.origin, None
     if path is not None:
-        require_figure_name(Path(path))
-        if Path(path).exists() and not overwrite:
-            raise InputError(f"{path} exists; give overwrite=True or choose another name")
+        inputs = *(origin.files if origin else ()), *provenance.request.files
+        outputs = figure_outputs(Path(path), inputs, overwrite)
+        replace(outputs, permission="give overwrite=True").require_free()
+    view = view.counted_as_in(provenance.recording, provenance.request.part)
     restored = Recording("", provenance.image, "TC" + provenance.raw.space)
     noises = {
         c.number: NoiseModel(first.noise, first.flicker, provenance.request.confidence)
@@ -63,19 +65,22 @@ def figure_of_result(
     }
     numbers = [channel.number for channel in provenance.channels]
     figure = comparison(provenance.raw, restored, numbers, view, noises)
-    if path is not None:
-        save(figure, Path(path))
+    if outputs is not None:
+        save(figure, outputs)
     return figure
 
 
-def require_figure_name(path: Path) -> None:
+def figure_outputs(path: Path, inputs: tuple[Path, ...], overwrite: bool) -> Outputs:
     if path.suffix.lower() not in SUFFIXES:
         raise InputError(f"the figure {path} must end in .pdf, .svg or .png")
+    return Outputs("figure", (path,), inputs, overwrite)
 
 
-def save(figure: Figure, path: Path) -> None:
-    with replacing(path) as partial:
-        figure.savefig(partial, format=path.suffix[1:].lower(), dpi=_DPI)
+def save(figure: Figure, outputs: Outputs) -> None:
+    kind = outputs.main.suffix[1:].lower()
+    made_by = {"Software" if kind == "png" else "Creator": outputs.mark}
+    with outputs.writing() as hidden:
+        figure.savefig(hidden[outputs.main], format=kind, dpi=_DPI, metadata=made_by)
 
 
 def comparison(
@@ -92,7 +97,8 @@ def comparison(
     planes, shown = view.planes(raw, restored, [(k, numbers.index(k)) for k in chosen])
     ranges = _ranges(planes, view)
     scaled = np.clip((planes - ranges[..., :1, None]) / np.diff(ranges)[..., None], 0, 1)
-    names = [raw.channel_name(k)[:30] or f"channel {k}" for k in chosen]
+    legible = ("".join(filter(str.isprintable, raw.channel_name(k))) for k in chosen)
+    names = [name[:30] or f"channel {k}" for name, k in zip(legible, chosen, strict=True)]
     rows = [
         (
             name if raw.count("C") > 1 else "",

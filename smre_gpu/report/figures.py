@@ -19,8 +19,8 @@ def blank(width: float, height: float) -> Figure:
     return Figure((width, height), layout="constrained")
 
 
-def as_png(figure: Figure, dpi: float) -> bytes:
-    figure.savefig(file := io.BytesIO(), format="png", dpi=dpi, metadata={"Software": None})
+def as_png(figure: Figure, dpi: float, software: str | None = None) -> bytes:
+    figure.savefig(file := io.BytesIO(), format="png", dpi=dpi, metadata={"Software": software})
     return file.getvalue()
 
 

@@ -24,14 +24,14 @@ def draw_profile(panel: Any, table: Table, step: float, unit: str, confidence: f
     )
 
 
-def profile_png(found: LineProfile) -> bytes:
+def profile_png(found: LineProfile, software: str | None = None) -> bytes:
     figure = figures.blank(8, 3.4)
     panel, (step, unit) = figure.subplots(), _unit_of(found)
     draw_profile(panel, found.table, step, unit, found.confidence)
     for place in found.peaks["distance"]:
         panel.axvline(step * place, 0, 0.05, color="#d55e00")
     panel.set_title(period_text(found), fontsize=9, loc="left")
-    return figures.as_png(figure, 150)
+    return figures.as_png(figure, 150, software)
 
 
 def period_text(found: LineProfile) -> str:

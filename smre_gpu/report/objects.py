@@ -10,6 +10,7 @@ import numpy as np
 
 from smre_gpu.analysis.objects.table import Table
 from smre_gpu.arrays import Array
+from smre_gpu.model.parts import Part
 from smre_gpu.model.recording import Recording
 from smre_gpu.report.document import document, listed, picture
 from smre_gpu.report.summary import as_text
@@ -40,22 +41,25 @@ def _cell(value: Any) -> str:
     return str(value)
 
 
-def overlays(recording: Recording, table: Table) -> list[bytes]:
+def overlays(recording: Recording, table: Table, part: Part | None = None) -> list[bytes]:
     """PNGs of each channel's first measured time point, with a ring round each object."""
     from smre_gpu.report import figures  # Matplotlib is slow to import.
 
     channels, times = (
         table.get(name, np.zeros(len(table["x"]), int)) for name in ("channel", "time")
     )
-    pictures = []
+    part, pictures = part or Part(), []
+    field, box = part.field_of(recording), part.box_in(recording)
+    top, left = (box[axis].start - 0.5 if axis in box else -0.5 for axis in "YX")
     for channel in np.unique(channels)[:_MOST_OVERLAYS].tolist():
         time = int(times[channels == channel].min())
         rows = (channels == channel) & (times == time)
-        volume = recording.volume(time, channel).astype(np.float32)
+        volume = field.volume(time, channel).astype(np.float32)
         image = np.nan_to_num(volume.reshape(-1, *volume.shape[-2:]), posinf=0, neginf=0).mean(0)
         figure = figures.blank(9, 9 * float(np.clip(image.shape[0] / image.shape[1], 0.3, 1.5)))
         panel = figure.subplots()
-        panel.imshow(np.sqrt(image - image.min()), cmap="gray")
+        extent = left, left + image.shape[1], top + image.shape[0], top
+        panel.imshow(np.sqrt(image - image.min()), cmap="gray", extent=extent)
         panel.autoscale(False)
         size = float(np.clip(7000 / max(image.shape), 5, 22)) ** 2
         for kind, color in KIND_COLORS.items():

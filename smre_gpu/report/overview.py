@@ -1,7 +1,8 @@
 """One page for a batch, with the files that need a look first."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import lru_cache
 from html import escape
 from pathlib import Path
 from urllib.parse import quote
@@ -10,8 +11,10 @@ import imagecodecs
 import numpy as np
 
 from smre_gpu.errors import InputError
-from smre_gpu.io.files import write_text
+from smre_gpu.io.files import states_of
+from smre_gpu.io.ownership import mark_of
 from smre_gpu.io.reading import open_images
+from smre_gpu.io.record import record_path, report_path
 from smre_gpu.report.document import document, listed, picture
 from smre_gpu.report.selection import display_colors
 from smre_gpu.restore.outcome import LEVELS, Outcome, differing_estimates
@@ -27,7 +30,17 @@ _COUNTED = {
 }
 
 
-def write_overview(folder: Path, outcomes: Sequence[Outcome]) -> Path:
+class Overview:
+    """It keeps the thumbnails, so that the page can follow a batch as it grows."""
+
+    def __init__(self, folder: Path) -> None:
+        self._folder, self._thumbnail = folder, lru_cache(_MOST_THUMBNAILS)(_thumbnail)
+
+    def of(self, outcomes: Sequence[Outcome]) -> str:
+        return _page(self._folder, outcomes, lambda path: self._thumbnail(path, states_of([path])))
+
+
+def _page(folder: Path, outcomes: Sequence[Outcome], thumbnail: Callable[[Path], str]) -> str:
     ordered = sorted(outcomes, key=lambda outcome: LEVELS.index(outcome.judgement.level))
     counts = Counter(outcome.judgement.level for outcome in ordered)
     lead = f"Of {len(ordered)} images: " + ", ".join(
@@ -37,7 +50,8 @@ def write_overview(folder: Path, outcomes: Sequence[Outcome]) -> Path:
     if len(ordered) > _MOST_THUMBNAILS:
         remarks.append(f"only the first {_MOST_THUMBNAILS} have a thumbnail")
     rows = "\n".join(
-        _row(outcome, folder, k < _MOST_THUMBNAILS) for k, outcome in enumerate(ordered)
+        _row(outcome, folder, thumbnail if k < _MOST_THUMBNAILS else None)
+        for k, outcome in enumerate(ordered)
     )
     body = (
         '<div class="verdict '
@@ -46,17 +60,16 @@ def write_overview(folder: Path, outcomes: Sequence[Outcome]) -> Path:
         "<table "
         f'class="batch"><tr><th></th><th>Input</th><th>Verdict</th><th>PSF</th><th>Open</th></tr>\n{rows}</table>'
     )
-    write_text(folder / OVERVIEW_NAME, document(f"Results in {folder.resolve().name}", body))
-    return folder / OVERVIEW_NAME
+    return document(f"Results in {folder.resolve().name}", f"{body}<!-- {mark_of('summary')} -->")
 
 
-def _row(outcome: Outcome, folder: Path, pictured: bool) -> str:
+def _row(outcome: Outcome, folder: Path, pictured: Callable[[Path], str] | None) -> str:
     judgement, output, links, thumbnail = outcome.judgement, outcome.output, "", ""
     if output is not None:
         targets = {
-            "viewer": output.with_suffix(".html"),
+            "viewer": report_path(output),
             "image": output,
-            "record": output.with_suffix(".json"),
+            "record": record_path(output),
         }
         links = "<br>".join(
             "<a "
@@ -65,7 +78,7 @@ def _row(outcome: Outcome, folder: Path, pictured: bool) -> str:
             for name, path in targets.items()
             if path.exists()
         )
-        thumbnail = _thumbnail(output) if pictured else ""
+        thumbnail = pictured(output) if pictured else ""
     given = outcome.record.get("settings", {}).get("psf") or []
     psfs = [f"{estimate} (estimated)" for estimate in outcome.estimates] or [
         str(p.get("fwhm") or p.get("file")) for p in given
@@ -76,7 +89,7 @@ def _row(outcome: Outcome, folder: Path, pictured: bool) -> str:
     return f'<tr class="{judgement.level}">{"".join(f"<td>{cell}</td>" for cell in cells)}</tr>'
 
 
-def _thumbnail(path: Path) -> str:
+def _thumbnail(path: Path, state: object) -> str:
     """The middle plane of the first time point, in the channels' colours."""
     try:
         with open_images(path) as contents:

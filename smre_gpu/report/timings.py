@@ -1,18 +1,21 @@
 """Timing the devices of this machine."""
 
+import math
 import statistics
 import time
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
 
-from smre_gpu.arrays import Array, to_host
+from smre_gpu.arrays import Array, Shape, to_host
 from smre_gpu.backend.base import Backend
 from smre_gpu.backend.examples import Examples
 from smre_gpu.backend.stencil import Stencil
+from smre_gpu.errors import DeviceError
 from smre_gpu.model.blurs import MeasuredBlur
 from smre_gpu.model.recording import Recording
 from smre_gpu.model.request import Request
@@ -28,7 +31,7 @@ Work = Callable[[], object]
 
 WHOLE_RUN, LUCY = "whole default run", "Richardson-Lucy, 50"
 _LUCY_ITERATIONS = 50
-_WARM_UP_SIDE = 64
+_WARM_UP_SIDE, _PATTERN_SIDE = 64, 256
 _KERNELS_PER_RUN = 0.3
 """To set up and time a kernel takes under this share of the time of both whole runs."""
 
@@ -37,64 +40,79 @@ _KERNELS_PER_RUN = 0.3
 class Timing:
     name: str
     size: int
+    shape: Shape
     seconds: dict[str, float]
     """The time that it took on each device."""
+    difference: float | None = None
+    """For a whole run on two devices, the distance of their images over the size of the first."""
 
 
 def time_devices(
-    backends: Sequence[Backend], sizes: Sequence[int], seconds: float
+    backends: Sequence[Backend], sizes: Sequence[int], seconds: float, kernels: bool = False
 ) -> Iterator[Timing]:
-    """Whole runs first, then their parts. What would not end within `seconds` is left out."""
-    psf, deadline = from_fwhm(3.5), time.monotonic() + seconds
-    specimen = simulate("filaments", (256, 256), psf).truth
-    # Blurred round the edges, or its repeats would meet in seams that no microscope can record.
-    pattern = Convolution(psf, specimen.shape).apply(specimen)
-    images: dict[int, Array] = {}
-    durations, pace = {}, 0.0
-    for size in sorted({_WARM_UP_SIDE, *sizes}, key=lambda size: (size != _WARM_UP_SIDE, size)):
+    """A plane of each size, and a stack. What would not end within `seconds` is left out."""
+    deadline, (least, *larger) = time.monotonic() + seconds, sorted(set(sizes))
+    stack = max(least // 32, 4), least // 2, least // 2
+    cases = [(least, (least, least)), (least, stack), *((n, (n, n)) for n in larger)]
+    for small in ((_WARM_UP_SIDE,) * 2, (4, _WARM_UP_SIDE, _WARM_UP_SIDE)):
+        list(_whole_runs(0, *_exposed(small), backends))  # They compile the kernels.
+    durations: dict[Shape, float] = {}
+    pace = 0.0
+    for size, shape in cases:
         started = time.monotonic()
-        if images and started + pace * size**2 > deadline:
-            break
-        expected = np.tile(pattern, (-(-size // 256),) * 2)[:size, :size]
-        image = np.random.default_rng(0).poisson(expected).astype(np.float32)
-        rows = [_timed(*run, size, backends, False) for run in _whole_runs(image, psf).items()]
-        if size in sizes:
-            yield from rows
-            images[size], durations[size] = image, time.monotonic() - started
-            pace = 0 if size == _WARM_UP_SIDE else durations[size] / size**2
-    for size, image in images.items():
-        if time.monotonic() + 3 * durations[size] > deadline:
-            return
-        for name, prepare in _parts(image, psf).items():
-            if time.monotonic() + _KERNELS_PER_RUN * durations[size] > deadline:
+        if durations and started + pace * math.prod(shape) > deadline:
+            continue
+        yield from _whole_runs(size, *_exposed(shape), backends)
+        durations[shape] = time.monotonic() - started
+        pace = durations[shape] / math.prod(shape)
+    for shape in (shape for shape in durations if kernels and len(shape) == 2):
+        for name, prepare in _parts(*_exposed(shape)).items():
+            if time.monotonic() + _KERNELS_PER_RUN * durations[shape] > deadline:
                 return
-            yield _timed(name, prepare, size, backends, True)
+            yield Timing(name, shape[0], shape, _timed(prepare, backends, True)[0])
+
+
+def _exposed(shape: Shape) -> tuple[Array, Array]:
+    """The counts and their PSF."""
+    psf = from_fwhm((2, 3.5, 3.5)[-len(shape) :])
+    part = *shape[:-2], _PATTERN_SIDE, _PATTERN_SIDE
+    # Blurred round the edges, or its repeats would meet in seams that no microscope can record.
+    pattern = Convolution(psf, part).apply(simulate("filaments", part, psf).truth)
+    expected = np.tile(pattern, (-(-shape[-1] // _PATTERN_SIDE),) * 2)[tuple(map(slice, shape))]
+    return np.random.default_rng(0).poisson(np.maximum(expected, 0)).astype(np.float32), psf
+
+
+def _whole_runs(
+    size: int, image: Array, psf: Array, backends: Sequence[Backend]
+) -> Iterator[Timing]:
+    for name, restore in ((WHOLE_RUN, _restored), (LUCY, richardson_lucy)):
+
+        def prepare(backend: Backend, restore: Any = restore) -> Work:
+            return partial(restore, image, psf, backend)
+
+        seconds, (first, *others) = _timed(prepare, backends, False)
+        apart = [float(np.linalg.norm(own - first) / np.linalg.norm(first)) for own in others]
+        yield Timing(name, size, image.shape, seconds, max(apart, default=None))
 
 
 def _timed(
-    name: str,
-    prepare: Callable[[Backend], Work],
-    size: int,
-    backends: Sequence[Backend],
-    brief: bool,
-) -> Timing:
-    seconds = {}
+    prepare: Callable[[Backend], Work], backends: Sequence[Backend], brief: bool
+) -> tuple[dict[str, float], list[Array]]:
+    """The seconds on each device, and what the work gave there."""
+    seconds, values = {}, []
     for backend in backends:
         with backend.activated():
-            seconds[backend.name] = _median_seconds(prepare(backend), backend, brief)
-    return Timing(name, size, seconds)
+            seconds[backend.name], value = _median_seconds(prepare(backend), backend, brief)
+        values.append(value)
+    return seconds, values
 
 
-def _whole_runs(image: Array, psf: Array) -> dict[str, Callable[[Backend], Work]]:
-    return {
-        WHOLE_RUN: lambda backend: partial(_restored, image, psf, backend),
-        LUCY: lambda backend: partial(richardson_lucy, image, psf, backend),
-    }
-
-
-def _restored(image: Array, psf: Array, backend: Backend) -> object:
+def _restored(image: Array, psf: Array, backend: Backend) -> Array:
     request = Request(psf=(MeasuredBlur(psf),), device=backend.name)
-    return run(Recording("", image, "ZYX"[-image.ndim :]), request)
+    result = run(Recording("", image, "ZYX"[-image.ndim :]), request).restoration()
+    if result.device != backend.name:
+        raise DeviceError(f"{backend.name} has too little memory for this; give smaller --sizes")
+    return result.image
 
 
 def richardson_lucy(image: Array, psf: Array, backend: Backend) -> Array:
@@ -108,16 +126,21 @@ def richardson_lucy(image: Array, psf: Array, backend: Backend) -> Array:
 
 
 def plot_timings(rows: Sequence[Timing]) -> Figure:
-    names = [name for name in dict.fromkeys(row.name for row in rows) if " " in name]
-    figure = Figure((3.2 * len(names), 3.2), layout="constrained")
-    for panel, name in zip(figure.subplots(1, len(names), squeeze=False)[0], names, strict=True):
-        own = [row for row in rows if row.name == name]
-        for device in own[0].seconds:
-            panel.loglog(
-                [row.size for row in own], [row.seconds[device] for row in own], "o-", label=device
-            )
-        panel.set(title=name, xlabel="image side (pixels)", ylabel="seconds")
-        panel.legend(frameon=False)
+    """A panel for each image, with a bar for each whole run."""
+    whole = [row for row in rows if row.name in (WHOLE_RUN, LUCY)]
+    shapes = list(dict.fromkeys(row.shape for row in whole))
+    figure = Figure((7, 0.4 + 1.7 * len(shapes)), layout="constrained")
+    for panel, shape in zip(figure.subplots(len(shapes), squeeze=False)[:, 0], shapes, strict=True):
+        bars = [(r.name, *own) for r in whole if r.shape == shape for own in r.seconds.items()]
+        drawn = panel.barh(
+            [f"{name}, {device}" for name, device, _ in bars],
+            [seconds for *_, seconds in bars],
+            color=["#0072b2" if name == WHOLE_RUN else "0.65" for name, *_ in bars],
+        )
+        panel.bar_label(drawn, fmt="%.3g s", padding=3)
+        panel.set(title=" x ".join(map(str, shape)), xticks=[])
+        panel.margins(x=0.15)
+        panel.invert_yaxis()
     return figure
 
 
@@ -152,7 +175,7 @@ def _parts(image: Array, psf: Array) -> dict[str, Callable[[Backend], Work]]:
     }
 
 
-def _median_seconds(work: Work, backend: Backend, brief: bool) -> float:
+def _median_seconds(work: Work, backend: Backend, brief: bool) -> tuple[float, Array]:
     """Brief calls are timed in bursts, so that a GPU's queue stays full."""
     if brief or backend.name != "cpu":  # A GPU plans its FFTs for each size.
         work()
@@ -161,7 +184,7 @@ def _median_seconds(work: Work, backend: Backend, brief: bool) -> float:
         backend.synchronize()
         started = time.perf_counter()
         for _ in range(burst):
-            work()
+            value = work()
         backend.synchronize()
         times.append((time.perf_counter() - started) / burst)
-    return statistics.median(times)
+    return statistics.median(times), value

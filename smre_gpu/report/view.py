@@ -1,7 +1,7 @@
 """What a figure shows, as a user asks for it."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Integral
 from typing import Any
 
@@ -27,6 +27,10 @@ class View:
     """The values shown as black and white, for all channels or for each."""
     width: float = 1
     """That of the line's band, in pixels."""
+    raw_times: tuple[int, ...] = ()
+    raw_planes: tuple[int, int] | None = None
+    """For the caption of a part: the raw file's numbers of its time points, and that of its first
+    plane with the count of all."""
 
     @classmethod
     def of(
@@ -55,6 +59,11 @@ class View:
         box = None if inset is None else Part.of(inset, None)
         return cls(plane, projection, time, channels, box, ends, ranges, width)
 
+    def counted_as_in(self, whole: Recording, part: Part) -> "View":
+        times = tuple(part.times_in(whole)) if whole.count("T") > 1 else ()
+        first = part.box_in(whole).get("Z", slice(0, None)).start
+        return replace(self, raw_times=times, raw_planes=(first, whole.count("Z")))
+
     def planes(
         self, raw: Recording, restored: Recording, channels: list[tuple[int, int]]
     ) -> tuple[Array, str]:
@@ -63,9 +72,10 @@ class View:
         `channels` has each one's number in `raw` and in `restored`.
         """
         require_among(self.time, raw.count("T"), "time point")
-        words = [f"time point {self.time}"] if raw.count("T") > 1 else []
+        words = [f"time point {self.raw_times[self.time]}"] if self.raw_times else []
         box = whole_box(raw.volume_shape)
         depth = raw.volume_shape[0] if len(box) == 3 else 1
+        start, count = self.raw_planes if self.raw_planes and len(box) == 3 else (0, depth)
 
         def read(plane: int) -> Array:
             part = (slice(plane, plane + 1), *box[1:]) if len(box) == 3 else box
@@ -80,12 +90,14 @@ class View:
             brightest = read(0)
             for plane in range(1, depth):
                 np.maximum(brightest, read(plane), out=brightest)
-            return brightest, ", ".join([f"maximum projection of {depth} planes", *words])
+            own = f"{depth} planes" if depth == count else f"planes {start} to {start + depth - 1}"
+            return brightest, ", ".join([f"maximum projection of {own}", *words])
         plane = self.plane or 0
         if self.plane is None and depth > 1:
             plane = max(range(depth), key=lambda k: float(read(k)[:, 0].sum()))
         require_among(plane, depth, "plane")
-        return read(plane), ", ".join([f"plane {plane} of {depth}", *words] if depth > 1 else words)
+        own = f"plane {start + plane} of {count}"
+        return read(plane), ", ".join([own, *words] if count > 1 else words)
 
 
 def require_among(number: Any, count: int, what: str) -> None:

@@ -2,17 +2,20 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import lru_cache
+from functools import partial
 
 import numpy as np
 
-from smre_gpu.arrays import Array, Box, Image
+from smre_gpu.arrays import Array, Box, Image, to_host
+from smre_gpu.backend.base import Backend
+from smre_gpu.backend.devices import on_device_or_cpu
 from smre_gpu.calibration.model import ChannelModel
 from smre_gpu.defaults import FRAMES_EACH_WAY
 from smre_gpu.model.notes import Note, caution
 from smre_gpu.movies.pooling import Pool, neighbourhood
 from smre_gpu.priors.base import Prior
 from smre_gpu.psf.arrays import measure_fwhm
+from smre_gpu.restore.executor import with_the_device
 
 _NO_BLUR = 3.0
 """Where there is no PSF, frames are compared as under one of this many pixels."""
@@ -38,6 +41,7 @@ def pooled_frames(
     chosen: Sequence[int],
     box: Box,
     model: ChannelModel,
+    device: str,
 ) -> dict[str, Array]:
     """The fields of an `Observation` that neighbours give, for a box of the chosen images."""
     pool, units = _pool(model), replace(model.units, dtype="float32")
@@ -47,22 +51,30 @@ def pooled_frames(
         *(slice(max(s.start - _MARGIN, 0), min(s.stop + _MARGIN, n)) for s, n in sides),
     )
     kept = tuple(slice(s.start - w.start, s.stop - w.start) for s, w in zip(box, wide, strict=True))
+    length = len(images) // per_time
+    groups = {
+        number: [
+            t * per_time + number % per_time for t in neighbourhood(number // per_time, length)
+        ]
+        for number in chosen
+    }
+    frames = {k: units.data(images[k][wide]) for k in sorted(set().union(*groups.values()))}
 
-    @lru_cache(2 * FRAMES_EACH_WAY + 1)
-    def read(number: int) -> Array:
-        return units.data(images[number][wide])
+    def work(backend: Backend) -> list[Array]:
+        xp, parts = backend.xp, []
+        held = {number: backend.asarray(frame) for number, frame in frames.items()}
+        for number, group in groups.items():
+            around = xp.stack([held[k] for k in group])
+            arrays = *pool.of(around, group.index(number)), around.mean(axis=0)
+            parts.append([array[kept] for array in arrays])
+        return [to_host(xp.stack(arrays)) for arrays in zip(*parts, strict=True)]
 
-    parts, counts = [], []
-    for number in chosen:
-        time, plane = divmod(number, per_time)
-        times = neighbourhood(time, len(images) // per_time)
-        around = [read(t * per_time + plane) for t in times]
-        arrays = *pool.of(around, times.index(time)), np.mean(around, axis=0)
-        parts.append([array[kept] for array in arrays])
-        counts.append(len(around))
-    pooled, frames, mean = (np.stack(arrays) for arrays in zip(*parts, strict=True))
-    count = np.broadcast_to(np.reshape(counts, (-1, *[1] * len(box))), mean.shape)
-    return {"pooled": pooled, "frames": frames, "plain_mean": mean, "plain_count": count}
+    # On the CPU it needs no turn, and overlaps the fit of other frames.
+    pooling = partial(on_device_or_cpu, device, work, model.settings.memory)
+    pooled, worth, mean = pooling() if device == "cpu" else with_the_device(pooling)
+    counts = np.reshape([len(group) for group in groups.values()], (-1, *[1] * len(box)))
+    count = np.broadcast_to(counts, mean.shape)
+    return {"pooled": pooled, "frames": worth, "plain_mean": mean, "plain_count": count}
 
 
 def time_notes(images: Sequence[Image], model: ChannelModel, prior: Prior) -> tuple[Note, ...]:
@@ -80,7 +92,7 @@ def time_notes(images: Sequence[Image], model: ChannelModel, prior: Prior) -> tu
     spans = zip(shape, _HINT_BOX[-len(shape) :], strict=True)
     box = tuple(slice(max((n - k) // 2, 0), min((n + k) // 2, n)) for n, k in spans)
     three = [images[t * per_time + per_time // 2] for t in range(middle - 1, middle + 2)]
-    tried = pooled_frames(three, 1, [1], box, model)
+    tried = pooled_frames(three, 1, [1], box, model, "cpu")
     light = np.maximum(tried["pooled"], 0) + 1e-9
     return (_HINT,) if np.average(tried["frames"], weights=light) > _WORTH_A_HINT else ()
 

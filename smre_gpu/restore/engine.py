@@ -1,72 +1,95 @@
-"""Restoring a batch of images that fits on the device: mask, fit and judge."""
+"""The device's part of restoring a batch that fits on it: the fit and the test."""
 
 import math
+from dataclasses import dataclass, replace
 
-import numpy as np
-
+from smre_gpu.arrays import Array, to_host
 from smre_gpu.backend.base import Backend
-from smre_gpu.calibration.model import ChannelModel
-from smre_gpu.model.notes import Note
 from smre_gpu.priors.observation import Fit, Observation, accepted
-from smre_gpu.restore.masking import Masked, masked
+from smre_gpu.restore.masking import Masked, level_if_even
 from smre_gpu.restore.plan import Plan
-from smre_gpu.restore.restoration import Restoration
-from smre_gpu.restore.verdict import judge
-from smre_gpu.solvers.driver import Callback
-from smre_gpu.statistics.evenness import even_level, mean_level
+from smre_gpu.solvers.driver import Callback, Solution
+from smre_gpu.statistics.failures import Failures
+from smre_gpu.statistics.outliers import hot_pixels
+from smre_gpu.statistics.region import Region
 
-EVEN = Note("drawn even", "an image that shows no structure beyond its noise was drawn even")
+
+@dataclass(frozen=True)
+class Tested:
+    """One image back on the host. It holds nothing of the device's, which can go on at once."""
+
+    image: Array
+    fitted: Array
+    """Both are in the image's own units."""
+    solution: Solution
+    violation: float
+    failures: Failures | None
+    """Both count the hot pixels, so that the verdict does not hide them."""
+    hot: Array | None
+    even: bool
+    light_kept: float
+    """The fitted light over the recorded."""
+    backend: Backend
 
 
 def restore_batch(
-    raw: Observation, plan: Plan, backend: Backend, callback: Callback | None = None
-) -> list[Restoration]:
-    """One result for each image of a host batch that is still in the image's own units."""
-    seen, region, images = masked(raw, plan.model, backend)
-    evens = [_even_fit(image, plan, backend, callback) for image in images]
+    batch: Masked, plan: Plan, backend: Backend, callback: Callback | None = None
+) -> list[Tested]:
+    model, xp = plan.model, backend.xp
+    needed = replace(batch.seen, plain_mean=None, plain_count=None)
+    seen = needed.mapped(lambda array: backend.asarray(array, model.settings.dtype))
+    region = whole = Region(seen.data, seen.poisson, model.windows, model.threshold)
+    hots: list[Array | None] = [None] * len(batch.raw)
+    if model.psf is not None and bool(
+        (hot := hot_pixels(seen.data, model.psf, seen.poisson)).any()
+    ):
+        seen = replace(seen, data=xp.where(hot, math.nan, seen.data))
+        region, hots = whole.on(seen.data), [mask if mask.any() else None for mask in to_host(hot)]
+    evens = []
+    for k, level in enumerate(batch.levels):
+        if hots[k] is not None and plan.prior.guesses:
+            level = level_if_even(batch.seen[k], model, hots[k])
+        evens.append(_even_fit(level, seen[k], region.of_image(k), plan, callback))
     fits = [fit for fit in evens if fit is not None]
-    if len(fits) < len(images):
-        fits = plan.prior.fit(seen, region, callback, lambda: plan.model.general_cause.doubt)
+    if len(fits) < len(evens):
+        fits = plan.prior.fit(seen, region, callback, lambda: model.general_cause.doubt)
+    fits = [even or fit for even, fit in zip(evens, fits, strict=True)]
+    fitted = xp.stack([fit.fitted for fit in fits]) if len(fits) > 1 else fits[0].fitted[None]
+    kept = _light_kept(region, fitted)
     return [
-        judge(even or fit, image, plan, backend).noted(*([EVEN] if even else []))
-        for fit, even, image in zip(fits, evens, images, strict=True)
+        _tested(fit, whole.of_image(k), hots[k], evens[k] is not None, kept[k], plan)
+        for k, fit in enumerate(fits)
     ]
 
 
-def _even_fit(image: Masked, plan: Plan, backend: Backend, callback: Callback | None) -> Fit | None:
+def _even_fit(
+    level: float | None, seen: Observation, region: Region, plan: Plan, callback: Callback | None
+) -> Fit | None:
     """An even specimen, where the data show nothing else. Any network would draw some grain."""
-    seen, settings = image.seen, plan.settings
-    if not plan.prior.guesses:
-        return None
-    if (level := _level_if_even(image, plan.model)) is None:
-        return None
-    level = max(level, 0) if settings.nonnegative else level
-    specimen = np.full(seen.data.shape, level, settings.dtype)
-    fitted = backend.asarray(seen.expected(specimen), settings.dtype)
-    violation = float(image.fitted_region.violation(fitted[None])[0])
-    if violation > settings.tol:
-        return None
-    return accepted(backend.asarray(specimen, settings.dtype), fitted, violation, callback)
-
-
-def _level_if_even(image: Masked, model: ChannelModel) -> float | None:
-    seen = image.seen
-    first, whole = seen.data.flat[0], seen.data.shape == model.shape
-    if np.all(seen.data[0] == first) and np.all(seen.data == first):
-        return mean_level(seen.data, seen.background, seen.gain)
-    if not whole and model.even_level is None:
-        return None
-    data = seen.data if image.hot is None else np.where(image.hot, np.nan, seen.data)
-    flicker, pixels = model.noise.flicker, math.prod(model.shape)
-    level = even_level(data, seen.poisson, flicker, pixels, seen.background, seen.gain)
     if level is None:
         return None
-    if seen.plain_mean is not None:
-        # The frames together may show what is too faint for one.
-        exposure = float(seen.plain_count.flat[0]) ** (1 if seen.poisson else 0.5)
-        together = np.where(np.isnan(data), np.nan, exposure * seen.plain_mean)
-        background = exposure * seen.background
-        if even_level(together, seen.poisson, flicker, pixels, background, seen.gain) is None:
-            return None
-    # Tiles share the level of the channel's sample, since levels of their own would leave seams.
-    return level if whole else model.even_level
+    settings = plan.settings
+    level = max(level, 0) if settings.nonnegative else level
+    specimen = region.backend.xp.full(seen.data.shape, level, settings.dtype)
+    fitted = seen.expected(specimen)
+    violation = float(region.violation(fitted[None])[0])
+    return accepted(specimen, fitted, violation, callback) if violation <= settings.tol else None
+
+
+def _light_kept(region: Region, fitted: Array) -> list[float]:
+    xp, images = region.backend.xp, [region.data, fitted]
+    if region.has_gaps:
+        images = [xp.where(xp.isnan(region.data), 0, image) for image in images]
+    axes = tuple(range(1, region.data.ndim))
+    recorded, kept = to_host(xp.stack([image.sum(axis=axes) for image in images]))
+    return [float(a / b) if b > 0 else 1.0 for a, b in zip(kept, recorded, strict=True)]
+
+
+def _tested(
+    fit: Fit, region: Region, hot: Array | None, even: bool, kept: float, plan: Plan
+) -> Tested:
+    tol, units, solution = plan.settings.tol, plan.model.units, replace(fit.solution, x=None)
+    violation = solution.violation if hot is None else float(region.violation(fit.fitted[None])[0])
+    failures = None if violation <= tol else Failures.of(region, fit.fitted[None], tol)
+    images = to_host(units.specimen(fit.specimen)), to_host(units.fitted(fit.fitted))
+    return Tested(*images, solution, violation, failures, hot, even, kept, region.backend)

@@ -1,51 +1,67 @@
-"""Setting aside the pixels that no specimen can have made: zero fill and hot pixels."""
+"""What the host does before a fit: noise units, zero fill, and whether an image shows anything."""
 
 import math
 from dataclasses import dataclass, replace
 
-from smre_gpu.arrays import Array, to_host
-from smre_gpu.backend.base import Backend
+import numpy as np
+
+from smre_gpu.arrays import Array, Box
 from smre_gpu.calibration.model import ChannelModel
 from smre_gpu.calibration.zero_fill import zero_filled
 from smre_gpu.priors.observation import Observation
-from smre_gpu.statistics.outliers import hot_pixels
-from smre_gpu.statistics.region import Region
+from smre_gpu.restore.plan import Plan
+from smre_gpu.statistics.evenness import even_level, mean_level
 
 
 @dataclass(frozen=True)
 class Masked:
-    """One image on the host, and what was left out of its fit."""
+    """A batch on the host."""
 
     raw: Array
     seen: Observation
-    """The image in noise units."""
-    filled: Array | None
-    hot: Array | None
-    region: Region
-    """On the device. It holds the hot pixels, so that the verdict does not hide them."""
-    fitted_region: Region
-    """The same without them."""
+    """In noise units, with NaN where it was filled with zeros."""
+    fills: list[Array | None]
+    levels: list[float | None]
+    """For each image that shows nothing beyond its noise, the specimen's level."""
+
+    def cut(self, images: slice, box: Box) -> "Masked":
+        index = images, *box
+        fills = [None if fill is None else fill[box] for fill in self.fills[images]]
+        seen = self.seen.mapped(lambda array: array[index])
+        return Masked(self.raw[index], seen, fills, self.levels[images])
 
 
-def masked(
-    raw: Observation, model: ChannelModel, backend: Backend
-) -> tuple[Observation, Region, list[Masked]]:
-    """A host batch in noise units on the device, the region to fit it in, and each image."""
-    units, psf = model.units, model.psf
+def masked(raw: Observation, plan: Plan) -> Masked:
+    units = plan.model.units
     data, fills = units.data(raw.data), [zero_filled(image) for image in raw.data]
     for image, fill in zip(data, fills, strict=True):
         if fill is not None:
             image[fill] = math.nan
-    on_host = replace(raw, data=data, background=units.background(raw.background))
-    needed = replace(on_host, plain_mean=None, plain_count=None)
-    seen = needed.mapped(lambda array: backend.asarray(array, model.settings.dtype))
-    region = whole = Region(seen.data, units.poisson, model.windows, model.threshold)
-    hots: list[Array | None] = [None] * len(data)
-    if psf is not None and bool((hot := hot_pixels(seen.data, psf, units.poisson)).any()):
-        seen = replace(seen, data=backend.xp.where(hot, math.nan, seen.data))
-        region, hots = whole.on(seen.data), [mask if mask.any() else None for mask in to_host(hot)]
-    images = [
-        Masked(raw.data[k], on_host[k], fills[k], hots[k], whole.of_image(k), region.of_image(k))
-        for k in range(len(data))
+    seen = replace(raw, data=data, background=units.background(raw.background))
+    levels = [
+        level_if_even(seen[k], plan.model) if plan.prior.guesses else None for k in range(len(data))
     ]
-    return seen, region, images
+    return Masked(raw.data, seen, fills, levels)
+
+
+def level_if_even(seen: Observation, model: ChannelModel, hot: Array = None) -> float | None:
+    """For one image, less its `hot` pixels."""
+    first, whole = seen.data.flat[0], seen.data.shape == model.shape
+    if np.all(seen.data[0] == first) and np.all(seen.data == first):
+        return mean_level(seen.data, seen.background, seen.gain)
+    if not whole and model.even_level is None:
+        return None
+    data = seen.data if hot is None else np.where(hot, np.nan, seen.data)
+    flicker, pixels = model.noise.flicker, math.prod(model.shape)
+    level = even_level(data, seen.poisson, flicker, pixels, seen.background, seen.gain)
+    if level is None:
+        return None
+    if seen.plain_mean is not None:
+        # The frames together may show what is too faint for one.
+        exposure = float(seen.plain_count.flat[0]) ** (1 if seen.poisson else 0.5)
+        together = np.where(np.isnan(data), np.nan, exposure * seen.plain_mean)
+        background = exposure * seen.background
+        if even_level(together, seen.poisson, flicker, pixels, background, seen.gain) is None:
+            return None
+    # Tiles share the level of the channel's sample, since levels of their own would leave seams.
+    return level if whole else model.even_level

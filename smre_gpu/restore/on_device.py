@@ -1,6 +1,10 @@
-"""Restoring images held in host memory, in as many pieces as the device needs."""
+"""Restoring images held in host memory, in as many pieces as the device needs.
 
-from dataclasses import replace
+Only the fit takes a turn at the device. What comes before and after it overlaps another's turn.
+"""
+
+from dataclasses import dataclass, replace
+from functools import partial
 
 from smre_gpu import progress
 from smre_gpu.backend.base import Backend
@@ -9,68 +13,88 @@ from smre_gpu.errors import TooLittleMemoryError
 from smre_gpu.model.notes import Note
 from smre_gpu.priors.observation import Observation
 from smre_gpu.restore.assembly import Assembly
-from smre_gpu.restore.engine import restore_batch
+from smre_gpu.restore.engine import Tested, restore_batch
+from smre_gpu.restore.executor import with_the_device
+from smre_gpu.restore.masking import Masked, masked
 from smre_gpu.restore.plan import Plan
 from smre_gpu.restore.restoration import Restoration
+from smre_gpu.restore.verdict import judge
 from smre_gpu.solvers.driver import Callback
 from smre_gpu.tiling.plan import Demand, Tile
 
 _SHRINKING = 2, 3
 """After each lack of memory, the pieces that failed are made this many times smaller."""
+_SMALLER = Note("gpu memory", "the GPU ran out of memory, so smaller tiles were used")
+_ON_THE_CPU = Note("gpu memory", "the GPU ran out of memory, so the CPU was used")
+
+
+@dataclass(frozen=True)
+class _Fitted:
+    tiles: list[Tile]
+    images: list[list[Tested]]
+    """For each tile, every image of the batch."""
+    notes: tuple[Note, ...] = ()
 
 
 def restore_on_device(raw: Observation, plan: Plan, callback: Callback | None) -> list[Restoration]:
-    """One result per image of a host batch that fits in the plan's memory.
+    """One result per image of a host batch that fits in the plan's memory."""
+    batch = masked(raw, plan)
+    fitted = with_the_device(partial(_fitted, batch, plan, callback))
+    return [_judged(k, batch, fitted, plan).noted(*fitted.notes) for k in range(len(raw.data))]
 
-    A GPU with less memory gets smaller tiles. If it still runs out, the CPU takes over.
-    """
-    backend, count = select_backend(plan.settings.device), len(raw.data)
-    demand = Demand(raw.data.shape[1:], plan.prior, on_gpu=backend.name != "cpu")
-    if backend.name == "cpu":
-        return _in_pieces(raw, plan, backend, [demand.whole()], count, callback)
-    budget, notes = min(usable_memory(backend), plan.memory), list[Note]()
+
+def _fitted(batch: Masked, plan: Plan, callback: Callback | None) -> _Fitted:
+    """A GPU with less memory gets smaller tiles. If it still runs out, the CPU takes over."""
+    backend, (count, *shape) = select_backend(plan.settings.device), batch.raw.shape
+    demand = Demand(tuple(shape), plan.prior, on_gpu=backend.name != "cpu")
+    on = partial(_in_pieces, batch, plan, callback)
+    if not demand.on_gpu:
+        return on(backend, [demand.whole()], count)
+    planned, notes = plan.memory, tuple[Note, ...]()
     for factor in (*_SHRINKING, 1):
+        budget = min(usable_memory(backend), plan.memory)
         try:
-            tiles, size = demand.tiles(budget), min(demand.batch_size(budget, backend.name), count)
-            results = _in_pieces(raw, plan, backend, tiles, size, callback)
-            return [result.noted(*notes) for result in results]
+            planned = min(planned, budget)
+            tiles, size = (
+                demand.tiles(planned),
+                min(demand.batch_size(planned, backend.name), count),
+            )
+            with backend.within(budget):
+                return replace(on(backend, tiles, size), notes=notes)
         except TooLittleMemoryError:
             break
         except MemoryError:
-            notes = [Note("gpu memory", "the GPU ran out of memory, so smaller tiles were used")]
-            budget = size * demand.peak_bytes(tiles[0].shape) // factor
-            backend.release_memory()
-    results = _in_pieces(raw, plan, select_backend("cpu"), [demand.whole()], count, callback)
-    return [
-        result.noted(Note("gpu memory", "the GPU ran out of memory, so the CPU was used"))
-        for result in results
-    ]
+            planned, notes = size * demand.peak_bytes(tiles[0].shape) // factor, (_SMALLER,)
+    return replace(on(select_backend("cpu"), [demand.whole()], count), notes=(_ON_THE_CPU,))
 
 
 def _in_pieces(
-    raw: Observation,
+    batch: Masked,
     plan: Plan,
+    callback: Callback | None,
     backend: Backend,
     tiles: list[Tile],
     size: int,
-    callback: Callback | None,
-) -> list[Restoration]:
-    count, shape = len(raw.data), raw.data.shape[1:]
-    shares = progress.portions(-(-count // size) * len(tiles))
+) -> _Fitted:
+    starts, images = range(0, len(batch.raw), size), [list[Tested]() for _ in tiles]
+    shares = progress.portions(len(starts) * len(tiles))
+    for tile, own in zip(tiles, images, strict=True):
+        for first in starts:
+            with progress.portion(*next(shares)):
+                part = batch.cut(slice(first, first + size), tile.outer)
+                own += restore_batch(part, plan, backend, callback)
+    return _Fitted(tiles, images)
 
-    def restore(index: tuple[slice, ...]) -> list[Restoration]:
-        with backend.activated(), progress.portion(*next(shares)):
-            return restore_batch(raw.mapped(lambda a: a[index]), plan, backend, callback)
 
-    if len(tiles) == 1:
-        return [r for k in range(0, count, size) for r in restore((slice(k, k + size),))]
-    assembly = Assembly.in_memory((count, 1, *shape), plan.settings.dtype)
-    for k in range(count):
-        for tile in tiles:
-            (part,) = restore((slice(k, k + 1), *tile.outer))
-            assembly.add(k, 0, tile.inner, part.of_tile(tile, len(tiles)))
-    assert assembly.fitted is not None
-    return [
-        replace(assembly.result(k, 0), image=assembly.image[k, 0], fitted=assembly.fitted[k, 0])
-        for k in range(count)
+def _judged(number: int, batch: Masked, fitted: _Fitted, plan: Plan) -> Restoration:
+    parts = [
+        judge(own[number], batch.cut(slice(number, number + 1), tile.outer), plan)
+        for tile, own in zip(fitted.tiles, fitted.images, strict=True)
     ]
+    if len(parts) == 1:
+        return parts[0]
+    assembly = Assembly.in_memory((1, 1, *batch.raw.shape[1:]), plan.settings.dtype)
+    for tile, part in zip(fitted.tiles, parts, strict=True):
+        assembly.add(0, 0, tile.inner, part.of_tile(tile, len(parts)))
+    assert assembly.fitted is not None
+    return replace(assembly.result(0, 0), image=assembly.image[0, 0], fitted=assembly.fitted[0, 0])

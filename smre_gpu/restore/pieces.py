@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 
 from smre_gpu.arrays import Array, Image
+from smre_gpu.backend.devices import select_backend
 from smre_gpu.priors.observation import Observation
 from smre_gpu.restore.across_time import pooled_frames
 from smre_gpu.restore.on_device import restore_on_device
@@ -31,7 +32,8 @@ def read_piece(volumes: Sequence[Image], piece: Piece) -> Observation:
     raw = Observation(cut(images), background, model.units.poisson, gain)
     if not piece.plan.pools_frames:
         return raw
-    return replace(raw, **pooled_frames(images, layout.count, piece.images, box, model))
+    device = select_backend(model.settings.device).name
+    return replace(raw, **pooled_frames(images, layout.count, piece.images, box, model, device))
 
 
 def restore_piece(raw: Observation, piece: Piece, callback: Callback | None) -> list[Restoration]:

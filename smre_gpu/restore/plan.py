@@ -23,6 +23,8 @@ class Plan:
     model: ChannelModel
     prior: Prior
     memory: int
+    device: str
+    """Both are those of the machine that made the plan, which is one of those that do the work."""
     time_notes: tuple[Note, ...] = ()
 
     @property
@@ -41,7 +43,7 @@ class Plan:
     def pieces(self) -> list["Piece"]:
         """Large images go in tiles, and small ones in batches."""
         demand, count = Demand(self.model.shape, self.prior), self.model.layout.count
-        size = demand.batch_size(self.memory, select_backend(self.settings.device).name)
+        size = demand.batch_size(self.memory, self.device)
         images = [time * count + k for time in self.model.times for k in range(count)]
         tiles = demand.tiles(self.memory)
         return [
@@ -67,7 +69,8 @@ def make_plan(channel: Channel) -> Plan:
     seen = model.shape, model.sample, model.units.scale
     prior = choose_prior(*seen, model.psf, model.settings, model.noise.flicker)
     memory = model.settings.memory or usable_memory(select_backend("cpu"))
-    return Plan(model, prior, memory, time_notes(model.images(channel.volumes), model, prior))
+    device, images = select_backend(model.settings.device).name, model.images(channel.volumes)
+    return Plan(model, prior, memory, device, time_notes(images, model, prior))
 
 
 def revised_plan(plan: Plan, results: Sequence[Restoration] | None) -> Plan | None:

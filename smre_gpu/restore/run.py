@@ -85,7 +85,7 @@ class _Tasks:
             volumes = self.request.part.field_of(recording).volumes(piece.plan.model.number)
             raw = read_piece(volumes, piece)
         try:
-            results = with_the_device(partial(restore_piece, raw, piece, self.callback))
+            results = restore_piece(raw, piece, self.callback)
         except DivergedError:
             return None
         return results if self.keeps_fitted else [replace(r, fitted=None) for r in results]

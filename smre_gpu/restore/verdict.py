@@ -4,12 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from smre_gpu.arrays import Array, to_host
-from smre_gpu.backend.base import Backend
+from smre_gpu.arrays import Array
 from smre_gpu.model.notes import Note, caution
 from smre_gpu.model.saturation import saturation_level
-from smre_gpu.priors.observation import Fit, Observation
 from smre_gpu.restore.diagnosis import diagnose
+from smre_gpu.restore.engine import Tested
 from smre_gpu.restore.masking import Masked
 from smre_gpu.restore.plan import Plan
 from smre_gpu.restore.restoration import FAILED_WINDOWS_PER_SIDE, FailedWindow, Restoration
@@ -17,38 +16,35 @@ from smre_gpu.statistics.failures import Failures
 
 _NOTABLE_LOSS = 0.01
 """A result is meant to lose no more than this share of its light."""
+_LIGHT_LOST = Note("light lost", "the regularizer lowers the total intensity by more than 1%")
+EVEN = Note("drawn even", "an image that shows no structure beyond its noise was drawn even")
 ZERO_FILL = Note(
     "zero fill",
     "zero-filled borders, seams or unwritten parts were treated as not measured, and stay zero",
 )
 
 
-def judge(fit: Fit, masked: Masked, plan: Plan, backend: Backend) -> Restoration:
-    model = plan.model
-    settings, units, solution = plan.settings, model.units, fit.solution
-    seen, hot, region = masked.seen, masked.hot, masked.region
-    violation = solution.violation if hot is None else float(region.violation(fit.fitted[None])[0])
-    consistent, reason = violation <= settings.tol, solution.stop_reason
+def judge(tested: Tested, masked: Masked, plan: Plan) -> Restoration:
+    """For a batch of one image."""
+    model, backend, raw, filled = plan.model, tested.backend, masked.raw[0], masked.fills[0]
+    settings, solution, failures = plan.settings, tested.solution, tested.failures
+    reason, ceiling = solution.stop_reason, saturation_level(raw)
     if ended := reason in ("converged", "empty region"):
-        reason = "converged" if consistent else "empty region"
-    fitted, ceiling = to_host(fit.fitted), saturation_level(masked.raw)
-    image = units.specimen(to_host(fit.specimen))
-    if masked.filled is not None:
-        image[masked.filled] = 0
-    notes = (
-        *plan.notes,
-        *_pixel_notes(masked, ceiling),
-        *_loss_notes(seen, hot, fitted, plan),
-    )
+        reason = "converged" if failures is None else "empty region"
+    notes = [*plan.notes, *_pixel_notes(raw, filled, tested.hot, ceiling)]
+    if settings.estimate == "sharp" and masked.seen.poisson:
+        notes += [_LIGHT_LOST] * (tested.light_kept < 1 - _NOTABLE_LOSS)
+    notes += [Note("device", backend.note)] if backend.note else []
+    notes += [EVEN] * tested.even
     result = Restoration(
-        image=image,
-        fitted=units.fitted(fitted),
+        image=tested.image if filled is None else np.where(filled, 0, tested.image),
+        fitted=tested.fitted,
         converged=solution.converged,
         stop_reason=reason,
         iterations=solution.iterations,
         error_estimate=solution.error_estimate,
-        violation=violation,
-        consistent=consistent,
+        violation=tested.violation,
+        consistent=failures is None,
         strength=plan.prior.strength,
         noise=model.noise.noise,
         device=backend.name,
@@ -59,20 +55,19 @@ def judge(fit: Fit, masked: Masked, plan: Plan, backend: Backend) -> Restoration
         validity=model.noise.validity,
         flicker=model.noise.flicker,
         weights=plan.prior.weights,
-        notes=(*notes, Note("device", backend.note)) if backend.note else notes,
+        notes=tuple(notes),
     )
-    if consistent:
+    if failures is None:
         return result
-    failures = Failures.of(region, fit.fitted[None], settings.tol)
-    saturated = None if ceiling is None else masked.raw == ceiling
-    diagnosis = diagnose(failures, seen, hot, saturated, model) if ended else None
+    saturated = None if ceiling is None else raw == ceiling
+    diagnosis = diagnose(failures, masked.seen[0], tested.hot, saturated, model) if ended else None
     windows, share = _worst_windows(failures), float(failures.cover().mean())
     return replace(result, failed_windows=windows, diagnosis=diagnosis, failed_share=share)
 
 
-def _pixel_notes(masked: Masked, ceiling: float | None) -> list[Note]:
+def _pixel_notes(raw: Array, filled: Array, hot: Array, ceiling: float | None) -> list[Note]:
     notes = []
-    if masked.raw.dtype.kind == "f" and not np.isfinite(masked.raw).all():
+    if raw.dtype.kind == "f" and not np.isfinite(raw).all():
         notes.append(
             Note(
                 "not finite",
@@ -80,9 +75,9 @@ def _pixel_notes(masked: Masked, ceiling: float | None) -> list[Note]:
                 "were treated as not measured",
             )
         )
-    if masked.filled is not None:
+    if filled is not None:
         notes.append(ZERO_FILL)
-    if masked.hot is not None:
+    if hot is not None:
         notes.append(Note("hot pixels", "hot pixels were left out of the fit"))
     if ceiling is not None:
         notes.append(
@@ -92,16 +87,6 @@ def _pixel_notes(masked: Masked, ceiling: float | None) -> list[Note]:
             )
         )
     return notes
-
-
-def _loss_notes(seen: Observation, hot: Array | None, fitted: Array, plan: Plan) -> list[Note]:
-    if plan.settings.estimate != "sharp" or not seen.poisson:
-        return []
-    counted = ~np.isnan(seen.data) if hot is None else ~np.isnan(seen.data) & ~hot
-    recorded, kept = (a.sum(dtype=np.float64, where=counted) for a in (seen.data, fitted))
-    if kept < (1 - _NOTABLE_LOSS) * recorded:
-        return [Note("light lost", "the regularizer lowers the total intensity by more than 1%")]
-    return []
 
 
 def _worst_windows(failures: Failures) -> tuple[FailedWindow, ...]:

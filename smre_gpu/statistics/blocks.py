@@ -10,7 +10,8 @@ from smre_gpu.arrays import Array, Shape
 def informative(blocks: Array, pixels: float) -> Array:
     """Which blocks to use, about `pixels` in all, drawn in proportion to their contrast."""
     count = min(max(round(pixels / blocks[0].size), 1), len(blocks))
-    contrast = np.nan_to_num(blocks).reshape(len(blocks), -1).std(axis=1) + 1e-30
+    known = blocks if np.isfinite(blocks).all() else np.nan_to_num(blocks)
+    contrast = known.reshape(len(blocks), -1).std(axis=1) + 1e-30
     free = list(np.argsort(contrast, kind="stable"))
     chosen = []
     for share in (np.arange(count)[::-1] + 0.5) / count:

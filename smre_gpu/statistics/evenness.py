@@ -26,7 +26,7 @@ def mean_level(data: Array, background: Array = 0.0, gain: Array = None) -> floa
     def mean(values: Array) -> float:
         if not np.ndim(values):
             return float(values)
-        return float(np.mean(values, dtype=np.float64, where=measured))
+        return float(np.mean(values if measured.all() else values[measured], dtype=np.float64))
 
     return (mean(data) - mean(background)) / (1.0 if gain is None else mean(gain))
 

@@ -28,6 +28,8 @@ class Units:
     def data(self, image: Array) -> Array:
         """A copy in noise units, with NaN for what was not measured."""
         scale, origin = units(self.noise)
+        if (scale, origin) == (1, 0) and image.dtype.kind == "u" and image.dtype.itemsize < 8:
+            return image.astype(self.dtype)  # Plain counts need none of the passes below.
         data = image.astype(self.dtype if (scale, origin) == (1, 0) else np.float64)
         if (scale, origin) != (1, 0):
             data = (data - origin) / scale
@@ -53,8 +55,11 @@ class Units:
 
     def specimen(self, x: Array) -> Array:
         scale, origin = units(self.noise)
-        return x * scale + max(origin, 0)
+        return _scaled(x, scale, max(origin, 0))
 
     def fitted(self, values: Array) -> Array:
-        scale, origin = units(self.noise)
-        return values * scale + origin
+        return _scaled(values, *units(self.noise))
+
+
+def _scaled(values: Array, scale: float, origin: float) -> Array:
+    return values if (scale, origin) == (1, 0) else values * scale + origin

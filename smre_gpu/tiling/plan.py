@@ -11,6 +11,8 @@ from smre_gpu.model.settings import Settings
 
 _BATCH_PIXELS = {"cpu": 250_000, "cuda": 8_000_000}
 """Small images are solved together up to this size: past the cache on a CPU, it stops paying."""
+_POOL_FACTOR, _POOL_BYTES = 1.4, 2_500_000
+"""A GPU's pool also holds the FFT plans, the gaps between arrays, and the network's weights."""
 
 Spans = list[tuple[slice, slice]]
 """The outer and the inner span of each piece of an axis."""
@@ -62,7 +64,8 @@ class Demand:
     on_gpu: bool = False
 
     def peak_bytes(self, shape: Shape) -> int:
-        return self.work.peak_bytes(shape, self.on_gpu)
+        arrays = self.work.peak_bytes(shape, self.on_gpu)
+        return int(_POOL_FACTOR * arrays) + _POOL_BYTES if self.on_gpu else arrays
 
     def batch_size(self, budget: int, device: str) -> int:
         """How many whole images to solve at once."""

@@ -10,7 +10,7 @@ import pytest
 import tifffile
 
 from tests.batch.support import assert_same_results, wait_for, write_folder
-from tests.support import files_in, record, scene
+from tests.support import ROOT, files_in, record, scene
 
 pytestmark = [pytest.mark.slow, pytest.mark.skipif(os.name == "nt", reason="needs POSIX signals")]
 RESTORE = "deconvolve", "in", "--fwhm", "3px", "-o"
@@ -28,7 +28,8 @@ class Dask:
         limits = "SMRE_THREADS", "NUMBA_NUM_THREADS"
         # A worker's nanny sets the last one.
         variables = {k: v for k, v in os.environ.items() if k not in limits} | {
-            "OMP_NUM_THREADS": "1"
+            "OMP_NUM_THREADS": "1",
+            "PYTHONPATH": str(ROOT),
         }
         command = [sys.executable, "-m", "dask", *arguments, *local]
         process = subprocess.Popen(
@@ -37,8 +38,8 @@ class Dask:
         self.processes.append(process)
         return process
 
-    def add_worker(self):
-        self.start("worker", self.address, "--no-nanny", "--nthreads", "2")
+    def add_worker(self, *options):
+        self.start("worker", self.address, "--no-nanny", "--nthreads", "2", *options)
 
 
 @pytest.fixture
@@ -124,3 +125,21 @@ def test_a_run_that_is_cut_short_can_be_resumed(smre, dask, event, status, said)
     assert "skipped" in smre(*RESTORE, "out")
     assert sum(name.endswith(".tif") for name in files_in("out")) == 12
     assert not list(Path("out").glob(".*"))
+
+
+@pytest.mark.cuda
+def test_a_client_with_no_gpu_drives_two_workers_that_share_one(smre, dask):
+    from distributed import Client
+
+    from tests.cuda.in_a_worker import FREE
+
+    write_folder(4, (160, 320))
+    for _ in range(2):
+        dask.add_worker("--preload", "tests.cuda.in_a_worker")
+    with Client(dask.address, set_as_default=False) as client:
+        client.wait_for_workers(2, timeout=200)
+        smre(*RESTORE, "out", "--scheduler", dask.address, "--device", "cuda")
+        pools = client.run(lambda dask_worker: dask_worker.machine.pool.peak).values()
+    assert {record(f"out/{k}.json")["results"][0]["device"] for k in range(4)} == {"cuda:0"}
+    # Each finds the whole card free, as two would that look at the same moment.
+    assert 0.4 * FREE < sum(pools) <= 0.8 * FREE

@@ -17,10 +17,13 @@ UFUNC_KEYWORDS = {"out", "dtype", "casting"}
 
 def assert_real_cupy_has(calls):
     """Every name and keyword that the stand-in saw must exist in CuPy itself."""
-    cupy, fft = importlib.import_module("cupy"), importlib.import_module("cupyx.scipy.fft")
+    cupy = importlib.import_module("cupy")
     for name, keywords in calls:
         first, *rest = name.split(".")
-        function = reduce(getattr, rest, fft if first == "cupyx" else getattr(cupy, first))
+        if first == "cupyx":
+            function = getattr(importlib.import_module(f"cupyx.scipy.{rest[0]}"), rest[1])
+        else:
+            function = reduce(getattr, rest, getattr(cupy, first))
         if isinstance(function, cupy.ufunc):
             assert set(keywords) <= UFUNC_KEYWORDS, name
         elif keywords:
@@ -37,10 +40,9 @@ def machine():
     pytest.importorskip("cupy", reason="CuPy has no build for this platform")
     require(shutil.which("g++"), "g++, to run CUDA sources on the host")
     pretended = stand_in.Machine()
-    cupy, fft = stand_in.build(pretended)
     with pytest.MonkeyPatch.context() as patch:
-        patch.setitem(sys.modules, "cupy", cupy)
-        patch.setitem(sys.modules, "cupyx.scipy.fft", fft)
+        for name, module in stand_in.build(pretended).items():
+            patch.setitem(sys.modules, name, module)
         cuda.forget_devices()
         yield pretended
     cuda.forget_devices()

@@ -30,7 +30,7 @@ def sweep_mutant(file, offset, old, new):
     mutant = text[:offset] + new + text[offset + len(old) :]
     machine = stand_in.Machine()
     machine.edit_source = lambda code: code.replace(text, mutant)
-    sys.modules["cupy"] = cupy = stand_in.build(machine)[0]
+    sys.modules["cupy"] = cupy = stand_in.build(machine)["cupy"]
     for machine.reverse in (False, True):
         for shape in SHAPES:
             assert not first_mismatch(cupy, shape, "float64", 2)

@@ -3,14 +3,17 @@
 import contextlib
 import operator
 import threading
+import time
 import weakref
 from collections import Counter
 from types import ModuleType, SimpleNamespace
 
 import numpy as np
 import scipy.fft
+import scipy.ndimage
 
 from tests.cuda import executor
+from tests.cuda.pool import Pool
 
 _HOST_VALUES = ("asarray", "array")
 _SYNCHRONISING = ("flatnonzero", "nonzero", "unique", "argwhere")
@@ -21,7 +24,7 @@ _FREE = {"asarray", "array", "empty", "empty_like", "ndarray.reshape", "ndarray.
 _FREE |= {"ndarray.view", "broadcast_to", "moveaxis"}
 """These launch nothing."""
 _FREE_IF_CONTIGUOUS = {"ascontiguousarray", "ndarray.ravel"}
-_PRECOMPILED = ("fft.", "cupyx.", "matmul", "zeros", "memcpy")
+_PRECOMPILED = ("fft.", "cupyx.fft.", "matmul", "zeros", "memcpy")
 """cuFFT, cuBLAS and the driver."""
 _REDUCTIONS = {"sum", "mean", "ndarray.sum", "ndarray.mean"}
 
@@ -38,8 +41,9 @@ class Machine:
         self.thread = threading.local()
         self.free = 8 * 10**9
         """What the driver has, to which the pool's idle blocks do not count."""
-        self.idle = Counter()
-        """The pool's idle blocks, by size."""
+        self.pool = Pool(self)
+        self.seconds = 0.0
+        """The processor's time that went to the pretended device's work."""
         self.largest_array = np.inf
         self.reverse = False
         self.edit_source = lambda code: code
@@ -63,21 +67,35 @@ class Machine:
     def allocate(self, size):
         if size > self.largest_array:
             raise MemoryError(f"Out of memory allocating {size} bytes")
-        if self.idle[size]:
-            self.idle[size] -= 1
-            return
-        if size > self.free:
-            self.empty_pool()
-        if size > self.free:
-            raise MemoryError(f"Out of memory allocating {size} bytes")
-        self.free -= size
+        return self.pool.malloc(size)
 
-    def idle_bytes(self):
-        return sum(size * count for size, count in list(self.idle.items()))
+    @property
+    def plans(self):
+        """Each thread's FFT plans, with the work areas that they hold in the pool."""
+        return vars(self.thread).setdefault("plans", {})
 
-    def empty_pool(self):
-        self.free += self.idle_bytes()
-        self.idle.clear()
+    def plan(self, name, array, result):
+        if (key := (name, array.shape, array.dtype)) not in self.plans:
+            self.plans[key] = self.allocate(max(array.nbytes, result.nbytes))
+
+    def forget_plans(self):
+        while self.plans:
+            self.pool.free(self.plans.popitem()[1])
+
+    def working(self, function):
+        """The function, with its time counted as the device's."""
+
+        def timed(*arguments, **keywords):
+            outermost, started = not getattr(self.thread, "working", False), time.thread_time()
+            self.thread.working = True
+            try:
+                return function(*arguments, **keywords)
+            finally:
+                if outermost:
+                    self.thread.working = False
+                    self.seconds += time.thread_time() - started
+
+        return timed
 
     def note(self, name, *values):
         arrays = [a for a in flattened(values) if isinstance(a, np.ndarray)]
@@ -98,23 +116,23 @@ def flattened(values):
 
 
 def build(machine):
-    """The modules `cupy` and `cupyx.scipy.fft` for a machine."""
+    """CuPy's modules for a machine, by their names."""
 
     owners = set()
 
-    def release(owner, size):
+    def release(owner, chunk):
         owners.discard(owner)
-        machine.idle[size] += 1
+        machine.pool.free(chunk)
 
     class Array:
         __array_ufunc__ = None
 
         def __init__(self, data):
             owner = data if data.base is None else data.base
-            if isinstance(owner, np.ndarray) and id(owner) not in owners:
-                machine.allocate(owner.nbytes)
+            if isinstance(owner, np.ndarray) and owner.size and id(owner) not in owners:
+                chunk = machine.allocate(owner.nbytes)
                 owners.add(id(owner))
-                weakref.finalize(owner, release, id(owner), owner.nbytes)
+                weakref.finalize(owner, release, id(owner), chunk)
             self._data = data
             self.device = SimpleNamespace(id=machine.current)
 
@@ -130,6 +148,7 @@ def build(machine):
                 return on_device(f"ndarray.{name}", getattr(self._data, name))
             raise AttributeError(name)
 
+        @machine.working
         def get(self):
             machine.transfers += 1
             machine.copied += self._data.nbytes
@@ -141,6 +160,7 @@ def build(machine):
         def __iter__(self):
             return (self[k] for k in range(len(self)))
 
+        @machine.working
         def __getitem__(self, index):
             chosen = [part for part in flattened([index]) if isinstance(part, Array)]
             machine.transfers += any(part.dtype == bool for part in chosen)
@@ -148,13 +168,14 @@ def build(machine):
                 machine.note("take", self._data, unwrap(chosen))
             return wrap(self._data[unwrap(index)])
 
+        @machine.working
         def __setitem__(self, index, value):
             machine.note("assign", self._data[unwrap(index)], unwrap(value))
             self._data[unwrap(index)] = unwrap(value)
 
     def wrap(value):
-        if isinstance(value, tuple):
-            return tuple(map(wrap, value))
+        if isinstance(value, tuple | list):
+            return type(value)(map(wrap, value))
         return Array(np.asarray(value)) if isinstance(value, np.ndarray | np.generic) else value
 
     def unwrap(value):
@@ -167,6 +188,7 @@ def build(machine):
         return value._data if isinstance(value, Array) else value
 
     def on_device(name, function):
+        @machine.working
         def call(*arguments, **keywords):
             machine.calls.add((name, tuple(sorted(keywords))))
             machine.transfers += name in _SYNCHRONISING
@@ -183,6 +205,8 @@ def build(machine):
             idle = name == "ascontiguousarray" and result is given[0]
             if not idle and not (name == "ndarray.astype" and result is own):
                 machine.note(name, own, arguments, result if name != "ndarray.ravel" else ())
+            if "fft." in name:
+                machine.plan(name, given[0], result)
             if keywords.get("overwrite_x"):
                 given[0].fill(np.nan)
             return wrap(result)
@@ -190,6 +214,7 @@ def build(machine):
         return call
 
     def operation(name, function):
+        @machine.working
         def call(*operands):
             operands = unwrap(operands)
             machine.note(name, operands)
@@ -216,6 +241,7 @@ def build(machine):
         machine.compilations.add(tuple(name_expressions))
 
         def get_function(name):
+            @machine.working
             def launch(grid, block, arguments):
                 machine.launches[name.partition("<")[0]] += 1
                 source = machine.edit_source(code), tuple(name_expressions), name
@@ -262,7 +288,7 @@ def build(machine):
         memGetInfo=lambda: (machine.free, 2 * machine.free),
         getDeviceProperties=lambda _: {"name": b"Stand-in", "major": 8, "minor": 6},
     )
-    plans = SimpleNamespace(get_plan_cache=lambda: SimpleNamespace(clear=lambda: None))
+    plans = SimpleNamespace(get_plan_cache=lambda: SimpleNamespace(clear=machine.forget_plans))
     cupy = forwarding(
         "cupy",
         np,
@@ -273,8 +299,9 @@ def build(machine):
         cuda=SimpleNamespace(runtime=runtime, Device=Device),
         fft=forwarding("cupy.fft", scipy.fft, "fft.", config=plans),
         linalg=forwarding("cupy.linalg", np.linalg, "linalg."),
-        get_default_memory_pool=lambda: SimpleNamespace(
-            free_all_blocks=machine.empty_pool, free_bytes=machine.idle_bytes
-        ),
+        get_default_memory_pool=lambda: machine.pool,
     )
-    return cupy, forwarding("cupyx.scipy.fft", scipy.fft, "cupyx.")
+    return {"cupy": cupy} | {
+        f"cupyx.scipy.{name}": forwarding(name, getattr(scipy, name), f"cupyx.{name}.")
+        for name in ("fft", "ndimage")
+    }

@@ -28,7 +28,7 @@ def first_mismatch(cupy, shape, dtype, most_blocks):
 
 if __name__ == "__main__":
     machine = stand_in.Machine()
-    sys.modules["cupy"] = stand_in.build(machine)[0]
+    sys.modules["cupy"] = stand_in.build(machine)["cupy"]
     for shape, dtype in (((2, 2, 9, 33), "float32"), ((1, 1, 1, 515), "float64")):
         assert not first_mismatch(sys.modules["cupy"], shape, dtype, 2)
     assert set(machine.launches) == set(signatures())

@@ -99,9 +99,9 @@ def test_threads_open_a_device_once_and_each_has_its_own(trusted):
 def test_free_memory_counts_the_pool_and_leaves_it_alone(trusted):
     backend = cuda_backend(0)
     backend.xp.zeros(10**6, np.float32)
-    idle = trusted.idle_bytes()
+    idle = trusted.pool.free_bytes()
     assert backend.free_memory() == trusted.free + idle
-    assert trusted.idle_bytes() == idle >= 4 * 10**6
+    assert trusted.pool.free_bytes() == idle >= 4 * 10**6
 
 
 def test_a_result_is_kept_where_the_gpu_has_no_room_for_it(trusted):

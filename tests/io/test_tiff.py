@@ -14,7 +14,7 @@ from smre_gpu import InputError, Recording
 from smre_gpu.io.entries import images_in
 from smre_gpu.io.formats.obf import axis_of
 from smre_gpu.io.header import Header
-from smre_gpu.io.writing import save_image
+from smre_gpu.io.writing import is_ome_name, save_image
 from tests.io.support import load
 from tests.support import files_in, scene
 
@@ -197,7 +197,7 @@ def test_axes_dtype_and_voxel_size_round_trip(data, leading, count, ome):
     spacing = {axis: data.draw(sizes) for axis in known if axis in axes}
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "x.ome.tif" if ome else "x.tif")
-        save_image(path, pixels, Header(axes, shape, spacing))
+        save_image(path, pixels, Header(axes, shape, spacing), is_ome_name(path))
         ((series, values),) = load(path)
     assert (series.axes, series.dtype, series.spacing) == (axes, pixels.dtype, spacing)
     np.testing.assert_array_equal(values, pixels)

@@ -1,7 +1,9 @@
 """A GPU as a device."""
 
+import gc
 import importlib
 import threading
+import traceback
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -13,17 +15,10 @@ from smre_gpu.backend.base import Backend, transform_axes
 from smre_gpu.backend.cuda.kernels import CudaKernels
 from smre_gpu.backend.cuda.launcher import Launcher
 from smre_gpu.backend.cuda.network import CudaNetworkKernels
-from smre_gpu.backend.cuda.probe import import_cupy, probe
+from smre_gpu.backend.cuda.probe import import_cupy, is_out_of_memory, probe
 from smre_gpu.backend.cuda.self_check import KERNELS, CheckedKernels
-from smre_gpu.errors import DeviceError
+from smre_gpu.errors import DeviceError, DeviceFullError
 
-_OUT_OF_MEMORY = (
-    "CUFFT_ALLOC_FAILED",
-    "CUFFT_INTERNAL_ERROR",
-    "CUBLAS_STATUS_ALLOC_FAILED",
-    "CUDA_ERROR_OUT_OF_MEMORY",
-    "cudaErrorMemoryAllocation",
-)
 _OPENING = threading.Lock()
 
 
@@ -35,10 +30,13 @@ class CudaBackend(Backend):
         self.number = number
         self.name = f"cuda:{number}"
         self._fft = importlib.import_module("cupyx.scipy.fft")
+        self._turn = threading.RLock()
         launcher = Launcher(cupy, number)
         self.kernels = self._checked = CheckedKernels(CudaKernels(cupy, launcher), self._complain)
         with self.activated():
+            held = cupy.get_default_memory_pool().used_bytes()
             self.network = self._checked.with_network(CudaNetworkKernels(cupy, launcher))
+            self._give_back(held)
 
     def check_everything(self) -> None:
         with self.activated():
@@ -77,25 +75,48 @@ class CudaBackend(Backend):
 
     def free_memory(self) -> int:
         with self.activated():  # The driver counts the pool's idle blocks as used.
-            idle = self.xp.get_default_memory_pool().free_bytes()
-            return int(self.xp.cuda.runtime.memGetInfo()[0] + idle)
+            pool = self.xp.get_default_memory_pool()
+            free = self.xp.cuda.runtime.memGetInfo()[0] + pool.free_bytes()
+            return int(
+                min(free, pool.get_limit() - pool.used_bytes()) if pool.get_limit() else free
+            )
 
-    def release_memory(self) -> None:
-        with self.activated():
-            self.xp.fft.config.get_plan_cache().clear()
-            self.xp.get_default_memory_pool().free_all_blocks()
+    @contextmanager
+    def within(self, budget: int) -> Iterator[None]:
+        """With no limit the pool would fill the card, and some drivers then spill into RAM."""
+        with self._turn, self.activated():
+            pool = self.xp.get_default_memory_pool()
+            limit, held = pool.get_limit(), pool.used_bytes()
+            pool.free_all_blocks()
+            pool.set_limit(size=max(pool.total_bytes() + budget, 1))
+            try:
+                yield
+            except BaseException as error:
+                traceback.clear_frames(error.__traceback__)  # They hold the failed arrays.
+                raise
+            finally:
+                pool.set_limit(size=limit)
+                self._give_back(held)
+
+    def _give_back(self, held: int) -> None:
+        """All but the bytes that the user's own arrays `held`."""
+        pool = self.xp.get_default_memory_pool()
+        self.network.kept.clear()
+        self.xp.fft.config.get_plan_cache().clear()
+        if pool.used_bytes() > held:
+            gc.collect()
+        pool.free_all_blocks()
 
     def synchronize(self) -> None:
         self.xp.cuda.Device(self.number).synchronize()
 
     @contextmanager
     def activated(self) -> Iterator[None]:
-        """The driver and its libraries report a lack of memory with errors of their own."""
         try:
             with self.xp.cuda.Device(self.number):
                 yield
         except RuntimeError as error:
-            if any(code in str(error) for code in _OUT_OF_MEMORY):
+            if is_out_of_memory(error):
                 raise MemoryError(f"{self.name} ran out of memory: {error}") from error
             raise
 
@@ -120,7 +141,10 @@ def _open(number: int) -> CudaBackend | str:
         cupy = import_cupy()
         probe(cupy, number)
         return CudaBackend(cupy, number)
+    except (DeviceFullError, MemoryError) as error:
+        # What is raised is not kept, so the next run tries again.
+        raise DeviceFullError(
+            f"cuda:{number} has no free memory; close the programs that hold it"
+        ) from error
     except DeviceError as error:
         return str(error)
-    except MemoryError:
-        return f"cuda:{number} has no free memory; close the programs that hold it"

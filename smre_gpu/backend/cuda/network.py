@@ -21,7 +21,6 @@ class CudaNetworkKernels(NetworkKernels):
     def __init__(self, cupy: Any, launcher: Launcher) -> None:
         super().__init__(cupy)
         self._launch = launcher.over
-        self._taps: dict[tuple[Taps, Any], Array] = {}
 
     def arranged(self, layers: Sequence[Layer], matrices: Sequence[Array]) -> list[Array]:
         """A square layer gathers one row of three cells, and sums over the three rows afterwards.
@@ -124,8 +123,8 @@ class CudaNetworkKernels(NetworkKernels):
 
     def _along(self, images: Array, axis: int, taps: Taps) -> Array:
         out, key = self.xp.empty_like(images), (taps, images.dtype)
-        if key not in self._taps:
-            self._taps[key] = self.xp.asarray(np.array(taps, images.dtype))
+        if key not in self.kept:
+            self.kept[key] = self.xp.asarray(np.array(taps, images.dtype))
         sizes = len(taps) // 2, images.shape[axis], math.prod(images.shape[axis:][1:])
-        self._launch("filter_along", out.dtype, out.size, images, self._taps[key], out, *sizes)
+        self._launch("filter_along", out.dtype, out.size, images, self.kept[key], out, *sizes)
         return out

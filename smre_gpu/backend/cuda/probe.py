@@ -8,9 +8,21 @@ from typing import Any
 
 import numpy as np
 
-from smre_gpu.errors import DeviceError
+from smre_gpu.errors import DeviceError, DeviceFullError
 
 _NO_DRIVER = "there is no NVIDIA driver; if this machine has an NVIDIA GPU, install its driver"
+_OUT_OF_MEMORY = (
+    "CUFFT_ALLOC_FAILED",
+    "CUFFT_INTERNAL_ERROR",
+    "CUBLAS_STATUS_ALLOC_FAILED",
+    "CUDA_ERROR_OUT_OF_MEMORY",
+    "cudaErrorMemoryAllocation",
+)
+
+
+def is_out_of_memory(error: BaseException) -> bool:
+    """The driver and its libraries report it with errors of their own."""
+    return isinstance(error, MemoryError) or any(code in str(error) for code in _OUT_OF_MEMORY)
 
 
 def install_line(major: int) -> str:
@@ -78,10 +90,10 @@ def probe(cupy: Any, number: int) -> None:
         with cupy.cuda.Device(number):
             spectrum = cupy.fft.rfftn(cupy.asarray(values) + 1).get()
     except Exception as error:
+        if is_out_of_memory(error):
+            raise DeviceFullError(first_line(error)) from error
         major = min(driver_version(cupy) // 1000, 13)
         mend = f"run {install_line(major)}; a Pascal or Volta card needs {install_line(12)}"
-        if isinstance(error, MemoryError) or "MemoryAllocation" in str(error):
-            mend = "close the programs that hold its memory"
         raise DeviceError(f"cuda:{number} cannot compute ({first_line(error)}); {mend}") from error
     if not np.allclose(spectrum, np.fft.rfftn(values + 1), atol=1e-2):
         raise DeviceError(f"cuda:{number} computes a wrong FFT; reinstall its driver")

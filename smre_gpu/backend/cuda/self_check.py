@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from smre_gpu.arrays import Array, to_host
-from smre_gpu.backend.cuda.probe import first_line
+from smre_gpu.backend.cuda.probe import first_line, is_out_of_memory
 from smre_gpu.backend.examples import Example, Examples
 from smre_gpu.backend.kernels import ArrayKernels
 from smre_gpu.backend.network.examples import NetworkExample, network_examples
@@ -36,9 +36,9 @@ def self_check(trials: Iterable[Trial], dtype: str) -> str | None:
             example.fault([next(fetched) for _ in arrays], dtype) for example, arrays, _ in runs
         ]
         return next(filter(None, found), None)
-    except MemoryError:
-        raise
     except Exception as error:  # It may come from the compiler or from the driver.
+        if is_out_of_memory(error):
+            raise MemoryError(first_line(error)) from error
         return f"{type(error).__name__}: {first_line(error)}"
 
 

@@ -33,6 +33,8 @@ class NetworkKernels:
 
     def __init__(self, xp: Any) -> None:
         self.xp = xp
+        self.kept: dict[object, Any] = {}
+        """Weights and taps that are on the device already."""
 
     def arranged(self, layers: Sequence[Layer], matrices: Sequence[Array]) -> Any:
         """Host matrices, on the device and in the form that this set takes."""

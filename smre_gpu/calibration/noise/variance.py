@@ -70,10 +70,11 @@ def clean_planes(blocks: Values) -> Values:
     planes = blocks.reshape(-1, *blocks.shape[-2:]).astype(np.float64)
     floor = np.nanmin(planes)
     filled = np.nan_to_num(planes, nan=floor) - floor
-    ring = np.ones((1, 3, 3), bool)
-    ring[0, 1, 1] = False
-    around = ndimage.maximum_filter(filled, footprint=ring, mode="constant")
-    step = np.diff(np.unique(filled)[:2]).sum()
+    wide = np.pad(filled, ((0, 0), (1, 1), (1, 1)))
+    beside = np.maximum(wide[..., :-2], wide[..., 2:])
+    rows = np.maximum(beside, wide[..., 1:-1])
+    around = np.maximum(np.maximum(rows[:, :-2], rows[:, 2:]), beside[:, 1:-1])
+    step = filled[filled > 0].min() if filled.any() else 0
     planes[filled > 4 * around + 10 * max(np.percentile(filled, 50), step)] = np.nan
     return planes
 

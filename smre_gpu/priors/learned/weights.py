@@ -66,14 +66,15 @@ def checksum() -> str:
 
 def stage_for(kernels: NetworkKernels, name: str, stack: bool, description: Array) -> Stage:
     """The stage of that name, told about a PSF."""
-    stage, own, shared = _stage(kernels, name, stack), _stored(name), _stored("blur")
+    if (stage := kernels.kept.get((name, stack))) is None:
+        stage = kernels.kept[name, stack] = _stage(kernels, name, stack)
+    own, shared = _stored(name), _stored("blur")
     hidden = np.maximum(description @ shared["matrix"] + shared["bias"], 0)
     added = _by_level(hidden @ own["describe.matrix"] + own["describe.bias"], _DESCRIBED)
     biases = [added.get(layer.name, np.zeros(layer.outputs, np.float32)) for layer in stage.layers]
     return replace(stage, biases=kernels.xp.asarray(stage.biases + np.concatenate(biases)))
 
 
-@cache
 def _stage(kernels: NetworkKernels, name: str, stack: bool) -> Stage:
     """Its biases are still on the host."""
     layers, own = wiring(stack), _stored(name)

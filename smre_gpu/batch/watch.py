@@ -1,0 +1,117 @@
+"""Following a folder: which files to restore next, and what has become of each so far."""
+
+import time
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from dataclasses import replace
+from pathlib import Path
+
+from smre_gpu.batch.changes import Changes, family_of
+from smre_gpu.batch.discovery import Discovery, Job, clashes, find_jobs
+from smre_gpu.batch.inputs import PassedOver, root_of
+from smre_gpu.errors import InputError
+from smre_gpu.io.naming import is_file_name, require_usable_output
+from smre_gpu.io.publishing import withdraw_result
+from smre_gpu.io.sequences import Source
+from smre_gpu.model.request import Request
+from smre_gpu.restore.outcome import Outcome
+
+PATIENCE_SECONDS = 15.0
+"""A file that cannot be read may only be waiting for its next plane, so it gets this long."""
+_SHORTEST_PAUSE, _PAUSE_PER_LOOK = 0.5, 150
+"""Between looks, in seconds and in times the processor's time for one."""
+
+
+class Watch:
+    def __init__(
+        self,
+        inputs: Sequence[str],
+        output: Path,
+        request: Request,
+        clock: Callable[[], float] = time.monotonic,
+    ) -> None:
+        require_usable_output(output)
+        if is_file_name(output):
+            raise InputError(f"--watch needs a folder as the output, and {output} names a file")
+        for root in map(root_of, inputs):
+            if not root.exists():
+                raise InputError(f"there is no folder {root} to watch; check the path")
+            if root.resolve() == output.resolve():
+                raise InputError(f"{output} is being watched; choose another output")
+        self.request = request
+        self.pause = _SHORTEST_PAUSE
+        self.passed_over: PassedOver = {}
+        self._inputs, self._output = inputs, output
+        self._changes = Changes(inputs, output, clock)
+        self._outcomes: dict[Path, dict[str, Outcome]] = {}
+        """For each file, by the labels of its images."""
+        self._doubts: dict[str, tuple[Path, Outcome]] = {}
+        """Failures that are not named yet, by their labels."""
+        self._taken: dict[str, tuple[Path, str]] = {}
+
+    @property
+    def outcomes(self) -> list[Outcome]:
+        every = (outcome for own in self._outcomes.values() for outcome in own.values())
+        return sorted(every, key=lambda outcome: outcome.label)
+
+    def look(self) -> Discovery | None:
+        """The jobs of the files that have come to rest, and those of them that were refused."""
+        started = time.thread_time()
+        ready = self._changes.at_rest()
+        self.pause = max(_SHORTEST_PAUSE, _PAUSE_PER_LOOK * (time.thread_time() - started))
+        if not ready:
+            return None
+
+        def wanted(source: Source) -> bool:
+            families = set(map(family_of, source.files))
+            return bool(families & ready) and not any(map(self._changes.is_changing, families))
+
+        found = find_jobs(self._inputs, self._output, self.request, wanted)
+        for job, why in list(clashes(found.jobs, found.protected, self._taken)):
+            found.jobs.remove(job)
+            found.refused.append((Path(job.file), why))
+        self.passed_over |= found.passed_over
+        self._drop_superseded(found.jobs)
+        return found
+
+    def settle(self, file: Path, outcome: Outcome) -> bool:
+        """Keep an outcome, and say whether it is news. A fresh file's first failure is none."""
+        own = self._outcomes.setdefault(file.absolute(), {})
+        earlier = own.get(outcome.label)
+        self._doubts.pop(outcome.label, None)
+        wait = PATIENCE_SECONDS - self._changes.seconds_unchanged(family_of(file))
+        if outcome.status == "failed" and wait > 0:
+            self._doubts[outcome.label] = file, outcome
+            self._changes.again(family_of(file), wait)
+            return False
+        if outcome.status == "skipped" and earlier is not None and earlier.status != "failed":
+            return False
+        # A record's PSFs would add up over the days.
+        brief = {key: outcome.record.get(key, {}) for key in ("input", "results", "output")}
+        brief["settings"] = {"psf": outcome.record.get("settings", {}).get("psf")}
+        own[outcome.label] = replace(outcome, record=brief)
+        return not (earlier is not None and earlier.status == outcome.status == "failed")
+
+    def end(self) -> list[Outcome]:
+        """The failures that were still in doubt."""
+        news = []
+        for label, (file, outcome) in self._doubts.items():
+            own = self._outcomes[file.absolute()]
+            if label not in own or own[label].status != "failed":
+                text = f"{outcome.message}; it may still have been in the making"
+                own[label] = replace(outcome, message=text)
+                news.append(own[label])
+        return news
+
+    def _drop_superseded(self, jobs: Sequence[Job]) -> None:
+        """A file that has gained a series gives other names, and a set was once single files."""
+        outputs, labels = {job.output for job in jobs}, {job.label for job in jobs}
+        files = {file for job in jobs for file in (*job.files, Path(job.file).absolute())}
+        self._doubts = {k: own for k, own in self._doubts.items() if own[0].absolute() not in files}
+        for file in files:
+            for label, outcome in list(self._outcomes.get(file, {}).items()):
+                if label not in labels:
+                    del self._outcomes[file][label]
+                    if outcome.output is not None and outcome.output not in outputs:
+                        with suppress(InputError, OSError):
+                            withdraw_result(outcome.output, outcome.record)
