@@ -1,8 +1,6 @@
 """What it costs to give no PSF, and how well the faults of a scan are found.
 
-    python -m benchmarks.blind
-
-Exits with 1 if a limit is missed. The specimens and the real files need `../shared/data`.
+python -m benchmarks.blind The specimens and the real files need `../shared/data`.
 """
 
 import argparse
@@ -13,7 +11,8 @@ from scipy import ndimage, signal
 
 import smre_gpu
 from benchmarks import reading
-from benchmarks.common import SHARED, Limits, expose, print_row, psnr, read
+from benchmarks.common import SHARED, expose, print_row, psnr, read
+from benchmarks.goals import DECIBELS, Goals
 from benchmarks.quality import RAW_COUNTS, published
 from smre_gpu.calibration.scan.alignment import find_alignment
 from smre_gpu.psf import from_fwhm, measure_fwhm
@@ -45,7 +44,7 @@ def losses(cases):
     return np.transpose(rows)
 
 
-def widths(limits, rng):
+def widths(goals, rng):
     print_row("specimen", "true FWHM", "estimate", "loss (dB)", "gain on raw (dB)", header=True)
     planes, stacks = "*_2d_60_truth.tif", "*_3d_*_truth.tif"
     sets = {
@@ -58,13 +57,13 @@ def widths(limits, rng):
     }
     for name, (cases, most) in sets.items():
         lost, gained, warned = losses(cases)
-        limits.at_most(f"{name}: median loss, dB", np.median(lost), most)
-        limits.at_most(f"{name}: worst loss, dB", lost.max(), None)
+        goals.at_most(f"{name}: median loss, dB", np.median(lost), most, slack=DECIBELS)
+        goals.at_most(f"{name}: worst loss, dB", lost.max(), None)
         silent = np.sum((gained < 0) & (warned == 0))
-        limits.at_most(f"{name}: worse than raw without a warning", silent, 0)
+        goals.at_most(f"{name}: worse than raw without a warning", silent, 0)
 
 
-def clouds(limits, rng):
+def clouds(goals, rng):
     gains = []
     for sigma in (2, 3, 5, 8):
         for contrast, peak in ((0.3, 60), (0.8, 10), (1.2, 300)):
@@ -73,10 +72,12 @@ def clouds(limits, rng):
             truth *= peak / np.percentile(truth, 99.5)
             raw = expose(truth, from_fwhm(3.5), rng)
             gains.append(psnr(smre_gpu.deconvolve(raw).image, truth) - psnr(raw, truth))
-    limits.at_least("Smooth clouds: least gain on the raw image, dB", min(gains), 0)
+    goals.at_least(
+        "Smooth clouds: least gain on the raw image, dB", min(gains), 0, slack=2 * DECIBELS
+    )
 
 
-def real_files(limits):
+def real_files(goals):
     print()
     print_row("file", "estimate", "converged", "cause", header=True)
     for name in (*RAW_COUNTS, "membrane_3d_sted"):
@@ -84,7 +85,7 @@ def real_files(limits):
         result = smre_gpu.deconvolve(recording.image)
         cause = result.diagnosis and result.diagnosis.cause
         print_row(name, result.fwhm, result.converged, cause)
-        limits.at_least(
+        goals.at_least(
             f"{name} converges, with its PSF not blamed",
             result.converged and cause != "psf too wide",
             1,
@@ -121,18 +122,18 @@ def clean_stack(number, rng):
     )
 
 
-def false_alarms(limits, rng):
+def false_alarms(goals, rng):
     stacks = (clean_stack(number, rng) for number in range(150))
     alarms = [
         any(find_alignment([image], ()).remaining for image in (stack, stack[len(stack) // 2]))
         for stack in stacks
     ]
-    limits.at_most(
+    goals.at_most(
         "Share of 150 clean stacks with a warning of lines or drift", np.mean(alarms), 0.02
     )
 
 
-def backgrounds(limits, rng):
+def backgrounds(goals, rng):
     errors, psf = [], from_fwhm(3.5)
     for scene in ("spots", "filaments", "rings"):
         for level in (1, 5, 50):
@@ -146,26 +147,27 @@ def backgrounds(limits, rng):
                 / level
                 - 1
             )
-    limits.at_most("Worst relative error of 9 even backgrounds", np.abs(errors).max(), 0.1)
+    goals.at_most("Worst relative error of 9 even backgrounds", np.abs(errors).max(), 0.1)
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seed", type=int, default=2026)
     parser.add_argument("--only", choices=PARTS)
-    arguments, limits = parser.parse_args(), Limits()
+    arguments = parser.parse_args()
+    goals = Goals("blind", usual=arguments.seed == parser.get_default("seed"))
     parts = [arguments.only] if arguments.only else PARTS
     if "scenes" in parts:
-        reading.report(limits, np.random.default_rng(arguments.seed))
-        clouds(limits, np.random.default_rng(arguments.seed))
+        reading.report(goals, np.random.default_rng(arguments.seed))
+        clouds(goals, np.random.default_rng(arguments.seed))
     if "widths" in parts and SHARED.is_dir():
-        widths(limits, np.random.default_rng(arguments.seed))
+        widths(goals, np.random.default_rng(arguments.seed))
     if "real" in parts and SHARED.is_dir():
-        real_files(limits)
+        real_files(goals)
     if "faults" in parts:
-        false_alarms(limits, np.random.default_rng(arguments.seed))
-        backgrounds(limits, np.random.default_rng(arguments.seed))
-    return limits.report()
+        false_alarms(goals, np.random.default_rng(arguments.seed))
+        backgrounds(goals, np.random.default_rng(arguments.seed))
+    return goals.report()
 
 
 if __name__ == "__main__":

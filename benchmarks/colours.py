@@ -36,16 +36,14 @@ def independent(rng, side=128):
     return smre_gpu.measure(recorded(places, 0, rng, side, 600), PSF, within="150nm")
 
 
-def report(limits, rng):
+def report(goals, rng):
     errors, distances = [], []
     for shift in rng.uniform(-3, 3, (4, 2)):
         microscope = shifted_microscope(shift, rng)
         found = microscope.channels[1].shift
         errors.append(np.hypot(found["Y"] - shift[0], found["X"] - shift[1]))
         distances.append(np.median(planted_pairs(shift, microscope, rng).table["neighbour_nm"]))
-    limits.at_most("Worst error of a shift between channels, px", max(errors), 0.2)
-    limits.at_most(
-        "Worst error of a distance of 100 nm", np.abs(np.array(distances) - 100).max(), 5
-    )
+    goals.at_most("Worst error of a shift between channels, px", max(errors), 0.2)
+    goals.at_most("Worst error of a distance of 100 nm", np.abs(np.array(distances) - 100).max(), 5)
     called = np.mean([independent(rng).association["associated"].any() for _ in range(60)])
-    limits.at_most("Images whose independent channels are called associated", called, 0.1)
+    goals.at_most("Images whose independent channels are called associated", called, 0.1)

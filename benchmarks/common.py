@@ -38,39 +38,6 @@ def print_row(*cells, header=False):
         print("|" + " --- |" * len(cells))
 
 
-class Limits:
-    """Figures with the limits that they must keep, to print as one table."""
-
-    def __init__(self):
-        self._rows = []
-
-    def at_most(self, name, value, limit):
-        self._rows.append(
-            (name, value, limit is not None and f"<= {limit}", limit is None or value <= limit)
-        )
-
-    def at_least(self, name, value, limit):
-        self._rows.append(
-            (name, value, limit is not None and f">= {limit}", limit is None or value >= limit)
-        )
-
-    def between(self, name, value, low, high):
-        self._rows.append((name, value, f"{low} to {high}", low <= value <= high))
-
-    def report(self):
-        """Returns the exit status."""
-        print()
-        print_row("Measure", "Figure", "Limit", "Holds", header=True)
-        for name, value, limit, holds in self._rows:
-            print_row(
-                name,
-                f"{float(value):.4g}",
-                limit or "",
-                ("yes" if holds else "NO") if limit else "",
-            )
-        return int(not all(holds for *_, holds in self._rows))
-
-
 def expose(truth, psf, rng):
     """Photon counts of a specimen that goes on past its frame as its mirror image."""
     wide = np.pad(truth, [(n // 2, n // 2) for n in psf.shape], "symmetric")

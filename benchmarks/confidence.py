@@ -5,12 +5,14 @@ It also tries scans that flicker, which photon statistics alone do not describe.
 python -m benchmarks.confidence
 """
 
+import itertools
 import sys
 
 import numpy as np
 
 import smre_gpu
-from benchmarks.common import Limits, flickering, print_row, timed
+from benchmarks.common import flickering, timed
+from benchmarks.goals import Goals
 from smre_gpu.simulate import SCENES, simulate
 from smre_gpu.statistics.thresholds import default_sides, thresholds
 
@@ -33,7 +35,7 @@ def roughness(image, truth, axis):
     return np.diff(error, axis=1 - axis).std() / np.diff(error, axis=axis).std()
 
 
-def flicker(limits, draws=100):
+def flicker(goals, draws=100):
     rng, passed, accused, ratios = np.random.default_rng(0), [], [], []
     for k in range(draws):
         width, axis = rng.uniform(3, 5), k // len(SCENES) % 2
@@ -45,29 +47,28 @@ def flicker(limits, draws=100):
         if k < 2 * len(SCENES):
             first, clean = (smre_gpu.deconvolve(image, psf).image for image in (raw, drawn.raw))
             ratios.append(roughness(first, drawn.truth, axis) / roughness(clean, drawn.truth, axis))
-    limits.at_least("Flickering scans in which the truth passes", np.mean(passed), 0.85)
-    limits.at_most("Clean scans that are said to flicker", np.mean(accused), 0.02)
-    limits.between("Streaks under flicker, over a clean scan's", np.mean(ratios), 0.85, 1.15)
+    goals.at_least("Flickering scans in which the truth passes", np.mean(passed), 0.85)
+    goals.at_most("Clean scans that are said to flicker", np.mean(accused), 0.02)
+    goals.between("Streaks under flicker, over a clean scan's", np.mean(ratios), 0.85, 1.15)
 
 
 def main():
-    means, passed = (0.05, 1, 20, 1000, None), True
-    print_row(
-        "Image", *(f"Poisson, mean {mean}" if mean else "Gaussian" for mean in means), header=True
-    )
-    for shape in ((96, 96), (12, 32, 32)):
-        shares = [coverage(shape, mean) for mean in means]
-        passed &= min(shares) >= 0.9 - 2 * np.sqrt(0.09 / DRAWS) and shares[-1] <= 0.97
-        print_row(" x ".join(map(str, shape)), *(f"{share:.1%}" for share in shares))
+    goals = Goals("confidence")
+    for shape, mean in itertools.product(((96, 96), (12, 32, 32)), (0.05, 1, 20, 1000, None)):
+        size, noise = " x ".join(map(str, shape)), f"{mean} photons" if mean else "Gaussian noise"
+        name, share = f"Draws in which the truth passes, {size}, {noise}", coverage(shape, mean)
+        if mean:
+            goals.at_least(name, share, 0.9, slack=2 * np.sqrt(0.09 / DRAWS))
+        else:  # A threshold that is too high would show here.
+            goals.between(name, share, 0.9, 0.97)
     psf = smre_gpu.psf.from_fwhm(3)
     image = simulate("mixed", (96, 96), psf).raw
     smre_gpu.deconvolve(image, psf)
     run = timed(lambda: smre_gpu.deconvolve(image, psf))[0]
     setting = timed(lambda: thresholds(image.shape, default_sides(image.shape), 0.9))[0]
-    print(f"\nSetting the threshold takes {setting / run:.2%} of a 96 x 96 run.")
-    limits = Limits()
-    flicker(limits)
-    return limits.report() or int(not passed or setting >= run / 10)
+    goals.at_most("Setting the threshold, over a 96 x 96 run", setting / run, 0.1, timed=True)
+    flicker(goals)
+    return goals.report()
 
 
 if __name__ == "__main__":

@@ -66,29 +66,29 @@ def plain_peaks(raw):
     return np.argwhere((core == ndimage.maximum_filter(core, 7)) & (sigmas > 10) & inside)
 
 
-def synapses(limits, rng):
+def synapses(goals, rng):
     (recording,) = smre_gpu.read(SHARED / "references/synapses_two_colour.tif")
     for channel, raw in enumerate(recording.image.astype(int)):
         found = smre_gpu.measure(recording, channel=channel, pixel_size="15nm")
         table, name = found.table, f"Synapses, channel {channel}"
         gaps = spatial.KDTree(np.c_[table["y"], table["x"]]).query(plain_peaks(raw))[0]
-        limits.at_least(f"{name}: {len(gaps)} plain peaks with a row", np.mean(gaps <= 4), 0.97)
+        goals.at_least(f"{name}: plain peaks with a row", np.mean(gaps <= 4), 0.97)
         brightest = table["kind"][np.argsort(-table["photons"])[:20]]
-        limits.at_most(f"{name}: of the 20 brightest, other", np.sum(brightest == "other"), 5)
+        goals.at_most(f"{name}: of the 20 brightest, other", np.sum(brightest == "other"), 5)
         half = rng.binomial(raw, 0.5)
         first, second = (smre_gpu.measure(part, found.psf[0]).table for part in (half, raw - half))
         again = matched(np.c_[first["y"], first["x"]], second, 4) / len(first["x"])
-        limits.at_least(f"{name}: rows of one half that the other has too", again, None)
+        goals.at_least(f"{name}: rows of one half that the other has too", again, None)
 
 
-def report(limits, rng):
+def report(goals, rng):
     for glowing in (False, True):
         rows, true = np.mean([in_clusters(glowing, rng) for _ in range(8)], axis=0)
         name = f"Spots in clusters on a {'glowing' if glowing else 'flat'} background"
-        limits.at_least(f"{name}: with a row", rows, 0.95)
-        limits.at_least(f"{name}: rows that are true", true, 0.97)
+        goals.at_least(f"{name}: with a row", rows, 0.95)
+        goals.at_least(f"{name}: rows that are true", true, 0.97)
     for error in (0.8, 1, 1.2):
         name = f"Blinking pairs that are two rows, with the PSF's width times {error}"
-        limits.at_least(name, np.mean([blinking_pairs(error, rng) for _ in range(2)]), 0.8)
+        goals.at_least(name, np.mean([blinking_pairs(error, rng) for _ in range(2)]), 0.8)
     if SHARED.is_dir():
-        synapses(limits, rng)
+        synapses(goals, rng)

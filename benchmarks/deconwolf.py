@@ -2,7 +2,7 @@
 
     python -m benchmarks.deconwolf
 
-It needs `dw` on the path. Exits with 1 if a limit is missed.
+It needs `dw` on the path.
 """
 
 import compileall
@@ -19,12 +19,13 @@ import psutil
 import tifffile
 
 import smre_gpu
-from benchmarks.common import Limits, print_row, psnr
+from benchmarks.common import print_row, psnr
+from benchmarks.goals import DECIBELS, Goals
 from smre_gpu.psf import from_fwhm
 from smre_gpu.simulate import simulate
 
 CASES = ((1024, 1024), 1, 2.4, None), ((1024, 1024), 12, 1.2, None), ((32, 512, 512), 1, 1.4, 2.8)
-"""A shape, the number of files, and the limits on our time and our memory over deconwolf's."""
+"""A shape, the number of files, and the goals for our time and our memory over deconwolf's."""
 RUNS = 5
 OURS = sys.executable, "-m", "smre_gpu", "deconvolve", "--overwrite", "--redo", "-q"
 THEIRS = "dw deconvolve --threads 2 --float --offset 0 --xyfactor 0 --overwrite --verbose 0"
@@ -43,7 +44,7 @@ def run(command, folder):
     return time.perf_counter() - started, peak / 1e6
 
 
-def compare(shape, files, most_time, most_memory, folder, limits):
+def compare(shape, files, most_time, most_memory, folder, goals):
     psf, name = from_fwhm((2, 3, 3)[-len(shape) :]), " x ".join(map(str, shape))
     name, inputs = name if files == 1 else f"{files} files of {name}", []
     (folder / "raw").mkdir()
@@ -73,25 +74,25 @@ def compare(shape, files, most_time, most_memory, folder, limits):
     cells = zip(np.median(costs, axis=0), scores, strict=False)
     print_row(name, *(f"{s:.1f} s, {mb:.0f} MB, {db:.2f} dB" for (s, mb), db in cells))
     time_ratio, memory_ratio = np.median(ours / theirs, axis=0)
-    limits.at_most(f"{name}: time over deconwolf's", time_ratio, most_time)
-    limits.at_most(f"{name}: memory over deconwolf's", memory_ratio, most_memory)
-    limits.at_least(f"{name}: dB above deconwolf", scores[0] - scores[1], 2.8)
+    goals.at_most(f"{name}: time over deconwolf's", time_ratio, most_time, timed=True)
+    goals.at_most(f"{name}: memory over deconwolf's", memory_ratio, most_memory)
+    goals.at_least(f"{name}: dB above deconwolf", scores[0] - scores[1], 2.8, slack=DECIBELS)
     slower = np.median(blind[:, 0] / ours[:, 0])
-    limits.at_most(f"{name}: time with no PSF over that with one", slower, 1.4)
+    goals.at_most(f"{name}: time with no PSF over that with one", slower, 1.4, timed=True)
 
 
 def main():
     if shutil.which("dw") is None:
         print("dw is not on the path, so there is nothing to compare")
         return 0
-    limits = Limits()
+    goals = Goals("deconwolf")
     # Installing a wheel does this. A checkout may otherwise compile its Python at every start.
     compileall.compile_dir(Path(smre_gpu.__file__).parent, quiet=1)
     print_row("Image", "Ours", "deconwolf", header=True)
     for case in CASES:
         with tempfile.TemporaryDirectory() as folder:
-            compare(*case, Path(folder), limits)
-    return limits.report()
+            compare(*case, Path(folder), goals)
+    return goals.report()
 
 
 if __name__ == "__main__":

@@ -2,8 +2,6 @@
 agrees.
 
     python -m benchmarks.evidence
-
-Exits with 1 if a limit is missed.
 """
 
 import argparse
@@ -14,7 +12,8 @@ import numpy as np
 from scipy import ndimage, signal, special
 
 import smre_gpu
-from benchmarks.common import Limits, print_row, timed
+from benchmarks.common import print_row, timed
+from benchmarks.goals import Goals
 from benchmarks.invention import lattice, spots_at
 from smre_gpu.psf import from_fwhm
 from smre_gpu.simulate import simulate
@@ -77,19 +76,20 @@ def resolution_error(scene, width, peak, rng):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--draws", type=int, default=100)
-    draws, rng, limits = parser.parse_args().draws, np.random.default_rng(2026), Limits()
+    draws, rng = parser.parse_args().draws, np.random.default_rng(2026)
+    goals = Goals("evidence", usual=draws == parser.get_default("draws"))
     print(f"Share of {draws} draws with any evidence, at 90% confidence\n")
     print_row("field", *(f"{level} photons" for level in LEVELS), header=True)
     shares = []
     for shape, kind in itertools.product(SHAPES, FIELDS):
         shares.append([false_alarms(kind, shape, level, draws, rng) for level in LEVELS])
         print_row(f"{kind}, {len(shape)}D", *(f"{share:.0%}" for share in shares[-1]))
-    limits.at_most(
+    goals.at_most(
         "Worst share of draws with evidence",
         np.max(shares),
         round(0.1 + 2 * np.sqrt(0.09 / draws), 2),
     )
-    limits.at_least("Share of 1024 faint spots found in 1024 x 1024", spots_found(1024, rng), 0.9)
+    goals.at_least("Share of 1024 faint spots found in 1024 x 1024", spots_found(1024, rng), 0.9)
     for shape, widths in (((1024, 1024), 3.5), ((16, 256, 256), (2.5, 3.5, 3.5))):
         raw = simulate("mixed", shape, psf := from_fwhm(widths)).raw
         seconds = np.median(
@@ -102,18 +102,19 @@ def main():
             ],
             axis=0,
         )
-        limits.at_most(
+        goals.at_most(
             f"Time over a default run's, {' x '.join(map(str, shape))}",
             seconds[0] / seconds[1],
             0.5,
+            timed=True,
         )
     cases = itertools.product(("filaments", "spots", "mixed"), (3, 5), (5, 100))
-    limits.at_most(
+    goals.at_most(
         "Worst error of 12 resolutions",
         max(abs(resolution_error(*case, rng)) for case in cases),
         0.1,
     )
-    return limits.report()
+    return goals.report()
 
 
 if __name__ == "__main__":

@@ -37,7 +37,7 @@ def ring_contrasts(image, along, stretches):
     return np.array(contrasts)
 
 
-def rings(restore, rng, limits, draws=3):
+def rings(restore, rng, goals, draws=3):
     for width, modulation in ((4, 0.5), (10, 0.3), (4, 0), (10, 0)):
         found = []
         for _ in range(draws):
@@ -47,13 +47,13 @@ def rings(restore, rng, limits, draws=3):
         if modulation:
             ours, raw = np.real(found).mean(axis=(0, 2))
             name = f"Rings of {modulation:.0%} on an axon of {width} px: contrast over the raw"
-            limits.at_least(name, ours / raw, 1)
+            goals.at_least(name, ours / raw, 1)
         else:
             ours, raw = np.sqrt(np.mean(np.abs(found) ** 2, axis=(0, 2)))
-            limits.at_most(f"Even axon of {width} px: contrast over the raw noise's", ours / raw, 1)
+            goals.at_most(f"Even axon of {width} px: contrast over the raw noise's", ours / raw, 1)
 
 
-def bright_bead(rng, limits, peak=60_000):
+def bright_bead(rng, goals, peak=60_000):
     psf, losses, blamed = from_fwhm(3.5), [], 0
     for _ in range(4):
         drawn = simulate("filaments", (SIDE, SIDE), psf, peak=30, seed=rng.integers(2**31))
@@ -65,5 +65,5 @@ def bright_bead(rng, limits, peak=60_000):
         scores = [psnr(result.image[far], drawn.truth[far]) for result in (clean, beside)]
         losses.append(scores[0] - scores[1])
         blamed += (beside.validity, beside.flicker) != (clean.validity, clean.flicker)
-    limits.at_most(f"dB that a bead of {peak} photons costs the far half", max(losses), 0.3)
-    limits.at_most("Such images whose detector is blamed", blamed, 0)
+    goals.at_most(f"dB that a bead of {peak} photons costs the far half", max(losses), 0.3)
+    goals.at_most("Such images whose detector is blamed", blamed, 0)

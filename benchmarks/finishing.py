@@ -2,8 +2,7 @@
 
     python -m benchmarks.finishing
 
-It needs `../shared/data`. Times are the processor's, so other work does not count. Exits with 1 if
-a limit is missed.
+It needs `../shared/data`. Times are the processor's, so other work does not count.
 """
 
 import sys
@@ -12,7 +11,8 @@ import time
 import numpy as np
 
 import smre_gpu
-from benchmarks.common import SHARED, Limits, distance, print_row
+from benchmarks.common import SHARED, distance, print_row
+from benchmarks.goals import Goals
 from smre_gpu.psf import from_fwhm
 from smre_gpu.simulate import simulate
 from smre_gpu.tiling.plan import Demand
@@ -48,7 +48,7 @@ def in_tiles(image, whole):
 
 
 def main():
-    limits, ratios, ended, distances = Limits(), [], [], []
+    goals, ratios, ended, distances = Goals("finishing"), [], [], []
     print_row(
         "Image", "No PSF", "20% narrower", "20% wider", "Heavy skirt", "Tiled, % off", header=True
     )
@@ -66,10 +66,10 @@ def main():
             distances.append(100 * distance(in_tiles(image, blind[1]), blind[1].image))
             cells.append(f"{distances[-1]:.2f}")
         print_row(name, *cells)
-    limits.at_most("Longest run, over that of a simulated image", max(ratios), 3)
-    limits.at_least("Share of runs that converge or have a diagnosis", np.mean(ended), 1)
-    limits.at_most("Percent between tiled and whole", max(distances), 1)
-    return limits.report()
+    goals.at_most("Longest run, over that of a simulated image", max(ratios), 3, timed=True)
+    goals.at_least("Share of runs that converge or have a diagnosis", np.mean(ended), 1)
+    goals.at_most("Percent between tiled and whole", max(distances), 1)
+    return goals.report()
 
 
 if __name__ == "__main__":

@@ -122,7 +122,7 @@ def photometry(restore, psf, rng, draws=24):
     return np.abs(totals).max(), np.max(np.mean(found, 0)) / np.min(np.mean(found, 0)) - 1
 
 
-def report(restore, seed, limits):
+def report(restore, seed, goals):
     """Print the worst case of each measure for each PSF."""
     measures = {
         "Texture on a flat background": 0.25,
@@ -162,6 +162,6 @@ def report(restore, seed, limits):
     for (name, limit), values in zip(measures.items(), np.transpose(columns), strict=True):
         print_row(name, *(f"{value:.3f}" for value in values))
         if "ring" in name:
-            limits.at_least(name, values.min(), limit)
+            goals.at_least(name, values.min(), limit)
         else:
-            limits.at_most(name, values.max(), limit)
+            goals.at_most(name, values.max(), limit)

@@ -59,19 +59,19 @@ def ridges(width, rng):
     return raw_profile(rng.poisson(1 + 20 * image / image.max()), *ends, 12).peaks
 
 
-def report(limits, rng):
+def report(goals, rng):
     periods = [axon(0.5, rng) for _ in range(100)]
     holds = np.mean([own is not None and own.low <= PERIOD <= own.high for own in periods])
-    limits.at_least("Periods of 9.5 px at 5 photons that are covered", holds, 0.85)
+    goals.at_least("Periods of 9.5 px at 5 photons that are covered", holds, 0.85)
     for name, grainy in (("Even axons", False), ("Even but grainy axons", True)):
         given = np.mean([axon(0, rng, grainy) is not None for _ in range(100)])
-        limits.at_most(f"{name} that get a period", given, 0.1)
+        goals.at_most(f"{name} that get a period", given, 0.1)
     found = [(width, ridges(width, rng)) for width in (2, 4, 7) for _ in range(10)]
     holds = np.concatenate([(p["fwhm_low"] <= w) & (w <= p["fwhm_high"]) for w, p in found])
-    limits.between("Peaks found for each ridge", len(holds) / (5 * len(found)), 0.97, 1.03)
-    limits.between("Their widths that are covered", holds.mean(), 0.85, 0.97)
+    goals.between("Peaks found for each ridge", len(holds) / (5 * len(found)), 0.97, 1.03)
+    goals.between("Their widths that are covered", holds.mean(), 0.85, 0.97)
     for name, *ends in REAL_AXONS if SHARED.is_dir() else ():
         image = smre_gpu.read(SHARED / f"sted/{name}.tif")[0].image
         period = raw_profile(image, *ends, 10, "auto").period
         print_row(name, ends, period)
-        limits.between(f"{name}: period, nm", 20 * period.value if period else np.nan, 180, 205)
+        goals.between(f"{name}: period, nm", 20 * period.value if period else np.nan, 180, 205)

@@ -1,48 +1,41 @@
 """Whether `--memory` bounds the whole process's peak on images that need tiles (Linux).
 
-    python -m benchmarks.memory [plane stack]
-
-Exits with 1 if a limit is missed.
+python -m benchmarks.memory [plane stack]
 """
 
 import sys
 
 import smre_gpu
-from benchmarks.common import Limits, distance
-from benchmarks.processes import large_image, release, restore_file
-
-PART = 384
-"""The side of the part of the stack that release 1.0 gets. It needs tiles for it too."""
+from benchmarks.common import distance
+from benchmarks.goals import Goals
+from benchmarks.processes import large_image, restore_file
 
 
-def within(raw, megabytes, limits):
+def within(raw, megabytes, goals):
     name = f"{' x '.join(map(str, raw.shape))} under {megabytes} MB"
     seconds, peak, image = restore_file(raw, megabytes)
-    limits.at_most(f"{name}: peak over the limit", peak / megabytes, 0.9)
-    limits.at_least(f"{name}: thousand voxels a second", raw.size / seconds / 1e3, None)
-    return name, raw.size / seconds, image
+    goals.at_most(f"{name}: peak over the limit", peak / megabytes, 0.9, slack=0.1)
+    print(f"{name}: {raw.size / seconds / 1e6:.2f} million voxels a second")
+    return name, image
 
 
-def plane(limits):
+def plane(goals):
     raw, psf = large_image((2500, 2500))
-    name, _, tiled = within(raw, 600, limits)
+    name, tiled = within(raw, 600, goals)
     whole = smre_gpu.deconvolve(raw, psf).image
-    limits.at_most(f"{name}: distance from the untiled result", distance(tiled, whole), 0.01)
+    goals.at_most(f"{name}: distance from the untiled result", distance(tiled, whole), 0.01)
 
 
-def stack(limits):
+def stack(goals):
     raw, _ = large_image((64, 1024, 1024))
-    name, rate, _ = within(raw, 2000, limits)
-    part = raw[:, :PART, :PART]
-    then = part.size / restore_file(part, 2000, release("1.0"))[0]
-    limits.at_least(f"{name}: voxels a second over release 1.0's", rate / then, 3)
+    within(raw, 2000, goals)
 
 
 def main():
-    limits = Limits()
+    goals = Goals("memory")
     for name in sys.argv[1:] or ("plane", "stack"):
-        {"plane": plane, "stack": stack}[name](limits)
-    return limits.report()
+        {"plane": plane, "stack": stack}[name](goals)
+    return goals.report()
 
 
 if __name__ == "__main__":

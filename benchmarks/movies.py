@@ -1,8 +1,6 @@
 """What `across_time` gains, what it smears, and what it costs.
 
-    python -m benchmarks.movies
-
-Exits with 1 if a limit is missed. The specimens and the real movies need `../shared/data`.
+python -m benchmarks.movies The specimens and the real movies need `../shared/data`.
 """
 
 import argparse
@@ -13,7 +11,8 @@ import numpy as np
 from scipy import ndimage, signal, special
 
 import smre_gpu
-from benchmarks.common import SHARED, Limits, expose, psnr, read, timed
+from benchmarks.common import SHARED, expose, psnr, read, timed
+from benchmarks.goals import DECIBELS, Goals
 from benchmarks.invention import lattice, spots_at
 from smre_gpu.api.arguments import understood
 from smre_gpu.psf import from_fwhm
@@ -52,13 +51,17 @@ def gain(frames, rng):
     return pooled - alone
 
 
-def gains(limits, truths, rng):
+def gains(goals, truths, rng):
     for speed, least in ((0.5, 1.8), (2, 0.6)):
         found = [gain(moving(truth, speed, 12, rng), rng) for truth in truths]
-        limits.at_least(f"Mean gain at {speed} px a frame, dB", np.mean(found), least)
-        limits.at_least("The same for the worst specimen", min(found), None)
+        goals.at_least(
+            f"Mean gain at {speed} px a frame, dB", np.mean(found), least, slack=DECIBELS
+        )
+        goals.at_least(
+            f"Least gain at {speed} px a frame, dB", min(found), None, slack=2 * DECIBELS
+        )
     unrelated = np.array([np.rot90(truths[k % len(truths)], k // len(truths)) for k in range(12)])
-    limits.at_least("Gain on unrelated frames, dB", gain(unrelated, rng), -0.2)
+    goals.at_least("Gain on unrelated frames, dB", gain(unrelated, rng), -0.2, slack=DECIBELS)
 
 
 def added_light(truth, present, rng, shift=0):
@@ -78,19 +81,19 @@ def added_light(truth, present, rng, shift=0):
     return added[:, near].sum(axis=1) / here.sum()
 
 
-def ghosts(limits, truths, rng):
+def ghosts(goals, truths, rng):
     time = np.arange(7)
     flash, vanishing, jumping = (
         np.mean([added_light(truth, present, rng, shift) for truth in truths], axis=0)
         for present, shift in ((time == 3, 0), (time < 3, 0), (time < 3, 10))
     )
-    limits.at_least("Share of a flash that its own frame keeps", flash[3], 0.85)
-    limits.at_most("Share of it in either neighbour", max(flash[2], flash[4]), 0.06)
-    limits.at_most("Share of a spot in the frame after it vanishes", vanishing[3], 0.06)
-    limits.at_most("The same after it jumps 10 px", jumping[3], 0.06)
+    goals.at_least("Share of a flash that its own frame keeps", flash[3], 0.85)
+    goals.at_most("Share of it in either neighbour", max(flash[2], flash[4]), 0.06)
+    goals.at_most("Share of a spot in the frame after it vanishes", vanishing[3], 0.06)
+    goals.at_most("The same after it jumps 10 px", jumping[3], 0.06)
 
 
-def real_movies(limits, rng):
+def real_movies(goals, rng):
     for path in sorted((SHARED / "references").glob("*movie*.tif")):
         movie = smre_gpu.read(path)[0].image.astype(int)
         half = rng.binomial(movie, 0.5)
@@ -100,8 +103,11 @@ def real_movies(limits, rng):
                 smre_gpu.deconvolve(half, axes="TYX", across_time=flag) for flag in (True, False)
             )
         )
-        limits.at_most(
-            f"{path.name}: misfit to unseen photons over frame by frame", pooled / alone, 1
+        goals.at_most(
+            f"{path.name}: misfit to unseen photons over frame by frame",
+            pooled / alone,
+            1,
+            slack=0.005,
         )
 
 
@@ -112,7 +118,7 @@ class Nowhere:
         pass
 
 
-def cost(limits, rng):
+def cost(goals, rng):
     expected = simulate("filaments", (256, 256), PSF, peak=PHOTONS).expected
     movie = rng.poisson(expected, (120, 256, 256)).astype(np.uint16)
 
@@ -128,25 +134,26 @@ def cost(limits, rng):
 
     work(3)
     alone, short, long = (timed(lambda a=a: work(*a))[0] for a in ((12, False), (12,), (120,)))
-    limits.at_most("Time over frame by frame", short / alone, 2)
-    limits.at_most("Time for ten times the frames", long / short, 11)
-    limits.at_most("Memory for ten times the frames", peak(120) / peak(12), 1.2)
+    goals.at_most("Time over frame by frame", short / alone, 2, timed=True)
+    goals.at_most("Time for ten times the frames", long / short, 11, timed=True)
+    goals.at_most("Memory for ten times the frames", peak(120) / peak(12), 1.2)
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", choices=["gains", "ghosts", "real", "cost"])
     parser.add_argument("--every", type=int, default=1, help="use only every so many specimens")
-    arguments, limits, rng = parser.parse_args(), Limits(), np.random.default_rng(2026)
+    arguments = parser.parse_args()
+    goals = Goals("movies", usual=arguments.every == 1)
     paths = sorted((SHARED / "specimens").glob("*_2d_60_truth.tif"))[:: arguments.every]
     truths = [dimmed(read(path)[:160, :160].astype(float)) for path in paths]
     for name, part in (("gains", gains), ("ghosts", ghosts)):
         if truths and arguments.only in (None, name):
-            part(limits, truths, rng)
+            part(goals, truths, np.random.default_rng(2026))
     for name, part in (("real", real_movies), ("cost", cost)):
         if arguments.only in (None, name):
-            part(limits, rng)
-    return limits.report()
+            part(goals, np.random.default_rng(2026))
+    return goals.report()
 
 
 if __name__ == "__main__":

@@ -1,8 +1,6 @@
 """Whether the intervals of `measure` hold, how it counts, and what it costs.
 
-    python -m benchmarks.objects
-
-Exits with 1 if a limit is missed. The real images need `../shared/data`.
+python -m benchmarks.objects The real images need `../shared/data`.
 """
 
 import argparse
@@ -13,7 +11,8 @@ from scipy import spatial, stats
 
 import smre_gpu
 from benchmarks import colours, crowding, lines, shapes
-from benchmarks.common import SHARED, Limits, expose, flickering, print_row, timed
+from benchmarks.common import SHARED, expose, flickering, print_row, timed
+from benchmarks.goals import Goals
 from benchmarks.invention import lattice
 from benchmarks.spots import PSF, PSF_3D, blurred
 from smre_gpu.psf import from_fwhm
@@ -98,16 +97,16 @@ def one_case(width, photons, kind, rng):
     return figures
 
 
-def intervals(limits, rng):
+def intervals(goals, rng):
     heads = "photons covered", "width", "place", "photons over the bound", "width over it"
     print_row("width", "photons", "image", "found", *heads, header=True)
     figures = np.array([one_case(*case, rng) for case in CASES])
-    limits.between("Least coverage of 90% intervals", figures[:, :3].min(), 0.85, 0.97)
-    limits.between("Greatest coverage", figures[:, :3].max(), 0.85, 0.97)
-    limits.at_most("Widest interval over the Cramér-Rao bound", np.nanmax(figures[:, 3:]), 1.3)
+    goals.between("Least coverage of 90% intervals", figures[:, :3].min(), 0.85, 0.97)
+    goals.between("Greatest coverage", figures[:, :3].max(), 0.85, 0.97)
+    goals.at_most("Widest interval over the Cramér-Rao bound", np.nanmax(figures[:, 3:]), 1.3)
 
 
-def with_no_psf(limits, rng):
+def with_no_psf(goals, rng):
     """All objects of an image share the PSF's error, so this takes many small images."""
     holds = []
     for k in range(60):
@@ -124,7 +123,7 @@ def with_no_psf(limits, rng):
     for name, share in zip(
         ("photons", "width", "place"), np.hstack(holds).mean(axis=1), strict=True
     ):
-        limits.between(f"With the PSF estimated, coverage of the {name}", share, 0.85, 0.97)
+        goals.between(f"With the PSF estimated, coverage of the {name}", share, 0.85, 0.97)
 
 
 def rows_per_object(offsets, rng):
@@ -134,15 +133,15 @@ def rows_per_object(offsets, rng):
     return np.bincount(nearest, minlength=len(centres))
 
 
-def counting(limits, rng):
+def counting(goals, rng):
     for length in (6, 9):
         rows = [rows_per_object(shapes.rod(length), rng) for _ in range(2)]
-        limits.at_least(f"Rods of {length} px that are one row", np.mean(np.equal(rows, 1)), 0.88)
+        goals.at_least(f"Rods of {length} px that are one row", np.mean(np.equal(rows, 1)), 0.88)
     rows = [rows_per_object(shapes.pair(5), rng) for _ in range(2)]
-    limits.at_least("Pairs 5 px apart that are two rows", np.mean(np.equal(rows, 2)), 0.9)
+    goals.at_least("Pairs 5 px apart that are two rows", np.mean(np.equal(rows, 2)), 0.9)
     fields = (rng.poisson(level, (128, 128)) for level in np.geomspace(0.02, 200, 100))
     alarms = np.mean([len(smre_gpu.measure(raw, PSF)) > 0 for raw in fields])
-    limits.at_most("Empty fields with any row", alarms, 0.1)
+    goals.at_most("Empty fields with any row", alarms, 0.1)
 
 
 def halves_agree(raw, psf, rng):
@@ -159,16 +158,16 @@ def halves_agree(raw, psf, rng):
     return agree[(distances < 2) & (first["kind"] != "other") & (second["kind"] != "other")]
 
 
-def real_halves(limits, rng):
+def real_halves(goals, rng):
     for name in ("sted/qdots_a", "references/synapses_two_colour"):
         recording = smre_gpu.read(SHARED / f"{name}.tif")[0]
         raw = (recording.image[0] if "C" in recording.axes else recording.image).astype(int)
         psf = smre_gpu.measure(raw).psf[0]
         agree = np.concatenate([halves_agree(raw, psf, rng) for _ in range(4)])
-        limits.at_least(f"{name}: {len(agree)} widths from halves that agree", agree.mean(), 0.8)
+        goals.at_least(f"{name}: widths from halves that agree", agree.mean(), 0.8)
 
 
-def cost(limits, rng):
+def cost(goals, rng):
     def field(side, count):
         places = rng.uniform(0, side, (count, 2))
         return rng.poisson(np.maximum(1 + blurred((side, side), places, 800, 2, PSF), 0))
@@ -177,8 +176,10 @@ def cost(limits, rng):
     smre_gpu.deconvolve(small, PSF)
     few, many = (timed(lambda raw=raw: smre_gpu.measure(raw, PSF))[0] for raw in (small, large))
     restoring = timed(lambda: smre_gpu.deconvolve(large, PSF))[0]
-    limits.at_most("2000 objects in 1024 x 1024, over a restoration", many / restoring, 3)
-    limits.at_most("Ten times the objects", many / few, 12)
+    goals.at_most(
+        "2000 objects in 1024 x 1024, over a restoration", many / restoring, 3, timed=True
+    )
+    goals.at_most("Ten times the objects", many / few, 12, timed=True)
 
 
 def main():
@@ -193,10 +194,10 @@ def main():
     parts |= {"real": real_halves} if SHARED.is_dir() else {}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", choices=parts, action="append")
-    limits = Limits()
+    goals = Goals("objects")
     for name in parser.parse_args().only or parts:
-        parts[name](limits, np.random.default_rng(2026))
-    return limits.report()
+        parts[name](goals, np.random.default_rng(2026))
+    return goals.report()
 
 
 if __name__ == "__main__":

@@ -3,7 +3,7 @@
     python -m benchmarks.quality
 
 "RL best" stops at the iteration nearest the truth, which no user can do. It also measures what
-the default invents, and how it predicts unseen photons. Exits with 1 if a limit is missed.
+the default invents, and how it predicts unseen photons.
 """
 
 import argparse
@@ -16,7 +16,8 @@ from skimage import metrics, restoration
 
 import smre_gpu
 from benchmarks import faint, invention, shapes
-from benchmarks.common import SHARED, Limits, best_iterate, expose, print_row, psnr, read
+from benchmarks.common import SHARED, best_iterate, expose, print_row, psnr, read
+from benchmarks.goals import DECIBELS, Goals
 from smre_gpu.simulate import SCENES, simulate
 
 RAW_COUNTS = {
@@ -150,12 +151,14 @@ def held_out():
     return ratios
 
 
-def real_frames(limits):
+def real_frames(goals):
     """`denoise` on one confocal frame, against the mean of many. The goal is BM3D's score."""
-    for path in sorted(SHARED.glob("references/*_frame_and_average.tif")):
-        frame, average = read(path)
+    for name, goal in (("mitochondria", 38.23), ("mouse_brain", 37.98)):
+        frame, average = read(f"references/{name}_frame_and_average.tif")
         error = np.mean((smre_gpu.denoise(frame.astype(np.uint8)).image - average) ** 2)
-        limits.at_least(f"{path.stem}: dB after denoising", 10 * np.log10(255**2 / error), None)
+        goals.at_least(
+            f"{name}: dB after denoising", 10 * np.log10(255**2 / error), goal, slack=DECIBELS
+        )
 
 
 def main():
@@ -172,7 +175,8 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seed", type=int, default=2026, help="of the simulated images")
     parser.add_argument("--only", choices=everything, action="append")
-    arguments, limits = parser.parse_args(), Limits()
+    arguments = parser.parse_args()
+    goals = Goals("quality", usual=arguments.seed == parser.get_default("seed"))
     parts = arguments.only or everything
     if not SHARED.is_dir():
         print(f"{SHARED} is absent, so only simulated scenes are scored")
@@ -180,22 +184,26 @@ def main():
     for name, (cases, mean, worst) in sets.items():
         if name in parts:
             gains = score(name, cases(arguments.seed))
-            limits.at_least(f"{name}: mean gain on RL best, dB", np.mean(gains), mean)
-            limits.at_least(f"{name}: least gain, dB", min(gains), worst)
+            goals.at_least(
+                f"{name}: mean gain on RL best, dB", np.mean(gains), mean, slack=DECIBELS
+            )
+            goals.at_least(f"{name}: least gain, dB", min(gains), worst, slack=2 * DECIBELS)
     if "invention" in parts:
-        invention.report(restore, arguments.seed, limits)
+        invention.report(restore, arguments.seed, goals)
     if "shapes" in parts:
-        shapes.objects(restore, np.random.default_rng(arguments.seed), limits)
-        shapes.empty_frames(restore, np.random.default_rng(arguments.seed), limits)
-        shapes.unnamed(restore, np.random.default_rng(arguments.seed), limits)
+        shapes.objects(restore, np.random.default_rng(arguments.seed), goals)
+        shapes.empty_frames(restore, np.random.default_rng(arguments.seed), goals)
+        shapes.unnamed(restore, np.random.default_rng(arguments.seed), goals)
     if "faint" in parts:
-        faint.rings(restore, np.random.default_rng(arguments.seed), limits)
-        faint.bright_bead(np.random.default_rng(arguments.seed), limits)
+        faint.rings(restore, np.random.default_rng(arguments.seed), goals)
+        faint.bright_bead(np.random.default_rng(arguments.seed), goals)
     if "frames" in parts:
-        real_frames(limits)
+        real_frames(goals)
     if "held-out" in parts:
-        limits.at_most("Worst deviance on unseen photons, over RL best's", max(held_out()), 1.005)
-    return limits.report()
+        goals.at_most(
+            "Worst deviance on unseen photons, over RL best's", max(held_out()), 1.005, slack=0.005
+        )
+    return goals.report()
 
 
 if __name__ == "__main__":

@@ -69,7 +69,7 @@ def axial_cases(rng, count):
         yield depth, rng.poisson(expected_of(KINDS[k % len(KINDS)], (20, 96, 96), psf, peak, rng))
 
 
-def report(limits, rng):
+def report(goals, rng):
     near, covered, skirts, deep = [], [], [], []
     for _, _, width, light, raw in lateral_cases(rng, 30 * len(KINDS)):
         found = estimate_of(raw)
@@ -79,8 +79,8 @@ def report(limits, rng):
     for depth, raw in axial_cases(rng, 6 * len(KINDS)):
         own = estimate_of(raw).axial_interval
         deep.append((abs(own.value / depth - 1) <= 1 / 3, own.low <= depth <= own.high))
-    limits.at_least("Lateral widths of 2 to 35 px found to within a quarter", np.mean(near), 0.88)
-    limits.between("Their 90% intervals that hold the truth", np.mean(covered), 0.85, 0.95)
-    limits.at_least("Light beyond one width found to within 0.12", np.mean(skirts), 0.85)
-    limits.at_least("Axial widths found to within a third", np.mean(deep, 0)[0], 0.85)
-    limits.between("Their 90% intervals that hold the truth", np.mean(deep, 0)[1], 0.85, 0.95)
+    goals.at_least("Lateral widths of 2 to 35 px found to within a quarter", np.mean(near), 0.88)
+    goals.between("Lateral 90% intervals that hold the truth", np.mean(covered), 0.85, 0.95)
+    goals.at_least("Light beyond one width found to within 0.12", np.mean(skirts), 0.85)
+    goals.at_least("Axial widths found to within a third", np.mean(deep, 0)[0], 0.85)
+    goals.between("Axial 90% intervals that hold the truth", np.mean(deep, 0)[1], 0.85, 0.95)

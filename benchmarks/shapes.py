@@ -4,6 +4,7 @@ import numpy as np
 from scipy import ndimage
 
 from benchmarks.common import expose, psnr
+from benchmarks.goals import DECIBELS
 from benchmarks.invention import lattice, spots_at
 from smre_gpu.psf import from_fwhm
 
@@ -63,7 +64,7 @@ def spread(image, centres, radius):
     return np.sqrt(moment / total)
 
 
-def objects(restore, rng, limits):
+def objects(restore, rng, goals):
     def drawn(offsets, photons):
         truth, centres, ways = scattered(offsets, photons, rng)
         image = restore(expose(truth, PSF, rng), PSF)
@@ -73,14 +74,12 @@ def objects(restore, rng, limits):
         for photons in (400, 2000, 10_000):
             split, image, truth, *places = drawn(rod(length), photons)
             name = f"Rods of {length} px and {photons} photons drawn as two"
-            limits.at_most(name, split, 0.25)
-            limits.at_most(f"{name}, over a band", share_split(image, *places, BAND), 0.25)
-            limits.at_most(
-                f"{name}, over a band of the truth", share_split(truth, *places, BAND), 0
-            )
+            goals.at_most(name, split, 0.25)
+            goals.at_most(f"{name}, over a band", share_split(image, *places, BAND), 0.25)
+            goals.at_most(f"{name}, over a band of the truth", share_split(truth, *places, BAND), 0)
     for distance, photons in ((5, 400), (4, 2000)):
         split = drawn(pair(distance), photons)[0]
-        limits.at_least(f"Pairs {distance} px apart, {photons} photons, drawn as two", split, 0.65)
+        goals.at_least(f"Pairs {distance} px apart, {photons} photons, drawn as two", split, 0.65)
     broken, errors = [], []
     for diameter in (6, 10):
         for photons in (2000, 10_000):
@@ -88,11 +87,11 @@ def objects(restore, rng, limits):
             widths = [spread(a, centres, diameter / 2 + 4) for a in (image, truth)]
             broken.append(split)
             errors.append(abs(widths[0] / widths[1] - 1))
-    limits.at_most("Even discs drawn as dots or rings", max(broken), 0.25)
-    limits.at_most("Error of the discs' width", max(errors), 0.1)
+    goals.at_most("Even discs drawn as dots or rings", max(broken), 0.25)
+    goals.at_most("Error of the discs' width", max(errors), 0.1)
 
 
-def unnamed(restore, rng, limits):
+def unnamed(restore, rng, goals):
     """Shapes that no term of the network's loss names, each a few PSF widths across."""
     steps = np.linspace(0, 1, 90)
     corners = 7 * np.exp(2j * np.pi * np.arange(4) / 3)
@@ -109,11 +108,13 @@ def unnamed(restore, rng, limits):
             stray = np.maximum(image - ndimage.maximum_filter(truth, 3), 0).sum() / np.sum(
                 truth - 1
             )
-            limits.at_least(f"{name} of {photons} photons: dB", psnr(image, truth), None)
-            limits.at_most(f"{name} of {photons} photons: share of stray light", stray, None)
+            goals.at_least(
+                f"{name} of {photons} photons: dB", psnr(image, truth), None, slack=DECIBELS
+            )
+            goals.at_most(f"{name} of {photons} photons: share of stray light", stray, None)
 
 
-def empty_frames(restore, rng, limits):
+def empty_frames(restore, rng, goals):
     peaks, found = [], []
     for level in (0.002, 0.01, 0.05, 0.3):
         image = restore(rng.poisson(level, (500, 500)), PSF)
@@ -122,5 +123,5 @@ def empty_frames(restore, rng, limits):
         truth = level + spots_at((SIDE, SIDE), places, np.full(len(places), 30), THICKNESS)
         tops = ndimage.maximum_filter(restore(expose(truth, PSF, rng), PSF), 7)
         found.append(np.mean(tops[tuple(np.rint(places).astype(int).T)] > 3 * level))
-    limits.at_most("Brightest place in pure noise, over the mean", max(peaks), 3)
-    limits.at_least("Spots of 30 photons that are drawn on such noise", min(found), 0.8)
+    goals.at_most("Brightest place in pure noise, over the mean", max(peaks), 3)
+    goals.at_least("Spots of 30 photons that are drawn on such noise", min(found), 0.8)

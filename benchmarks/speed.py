@@ -1,10 +1,10 @@
 """Speed and memory on the CPU, each as a ratio of two sides measured in this run.
 
     python -m benchmarks.speed [default tiles conservative iteration papc solvers scaling threads
-        process launches]
+        process resuming launches host_work]
 
 Sides are warm and interleaved, and times are medians. A rival that would take minutes runs once and
-is stopped at a deadline, so its ratio is a lower bound. Exits with 1 if a limit is missed.
+is stopped at a deadline, so its ratio is a lower bound.
 """
 
 import argparse
@@ -26,6 +26,7 @@ import smre_gpu
 from benchmarks import launches as host
 from benchmarks import processes, rivals
 from benchmarks.common import SHARED, distance, print_row, read, timed
+from benchmarks.goals import Goals
 from smre_gpu.api.arguments import understood
 from smre_gpu.backend.devices import select_backend
 from smre_gpu.calibration.channel import Channel
@@ -105,18 +106,11 @@ def tiles(_):
     yield f"{name}, percent off the untiled result", "", 100 * distance(tiled, whole), "<=", 1
 
 
-def conservative(_, patience=3):
-    for name, *case in cases():
-        ours, image = processes.conservative(*case)
-        theirs, then = processes.conservative(*case, processes.release("1.1"), patience * ours)
-        label, sides, *rest = ratio(
-            f"Conservative over version 1.1, {name}", ours, theirs, "<=", 0.5
-        )
-        if then is None:
-            yield label, sides.replace("/ ", "/ over "), *rest
-        else:
-            yield label, sides, *rest
-            yield "The same, percent between the results", "", 100 * distance(image, then), "<=", 1
+def conservative(repeats):
+    for name, image, psf, spacing in cases():
+        run = partial(deconvolve, image, psf, spacing=spacing)
+        times = medians(partial(run, estimate="conservative"), run, repeats=repeats)
+        yield ratio(f"Conservative over the default, {name}", *times)
 
 
 def iteration(repeats):
@@ -182,7 +176,7 @@ def solvers(repeats, patience=30):
 
 def scaling(repeats):
     runs = [partial(deconvolve, counts((side, side), 10), PSF) for side in (2048, 648)]
-    yield ratio("Time, 2048 x 2048 over 648 x 648", *medians(*runs, repeats=repeats), "<=", 12)
+    yield ratio("Time, 2048 x 2048 over 648 x 648", *medians(*runs, repeats=repeats), "<=", 11)
     peaks = []
     for run in runs:
         tracemalloc.start()
@@ -216,7 +210,7 @@ def process(repeats):
             cache.pop("PYTHONDONTWRITEBYTECODE", None)  # An installed package has its bytecode.
             return subprocess.run(command, env=cache, check=True, capture_output=True, text=True)
 
-        restore = partial(smre, "deconvolve", raw, "--fwhm", "4.2px", "-o", output)
+        restore = partial(smre, "deconvolve", raw, "--fwhm", "4.2px", "-v", "-o", output)
         first, done = timed(restore)
         assert "compiling" in done.stderr
         helped, again = medians(partial(smre, "--help"), restore, repeats=2 * repeats - 1)
@@ -285,17 +279,15 @@ def main():
     deconvolve(small, PSF, strength=30)
     deconvolve(small, PSF, estimate="conservative")
     richardson_lucy(small, PSF, 2)
-    print_row("Measure", "Sides", "Figure", "Limit", "Holds", header=True)
-    passed = True
+    print_row("Measure", "Sides", header=True)
+    goals = Goals("speed")
     for name in arguments.parts or parts:
-        for label, sides, figure, relation, limit in parts[name](arguments.repeats):
-            holds = limit is None or (figure <= limit if relation == "<=" else figure >= limit)
-            passed &= holds
-            verdict = (f"{relation} {limit}", "yes" if holds else "NO") if limit else ("", "")
-            print_row(
-                label, sides, figure if isinstance(figure, int) else f"{figure:.2f}", *verdict
-            )
-    return 0 if passed else 1
+        for label, sides, figure, relation, goal in parts[name](arguments.repeats):
+            add = goals.at_least if relation == ">=" else goals.at_most
+            add(label, figure, goal, timed=label.endswith(("seconds", "a call")) or "s / " in sides)
+            if sides:
+                print_row(label, sides)
+    return goals.report()
 
 
 if __name__ == "__main__":

@@ -47,6 +47,12 @@ def main():
         run(tools / "python", "-c", _CONTENTS, *sorted(os.listdir(ROOT / "kernels")))
         run(tools / "smre", "doctor")
         run(tools / "smre", "demo", "-o", "demo")
+        kept = "demo/raw.tif", "--microscope", "microscope.json", "-o"
+        run(tools / "smre", "calibrate", "demo/raw.tif", "-o", "microscope.json")
+        run(tools / "smre", "deconvolve", *kept, "restored.tif")
+        run(tools / "smre", "measure", *kept, "spots.csv", "--crop", "y=0:64,x=0:64")
+        assert record(folder / "restored.json")["settings"]["microscope"]
+        assert record(folder / "spots.json")["images"][0]["objects"] > 0
         if SHARED.is_dir():
             real = SHARED / "sted" / "actin_dendrite.tif"
             run(tools / "smre", "deconvolve", real, "-o", "real.tif")

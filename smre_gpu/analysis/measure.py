@@ -135,6 +135,7 @@ def _of_channel(channel: Channel) -> Measurement:
         table |= {k: model.units.scale * table[k] for k in table if k.startswith("photons")}
     if layout.count > 1:
         text = "the PSF has no depth, so an object has a row in each plane that shows it"
+        text += "; give its axial width too"
         notes.append(caution("psf has no depth", text))
     used = (
         (noise.noise,),

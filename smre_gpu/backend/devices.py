@@ -8,7 +8,6 @@ from smre_gpu.arrays import Array, is_on_gpu
 from smre_gpu.backend.base import Backend, Outcome
 from smre_gpu.backend.cpu.backend import cpu_backend
 from smre_gpu.backend.cuda.backend import cuda_backend
-from smre_gpu.backend.cuda.probe import gpu_expected
 from smre_gpu.errors import DeviceError, InputError
 
 _USABLE_SHARE = 0.8
@@ -30,7 +29,7 @@ def select_backend(device: str, like: object = None) -> Backend:
         return cuda_backend(int(match[1]) if match[1] else _device_number(like))
     except DeviceError as error:
         if device == "auto":
-            return cpu_backend(f"running on the CPU: {error}" if gpu_expected() else None)
+            return cpu_backend(f"running on the CPU: {error}")
         raise
 
 

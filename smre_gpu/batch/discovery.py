@@ -35,7 +35,7 @@ from smre_gpu.io.sequences import (
     varying_axes,
 )
 from smre_gpu.model import limits
-from smre_gpu.model.notes import Note, caution
+from smre_gpu.model.notes import Note, caution, detail
 from smre_gpu.model.recording import Recording
 from smre_gpu.model.request import Request
 from smre_gpu.restore.workload import workload
@@ -215,7 +215,7 @@ def _add_jobs(
     ):
         listed = ", ".join(map(str, same[:-1])) + f" and {same[-1]}"
         notes.append(
-            Note(
+            detail(
                 "same field",
                 f"series {listed} show the same field; --as-channels makes them one image",
             )

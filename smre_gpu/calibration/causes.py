@@ -84,7 +84,7 @@ def _too_wide(survey: PsfSurvey, psf: Psf, widths: Psf) -> GeneralCause:
     elif too_dark:
         finding = (
             "the image is darker beside its bright parts than the PSF allows, so the PSF is too "
-            "wide or its skirt too heavy"
+            "wide or its halo too strong"
         )
     else:
         return GeneralCause()

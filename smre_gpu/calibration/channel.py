@@ -53,7 +53,10 @@ class Channel:
             asked = _with_kept(asked, kept if cautious or kept is None else kept.at_its_likeliest())
         blur, notes = _blur(asked, recording, number)
         if kept is not None and isinstance(blur, PsfSearch) and blur.widths is None:
-            text = "the calibration has no PSF for this image, so one was estimated from it"
+            text = (
+                "the calibration has no PSF for this image, so one was estimated from it; "
+                "calibrate with images like it"
+            )
             notes.append(caution("microscope lacks psf", text))
         return cls(
             field,

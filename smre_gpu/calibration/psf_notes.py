@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from smre_gpu.calibration.channel import Channel
 from smre_gpu.calibration.psf import PsfEstimate, Source
 from smre_gpu.model.microscope import ChannelCalibration, Interval
-from smre_gpu.model.notes import Note
+from smre_gpu.model.notes import Note, detail
 from smre_gpu.psf.arrays import Psf, measure_fwhm
 from smre_gpu.psf.confocal import ruled_out
 from smre_gpu.psf.profiles import skirt_text
@@ -42,7 +42,7 @@ def psf_notes(
         notes.append(Note("psf origin", f"the PSF is {width} wide, as calibrated"))
     if channel.shift:
         undone = shift_text(channel.shift, recording.spacing)
-        notes.append(Note("channel shift", f"its shift against the first was undone: {undone}"))
+        notes.append(detail("channel shift", f"its shift against the first was undone: {undone}"))
     given = found is None or found.source == "given"
     deep = channel.has_depth and 0 in layout.axes
     if given and (slips := implausible_widths(psf, spacing, deep)):

@@ -34,10 +34,9 @@ from smre_gpu.model.request import Request
 from smre_gpu.report.summary import Summary
 from smre_gpu.restore.outcome import Outcome, differing_estimates
 
-_COMPILING = Note(
-    "compiling",
-    "compiling the kernels that this run needs; that happens once and takes some seconds",
-)
+_COMPILING = "compiling the kernels that this run needs; that happens once and takes some seconds"
+_STILL_IN_SIGHT = 4
+"""The verdicts of so few images need not be told again."""
 _FORCING_A_TERMINAL = {"FORCE_COLOR", "TTY_COMPATIBLE"}
 
 
@@ -87,7 +86,9 @@ def run_batch(
 
 @contextmanager
 def running(request: Request, where: Where, notes: Notes) -> Iterator[None]:
-    with refusing(WRONG_USAGE), announcing_compilation(lambda: notes.tell(_COMPILING)):
+    # Only somebody who watches wonders about the wait.
+    compiling = Note("compiling", _COMPILING, "note" if _is_watched() else "detail")
+    with refusing(WRONG_USAGE), announcing_compilation(lambda: notes.tell(compiling)):
         if where.scheduler is None and where.workers is None:
             select_backend(request.device)
         yield
@@ -110,10 +111,14 @@ def outcomes_of(
             yield Path(job.file), outcome
 
 
+def _is_watched() -> bool:
+    return sys.stderr.isatty() or bool(_FORCING_A_TERMINAL & set(os.environ))
+
+
 @contextmanager
 def _shown(jobs: Sequence[Job], quiet: bool) -> Iterator[tuple[Callable[..., None], ...]]:
     """Gives the functions that advance and finish a job's bar."""
-    if quiet or not (sys.stderr.isatty() or _FORCING_A_TERMINAL & set(os.environ)):
+    if quiet or not _is_watched():
         # Nothing would be shown, so loading `rich` would only slow the start.
         yield (lambda *_: None,) * 2
         return
@@ -135,7 +140,7 @@ def tell(outcome: Outcome, notes: Notes) -> None:
         notes.tell(note, None if note.code == "device" else outcome.label)
     if notes.quiet:
         return
-    if outcome.estimates and outcome.output is not None:
+    if notes.verbose and outcome.estimates and outcome.output is not None:
         record = quoted(record_path(outcome.output))
         say(f"{outcome.label}: to use this PSF again: --microscope {record}")
     if outcome.status == "skipped":
@@ -151,11 +156,13 @@ def conclude(summary: Summary, outcomes: Sequence[Outcome], quiet: bool) -> None
         return
     # Not `commonpath`, which refuses a mix of absolute and relative paths.
     common = os.path.commonprefix([outcome.label for outcome in outcomes]).rfind(os.sep) + 1  # noqa: RUF071
-    print()
-    print_table(
-        ("input", "status", "result"),
-        [(o.label[common:], o.status, o.judgement.brief) for o in outcomes],
-    )
+    doubtful = [outcome for outcome in outcomes if outcome.judgement.level != "good"]
+    if doubtful and len(outcomes) > _STILL_IN_SIGHT:
+        print()
+        print_table(
+            ("needs a look", "status", "result"),
+            [(o.label[common:], o.status, o.judgement.brief) for o in doubtful],
+        )
     counts = ", ".join(
         f"{count} {status}" for status, count in Counter(o.status for o in outcomes).items()
     )

@@ -124,7 +124,9 @@ def check(
                 say(f"{label}{scale}: rejected; {checked.rejection}")
             elif not quiet:
                 void = (
-                    ", but the confidence statement is void" if verdict.validity == "void" else ""
+                    ", but its noise is not that of raw data, so that proves nothing"
+                    if verdict.validity == "void"
+                    else ""
                 )
                 say(f"{label}{scale}: consistent with the data in every window{void}")
     if rejected:

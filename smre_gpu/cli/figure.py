@@ -17,16 +17,27 @@ def figure(
     raw: Annotated[
         Path | None, Option(metavar="FILE", help="The raw image, if it has been moved.")
     ] = None,
+    side: Annotated[
+        str | None, Option("--view", metavar="xy|xz|yz", help="From above, or from a side.")
+    ] = None,
     plane: Annotated[
-        int | None, Option(metavar="N", help="This plane, from 0; else the one with most light.")
+        int | None, Option(metavar="N", help="This slice, from 0; else the one with most light.")
     ] = None,
     projection: Annotated[
-        bool, Option("--projection", help="The brightest value of all planes.")
+        bool, Option("--projection", help="The brightest value of all slices.")
     ] = False,
     time: Annotated[int, Option(metavar="N", help="This time point of the result, from 0.")] = 0,
     channels: shared.Channels = None,
+    crop: shared.Crop = None,
+    colormap: Annotated[
+        list[str] | None,
+        Option(
+            metavar="NAME",
+            help="Such as grey, green, magenta or inferno. Repeat it for each channel.",
+        ),
+    ] = None,
     inset: Annotated[
-        str | None, Option(metavar="y=A:B,x=A:B", help="Enlarge this box, in pixels.")
+        str | None, Option(metavar="y=A:B,x=A:B", help="Show this box enlarged as well.")
     ] = None,
     line: Annotated[
         str | None, Option(metavar="Y,X,Y,X", help="Plot the profile between these two pixels.")
@@ -47,13 +58,16 @@ def figure(
     Examples:
       smre figure restored.tif -o figure.pdf
       smre figure restored.tif --projection --inset y=20:50,x=20:50 -o figure.png
+      smre figure restored.tif --view xz --colormap inferno -o side.svg
     """
     from smre_gpu.batch.figures import write_figure
     from smre_gpu.report.comparison import figure_outputs
     from smre_gpu.report.view import View
 
     with refusing(WRONG_USAGE):
-        view = View.of(plane, projection, time, channels, inset, line, display, width)
+        view = View.of(
+            plane, projection, time, channels, inset, line, display, width, side, crop, colormap
+        )
         outputs = figure_outputs(output, (restored, *([raw] if raw else [])), overwrite)
         outputs.require_free()
     with refusing(FAILED, restored):

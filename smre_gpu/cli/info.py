@@ -112,7 +112,7 @@ def _facts(series: "Recording", brief: bool = False) -> list[tuple[str, str]]:
             facts.append(("optics", f"{lead}{optics}"))
     notes: list[str] = list(series.notes)
     if series.lossy:
-        notes.append("JPEG compression voids the confidence statement")
+        notes.append("it is JPEG-compressed, so a result cannot be tested")
     if series.auxiliary:
         notes.append(f"passed over unless --series asks for it: {series.auxiliary}")
     return facts + [("note", note) for note in notes]
@@ -135,7 +135,8 @@ def _noise(series: "Recording", channel: int, brief: bool) -> str:
     reasons = "".join(f"; {note}" for note in warnings_among(estimate.notes) if not brief)
     if estimate.flicker and not estimate.defect:
         reasons += "; flicker" if brief else f"; {estimate.flicker}"
-    return (
-        f"{estimate.noise} "
-        f"({'the confidence statement is ' if not brief else ''}{estimate.validity}){reasons}"
-    )
+    if brief:
+        return f"{estimate.noise} ({estimate.validity.replace('void', 'no test')}){reasons}"
+    if estimate.validity == "void":
+        return f"{estimate.noise} (a result cannot be tested){reasons}"
+    return f"{estimate.noise} (the confidence statement is {estimate.validity}){reasons}"

@@ -34,9 +34,12 @@ def complain(kind: str, text: object) -> None:
 
 
 class Notes:
-    """Says each note once. `quiet` hides all but warnings, and only `verbose` shows details."""
+    """Says each note once. `quiet` hides all but warnings, and only `verbose` shows details.
 
-    def __init__(self, quiet: bool, verbose: bool = False) -> None:
+    A command that has no `--verbose` shows them, since its user could not ask.
+    """
+
+    def __init__(self, quiet: bool, verbose: bool = True) -> None:
         self.quiet, self.verbose, self._said = quiet, verbose, set[str]()
 
     def tell(self, note: Note, subject: object = None) -> None:

@@ -34,8 +34,8 @@ Profile = Annotated[
     str,
     Option(
         metavar="NAME",
-        help="The PSF's skirt: auto finds it in the image. Or gaussian, mixed, lorentzian, "
-        "or a number from 0 to 1.",
+        help="The halo round the PSF's core: auto finds it in the image. Or a number from 0 (none) "
+        "to 1 (strong), or gaussian, mixed or lorentzian.",
     ),
 ]
 PixelSize = Annotated[
@@ -99,9 +99,7 @@ Threshold = Annotated[
 ]
 Boundary = Annotated[str, Option(metavar="NAME", help="open, or periodic to wrap around.")]
 Tol = Annotated[float, Option(help="The relative error and the violation that are accepted.")]
-Overwrite = Annotated[
-    bool, Option("--overwrite", help="Replace outputs of other inputs or settings.")
-]
+Overwrite = Annotated[bool, Option("--overwrite", help="Replace this command's earlier outputs.")]
 Quiet = Annotated[bool, Option("--quiet", "-q", help="Print only warnings and errors.")]
 Verbose = Annotated[bool, Option("--verbose", "-v", help="Print the details of the run too.")]
 Sequence = Annotated[

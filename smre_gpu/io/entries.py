@@ -11,7 +11,7 @@ import numpy as np
 from smre_gpu.arrays import Array, Box, Shape
 from smre_gpu.errors import InputError
 from smre_gpu.model import limits
-from smre_gpu.model.notes import Note, caution
+from smre_gpu.model.notes import Note, caution, detail
 from smre_gpu.model.recording import AXES, Reader, Recording
 
 _PLACES = "MPRL"
@@ -62,7 +62,7 @@ def images_in(entry: Recording) -> list[Recording] | str:
             "TIFF movie that is one pixel high"
         )
     if len(entry.space) < 2:
-        return "it is a curve, not an image"
+        return detail("passed over", "it is a curve, not an image")
     if sweeps := [axis for axis in entry.axes if axis not in AXES + _PLACES]:
         return f"its axis {sweeps[0]} is a sweep (of wavelength, lifetime or the like), not space"
     if len(set(entry.axes)) < len(entry.axes):

@@ -13,11 +13,15 @@ from smre_gpu.io.record import Record, checksum, our_record, record_path
 RESULT = "deconvolve"
 """Results are of one kind, whichever of `deconvolve`, `denoise` and `Result.save` wrote them."""
 
-_MARK = re.compile(rb"smre-gpu \(smre ([a-z]+)\)")
+_MARK = re.compile(rb"smre-gpu \\?\(smre ([a-z]+)\\?\)")
+"""A PDF escapes the brackets."""
 _ENDS = 65_536
 """Pictures and TIFFs carry their mark within so many bytes of one end."""
-_TABLES = {"file,series,distance": "line", "input,status,output": "summary"}
-"""A table has no place for a mark, and is known by its first columns."""
+_TABLES = {
+    "line": {"file", "series", "distance", "raw_low"},
+    "summary": {"input", "status", "output"},
+}
+"""A table has no place for a mark, and is known by its columns."""
 _JSON_FORMATS = {"smre-gpu microscope": "calibrate", "smre-gpu bench": "bench"}
 
 
@@ -79,7 +83,8 @@ def _marked_in(path: Path) -> str | None:
             return _JSON_FORMATS.get(str(json.load(file).get("format")))
         start = file.read(_ENDS)
         if path.suffix.lower() == ".csv":
-            return _TABLES.get(",".join(start[:99].decode("utf-8-sig", "replace").split(",")[:3]))
+            heads = set(re.split(r"[,;]", start.decode("utf-8-sig", "replace").split("\n")[0]))
+            return next((command for command, own in _TABLES.items() if own <= heads), None)
         file.seek(max(path.stat().st_size - _ENDS, 0))
         if found := _MARK.search(start) or _MARK.search(file.read()):
             return found[1].decode()

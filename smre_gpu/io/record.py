@@ -92,7 +92,8 @@ def files_checksum(files: Sequence[Path], run: int | None = None) -> str:
     paths = tuple(sorted(file.absolute() for file in files))
     if any(path.is_dir() for path in paths):
         return checksum(paths) if run is None else _checksum_of(paths, run)
-    return _checksum_of(paths, states_of(paths))
+    # A copy can keep the size and the time of writing, but not that of the last change.
+    return _checksum_of(paths, (states_of(paths), *(path.stat().st_ctime_ns for path in paths)))
 
 
 def input_checksum(

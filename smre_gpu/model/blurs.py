@@ -122,7 +122,7 @@ def checked_profile(profile: Any) -> Profile:
     if skirt is None or not 0 <= skirt <= 1:
         names = ", ".join(("auto", *SKIRTS))
         raise InputError(
-            f"unknown profile {profile!r}; choose from {names}, or a skirt from 0 to 1"
+            f"unknown profile {profile!r}; choose from {names}, or a number from 0 to 1"
         )
     return skirt
 

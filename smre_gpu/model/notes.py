@@ -4,7 +4,9 @@ from collections.abc import Iterable, Mapping
 from typing import Literal
 
 Severity = Literal["warning", "note", "detail"]
-"""A warning says that the result may be wrong. A detail goes only to `--verbose` and the record."""
+"""A warning says that the result may be wrong, and what to do. A note gives the PSF, or says that
+the input or the request was not taken as it stood. A detail leaves nothing to do, and goes only to
+`--verbose`, the record and the report."""
 
 
 class Note(str):

@@ -56,12 +56,12 @@ def skirt_of(profile: Any) -> float:
     if isinstance(profile, Real) and not isinstance(profile, bool) and 0 <= float(profile) <= 1:
         return float(profile)
     raise InputError(
-        f"unknown profile {profile!r}; choose from {', '.join(SKIRTS)}, or a skirt from 0 to 1"
+        f"unknown profile {profile!r}; choose from {', '.join(SKIRTS)}, or a number from 0 to 1"
     )
 
 
 def skirt_text(skirt: float) -> str:
-    return f"a skirt of {skirt:g}" if skirt else "no skirt"
+    return f"a halo of {skirt:g}" if skirt else "no halo"
 
 
 def light_beyond(skirt: float) -> float:

@@ -48,7 +48,7 @@ def checked_psf(psf: Array) -> tuple[Psf, list[Note]]:
         notes.append(
             caution(
                 "psf off centre",
-                f"the psf lies ({shift}) pixels off its centre, which shifts the result",
+                f"the psf lies ({shift}) pixels off its centre, which shifts the result; centre it",
             )
         )
     return kernel, notes

@@ -1,23 +1,26 @@
 """A figure for a paper: raw beside restored, each channel alone and all of them merged."""
 
+import math
 import os
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+from matplotlib.colors import Colormap
 from matplotlib.figure import Figure
 from matplotlib.patches import Rectangle
 
 from smre_gpu.analysis.lines.band import Band
 from smre_gpu.analysis.lines.profile import raw_columns, with_restored
-from smre_gpu.arrays import Array, display_range
+from smre_gpu.arrays import Array, Box, display_range
 from smre_gpu.errors import InputError
 from smre_gpu.io.outputs import Outputs
 from smre_gpu.model.noise import Flicker, Noise
 from smre_gpu.model.recording import Recording
 from smre_gpu.report import figures
+from smre_gpu.report.colours import MOST_CHANNELS, PLAIN, channel_maps, coloured
 from smre_gpu.report.lines import draw_profile
 from smre_gpu.report.view import View as View
 from smre_gpu.restore.provenance import Provenance
@@ -26,17 +29,6 @@ from smre_gpu.statistics.units import Units
 SUFFIXES = ".pdf", ".svg", ".png"
 _KINDS = "raw", "restored"
 _PANEL_INCHES, _PROFILE_INCHES, _DPI = 3.5, 1.9, 300
-_MOST_CHANNELS = 6
-_PAIR = {"green": (0, 1, 0), "magenta": (1, 0, 1)}
-_SEVERAL = {
-    "cyan": (0, 1, 1),
-    "magenta": (1, 0, 1),
-    "yellow": (1, 1, 0),
-    "grey": (0.7, 0.7, 0.7),
-    "blue": (0, 0.3, 1),
-    "orange": (1, 0.5, 0),
-}
-"""No two of these are red and green, which the colour-blind would confuse."""
 _MARK = "#f0e442"
 
 
@@ -46,6 +38,16 @@ class NoiseModel(NamedTuple):
     noise: Noise
     flicker: Flicker | None
     confidence: float
+
+
+class _Row(NamedTuple):
+    """Raw and restored, from 0 to 1: of one channel, or of all as red, green and blue."""
+
+    name: str
+    pair: Array
+    captions: list[str]
+    colours: Colormap | None = None
+    enlarged: bool = False
 
 
 def figure_of_result(
@@ -91,56 +93,82 @@ def comparison(
     noises: Mapping[int, NoiseModel],
 ) -> Figure:
     """`restored` has the channels of `raw` with those `numbers`, in that order."""
-    chosen = _chosen(numbers, view)
-    if len(raw.space) < 2:
-        raise InputError("a figure needs an image, and this is a line of pixels")
+    chosen, spans = _chosen(numbers, view), view.shown_in(raw)
     planes, shown = view.planes(raw, restored, [(k, numbers.index(k)) for k in chosen])
-    ranges = _ranges(planes, view)
-    scaled = np.clip((planes - ranges[..., :1, None]) / np.diff(ranges)[..., None], 0, 1)
     legible = ("".join(filter(str.isprintable, raw.channel_name(k))) for k in chosen)
     names = [name[:30] or f"channel {k}" for name, k in zip(legible, chosen, strict=True)]
-    rows = [
-        (
-            name if raw.count("C") > 1 else "",
-            pair,
-            [f"display range {a:.4g} to {b:.4g}" for a, b in ends],
-        )
-        for name, pair, ends in zip(names, scaled, ranges, strict=True)
-    ]
-    if len(chosen) > 1:
-        palette = list((_PAIR if len(chosen) == 2 else _SEVERAL).items())[: len(chosen)]
-        merged = np.einsum("ckyx,cr->kyxr", scaled, [color for _, color in palette])
-        key = "\n".join(f"{color}: {name}" for (color, _), name in zip(palette, names, strict=True))
-        rows.append(("merged", np.minimum(merged, 1), [key, key]))
-    sizes, unit = figures.lengths([raw.spacing.get(axis) for axis in raw.space[-2:]])
-    heights = [_PANEL_INCHES * figures.drawn_aspect(planes[0, 0], sizes) + 0.5] * len(rows)
-    heights += [_PROFILE_INCHES] * len(chosen) if view.line else []
-    figure = figures.blank(2 * _PANEL_INCHES + 0.2, sum(heights) + 0.3)
-    grid = figure.add_gridspec(len(heights), 2, height_ratios=heights)
-    for row, (name, pair, captions) in enumerate(rows):
-        for column, kind in enumerate(_KINDS):
-            panel = figure.add_subplot(grid[row, column])
-            figures.show(panel, pair[column], sizes, unit, cmap="gray", vmin=0, vmax=1)
-            panel.set_title(f"{name}, {kind}" if name else kind, fontsize=10, parse_math=False)
-            panel.set_xlabel(captions[column], fontsize=8, parse_math=False)
-            _mark(panel, pair[column], raw, view, sizes, unit)
-    for place, name in enumerate(names if view.line else ()):
-        panel = figure.add_subplot(grid[len(rows) + place, :])
-        _profile(panel, planes[place], view, sizes, unit, noises.get(chosen[place]))
-        panel.set_title(
-            name if raw.count("C") > 1 else "", fontsize=10, loc="left", parse_math=False
-        )
-    if shown:
-        figure.supxlabel(shown, fontsize=8)
+    names = names if raw.count("C") > 1 else [""]
+    rows, inset, line = _rows(planes, names, view), _inset(view, raw), _line(view, raw)
+    # An enlargement stands under a lone row, and beside each of several.
+    across = 1 if inset is None or len(rows) == 1 else 2
+    if inset is not None:
+        rows = [own for row in rows for own in (row, _enlarged(row, inset))]
+    sizes, unit = figures.lengths([raw.spacing.get(axis) for axis in spans])
+    inches = _PANEL_INCHES / math.sqrt(across)
+    aspects = [figures.drawn_aspect(row.pair[0], sizes) for row in rows]
+    heights = list(inches * np.reshape(aspects, (-1, across)).max(axis=1) + 0.5)
+    heights += [_PROFILE_INCHES] * len(chosen) if line else []
+    figure = figures.blank(2 * across * inches + 0.2, sum(heights) + 0.3)
+    grid = figure.add_gridspec(len(heights), 2 * across, height_ratios=heights)
+    for place, row in enumerate(rows):
+        for column in range(2):
+            panel = figure.add_subplot(grid[2 * place + column])
+            _draw(panel, row, column, sizes, unit)
+            _mark(panel, row.enlarged, inset, line)
+    for place, name in enumerate(names if line else ()):
+        panel = figure.add_subplot(grid[place - len(names), :])
+        noise = noises.get(chosen[place])
+        if noise and noise.flicker and "".join(spans) != raw.space[-2:]:
+            noise = None  # Flicker is known only within a plane.
+        _profile(panel, planes[place], replace(view, line=line), sizes, unit, noise)
+        panel.set_title(name, fontsize=10, loc="left", parse_math=False)
+    if caption := ", ".join(filter(None, [shown, _distortion(planes[0, 0], spans, sizes, unit)])):
+        figure.supxlabel(caption, fontsize=8)
     return figure
+
+
+def _rows(planes: Array, names: list[str], view: View) -> list[_Row]:
+    ranges, (alone, merging) = _ranges(planes, view), channel_maps(view.colormaps, len(names))
+    scaled = np.clip((planes - ranges[..., :1, None]) / np.diff(ranges)[..., None], 0, 1)
+    rows = [
+        _Row(name, pair, [f"display range {a:.4g} to {b:.4g}" for a, b in ends], colours)
+        for name, pair, ends, colours in zip(names, scaled, ranges, alone, strict=True)
+    ]
+    if len(rows) > 1:
+        merged = sum(map(coloured, scaled, merging))
+        key = "\n".join(f"{own.name}: {name}" for own, name in zip(merging, names, strict=True))
+        rows.append(_Row("merged", np.minimum(merged, 1), [key, key]))
+    return rows
+
+
+def _enlarged(row: _Row, inset: Box) -> _Row:
+    return row._replace(pair=row.pair[(slice(None), *inset)], captions=["", ""], enlarged=True)
+
+
+def _draw(panel: Any, row: _Row, column: int, sizes: list[float], unit: str) -> None:
+    figures.show(panel, row.pair[column], sizes, unit, cmap=row.colours, vmin=0, vmax=1)
+    title = ", ".join(filter(None, [row.name, _KINDS[column], "enlarged" * row.enlarged]))
+    panel.set_title(title, fontsize=10, parse_math=False)
+    panel.set_xlabel(row.captions[column], fontsize=8, parse_math=False)
+    if row.colours is not None and row.colours.name not in PLAIN and column:
+        key = panel.inset_axes((1.02, 0, 0.03, 1))
+        panel.figure.colorbar(panel.images[0], key).set_ticks([0, 1], labels=["low", "high"])
+        key.tick_params(labelsize=7, length=0)
+
+
+def _distortion(image: Array, axes: Iterable[str], sizes: list[float], unit: str) -> str:
+    """A scale bar lies across the picture, and must not be taken for its height too."""
+    true = image.shape[0] * sizes[0] / (image.shape[1] * sizes[1])
+    sideways = "Z" in axes and unit == "px"
+    return "heights are not to scale" * (sideways or figures.drawn_aspect(image, sizes) != true)
 
 
 def _chosen(numbers: list[int], view: View) -> list[int]:
     if absent := [k for k in view.channels if k not in numbers]:
         raise InputError(f"the result has no channel {absent[0]}; it has {numbers}")
     chosen = list(dict.fromkeys(view.channels)) or numbers
-    if len(chosen) > _MOST_CHANNELS:
-        raise InputError(f"a figure holds {_MOST_CHANNELS} channels; choose them with --channel")
+    if len(chosen) > MOST_CHANNELS:
+        raise InputError(f"a figure holds {MOST_CHANNELS} channels; choose them with --channel")
     return chosen
 
 
@@ -156,33 +184,45 @@ def _ranges(planes: Array, view: View) -> Array:
     return np.broadcast_to(np.array(view.display)[:, None], (len(planes), 2, 2))
 
 
-def _mark(
-    panel: Any, image: Array, raw: Recording, view: View, sizes: list[float], unit: str
-) -> None:
-    """The line and the inset, where they are asked for."""
-    height, width = image.shape[:2]
-    if view.line:
-        y, x = np.reshape(view.line, (2, 2)).T
-        if min(*y, *x) < 0 or y.max() > height - 1 or x.max() > width - 1:
-            raise InputError(f"--line must lie inside the image of {height} x {width} pixels")
-        panel.plot(x, y, color=_MARK, linewidth=0.7, scalex=False, scaley=False)
+def _inset(view: View, raw: Recording) -> Box | None:
+    """Within the picture that is shown."""
     if view.inset is None:
+        return None
+    asked, box = view.inset.box_in(raw), []
+    if not set(asked) & set(shown := view.shown_in(raw)):
+        raise InputError(f"--inset must name {' or '.join(shown).lower()}, which this view shows")
+    for axis, span in shown.items():
+        own = asked.get(axis, span)
+        start, stop = max(own.start, span.start), min(own.stop, span.stop)
+        if start >= stop:
+            raise InputError("--inset lies outside --crop; both count from the result's corner")
+        box.append(slice(start - span.start, stop - span.start))
+    return tuple(box)
+
+
+def _line(view: View, raw: Recording) -> tuple[float, ...]:
+    """Within the picture that is shown."""
+    if not view.line:
+        return ()
+    first, last = np.array([(s.start, s.stop - 1) for s in view.shown_in(raw).values()]).T
+    ends = np.reshape(view.line, (2, 2))
+    if np.any(ends < first) or np.any(ends > last):
+        size = " x ".join(map(str, last - first + 1))
+        whole = "--crop" if view.crop else f"the image of {size} pixels"
+        raise InputError(f"--line must lie inside {whole}")
+    return tuple((ends - first).ravel().tolist())
+
+
+def _mark(panel: Any, enlarged: bool, inset: Box | None, line: tuple[float, ...]) -> None:
+    if enlarged:
+        panel.spines[:].set(color=_MARK, linewidth=1.5)
         return
-    spans = view.inset.box_in(raw)
-    rows, columns = (
-        spans.get(axis, slice(0, n))
-        for axis, n in zip(raw.space[-2:], (height, width), strict=True)
-    )
-    part = image[rows, columns]
-    corner = columns.start - 0.5, rows.start - 0.5
-    panel.add_patch(Rectangle(corner, *part.shape[1::-1], fill=False, color=_MARK, linewidth=0.7))
-    # The inset takes the upper corner that is further from what it enlarges.
-    left = 0.02 if columns.start + columns.stop > width else 0.56
-    inset = panel.inset_axes((left, 0.56, 0.42, 0.42), anchor="NW" if left < 0.5 else "NE")
-    figures.show(inset, part, sizes, unit, cmap="gray", vmin=0, vmax=1)
-    inset.spines[:].set_color(_MARK)
-    for label in inset.texts:
-        label.set_fontsize(7)
+    if line:
+        panel.plot(line[1::2], line[::2], color=_MARK, linewidth=0.7, scalex=False, scaley=False)
+    if inset is not None:
+        (top, height), (left, width) = ((s.start - 0.5, s.stop - s.start) for s in inset)
+        frame = Rectangle((left, top), width, height, fill=False, color=_MARK, linewidth=0.7)
+        panel.add_patch(frame)
 
 
 def _profile(

@@ -117,6 +117,7 @@ def show(panel: Any, image: Array, sizes: Sequence[float], unit: str, **style: A
         linewidth=3,
         transform=panel.transAxes,
         solid_capstyle="butt",
+        path_effects=[patheffects.withStroke(linewidth=4, foreground="black", capstyle="butt")],
     )
     panel.text(
         0.96,

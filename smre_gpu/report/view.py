@@ -1,16 +1,21 @@
 """What a figure shows, as a user asks for it."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import reduce
 from numbers import Integral
 from typing import Any
 
 import numpy as np
 
-from smre_gpu.arrays import Array
+from smre_gpu.arrays import Array, Box
 from smre_gpu.errors import InputError
 from smre_gpu.model.parts import Part
-from smre_gpu.model.recording import Recording, whole_box
+from smre_gpu.model.recording import Recording
+from smre_gpu.report.colours import colour_map
+
+_SIDES = {"xy": "YX", "xz": "ZX", "yz": "ZY"}
+_SLICES = {"Z": "plane", "Y": "row", "X": "column"}
 
 
 @dataclass(frozen=True)
@@ -27,10 +32,15 @@ class View:
     """The values shown as black and white, for all channels or for each."""
     width: float = 1
     """That of the line's band, in pixels."""
+    axes: str | None = None
+    """Those that run down and across the picture, such as "ZX". By default, the last two."""
+    crop: Part = field(default_factory=Part)
+    """Like the plane, the inset and the line, it is counted in the pixels of the whole result."""
+    colormaps: tuple[str, ...] = ()
     raw_times: tuple[int, ...] = ()
-    raw_planes: tuple[int, int] | None = None
-    """For the caption of a part: the raw file's numbers of its time points, and that of its first
-    plane with the count of all."""
+    raw_spans: Mapping[str, tuple[int, int]] = field(default_factory=dict)
+    """For the caption of a part: the raw file's numbers of its time points, and along each axis
+    that of its first slice with the count of all."""
 
     @classmethod
     def of(
@@ -43,6 +53,9 @@ class View:
         line: str | Sequence[float] | None = None,
         display: str | Sequence[str] | None = None,
         width: float = 1,
+        view: str | None = None,
+        crop: str | Mapping[str, slice] | None = None,
+        colormap: str | Sequence[str] | None = None,
     ) -> "View":
         if projection and plane is not None:
             raise InputError("give either --plane or --projection, not both")
@@ -57,47 +70,81 @@ class View:
             raise InputError("the two ends of --line are the same")
         channels = tuple(np.ravel([] if channel is None else channel).tolist())
         box = None if inset is None else Part.of(inset, None)
-        return cls(plane, projection, time, channels, box, ends, ranges, width)
+        if view is not None and str(view).lower() not in _SIDES:
+            raise InputError(f"unknown --view {view}; choose from {', '.join(_SIDES)}")
+        axes, part = view and _SIDES[view.lower()], Part.of(crop)
+        maps = tuple([colormap] if isinstance(colormap, str) else colormap or ())
+        for name in maps:
+            colour_map(name)
+        return cls(plane, projection, time, channels, box, ends, ranges, width, axes, part, maps)
 
     def counted_as_in(self, whole: Recording, part: Part) -> "View":
         times = tuple(part.times_in(whole)) if whole.count("T") > 1 else ()
-        first = part.box_in(whole).get("Z", slice(0, None)).start
-        return replace(self, raw_times=times, raw_planes=(first, whole.count("Z")))
+        box = part.box_in(whole)
+        spans = {k: (box[k].start if k in box else 0, whole.count(k)) for k in whole.space}
+        return replace(self, raw_times=times, raw_spans=spans)
+
+    def shown_in(self, raw: Recording) -> dict[str, slice]:
+        """The spans that run down and across the picture, by their axes."""
+        axes = self.axes or raw.space[-2:]
+        if len(raw.space) < 2:
+            raise InputError("a figure needs an image, and this is a line of pixels")
+        if absent := [axis for axis in axes if axis not in raw.space]:
+            raise InputError(f"--view needs the axis {absent[0].lower()}, which this image lacks")
+        box = self._box(raw)
+        return {axis: box[axis] for axis in axes}
 
     def planes(
         self, raw: Recording, restored: Recording, channels: list[tuple[int, int]]
     ) -> tuple[Array, str]:
-        """An array over channel, raw or restored, y and x; and what it shows, in words.
+        """An array over channel, raw or restored, down and across; and what it shows, in words.
 
         `channels` has each one's number in `raw` and in `restored`.
         """
         require_among(self.time, raw.count("T"), "time point")
-        words = [f"time point {self.raw_times[self.time]}"] if self.raw_times else []
-        box = whole_box(raw.volume_shape)
-        depth = raw.volume_shape[0] if len(box) == 3 else 1
-        start, count = self.raw_planes if self.raw_planes and len(box) == 3 else (0, depth)
+        box, shown = self._box(raw), self.shown_in(raw)
+        hidden = next((axis for axis in raw.space if axis not in shown), None)
 
-        def read(plane: int) -> Array:
-            part = (slice(plane, plane + 1), *box[1:]) if len(box) == 3 else box
+        def read(part: Box) -> Array:
             values = [
                 [raw.volume(self.time, first, part), restored.volume(self.time, second, part)]
                 for first, second in channels
             ]
-            shape = len(channels), 2, *raw.volume_shape[-2:]
-            return np.nan_to_num(np.array(values, np.float32), posinf=0, neginf=0).reshape(shape)
+            return np.nan_to_num(np.array(values, np.float32), posinf=0, neginf=0)
 
-        if self.projection and depth > 1:
-            brightest = read(0)
-            for plane in range(1, depth):
-                np.maximum(brightest, read(plane), out=brightest)
-            own = f"{depth} planes" if depth == count else f"planes {start} to {start + depth - 1}"
-            return brightest, ", ".join([f"maximum projection of {own}", *words])
-        plane = self.plane or 0
-        if self.plane is None and depth > 1:
-            plane = max(range(depth), key=lambda k: float(read(k)[:, 0].sum()))
-        require_among(plane, depth, "plane")
-        own = f"plane {start + plane} of {count}"
-        return read(plane), ", ".join([own, *words] if count > 1 else words)
+        def slabs() -> Iterator[Array]:
+            """Plane by plane, since a stack may not fit in memory."""
+            for z in range(box["Z"].start, box["Z"].stop):
+                yield read((slice(z, z + 1), box["Y"], box["X"]))[:, :, 0]
+
+        words = [f"time point {self.raw_times[self.time]}"] if self.raw_times else []
+        if hidden is None:
+            require_among(self.plane or 0, 1, "plane")
+            return read(tuple(box.values())), ", ".join(words)
+        span, name, along = box[hidden], _SLICES[hidden], raw.space.index(hidden) + 1
+        start, count = self.raw_spans.get(hidden, (0, raw.count(hidden)))
+        lead = [] if hidden == "Z" else [f"{''.join(shown)[::-1].lower()} view"]
+        if self.projection and (depth := span.stop - span.start) > 1:
+            some = f"{name}s {start + span.start} to {start + span.stop - 1}"
+            caption = f"maximum projection of {f'{depth} {name}s' if depth == count else some}"
+            if hidden == "Z":
+                return reduce(np.maximum, slabs()), ", ".join([caption, *words])
+            brightest = np.stack([slab.max(axis=along) for slab in slabs()], axis=2)
+            return brightest, ", ".join([*lead, caption, *words])
+        plane = self.plane
+        if plane is None:
+            sums = [slab[:, 0].sum(axis=(0, 1 if hidden == "X" else 2)) for slab in slabs()]
+            plane = span.start + int(np.sum(sums, axis=int(hidden == "Z")).argmax())
+        require_among(plane, raw.count(hidden), name)
+        if not span.start <= plane < span.stop:
+            raise InputError(f"--plane {plane} lies outside --crop")
+        values = read(tuple((box | {hidden: slice(plane, plane + 1)}).values())).squeeze(along + 1)
+        which = [f"{name} {start + plane} of {count}"] if count > 1 else []
+        return values, ", ".join([*lead, *which, *words])
+
+    def _box(self, raw: Recording) -> dict[str, slice]:
+        spans = self.crop.box_in(raw)
+        return {axis: spans.get(axis, slice(0, raw.count(axis))) for axis in raw.space}
 
 
 def require_among(number: Any, count: int, what: str) -> None:

@@ -11,7 +11,7 @@ from smre_gpu.backend.base import Backend
 from smre_gpu.backend.devices import on_device_or_cpu
 from smre_gpu.calibration.model import ChannelModel
 from smre_gpu.defaults import FRAMES_EACH_WAY
-from smre_gpu.model.notes import Note, caution
+from smre_gpu.model.notes import Note, caution, detail
 from smre_gpu.movies.pooling import Pool, neighbourhood
 from smre_gpu.priors.base import Prior
 from smre_gpu.psf.arrays import measure_fwhm
@@ -27,7 +27,9 @@ _DIM = 25.0
 _HINT_BOX, _WORTH_A_HINT = (4, 128, 128), 2.0
 """So much of three frames is tried, and must be worth so many frames where the light is."""
 ALONE = caution(
-    "frames alone", "--across-time needs the learned prior, so each frame was restored alone"
+    "frames alone",
+    "--across-time needs the learned prior, so each frame was restored alone; leave out "
+    "--regularizer and --estimate, and check the PSF",
 )
 _HINT = Note(
     "frames would help",
@@ -85,7 +87,7 @@ def time_notes(images: Sequence[Image], model: ChannelModel, prior: Prior) -> tu
             f"up to {min(2 * FRAMES_EACH_WAY + 1, length)} frames, its own among them, could touch "
             "each result; each frame was tested against its own photons alone"
         )
-        return (Note("frames pooled", text) if can_pool else ALONE,)
+        return (detail("frames pooled", text) if can_pool else ALONE,)
     if length < 3 or not (can_pool and model.units.poisson) or prior.scales.level > _DIM:
         return ()
     shape, middle = images[0].shape, length // 2

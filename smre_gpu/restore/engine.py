@@ -57,7 +57,7 @@ def restore_batch(
     fitted = xp.stack([fit.fitted for fit in fits]) if len(fits) > 1 else fits[0].fitted[None]
     kept = _light_kept(region, fitted)
     return [
-        _tested(fit, whole.of_image(k), hots[k], evens[k] is not None, kept[k], plan)
+        _tested(fit, whole.of_image(k), hots[k], evens[k] is not None, kept[k], plan, backend)
         for k, fit in enumerate(fits)
     ]
 
@@ -86,10 +86,10 @@ def _light_kept(region: Region, fitted: Array) -> list[float]:
 
 
 def _tested(
-    fit: Fit, region: Region, hot: Array | None, even: bool, kept: float, plan: Plan
+    fit: Fit, region: Region, hot: Array | None, even: bool, kept: float, plan: Plan, on: Backend
 ) -> Tested:
     tol, units, solution = plan.settings.tol, plan.model.units, replace(fit.solution, x=None)
     violation = solution.violation if hot is None else float(region.violation(fit.fitted[None])[0])
     failures = None if violation <= tol else Failures.of(region, fit.fitted[None], tol)
     images = to_host(units.specimen(fit.specimen)), to_host(units.fitted(fit.fitted))
-    return Tested(*images, solution, violation, failures, hot, even, kept, region.backend)
+    return Tested(*images, solution, violation, failures, hot, even, kept, on)

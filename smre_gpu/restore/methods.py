@@ -170,5 +170,9 @@ def _test(restored: RestoredChannel) -> list[str]:
             f"{subject} was compared with the recorded counts {scales}, and disagrees with them "
             f"in {share:.2g}% of the image."
         )
-    limit = "the noise hides" if restored.plan.model.volume_psf is None else "is finer than the PSF"
-    return [verdict, f"This test does not vouch for detail that {limit}."]
+    if restored.plan.model.volume_psf is None:
+        return [verdict, "This test does not vouch for detail that the noise hides."]
+    return [
+        verdict,
+        "This test does not vouch for detail that is finer than the PSF, nor for the PSF.",
+    ]

@@ -1,7 +1,7 @@
 """What became of one input, in the words that the terminal, the pages and the summary all use."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, Literal
 
@@ -11,6 +11,7 @@ from smre_gpu.io.record import notes_of
 from smre_gpu.model.lengths import plausible
 from smre_gpu.model.notes import Note, caution, once, told_once, warnings_among
 from smre_gpu.restore.provenance import Provenance
+from smre_gpu.statistics.diagnosis import MOST_PLACES
 
 Level = Literal["failed", "rejected", "doubtful", "good"]
 LEVELS: tuple[Level, ...] = "failed", "rejected", "doubtful", "good"
@@ -31,6 +32,7 @@ class Judgement:
     advice: str
 
 
+_NOT_THE_PSF = "A match does not confirm a PSF, since one that is too narrow always matches."
 _JUDGEMENTS = {
     "unfinished": Judgement(
         "rejected",
@@ -40,36 +42,36 @@ _JUDGEMENTS = {
     ),
     "rejected": Judgement(
         "rejected",
-        "rejected in some windows",
+        "disagrees with the data",
         "The restored picture does not match the recorded light.",
         "Do not use it until the cause below is fixed.",
     ),
     "local": Judgement(
         "doubtful",
-        "rejected in a few places",
-        "The restored picture matches the recorded light, except in a few places.",
-        "Do not draw conclusions from those places. The rest can be used.",
+        "agrees with the data, except at {places}",
+        "The restored picture matches the recorded light, except at {places}.",
+        f"Do not draw conclusions there. The rest can be used. {_NOT_THE_PSF}",
     ),
     "void": Judgement(
         "doubtful",
-        "the confidence statement is void",
+        "could not be tested against the data",
         "The restored picture could not be tested, because the image does not "
         "have the noise of raw data.",
         "Use the file as the microscope wrote it, if you have it.",
     ),
     "warned": Judgement(
         "doubtful",
-        "passes the test, but see the warning",
+        "agrees with the data, but see the warning",
         "The restored picture matches the recorded light, but something about the recording or "
         "the settings needs a look.",
-        "Read the warnings below before you use it.",
+        f"Read the warnings below before you use it. {_NOT_THE_PSF}",
     ),
     "good": Judgement(
         "good",
         "agrees with the data",
         "The restored picture matches the recorded light everywhere.",
         "You can use it. Before you rely on a fine detail, check that the "
-        "evidence overlay marks it.",
+        f"evidence overlay marks it. {_NOT_THE_PSF}",
     ),
 }
 
@@ -122,7 +124,7 @@ class Outcome:
                 lead = (
                     self._part(result)
                     if diagnosis["cause"] == "local"
-                    else "the data reject the result: "
+                    else "the result disagrees with the data: "
                 )
                 found.append(caution(diagnosis["cause"], lead + diagnosis["advice"]))
         return list(once([*found, *told]))
@@ -140,7 +142,20 @@ class Outcome:
             "warned": self.warnings,
             "good": True,
         }
-        return _JUDGEMENTS[next(name for name, applies in cases.items() if applies)]
+        found = _JUDGEMENTS[next(name for name, applies in cases.items() if applies)]
+        brief, sentence = (
+            own.format(places=self._places()) for own in (found.brief, found.sentence)
+        )
+        return replace(found, brief=brief, sentence=sentence)
+
+    def _places(self) -> str:
+        """Hot pixels are not listed, and a long list is cut short."""
+        odd = [(r["diagnosis"] or {}).get("places") for r in self.results if not r["consistent"]]
+        counts = [len(own) if isinstance(own, list | tuple) else 0 for own in odd]
+        if not all(counts):
+            return "some places"
+        more = " or more" if MOST_PLACES in counts else ""
+        return "1 place" if sum(counts) == 1 else f"{sum(counts)}{more} places"
 
     @property
     def estimates(self) -> list["Estimate"]:

@@ -10,7 +10,7 @@ import numpy as np
 from smre_gpu.arrays import Array
 from smre_gpu.model.microscope import Interval
 from smre_gpu.model.noise import Flicker, Noise, Validity
-from smre_gpu.model.notes import Note, once, warnings_among
+from smre_gpu.model.notes import Note, detail, once, warnings_among
 from smre_gpu.model.regularizers import Regularizer
 from smre_gpu.solvers.driver import Progress, StopReason
 from smre_gpu.statistics.diagnosis import Diagnosis, local_misfit
@@ -97,7 +97,7 @@ class Restoration:
         """Cut to the tile's kept part, and with its places counted in the whole image."""
         kept = replace(self, image=self.image[tile.kept], fitted=self.fitted[tile.kept])
         kept = (
-            kept.noted(Note("tiles", f"restored in {tiles} overlapping tiles"))
+            kept.noted(detail("tiles", f"restored in {tiles} overlapping tiles"))
             if tiles > 1
             else kept
         )

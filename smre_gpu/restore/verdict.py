@@ -5,7 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from smre_gpu.arrays import Array
-from smre_gpu.model.notes import Note, caution
+from smre_gpu.backend.cuda.probe import gpu_expected
+from smre_gpu.model.notes import Note, caution, detail
 from smre_gpu.model.saturation import saturation_level
 from smre_gpu.restore.diagnosis import diagnose
 from smre_gpu.restore.engine import Tested
@@ -17,7 +18,7 @@ from smre_gpu.statistics.failures import Failures
 _NOTABLE_LOSS = 0.01
 """A result is meant to lose no more than this share of its light."""
 _LIGHT_LOST = Note("light lost", "the regularizer lowers the total intensity by more than 1%")
-EVEN = Note("drawn even", "an image that shows no structure beyond its noise was drawn even")
+EVEN = Note("drawn even", "an image shows nothing but noise, so its result is one flat grey")
 ZERO_FILL = Note(
     "zero fill",
     "zero-filled borders, seams or unwritten parts were treated as not measured, and stay zero",
@@ -34,7 +35,8 @@ def judge(tested: Tested, masked: Masked, plan: Plan) -> Restoration:
     notes = [*plan.notes, *_pixel_notes(raw, filled, tested.hot, ceiling)]
     if settings.estimate == "sharp" and masked.seen.poisson:
         notes += [_LIGHT_LOST] * (tested.light_kept < 1 - _NOTABLE_LOSS)
-    notes += [Note("device", backend.note)] if backend.note else []
+    if backend.note:
+        notes.append((Note if gpu_expected() else detail)("device", backend.note))
     notes += [EVEN] * tested.even
     result = Restoration(
         image=tested.image if filled is None else np.where(filled, 0, tested.image),
@@ -83,7 +85,8 @@ def _pixel_notes(raw: Array, filled: Array, hot: Array, ceiling: float | None) -
         notes.append(
             caution(
                 "saturated",
-                f"pixels are saturated at {ceiling:g}; the brightest parts come out too dim",
+                f"pixels are saturated at {ceiling:g}; the brightest parts come out too dim, "
+                "so record with less light",
             )
         )
     return notes

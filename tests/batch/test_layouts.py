@@ -70,7 +70,7 @@ def test_what_is_passed_over_is_counted_and_fails_nothing(smre):
 
 def test_two_colours_as_channels(smre):
     write_obf("a.obf", {"Red {3}": STACK[0], "Green {3}": STACK[1]})
-    assert "--as-channels" in smre("denoise", "a.obf", "-o", "out")
+    assert "--as-channels" in smre("denoise", "a.obf", "-v", "-o", "out")
     smre(
         "deconvolve", "a.obf", "--as-channels", "--fwhm", "40nm", "--fwhm", "60nm", "-o", "both.tif"
     )

@@ -11,7 +11,7 @@ from xml.etree import ElementTree
 import numpy as np
 import pytest
 import tifffile
-from hypothesis import HealthCheck, given, settings
+from hypothesis import HealthCheck, Phase, given, settings
 from hypothesis import strategies as st
 from typer.testing import CliRunner
 
@@ -68,7 +68,11 @@ STEP = st.tuples(
 
 
 @pytest.mark.slow
-@settings(max_examples=25, suppress_health_check=[HealthCheck.function_scoped_fixture])
+@settings(
+    max_examples=25,
+    phases=[Phase.generate],  # Shrinking a failure would take many minutes.
+    suppress_health_check=[HealthCheck.function_scoped_fixture],
+)
 @given(st.lists(STEP, min_size=3, max_size=7))
 def test_no_input_and_no_other_commands_output_ever_changes(smre, tmp_path, steps):
     os.chdir(tempfile.mkdtemp(dir=tmp_path))

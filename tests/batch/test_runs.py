@@ -125,6 +125,6 @@ def test_memory_limit_streams_tiles(smre, monkeypatch):
     smre("deconvolve", "big.tif", "--fwhm", "3px", *GAUSSIAN, "-o", "whole.tif")
     monkeypatch.setattr(memory, "PROGRAM_BYTES", 0)
     monkeypatch.setattr(memory, "_CALIBRATION_BYTES", 0)
-    options = "--fwhm", "3px", *GAUSSIAN, "--memory", "6MB", "--report"
+    options = "--fwhm", "3px", *GAUSSIAN, "--memory", "6MB", "--report", "-v"
     assert "overlapping tiles" in smre("deconvolve", "big.tif", *options, "-o", "tiled.tif")
     assert distance(tifffile.imread("tiled.tif"), tifffile.imread("whole.tif")) < 0.01

@@ -88,7 +88,7 @@ def test_a_gpu_that_was_full_is_tried_again(trusted):
     image, free, trusted.free = scene(shape=(20, 24)).raw, trusted.free, 0
     result = smre_gpu.deconvolve(image, PSF)
     assert result.device == "cpu"
-    assert any("no free memory" in note for note in result.notes)
+    assert any("no free memory" in note for note in result.notes), result.notes
     trusted.free = free
     assert smre_gpu.deconvolve(image, PSF).device == "cuda:0"
 

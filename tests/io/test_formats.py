@@ -111,7 +111,7 @@ def test_lif_series_that_are_no_whole_image_are_named(smre, other, written, reas
 
 def test_an_obf_curve_is_passed_over(smre):
     write_obf("a.obf", {"Trace": STACK[0, 0], "STED": STACK})
-    assert "Trace was passed over" in smre("denoise", "a.obf", "-o", "out.tif")
+    assert "Trace was passed over" in smre("denoise", "a.obf", "-v", "-o", "out.tif")
     assert tifffile.imread("out.tif").shape == STACK.shape
 
 

@@ -1,5 +1,6 @@
 """From a result to a paper: the figure, the methods paragraph, and what Fiji is told."""
 
+from itertools import combinations
 from pathlib import Path
 
 import numpy as np
@@ -40,7 +41,53 @@ def test_the_scale_bar_and_the_profile_are_in_real_lengths(result):
     distances, values = figure.axes[-1].lines[0].get_data()
     assert distances[-1] == pytest.approx(0.8)
     np.testing.assert_allclose(values, STACK[2, 0, 10, 5:46])
-    assert panel.child_axes[0].images[0].get_array().shape == (10, 10)
+
+
+def shown(figure, title):
+    return pictures(figure)[title].images[0].get_array()
+
+
+@pytest.mark.parametrize("channel", [0, None])
+def test_an_inset_covers_nothing(result, channel):
+    view = {"crop": "y=4:30", "inset": "y=10:20,x=5:17", "display": "0:500", "channel": channel}
+    figure = result.figure(plane=2, **view)
+    enlarged = shown(figure, "channel 0, raw, enlarged")
+    np.testing.assert_allclose(500 * enlarged, STACK[2, 0, 10:20, 5:17], rtol=1e-5)
+    figure.draw_without_rendering()
+    boxes = [panel.get_window_extent() for panel in pictures(figure).values()]
+    assert len(boxes) == (4 if channel == 0 else 12)
+    assert not any(first.overlaps(second) for first, second in combinations(boxes, 2))
+
+
+@pytest.mark.parametrize(("side", "axis", "name"), [("xz", 1, "row"), ("YZ", 2, "column")])
+def test_a_side_view_is_true_to_scale(result, side, axis, name):
+    view = {"view": side, "channel": 0, "display": "0:500", "crop": "z=1:5,y=3:33,x=8:48"}
+    part, first = STACK[1:5, 0, 3:33, 8:48], (3, 8)[axis - 1]
+    brightest = part.sum(axis=(0, 3 - axis)).argmax()
+    for own, wanted, caption in (
+        ({}, part.take(brightest, axis), f"{name} {first + brightest} of"),
+        ({"plane": 20}, part.take(20 - first, axis), f"{name} 20 of"),
+        ({"projection": True}, part.max(axis), f"maximum projection of {name}s {first} to"),
+    ):
+        figure = result.figure(**view, **own)
+        np.testing.assert_allclose(500 * shown(figure, "channel 0, raw"), wanted, rtol=1e-5)
+        assert figure.get_supxlabel().startswith(f"{side.lower()} view, {caption}")
+        assert pictures(figure)["channel 0, raw"].get_aspect() == pytest.approx(10)
+    assert "not to scale" in result.figure(view=side, crop="y=0:9,x=0:9").get_supxlabel()
+
+
+def test_a_line_keeps_its_place_in_a_crop(result):
+    figure = result.figure(plane=2, channel=0, line=(10, 5, 10, 45), crop="y=7:20,x=2:48")
+    np.testing.assert_allclose(figure.axes[-1].lines[0].get_ydata(), STACK[2, 0, 10, 5:46])
+
+
+def test_each_channel_gets_its_colour(result):
+    figure = result.figure(plane=2, display="0:500", colormap=["Red", "cyan"])
+    merged = 500 * shown(figure, "merged, raw")
+    np.testing.assert_allclose(merged, np.stack(STACK[2, [0, 1, 1]], 2), rtol=1e-5)
+    panels = pictures(result.figure(colormap="inferno"))
+    assert panels["channel 1, restored"].images[0].cmap.name == "inferno"
+    assert panels["merged, raw"].get_xlabel() == "green: channel 0\nmagenta: channel 1"
 
 
 @pytest.mark.parametrize(
@@ -52,6 +99,14 @@ def test_the_scale_bar_and_the_profile_are_in_real_lengths(result):
         ({"line": "0,0,99,0"}, "inside the image"),
         ({"display": "9:1"}, "lower value"),
         ({"plane": 1, "projection": True}, "not both"),
+        ({"view": "xx"}, "choose from xy"),
+        ({"view": "xz", "plane": 40}, "no row 40"),
+        ({"crop": "z=0:2", "plane": 3}, "outside --crop"),
+        ({"crop": "y=0:9", "inset": "y=20:30"}, "outside --crop"),
+        ({"crop": "y=0:9", "line": "0,0,20,0"}, "inside --crop"),
+        ({"view": "xz", "inset": "y=0:9"}, "must name z or x"),
+        ({"colormap": "fiery"}, "unknown --colormap"),
+        ({"colormap": ["red"] * 3}, "each of the 2"),
     ],
 )
 def test_a_view_that_cannot_be_had_is_refused(result, view, cause):

@@ -81,12 +81,14 @@ def departure_from_counts(curve: Curve, blurred: bool) -> Note | None:
     if found is None:
         return None
     ratio, mean, brightest = found
-    cause = (
-        "detector dead time" if ratio < 1 and brightest else "adaptive illumination (RESCue, DyMIN)"
+    cause, advice = (
+        ("detector dead time", "the brightest parts may be too dim, so record with less light")
+        if ratio < 1 and brightest
+        else ("adaptive illumination (RESCue, DyMIN)", "compare brightnesses with care")
     )
     photons = float(f"{mean:.2g}")
     return caution(
         "not poisson",
         f"the counts are not Poisson: at about {photons:g} photons their variance is {ratio:.2g} "
-        f"times their mean, as with {cause}, so the confidence is approximate",
+        f"times their mean, as with {cause}, so the confidence is approximate; {advice}",
     )

@@ -22,7 +22,7 @@ from smre_gpu.calibration.noise.variance import (
 )
 from smre_gpu.errors import InputError
 from smre_gpu.model.noise import Flicker, Gaussian, Noise, Poisson, Validity
-from smre_gpu.model.notes import Note, caution
+from smre_gpu.model.notes import Note, caution, detail
 from smre_gpu.model.optics import Optics
 from smre_gpu.model.saturation import saturation_level
 from smre_gpu.model.settings import Settings
@@ -32,7 +32,7 @@ from smre_gpu.statistics.units import Units
 _COUNTS_TOLERANCE = 0.12
 """Real photon counters miss `variance = mean` by up to this share, by dead time and afterpulses."""
 _EXCESS_VARIANCE = 1.5
-"""Past this many times the stated variance, the confidence statement is void."""
+"""Past this many times the stated variance, the result cannot be tested."""
 SAME_DETECTOR = 1.25
 """Images of one detector meet its noise variance to within this factor."""
 _MOSTLY_SHARED = 2.0
@@ -74,9 +74,7 @@ class NoiseEstimate:
 
     def of_file(self, lossy: bool) -> "NoiseEstimate":
         """With what the file says of its compression, which the pixels do not always show."""
-        note = (
-            "the file is JPEG-compressed, so the confidence statement is void; use the raw counts"
-        )
+        note = "the file is JPEG-compressed, so the result cannot be tested; use the raw counts"
         return self.lowered("void", caution("lossy", note)) if lossy else self
 
 
@@ -116,13 +114,13 @@ def settle_noise(
     if share := clipping(usable, estimate.noise):
         fault = f"{share:.0%} of the pixels are clipped at the black level"
         consequence = (
-            "faint structure is lost and the confidence statement is void; record with a higher "
+            "faint structure is lost and the result cannot be tested; record with a higher "
             "detector offset"
         )
         return estimate.faulty("void", "clipped", fault, consequence)
     if noise == "auto" and few_levels(usable[np.isfinite(usable)], estimate.noise):
         fault = "the counts were averaged or rounded to a few grey levels"
-        consequence = "the confidence statement is void; accumulate lines, and do not average them"
+        consequence = "the result cannot be tested; accumulate lines, and do not average them"
         return NoiseEstimate(estimate.noise, "void").faulty("void", "rounded", fault, consequence)
     pixel = settings.spacing[-2:] if settings.spacing and len(settings.spacing) > 1 else (1, 1)
     return _with_line_noise(estimate, usable, shifted_lines, pixel[1] / pixel[0])
@@ -160,12 +158,12 @@ def _with_line_noise(
     if not shifted and found.in_the_dark and found.flicker.inflation(1) > most:
         fault = f"neighbouring pixels along {found.flicker.axis} have correlated noise"
         consequence = (
-            "the confidence statement is void, and the picture is smeared that way too; behind a "
+            "the result cannot be tested, and the picture is smeared that way too; behind a "
             "slow amplifier, scan more slowly or use the raw counts"
         )
         return estimate.faulty("void", "excess noise", fault, consequence)
     note = f"{found.flicker}; this is allowed for, and the confidence is approximate"
-    return estimate.lowered("approximate", Note("flicker", note))
+    return estimate.lowered("approximate", detail("flicker", note))
 
 
 def _as_kept(own: NoiseEstimate, kept: Noise, blocks: Values, blurred: bool) -> NoiseEstimate:
@@ -177,7 +175,7 @@ def _as_kept(own: NoiseEstimate, kept: Noise, blocks: Values, blurred: bool) -> 
     notes = tuple(note for note in own.notes if note.code != "noise fitted")
     text = f"the noise was taken from the calibration, as {kept}, so the confidence is approximate"
     estimate = replace(own, noise=kept, notes=notes).lowered(
-        "approximate", Note("noise fitted", text)
+        "approximate", detail("noise fitted", text)
     )
     curve = variance_curve(clean_planes(blocks))
     ratio = 1.0 if curve is None else curve.in_units_of(kept).ratio(isinstance(kept, Poisson))
@@ -207,7 +205,10 @@ def _checked(noise: Noise, blocks: Values, blurred: bool) -> NoiseEstimate:
     if curve is None or not curve.variances.any():
         return estimate
     if blurred and (ratio := curve.ratio(stated.poisson)) > _EXCESS_VARIANCE:
-        note = f"the noise variance is {ratio:.1f} times what was stated, so noise is being fitted"
+        note = (
+            f"the noise variance is {ratio:.1f} times what was stated, so noise is being fitted; "
+            "check the gain, or leave the noise on auto"
+        )
         return estimate.lowered("void", caution("excess noise", note))
     if (ratio := curve.ratio(stated.poisson)) < 1 / _EXCESS_VARIANCE**2:
         mend = (
@@ -215,7 +216,7 @@ def _checked(noise: Noise, blocks: Values, blurred: bool) -> NoiseEstimate:
         )
         note = (
             f"the noise variance is only {ratio:.2g} of what was stated, so detail is lost and the "
-            f"confidence statement is void; {mend}, or leave the noise on auto"
+            f"result cannot be tested; {mend}, or leave the noise on auto"
         )
         return estimate.lowered("void", caution("too little noise", note))
     if stated.poisson and (reason := departure_from_counts(curve, blurred)):
@@ -237,7 +238,9 @@ def estimate_noise(blocks: Values, blurred: bool) -> NoiseEstimate:
     ):
         if whole and (curve is None or np.ptp(values) <= 1):
             return NoiseEstimate(Poisson(), "exact")
-        note = "no noise was found, so the confidence statement is void"
+        note = (
+            "no noise was found, so the result cannot be tested; use the raw image if you have it"
+        )
         return NoiseEstimate(
             Gaussian(_fallback_sigma(values)), "void", (caution("no noise", note),), found=False
         )
@@ -261,14 +264,14 @@ def estimate_noise(blocks: Values, blurred: bool) -> NoiseEstimate:
                 "photon counts, and the confidence is approximate"
             )
             return NoiseEstimate(
-                Poisson(), "approximate", (Note("noise hidden", note),), hidden=True
+                Poisson(), "approximate", (detail("noise hidden", note),), hidden=True
             )
         # Without a blur, the excess may be the specimen's texture.
         boost = excess if blurred else 1.0
         estimate = fitted_noise(Curve(curve.means, boost * curve.variances, curve.error), values)
         note = (
             "neighbouring pixels have correlated noise, as after smoothing, resampling or lossy "
-            "compression, so the confidence statement is void; use the raw counts if you have them"
+            "compression, so the result cannot be tested; use the raw counts if you have them"
         )
         return NoiseEstimate(estimate.noise, "void", (caution("correlated noise", note),))
     estimate = fitted_noise(curve, values)
@@ -328,13 +331,13 @@ def fitted_noise(curve: Curve, values: Values) -> NoiseEstimate:
             slope, offset = curve.gain(0), 0.0
         noise = Poisson(slope, offset)
         note = f"these are not raw counts: taken as {noise}, so the confidence is approximate"
-        return NoiseEstimate(noise, "approximate", (Note("noise fitted", note),), fitted=True)
+        return NoiseEstimate(noise, "approximate", (detail("noise fitted", note),), fitted=True)
     # Where the noise does grow, the bright parts must set sigma or their noise would be fitted.
     variance = float(curve.variances.max()) if grows else typical
     gaussian = Gaussian(max(math.sqrt(variance), _least_sigma(values)))
     reason = "negative values are not photon counts" if negative else "these are not photon counts"
     note = f"{reason}: taken as {gaussian}, so the confidence is approximate"
-    return NoiseEstimate(gaussian, "approximate", (Note("noise fitted", note),), fitted=True)
+    return NoiseEstimate(gaussian, "approximate", (detail("noise fitted", note),), fitted=True)
 
 
 def _least_sigma(values: Values) -> float:

@@ -11,7 +11,7 @@ from smre_gpu.calibration.psf.reader import Range, Reading
 from smre_gpu.calibration.psf.survey import PsfSurvey
 from smre_gpu.model.blurs import Profile
 from smre_gpu.model.microscope import Interval
-from smre_gpu.model.notes import Note, caution
+from smre_gpu.model.notes import Note, caution, detail
 from smre_gpu.model.optics import Optics
 from smre_gpu.psf.arrays import Psf
 from smre_gpu.psf.confocal import focus_widths
@@ -176,7 +176,7 @@ def _lateral(
         notes.append(caution("optics contradicted", text))
     if limit and width.low > limit and not unseen:
         text = "the image shows no detail as fine as a confocal focus, so that width was used"
-        notes.append(Note("psf from optics", text))
+        notes.append(detail("psf from optics", text))
         return _OF_OPTICS.scaled(limit), "optics"
     width = width.within(0, limit or np.inf)
     if unseen or width.high > _VAGUE * width.low:

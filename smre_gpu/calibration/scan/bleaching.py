@@ -63,9 +63,8 @@ def find_bleaching(
         "laser dips"
     )
     if "bleaching" not in correct or len(volumes) > 1:
-        note = (
-            fault_note(text, "bleaching", ()) if len(volumes) == 1 else caution("bleaching", text)
-        )
+        note = caution("bleaching", f"{text}; do not compare it with the others")
+        note = fault_note(text, "bleaching", ()) if len(volumes) == 1 else note
         return replace(fading, notes=(*fading.notes, note), remaining=("a dim plane",))
     along_z = np.ones(volumes[0].shape[0]) if fading.along_z is None else fading.along_z.copy()
     along_z[list(dips)] *= list(dips.values())

@@ -23,7 +23,7 @@ from smre_gpu.io.formats import imspector, optics
 from smre_gpu.io.formats.streams import BEST_DEFLATION, TRUNCATED, Inflated, block_reader, stored
 from smre_gpu.model import limits
 from smre_gpu.model.lengths import plausible
-from smre_gpu.model.notes import Note
+from smre_gpu.model.notes import detail
 from smre_gpu.model.optics import Optics
 from smre_gpu.model.recording import SPACE, Pixels, Recording
 
@@ -59,7 +59,7 @@ def read(path: Path, stack: ExitStack) -> Contents:
     file, contents = stack.enter_context(path.open("rb")), Contents(files=[path])
     for entry in _entries(file):
         if isinstance(entry, str):
-            contents.passed_over.append(Note("passed over", entry))
+            contents.passed_over.append(detail("passed over", entry))
         else:
             contents.series.append(entry)
     images = [s for s in contents.series if len(s.space) > 1]

@@ -1,0 +1,80 @@
+"""A good run says little, and `--help` shows what a microscopist needs."""
+
+import re
+import sys
+
+import numpy as np
+import pytest
+import tifffile
+import typer
+
+from benchmarks.common import flickering
+from smre_gpu.backend.cuda.backend import forget_devices
+from smre_gpu.cli.app import app
+from smre_gpu.restore.outcome import Outcome
+from tests.support import SHARED, record, scene
+
+COMMANDS = typer.main.get_command(app).commands
+
+
+def options_in(text):
+    return set(re.findall(r"--[a-z][a-z-]*", text))
+
+
+def test_help_is_short_and_in_groups(smre):
+    text = smre("deconvolve", "--help")
+    assert {"--psf", "--watch", "--help-all"} <= options_in(text)
+    assert len(options_in(text)) <= 24
+    assert "The microscope:" in text
+
+
+@pytest.mark.parametrize("name", COMMANDS)
+def test_help_all_shows_every_option(smre, name):
+    every = {flag for own in COMMANDS[name].params for flag in own.opts if flag.startswith("--")}
+    assert every <= options_in(smre(name, "--help-all"))
+    assert every <= (brief := options_in(smre(name, "--help"))) or "--help-all" in brief
+
+
+@pytest.fixture
+def _without_cupy(monkeypatch):
+    monkeypatch.setitem(sys.modules, "cupy", None)
+    forget_devices()
+    yield
+    forget_devices()
+
+
+@pytest.mark.usefixtures("_without_cupy")
+def test_a_good_run_prints_the_psf_and_the_verdict(smre, rng):
+    expected = scene(shape=(128, 128)).expected
+    tifffile.imwrite("a.tif", flickering(expected, 3, 1, rng).astype(np.uint16))
+    psf, verdict = smre("deconvolve", "a.tif", "-o", "out.tif", "--report").splitlines()
+    assert "the PSF is" in psf
+    assert verdict.endswith(": agrees with the data")
+    with open("out.html", encoding="utf-8") as page:
+        places = smre("deconvolve", "a.tif", "-o", "more.tif", "-v"), page.read()
+    for text in (*places, str(record("out.json")["results"])):
+        assert ("flickers" in text, "running on the CPU" in text) == (True, True)
+    assert "does not confirm a PSF" in places[1]
+
+
+@pytest.mark.parametrize(
+    ("counts", "words"), [([1], "1 place"), ([1, 1], "2 places"), ([100], "100 or more places")]
+)
+def test_a_local_misfit_is_counted_and_not_called_a_rejection(counts, words):
+    common = {"time": 0, "consistent": False, "stop_reason": "empty region", "validity": "exact"}
+    results = [
+        common
+        | {"channel": k, "notes": []}
+        | {"diagnosis": {"cause": "local", "advice": "", "places": [[k, 0]] * count}}
+        for k, count in enumerate(counts)
+    ]
+    judgement = Outcome("a", "restored", record={"results": results}).judgement
+    assert judgement.brief == f"agrees with the data, except at {words}"
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(not SHARED.is_dir(), reason="needs ../shared/data")
+@pytest.mark.parametrize("name", ["actin_dendrite", "qdots_a", "tubulin_cos7_leica"])
+def test_a_real_image_prints_at_most_four_lines(smre, name):
+    said = smre("deconvolve", SHARED / f"sted/{name}.tif", "-o", "out.tif")
+    assert len(said.splitlines()) <= 4, said
