@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/$(if $(filter Windows_NT,$(OS)),Scripts,bin)
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check
 
-.PHONY: demo test test-slow lint install-check data
+.PHONY: demo test test-slow lint install-check data gallery
 
 demo: .venv/has-package
 	$(BIN)/smre demo -o demo
@@ -29,6 +29,9 @@ data: .venv/has-package
 	$(BIN)/smre demo -o build/demo --overwrite
 	cp build/demo/raw.tif build/demo/psf.tif data/
 	cp build/demo/comparison.png docs/
+
+gallery: .venv/has-package
+	$(BIN)/python docs/gallery.py
 
 .venv/pyvenv.cfg:
 	$(PYTHON) -m venv .venv

@@ -2,10 +2,13 @@
 
 import dataclasses
 import re
+import runpy
 import shlex
 import subprocess
 import sys
+import time
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -14,6 +17,7 @@ import typer
 from scipy import signal
 
 import smre_gpu
+from smre_gpu.cli import watching
 from smre_gpu.cli.app import app
 from tests.support import ROOT, files_in
 
@@ -37,6 +41,10 @@ def test_links_lead_somewhere(page):
         if anchor:
             headings = re.findall(r"^#+ (.*)", path.read_text("utf-8"), re.MULTILINE)
             assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]
+
+
+def _ctrl_c(_):
+    raise KeyboardInterrupt
 
 
 def _two_colour_study():
@@ -75,7 +83,11 @@ def _files_of_the_examples(smre):
 @pytest.mark.slow
 @pytest.mark.usefixtures("_files_of_the_examples")
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_examples_run(page, smre):
+def test_examples_run(page, smre, monkeypatch):
+    # A watch would go on until Ctrl-C, so its first pause brings one.
+    monkeypatch.setattr(watching, "time", SimpleNamespace(monotonic=time.monotonic, sleep=_ctrl_c))
+    if page.stem == "gallery":
+        runpy.run_path(str(page.with_suffix(".py")))["write_specimens"](Path())
     examples = re.findall(r"(?s:```python\n(.*?)```)|^(smre .*)", page.read_text("utf-8"), re.M)
     for code, line in examples:
         exec(code, {})

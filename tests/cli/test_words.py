@@ -53,7 +53,7 @@ def test_a_good_run_prints_the_psf_and_the_verdict(smre, rng):
     with open("out.html", encoding="utf-8") as page:
         places = smre("deconvolve", "a.tif", "-o", "more.tif", "-v"), page.read()
     for text in (*places, str(record("out.json")["results"])):
-        assert ("flickers" in text, "running on the CPU" in text) == (True, True)
+        assert ("flickers" in text, "on the CPU" in text) == (True, True)
     assert "does not confirm a PSF" in places[1]
 
 
