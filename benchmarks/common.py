@@ -41,7 +41,8 @@ def print_row(*cells, header=False):
 def expose(truth, psf, rng):
     """Photon counts of a specimen that goes on past its frame as its mirror image."""
     wide = np.pad(truth, [(n // 2, n // 2) for n in psf.shape], "symmetric")
-    return rng.poisson(np.maximum(signal.fftconvolve(wide, psf, "valid"), 0))
+    # A mean of 0 takes no random number, so the FFT's rounding would change every later draw.
+    return rng.poisson(np.maximum(signal.fftconvolve(wide, psf, "valid"), 1e-12))
 
 
 def flickering(expected, width, axis, rng, excess=2.5):

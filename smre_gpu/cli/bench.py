@@ -23,15 +23,15 @@ def bench(
         Option("--output", "-o", metavar="FOLDER", help="Where to write bench.json and bench.png."),
     ] = Path("smre-bench"),
     sizes: Annotated[
-        str, Option(metavar="N,N...", help="Sides of the test planes. The stack follows the least.")
-    ] = "1024",
+        str, Option(metavar="N,N...", help="Sides of the planes. The middle one sets the stack's.")
+    ] = "256,1024,2048",
     device: Annotated[
         str, Option(metavar="NAME", help="auto, cuda, cuda:N, or cpu alone.")
     ] = "auto",
     overwrite: shared.Overwrite = False,
     seconds: Annotated[
         float, Option(min=1, help="Leave out what would not end within about this time.")
-    ] = 90,
+    ] = 45,
     kernels: Annotated[bool, Option("--kernels", help="Time the single kernels too.")] = False,
 ) -> None:
     """Time a plane and a stack on the CPU and the GPU, beside Richardson-Lucy.

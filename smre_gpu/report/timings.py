@@ -50,10 +50,14 @@ class Timing:
 def time_devices(
     backends: Sequence[Backend], sizes: Sequence[int], seconds: float, kernels: bool = False
 ) -> Iterator[Timing]:
-    """A plane of each size, and a stack. What would not end within `seconds` is left out."""
-    deadline, (least, *larger) = time.monotonic() + seconds, sorted(set(sizes))
-    stack = max(least // 32, 4), least // 2, least // 2
-    cases = [(least, (least, least)), (least, stack), *((n, (n, n)) for n in larger)]
+    """A plane and a stack of the middle size, and then planes of the others.
+
+    What would not end within `seconds` is left out.
+    """
+    deadline, middle = time.monotonic() + seconds, statistics.median_low(sizes)
+    stack = max(middle // 32, 4), middle // 2, middle // 2
+    cases = [(middle, (middle, middle)), (middle, stack)]
+    cases += [(n, (n, n)) for n in sorted(set(sizes) - {middle})]
     for small in ((_WARM_UP_SIDE,) * 2, (4, _WARM_UP_SIDE, _WARM_UP_SIDE)):
         list(_whole_runs(0, *_exposed(small), backends))  # They compile the kernels.
     durations: dict[Shape, float] = {}

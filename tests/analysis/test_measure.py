@@ -171,7 +171,7 @@ def test_a_folder_gives_one_table_a_record_and_a_report(smre, rng):
     rows = list(csv.DictReader(Path("o.csv").read_text("utf-8-sig").splitlines()))
     assert [Path(row["file"]).name for row in rows[::4]] == ["=a.tif", "b.tif", "'=c.tif"]
     assert all(float(row["x_nm"]) == pytest.approx(20 * float(row["x"])) for row in rows)
-    assert [image["objects"] for image in record("o.json")["images"]] == [4, 4, 4]
+    assert [image.get("objects") for image in record("o.json")["images"]] == [4, 4, 4, None]
     assert Path("o.html").read_text().count("<img") == 4
     assert "--overwrite" in smre(*command, status=2)
 

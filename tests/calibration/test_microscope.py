@@ -165,7 +165,7 @@ def test_a_real_images_record_gives_the_same_result(tmp_path):
 
 def test_the_advice_gives_exactly_that_psf(smre, raw):
     advice = re.search(
-        "to use this PSF again: (.*)", smre("deconvolve", "raw.tif", "-o", "a b.tif")
+        "to use this PSF again: (.*)", smre("deconvolve", "raw.tif", "-v", "-o", "a b.tif")
     )
     smre("deconvolve", "raw.tif", *shlex.split(advice[1]), "-o", "again.tif")
     assert np.array_equal(tifffile.imread("again.tif"), tifffile.imread("a b.tif"))

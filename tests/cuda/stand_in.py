@@ -175,7 +175,7 @@ def build(machine):
 
     def wrap(value):
         if isinstance(value, tuple | list):
-            return type(value)(map(wrap, value))
+            return (list if isinstance(value, list) else tuple)(map(wrap, value))
         return Array(np.asarray(value)) if isinstance(value, np.ndarray | np.generic) else value
 
     def unwrap(value):

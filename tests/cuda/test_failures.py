@@ -25,10 +25,10 @@ def restore(image=IMAGE, **options):
     return smre_gpu.deconvolve(image, PSF, strength=0.2, **options)
 
 
-def assert_falls_back(reason, noted=True):
+def assert_falls_back(reason, severity="note"):
     result = restore()
     assert result.device == "cpu"
-    assert any(reason in note for note in result.notes) == noted
+    assert [note.severity for note in result.notes if reason in note] == [severity]
     with pytest.raises(smre_gpu.DeviceError, match=reason):
         restore(device="cuda")
     assert reason in " ".join(CliRunner().invoke(app, ["doctor"]).output.split())
@@ -36,7 +36,7 @@ def assert_falls_back(reason, noted=True):
 
 def test_no_cupy(machine):
     sys.modules["cupy"] = None
-    assert_falls_back('pip install "cupy-cuda13x', noted=False)
+    assert_falls_back('pip install "cupy-cuda13x', severity="detail")
 
 
 def test_no_driver(machine):
@@ -115,7 +115,7 @@ def test_a_result_is_kept_where_the_gpu_has_no_room_for_it(trusted):
 def test_out_of_memory_gives_smaller_tiles(trusted):
     cuda_backend(0).kernels = ArrayKernels(sys.modules["cupy"])  # only for speed
     image = simulate("mixed", (40, 420), PSF).raw
-    trusted.free, trusted.largest_array = 6 * 10**6, 380_000
+    trusted.free, trusted.largest_array = 12 * 10**6, 380_000
     result = restore(image, regularizer="steered")
     assert result.device == "cuda:0"
     assert any("smaller tiles" in note for note in result.notes)

@@ -17,9 +17,10 @@ TRUTH = dimmed(simulate("mixed", (96, 96), PSF, seed=3).truth)
 def test_a_shift_is_found(rng):
     wide = simulate("spots", (140, 140), PSF, peak=20).expected
     own, other = (
-        pyramid(rng.poisson(part), True) for part in (wide[8:136, 8:136], wide[3:131, 11:139])
+        pyramid(rng.poisson(part[None]).astype("f4"), True)
+        for part in (wide[8:136, 8:136], wide[3:131, 11:139])
     )
-    assert np.median(motion(own, other), axis=(1, 2)) == pytest.approx([5, -3], abs=0.3)
+    assert np.median(motion(own, other), axis=(1, 2, 3)) == pytest.approx([5, -3], abs=0.3)
 
 
 @pytest.mark.parametrize(("speed", "least"), [(0.5, 1), (2, 0.6)])

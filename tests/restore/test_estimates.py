@@ -102,7 +102,7 @@ def test_flat_noise_gives_a_flat_conservative_image(rng):
 @pytest.mark.parametrize("regularizer", [None, "curvature"])
 def test_total_intensity_is_kept(peak, regularizer):
     light = ndimage.convolve(np.pad(scene("spots", (80, 80), peak).truth, 10), PSF)
-    raw = np.random.default_rng(0).poisson(np.maximum(light, 0))
+    raw = np.random.default_rng(0).poisson(np.maximum(light, 1e-12))
     assert deconvolve(raw, PSF, regularizer=regularizer).image.sum() == pytest.approx(
         raw.sum(), rel=0.01
     )
