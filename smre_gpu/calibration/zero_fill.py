@@ -92,10 +92,13 @@ def _mark_solid_shapes(plane: Array, zero: Mask, filled: Mask) -> None:
     ):
         return
     labels = ndimage.label(zero)[0]
-    large = np.bincount(labels[zero]) >= 2 * _CHUNK
+    places = np.flatnonzero(zero)
+    numbers = labels.take(places)
+    if not (large := np.bincount(numbers) >= 2 * _CHUNK).any():
+        return
     # Most are lone pixels, whose boxes would take longer to list than all the rest.
-    labels[zero] = (large * np.cumsum(large))[labels[zero]]
-    for number, box in enumerate(ndimage.find_objects(labels) if large.any() else (), 1):
+    labels.put(places, (large * np.cumsum(large))[numbers])
+    for number, box in enumerate(ndimage.find_objects(labels), 1):
         near = tuple(slice(max(part.start - 3, 0), part.stop + 3) for part in box)
         shape = labels[near] == number
         strays = np.count_nonzero(zero[near] & (labels[near] == 0))

@@ -93,13 +93,22 @@ def _filter(planes: Values, power: int, dilation: int = 1, order: int = _ORDER) 
     return planes
 
 
+def _ascending(totals: Values) -> NDArray[np.intp]:
+    """The places of the finite ones. Ties keep their order."""
+    places = np.flatnonzero(np.isfinite(totals))
+    keys = totals[places]
+    # NumPy sorts short integers by radix, which is several times as fast.
+    short = np.minimum(keys, 2**16 - 1).astype(np.uint16)
+    return places[np.argsort(short if np.array_equal(short, keys) else keys, kind="stable")]
+
+
 def variance_curve(planes: Values) -> Curve | None:
     if max(planes.shape[1:]) < 5:
         return None
     floor = np.nanmin(planes)
     noise, mean, box = (_filter(planes - floor, power).ravel() for power in (1, 2, 0))
     # Binning by the box's total leaves counts' variance equal to `mean` in every bin.
-    order = np.argsort(box, kind="stable")[: np.isfinite(box).sum()]
+    order = _ascending(box)
     if len(order) < 16:
         return None
     bins = np.array_split(order, int(np.clip(len(order) // 800, 1, 24)))
