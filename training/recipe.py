@@ -117,6 +117,8 @@ _STRICT = Weights(flux=0.16, doubling=200, strands=14, shadows=0.25, halos=0.08)
 _FAINT = Mixture(shapes=0.18, glaring=0.05, grain=0.08, rings=0.11, by_width=0.55)
 _STRICTER = Weights(flux=0.35, doubling=200, strands=30, shadows=0.25, halos=0.1)
 """Under a heavy skirt, grain tempts most to strands, and a faint spot loses most of its light."""
+_MIXED = Mixture(shapes=0.18, glaring=0.06, grain=0.06, rings=0.09, by_width=0.5, soft=0.52)
+_FIRM = Weights(flux=0.3, doubling=200, strands=14, shadows=0.2, halos=0.08)
 
 RECIPE = (
     Phase(2500, (0.005, 0.004), weights=_LENIENT),
@@ -124,4 +126,7 @@ RECIPE = (
     Phase(2100, (0.0026, 0.0008), _SHAPES, symmetries=4, most_pull=24),
     Phase(1200, (0.0008, 0), _TRAPS, _STRICT, symmetries=4, most_pull=40),
     Phase(1800, (0.0007, 0), _FAINT, _STRICTER, symmetries=4, most_pull=40),
+    Phase(7000, (0.0028, 0.0016), _MIXED, _FIRM, symmetries=4, most_pull=28),
+    Phase(7000, (0.0016, 0.0003), _MIXED, _FIRM, symmetries=4, most_pull=28),
+    Phase(1500, (0.0003, 0), _FAINT, _STRICTER, symmetries=4, most_pull=40),
 )
