@@ -4,7 +4,7 @@ import numpy as np
 from scipy import signal, special
 
 import smre_gpu
-from benchmarks.common import SHARED, print_row
+from benchmarks.common import SHARED
 from benchmarks.spots import PSF
 from smre_gpu.analysis.lines.band import Band
 from smre_gpu.analysis.lines.profile import profile_of
@@ -73,5 +73,5 @@ def report(goals, rng):
     for name, *ends in REAL_AXONS if SHARED.is_dir() else ():
         image = smre_gpu.read(SHARED / f"sted/{name}.tif")[0].image
         period = raw_profile(image, *ends, 10, "auto").period
-        print_row(name, ends, period)
-        goals.between(f"{name}: period, nm", 20 * period.value if period else np.nan, 180, 205)
+        nanometres = 20 * period.value if period else np.nan
+        goals.between(f"{name}, from {ends[0]}: period, nm", nanometres, 180, 205)
