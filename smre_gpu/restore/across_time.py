@@ -1,12 +1,13 @@
 """Where a run meets the pooling of frames: what it needs, what it reads, and what it says."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
-from smre_gpu.arrays import Array, Box, Image, to_host
+from smre_gpu.arrays import Array, Box, Image, Shape, to_host
 from smre_gpu.backend.base import Backend
 from smre_gpu.backend.devices import on_device_or_cpu
 from smre_gpu.calibration.model import ChannelModel
@@ -19,9 +20,11 @@ from smre_gpu.restore.executor import with_the_device
 
 _NO_BLUR = 3.0
 """Where there is no PSF, frames are compared as under one of this many pixels."""
-_MARGIN = 64
+_MARGIN = 128
 """Motion and brightness are judged over wide areas, so a tile is read with this many more
 pixels."""
+_ARRAYS = 90
+"""A traced peak of 60, for each of two pieces under way, less what a fit is allowed already."""
 _DIM = 25.0
 """A movie with more photons a pixel than this, where the light is, gains little."""
 _HINT_BOX, _WORTH_A_HINT = (4, 128, 128), 2.0
@@ -35,6 +38,12 @@ _HINT = Note(
     "frames would help",
     "this movie is dim and its frames are alike, so --across-time would give a clearer picture",
 )
+
+
+def pooling_bytes(whole: Shape, tile: Shape) -> int:
+    """What pooling adds to the memory for a tile."""
+    sides = (min(k + 2 * _MARGIN, n) for k, n in zip(tile[-2:], whole[-2:], strict=True))
+    return 4 * _ARRAYS * math.prod((*tile[:-2], *sides))
 
 
 def pooled_frames(

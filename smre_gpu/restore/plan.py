@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 from smre_gpu.backend.devices import select_backend, usable_memory
 from smre_gpu.calibration.channel import Channel
@@ -10,7 +11,7 @@ from smre_gpu.model.notes import Note
 from smre_gpu.model.settings import Settings
 from smre_gpu.priors.base import Prior
 from smre_gpu.priors.choice import choose_prior, fallback_prior, milder_prior
-from smre_gpu.restore.across_time import ALONE, time_notes
+from smre_gpu.restore.across_time import ALONE, pooling_bytes, time_notes
 from smre_gpu.restore.restoration import Restoration
 from smre_gpu.tiling.plan import Demand, Tile
 
@@ -43,9 +44,13 @@ class Plan:
     def pieces(self) -> list["Piece"]:
         """Large images go in tiles, and small ones in batches."""
         demand, count = Demand(self.model.shape, self.prior), self.model.layout.count
+        tiles = demand.tiles(self.memory)
+        if self.pools_frames:
+            # A limit that the fit can keep is never refused for the pooling's sake.
+            demand = replace(demand, beside=partial(pooling_bytes, self.model.shape))
+            tiles = demand.tiles(max(self.memory, demand.least_bytes()))
         size = demand.batch_size(self.memory, self.device)
         images = [time * count + k for time in self.model.times for k in range(count)]
-        tiles = demand.tiles(self.memory)
         return [
             Piece(self, images[first : first + size], tile, len(tiles))
             for first in range(0, len(images), size)

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -62,9 +63,12 @@ class Demand:
     shape: Shape
     work: Work
     on_gpu: bool = False
+    beside: Callable[[Shape], int] | None = None
+    """The bytes of other work on the same piece."""
 
     def peak_bytes(self, shape: Shape) -> int:
         arrays = self.work.peak_bytes(shape, self.on_gpu)
+        arrays += self.beside(shape) if self.beside else 0
         return int(_POOL_FACTOR * arrays) + _POOL_BYTES if self.on_gpu else arrays
 
     def batch_size(self, budget: int, device: str) -> int:
@@ -84,24 +88,29 @@ class Demand:
             raise TooLittleMemoryError(
                 "a periodic image cannot be tiled; allow more memory or use open edges"
             )
-        margins, periods = (
-            self.work.margins(len(self.shape)),
-            self.work.period[-len(self.shape) :],
-        )
-        options = [_cuts(*axis) for axis in zip(self.shape, margins, periods, strict=True)]
         best: tuple[int, tuple[Spans, ...]] | None = None
-        for choice in itertools.product(*options):
+        for choice in itertools.product(*self._ways_to_cut()):
             need = self.peak_bytes(tuple(map(_longest, choice)))
             work = need * math.prod(map(len, choice))
             if need <= budget and (best is None or work < best[0]):
                 best = work, choice
         if best is None:
-            least = self.peak_bytes(tuple(_longest(cuts[-1]) for cuts in options))
+            lacking = math.ceil((self.least_bytes() - budget) / 1e6)
             raise TooLittleMemoryError(
-                f"even the smallest tile needs {math.ceil((least - budget) / 1e6)} MB more memory "
+                f"even the smallest tile needs {lacking} MB more memory "
                 "than is allowed; raise the limit or use a smaller PSF"
             )
         return [Tile(*zip(*spans, strict=True)) for spans in itertools.product(*best[1])]
+
+    def least_bytes(self) -> int:
+        """The peak of the smallest tile."""
+        if self.work.settings.boundary == "periodic":
+            return self.peak_bytes(self.shape)
+        return self.peak_bytes(tuple(_longest(cuts[-1]) for cuts in self._ways_to_cut()))
+
+    def _ways_to_cut(self) -> list[list[Spans]]:
+        margins, periods = self.work.margins(len(self.shape)), self.work.period[-len(self.shape) :]
+        return [_cuts(*axis) for axis in zip(self.shape, margins, periods, strict=True)]
 
 
 def even_tiles(shape: Shape, most: Shape, margins: Shape) -> list[Tile]:

@@ -1,5 +1,8 @@
 """Neighbouring frames of a movie help each other, where they show the same."""
 
+import tracemalloc
+from functools import partial
+
 import numpy as np
 import pytest
 import tifffile
@@ -105,3 +108,15 @@ def test_dask_gives_the_same_movie(smre, rng):
     smre("deconvolve", "movie.tif", "--fwhm", "3px", "--across-time", "--workers", 1, "-o", "a.tif")
     here = smre_gpu.deconvolve(movie, fwhm=3, axes="TYX", across_time=True).image
     assert distance(tifffile.imread("a.tif"), here) < 1e-4
+
+
+def test_the_memory_limit_covers_the_pooling(rng):
+    movie = rng.poisson([np.tile(TRUTH, (8, 8))[:640, :640] + 1] * 7).astype("u2")
+    restore = partial(smre_gpu.deconvolve, movie, PSF, axes="TYX", across_time=True, time="3:4")
+    whole = restore().image
+    tracemalloc.start()
+    tiled = restore(memory=90_000_000).image
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 90_000_000
+    assert distance(tiled, whole) < 0.01
