@@ -50,8 +50,9 @@ def in_tiles(image, whole):
 def main():
     goals, ratios, ended, distances = Goals("finishing"), [], [], []
     print_row(
-        "Image", "No PSF", "20% narrower", "20% wider", "Heavy skirt", "Tiled, % off", header=True
+        "Image", "No PSF", "20% narrower", "20% wider", "Strong halo", "Tiled, % off", header=True
     )
+    restored(simulate("mixed", (96, 96), from_fwhm(3)).raw)  # The first run loads the kernels.
     for name, image in real_images():
         blind = restored(image)
         widths = np.array(blind[1].fwhm)
