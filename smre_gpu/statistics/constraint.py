@@ -12,8 +12,9 @@ from smre_gpu.statistics.region import Region
 from smre_gpu.statistics.working_set import WorkingSet, worst_windows
 from smre_gpu.terms.base import Constraint, Review, Split
 
-_NEARLY_MET = 0.25
-"""No force is a reason to give up once only this share of the first violation is left."""
+_NEARLY_MET, _LAST_PULL = 0.25, 10
+"""Once only that share of the first violation is left, a window may pull so many times as hard.
+With more, it is met only by digging a hole with a ring round it."""
 _PROGRESS = 0.7
 _GROWTH = 1.5
 """The region counts as empty when the violation will not fall to `_PROGRESS` of what it was,
@@ -125,18 +126,18 @@ class RegionConstraint(Constraint):
         force = np.zeros(violation.shape)
         np.maximum.at(force, state.images(), state.forces())
         state.records.append(_Record(iteration, violation, force))
-        excessive = force > self.most_force
         far = violation > (_NEARLY_MET * state.records[0].violation if self.gives_up else -np.inf)
+        excessive = force > self.most_force * np.where(far, 1, _LAST_PULL)
         since = iteration - max(patience, iteration // 2)
         older = [k for k, record in enumerate(state.records) if record.iteration <= since]
         if not older:
-            return np.asarray(far & excessive)
+            return np.asarray(excessive)
         then, *later = state.records[older[-1] :]
         stalled = (
             np.min([record.violation for record in later], axis=0) > _PROGRESS * then.violation
         )
         straining = stalled & (then.violation > 0) & (force > _GROWTH * then.force)
-        return np.asarray(far & (straining | excessive))
+        return np.asarray((far & straining) | excessive)
 
     def _lower_ceilings(self, state: _State, hopeless: NDArray[np.bool_]) -> None:
         ceilings = np.full(hopeless.shape, max(self.region.thresholds))

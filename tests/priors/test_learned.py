@@ -13,7 +13,7 @@ from smre_gpu.priors.scales import measure_scales
 from smre_gpu.psf import from_fwhm
 from smre_gpu.simulate import simulate
 from tests.reference import differences, window_matrix
-from tests.support import PSF, distance, scene
+from tests.support import PSF, SHARED, distance, needs_shared, scene
 
 
 def propose_instead(monkeypatch, change):
@@ -196,3 +196,14 @@ def test_a_suspect_model_gets_little_work(monkeypatch):
         monkeypatch.setattr("smre_gpu.calibration.causes.GeneralCause.doubt", doubt)
         iterations[doubt] = deconvolve(raw, PSF).iterations
     assert 0 < iterations["suspect"] <= 70 < iterations["none"]
+
+
+@needs_shared
+def test_a_place_that_only_a_hole_would_meet_is_named_and_left_alone():
+    """Beside this synapse the image is darker than the PSF's halo allows."""
+    recording = smre_gpu.read(SHARED / "references" / "synapses_two_colour.tif")[0]
+    result = deconvolve(recording, channel=1, fwhm="66nm", profile=0.3)
+    assert result.converged
+    assert result.diagnosis.cause == "local"
+    beside = np.squeeze(result.image)[345:365, 335:350]
+    assert 0 < beside.min() < beside.max() < 3
