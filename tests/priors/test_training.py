@@ -1,6 +1,7 @@
 """A run can be repeated and resumed, and never takes up another's work."""
 
 import copy
+from collections import deque
 from dataclasses import replace
 from importlib.util import find_spec
 
@@ -74,6 +75,24 @@ def test_the_quick_layers_give_the_plain_gradient(torch, batching):
     batch = lanes._batch(lanes.Task(replace(SHORT[0], lanes=((batching,),)), (0, 0), 0, 0), "cpu")
     plain, quick = load(), load()
     speed_up(quick)
+    outputs = deque()
+
+    def keep(layer, inputs, output):
+        if torch.is_tensor(output):
+            outputs.append(output.detach().contiguous())
+
+    # The rectifier's slope jumps at its corners, and rounding can put a value on either side. So
+    # each quick layer is checked, and then hands on the plain value with its own gradient.
+    def follow(layer, inputs, output):
+        if not torch.is_tensor(output):
+            return output
+        value = outputs.popleft()
+        assert (output - value).norm() <= 1e-4 * value.norm()
+        return value + (output - output.detach())
+
+    for layer, twin in zip(plain.modules(), quick.modules(), strict=True):
+        layer.register_forward_hook(keep)
+        twin.register_forward_hook(follow)
 
     def gradient(model):
         value = loss(model(batch.exposure), batch, SHORT[0].weights)
@@ -81,7 +100,7 @@ def test_the_quick_layers_give_the_plain_gradient(torch, batching):
         return torch.cat([part.flatten() for part in parts])
 
     wanted = gradient(plain)
-    assert (gradient(quick) - wanted).norm() < 1e-3 * wanted.norm()
+    assert (gradient(quick) - wanted).norm() < 1e-4 * wanted.norm()
 
 
 @pytest.mark.parametrize("depth", [1, 3])
