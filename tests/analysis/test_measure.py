@@ -12,7 +12,7 @@ import smre_gpu
 from benchmarks import shapes
 from benchmarks.common import expose, flickering
 from benchmarks.invention import lattice, spots_at
-from benchmarks.objects import PSF, PSF_3D, blurred, bound, rows_per_object
+from benchmarks.objects import PSF, PSF_3D, blurred, bound, covered, rows_per_object
 from smre_gpu.analysis.objects.shapes import COLUMNS, Blur
 from tests.support import record, warns
 
@@ -59,9 +59,17 @@ def test_widths_that_a_halo_makes_uncertain_scatter_as_their_intervals_say(rng):
     table = smre_gpu.measure(rng.poisson(np.maximum(3 + core + halo, 0)), PSF).table
     plain = table["kind"] == "round"
     usual = np.median(table["fwhm"][plain])
-    covered = (table["fwhm_low"] <= usual) & (usual <= table["fwhm_high"])
+    holds = (table["fwhm_low"] <= usual) & (usual <= table["fwhm_high"])
     assert plain.sum() > 200
-    assert 0.83 <= covered[plain].mean() <= 0.97
+    assert 0.83 <= holds[plain].mean() <= 0.97
+
+
+def test_the_places_of_faint_objects_scatter_as_their_intervals_say(rng):
+    places = lattice(1280, 32, rng)
+    mean = 6 + blurred((1280, 1280), places, 300, 3, PSF)
+    holds, _ = covered(smre_gpu.measure(rng.poisson(mean), PSF).table, places, 300, 3)
+    assert holds.shape[1] > 1500
+    assert 0.875 <= holds[2].mean() <= 0.925
 
 
 def test_a_stack_gives_places_in_three_axes(rng):

@@ -21,8 +21,8 @@ from smre_gpu.analysis.objects.choosing import joined, one_or_two, proven_shapes
 from smre_gpu.analysis.objects.crowds import as_one, crowds_among, links
 from smre_gpu.analysis.objects.field import Batch, Drawing, Field
 from smre_gpu.analysis.objects.fitting import Fit, Patches, fit
-from smre_gpu.analysis.objects.misfit import flatness_of, misfit_of
-from smre_gpu.analysis.objects.shapes import HALF, PHOTONS, PLACE, VARIANCE
+from smre_gpu.analysis.objects.misfit import flatness_of, misfit_of, vagueness_of
+from smre_gpu.analysis.objects.shapes import HALF, LATERAL, PHOTONS, PLACE, VARIANCE
 from smre_gpu.analysis.objects.smoothing import passed_by, sigmas_at
 from smre_gpu.arrays import Array
 from smre_gpu.backend.threads import run_at_once, thread_count
@@ -167,6 +167,7 @@ def _with_errors(field: Field, batch: Batch) -> tuple[Array, Array, Array]:
     misfit = misfit_of(field, batch, found)
     errors = found.errors[:, 0] * np.sqrt(misfit.dispersion)[:, None]
     errors[:, VARIANCE] *= flatness_of(field, batch, found)
+    errors[:, LATERAL] *= vagueness_of(field, found.objects[:, 0], errors)[:, None]
     return batch.placed(found.objects[:, 0]), errors, misfit.share > _MISFIT_SHARE
 
 

@@ -8,7 +8,7 @@ from scipy import special
 from smre_gpu.analysis.objects import shapes
 from smre_gpu.analysis.objects.field import Batch, Field
 from smre_gpu.analysis.objects.fitting import Fit
-from smre_gpu.analysis.objects.shapes import VARIANCE
+from smre_gpu.analysis.objects.shapes import PHOTONS, VARIANCE
 from smre_gpu.arrays import Array, block_sums
 from smre_gpu.psf.arrays import FWHM_PER_SIGMA
 
@@ -70,6 +70,17 @@ def flatness_of(field: Field, batch: Batch, found: Fit) -> Array:
     bend = np.sum(residue * (here - 2 * wider + widest), axis=1) / step[:, VARIANCE] ** 2
     variance = found.errors[:, 0, VARIANCE] ** 2 / field.inflation(field.blur.width)
     return 1 / np.clip(1 - bend * variance, 1 / _FLATTEST, 1)
+
+
+def vagueness_of(field: Field, objects: Array, errors: Array) -> Array:
+    """How many times more a place scatters because the width and the light are uncertain too.
+
+    On a background its error goes as the image's variance over the light. If the logarithm of
+    that ratio has the error s, the root mean square of the place's error is exp(s^2) times as big.
+    """
+    variance = (field.blur.total_widths(objects)[:, 2] / FWHM_PER_SIGMA) ** 2
+    shares = errors[:, [VARIANCE, PHOTONS]] / np.c_[variance, objects[:, PHOTONS]]
+    return np.exp(np.sum(np.minimum(shares, 1) ** 2, axis=1))
 
 
 def _offsets(field: Field, batch: Batch, objects: Array) -> Array:
