@@ -20,7 +20,7 @@ from smre_gpu.psf.arrays import FWHM_PER_SIGMA
 
 _OBVIOUS = 10.0
 """An object with so many standard errors of light needs no test against the background alone."""
-_WORTH_TRYING, _LONGER, _TWO = 6.0, 12.0, 5.0
+_WORTH_TRYING, _LONGER, _TWO = 6.0, 12.0, 6.0
 """In deviance: the sign of a direction at which other shapes are tried; the gain that makes a
 round object long; and the further gain that makes a long one a pair."""
 _SAME_DEPTH = 0.1
