@@ -13,8 +13,8 @@ from smre_gpu.statistics.working_set import WorkingSet, worst_windows
 from smre_gpu.terms.base import Constraint, Review, Split
 
 _NEARLY_MET, _LAST_PULL = 0.25, 10
-"""Once only that share of the first violation is left, a window may pull so many times as hard.
-With more, it is met only by digging a hole with a ring round it."""
+"""Once `_NEARLY_MET` of the first violation is left, a window may pull with `_LAST_PULL` times the
+usual limit. One that needs more is met only by digging a hole with a ring round it."""
 _PROGRESS = 0.7
 _GROWTH = 1.5
 """The region counts as empty when the violation will not fall to `_PROGRESS` of what it was,

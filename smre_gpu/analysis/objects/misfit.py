@@ -47,7 +47,7 @@ def direction_of(field: Field, batch: Batch, found: Fit) -> tuple[Array, Array]:
     """How clearly a round object's residue is drawn out, in deviance, and which way."""
     patches, own, aspect = batch.patches, found.objects[:, 0], field.blur.aspect
     offsets = _offsets(field, batch, own)
-    spread = field.blur.total_widths(own)[:, 2:] / FWHM_PER_SIGMA
+    spread = _spread(field, own)[:, None]
     pattern = offsets**2 * found.lights[:, 0] / (1 + np.abs(offsets / spread / 3) ** 4)
     weights = pattern / patches.variance(found.mean)
     score = np.nansum(weights * (patches.data - found.mean), axis=1)
@@ -64,7 +64,7 @@ def flatness_of(field: Field, batch: Batch, found: Fit) -> Array:
     """
     patches, own = batch.patches, found.objects[:, 0]
     step = np.zeros_like(own)
-    step[:, VARIANCE] = 0.1 * (field.blur.total_widths(own)[:, 2] / FWHM_PER_SIGMA) ** 2
+    step[:, VARIANCE] = 0.1 * _spread(field, own) ** 2
     here, wider, widest = (field.blur.light(own + k * step, patches.shape) for k in range(3))
     residue = np.nan_to_num(patches.data - found.mean) / patches.variance(found.mean)
     bend = np.sum(residue * (here - 2 * wider + widest), axis=1) / step[:, VARIANCE] ** 2
@@ -78,9 +78,14 @@ def vagueness_of(field: Field, objects: Array, errors: Array) -> Array:
     On a background its error goes as the image's variance over the light. If the logarithm of
     that ratio has the error s, the root mean square of the place's error is exp(s^2) times as big.
     """
-    variance = (field.blur.total_widths(objects)[:, 2] / FWHM_PER_SIGMA) ** 2
+    variance = _spread(field, objects) ** 2
     shares = errors[:, [VARIANCE, PHOTONS]] / np.c_[variance, objects[:, PHOTONS]]
     return np.exp(np.sum(np.minimum(shares, 1) ** 2, axis=1))
+
+
+def _spread(field: Field, objects: Array) -> Array:
+    """The sigma of each object's image along x."""
+    return field.blur.total_widths(objects)[:, 2] / FWHM_PER_SIGMA
 
 
 def _offsets(field: Field, batch: Batch, objects: Array) -> Array:
