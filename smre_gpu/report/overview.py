@@ -1,5 +1,6 @@
 """One page for a batch, with the files that need a look first."""
 
+import io
 from collections import Counter
 from collections.abc import Callable, Sequence
 from functools import lru_cache
@@ -7,8 +8,8 @@ from html import escape
 from pathlib import Path
 from urllib.parse import quote
 
-import imagecodecs
 import numpy as np
+from PIL import Image
 
 from smre_gpu.errors import InputError
 from smre_gpu.io.files import states_of
@@ -119,8 +120,6 @@ def _thumbnail(path: Path, state: object) -> str:
         image = image + np.clip((plane - low) / (high - low + 1e-30), 0, 1)[
             ..., None
         ] ** 0.7 * list(color.to_bytes(3))
-    return picture(
-        bytes(imagecodecs.jpeg8_encode(np.minimum(image, 255).astype(np.uint8), 85)),
-        "jpeg",
-        path.name,
-    )
+    jpeg = io.BytesIO()
+    Image.fromarray(np.minimum(image, 255).astype(np.uint8)).save(jpeg, "JPEG", quality=85)
+    return picture(jpeg.getvalue(), "jpeg", path.name)
