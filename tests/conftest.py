@@ -6,10 +6,16 @@ from typer.testing import CliRunner
 
 from smre_gpu.backend import threads
 from smre_gpu.cli.app import app
-from tests.support import PSF, scene
+from tests.support import PSF, ROOT, scene
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=40)
 settings.load_profile("seeded")
+
+
+def pytest_ignore_collect(collection_path, config):
+    """The GPU's tests must run where the packages that other tests import are missing."""
+    if config.option.markexpr == "gpu" and collection_path.is_file():
+        return collection_path.parent != ROOT / "tests" / "cuda" or None
 
 
 @pytest.fixture

@@ -4,14 +4,14 @@ import math
 import statistics
 import time
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
-from functools import partial
+from dataclasses import dataclass, replace
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
 
-from smre_gpu.arrays import Array, Shape, to_host
+from smre_gpu.arrays import Array, Shape, norm, to_host
 from smre_gpu.backend.base import Backend
 from smre_gpu.backend.examples import Examples
 from smre_gpu.backend.stencil import Stencil
@@ -31,7 +31,9 @@ Work = Callable[[], object]
 
 WHOLE_RUN, LUCY = "whole default run", "Richardson-Lucy, 50"
 _LUCY_ITERATIONS = 50
-_WARM_UP_SIDE, _PATTERN_SIDE = 64, 256
+_WARM_UP_SIDE, _PATTERN_SIDE, _NOISE_SIDE = 64, 256, 1024
+_ENOUGH_SECONDS, _MOST_REPEATS = 0.5, 15
+"""Quick work is repeated until it has taken this long, or this often."""
 _KERNELS_PER_RUN = 0.3
 """To set up and time a kernel takes under this share of the time of both whole runs."""
 
@@ -59,44 +61,55 @@ def time_devices(
     cases = [(middle, (middle, middle)), (middle, stack)]
     cases += [(n, (n, n)) for n in sorted(set(sizes) - {middle})]
     for small in ((_WARM_UP_SIDE,) * 2, (4, _WARM_UP_SIDE, _WARM_UP_SIDE)):
-        list(_whole_runs(0, *_exposed(small), backends))  # They compile the kernels.
+        list(_whole_runs(0, *exposed(small), backends))  # They compile the kernels.
     durations: dict[Shape, float] = {}
     pace = 0.0
     for size, shape in cases:
         started = time.monotonic()
         if durations and started + pace * math.prod(shape) > deadline:
             continue
-        yield from _whole_runs(size, *_exposed(shape), backends)
+        yield from _whole_runs(size, *exposed(shape), backends)
         durations[shape] = time.monotonic() - started
         pace = durations[shape] / math.prod(shape)
     for shape in (shape for shape in durations if kernels and len(shape) == 2):
-        for name, prepare in _parts(*_exposed(shape)).items():
+        for name, prepare in _parts(*exposed(shape)).items():
             if time.monotonic() + _KERNELS_PER_RUN * durations[shape] > deadline:
                 return
             yield Timing(name, shape[0], shape, _timed(prepare, backends, True)[0])
 
 
-def _exposed(shape: Shape) -> tuple[Array, Array]:
+def exposed(shape: Shape) -> tuple[Array, Array]:
     """The counts and their PSF."""
     psf = from_fwhm((2, 3.5, 3.5)[-len(shape) :])
     part = *shape[:-2], _PATTERN_SIDE, _PATTERN_SIDE
     # Blurred round the edges, or its repeats would meet in seams that no microscope can record.
     pattern = Convolution(psf, part).apply(simulate("filaments", part, psf).truth)
-    expected = np.tile(pattern, (-(-shape[-1] // _PATTERN_SIDE),) * 2)[tuple(map(slice, shape))]
-    return np.random.default_rng(0).poisson(np.maximum(expected, 0)).astype(np.float32), psf
+    # The noise repeats too, since a large stack would take longer to draw than to restore.
+    drawn = tuple(min(n, _NOISE_SIDE) for n in shape)
+    counts = np.random.default_rng(0).poisson(_repeated(np.maximum(pattern, 0), drawn))
+    return _repeated(counts.astype(np.uint16), shape), psf
+
+
+def _repeated(pattern: Array, shape: Shape) -> Array:
+    repeats = [-(-n // k) for n, k in zip(shape, pattern.shape, strict=True)]
+    return np.ascontiguousarray(np.tile(pattern, repeats)[tuple(map(slice, shape))])
 
 
 def _whole_runs(
     size: int, image: Array, psf: Array, backends: Sequence[Backend]
 ) -> Iterator[Timing]:
-    for name, restore in ((WHOLE_RUN, _restored), (LUCY, richardson_lucy)):
+    request = Request(psf=(MeasuredBlur(psf),))
+    yield compared(WHOLE_RUN, size, partial(restored, image, request), backends)
+    yield compared(LUCY, size, partial(richardson_lucy, image, psf), backends)
 
-        def prepare(backend: Backend, restore: Any = restore) -> Work:
-            return partial(restore, image, psf, backend)
 
-        seconds, (first, *others) = _timed(prepare, backends, False)
-        apart = [float(np.linalg.norm(own - first) / np.linalg.norm(first)) for own in others]
-        yield Timing(name, size, image.shape, seconds, max(apart, default=None))
+def compared(
+    name: str, size: int, restore: Callable[[Backend], Array], backends: Sequence[Backend]
+) -> Timing:
+    """The time that an image takes on each device, and how far the others are from the first."""
+    seconds, (first, *others) = _timed(lambda backend: partial(restore, backend), backends, False)
+    apart = [norm(own - first) / norm(first) for own in others]
+    return Timing(name, size, first.shape, seconds, max(apart, default=None))
 
 
 def _timed(
@@ -106,14 +119,14 @@ def _timed(
     seconds, values = {}, []
     for backend in backends:
         with backend.activated():
-            seconds[backend.name], value = _median_seconds(prepare(backend), backend, brief)
+            seconds[backend.name], value = median_seconds(prepare(backend), backend, brief)
         values.append(value)
     return seconds, values
 
 
-def _restored(image: Array, psf: Array, backend: Backend) -> Array:
-    request = Request(psf=(MeasuredBlur(psf),), device=backend.name)
-    result = run(Recording("", image, "ZYX"[-image.ndim :]), request).restoration()
+def restored(image: Array, request: Request, backend: Backend) -> Array:
+    recording = Recording("", image, "ZYX"[-image.ndim :])
+    result = run(recording, replace(request, device=backend.name)).restoration()
     if result.device != backend.name:
         raise DeviceError(f"{backend.name} has too little memory for this; give smaller --sizes")
     return result.image
@@ -121,12 +134,23 @@ def _restored(image: Array, psf: Array, backend: Backend) -> Array:
 
 def richardson_lucy(image: Array, psf: Array, backend: Backend) -> Array:
     """Richardson-Lucy with this package's own convolution. It takes and gives host arrays."""
-    grid, xp = Grid(image.shape, psf.shape, "open"), backend.xp
-    blur, data = Convolution(psf, grid.shape), grid.extend(backend.asarray(image, np.float32))
-    x = xp.full_like(data, image.mean())
+    # Half of the PSF's size keeps the light of one edge from reaching the other.
+    grid, xp = Grid(image.shape, tuple(k // 2 + 1 for k in psf.shape), "open"), backend.xp
+    blur, data = Convolution(psf, grid.shape), grid.extend(backend.asarray(image).astype("f4"))
+    ratio = _ratio if xp is np else _fused_ratio(xp)
+    x = xp.ones_like(data)
     for _ in range(_LUCY_ITERATIONS):
-        x *= blur.adjoint(data / xp.maximum(blur.apply(x), 1e-6))
+        x *= blur.adjoint(ratio(data, blur.apply(x)))
     return to_host(grid.crop(x))
+
+
+def _ratio(data: Array, fitted: Array) -> Array:
+    return np.divide(data, np.maximum(fitted, 1e-6, out=fitted), out=fitted)
+
+
+@cache
+def _fused_ratio(cupy: Any) -> Any:
+    return cupy.ElementwiseKernel("T data, T fitted", "T out", "out = data / max(fitted, T(1e-6))")
 
 
 def plot_timings(rows: Sequence[Timing]) -> Figure:
@@ -148,7 +172,8 @@ def plot_timings(rows: Sequence[Timing]) -> Figure:
     return figure
 
 
-def _parts(image: Array, psf: Array) -> dict[str, Callable[[Backend], Work]]:
+def _parts(counts: Array, psf: Array) -> dict[str, Callable[[Backend], Work]]:
+    image = counts.astype(np.float32)
     examples = Examples((1, 1, *image.shape), np.float32)
     hessian = Stencil(2, 2, (1.0, 1.0, 1.0), (1, *image.shape))
     kernels = [
@@ -179,15 +204,16 @@ def _parts(image: Array, psf: Array) -> dict[str, Callable[[Backend], Work]]:
     }
 
 
-def _median_seconds(work: Work, backend: Backend, brief: bool) -> tuple[float, Array]:
+def median_seconds(work: Work, backend: Backend, brief: bool) -> tuple[float, Array]:
     """Brief calls are timed in bursts, so that a GPU's queue stays full."""
     if brief or backend.name != "cpu":  # A GPU plans its FFTs for each size.
         work()
-    burst, times = 5 if brief else 1, []
-    for _ in range(3 if brief else 1):
+    burst, times = 5 if brief else 1, list[float]()
+    while burst * sum(times) < _ENOUGH_SECONDS and burst * len(times) < _MOST_REPEATS:
         backend.synchronize()
         started = time.perf_counter()
         for _ in range(burst):
+            value = None  # A large result would otherwise be held twice.
             value = work()
         backend.synchronize()
         times.append((time.perf_counter() - started) / burst)

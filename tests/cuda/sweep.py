@@ -1,15 +1,12 @@
-"""Every CUDA kernel against its array code. Run as a module, it is the AddressSanitizer pass."""
+"""Every CUDA kernel against its array code. Run as a module, it is what a sanitizer watches."""
 
 import itertools
-import sys
 
 from smre_gpu.backend.cuda.kernels import CudaKernels
 from smre_gpu.backend.cuda.launcher import Launcher
 from smre_gpu.backend.cuda.network import CudaNetworkKernels
-from smre_gpu.backend.cuda.sources import signatures
 from smre_gpu.backend.examples import Examples
 from smre_gpu.backend.network.examples import network_examples
-from tests.cuda import stand_in
 
 # Odd sizes over several blocks, long rows and columns, and axes of length 1.
 SHAPES = [(3, 3, 19, 35), (1, 1, 2, 1061), (1, 2, 83, 1)]
@@ -27,9 +24,9 @@ def first_mismatch(cupy, shape, dtype, most_blocks):
 
 
 if __name__ == "__main__":
-    machine = stand_in.Machine()
-    sys.modules["cupy"] = stand_in.build(machine)["cupy"]
+    import cupy
+
+    cupy.cuda.set_allocator(None)  # The pool would hide a write past the end of an array.
     for shape, dtype in (((2, 2, 9, 33), "float32"), ((1, 1, 1, 515), "float64")):
-        assert not first_mismatch(sys.modules["cupy"], shape, dtype, 2)
-    assert set(machine.launches) == set(signatures())
+        assert not first_mismatch(cupy, shape, dtype, 2)
     print("all kernels ran")
