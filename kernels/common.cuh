@@ -22,6 +22,12 @@ __device__ inline void relax(T& dual, T old, T target, T relaxation) {
     dual = old + relaxation * (target - old);
 }
 
+// The network's ReLU with a round corner.
+template <typename T>
+__device__ inline T rectified(T value) {
+    return value * fmin(fmax(value * T(1.0 / 3) + T(0.5), T(0)), T(1));
+}
+
 __device__ inline index_t first_thread() { return index_t(blockIdx.x) * BLOCK + threadIdx.x; }
 __device__ inline index_t all_threads() { return index_t(gridDim.x) * BLOCK; }
 

@@ -32,6 +32,7 @@ class CpuNetworkKernels(NetworkKernels):
         gains: Sequence[float],
         least_share: float,
     ) -> Array:
+        setting = np.ascontiguousarray(setting)
         if fill_vectors(images):
             return swept(stage, setting, images, (*gains, least_share))
         # A periodic image is the same when repeated, and is then a vector wide.

@@ -1,5 +1,6 @@
-"""The learned prior's kernels on a GPU. A square layer is a gather, a cuBLAS product and a sum."""
+"""The learned prior's kernels on a GPU."""
 
+import itertools
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -7,30 +8,29 @@ from typing import Any
 import numpy as np
 
 from smre_gpu.arrays import Array
-from smre_gpu.backend.cuda.launcher import Launcher, require_size
+from smre_gpu.backend.cuda.launcher import BLOCK, Launcher, require_size
 from smre_gpu.backend.cuda.sources import signatures
 from smre_gpu.backend.network.kernels import BIN, NetworkKernels, Taps
 from smre_gpu.backend.network.layers import CONTEXT, Layer, Pattern
 from smre_gpu.backend.network.steps import OUTPUTS, Step
 
-CELLS_AT_ONCE = 500_000
-"""Square layers take planes of about this many cells at once, which bounds their temporaries."""
+_OWN_COLUMNS, _TILE_WIDTH, _WARP_ROWS = 8, 32, (4, 8)
+"""What one warp of `layer` takes, as in `layers.cu`. It takes more rows of a square layer."""
+_WARPS = BLOCK // _TILE_WIDTH
 
 
 class CudaNetworkKernels(NetworkKernels):
+    """In memory, each channel of a layer is an image of its own. What is handed on is a view."""
+
     def __init__(self, cupy: Any, launcher: Launcher) -> None:
         super().__init__(cupy)
-        self._launch = launcher.over
+        self._launcher, self._launch = launcher, launcher.over
 
     def arranged(self, layers: Sequence[Layer], matrices: Sequence[Array]) -> list[Array]:
-        """A square layer gathers one row of three cells, and sums over the three rows afterwards.
-
-        That moves less memory than gathering nine, and makes a squarer product.
-        """
-        return [
-            self.xp.asarray(np.hstack(np.split(m, 3)) if layer.pattern == Pattern.SQUARE else m)
-            for layer, m in zip(layers, matrices, strict=True)
-        ]
+        """They go up as one array."""
+        joined = self.xp.asarray(np.concatenate(matrices, axis=None))
+        stops = itertools.accumulate(matrix.size for matrix in matrices)
+        return [joined[stop - m.size : stop] for m, stop in zip(matrices, stops, strict=True)]
 
     def layer(
         self,
@@ -41,46 +41,52 @@ class CudaNetworkKernels(NetworkKernels):
         gate: Array | None = None,
         base: Array | None = None,
     ) -> Array:
-        xp, dtype, shape = self.xp, source.dtype, layer.output_shape(source.shape)
-        batch, depth, height, width, channels = source.shape
-        out, factor = xp.empty(shape, dtype), 0 if gate is None else height // gate.shape[2]
+        shape, seen = layer.output_shape(source.shape), self._by_channel(source)
         if layer.pattern == Pattern.AROUND:
-            require_size(shape, source)
-            self._launch("neighbourhood", dtype, out.size, source, out, CONTEXT, *shape[2:])
-            return out
+            box = (1 / CONTEXT,) * CONTEXT
+            return _by_cell(self._along(self._along(seen, 3, box, layer.rectify), 4, box))
+        out = self.xp.empty((layer.outputs, *shape[:4]), source.dtype)
+        batch, depth, height, width, _ = source.shape
+        factor, columns = 0 if gate is None else height // gate.shape[2], layer.matrix_shape[1]
         require_size(shape, out if base is None else base)
         require_size(layer.matrix_shape, matrix)
         require_size((layer.outputs,), bias)
-        require_size((*source.shape[:4], layer.inputs), source)
+        require_size((batch, depth, height, width, layer.inputs), source)
         if gate is not None:
-            require_size((batch, depth, height // factor, width // factor, channels), gate)
-        seen = source, source if gate is None else gate
-        how = int(layer.rectify), factor.bit_length() - 1
-        ends, has_base = (bias, out if base is None else base, out), int(base is not None)
-        if layer.pattern != Pattern.SQUARE:
-            options = int(layer.pattern), *how, int(layer.saturate), has_base
-            sizes = *source.shape[1:], layer.outputs
-            self._launch("small_layer", dtype, out.size, *seen, matrix, *ends, *options, *sizes)
-            return out
-        planes = max(CELLS_AT_ONCE // (height * width), 1)
-        for first in range(0, batch * depth, planes):
-            cells, row = min(planes, batch * depth - first) * height * width, first * height
-            rows = xp.empty((cells, 3 * channels), dtype)
-            self._launch("gather_inputs", dtype, rows.size, *seen, rows, *how, row, width, channels)
-            product, size = rows @ matrix, cells * layer.outputs
-            self._launch("sum_outputs", dtype, size, product, *ends, has_base, row, *shape[2:])
-        return out
+            require_size((batch, depth, height // factor, width // factor, layer.inputs), gate)
+        square = int(layer.pattern == Pattern.SQUARE)
+        if layer.outputs % 16 or (square and layer.inputs % 8):
+            raise ValueError(f"no kernel turns {layer.inputs} channels into {layer.outputs}")
+        height, width = min(height, shape[2]), min(width, shape[3])
+        groups = math.gcd(columns // _OWN_COLUMNS, _WARPS)
+        tiles = -(-height // (_WARPS // groups * _WARP_ROWS[square])) * -(-width // _TILE_WIDTH)
+        self._launcher(
+            "layer",
+            source.dtype,
+            (batch * depth * tiles * columns // (groups * _OWN_COLUMNS),),
+            *(seen, seen if gate is None else self._by_channel(gate), matrix, bias),
+            *(seen if base is None else self._by_channel(base), out),
+            *(int(layer.pattern), int(layer.rectify), factor.bit_length() - 1),
+            *(int(layer.saturate), int(base is not None)),
+            *(batch * depth, depth, height, width, layer.inputs, layer.outputs),
+            template=(groups, square),
+        )
+        return _by_cell(out)
 
     def to_cells(self, images: Array) -> Array:
         count, batch, depth, height, width = images.shape
-        cells = self.xp.empty((batch, depth, height // 2, width // 2, 4 * count), images.dtype)
-        self._launch("swap_cells", cells.dtype, cells.size, images, cells, 1, *cells.shape[3:])
-        return cells
+        cells = self.xp.empty((4 * count, batch, depth, height // 2, width // 2), images.dtype)
+        require_size(cells.shape, images)
+        sizes = width, images.size // count
+        self._launch("swap_cells", cells.dtype, cells.size, images, cells, 1, *sizes)
+        return _by_cell(cells)
 
     def from_cells(self, cells: Array) -> Array:
         batch, depth, height, width, channels = cells.shape
         images = self.xp.empty((channels // 4, batch, depth, 2 * height, 2 * width), cells.dtype)
-        self._launch("swap_cells", cells.dtype, cells.size, images, cells, 0, width, channels)
+        require_size(cells.shape, images)
+        arguments = images, self._by_channel(cells), 0, 2 * width, 4 * cells.size // channels
+        self._launch("swap_cells", cells.dtype, cells.size, *arguments)
         return images
 
     def pointwise(self, step: Step, *arguments: Array) -> Array:
@@ -121,10 +127,19 @@ class CudaNetworkKernels(NetworkKernels):
         self._launch("enlarge", out.dtype, out.size, coarse, out, height, width)
         return out
 
-    def _along(self, images: Array, axis: int, taps: Taps) -> Array:
+    def _along(self, images: Array, axis: int, taps: Taps, rectify: bool = False) -> Array:
         out, key = self.xp.empty_like(images), (taps, images.dtype)
         if key not in self.kept:
             self.kept[key] = self.xp.asarray(np.array(taps, images.dtype))
         sizes = len(taps) // 2, images.shape[axis], math.prod(images.shape[axis:][1:])
-        self._launch("filter_along", out.dtype, out.size, images, self.kept[key], out, *sizes)
+        self._launch(
+            "filter_along", out.dtype, out.size, images, self.kept[key], out, int(rectify), *sizes
+        )
         return out
+
+    def _by_channel(self, cells: Array) -> Array:
+        return self.xp.ascontiguousarray(cells.transpose(4, 0, 1, 2, 3))
+
+
+def _by_cell(channels: Array) -> Array:
+    return channels.transpose(1, 2, 3, 4, 0)

@@ -9,11 +9,14 @@ from pathlib import Path
 OPTIONS = ("--std=c++17",)
 
 _TEMPLATE_VALUES = {"T": ("float", "double"), "DIMS": ("1", "2", "3"), "KIND": ("0", "1", "2")}
-_FEWER_VALUES: dict[str, dict[str, tuple[str, ...]]] = {
+_OWN_VALUES: dict[str, dict[str, tuple[str, ...]]] = {
     "curvature_step": {"KIND": ("1", "2")},
     "steered_step": {"DIMS": ("2", "3"), "KIND": ("2",)},
+    "layer": {"T": ("float",), "GROUPS": ("2", "4", "8"), "REACH": ("0", "1")},
 }
-_KERNEL = re.compile(r"template <([^>]*)>\s*__global__ void (\w+)\(([^)]*)\)")
+_KERNEL = re.compile(
+    r"template <([^>]*)>\s*__global__ void (?:__launch_bounds__\(.*\)\s)?(\w+)\(([^)]*)\)"
+)
 _PARAMETER = re.compile(r"\s*(?:const )?([\w<>]+)(\*?)\s+(?:__restrict__\s+)?(\w+)\s*")
 
 
@@ -32,7 +35,7 @@ class Signature:
     parameters: tuple[Parameter, ...]
 
     def instantiations(self) -> list[str]:
-        values = _TEMPLATE_VALUES | _FEWER_VALUES.get(self.name, {})
+        values = _TEMPLATE_VALUES | _OWN_VALUES.get(self.name, {})
         choices = itertools.product(*(values[name] for name in self.template))
         return [f"{self.name}<{', '.join(choice)}>" for choice in choices]
 

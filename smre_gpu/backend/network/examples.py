@@ -14,7 +14,14 @@ from smre_gpu.backend.network.kernels import NetworkKernels
 from smre_gpu.backend.network.layers import Layer, Pattern
 from smre_gpu.backend.network.steps import OUTPUTS, measured_light
 
-_INPUTS, _OUTPUTS = 32, 48
+_LAYERS = (
+    *((Pattern.SQUARE, 16, outputs) for outputs in (48, 32, 64)),
+    (Pattern.POINT, 4, 32),
+    (Pattern.HALVING, 16, 32),
+    (Pattern.ACROSS, 16, 16),
+    (Pattern.DOUBLING, 16, 32),
+    (Pattern.AROUND, 16, 16),
+)
 _POSITIVE = {"x", "around", "spread", "floor", "shot", "weights", "found"}
 _MAY_BE_EVEN = {"floor", "shot", "second", "offset"}
 
@@ -51,22 +58,16 @@ def network_examples(shape: Shape, dtype: DTypeLike, seed: int = 0) -> Iterator[
     def draw(*sizes: int) -> Array:
         return rng.normal(size=sizes).astype(dtype)
 
-    def few_bits(values: Array) -> Array:
-        """With `CUPY_TF32=1` a product rounds its factors to ten bits. These lose nothing by it."""
-        return np.rint(4 * np.clip(values, -3, 3)) / 4
-
-    for pattern in Pattern:
-        outputs = _INPUTS if pattern == Pattern.AROUND else _OUTPUTS
+    # Between them they have every shape of tile. The network runs in single precision only.
+    for pattern, inputs, outputs in _LAYERS if np.dtype(dtype) == np.float32 else ():
         whole = {"rectify": True, "saturate": pattern == Pattern.POINT}
-        for options in (whole,) if pattern == Pattern.AROUND else ({}, whole):
-            layer = Layer("", pattern, "", _INPUTS, outputs, None, None, **options)
-            source = field(2, _INPUTS)
-            if pattern != Pattern.AROUND:  # The rectifier before a product divides by three.
-                source = 12 * few_bits(source / 4)
-            arguments = [layer, few_bits(draw(*layer.matrix_shape)) / 8, draw(outputs), source]
+        for options in ({}, whole):
+            layer = Layer("", pattern, "", inputs, outputs, None, None, **options)
+            source = field(2, inputs)
+            arguments = [layer, draw(*layer.matrix_shape) / 8, draw(outputs), source]
             if options and pattern != Pattern.AROUND:
-                arguments += few_bits(field(1, _INPUTS)), draw(*layer.output_shape(source.shape))
-            yield NetworkExample("layer", f"{pattern.name} {options}", tuple(arguments))
+                arguments += field(1, inputs), draw(*layer.output_shape(source.shape))
+            yield NetworkExample("layer", f"{pattern.name} {outputs} {options}", tuple(arguments))
     yield NetworkExample("binned", "", (measured_light, field(4)))
     yield NetworkExample("enlarged", "", (field(1),))
     yield NetworkExample("smoothed", "", (field(1), (0.1, 0.2, 0.4, 0.2, 0.1), (0.3, 0.4, 0.3)))

@@ -52,13 +52,13 @@ class NetworkKernels:
         cells = self.to_cells(self.pointwise(steps.stage_features, *images, *gains))
         hidden = {CELLS: cells, SETTING: setting}
         del cells
+        last_users = {name: layer for layer in stage.layers for name in layer.needs}
         parts = zip(stage.layers, stage.matrices, bias_starts(stage.layers), strict=True)
-        for done, (layer, matrix, start) in enumerate(parts, 1):
-            needed = {name for later in stage.layers[done:] for name in later.needs}
+        for layer, matrix, start in parts:
             sources = (name and hidden[name] for name in (layer.source, layer.gate, layer.base))
             bias = stage.biases[start : start + layer.outputs]
             made = {layer.name: self.layer(layer, matrix, bias, *sources)}
-            hidden = {name: array for name, array in hidden.items() if name in needed} | made
+            hidden = {name: a for name, a in hidden.items() if last_users[name] is not layer} | made
         changes = self.from_cells(hidden[stage.layers[-1].name])
         return self.pointwise(steps.stage_update, *images, least_share, *changes)[0]
 

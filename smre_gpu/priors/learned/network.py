@@ -50,7 +50,7 @@ def infer(exposure: Exposure, optics: Optics) -> Array:
     x, around, spread = _first_estimate(kernels, exposure)
     noise = exposure.shot, exposure.floor
     binned = kernels.binned(steps.setting_features, light, around, spread, *noise)
-    setting = kernels.xp.ascontiguousarray(binned[:4].transpose(1, 2, 3, 4, 0))
+    setting = binned[:4].transpose(1, 2, 3, 4, 0)
     passes = list(zip(STAGES, _DAMPINGS, strict=True))
     if float(binned[4].max()) > 0:
         # It changes only the bright places, so that they do not decide for the rest.

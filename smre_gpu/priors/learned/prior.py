@@ -9,7 +9,6 @@ import numpy as np
 from smre_gpu import progress
 from smre_gpu.arrays import Array, Shape, three_axes
 from smre_gpu.backend.cpu.stages import ring_bytes
-from smre_gpu.backend.cuda.network import CELLS_AT_ONCE
 from smre_gpu.operators.convolution import Convolution
 from smre_gpu.priors.base import DivergedError, Doubt, Prior
 from smre_gpu.priors.learned.projection import Projection
@@ -24,8 +23,6 @@ _PROPOSING_SHARE = 0.9
 """The share of a usual fit's time that goes to the proposal."""
 _CPU_ARRAYS, _GPU_ARRAYS, _PROJECTION_ARRAYS = 10, 26, 32
 """Traced peaks, in arrays of the grid's size. The network's are in single precision."""
-_GATHERED_BYTES = 4 * 48
-"""A GPU needs so many bytes a voxel for the factors of a layer's product."""
 _NETWORK_REACH = 6, 40, 40
 """Past this many planes and pixels, a cut changes the proposal by well under 1%."""
 
@@ -62,10 +59,9 @@ class LearnedPrior(Prior):
 
     def peak_bytes(self, shape: Shape, on_gpu: bool) -> int:
         size, grid = np.dtype(self.settings.dtype).itemsize, self.proposer.grid(shape).shape
-        voxels, plane = math.prod(grid), math.prod(grid[-2:])
+        voxels = math.prod(grid)
         if on_gpu:
-            gathered = _GATHERED_BYTES * min(voxels, max(plane, 4 * CELLS_AT_ONCE))
-            network = 4 * _GPU_ARRAYS * voxels + gathered
+            network = 4 * _GPU_ARRAYS * voxels
         else:
             network = 4 * _CPU_ARRAYS * voxels + ring_bytes(three_axes(grid, 1))
         return max(network + 4 * size * voxels, _PROJECTION_ARRAYS * size * voxels)
