@@ -16,7 +16,7 @@ from scipy import sparse
 
 import smre_gpu
 from benchmarks.common import distance
-from smre_gpu.operators.convolution import wrapped_kernel
+from smre_gpu.backend.pixels.kernels import wrapped_kernel
 from smre_gpu.simulate import simulate
 from smre_gpu.terms.max_penalty import window_matrix
 

@@ -59,3 +59,15 @@ __device__ inline double block_reduce(double value, Combine combine) {
     __syncthreads();  // before the next call writes to of_warp
     return threadIdx.x < WARP ? warp_reduce(value, combine) : 0.0;
 }
+
+// Every thread of a block calls these two, and one of them changes the total.
+__device__ inline void add_to(double& total, double value) {
+    value = block_reduce(value, Sum());
+    if (threadIdx.x == 0) atomicAdd(&total, value);
+}
+
+// Doubles that are not negative order as their bit patterns do.
+__device__ inline void raise_to(double& largest, double value) {
+    const auto bits = __double_as_longlong(block_reduce(value, Largest()));
+    if (threadIdx.x == 0) atomicMax(reinterpret_cast<long long*>(&largest), bits);
+}

@@ -10,8 +10,7 @@ __global__ void gather_total(const T* __restrict__ source, const T* __restrict__
             const T value = source[image * count + k];
             total += measured(data[image * count + k]) ? value : T(0);
         }
-        total = block_reduce(total, Sum());
-        if (threadIdx.x == 0) atomicAdd(&out[image], total);
+        add_to(out[image], total);
     }
 }
 
@@ -32,12 +31,8 @@ __global__ void movement(const T* __restrict__ current, const T* __restrict__ pr
                 size += value * value;
             }
         }
-        moved = block_reduce(moved, Sum());
-        size = block_reduce(size, Sum());
-        if (threadIdx.x == 0) {
-            atomicAdd(&out[image], moved);
-            atomicAdd(&out[images + image], size);
-        }
+        add_to(out[image], moved);
+        add_to(out[images + image], size);
     }
 }
 
@@ -74,11 +69,6 @@ __global__ void window_excess(const T* __restrict__ residual, const T* __restric
                 largest = fmax(largest, fabs(excess));
             }
         }
-        const double of_block = block_reduce(largest, Largest());
-        // Doubles that are not negative order as their bit patterns do.
-        if (threadIdx.x == 0) {
-            atomicMax(reinterpret_cast<unsigned long long*>(&worst[image]),
-                      static_cast<unsigned long long>(__double_as_longlong(of_block)));
-        }
+        raise_to(worst[image], largest);
     }
 }

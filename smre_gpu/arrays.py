@@ -2,6 +2,9 @@
 
 import importlib
 import sys
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import reduce
 from typing import Any, Protocol, TypeAlias
 
 import numpy as np
@@ -43,6 +46,16 @@ def to_host(array: Array) -> Array:
     return array.get() if is_on_gpu(array) else np.asarray(array)
 
 
+def stacked(arrays: Sequence[Array]) -> Array:
+    """As `stack`, for which CuPy would compile a kernel. One array is not copied."""
+    if len(arrays) == 1:
+        return arrays[0][None]
+    out = namespace(arrays[0]).empty((len(arrays), *arrays[0].shape), arrays[0].dtype)
+    for k, array in enumerate(arrays):
+        out[k] = array
+    return out
+
+
 def as_volumes(array: Array, ndim: int, components: bool = False) -> Array:
     """View images of `ndim` axes in the kernels' layout, `([component,] batch, z, y, x)`."""
     if not array.flags.c_contiguous:
@@ -65,6 +78,11 @@ def total(array: Array, axis: tuple[int, ...] | None = None, keepdims: bool = Fa
     if is_on_gpu(array):
         return array.sum(axis=axis, keepdims=keepdims).astype(np.float64)
     return array.sum(axis=axis, keepdims=keepdims, dtype=np.float64)
+
+
+def any_of(mask: Array) -> bool:
+    """CuPy would compile `any` for many seconds. The search for its largest byte comes compiled."""
+    return bool(mask.view(np.uint8).max() if is_on_gpu(mask) else mask.any())
 
 
 def inner(a: Array, b: Array) -> float:
@@ -104,3 +122,38 @@ class Store(Protocol):
     def __getitem__(self, index: tuple[Any, ...], /) -> Array: ...
 
     def __setitem__(self, index: tuple[Any, ...], values: Array, /) -> None: ...
+
+
+@dataclass(frozen=True)
+class FromDevice:
+    """An array on any device, of which the parts that are read come to the host."""
+
+    array: Array
+
+    @property
+    def shape(self) -> Shape:
+        return tuple(self.array.shape)
+
+    @property
+    def dtype(self) -> Any:
+        return self.array.dtype
+
+    def __getitem__(self, index: tuple[Any, ...]) -> Array:
+        return to_host(self.array[index])
+
+    def __setitem__(self, index: tuple[Any, ...], values: Array) -> None:
+        self.array[index] = namespace(self.array).asarray(values)
+
+
+@dataclass(frozen=True)
+class Deferred:
+    """An array that is not made until it is asked for, and the views that are then taken of it."""
+
+    make: Callable[[], Array]
+    views: tuple[Callable[[Array], Array], ...] = ()
+
+    def then(self, view: Callable[[Array], Array]) -> "Deferred":
+        return Deferred(self.make, (*self.views, view))
+
+    def made(self) -> Array:
+        return reduce(lambda array, view: view(array), self.views, self.make())

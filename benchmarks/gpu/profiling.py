@@ -15,7 +15,7 @@ from smre_gpu.tiling.plan import Demand
 
 STAGES = {
     "smre_gpu.restore.run.make_plan": "calibration",
-    "smre_gpu.restore.on_device.masked": "masking",
+    "smre_gpu.restore.engine.masked": "masking",
     "smre_gpu.restore.on_device.restore_batch": "test and copies",
     "smre_gpu.priors.learned.proposal.Proposer.propose": "network",
     "smre_gpu.priors.learned.projection.Projection.__call__": "projection",

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from smre_gpu import defaults
-from smre_gpu.arrays import Array, to_host
+from smre_gpu.arrays import Array, is_on_gpu, to_host
 from smre_gpu.errors import InputError
 from smre_gpu.io.microscope import with_microscope
 from smre_gpu.model import limits
@@ -35,14 +35,18 @@ so a width tells which unit was meant."""
 
 
 def understood(image: Any, **keywords: Any) -> tuple[Recording, Request]:
-    """The keywords are those of `deconvolve`. With neither `psf` nor `fwhm`, there is no blur."""
+    """The keywords are those of `deconvolve`. With neither `psf` nor `fwhm`, there is no blur.
+
+    A CuPy image comes to the host, unless `stays_on_gpu` is among them.
+    """
+    stays_on_gpu = keywords.pop("stays_on_gpu", False)
     psf, fwhm = keywords.pop("psf", None), keywords.pop("fwhm", None)
     profile = checked_profile(keywords.pop("profile", defaults.PROFILE))
     background = keywords.pop("background", defaults.BACKGROUND)
     microscope = keywords.pop("microscope", None)
     request = Request.from_keywords(channels=keywords.pop("channel", None), **keywords)
     request = with_microscope(request, microscope)
-    recording = as_recording(image, request.axes, getattr(psf, "ndim", None))
+    recording = as_recording(image, request.axes, getattr(psf, "ndim", None), stays_on_gpu)
     recording = recording.resized(request.pixel_size)
     request = replace(request, spacing=_spacing_in_order(request.spacing, recording))
     if fwhm is None:
@@ -55,10 +59,12 @@ def understood(image: Any, **keywords: Any) -> tuple[Recording, Request]:
     return recording, replace(request, psf=blurs, background=backgrounds)
 
 
-def as_recording(image: Any, axes: str | None, psf_axes: int | None = None) -> Recording:
-    """The image as a recording on the host. It is not copied if it is there already."""
+def as_recording(
+    image: Any, axes: str | None, psf_axes: int | None = None, stays_on_gpu: bool = False
+) -> Recording:
+    """The image as a recording, with its pixels as `checked_image` gives them."""
     given = image if isinstance(image, Recording) else None
-    values = checked_image(image if given is None else given.image)
+    values = checked_image(image if given is None else given.image, stays_on_gpu=stays_on_gpu)
     axes = axes or (None if given is None else given.axes)
     if not axes:
         return _unlabelled(values, psf_axes)
@@ -69,8 +75,8 @@ def as_recording(image: Any, axes: str | None, psf_axes: int | None = None) -> R
     return recording
 
 
-def checked_image(image: Array, name: str = "image") -> Array:
-    """The image on the host, not copied if it is there. Masked pixels become NaN."""
+def checked_image(image: Array, name: str = "image", stays_on_gpu: bool = False) -> Array:
+    """The image on the host, unless it may stay where it is. Masked pixels become NaN."""
     if isinstance(image, np.ma.MaskedArray):
         image = np.ma.filled(image.astype(np.float64), np.nan)
     if isinstance(image, list) and image and isinstance(image[0], Recording):
@@ -78,7 +84,7 @@ def checked_image(image: Array, name: str = "image") -> Array:
     try:
         if len(getattr(image, "shape", ())) > 0:
             limits.require_image_within(tuple(image.shape))
-        values = to_host(image)
+        values = image if stays_on_gpu and is_on_gpu(image) else to_host(image)
     except InputError:
         raise
     except (TypeError, ValueError) as error:

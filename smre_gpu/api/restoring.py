@@ -11,8 +11,8 @@ from numpy.typing import DTypeLike
 from smre_gpu import defaults
 from smre_gpu.api.arguments import understood
 from smre_gpu.api.result import Result
-from smre_gpu.arrays import Array, is_on_gpu
-from smre_gpu.backend.devices import like_input, select_backend
+from smre_gpu.arrays import Array, is_on_gpu, to_host
+from smre_gpu.backend.devices import backend_of, like_input, select_backend, worthwhile_device
 from smre_gpu.errors import InputError
 from smre_gpu.io.microscope import Microscope
 from smre_gpu.model.noise import Noise
@@ -22,6 +22,7 @@ from smre_gpu.model.regularizers import Regularizer
 from smre_gpu.model.settings import Boundary, Estimate, SolverName
 from smre_gpu.progress import Listener, listening
 from smre_gpu.restore.run import run
+from smre_gpu.restore.workload import effort, workload
 from smre_gpu.solvers.driver import Callback
 
 _DTYPE = np.dtype(defaults.DTYPE).type
@@ -169,13 +170,19 @@ def _restore(
     for name, function in (("callback", callback), ("progress", progress)):
         if function is not None and not callable(function):
             raise InputError(f"{name} must be callable, not {function!r}")
-    recording, request = understood(image, **keywords)
+    recording, request = understood(image, stays_on_gpu=True, **keywords)
     pixels = image.image if isinstance(image, Recording) else image
-    backend = select_backend(request.device, like=pixels)
-    if is_on_gpu(pixels):
-        request = replace(request, device=backend.name)
-    with listening(progress):
-        return _beside(pixels, Result.of(run(recording, request, callback=callback)))
+    if not is_on_gpu(pixels):
+        device = worthwhile_device(request.device, effort(workload(recording, request)[1], request))
+        select_backend(device)  # A device that cannot be used is refused before any work.
+        with listening(progress):
+            return Result.of(run(recording, request, callback=callback, device=device))
+    backend, home = select_backend(request.device, like=pixels), backend_of(pixels)
+    if backend is not home:
+        recording = replace(recording, image=to_host(pixels))
+    with listening(progress), home.activated():
+        result = Result.of(run(recording, request, callback=callback, device=backend.name))
+    return result if is_on_gpu(result.image) else _beside(pixels, result)
 
 
 def _beside(image: Array, result: Result) -> Result:
@@ -185,6 +192,5 @@ def _beside(image: Array, result: Result) -> Result:
             result, image=like_input(result.image, image), fitted=like_input(result.fitted, image)
         )
     except MemoryError:
-        return result.noted(
-            Note("gpu memory", "the GPU has no room for the result, so it is a NumPy array")
-        )
+        note = Note("gpu memory", "the GPU has no room for the result, so it is a NumPy array")
+        return replace(result, fitted=to_host(result.fitted)).noted(note)

@@ -1,11 +1,12 @@
 """What `deconvolve` and `denoise` return."""
 
 import os
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from smre_gpu import defaults
+from smre_gpu.arrays import Array, Deferred, FromDevice
 from smre_gpu.errors import InputError
 from smre_gpu.io.microscope import Microscope
 from smre_gpu.model.recording import Recording
@@ -15,11 +16,30 @@ from smre_gpu.restore.restoration import Restoration
 from smre_gpu.restore.saving import save
 
 
+class _OnDemand:
+    """A field whose array may wait on a GPU until it is first read."""
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self._name = name
+
+    def __set__(self, result: object, value: Array) -> None:
+        vars(result)[self._name] = value
+
+    def __get__(self, result: object, owner: type | None = None) -> Array:
+        if result is None:
+            return self
+        if isinstance(value := vars(result)[self._name], Deferred):
+            value = vars(result)[self._name] = value.made()
+        return value
+
+
 @dataclass(frozen=True, eq=False)
 class Result(Restoration):
     """A restored image, and how far to trust it. It can split, save and show itself."""
 
     provenance: Provenance | None = field(default=None, repr=False)
+    if not TYPE_CHECKING:
+        fitted = _OnDemand()
 
     @classmethod
     def of(cls, provenance: Provenance) -> "Result":
@@ -34,7 +54,10 @@ class Result(Restoration):
     @property
     def recording(self) -> Recording:
         """What was restored."""
-        return self.source().recording
+        recording = self.source().recording
+        if isinstance(recording.image, FromDevice):
+            return replace(recording, image=recording.image[(...,)])
+        return recording
 
     @property
     def microscope(self) -> Microscope:

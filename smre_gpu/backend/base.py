@@ -5,33 +5,30 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, TypeVar
 
-import numpy as np
 from numpy.typing import DTypeLike
 
 from smre_gpu.arrays import Array, Shape
 from smre_gpu.backend.kernels import ArrayKernels
 from smre_gpu.backend.network.kernels import NetworkKernels
+from smre_gpu.backend.pixels.kernels import PixelKernels
 
 Outcome = TypeVar("Outcome")
 
 
 class Backend(ABC):
-    """An array namespace `xp`, the kernels of the solvers and of the network, and a real FFT on one
-    device.
-    """
+    """An array namespace `xp`, the sets of kernels, and a real FFT on one device."""
 
     name: str
     xp: Any
     kernels: ArrayKernels
     network: NetworkKernels
+    pixels: PixelKernels
     note: str | None = None
     """Why this is not the device or the kernel set that one would hope for."""
 
+    @abstractmethod
     def asarray(self, array: Array, dtype: DTypeLike | None = None) -> Array:
         """A contiguous array on the device; the argument itself where it is one already."""
-        if isinstance(array, np.ndarray):
-            array = np.ascontiguousarray(array, dtype)
-        return self.xp.ascontiguousarray(self.xp.asarray(array, dtype))
 
     @abstractmethod
     def rfft(self, image: Array, ndim: int) -> Array:
@@ -64,6 +61,13 @@ class Backend(ABC):
     def within(self, budget: int) -> Iterator[None]:
         """Activated, for work that may take so many bytes. All are given back when it ends."""
         yield
+
+    def lasting(self, array: Array, optional: bool = False) -> Array:
+        """An array from `within` that may outlast it, or a host array where there is no room.
+
+        Those that are `optional` may together take only a small part of the device.
+        """
+        return array
 
     def assign(self, out: Array, source: Array | None) -> None:
         """Copy between arrays of one shape; `None` stands for zeros."""

@@ -7,12 +7,14 @@ from contextlib import suppress
 from smre_gpu.arrays import Array, is_on_gpu
 from smre_gpu.backend.base import Backend, Outcome
 from smre_gpu.backend.cpu.backend import cpu_backend
-from smre_gpu.backend.cuda.backend import cuda_backend
+from smre_gpu.backend.cuda.backend import cuda_backend, has_open_gpu
 from smre_gpu.errors import DeviceError, InputError
 
 _USABLE_SHARE = 0.8
 """The share of free memory that is used. The rest is for the driver and other programs."""
-_gpu_users = 1
+_REPAYS_A_GPU = 4e6
+"""The CPU restores about so many voxels in the time that it takes to open a GPU."""
+_gpu_users, _left_to_the_cpu = 1, 0.0
 
 
 def select_backend(device: str, like: object = None) -> Backend:
@@ -31,6 +33,15 @@ def select_backend(device: str, like: object = None) -> Backend:
         if device == "auto":
             return cpu_backend(f"running on the CPU: {error}")
         raise
+
+
+def worthwhile_device(device: str, voxels: float) -> str:
+    """`"auto"` means the CPU until the work of this process would repay opening a GPU."""
+    global _left_to_the_cpu
+    if device != "auto" or has_open_gpu():
+        return device
+    _left_to_the_cpu += voxels
+    return "cpu" if _left_to_the_cpu < _REPAYS_A_GPU else device
 
 
 def on_device_or_cpu(

@@ -39,14 +39,32 @@ class Example:
         getattr(kernels, self.kernel)(*arguments)
         return [a for a in arguments if isinstance(a, kernels.xp.ndarray)]
 
+    def expected(self) -> list[Array]:
+        return self.run(ArrayKernels(np))
+
     def fault(self, found: list[Array], dtype: DTypeLike) -> str | None:
         """How the outcome of a run departs from that of the array code on the host, if it does."""
-        pairs = zip(found, self.run(ArrayKernels(np)), strict=True)
-        same = all(agree(to_host(result), right, dtype) for result, right in pairs)
+        pairs = zip(found, self.expected(), strict=True)
+        same = all(agree(to_host(result), to_host(right), dtype) for result, right in pairs)
         return None if same else f"{self.kernel} ({self.variant}) is wrong"
 
-    def mismatch(self, kernels: ArrayKernels, dtype: DTypeLike) -> str | None:
+    def mismatch(self, kernels: Any, dtype: DTypeLike) -> str | None:
         return self.fault(self.run(kernels), dtype)
+
+
+@dataclass(frozen=True)
+class Call(Example):
+    """For a kernel that returns what it makes."""
+
+    definition: Any
+    """The set whose array code it must match."""
+
+    def run(self, kernels: Any) -> list[Array]:
+        made = getattr(kernels, self.kernel)(*self.on(kernels.xp))
+        return list(made) if isinstance(made, tuple) else [made]
+
+    def expected(self) -> list[Array]:
+        return self.run(self.definition)
 
 
 class Examples:
@@ -134,6 +152,9 @@ class Examples:
         for name, data in (("whole", None), ("with gaps", self.counts())):
             yield Example("gather_windows", name, (field(), data, *listed, sums))
             yield Example("scatter_windows", name, (duals, data, *listed, field()))
+        padded = np.pad(field(), [(0, 1), (0, 0), (0, 0), (1, 0)], constant_values=np.nan)
+        inside = np.ravel_multi_index((*starts[:3], starts[3] + 1), padded.shape).astype(np.int64)
+        yield Example("gather_windows", "beside gaps", (padded, None, inside, sides, sums))
         table = np.array([low, low + 1, np.abs(share), 1 + np.abs(ceiling)])
         yield Example("interval_step", "", (sums, table, duals, 0.7, 1.6))
         firsts = np.cumsum([0, *rng.integers(1, 6, count)], dtype=np.int32)

@@ -234,12 +234,11 @@ class ArrayKernels:
         """Sum `source` over the measured pixels of listed windows, into doubles.
 
         `corners` are flat indices and `sides` is `(window, axis)`.
-        With no `data`, every pixel is measured.
+        With no `data`, every pixel of those windows is measured.
         """
         xp = self.xp
-        totals = (source if data is None else xp.where(xp.isnan(data), 0, source)).astype(
-            np.float64
-        )
+        # Running sums pass through what lies outside the windows too, which may be NaN.
+        totals = xp.where(xp.isnan(source if data is None else data), 0, source).astype(np.float64)
         for axis in (1, 2, 3):
             totals = xp.cumsum(totals, axis=axis)
         totals = xp.pad(totals, [(0, 0), (1, 0), (1, 0), (1, 0)])

@@ -26,7 +26,7 @@ from smre_gpu.restore.saving import described_run
 
 
 def run_job(
-    job: Job, request: Request, workers: Workers, mentions: Mentions
+    job: Job, request: Request, workers: Workers, mentions: Mentions, device: str
 ) -> tuple[Record, bool]:
     """The record, and whether it was made now."""
     outputs = replace(result_outputs(job.output, job.files, request), mentions=mentions)
@@ -43,7 +43,7 @@ def run_job(
             if finished := finished_record(job.output, record, request):
                 return finished, False
             outputs.require_harmless()
-            with _restored(job, recording, request, workers, record) as (spool, page):
+            with _restored(job, recording, request, workers, device, record) as (spool, page):
                 if states_of(job.files) != states:
                     raise InputError("it changed while it was restored; run the command again")
                 publish_result(outputs, spool, request.output_type, record, page)
@@ -63,7 +63,7 @@ def _finished(job: Job, request: Request, outputs: Outputs) -> Record | None:
 
 @contextmanager
 def _restored(
-    job: Job, recording: Recording, request: Request, workers: Workers, record: Record
+    job: Job, recording: Recording, request: Request, workers: Workers, device: str, record: Record
 ) -> Iterator[tuple[Spool, str | None]]:
     """The pixels and the report. It fills in the record's results."""
     progress.report(0)
@@ -73,7 +73,7 @@ def _restored(
     part, working = request.part.of_recording(recording), with_working_memory(request, recording)
     header = Header.like(part, request.channels_of(recording))
     with closing(Spool(header, part.space, job.output.parent)) as spool:
-        provenance = run(recording, working, workers, reopen=reopen, store=spool)
+        provenance = run(recording, working, workers, reopen=reopen, store=spool, device=device)
         record |= described_run(provenance)
         page = None
         if request.report:

@@ -7,6 +7,8 @@ from concurrent.futures import FIRST_COMPLETED, CancelledError, Future, ThreadPo
 from functools import partial
 
 from smre_gpu import progress
+from smre_gpu.backend.cuda.memory import holding_memory
+from smre_gpu.backend.devices import worthwhile_device
 from smre_gpu.batch.discovery import Job
 from smre_gpu.batch.job import run_job
 from smre_gpu.batch.workers import Workers
@@ -15,6 +17,7 @@ from smre_gpu.io.outputs import Mentions
 from smre_gpu.io.record import Record
 from smre_gpu.model.request import Request
 from smre_gpu.restore.outcome import Outcome
+from smre_gpu.restore.workload import effort
 
 _MOST_OPEN_JOBS = 256
 """Each holds a thread and some open files."""
@@ -28,23 +31,28 @@ def run_jobs(
     running: dict[Future[Outcome], Job] = {}
     pool = ThreadPoolExecutor(_MOST_OPEN_JOBS, thread_name_prefix="smre-job")
 
+    device = request.device
+    if workers.in_process:
+        device = worthwhile_device(device, effort(sum(job.work for job in jobs), request))
+
     def tell(job: Job, share: float) -> None:
         if cancelled.is_set():
             raise CancelledError
         advance(job, share)
 
-    try:
-        while waiting or running:
-            while waiting and len(running) < min(workers.slots + 1, _MOST_OPEN_JOBS):
-                job = waiting.pop()
-                work = partial(run_job, job, request, workers, mentions)
-                running[pool.submit(_outcome, job, work, partial(tell, job))] = job
-            # With a timeout, so that Ctrl-C gets through on Windows and new workers get jobs.
-            for future in wait(running, 0.5, FIRST_COMPLETED).done:
-                yield running.pop(future), future.result()
-    finally:
-        cancelled.set()
-        pool.shutdown(cancel_futures=True)  # Each job ends at its next step, and tidies up.
+    with holding_memory():
+        try:
+            while waiting or running:
+                while waiting and len(running) < min(workers.slots + 1, _MOST_OPEN_JOBS):
+                    job = waiting.pop()
+                    work = partial(run_job, job, request, workers, mentions, device)
+                    running[pool.submit(_outcome, job, work, partial(tell, job))] = job
+                # With a timeout, so that Ctrl-C gets through on Windows and new workers get jobs.
+                for future in wait(running, 0.5, FIRST_COMPLETED).done:
+                    yield running.pop(future), future.result()
+        finally:
+            cancelled.set()
+            pool.shutdown(cancel_futures=True)  # Each job ends at its next step, and tidies up.
 
 
 def _outcome(

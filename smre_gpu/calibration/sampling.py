@@ -6,8 +6,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from smre_gpu.arrays import Array, Image, Shape
-from smre_gpu.calibration.zero_fill import zero_filled
+from smre_gpu.arrays import Array, Image, Shape, namespace, to_host
+from smre_gpu.calibration.zero_fill import zero_fills
 from smre_gpu.statistics.blocks import spread
 
 _WHOLE_BELOW = 120_000
@@ -54,13 +54,16 @@ def survey(
         layers = []
         for slab in slabs:
             values = images[number][(slab, *(slice(0, n) for n in shape[1:]))]
-            layers.append(np.stack([values[(slice(None), *box)] for box in boxes]))
-        blocks.append(np.concatenate(layers, axis=1))
-    surveyed = np.concatenate(blocks).astype(np.float64)
-    for part in surveyed if fills and not surveyed.all() else ():
-        if (filled := zero_filled(part)) is not None:
-            part[filled] = np.nan
-    return np.where(np.isfinite(surveyed), surveyed, np.nan)
+            layers.append(namespace(values).stack([values[(slice(None), *box)] for box in boxes]))
+        blocks.append(to_host(namespace(values).concatenate(layers, axis=1)))
+    stored = np.concatenate(blocks)
+    surveyed = stored.astype(np.float64)
+    for k, filled in enumerate(zero_fills(stored) if fills else ()):
+        if filled is not None:
+            surveyed[k, filled] = np.nan
+    if stored.dtype.kind == "f":
+        surveyed[np.isinf(surveyed)] = np.nan
+    return surveyed
 
 
 def _fitted(most: Shape, shape: Shape) -> Shape:

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from smre_gpu.arrays import to_host
 from smre_gpu.errors import InputError
 from smre_gpu.model.blurs import WidthBlur
 from smre_gpu.model.notes import Note, caution
@@ -63,7 +64,9 @@ def _planes_as_channels(recording: Recording) -> bool:
         return False
     box = tuple(slice(max(n // 2 - 64, 0), min(n // 2 + 64, n)) for n in recording.volume_shape)
     crops = np.nan_to_num(
-        [recording.volume(0, c, box).ravel() for c in range(_MANY_CHANNELS)], posinf=0, neginf=0
+        [to_host(recording.volume(0, c, box)).ravel() for c in range(_MANY_CHANNELS)],
+        posinf=0,
+        neginf=0,
     )
     return bool(np.ptp(crops, axis=1).all() and np.all(np.diag(np.corrcoef(crops), 1) > _ALIKE))
 

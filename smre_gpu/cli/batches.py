@@ -89,7 +89,7 @@ def running(request: Request, where: Where, notes: Notes) -> Iterator[None]:
     # Only somebody who watches wonders about the wait.
     compiling = Note("compiling", _COMPILING, "note" if _is_watched() else "detail")
     with refusing(WRONG_USAGE), announcing_compilation(lambda: notes.tell(compiling)):
-        if where.scheduler is None and where.workers is None:
+        if where.scheduler is None and where.workers is None and request.device != "auto":
             select_backend(request.device)
         yield
 

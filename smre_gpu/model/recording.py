@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from smre_gpu.arrays import Array, Box, Image, Shape
+from smre_gpu.arrays import Array, Box, FromDevice, Image, Shape
 from smre_gpu.model.notes import Note
 from smre_gpu.model.optics import Optics, names_transmitted_light
 
@@ -214,6 +214,10 @@ class Recording:
             return sum(part.image[box].astype(np.float32) for part in parts)
 
         return parts[0].reading(read, dtype=np.float32)
+
+    def on_host(self) -> "Recording":
+        """A recording on a GPU, as one whose boxes are read from there."""
+        return replace(self, image=FromDevice(self.image))
 
     def resized(self, pixel_size: Sequence[float]) -> "Recording":
         """The recording with a lateral voxel size, and perhaps an axial one, in place of its

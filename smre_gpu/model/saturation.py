@@ -1,23 +1,49 @@
 """Telling a detector's limit from the brightest pixel of a specimen."""
 
+from typing import NamedTuple
+
 import numpy as np
 
-from smre_gpu.arrays import Array
+from smre_gpu.arrays import Array, to_host
+
+_FULL_SCALES = {2.0**bits - 1 for bits in range(8, 17)}
 
 
-def saturation_level(image: Array) -> float | None:
+class Extremes(NamedTuple):
+    """Of an image's finite pixels."""
+
+    lowest: float = 0.0
+    highest: float = 0.0
+    finite: int = 0
+    piled: int = 0
+    """How many have the highest value."""
+
+    @classmethod
+    def of(cls, image: Array) -> "Extremes":
+        """For a host image."""
+        if image.dtype.kind == "f" and not (finite := np.isfinite(image)).all():
+            image = image[finite]
+        if image.size == 0:
+            return cls()
+        highest = image.max()
+        piled = int(np.count_nonzero(image == highest))
+        return cls(float(image.min()), float(highest), image.size, piled)
+
+
+def saturation_level(image: Array, extremes: Extremes | None = None) -> float | None:
     """The largest value, where so many pixels pile up at it that it must be a limit."""
-    values = image
-    if image.dtype.kind == "f" and not (finite := np.isfinite(image)).all():
-        values = image[finite]
-    if values.size == 0:
+    bottom, top, finite, piled = extremes or Extremes.of(image)
+    if piled < 3 or piled == finite:
         return None
-    highest = values.max()
-    piled = int(np.count_nonzero(values == highest))
-    if piled < 3 or piled == values.size:
+    if top in _FULL_SCALES:
+        return top
+    # These two spare most images a search that could not succeed.
+    if not _stands_out(piled, 1) or (image.dtype.kind != "f" and top - bottom <= 8):
         return None
-    top, bottom = float(highest), float(values.min())
-    just_below = values[(values < top) & (values > top - (top - bottom) / 8)]
-    full_scale = top in {2.0**bits - 1 for bits in range(8, 17)}
-    per_level = len(just_below) / max(len(np.unique(just_below)), 1)
-    return top if full_scale or (len(just_below) and piled > 5 + 4 * per_level) else None
+    just_below = to_host(image[(image < top) & (image > top - (top - bottom) / 8)])
+    levels = len(np.unique(just_below))
+    return top if levels and _stands_out(piled, len(just_below) / levels) else None
+
+
+def _stands_out(piled: int, per_level: float) -> bool:
+    return piled > 5 + 4 * per_level

@@ -4,23 +4,12 @@ import math
 
 import numpy as np
 import scipy.fft
-from numpy.typing import DTypeLike
 
 from smre_gpu.arrays import Array, Box, Shape, namespace, to_host
 from smre_gpu.backend.devices import backend_of
 from smre_gpu.errors import InputError
 from smre_gpu.model.settings import Boundary
 from smre_gpu.operators.base import Operator
-
-
-def wrapped_kernel(kernel: Array, shape: Shape, dtype: DTypeLike) -> Array:
-    """A host kernel on a periodic grid, with its centre at index 0."""
-    wrapped = np.zeros(shape, dtype)
-    sizes = zip(kernel.shape, shape, strict=True)
-    np.add.at(
-        wrapped, np.ix_(*((np.arange(k) - k // 2) % n for k, n in sizes)), kernel.astype(dtype)
-    )
-    return wrapped
 
 
 class Convolution(Operator):
@@ -42,8 +31,8 @@ class Convolution(Operator):
         backend = backend_of(like)
         key = (backend.name, like.dtype.name)
         if key not in self._transfers:
-            wrapped = wrapped_kernel(self.kernel, self.shape, like.dtype)
-            self._transfers[key] = backend.rfft(backend.asarray(wrapped), len(self.shape))
+            wrapped = backend.pixels.wrapped(self.kernel, self.shape, like.dtype)
+            self._transfers[key] = backend.rfft(wrapped, len(self.shape))
         return self._transfers[key]
 
     def apply(self, x: Array) -> Array:

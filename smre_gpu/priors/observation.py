@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from smre_gpu.arrays import Array, namespace
+from smre_gpu.arrays import Array, Box, namespace
 from smre_gpu.operators.convolution import Grid
 from smre_gpu.solvers.driver import Callback, Progress, Solution
 
@@ -31,7 +31,7 @@ class Observation:
     """The mean of the same frames as they were recorded. Aligning them also aligns some of their
     noise, so only this can tell whether a movie is empty."""
     plain_count: Array = None
-    """How many frames that is, at each pixel."""
+    """How many frames that is, as one number for each image."""
 
     def mapped(self, change: Callable[[Array], Array]) -> "Observation":
         """The observation with one change made to each of its arrays."""
@@ -51,6 +51,11 @@ class Observation:
 
     def on(self, grid: Grid) -> "Observation":
         return self.mapped(lambda a: grid.embed(a, math.nan) if a is self.data else grid.extend(a))
+
+    def cut(self, images: slice, box: Box) -> "Observation":
+        counts = None if self.plain_count is None else self.plain_count[images]
+        part = replace(self, plain_count=None).mapped(lambda array: array[(images, *box)])
+        return replace(part, plain_count=counts)
 
     def __getitem__(self, index: int | slice) -> "Observation":
         return self.mapped(lambda array: array[index])

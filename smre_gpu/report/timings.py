@@ -86,7 +86,7 @@ def exposed(shape: Shape) -> tuple[Array, Array]:
     pattern = Convolution(psf, part).apply(simulate("filaments", part, psf).truth)
     # The noise repeats too, since a large stack would take longer to draw than to restore.
     drawn = tuple(min(n, _NOISE_SIDE) for n in shape)
-    counts = np.random.default_rng(0).poisson(_repeated(np.maximum(pattern, 0), drawn))
+    counts: Array = np.random.default_rng(0).poisson(_repeated(np.maximum(pattern, 0), drawn))
     return _repeated(counts.astype(np.uint16), shape), psf
 
 

@@ -7,7 +7,7 @@ from functools import partial
 
 import numpy as np
 
-from smre_gpu.arrays import Array, Box, Image, Shape, to_host
+from smre_gpu.arrays import Array, Box, Image, Shape, stacked
 from smre_gpu.backend.base import Backend
 from smre_gpu.backend.devices import on_device_or_cpu
 from smre_gpu.calibration.model import ChannelModel
@@ -54,7 +54,8 @@ def pooled_frames(
     model: ChannelModel,
     device: str,
 ) -> dict[str, Array]:
-    """The fields of an `Observation` that neighbours give, for a box of the chosen images."""
+    """The data of a box of the chosen images, and the fields of an `Observation` that their
+    neighbours give. All are left on the device."""
     pool, units = _pool(model), replace(model.units, dtype="float32")
     sides = zip(box[-2:], images[0].shape[-2:], strict=True)
     wide = (
@@ -69,23 +70,23 @@ def pooled_frames(
         ]
         for number in chosen
     }
-    frames = {k: units.data(images[k][wide]) for k in sorted(set().union(*groups.values()))}
+    frames = {k: images[k][wide] for k in sorted(set().union(*groups.values()))}
 
     def work(backend: Backend) -> list[Array]:
-        xp, parts = backend.xp, []
-        held = {number: backend.asarray(frame) for number, frame in frames.items()}
+        parts = []
+        stored = {number: backend.asarray(frame) for number, frame in frames.items()}
+        held = {number: units.data(frame) for number, frame in stored.items()}
         for number, group in groups.items():
-            around = xp.stack([held[k] for k in group])
-            arrays = *pool.of(around, group.index(number)), around.mean(axis=0)
+            around = stacked([held[k] for k in group])
+            arrays = stored[number], *pool.of(around, group.index(number)), around.mean(axis=0)
             parts.append([array[kept] for array in arrays])
-        return [to_host(xp.stack(arrays)) for arrays in zip(*parts, strict=True)]
+        return [backend.lasting(stacked(arrays)) for arrays in zip(*parts, strict=True)]
 
     # On the CPU it needs no turn, and overlaps the fit of other frames.
     pooling = partial(on_device_or_cpu, device, work, model.settings.memory)
-    pooled, worth, mean = pooling() if device == "cpu" else with_the_device(pooling)
-    counts = np.reshape([len(group) for group in groups.values()], (-1, *[1] * len(box)))
-    count = np.broadcast_to(counts, mean.shape)
-    return {"pooled": pooled, "frames": worth, "plain_mean": mean, "plain_count": count}
+    arrays = pooling() if device == "cpu" else with_the_device(pooling)
+    fields = dict(zip(("data", "pooled", "frames", "plain_mean"), arrays, strict=True))
+    return fields | {"plain_count": np.array([len(group) for group in groups.values()])}
 
 
 def time_notes(images: Sequence[Image], model: ChannelModel, prior: Prior) -> tuple[Note, ...]:

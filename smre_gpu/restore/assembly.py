@@ -3,12 +3,65 @@
 import math
 from collections import defaultdict
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
-from smre_gpu.arrays import Box, Shape, Store
+from smre_gpu.arrays import Array, Box, Shape, Store, is_on_gpu, to_host
+from smre_gpu.backend.devices import backend_of
 from smre_gpu.model.recording import box_shape
 from smre_gpu.restore.restoration import Restoration, merge
+
+
+class Mosaic:
+    """An array that is filled piece by piece. A piece on a GPU waits there until it is needed."""
+
+    def __init__(self, shape: Shape, dtype: str) -> None:
+        self._shape, self._dtype = shape, dtype
+        self._whole: Array = None
+        self._waiting: list[tuple[tuple[Any, ...], Array]] = []
+
+    def __setitem__(self, index: tuple[Any, ...], values: Array) -> None:
+        self._waiting.append((index, values))
+        if not is_on_gpu(values):
+            self.on_host()
+
+    def __getitem__(self, index: tuple[Any, ...]) -> Array:
+        return self.on_host()[index]
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A pickle must open where there is no GPU."""
+        self.on_host()
+        return vars(self)
+
+    def on_host(self) -> Array:
+        while self._waiting:
+            index, values = self._waiting[0]
+            if values.size == math.prod(self._shape):
+                self._whole = np.ascontiguousarray(to_host(values)).reshape(self._shape)
+            else:
+                if self._whole is None:
+                    self._whole = np.empty(self._shape, self._dtype)
+                self._whole[index] = to_host(values)
+            del self._waiting[0]
+        return self._whole
+
+    def in_place(self) -> Array:
+        """On the GPU if all of its pieces are, and otherwise on the host."""
+        if self._whole is not None:
+            return self.on_host()
+        backend, (_, last) = backend_of(self._waiting[0][1]), self._waiting[-1]
+        with backend.activated():
+            if last.size == math.prod(self._shape):
+                return backend.asarray(last).reshape(self._shape)
+            try:
+                whole = backend.xp.empty(self._shape, self._dtype)
+            except MemoryError:
+                return self.on_host()
+            for index, values in self._waiting:
+                whole[index] = values
+        self._waiting = [((), whole)]
+        return whole
 
 
 @dataclass
@@ -18,10 +71,6 @@ class Assembly:
     _parts: dict[tuple[int, int], list[tuple[Restoration, int]]] = field(
         default_factory=lambda: defaultdict(list)
     )
-
-    @classmethod
-    def in_memory(cls, shape: Shape, dtype: str) -> "Assembly":
-        return cls(np.empty(shape, dtype), np.empty(shape, dtype))
 
     def add(self, time: int, channel: int, box: Box, part: Restoration) -> None:
         """Its arrays fill `box` of that volume."""

@@ -1,9 +1,11 @@
 """Naming why the data reject a result. A cause is named only on evidence, and else is unknown."""
 
+from dataclasses import dataclass
+
 import numpy as np
 from scipy import ndimage
 
-from smre_gpu.arrays import Array
+from smre_gpu.arrays import Array, any_of, namespace, to_host, total
 from smre_gpu.calibration.model import ChannelModel
 from smre_gpu.priors.observation import Observation
 from smre_gpu.statistics.diagnosis import MOST_PLACES, Diagnosis, local_misfit
@@ -17,17 +19,38 @@ _SATURATED_REACH = 9
 """A saturated pixel spoils the fit over a square of about this side."""
 
 
-def diagnose(
-    failures: Failures,
-    seen: Observation,
-    hot: Array | None,
-    saturated: Array | None,
-    model: ChannelModel,
-) -> Diagnosis:
-    """For one image on the host. `hot` and `saturated` mark its pixels of those kinds."""
-    failed = failures.cover() & ~np.isnan(seen.data)
-    places = list(failures.places())
-    if np.any(seen.background) and np.mean((seen.data - seen.background)[failed]) < 0:
+@dataclass(frozen=True)
+class Clues:
+    """What the pixels of one image say of its failures. The masks are on the host."""
+
+    failures: Failures
+    failed: Array
+    """The measured pixels under the failed windows."""
+    share: float
+    """The share of the image that those windows cover."""
+    too_dark: bool
+    """Whether the failed pixels hold less than their background."""
+    hot: Array | None
+    saturated: Array | None
+
+    @classmethod
+    def of(
+        cls, failures: Failures, seen: Observation, hot: Array | None, saturated: Array | None
+    ) -> "Clues":
+        """From arrays on any device."""
+        xp, covered = namespace(seen.data), failures.cover()
+        failed = xp.asarray(covered) & ~xp.isnan(seen.data)
+        lit = any_of(seen.background != 0) if np.ndim(seen.background) else seen.background != 0
+        too_dark = lit and float(total(xp.where(failed, seen.data - seen.background, 0))) < 0
+        masks = (None if mask is None else to_host(mask) for mask in (hot, saturated))
+        share = np.count_nonzero(covered) / covered.size
+        return cls(failures, to_host(failed), share, too_dark, *masks)
+
+
+def diagnose(clues: Clues, model: ChannelModel) -> Diagnosis:
+    failed, hot, saturated = clues.failed, clues.hot, clues.saturated
+    places = list(clues.failures.places())
+    if clues.too_dark:
         return Diagnosis(
             "background too high", "the image is darker than the stated background; lower it"
         )

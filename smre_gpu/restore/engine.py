@@ -3,10 +3,14 @@
 import math
 from dataclasses import dataclass, replace
 
-from smre_gpu.arrays import Array, to_host
+import numpy as np
+
+from smre_gpu.arrays import Array, any_of, as_volumes, to_host
 from smre_gpu.backend.base import Backend
+from smre_gpu.model.saturation import saturation_level
 from smre_gpu.priors.observation import Fit, Observation, accepted
-from smre_gpu.restore.masking import Masked, level_if_even
+from smre_gpu.restore.diagnosis import Clues
+from smre_gpu.restore.masking import Masked, level_if_even, masked
 from smre_gpu.restore.plan import Plan
 from smre_gpu.solvers.driver import Callback, Solution
 from smre_gpu.statistics.failures import Failures
@@ -15,58 +19,63 @@ from smre_gpu.statistics.region import Region
 
 
 @dataclass(frozen=True)
+class Wishes:
+    """What the caller wants of each piece, beyond its picture on the host."""
+
+    callback: Callback | None = None
+    fitted: bool = True
+    """It stays on a GPU until it is asked for."""
+    on_device: bool = False
+    """Whether the picture stays there too."""
+
+
+@dataclass(frozen=True)
 class Tested:
-    """One image back on the host. It holds nothing of the device's, which can go on at once."""
+    """One image. It holds none of the device's working memory, which can go on at once."""
 
     image: Array
     fitted: Array
     """Both are in the image's own units."""
     solution: Solution
     violation: float
-    failures: Failures | None
-    """Both count the hot pixels, so that the verdict does not hide them."""
-    hot: Array | None
+    clues: Clues | None
+    """It is set if any window fails. Both count the hot pixels, so that the verdict hides none."""
+    ceiling: float | None
+    not_finite: bool
+    filled: bool
+    hot: bool
     even: bool
     light_kept: float
     """The fitted light over the recorded."""
-    backend: Backend
 
 
 def restore_batch(
-    batch: Masked, plan: Plan, backend: Backend, callback: Callback | None = None
+    stored: Observation, plan: Plan, backend: Backend, wishes: Wishes
 ) -> list[Tested]:
-    model, xp = plan.model, backend.xp
-    needed = replace(batch.seen, plain_mean=None, plain_count=None)
-    seen = needed.mapped(lambda array: backend.asarray(array, model.settings.dtype))
+    model, xp, count = plan.model, backend.xp, len(stored.data)
+    batch = masked(stored, model, backend)
+    seen = batch.seen
     region = whole = Region(seen.data, seen.poisson, model.windows, model.threshold)
-    hots: list[Array | None] = [None] * len(batch.raw)
-    if model.psf is not None and bool(
-        (hot := hot_pixels(seen.data, model.psf, seen.poisson)).any()
-    ):
+    hots: list[Array | None] = [None] * count
+    if model.psf is not None and any_of(hot := hot_pixels(seen.data, model.psf, seen.poisson)):
         seen = replace(seen, data=xp.where(hot, math.nan, seen.data))
-        region, hots = whole.on(seen.data), [mask if mask.any() else None for mask in to_host(hot)]
-    evens = []
-    for k, level in enumerate(batch.levels):
-        if hots[k] is not None and plan.prior.guesses:
-            level = level_if_even(batch.seen[k], model, hots[k])
-        evens.append(_even_fit(level, seen[k], region.of_image(k), plan, callback))
+        region, hots = whole.on(seen.data), [own if any_of(own) else None for own in hot]
+    evens = [_even_fit(seen[k], region.of_image(k), plan, wishes.callback) for k in range(count)]
     fits = [fit for fit in evens if fit is not None]
-    if len(fits) < len(evens):
-        fits = plan.prior.fit(seen, region, callback, lambda: model.general_cause.doubt)
-    fits = [even or fit for even, fit in zip(evens, fits, strict=True)]
-    fitted = xp.stack([fit.fitted for fit in fits]) if len(fits) > 1 else fits[0].fitted[None]
-    kept = _light_kept(region, fitted)
+    if len(fits) < count:
+        needed = replace(seen, plain_mean=None, plain_count=None)
+        fits = plan.prior.fit(needed, region, wishes.callback, lambda: model.general_cause.doubt)
     return [
-        _tested(fit, whole.of_image(k), hots[k], evens[k] is not None, kept[k], plan, backend)
-        for k, fit in enumerate(fits)
+        _tested(even or fit, batch, k, whole.of_image(k), hots[k], even is not None, plan, wishes)
+        for k, (even, fit) in enumerate(zip(evens, fits, strict=True))
     ]
 
 
 def _even_fit(
-    level: float | None, seen: Observation, region: Region, plan: Plan, callback: Callback | None
+    seen: Observation, region: Region, plan: Plan, callback: Callback | None
 ) -> Fit | None:
     """An even specimen, where the data show nothing else. Any network would draw some grain."""
-    if level is None:
+    if not plan.prior.guesses or (level := level_if_even(seen, plan.model)) is None:
         return None
     settings = plan.settings
     level = max(level, 0) if settings.nonnegative else level
@@ -76,20 +85,45 @@ def _even_fit(
     return accepted(specimen, fitted, violation, callback) if violation <= settings.tol else None
 
 
-def _light_kept(region: Region, fitted: Array) -> list[float]:
-    xp, images = region.backend.xp, [region.data, fitted]
-    if region.has_gaps:
-        images = [xp.where(xp.isnan(region.data), 0, image) for image in images]
-    axes = tuple(range(1, region.data.ndim))
-    recorded, kept = to_host(xp.stack([image.sum(axis=axes) for image in images]))
-    return [float(a / b) if b > 0 else 1.0 for a, b in zip(kept, recorded, strict=True)]
-
-
 def _tested(
-    fit: Fit, region: Region, hot: Array | None, even: bool, kept: float, plan: Plan, on: Backend
+    fit: Fit,
+    batch: Masked,
+    number: int,
+    region: Region,
+    hot: Array | None,
+    even: bool,
+    plan: Plan,
+    wishes: Wishes,
 ) -> Tested:
-    tol, units, solution = plan.settings.tol, plan.model.units, replace(fit.solution, x=None)
-    violation = solution.violation if hot is None else float(region.violation(fit.fitted[None])[0])
-    failures = None if violation <= tol else Failures.of(region, fit.fitted[None], tol)
-    images = to_host(units.specimen(fit.specimen)), to_host(units.fitted(fit.fitted))
-    return Tested(*images, solution, violation, failures, hot, even, kept, on)
+    backend, tol, units = region.backend, plan.settings.tol, plan.model.units
+    raw, fill, extremes = batch.raw[number], batch.fills[number], batch.extremes[number]
+    fitted, ceiling = backend.asarray(fit.fitted), saturation_level(raw, extremes)
+    violation = fit.solution.violation if hot is None else float(region.violation(fitted[None])[0])
+    clues = None
+    if violation > tol:
+        saturated = None if ceiling is None else raw == ceiling
+        clues = Clues.of(Failures.of(region, fitted[None], tol), batch.seen[number], hot, saturated)
+    image = units.specimen(fit.specimen)
+    image = image if fill is None else backend.xp.where(fill, 0, image)
+    data = region.data[0] if hot is None else backend.xp.where(hot, math.nan, region.data[0])
+    return Tested(
+        backend.lasting(image) if wishes.on_device else to_host(image),
+        backend.lasting(units.fitted(fitted), not wishes.on_device) if wishes.fitted else None,
+        replace(fit.solution, x=None),
+        violation,
+        clues,
+        ceiling,
+        extremes.finite < raw.size,
+        fill is not None,
+        hot is not None,
+        even,
+        _light_kept(data, fitted, backend),
+    )
+
+
+def _light_kept(data: Array, fitted: Array, backend: Backend) -> float:
+    totals, measured = backend.xp.empty((2, 1), np.float64), as_volumes(data, data.ndim)
+    for k, image in enumerate((data, fitted)):
+        backend.kernels.gather_total(as_volumes(image, data.ndim), measured, totals[k])
+    recorded, kept = to_host(totals).ravel().tolist()
+    return float(kept / recorded) if recorded > 0 else 1.0

@@ -1,11 +1,13 @@
 """Where a result came from, so that it can be split, saved, shown and described."""
 
 from dataclasses import dataclass, replace
+from functools import partial
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
 
-from smre_gpu.arrays import Array, Image, Store
+from smre_gpu.arrays import Array, Deferred, FromDevice, Image, Store
 from smre_gpu.errors import InputError
 from smre_gpu.io.microscope import Microscope
 from smre_gpu.io.record import Record
@@ -51,7 +53,7 @@ class Provenance:
     request: Request
     channels: tuple[RestoredChannel, ...]
     image: Store
-    fitted: Store | None
+    fitted: Deferred | None
     """Both are over the restored time points and channels, and then space."""
 
     @property
@@ -80,6 +82,7 @@ class Provenance:
         return Recording("", pixels, "T" + raw.space).volumes(0)
 
     def restoration(self) -> Restoration:
+        """Its `fitted` is still `Deferred`."""
         whole = merge([result for channel in self.channels for result in channel.results])
         space = self.recording.space
         order = [space.index(axis) for axis in self.recording.axes if axis in space]
@@ -96,17 +99,19 @@ class Provenance:
             )
         elif order != sorted(order):
             whole = _in_order(whole, order)
-        image, fitted = (self._as_given(store) for store in (self.image, self.fitted))
-        return replace(whole, image=image, fitted=fitted)
+        if self.fitted is None:
+            return whole
+        as_given = partial(with_axes, space=space, axes=self.axes)
+        image = self.image.array if isinstance(self.image, FromDevice) else self.image
+        return replace(whole, image=as_given(image), fitted=self.fitted.then(as_given))
 
     def of_channel(self, place: int) -> "Provenance":
         channel = self.channels[place]
-        image, fitted = (
-            None if store is None else store[:, place : place + 1]
-            for store in (self.image, self.fitted)
-        )
+        own, image = itemgetter((slice(None), slice(place, place + 1))), self.image
+        image = FromDevice(own(image.array)) if isinstance(image, FromDevice) else own(image)
         request = self.request.for_channel(self.recording, channel.number)
-        return Provenance(self.recording, request, (channel,), image, fitted)  # type: ignore[arg-type]
+        fitted = self.fitted and self.fitted.then(own)
+        return Provenance(self.recording, request, (channel,), image, fitted)
 
     def described_microscope(self) -> Record:
         """The `microscope` of its record, less any large PSF whose file the record names."""
@@ -127,11 +132,6 @@ class Provenance:
             for channel in self.channels
             for time, result in zip(channel.plan.model.times, channel.results, strict=True)
         ]
-
-    def _as_given(self, store: Store | None) -> Array:
-        if not isinstance(store, np.ndarray):
-            return None
-        return with_axes(store, self.recording.space, self.axes)
 
 
 def with_axes(values: Array, space: str, axes: str) -> Array:

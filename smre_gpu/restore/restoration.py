@@ -95,7 +95,8 @@ class Restoration:
 
     def of_tile(self, tile: Tile, tiles: int) -> "Restoration":
         """Cut to the tile's kept part, and with its places counted in the whole image."""
-        kept = replace(self, image=self.image[tile.kept], fitted=self.fitted[tile.kept])
+        fitted = None if self.fitted is None else self.fitted[tile.kept]
+        kept = replace(self, image=self.image[tile.kept], fitted=fitted)
         kept = (
             kept.noted(detail("tiles", f"restored in {tiles} overlapping tiles"))
             if tiles > 1

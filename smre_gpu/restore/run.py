@@ -6,12 +6,14 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 from smre_gpu import progress
-from smre_gpu.arrays import Store
+from smre_gpu.arrays import Deferred, FromDevice, Store, is_on_gpu
+from smre_gpu.backend.cuda.memory import holding_memory
 from smre_gpu.calibration.channel import Channel
 from smre_gpu.model.recording import Opener, Recording
 from smre_gpu.model.request import Request
 from smre_gpu.priors.base import DivergedError
-from smre_gpu.restore.assembly import Assembly
+from smre_gpu.restore.assembly import Assembly, Mosaic
+from smre_gpu.restore.engine import Wishes
 from smre_gpu.restore.executor import Executor, InTurn, with_the_device
 from smre_gpu.restore.pieces import read_piece, restore_piece
 from smre_gpu.restore.plan import Piece, Plan, make_plan, may_need_revising, revised_plan
@@ -25,6 +27,7 @@ Outcomes = dict[int, list[Restoration] | None]
 """For each channel, a result for each time point; `None` where the prior diverged."""
 
 
+@holding_memory()
 def run(
     recording: Recording,
     request: Request,
@@ -33,17 +36,21 @@ def run(
     reopen: Opener | None = None,
     store: Store | None = None,
     callback: Callback | None = None,
+    device: str | None = None,
 ) -> Provenance:
     """Calibrate each channel, cut it, restore and judge the pieces, and assemble them.
 
     Tasks on other threads or machines get the recording from `reopen`. With a `store`, the
-    restored pixels go there, and the result has no arrays.
+    restored pixels go there, and the result has no arrays. A `device` stands in for `"auto"`.
     """
     executor, channels = executor or InTurn(), request.channels_of(recording)
-    tasks = _Tasks(reopen or (lambda: nullcontext(recording)), request, callback, store is None)
+    wishes = Wishes(callback, store is None, is_on_gpu(recording.image))
+    working = replace(request, device=device or request.device)
+    tasks = _Tasks(reopen or (lambda: nullcontext(recording)), working, wishes)
     part, (planning, total) = request.part.of_recording(recording), workload(recording, request)
     shape = part.count("T"), len(channels), *part.volume_shape
-    assembly = Assembly.in_memory(shape, request.dtype) if store is None else Assembly(store)
+    image, fitted = Mosaic(shape, request.dtype), Mosaic(shape, request.dtype)
+    assembly = Assembly(image, fitted) if store is None else Assembly(store)
 
     with progress.portion(0, planning / total):
         plans = dict(zip(channels, executor.map(tasks.plan, channels), strict=True))
@@ -62,7 +69,12 @@ def run(
             doubtful = [(plan, None) for plan in revised if outcomes[plan.model.number] is None]
 
     restored = tuple(RestoredChannel.of(plans[k], outcomes[k]) for k in channels)
-    return Provenance(recording, request, restored, assembly.image, assembly.fitted)
+    if store is not None:
+        return Provenance(recording, request, restored, store, None)
+    if not wishes.on_device:
+        return Provenance(recording, request, restored, image.on_host(), Deferred(fitted.on_host))
+    pictures = FromDevice(image.in_place())
+    return Provenance(recording.on_host(), request, restored, pictures, Deferred(fitted.in_place))
 
 
 @dataclass(frozen=True)
@@ -71,8 +83,7 @@ class _Tasks:
 
     reopen: Opener
     request: Request
-    callback: Callback | None
-    keeps_fitted: bool
+    wishes: Wishes
 
     def plan(self, number: int) -> Plan:
         with self.reopen() as recording:
@@ -85,10 +96,9 @@ class _Tasks:
             volumes = self.request.part.field_of(recording).volumes(piece.plan.model.number)
             raw = read_piece(volumes, piece)
         try:
-            results = restore_piece(raw, piece, self.callback)
+            return restore_piece(raw, piece, self.wishes)
         except DivergedError:
             return None
-        return results if self.keeps_fitted else [replace(r, fitted=None) for r in results]
 
     def revise(self, doubtful: tuple[Plan, list[Restoration] | None]) -> Plan | None:
         return with_the_device(partial(revised_plan, *doubtful))

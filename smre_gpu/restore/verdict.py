@@ -4,13 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from smre_gpu.arrays import Array
+from smre_gpu.backend.base import Backend
 from smre_gpu.backend.cuda.probe import gpu_expected
 from smre_gpu.model.notes import Note, caution, detail
-from smre_gpu.model.saturation import saturation_level
 from smre_gpu.restore.diagnosis import diagnose
 from smre_gpu.restore.engine import Tested
-from smre_gpu.restore.masking import Masked
 from smre_gpu.restore.plan import Plan
 from smre_gpu.restore.restoration import FAILED_WINDOWS_PER_SIDE, FailedWindow, Restoration
 from smre_gpu.statistics.failures import Failures
@@ -25,28 +23,26 @@ ZERO_FILL = Note(
 )
 
 
-def judge(tested: Tested, masked: Masked, plan: Plan) -> Restoration:
-    """For a batch of one image."""
-    model, backend, raw, filled = plan.model, tested.backend, masked.raw[0], masked.fills[0]
-    settings, solution, failures = plan.settings, tested.solution, tested.failures
-    reason, ceiling = solution.stop_reason, saturation_level(raw)
+def judge(tested: Tested, plan: Plan, backend: Backend) -> Restoration:
+    model, settings, solution = plan.model, plan.settings, tested.solution
+    reason, clues = solution.stop_reason, tested.clues
     if ended := reason in ("converged", "empty region"):
-        reason = "converged" if failures is None else "empty region"
-    notes = [*plan.notes, *_pixel_notes(raw, filled, tested.hot, ceiling)]
-    if settings.estimate == "sharp" and masked.seen.poisson:
+        reason = "converged" if clues is None else "empty region"
+    notes = [*plan.notes, *_pixel_notes(tested)]
+    if settings.estimate == "sharp" and model.units.poisson:
         notes += [_LIGHT_LOST] * (tested.light_kept < 1 - _NOTABLE_LOSS)
     if backend.note:
         notes.append((Note if gpu_expected() else detail)("device", backend.note))
     notes += [EVEN] * tested.even
     result = Restoration(
-        image=tested.image if filled is None else np.where(filled, 0, tested.image),
+        image=tested.image,
         fitted=tested.fitted,
         converged=solution.converged,
         stop_reason=reason,
         iterations=solution.iterations,
         error_estimate=solution.error_estimate,
         violation=tested.violation,
-        consistent=failures is None,
+        consistent=clues is None,
         strength=plan.prior.strength,
         noise=model.noise.noise,
         device=backend.name,
@@ -59,17 +55,15 @@ def judge(tested: Tested, masked: Masked, plan: Plan) -> Restoration:
         weights=plan.prior.weights,
         notes=tuple(notes),
     )
-    if failures is None:
+    if clues is None:
         return result
-    saturated = None if ceiling is None else raw == ceiling
-    diagnosis = diagnose(failures, masked.seen[0], tested.hot, saturated, model) if ended else None
-    windows, share = _worst_windows(failures), float(failures.cover().mean())
-    return replace(result, failed_windows=windows, diagnosis=diagnosis, failed_share=share)
+    windows, diagnosis = _worst_windows(clues.failures), diagnose(clues, model) if ended else None
+    return replace(result, failed_windows=windows, diagnosis=diagnosis, failed_share=clues.share)
 
 
-def _pixel_notes(raw: Array, filled: Array, hot: Array, ceiling: float | None) -> list[Note]:
-    notes = []
-    if raw.dtype.kind == "f" and not np.isfinite(raw).all():
+def _pixel_notes(tested: Tested) -> list[Note]:
+    notes, ceiling = [], tested.ceiling
+    if tested.not_finite:
         notes.append(
             Note(
                 "not finite",
@@ -77,9 +71,9 @@ def _pixel_notes(raw: Array, filled: Array, hot: Array, ceiling: float | None) -
                 "were treated as not measured",
             )
         )
-    if filled is not None:
+    if tested.filled:
         notes.append(ZERO_FILL)
-    if hot is not None:
+    if tested.hot:
         notes.append(Note("hot pixels", "hot pixels were left out of the fit"))
     if ceiling is not None:
         notes.append(

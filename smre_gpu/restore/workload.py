@@ -5,11 +5,14 @@ import math
 from smre_gpu.calibration.sampling import SURVEYED_PIXELS
 from smre_gpu.model.blurs import is_left_open
 from smre_gpu.model.recording import Recording
+from smre_gpu.model.regularizers import Learned
 from smre_gpu.model.request import Request
 
 _PLAN_OVERHEAD, _PSF_SEARCH = 35_000, 90_000
 _USUAL_MARGINS = 4, 20, 20
 """What a usual PSF adds to a volume, along z, y and x."""
+_ITERATING = 5
+"""The other priors iterate, and take about this many times as long as the learned one."""
 
 
 def workload(recording: Recording, request: Request) -> tuple[float, float]:
@@ -25,3 +28,8 @@ def workload(recording: Recording, request: Request) -> tuple[float, float]:
     margins = _USUAL_MARGINS[-len(shape) :]
     restoring = part.count("T") * math.prod(map(sum, zip(shape, margins, strict=True)))
     return channels * planning, channels * (planning + restoring)
+
+
+def effort(work: float, request: Request) -> float:
+    """The `work` in voxels of a default run, which is what a choice of device goes by."""
+    return work if isinstance(request.regularizer, Learned) else _ITERATING * work

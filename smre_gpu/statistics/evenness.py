@@ -5,8 +5,10 @@ import math
 import numpy as np
 from scipy import special
 
-from smre_gpu.arrays import Array, block_sums
+from smre_gpu.arrays import Array, namespace, three_axes, total
+from smre_gpu.backend.devices import backend_of
 from smre_gpu.model.noise import Flicker
+from smre_gpu.operators.convolution import Convolution, Grid
 
 _SIDES = 16, 4, 64
 """Of the blocks whose scatter is measured. The first is the quickest to show a usual specimen."""
@@ -20,15 +22,31 @@ _ODDS = 10.0
 
 
 def mean_level(data: Array, background: Array = 0.0, gain: Array = None) -> float:
-    """The even specimen for which `gain * specimen + background` has the light of host `data`."""
-    measured = ~np.isnan(data)
+    """The even specimen for which `gain * specimen + background` has the light of `data`."""
+    return _Squares(data, _SIDES[0]).level(background, gain)
 
-    def mean(values: Array) -> float:
+
+class _Squares:
+    """Sums over the measured pixels of an image's squares. Only they come to the host."""
+
+    def __init__(self, data: Array, side: int) -> None:
+        self._data, self.side = data, side
+        self.sums, self.counts = self._of(data)
+
+    def of(self, values: Array) -> Array:
+        """For a number, or for an image like the data."""
         if not np.ndim(values):
-            return float(values)
-        return float(np.mean(values if measured.all() else values[measured], dtype=np.float64))
+            return values * self.counts
+        xp = namespace(self._data)
+        return self._of(xp.where(xp.isnan(self._data), math.nan, values))[0]
 
-    return (mean(data) - mean(background)) / (1.0 if gain is None else mean(gain))
+    def level(self, background: Array, gain: Array) -> float:
+        light = self.sums.sum() - self.of(background).sum()
+        return float(light / self.of(1.0 if gain is None else gain).sum())
+
+    def _of(self, image: Array) -> Array:
+        planes = image.reshape(-1, *three_axes(image.shape, 1)[1:])
+        return backend_of(image).pixels.square_sums(planes, self.side)
 
 
 def even_level(
@@ -39,23 +57,25 @@ def even_level(
     background: Array = 0.0,
     gain: Array = None,
 ) -> float | None:
-    """The `mean_level` of a host image in noise units, if it has no texture and no spot.
+    """The `mean_level` of an image in noise units, if it has no texture and no spot.
 
     For a part of an image, `pixels` counts the whole, so that a spot needs the same proof there.
     """
-    measured = ~np.isnan(data)
-    if not measured.any():
+    xp, first = namespace(data), _Squares(data, _SIDES[0])
+    if not first.counts.any():
         return None
-    level = mean_level(data, background, gain)
+    level = first.level(background, gain)
     expected = background + (level if gain is None else level * gain)
-    photons = np.maximum(expected, 0) if poisson else None
-    variances = np.where(measured, np.float32(1 if photons is None else photons), np.float32(0))
-    if not variances.any():
-        return None
-    deviations = np.where(measured, data - expected, 0)
+    photons = None
+    if poisson:
+        photons = xp.maximum(expected, 0) if np.ndim(expected) else max(expected, 0)
     for side in _SIDES:
-        if _scatter(deviations, variances, side, poisson, _inflation(flicker, side)) > _SIGMAS:
+        squares = first if side == first.side else _Squares(data, side)
+        variances = squares.of(1.0 if photons is None else photons)
+        sums, inflation = squares.sums - squares.of(expected), _inflation(flicker, side)
+        if not variances.any() or _scatter(sums, variances, poisson, inflation) > _SIGMAS:
             return None
+    deviations = xp.where(xp.isnan(data), 0, data - expected)
     for sigma in _SPOT_SIGMAS:
         inflation = _inflation(flicker, round(3.5 * sigma))
         if _log_odds(deviations, sigma, photons, inflation, pixels or data.size) > math.log(_ODDS):
@@ -67,11 +87,8 @@ def _inflation(flicker: Flicker | None, length: int) -> float:
     return 1.0 if flicker is None else 1 + _FLICKER_MARGIN * (flicker.inflation(length) - 1)
 
 
-def _scatter(
-    deviations: Array, variances: Array, side: int, poisson: bool, inflation: float
-) -> float:
-    """By how many sigmas the sums over blocks scatter more than noise does."""
-    sums, variances = (block_sums(a, side) for a in (deviations, variances))
+def _scatter(sums: Array, variances: Array, poisson: bool, inflation: float) -> float:
+    """By how many sigmas the sums over squares scatter more than noise does."""
     sums, variances = sums[variances > 0], variances[variances > 0] * inflation
     spread = 2 * len(sums) + (np.sum(inflation / variances) if poisson else 0)
     # The cube root makes the sum of squares about normal, even where there are few blocks.
@@ -95,14 +112,21 @@ def _log_odds(
         weights = spot * math.sqrt(2 * needed / np.sum(spot**2))
         on_noise = -needed
     else:
-        usual = np.mean(photons)
+        usual = float(np.mean(photons))
         contrast = optimize.brentq(
             lambda c: usual * special.kl_div(1 + c * spot, 1).sum() - needed, 0, 1e15
         )
         weights = np.log1p(contrast * spot)
         if np.ndim(photons):
-            on_noise = signal.fftconvolve(photons, weights - contrast * spot, "same")
+            on_noise = _filtered(photons, weights - contrast * spot)
         else:
-            on_noise = photons * np.sum(weights - contrast * spot)
-    ratios = signal.fftconvolve(deviations, weights.astype(deviations.dtype), "same") + on_noise
-    return float(special.logsumexp(ratios / inflation) - math.log(pixels))
+            on_noise = photons * float(np.sum(weights - contrast * spot))
+    ratios = (_filtered(deviations, weights) + on_noise) / inflation
+    peak = float(ratios.max())
+    return peak + math.log(float(total(namespace(ratios).exp(ratios - peak))) / pixels)
+
+
+def _filtered(image: Array, kernel: Array) -> Array:
+    """Zero lies past the edges."""
+    grid = Grid(image.shape, kernel.shape, "open")
+    return grid.crop(Convolution(kernel, grid.shape).apply(grid.embed(image, 0)))

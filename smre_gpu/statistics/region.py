@@ -1,5 +1,6 @@
 """The confidence region: the images whose window sums all agree with the data."""
 
+import math
 from collections.abc import Iterator, Sequence
 from functools import cached_property
 
@@ -30,7 +31,7 @@ class Region:
 
     @cached_property
     def has_gaps(self) -> bool:
-        return bool(self.backend.xp.isnan(self.data).any())
+        return math.isnan(self.data.sum())
 
     def on(self, data: Array) -> "Region":
         """The same test of other data."""

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from smre_gpu.arrays import Array
+from smre_gpu.backend.devices import backend_of
 from smre_gpu.errors import InputError
 from smre_gpu.model.noise import Noise, Poisson, units
 
@@ -27,23 +28,13 @@ class Units:
 
     def data(self, image: Array) -> Array:
         """A copy in noise units, with NaN for what was not measured."""
-        scale, origin = units(self.noise)
-        if (scale, origin) == (1, 0) and image.dtype.kind == "u" and image.dtype.itemsize < 8:
-            return image.astype(self.dtype)  # Plain counts need none of the passes below.
-        data = image.astype(self.dtype if (scale, origin) == (1, 0) else np.float64)
-        if (scale, origin) != (1, 0):
-            data = (data - origin) / scale
-        if image.dtype.kind == "f":
-            data[np.isinf(data)] = np.nan
-        if self.poisson:
-            np.maximum(data, 0, out=data)  # Read noise can take a dark pixel below the offset.
-            if (scale, origin) != (1, 0) and not np.any(np.abs(data - np.rint(data)) > 0.02):
-                data = np.rint(data)
-        if np.any(np.abs(data) > _LARGEST[self.dtype]):
+        pixels = backend_of(image).pixels
+        data, largest = pixels.in_units(image, *units(self.noise), self.poisson, self.dtype)
+        if largest > _LARGEST[self.dtype]:
             raise InputError(
                 f"the image's values are too large for {self.noise}; correct the noise"
             )
-        return data.astype(self.dtype, copy=False)
+        return data
 
     def background(self, background: Array) -> Array:
         """A negative offset stands for read noise, which acts like more background photons."""

@@ -42,16 +42,18 @@ def worst_windows(excess: Array, side: int, least: float) -> NDArray[np.int64]:
     strides = strides[np.array(excess.shape[:0:-1]) > 1]
     moves = sorted(itertools.product((0, 1, -1), repeat=len(strides)), key=np.count_nonzero)
     reaches = [2**k for k in range(max(side // 2, 1).bit_length())]
+    standing = xp.ones(peaks.shape, bool)
     for reach, move in itertools.product(reaches, moves[1:]):
         # A neighbour across an edge is some other window; the worst of all still survives.
         backward = reach * int(np.dot(move, strides)) % sizes.size - sizes.size
-        standing = heights >= sizes[peaks + backward]
-        peaks, heights = peaks[standing], heights[standing]
+        standing &= heights >= sizes[peaks + backward]
+        if xp is np:  # A GPU would be waited for at each selection.
+            peaks, heights, standing = peaks[standing], heights[standing], standing[standing]
     pitch = max(2 * side, 8)
     lattice = sizes.reshape(excess.shape)[:, *[slice(None, None, pitch)] * (excess.ndim - 1)]
     image, *position = np.unravel_index(to_host(xp.flatnonzero(lattice > least)), lattice.shape)
     on_lattice = np.ravel_multi_index((image, *(pitch * p for p in position)), excess.shape)
-    return np.union1d(to_host(peaks), on_lattice)
+    return np.union1d(to_host(peaks)[to_host(standing)], on_lattice)
 
 
 class WorkingSet(Split):

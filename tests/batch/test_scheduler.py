@@ -10,6 +10,7 @@ import pytest
 import tifffile
 
 from tests.batch.support import assert_same_results, wait_for, write_folder
+from tests.cuda.machines import on_the_host_driver
 from tests.support import ROOT, files_in, record, scene
 
 pytestmark = [pytest.mark.slow, pytest.mark.skipif(os.name == "nt", reason="needs POSIX signals")]
@@ -23,7 +24,7 @@ class Dask:
         wait_for(lambda: any(p.read_text().endswith("}") for p in folder.glob("address.json")))
         self.address = record(folder / "address.json")["address"]
 
-    def start(self, *arguments):
+    def start(self, *arguments, **more):
         local = "--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"
         limits = "SMRE_THREADS", "NUMBA_NUM_THREADS"
         # A worker's nanny sets the last one.
@@ -33,13 +34,13 @@ class Dask:
         }
         command = [sys.executable, "-m", "dask", *arguments, *local]
         process = subprocess.Popen(
-            command, cwd=self.folder, env=variables, stderr=subprocess.DEVNULL
+            command, cwd=self.folder, env=variables | more, stderr=subprocess.DEVNULL
         )
         self.processes.append(process)
         return process
 
-    def add_worker(self, *options):
-        self.start("worker", self.address, "--no-nanny", "--nthreads", "2", *options)
+    def add_worker(self, *options, **variables):
+        self.start("worker", self.address, "--no-nanny", "--nthreads", "2", *options, **variables)
 
 
 @pytest.fixture
@@ -131,15 +132,15 @@ def test_a_run_that_is_cut_short_can_be_resumed(smre, dask, event, status, said)
 def test_a_client_with_no_gpu_drives_two_workers_that_share_one(smre, dask):
     from distributed import Client
 
-    from tests.cuda.in_a_worker import FREE
-
+    free = 24 * 10**6
     write_folder(4, (160, 320))
+    paths = os.pathsep.join([str(ROOT), on_the_host_driver()["PYTHONPATH"]])
     for _ in range(2):
-        dask.add_worker("--preload", "tests.cuda.in_a_worker")
+        dask.add_worker(PYTHONPATH=paths, HOSTGPU_MEMORY=str(free))
     with Client(dask.address, set_as_default=False) as client:
         client.wait_for_workers(2, timeout=200)
         smre(*RESTORE, "out", "--scheduler", dask.address, "--device", "cuda")
-        pools = client.run(lambda dask_worker: dask_worker.machine.pool.peak).values()
+        pools = client.run(lambda: sys.modules["hostgpu"].totals()["peak"]).values()
     assert {record(f"out/{k}.json")["results"][0]["device"] for k in range(4)} == {"cuda:0"}
     # Each finds the whole card free, as two would that look at the same moment.
-    assert 0.4 * FREE < sum(pools) <= 0.8 * FREE
+    assert 0.4 * free < sum(pools) <= 0.8 * free

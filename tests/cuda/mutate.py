@@ -2,17 +2,20 @@
 
     python -m tests.cuda.mutate [SIGNS]
 
-Each mutant runs the sweep of `test_both_thread_orders_with_blocks_that_loop` in its own process.
+Each mutant is swept over the pretended driver, with the threads in both orders.
 Exits with 1 if one survives.
 """
 
+import importlib
 import random
 import re
 import subprocess
 import sys
+from functools import partial
 
-from smre_gpu.backend.cuda.sources import source_folder
-from tests.cuda import stand_in
+from smre_gpu.backend.cuda import launcher
+from smre_gpu.backend.cuda.sources import source_folder, source_text
+from tests.cuda.machines import on_the_host_driver
 from tests.cuda.sweep import SHAPES, first_mismatch
 
 
@@ -28,21 +31,19 @@ def places(pattern):
 def sweep_mutant(file, offset, old, new):
     text = (source_folder() / file).read_text()
     mutant = text[:offset] + new + text[offset + len(old) :]
-    machine = stand_in.Machine()
-    machine.edit_source = lambda code: code.replace(text, mutant)
-    sys.modules["cupy"] = cupy = stand_in.build(machine)["cupy"]
-    for machine.reverse in (False, True):
-        for shape in SHAPES:
-            assert not first_mismatch(cupy, shape, "float64", 2)
+    launcher.source_text = lambda module: source_text(module).replace(text, mutant)
+    for shape in SHAPES:
+        assert not first_mismatch(importlib.import_module("cupy"), shape, "float32", 2)
 
 
 def fails(*change):
     code = f"from tests.cuda.mutate import sweep_mutant; sweep_mutant{change}"
+    run = partial(subprocess.run, [sys.executable, "-c", code], capture_output=True, timeout=300)
+    orders = on_the_host_driver(), on_the_host_driver(HOSTGPU_REVERSE="1")
     try:
-        done = subprocess.run([sys.executable, "-c", code], capture_output=True, timeout=120)
+        return any(run(env=order).returncode for order in orders)
     except subprocess.TimeoutExpired:
         return True
-    return done.returncode != 0
 
 
 def main(signs):

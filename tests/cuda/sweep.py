@@ -5,8 +5,10 @@ import itertools
 from smre_gpu.backend.cuda.kernels import CudaKernels
 from smre_gpu.backend.cuda.launcher import Launcher
 from smre_gpu.backend.cuda.network import CudaNetworkKernels
+from smre_gpu.backend.cuda.pixels import CudaPixelKernels
 from smre_gpu.backend.examples import Examples
 from smre_gpu.backend.network.examples import network_examples
+from smre_gpu.backend.pixels.examples import pixel_examples
 
 # Odd sizes over several blocks, long rows and columns, and axes of length 1.
 SHAPES = [(3, 3, 19, 35), (1, 1, 2, 1061), (1, 2, 83, 1)]
@@ -15,10 +17,12 @@ SHAPES = [(3, 3, 19, 35), (1, 1, 2, 1061), (1, 2, 83, 1)]
 def first_mismatch(cupy, shape, dtype, most_blocks):
     launcher = Launcher(cupy, 0, most_blocks)
     kernels, network = CudaKernels(cupy, launcher), CudaNetworkKernels(cupy, launcher)
+    pixels = CudaPixelKernels(cupy, launcher)
     small = (*shape[:2], *(-(-n // 8) for n in shape[2:]))
     found = itertools.chain(
         (example.mismatch(kernels, dtype) for example in Examples(shape, dtype)),
         (example.mismatch(network, dtype) for example in network_examples(small, dtype)),
+        (example.mismatch(pixels, dtype) for example in pixel_examples(shape[1:], dtype)),
     )
     return next(filter(None, found), None)
 
@@ -27,6 +31,6 @@ if __name__ == "__main__":
     import cupy
 
     cupy.cuda.set_allocator(None)  # The pool would hide a write past the end of an array.
-    for shape, dtype in (((2, 2, 9, 33), "float32"), ((1, 1, 1, 515), "float64")):
+    for shape, dtype in ((SHAPES[0], "float32"), (SHAPES[1], "float64")):
         assert not first_mismatch(cupy, shape, dtype, 2)
     print("all kernels ran")

@@ -5,18 +5,20 @@ import re
 import pytest
 
 from smre_gpu.backend.cuda import sources
+from smre_gpu.backend.cuda.kernels import CudaKernels
+from smre_gpu.backend.cuda.pixels import CudaPixelKernels
 
 pytestmark = pytest.mark.cuda
 nvrtc = pytest.importorskip("cuda.bindings.nvrtc", reason="NVRTC has no build for this platform")
 
 
 @pytest.mark.parametrize("architecture", [75, 86, 89, 90, 120])
-@pytest.mark.parametrize("file", sources.source_files())
+@pytest.mark.parametrize("module", sources.MODULES)
 @pytest.mark.slow
-def test_compiles_without_spills(file, architecture):
-    names = sources.instantiations(file)
+def test_compiles_without_spills(module, architecture):
+    names = sources.instantiations(module)
     _, program = nvrtc.nvrtcCreateProgram(
-        sources.source_text(file).encode(), file.encode(), 0, [], []
+        sources.source_text(module).encode(), module.encode(), 0, [], []
     )
     for name in names:
         nvrtc.nvrtcAddNameExpression(program, name.encode())
@@ -34,5 +36,12 @@ def test_compiles_without_spills(file, architecture):
 
 
 def test_every_kernel_has_a_signature():
-    declared = sum(sources.source_text(file).count("__global__") for file in sources.source_files())
+    files = sources.source_folder().glob("*.cu")
+    declared = sum(file.read_text().count("__global__") for file in files)
     assert len(sources.signatures()) == declared > 0
+
+
+@pytest.mark.parametrize("kernels", [CudaKernels, CudaPixelKernels])
+def test_no_kernel_is_left_to_array_code(kernels):
+    public = {name for name in vars(kernels.__base__) if not name.startswith("_")}
+    assert public <= set(vars(kernels))

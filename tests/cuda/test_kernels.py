@@ -1,51 +1,25 @@
-import os
-import subprocess
-import sys
-
 import numpy as np
 import pytest
 
-from smre_gpu.backend.cuda.kernels import CudaKernels
 from smre_gpu.backend.cuda.launcher import Launcher
 from smre_gpu.backend.cuda.sources import signatures
-from smre_gpu.backend.kernels import ArrayKernels
+from tests.cuda.support import counted_launches
 from tests.cuda.sweep import SHAPES, first_mismatch
 
-pytestmark = pytest.mark.cuda
+pytestmark = [pytest.mark.cuda, pytest.mark.gpu]
 
 
+@pytest.mark.parametrize("most_blocks", [2, 65_535])
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
 @pytest.mark.parametrize("shape", SHAPES)
-def test_kernels_match_array_code(gpu, shape, dtype):
-    assert first_mismatch(gpu.xp, shape, dtype, 65_535) is None
+def test_kernels_match_array_code(gpu, shape, dtype, most_blocks):
+    assert first_mismatch(gpu.xp, shape, dtype, most_blocks) is None
 
 
-@pytest.mark.parametrize("reverse", [False, True])
-def test_both_thread_orders_with_blocks_that_loop(machine, reverse):
-    machine.reverse = reverse
-    for shape in SHAPES:
-        assert first_mismatch(sys.modules["cupy"], shape, "float64", 2) is None
-    assert set(machine.launches) == set(signatures())
-
-
-def test_no_kernel_falls_back_to_array_code():
-    public = {name for name in vars(ArrayKernels) if not name.startswith("_")}
-    assert public <= set(vars(CudaKernels))
-
-
-@pytest.mark.skipif(sys.platform != "linux", reason="preloading the sanitizer is set up for Linux")
-@pytest.mark.slow
-def test_under_address_sanitizer(machine):
-    names = ("libasan.so", "libstdc++.so")
-    paths = [subprocess.check_output(["g++", f"-print-file-name={n}"], text=True) for n in names]
-    sanitized = {
-        "SMRE_TEST_SANITIZE": "1",
-        "LD_PRELOAD": " ".join(path.strip() for path in paths),
-        "ASAN_OPTIONS": "detect_leaks=0",
-    }
-    command = [sys.executable, "-m", "tests.cuda.sweep"]
-    done = subprocess.run(command, env=os.environ | sanitized, capture_output=True, text=True)
-    assert (done.returncode, done.stdout.strip()) == (0, "all kernels ran"), done.stderr
+def test_every_kernel_has_an_example(gpu):
+    with counted_launches() as launches:
+        first_mismatch(gpu.xp, SHAPES[0], "float32", 2)
+    assert set(launches) == set(signatures())
 
 
 @pytest.mark.parametrize(

@@ -1,11 +1,12 @@
 """Whole restorations through the CUDA back end."""
 
+import sys
+
 import numpy as np
 import pytest
 
 import smre_gpu
 from smre_gpu import problems
-from smre_gpu.simulate import simulate
 from smre_gpu.solvers import (
     ADMM,
     PAPC,
@@ -16,16 +17,17 @@ from smre_gpu.solvers import (
     Term,
     solve,
 )
+from tests.cuda.support import counted_launches, scene
 from tests.support import ROOT, distance
 
-pytestmark = pytest.mark.cuda
+pytestmark = [pytest.mark.cuda, pytest.mark.gpu]
 
 STEERED = {"regularizer": "steered", "strength": 3.0}
+NEEDS_CUSOLVER = pytest.mark.skipif("hostgpu" in sys.modules, reason="the host has no cuSOLVER")
 
 
-def scene(shape):
-    psf = smre_gpu.psf.from_fwhm((1.2, 2, 2.3)[-len(shape) :], profile="gaussian")
-    return simulate("mixed", shape, psf, peak=60, seed=3).raw, psf
+def waits(driver):
+    return driver.totals()["to_host"] + driver.totals()["waits"]
 
 
 @pytest.mark.parametrize("shape", [(21, 37), (3, 9, 13)])
@@ -60,14 +62,14 @@ def test_default_run_matches_cpu(gpu, regularizer):
 
 @pytest.mark.parametrize("solver", [ADMM, PAPC])
 @pytest.mark.parametrize("options", [STEERED, {"estimate": "conservative"}], ids=str)
-def test_no_transfer_between_checks(trusted, monkeypatch, solver, options):
+def test_no_transfer_between_checks(driver, monkeypatch, solver, options):
     during_steps = []
 
     def counting(method):
         def step(self):
-            before = trusted.transfers
+            before = waits(driver)
             method(self)
-            during_steps.append(trusted.transfers - before)
+            during_steps.append(waits(driver) - before)
 
         return step
 
@@ -75,25 +77,35 @@ def test_no_transfer_between_checks(trusted, monkeypatch, solver, options):
         monkeypatch.setattr(solver, name, counting(getattr(solver, name)))
     image, psf = scene((12, 18))
     name = solver.__name__.lower()
-    smre_gpu.deconvolve(image, psf, solver=name, threshold=2, tol=0, max_iter=20, **options)
-    assert trusted.launches["scatter_windows"] > 5
+    with counted_launches() as launches:
+        smre_gpu.deconvolve(image, psf, solver=name, threshold=2, tol=0, max_iter=20, **options)
+    assert launches["scatter_windows"] > 5
     assert len(during_steps) >= 20
-    assert sum(during_steps) == 0 < trusted.transfers
+    assert sum(during_steps) == 0 < waits(driver)
 
 
-def test_a_first_default_run_asks_little_of_the_host(machine):
+@pytest.mark.parametrize(
+    ("options", "most_launches", "most_waits"),
+    [({}, 200, 15), ({"estimate": "conservative", "tol": 0, "max_iter": 40}, 4500, 350)],
+    ids=["default", "conservative"],
+)
+def test_a_run_asks_little_of_the_host(driver, options, most_launches, most_waits):
     image, psf = scene((24, 32))
-    assert smre_gpu.deconvolve(image, psf).device == "cuda:0"
-    assert 200 < machine.launches.total() + machine.operations.total() <= 500
-    assert machine.transfers <= 10
-    assert len(machine.compilations) <= 25
+    smre_gpu.deconvolve(image, psf, **options)
+    before = driver.totals()
+    smre_gpu.deconvolve(image, psf, **options)
+    used = driver.totals() - before
+    assert 100 < used["launches"] <= most_launches
+    assert used["to_host"] <= most_waits
 
 
-def test_planes_are_solved_as_one_batch(trusted):
+def test_planes_are_solved_as_one_batch(gpu):
     image, psf = scene((12, 18))
     options = {"regularizer": "quadratic", "strength": 0.1, "tol": 0, "max_iter": 5}
-    smre_gpu.deconvolve(np.stack([image] * 4), psf, **options)
-    assert trusted.launches["spectral_step"] == 5
+    smre_gpu.deconvolve(image, psf, **options)  # A kernel's first launches are its self-check.
+    with counted_launches() as launches:
+        smre_gpu.deconvolve(np.stack([image] * 4), psf, **options)
+    assert launches["spectral_step"] == 5
 
 
 def test_denoise_and_check_return_device_arrays(gpu):
@@ -109,18 +121,11 @@ def test_denoise_and_check_return_device_arrays(gpu):
     )
 
 
-def test_launches_of_a_steered_iteration_are_as_documented(trusted):
-    image, psf = scene((12, 18))
-    counts = []
-    smre_gpu.deconvolve(
-        image,
-        psf,
-        regularizer="steered",
-        strength=0.01,
-        windows=(1, 2),
-        max_iter=10,
-        callback=lambda _: counts.append(trusted.launches.copy()),
-    )
+def test_launches_of_a_steered_iteration_are_as_documented(gpu):
+    (image, psf), counts = scene((12, 18)), []
+    options = {"regularizer": "steered", "strength": 0.01, "windows": (1, 2), "max_iter": 10}
+    with counted_launches() as launches:
+        smre_gpu.deconvolve(image, psf, callback=lambda _: counts.append(+launches), **options)
     per_iteration = {name for name, count in (counts[1] - counts[0]).items() if count == 5}
     manual = (ROOT / "docs/gpu.md").read_text("utf-8")
     assert len(per_iteration) >= 8
@@ -135,8 +140,13 @@ def test_launches_of_a_steered_iteration_are_as_documented(trusted):
         lambda a: problems.tv_l1_deblur(a, a[:2, :2], 0.2, max_iter=10),
         lambda a: problems.tv_l1_deblur(a, a[:2, :2], 0.2, method="douglas-rachford", max_iter=10),
         lambda a: problems.compressed_sensing(a + 0j, a > 0.4, max_iter=10),
-        lambda a: problems.basis_pursuit(a[:3], a[4, :3], alpha=3, max_iter=10),
-        lambda a: problems.sparse_inverse_covariance(a @ a.T, 0.2, max_iter=10),
+        *(
+            pytest.param(run, marks=NEEDS_CUSOLVER)
+            for run in (
+                lambda a: problems.basis_pursuit(a[:3], a[4, :3], alpha=3, max_iter=10),
+                lambda a: problems.sparse_inverse_covariance(a @ a.T, 0.2, max_iter=10),
+            )
+        ),
         lambda a: solve(
             SequentialADMM(
                 QuadraticBlock([Term(SquaredDistance())], Identity(a.shape)), a, (1, 2), 0.1

@@ -10,7 +10,8 @@ from smre_gpu.backend.cpu import stages
 from smre_gpu.backend.cpu.sweeps import plan_sweep
 from smre_gpu.backend.devices import select_backend
 from smre_gpu.backend.network.kernels import NetworkKernels
-from smre_gpu.operators.convolution import Convolution, wrapped_kernel
+from smre_gpu.backend.pixels.kernels import wrapped_kernel
+from smre_gpu.operators.convolution import Convolution
 from smre_gpu.priors.learned.network import Exposure, infer
 from smre_gpu.priors.learned.optics import Optics
 from smre_gpu.priors.learned.weights import STAGES, stage_for, wiring

@@ -7,12 +7,14 @@ from functools import cache
 
 import numpy as np
 import scipy.fft
+from numpy.typing import DTypeLike
 
-from smre_gpu.arrays import Array, Shape
+from smre_gpu.arrays import Array, Shape, to_host
 from smre_gpu.backend.base import Backend, Outcome, transform_axes
 from smre_gpu.backend.cpu.kernels import NumbaKernels
 from smre_gpu.backend.cpu.memory import free_memory
 from smre_gpu.backend.cpu.network import CpuNetworkKernels
+from smre_gpu.backend.pixels.kernels import PixelKernels
 from smre_gpu.backend.threads import (
     one_blas_thread,
     run_at_once,
@@ -33,7 +35,11 @@ class CpuBackend(Backend):
     def __init__(self, note: str | None = None) -> None:
         self.kernels = NumbaKernels()
         self.network = _NETWORK
+        self.pixels = PixelKernels(np)
         self.note = note
+
+    def asarray(self, array: Array, dtype: DTypeLike | None = None) -> Array:
+        return np.ascontiguousarray(to_host(array), dtype)
 
     def rfft(self, image: Array, ndim: int) -> Array:
         axes = transform_axes(image.shape[-ndim:])

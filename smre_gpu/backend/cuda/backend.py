@@ -1,25 +1,36 @@
 """A GPU as a device."""
 
-import gc
 import importlib
 import threading
-import traceback
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache
 from typing import Any
 
+import numpy as np
+from numpy.typing import DTypeLike
+
 from smre_gpu.arrays import Array, Shape
 from smre_gpu.backend.base import Backend, transform_axes
 from smre_gpu.backend.cuda.kernels import CudaKernels
 from smre_gpu.backend.cuda.launcher import Launcher
+from smre_gpu.backend.cuda.memory import Memory
 from smre_gpu.backend.cuda.network import CudaNetworkKernels
+from smre_gpu.backend.cuda.pixels import CudaPixelKernels
 from smre_gpu.backend.cuda.probe import import_cupy, is_out_of_memory, probe
-from smre_gpu.backend.cuda.self_check import KERNELS, CheckedKernels
+from smre_gpu.backend.cuda.self_check import KERNELS, SHAPE, CheckedKernels, sound
+from smre_gpu.backend.network.examples import network_examples
+from smre_gpu.backend.network.kernels import NetworkKernels
+from smre_gpu.backend.pixels.examples import pixel_examples
+from smre_gpu.backend.pixels.kernels import PixelKernels
 from smre_gpu.errors import DeviceError, DeviceFullError
 
 _OPENING = threading.Lock()
+_NETWORK_SHAPE = 2, 3, 2, 3
+_NEAREST_TYPES = {"e": "f4", "g": "f8"}
+"""For half and for extended precision, which no kernel reads."""
+_opened: set[int] = set()
 
 
 class CudaBackend(Backend):
@@ -30,13 +41,25 @@ class CudaBackend(Backend):
         self.number = number
         self.name = f"cuda:{number}"
         self._fft = importlib.import_module("cupyx.scipy.fft")
-        self._turn = threading.RLock()
         launcher = Launcher(cupy, number)
         self.kernels = self._checked = CheckedKernels(CudaKernels(cupy, launcher), self._complain)
-        with self.activated():
-            held = cupy.get_default_memory_pool().used_bytes()
-            self.network = self._checked.with_network(CudaNetworkKernels(cupy, launcher))
-            self._give_back(held)
+        self.network = CudaNetworkKernels(cupy, launcher)
+        self._memory = Memory(cupy, number, lambda: self.network.kept.clear())
+        with self.within(self.free_memory()):
+            self.network = sound(
+                network_examples(_NETWORK_SHAPE, "float32"),
+                "float32",
+                self.network,
+                NetworkKernels(cupy),
+                self._complain,
+            )
+            self.pixels = sound(
+                pixel_examples(SHAPE[1:], "float32"),
+                "float32",
+                CudaPixelKernels(cupy, launcher),
+                PixelKernels(cupy),
+                self._complain,
+            )
 
     def check_everything(self) -> None:
         with self.activated():
@@ -51,6 +74,16 @@ class CudaBackend(Backend):
                 "so slower array code runs on the GPU in their place"
             )
             warnings.warn(self.note, RuntimeWarning, stacklevel=2)
+
+    def asarray(self, array: Array, dtype: DTypeLike | None = None) -> Array:
+        if not isinstance(array, np.ndarray):
+            return self.xp.ascontiguousarray(self.xp.asarray(array, dtype))
+        kind = np.dtype(array.dtype if dtype is None else dtype).newbyteorder("=")
+        array = np.ascontiguousarray(array, _NEAREST_TYPES.get(kind.char, kind))
+        # CuPy's own `asarray` would copy it to pinned memory first, and keep that for ever.
+        uploaded = self.xp.empty(array.shape, array.dtype)
+        uploaded.set(array)
+        return uploaded
 
     def rfft(self, image: Array, ndim: int) -> Array:
         spectrum = self._fft.rfftn(image, axes=transform_axes(image.shape[-ndim:]))
@@ -74,38 +107,16 @@ class CudaBackend(Backend):
         return f"{facts['name'].decode()} (sm_{facts['major']}{facts['minor']})"
 
     def free_memory(self) -> int:
-        with self.activated():  # The driver counts the pool's idle blocks as used.
-            pool = self.xp.get_default_memory_pool()
-            free = self.xp.cuda.runtime.memGetInfo()[0] + pool.free_bytes()
-            return int(
-                min(free, pool.get_limit() - pool.used_bytes()) if pool.get_limit() else free
-            )
+        with self.activated():
+            return self._memory.free()
 
     @contextmanager
     def within(self, budget: int) -> Iterator[None]:
-        """With no limit the pool would fill the card, and some drivers then spill into RAM."""
-        with self._turn, self.activated():
-            pool = self.xp.get_default_memory_pool()
-            limit, held = pool.get_limit(), pool.used_bytes()
-            pool.free_all_blocks()
-            pool.set_limit(size=max(pool.total_bytes() + budget, 1))
-            try:
-                yield
-            except BaseException as error:
-                traceback.clear_frames(error.__traceback__)  # They hold the failed arrays.
-                raise
-            finally:
-                pool.set_limit(size=limit)
-                self._give_back(held)
+        with self.activated(), self._memory.within(budget):
+            yield
 
-    def _give_back(self, held: int) -> None:
-        """All but the bytes that the user's own arrays `held`."""
-        pool = self.xp.get_default_memory_pool()
-        self.network.kept.clear()
-        self.xp.fft.config.get_plan_cache().clear()
-        if pool.used_bytes() > held:
-            gc.collect()
-        pool.free_all_blocks()
+    def lasting(self, array: Array, optional: bool = False) -> Array:
+        return self._memory.lasting(array, optional)
 
     def synchronize(self) -> None:
         self.xp.cuda.Device(self.number).synchronize()
@@ -127,12 +138,18 @@ def cuda_backend(number: int) -> CudaBackend:
         found = _open(number)
     if isinstance(found, str):
         raise DeviceError(found)
+    _opened.add(number)
     return found
 
 
 def forget_devices() -> None:
     """Probe again at the next use."""
     _open.cache_clear()
+    _opened.clear()
+
+
+def has_open_gpu() -> bool:
+    return bool(_opened)
 
 
 @cache

@@ -6,11 +6,10 @@ from typing import Any
 import numpy as np
 
 from smre_gpu.arrays import Array, Box, Shape
-from smre_gpu.backend.cuda.launcher import BLOCK, Launcher, require_size
+from smre_gpu.backend.cuda.launcher import BLOCK, WARP, Launcher, require_size
 from smre_gpu.backend.kernels import ArrayKernels
 from smre_gpu.backend.stencil import Stencil
 
-WARP = 32
 TILE = (BLOCK // WARP, WARP)
 
 # Outputs per running sum: long enough to repay its first window, short enough to fill the device.

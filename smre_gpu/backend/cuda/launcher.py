@@ -23,14 +23,14 @@ from smre_gpu.backend.cuda.sources import (
     source_text,
 )
 
-BLOCK = 256
-"""Threads per block, as in `common.cuh`."""
+BLOCK, WARP = 256, 32
+"""Threads per block and per warp, as in `common.cuh`."""
 
 GRID_LIMITS = (2**31 - 1, 65_535, 65_535)
 _PROBE_KERNELS = 4
 """Opening a device leaves at most so many in CuPy's cache."""
 
-_FIXED_TYPES = {"double": "float64", "index_t": "int64", "int": "int32"}
+_FIXED_TYPES = {"byte": "uint8", "double": "float64", "index_t": "int64", "int": "int32"}
 _PRECISIONS = {
     "float32": ("float", {**_FIXED_TYPES, "T": "float32", "Complex<T>": "complex64"}),
     "float64": ("double", {**_FIXED_TYPES, "T": "float64", "Complex<T>": "complex128"}),
@@ -63,7 +63,7 @@ class _Kernel:
 
 
 class Launcher:
-    """Compiles a file in a precision on first use, and checks each launch against its signature.
+    """Compiles a module in a precision on first use, and checks each launch against its signature.
 
     `most_blocks` caps each looped axis of a grid; kernels stride over the rest.
     """
@@ -138,19 +138,19 @@ class Launcher:
             raise TypeError(f"{name} takes float32 or float64, not {dtype}")
         precision, types = _PRECISIONS[dtype.name]
         instance = f"{name}<{', '.join([precision, *map(str, template)])}>"
-        names = [n for n in instantiations(signature.file) if f"<{precision}" in n]
-        if instance not in names:
+        if instance not in signature.instantiations():
             raise TypeError(f"there is no kernel {instance}")
-        if (signature.file, precision) not in self._modules:
+        if (signature.module, precision) not in self._modules:
+            names = [n for n in instantiations(signature.module) if f"<{precision}" in n]
             if not _has_cached_kernels():
                 announce_compilation()
-            self._modules[signature.file, precision] = self._cupy.RawModule(
-                code=source_text(signature.file), options=OPTIONS, name_expressions=names
+            self._modules[signature.module, precision] = self._cupy.RawModule(
+                code=source_text(signature.module), options=OPTIONS, name_expressions=names
             )
         dtypes = tuple(np.dtype(types[parameter.kind]) for parameter in signature.parameters)
         listed = list(enumerate(zip(signature.parameters, dtypes, strict=True)))
         kernel = self._kernels[name, dtype, template] = _Kernel(
-            self._modules[signature.file, precision].get_function(instance),
+            self._modules[signature.module, precision].get_function(instance),
             signature.parameters,
             dtypes,
             tuple((k, kind) for k, (p, kind) in listed if p.is_array),

@@ -8,15 +8,15 @@ from typing import Any
 import numpy as np
 
 from smre_gpu.arrays import Array
-from smre_gpu.backend.cuda.launcher import BLOCK, Launcher, require_size
+from smre_gpu.backend.cuda.launcher import BLOCK, WARP, Launcher, require_size
 from smre_gpu.backend.cuda.sources import signatures
 from smre_gpu.backend.network.kernels import BIN, NetworkKernels, Taps
 from smre_gpu.backend.network.layers import CONTEXT, Layer, Pattern
 from smre_gpu.backend.network.steps import OUTPUTS, Step
 
-_OWN_COLUMNS, _TILE_WIDTH, _WARP_ROWS = 8, 32, (4, 8)
+_OWN_COLUMNS, _WARP_ROWS = 8, (4, 8)
 """What one warp of `layer` takes, as in `layers.cu`. It takes more rows of a square layer."""
-_WARPS = BLOCK // _TILE_WIDTH
+_WARPS = BLOCK // WARP
 
 
 class CudaNetworkKernels(NetworkKernels):
@@ -59,7 +59,7 @@ class CudaNetworkKernels(NetworkKernels):
             raise ValueError(f"no kernel turns {layer.inputs} channels into {layer.outputs}")
         height, width = min(height, shape[2]), min(width, shape[3])
         groups = math.gcd(columns // _OWN_COLUMNS, _WARPS)
-        tiles = -(-height // (_WARPS // groups * _WARP_ROWS[square])) * -(-width // _TILE_WIDTH)
+        tiles = -(-height // (_WARPS // groups * _WARP_ROWS[square])) * -(-width // WARP)
         self._launcher(
             "layer",
             source.dtype,

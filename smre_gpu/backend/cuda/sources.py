@@ -7,12 +7,18 @@ from functools import cache
 from pathlib import Path
 
 OPTIONS = ("--std=c++17",)
+MODULES = {
+    "default": ("pixels", "layers", "network", "steps", "windows", "reductions", "pointwise"),
+    "stencils": ("stencils",),
+}
+"""The files that are compiled together. A default run needs some of each in the first."""
 
 _TEMPLATE_VALUES = {"T": ("float", "double"), "DIMS": ("1", "2", "3"), "KIND": ("0", "1", "2")}
 _OWN_VALUES: dict[str, dict[str, tuple[str, ...]]] = {
     "curvature_step": {"KIND": ("1", "2")},
     "steered_step": {"DIMS": ("2", "3"), "KIND": ("2",)},
     "layer": {"T": ("float",), "GROUPS": ("2", "4", "8"), "REACH": ("0", "1")},
+    **{name: {"T": ("float",)} for name in ("extremes", "count_zeros", "find_solid_shapes")},
 }
 _KERNEL = re.compile(
     r"template <([^>]*)>\s*__global__ void (?:__launch_bounds__\(.*\)\s)?(\w+)\(([^)]*)\)"
@@ -30,7 +36,7 @@ class Parameter:
 @dataclass(frozen=True)
 class Signature:
     name: str
-    file: str
+    module: str
     template: tuple[str, ...]
     parameters: tuple[Parameter, ...]
 
@@ -46,29 +52,28 @@ def source_folder() -> Path:
     return package / "kernels" if (package / "kernels").is_dir() else package.parent / "kernels"
 
 
-def source_files() -> list[str]:
-    return sorted(path.name for path in source_folder().glob("*.cu"))
-
-
-def source_text(file: str) -> str:
+def source_text(module: str) -> str:
     """With the header joined in: CuPy's cache would not notice a change to an included one."""
-    return "\n".join((source_folder() / name).read_text("utf-8") for name in ("common.cuh", file))
+    files = "common.cuh", *(f"{name}.cu" for name in MODULES[module])
+    return "\n".join((source_folder() / name).read_text("utf-8") for name in files)
 
 
 @cache
 def signatures() -> dict[str, Signature]:
     found = {}
-    for file in source_files():
-        for template, name, parameters in _KERNEL.findall(source_text(file)):
+    for module in MODULES:
+        for template, name, parameters in _KERNEL.findall(source_text(module)):
             names = tuple(part.split()[-1] for part in template.split(","))
             found[name] = Signature(
-                name, file, names, tuple(map(_parameter, parameters.split(",")))
+                name, module, names, tuple(map(_parameter, parameters.split(",")))
             )
     return found
 
 
-def instantiations(file: str) -> list[str]:
-    return [name for s in signatures().values() if s.file == file for name in s.instantiations()]
+def instantiations(module: str) -> list[str]:
+    return [
+        name for s in signatures().values() if s.module == module for name in s.instantiations()
+    ]
 
 
 def _parameter(text: str) -> Parameter:

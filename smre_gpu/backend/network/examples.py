@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike
 
-from smre_gpu.arrays import Array, Shape, to_host
-from smre_gpu.backend.examples import agree
+from smre_gpu.arrays import Array, Shape
+from smre_gpu.backend.examples import Call
 from smre_gpu.backend.network.kernels import NetworkKernels
 from smre_gpu.backend.network.layers import Layer, Pattern
 from smre_gpu.backend.network.steps import OUTPUTS, measured_light
@@ -24,28 +24,18 @@ _LAYERS = (
 )
 _POSITIVE = {"x", "around", "spread", "floor", "shot", "weights", "found"}
 _MAY_BE_EVEN = {"floor", "shot", "second", "offset"}
+_DEFINITION = NetworkKernels(np)
 
 
 @dataclass(frozen=True)
-class NetworkExample:
-    kernel: str
-    variant: str
-    arguments: tuple[Any, ...]
+class NetworkExample(Call):
+    definition: Any = _DEFINITION
 
-    def run(self, kernels: NetworkKernels) -> list[Array]:
-        arguments = [
-            kernels.xp.array(a) if isinstance(a, np.ndarray) else a for a in self.arguments
-        ]
+    def run(self, kernels: Any) -> list[Array]:
+        arguments = self.on(kernels.xp)
         if self.kernel == "layer":
             (arguments[1],) = kernels.arranged(self.arguments[:1], self.arguments[1:2])
         return [getattr(kernels, self.kernel)(*arguments)]
-
-    def fault(self, found: list[Array], dtype: DTypeLike) -> str | None:
-        same = agree(to_host(found[0]), self.run(NetworkKernels(np))[0], dtype)
-        return None if same else f"{self.kernel} ({self.variant}) is wrong"
-
-    def mismatch(self, kernels: NetworkKernels, dtype: DTypeLike) -> str | None:
-        return self.fault(self.run(kernels), dtype)
 
 
 def network_examples(shape: Shape, dtype: DTypeLike, seed: int = 0) -> Iterator[NetworkExample]:

@@ -80,7 +80,8 @@ class NetworkKernels:
         if layer.pattern == Pattern.AROUND:
             box = (1 / CONTEXT,) * CONTEXT
             return self._along(self._along(seen, 2, box), 3, box)
-        out = xp.concatenate(self._inputs(seen, layer.pattern), axis=4) @ matrix
+        inputs = xp.concatenate(self._inputs(seen, layer.pattern), axis=4)
+        out = (inputs.reshape(-1, len(matrix)) @ matrix).reshape(*inputs.shape[:4], -1)
         if layer.pattern == Pattern.DOUBLING:
             fours = out.reshape(*out.shape[:4], 2, 2, -1).transpose(0, 1, 2, 4, 3, 5, 6)
             out = fours.copy().reshape(layer.output_shape(source.shape))

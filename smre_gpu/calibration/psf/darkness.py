@@ -9,7 +9,7 @@ import scipy.fft
 from scipy import ndimage
 
 from smre_gpu.arrays import Array
-from smre_gpu.operators.convolution import wrapped_kernel
+from smre_gpu.backend.pixels.kernels import wrapped_kernel
 from smre_gpu.psf.arrays import Psf, measure_fwhm
 from smre_gpu.psf.profiles import from_fwhm
 

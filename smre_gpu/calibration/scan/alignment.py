@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from smre_gpu.arrays import Array, Box, Image, Shape
+from smre_gpu.arrays import Array, Box, Image, Shape, namespace
 from smre_gpu.calibration.scan.drift import find_drift
 from smre_gpu.calibration.scan.lines import find_line_shift
 from smre_gpu.model.notes import Note, caution
@@ -92,7 +92,8 @@ class _Aligned:
             return self._plane((), rows, columns, 0, 0)
         planes = range(depths[0].start, depths[0].stop)
         moves = np.zeros((self.shape[0], 2), int) if self.offsets is None else self.offsets
-        return np.stack([self._plane((slice(z, z + 1),), rows, columns, *moves[z]) for z in planes])
+        moved = [self._plane((slice(z, z + 1),), rows, columns, *moves[z]) for z in planes]
+        return namespace(moved[0]).stack(moved)
 
     def _plane(self, depth: Box, rows: slice, columns: slice, down: int, right: int) -> Array:
         reach, top = abs(self.line_shift), rows.start + down
@@ -104,20 +105,16 @@ class _Aligned:
             slice(*np.clip(ends, 0, n).tolist())
             for ends, n in zip(wanted, self.shape[-2:], strict=True)
         ]
-        read = (
-            self.volume[(*depth, *present)]
-            if all(p.stop > p.start for p in present)
-            else np.zeros(0, "f4")
-        )
-        wide = np.full(
-            [stop - start for start, stop in wanted], np.nan, np.result_type(read, np.float32)
-        )
-        if read.size:
+        inside = all(p.stop > p.start for p in present)
+        read = self.volume[(*depth, *(present if inside else [slice(0, 1)] * 2))]
+        xp, shape = namespace(read), [int(stop - start) for start, stop in wanted]
+        wide = xp.full(shape, np.nan, np.result_type(read.dtype, np.float32))
+        if inside:
             place = tuple(
                 slice(p.start - start, p.stop - start)
                 for p, (start, _) in zip(present, wanted, strict=True)
             )
             wide[place] = read.reshape(read.shape[-2:])
         odd = slice(1 - top % 2, None, 2)
-        wide[odd] = np.roll(wide[odd], -self.line_shift, axis=1)
+        wide[odd] = xp.roll(wide[odd], -self.line_shift, axis=1)
         return wide[:, reach : wide.shape[1] - reach]

@@ -1,11 +1,12 @@
 """Dye that fades from plane to plane, or from one time point to the next."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from smre_gpu.arrays import Array, Image
+from smre_gpu.arrays import Array, Image, any_of, namespace, total
 from smre_gpu.calibration.scan.alignment import fault_note
 from smre_gpu.calibration.scan.dips import find_dips
 from smre_gpu.model.notes import Note, caution
@@ -123,8 +124,12 @@ def _mean(volume: Image, plane: int | None) -> float:
     box = [slice(0, length) for length in volume.shape]
     box[0] = box[0] if plane is None else slice(plane, plane + 1)
     values = volume[tuple(box)]
-    values = values[np.isfinite(values)] if values.dtype.kind == "f" else values
-    return float(values.mean(dtype=np.float64)) if values.any() else np.nan
+    xp, count = namespace(values), values.size
+    if values.dtype.kind == "f" and not math.isfinite(total(values)):
+        finite = xp.isfinite(values)
+        values, count = xp.where(finite, values, 0), int(xp.count_nonzero(finite))
+    light = float(total(values))
+    return light / count if light or any_of(values != 0) else np.nan
 
 
 def _mean_over(light: Array, axis: int) -> Array:

@@ -4,9 +4,11 @@ The PSF makes a specimen change smoothly from plane to plane, and it changes eac
 in its own way. A dip dims the whole field at once.
 """
 
+import itertools
+
 import numpy as np
 
-from smre_gpu.arrays import Array, Image
+from smre_gpu.arrays import Array, Image, namespace, to_host
 from smre_gpu.statistics.blocks import spread
 
 _NOTABLE = 0.82
@@ -28,7 +30,8 @@ def find_dips(volume: Image, dark: float, gain: float) -> dict[int, float]:
     depth = volume.shape[0]
     if len(volume.shape) < 3 or depth < 4 or min(volume.shape[1:]) < 4 * _CELLS:
         return {}
-    light = np.array([_cell_sums(volume, z, dark) for z in range(depth)]) / gain
+    rows = spread(volume.shape[1], min(volume.shape[1], _CELLS * _ROWS_PER_CELL))
+    light = np.array([_cell_sums(volume, z, np.array(rows), dark) for z in range(depth)]) / gain
     totals, found = light.sum(axis=1), {}
     for z in range(depth):
         expected, least = _expected(light, z), _AT_AN_END if z in (0, depth - 1) else _NOTABLE
@@ -54,11 +57,14 @@ def _expected(light: Array, z: int) -> Array:
     return near * np.minimum(near / far, 1) ** 2
 
 
-def _cell_sums(volume: Image, z: int, dark: float) -> Array:
+def _cell_sums(volume: Image, z: int, rows: Array, dark: float) -> Array:
+    """They are added up where the plane lies."""
     _, height, width = volume.shape
     plane = volume[slice(z, z + 1), slice(0, height), slice(0, width)][0]
-    rows = plane[spread(height, min(height, _CELLS * _ROWS_PER_CELL))].astype(np.float32) - dark
-    sums = np.nan_to_num(rows, posinf=0, neginf=0)
-    for axis in (0, 1):
-        sums = np.add.reduceat(sums, np.arange(_CELLS) * sums.shape[axis] // _CELLS, axis)
-    return sums.ravel()
+    xp = namespace(plane)
+    light = plane[xp.asarray(rows)].astype(np.float32) - np.float32(dark)
+    if plane.dtype.kind == "f":
+        light = xp.where(xp.isfinite(light), light, 0)
+    ends = np.arange(_CELLS + 1) * len(rows) // _CELLS
+    bands = to_host(xp.stack([light[a:b].sum(axis=0) for a, b in itertools.pairwise(ends)]))
+    return np.add.reduceat(bands, np.arange(_CELLS) * width // _CELLS, 1).ravel()

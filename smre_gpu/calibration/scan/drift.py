@@ -7,7 +7,7 @@ of the field take it together, and a steady drift only if the specimen is not on
 import numpy as np
 import scipy.fft
 
-from smre_gpu.arrays import Array, Box, Image
+from smre_gpu.arrays import Array, Box, Image, to_host
 from smre_gpu.calibration.scan.detail import matchable
 
 _SIDE = 144
@@ -133,7 +133,7 @@ def _busiest_column(volume: Image) -> Array:
     """All planes of the part of the field where the middle plane has most contrast."""
     depth, height, width = volume.shape
     middle = np.nan_to_num(
-        volume[slice(depth // 2, depth // 2 + 1), slice(0, height), slice(0, width)][0],
+        to_host(volume[slice(depth // 2, depth // 2 + 1), slice(0, height), slice(0, width)][0]),
         posinf=0,
         neginf=0,
     )
@@ -147,4 +147,4 @@ def _busiest_column(volume: Image) -> Array:
         for x in ticks[1]
     ]
     box = max(boxes, key=lambda box: float(middle[box].std()))
-    return volume[(slice(0, depth), *box)]
+    return to_host(volume[(slice(0, depth), *box)])

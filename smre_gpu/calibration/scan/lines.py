@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from smre_gpu.arrays import Array, Image
+from smre_gpu.arrays import Array, Image, namespace, to_host
 from smre_gpu.calibration.scan.detail import matchable
 from smre_gpu.statistics.blocks import spread
 
@@ -56,4 +56,4 @@ def _slabs(volumes: list[Image]) -> Array:
         volume, z = planes[k]
         plane = volume[(*[slice(z, z + 1)] * len(depth), slice(0, height), slice(0, width))]
         slabs += [plane.reshape(height, width)[top : top + rows] for top in tops]
-    return np.array(slabs, np.float32)
+    return to_host(namespace(plane).stack(slabs)).astype(np.float32)

@@ -84,7 +84,11 @@ def _first_estimate(kernels: NetworkKernels, seen: Exposure) -> tuple[Array, Arr
     step, noise = kernels.pointwise, (seen.shot, seen.floor)
 
     def wide(means: Array) -> Array:
-        return sum(w * kernels.smoothed(means, _bell(z), _bell(xy)) for w, z, xy in _WIDE)
+        total: Array = 0.0
+        for weight, z, xy in _WIDE:
+            smooth = kernels.smoothed(means, _bell(z), _bell(xy))
+            total = step(steps.multiply_add, smooth, weight, total)[0]
+        return total
 
     sums, cover = wide(kernels.binned(steps.measured_light, seen.light))
     around = kernels.enlarged(step(steps.weighted_mean, sums, cover, 1e-4)[0])

@@ -6,7 +6,7 @@ import numpy as np
 import scipy.fft
 
 from smre_gpu.arrays import Array
-from smre_gpu.operators.convolution import wrapped_kernel
+from smre_gpu.backend.pixels.kernels import wrapped_kernel
 from smre_gpu.priors.scales import Scales
 from smre_gpu.psf.arrays import Psf
 from smre_gpu.statistics.blocks import fading, informative

@@ -7,7 +7,8 @@ import scipy.fft
 
 from smre_gpu.arrays import Array
 from smre_gpu.backend.base import Backend
-from smre_gpu.operators.convolution import Convolution, wrapped_kernel
+from smre_gpu.backend.pixels.kernels import wrapped_kernel
+from smre_gpu.operators.convolution import Convolution
 
 _LATERAL_FREQUENCIES = 0.02, 0.05, 0.1, 0.17, 0.3
 _AXIAL_FREQUENCIES = 0.05, 0.12, 0.3

@@ -1,0 +1,1 @@
+"""Passes over whole images as they were stored, before and after a fit."""

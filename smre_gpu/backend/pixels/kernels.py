@@ -1,0 +1,85 @@
+"""The definition of each pass. Images may have any real type, and short answers are on the host."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from smre_gpu.arrays import Array, Shape, to_host
+from smre_gpu.backend.pixels.zeros import solid_shapes, surprising_runs
+from smre_gpu.model.saturation import Extremes
+
+NEARLY_WHOLE = 0.02
+"""Counts that all lie this near to whole numbers were whole before they were scaled."""
+
+
+class PixelKernels:
+    """They run on NumPy. A GPU whose own kernels fail their check sends its images here."""
+
+    def __init__(self, xp: Any) -> None:
+        self.xp = xp
+
+    def in_units(
+        self, image: Array, scale: float, origin: float, counts: bool, dtype: DTypeLike
+    ) -> tuple[Array, float]:
+        """`(image - origin) / scale` with NaN for infinity, and a bound on its size.
+
+        `counts` are never negative, and are rounded if they are all nearly whole.
+        """
+        image, plain = to_host(image), (scale, origin) == (1, 0)
+        if plain and is_plain_counts(image):
+            return self.xp.asarray(image.astype(dtype)), float(np.iinfo(image.dtype).max)
+        data = image.astype(dtype) if plain else (image.astype(np.float64) - origin) / scale
+        if image.dtype.kind == "f":
+            data[np.isinf(data)] = np.nan
+        if counts:
+            np.maximum(data, 0, out=data)  # Read noise can take a dark pixel below the offset.
+            if not plain and not np.any(np.abs(data - np.rint(data)) > NEARLY_WHOLE):
+                data = np.rint(data)
+        largest = float(np.fmax.reduce(np.abs(data), axis=None, initial=0))
+        with np.errstate(over="ignore"):  # The caller refuses such values by their size.
+            return self.xp.asarray(data.astype(dtype, copy=False)), largest
+
+    def extremes(self, images: Array) -> list[Extremes]:
+        return [Extremes.of(image) for image in to_host(images)]
+
+    def zero_signs(self, planes: Array) -> tuple[Array, Array]:
+        """For each plane, the number of its zeros, and whether any of them may be a fill."""
+        zero = to_host(planes) == 0
+        counts = np.array([np.count_nonzero(plane) for plane in zero])
+        suspect = np.zeros(len(zero), bool)
+        for turned in (zero, zero.transpose(0, 2, 1)) if counts.any() else ():
+            suspect[[plane for _, plane, _, _ in surprising_runs(turned)]] = True
+        for k in np.flatnonzero(~suspect & (counts > 0)):
+            suspect[k] = solid_shapes(zero[k]) is not None
+        return counts, suspect
+
+    def square_sums(self, planes: Array, side: int) -> Array:
+        """Over squares, the sums of the pixels that are not NaN, and their numbers, as doubles."""
+        planes = to_host(planes)
+        measured = ~np.isnan(planes)
+        known = planes if measured.all() else np.where(measured, planes, 0)
+        return np.stack([_square_sums(a, side) for a in (known, measured)])
+
+    def wrapped(self, kernel: Array, shape: Shape, dtype: DTypeLike) -> Array:
+        """A host kernel on a periodic grid, with its centre at index 0."""
+        return self.xp.asarray(wrapped_kernel(kernel, shape, dtype))
+
+
+def is_plain_counts(image: Array) -> bool:
+    """Whether its type rules out negative, infinite and huge values."""
+    return bool(image.dtype.kind == "u" and image.dtype.itemsize < 8)
+
+
+def wrapped_kernel(kernel: Array, shape: Shape, dtype: DTypeLike) -> Array:
+    """A host kernel on a periodic grid, with its centre at index 0."""
+    wrapped = np.zeros(shape, dtype)
+    sizes = zip(np.shape(kernel), shape, strict=True)
+    places = np.ix_(*((np.arange(k) - k // 2) % n for k, n in sizes))
+    np.add.at(wrapped, places, np.asarray(kernel, dtype))
+    return wrapped
+
+
+def _square_sums(planes: Array, side: int) -> Array:
+    rows = [planes[:, y : y + side].sum(1, np.float64) for y in range(0, planes.shape[1], side)]
+    return np.add.reduceat(np.stack(rows, 1), np.arange(0, planes.shape[2], side), 2)
