@@ -1,7 +1,7 @@
 """Speed and memory on the CPU, each as a ratio of two sides measured in this run.
 
     python -m benchmarks.speed [default tiles conservative iteration papc solvers scaling threads
-        process resuming launches host_work]
+        process resuming]
 
 Sides are warm and interleaved, and times are medians. A rival that would take minutes runs once and
 is stopped at a deadline, so its ratio is a lower bound.
@@ -23,7 +23,6 @@ import tifffile
 from skimage.restoration import richardson_lucy
 
 import smre_gpu
-from benchmarks import launches as host
 from benchmarks import processes, rivals
 from benchmarks.common import SHARED, distance, print_row, read, timed
 from benchmarks.goals import Goals
@@ -241,36 +240,9 @@ def resuming(repeats):
         yield ratio("Resuming 200 series over 20", *medians(*commands, repeats=repeats), "<=", 3)
 
 
-def launches(_):
-    runs = {
-        "1024 x 1024 with no PSF": (counts((1024, 1024), 10), "auto", None, (600, 12, 25, None)),
-        "a stack": (counts((8, 64, 64), 10, PSF_3D), PSF_3D, None, (None,) * 4),
-        "a movie": (np.stack([counts((128, 128), 3)] * 6), PSF, "TYX", (None,) * 4),
-    }
-    for label, (image, psf, axes, limits) in runs.items():
-        names = "launches", "synchronisations", "compilations", "MB to and from the host"
-        found = host.counts(image, psf, axes=axes)
-        for name, count, limit in zip(names, found, limits, strict=True):
-            yield f"Stand-in for CuPy, {label}: {name}", "", count, limit and "<=", limit
-    yield "The launcher, microseconds a call", "", host.launcher_microseconds(), "<=", 10
-
-
-def host_work(_):
-    wide = simulate("filaments", (512, 524), PSF, peak=10, seed=1).expected
-    movie = np.random.default_rng(1).poisson([wide[:, k : k + 512] for k in range(12)])
-    across = {"axes": "TYX", "across_time": True}
-    for name, image, psf, options, limit in (
-        ("32 x 512 x 512", counts((32, 512, 512), 10, PSF_3D), PSF_3D, {}, 0.1),
-        ("12 frames of 512 x 512 across time", movie, PSF, across, 0.1),
-        ("1024 x 1024 with no PSF", counts((1024, 1024), 10), "auto", {}, 0.25),
-    ):
-        sides = host.host_seconds(image.astype(np.uint16), psf, **options)
-        yield ratio(f"Work left to a GPU's host, over the CPU's run, {name}", *sides, "<=", limit)
-
-
 def main():
     every = default, tiles, conservative, iteration, papc, solvers, scaling, threads, process
-    parts = {part.__name__: part for part in (*every, resuming, launches, host_work)}
+    parts = {part.__name__: part for part in (*every, resuming)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)}; by default all")
     parser.add_argument("--repeats", type=int, default=3)

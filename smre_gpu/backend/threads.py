@@ -7,11 +7,11 @@ layers compile more slowly, and each is unsafe either under `fork` or when calle
 import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor, wait
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from contextvars import ContextVar, copy_context
 from functools import cache
-from typing import Any
+from typing import Any, Generic
 
 import numpy as np
 from threadpoolctl import ThreadpoolController
@@ -69,6 +69,26 @@ def run_at_once(jobs: Sequence[Callable[[], Outcome]]) -> list[Outcome]:
     # Not on the loops' pool, which would stall if all its threads waited for it.
     with ThreadPoolExecutor(lanes, thread_name_prefix="smre-lane") as pool:
         return list(pool.map(lambda job: context.copy().run(job), jobs))
+
+
+class Meanwhile(Generic[Outcome]):
+    """A job that runs beside its caller's work if it `may`, and otherwise at once. Call it for its
+    outcome."""
+
+    def __init__(self, job: Callable[[], Outcome], may: bool) -> None:
+        self._future: Future[Outcome] | None = None
+        if may and thread_count() > 1:
+            pool = ThreadPoolExecutor(1, thread_name_prefix="smre-meanwhile")
+            self._future = pool.submit(copy_context().run, job)
+            pool.shutdown(wait=False)
+        else:
+            self._outcome = job()
+
+    def __call__(self) -> Outcome:
+        return self._outcome if self._future is None else self._future.result()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"_future": None, "_outcome": self()}
 
 
 class _BlasLimit:

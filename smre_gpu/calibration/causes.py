@@ -2,10 +2,12 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from smre_gpu.arrays import Image
+from smre_gpu.backend.threads import Meanwhile
 from smre_gpu.calibration.noise import NoiseEstimate, variance_ratio
 from smre_gpu.calibration.psf import SHORTEST_SIDE, Hints, PsfSurvey
 from smre_gpu.priors.base import Doubt
@@ -73,12 +75,13 @@ def general_cause(
 
 
 def _too_wide(survey: PsfSurvey, psf: Psf, widths: Psf) -> GeneralCause:
+    survey.blocks(1)  # Once they are read, another thread can search them.
+    dark = Meanwhile(partial(survey.rules_out_psf, psf), True)
     width, beyond, depth = survey.reading
     ranges = np.array([depth, width.scaled(survey.hints.aspect), width][-psf.ndim :])
     _, supported, centres, highs = ranges.T
     excess = np.where(widths > highs, widths / centres, 1)
-    supported, skirt = np.minimum(supported, widths), skirt_with(beyond.cautious)
-    too_dark = survey.rules_out_psf(psf)
+    too_dark = dark()
     if excess.max() >= _SUSPECT:
         finding = "the whole image has finer detail than the PSF allows, so the PSF is too wide"
     elif too_dark:
@@ -88,6 +91,7 @@ def _too_wide(survey: PsfSurvey, psf: Psf, widths: Psf) -> GeneralCause:
         )
     else:
         return GeneralCause()
+    supported, skirt = np.minimum(supported, widths), skirt_with(beyond.cautious)
     advice = (
         f"{finding}; the image supports --fwhm {describe_widths(supported.round(1).tolist())} with "
         f"{skirt_text(skirt)}, which leaving out the PSF and --profile will use"

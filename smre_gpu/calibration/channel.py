@@ -96,6 +96,11 @@ class Channel:
         return {} if self.kept is None else self.kept.shift_on(self.recording)
 
     @property
+    def is_in_memory(self) -> bool:
+        """Whether any thread may read it at any time, unlike an open file."""
+        return isinstance(self.recording.image, np.ndarray)
+
+    @property
     def has_depth(self) -> bool:
         return "Z" in self.recording.axes
 

@@ -5,12 +5,13 @@ It is found once for all tiles and time points, and every command starts from it
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
 from smre_gpu import progress
 from smre_gpu.arrays import Array, Image, Shape
+from smre_gpu.backend.threads import Meanwhile
 from smre_gpu.calibration.causes import GeneralCause, general_cause
 from smre_gpu.calibration.channel import Channel
 from smre_gpu.calibration.noise import NoiseEstimate, settle_background, settle_noise
@@ -69,9 +70,17 @@ class ChannelModel:
     """Blocks from the whole image in noise units, for explaining a failure in any part of it."""
     sample_gain: Array
     """What bleaching has left of the dye in the sample's blocks, where it is undone."""
-    notes: tuple[Note, ...]
-    checked: GeneralCause | None = None
-    """The `general_cause`, if it was sought before any work."""
+    findings: tuple[Note, ...]
+    check: Meanwhile[GeneralCause] | None = None
+    """A kept PSF was not chosen with this image in view, so it is tried against the photons."""
+
+    @property
+    def notes(self) -> tuple[Note, ...]:
+        cause = GeneralCause() if self.check is None else self.check()
+        if cause.diagnosis is None or cause.narrower_psf is None:
+            return self.findings
+        text = f"the microscope does not fit this image: {cause.diagnosis}"
+        return *self.findings, caution(cause.diagnosis.cause, text)
 
     @property
     def shape(self) -> Shape:
@@ -94,7 +103,7 @@ class ChannelModel:
 
     @cached_property
     def general_cause(self) -> GeneralCause:
-        return self.checked or self.cause_in(())
+        return self.cause_in(()) if self.check is None else self.check()
 
     def cause_in(self, images: Sequence[Image]) -> GeneralCause:
         from_image = self.psf_found is not None and self.psf_found.source in ("image", "assumed")
@@ -116,13 +125,19 @@ def build_model(channel: Channel, blurred: bool = False) -> ChannelModel:
 
     With `blurred`, the image is taken to have passed through optics even if no PSF is asked for.
     """
-    layout, alignment = channel.layout(), channel.alignment()
-    settings, volumes = channel.settings_on(layout), alignment.applied(channel.volumes)
-    images = images_in(volumes, layout)
+    # Unless a fault is to be undone, nothing has to wait for the search for it.
+    layout, only_looks = channel.layout(), not channel.request.correct
+    aligning = Meanwhile(channel.alignment, channel.is_in_memory and only_looks)
+    volumes = channel.volumes if only_looks else aligning().applied(channel.volumes)
+    settings, images = channel.settings_on(layout), images_in(volumes, layout)
     blocks, kept = survey(images), channel.kept.noise if channel.kept else None
-    blurred, shifted = blurred or channel.blur is not None, "shifted lines" in alignment.remaining
     noise = settle_noise(
-        blocks, settings, blurred, shifted, kept, channel.recording.optics_of(channel.number)
+        blocks,
+        settings,
+        blurred or channel.blur is not None,
+        lambda: "shifted lines" in aligning().remaining,
+        kept,
+        channel.recording.optics_of(channel.number),
     )
     windows, threshold = _windows(layout.shape, settings, noise.flicker)
     units, given = Units(noise.noise, settings.dtype), channel.background_on(layout)
@@ -145,6 +160,7 @@ def build_model(channel: Channel, blurred: bool = False) -> ChannelModel:
         bleaching.gains(len(volumes), layout.outer),
         noise.of_file(channel.recording.lossy),
     )
+    alignment = aligning()
     notes = (
         *channel.notes,
         *([PLANE_BY_PLANE] if layout.count > 1 else []),
@@ -177,16 +193,9 @@ def build_model(channel: Channel, blurred: bool = False) -> ChannelModel:
         None if gains is None else survey(images_in(gains, layout), fills=False),
         once(notes),
     )
-    return _checked(model, images) if channel.has_kept_psf else model
-
-
-def _checked(model: ChannelModel, images: Sequence[Image]) -> ChannelModel:
-    """A kept PSF was not chosen with this image in view, so it is tried against the photons."""
-    cause = model.cause_in(images)
-    if cause.diagnosis is None or cause.narrower_psf is None:
-        return replace(model, checked=cause)
-    text = f"the microscope does not fit this image: {cause.diagnosis}"
-    return replace(model, checked=cause, notes=(*model.notes, caution(cause.diagnosis.cause, text)))
+    if not channel.has_kept_psf:
+        return model
+    return replace(model, check=Meanwhile(partial(model.cause_in, images), channel.is_in_memory))
 
 
 def _windows(

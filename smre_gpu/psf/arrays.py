@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from functools import lru_cache
 
 import numpy as np
 from numpy.typing import NDArray
@@ -74,20 +75,21 @@ def alike_in_shape(psfs: Sequence[Psf]) -> list[Psf]:
 
 def measure_fwhm(psf: Psf) -> tuple[float, ...]:
     """The full width at half maximum along each axis through the peak, in pixels."""
-    fine = 16
     peak = np.unravel_index(psf.argmax(), psf.shape)
-    widths = []
-    for axis, length in enumerate(psf.shape):
-        line = np.pad(np.moveaxis(psf, axis, -1)[peak[:axis] + peak[axis + 1 :]], 1)
-        places = np.arange((length + 1) * fine + 1) / fine
-        curve = ndimage.map_coordinates(line, [places], order=3, mode="nearest")
-        top = int(curve.argmax())
-        reaches = []
-        for side in (curve[top:], curve[top::-1]):
-            below = int(np.argmax(side < curve[top] / 2))
-            reaches.append(np.interp(curve[top] / 2, side[below::-1][:2], [below, below - 1]))
-        widths.append(float(sum(reaches) / fine))
-    return tuple(widths)
+    lines = (psf[(*peak[:axis], slice(None), *peak[axis + 1 :])] for axis in range(psf.ndim))
+    return tuple(_width_of(tuple(line.tolist())) for line in lines)
+
+
+@lru_cache(64)
+def _width_of(line: tuple[float, ...], fine: int = 16) -> float:
+    """Many parts of a run ask for the same widths."""
+    places = np.arange((len(line) + 1) * fine + 1) / fine
+    curve = ndimage.map_coordinates(np.pad(line, 1), [places], order=3, mode="nearest")
+    top, reaches = int(curve.argmax()), []
+    for side in (curve[top:], curve[top::-1]):
+        below = int(np.argmax(side < curve[top] / 2))
+        reaches.append(np.interp(curve[top] / 2, side[below::-1][:2], [below, below - 1]))
+    return float(sum(reaches) / fine)
 
 
 def lateral_width(psf: Psf) -> float:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from functools import lru_cache
 from statistics import NormalDist
 
 from smre_gpu.arrays import Shape
@@ -26,6 +27,7 @@ def thresholds(shape: Shape, sides: Sequence[int], confidence: float) -> tuple[f
     return tuple(scan_threshold(shape, window_shape(side, shape), risk) for side in sides)
 
 
+@lru_cache(256)
 def scan_threshold(shape: Shape, box: Shape, risk: float) -> float:
     """The level that the largest standardised sum over a moving `box` passes with `risk`."""
     threshold = 4.0

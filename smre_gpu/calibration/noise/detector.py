@@ -5,6 +5,7 @@ import math
 import numpy as np
 from scipy import ndimage
 
+from smre_gpu.calibration.noise.samples import finite
 from smre_gpu.calibration.noise.variance import Curve, Values
 from smre_gpu.model.noise import Noise, Poisson
 from smre_gpu.model.notes import Note, caution
@@ -28,25 +29,26 @@ _SIGMAS = 4
 
 def clipping(blocks: Values, noise: Noise) -> float:
     """The share of pixels that an analog detector cut off at its lowest value; 0 if none were."""
-    values = blocks[np.isfinite(blocks)]
-    lowest = values == values.min()
-    if not _LEAST_CLIPPED < lowest.mean() < 1:
+    values = finite(blocks)
+    least = values.min()
+    lowest = np.count_nonzero(values == least)
+    if not _LEAST_CLIPPED < lowest / values.size < 1:
         return 0.0
     one_step = noise.gain if isinstance(noise, Poisson) else noise.sigma or 0.0
-    above = values[~lowest & (values < values.min() + 0.9 * one_step)]
+    above = values[(values > least) & (values < least + 0.9 * one_step)]
     levels = len(np.unique(above))
-    piled = levels >= _LEVELS_PER_PHOTON and lowest.sum() > _PILE * len(above) / levels
+    piled = levels >= _LEVELS_PER_PHOTON and lowest > _PILE * len(above) / levels
     # Counts that were divided by a flat field have many levels too, but none just above zero.
-    cut = piled and above.min() - values.min() <= one_step / _LEVELS_PER_PHOTON
-    return float(lowest.mean()) if cut else 0.0
+    cut = piled and above.min() - least <= one_step / _LEVELS_PER_PHOTON
+    return float(lowest / values.size) if cut else 0.0
 
 
 def few_levels(values: Values, noise: Noise) -> bool:
     """Whether whole numbers are so coarse that rounding, and not the photons, makes their noise."""
-    if not isinstance(noise, Poisson) or np.any(values != np.rint(values)):
+    if not isinstance(noise, Poisson) or noise.gain >= 0.8 or np.any(values != np.rint(values)):
         return False
     typical, bright = noise.gain * (np.quantile(values, (0.75, 0.999)) - noise.offset)
-    return bool(noise.gain < 0.8 and typical < _ROUNDING_VARIANCE and bright < _CLEAR_OF_ROUNDING)
+    return bool(typical < _ROUNDING_VARIANCE and bright < _CLEAR_OF_ROUNDING)
 
 
 def has_drawn_mark(blocks: Values, ceiling: float) -> bool:
@@ -68,10 +70,8 @@ def departure_from_counts(curve: Curve, blurred: bool) -> Note | None:
     for length in {1, 2, max(count // 6, 1), max(count // 3, 1)}:
         for start in range(count - length + 1):
             run = slice(start, start + length)
-            ratio, error = (
-                np.average(ratios[run], weights=weights[run]),
-                curve.error / math.sqrt(weights[run].sum()),
-            )
+            weight = weights[run].sum()
+            ratio, error = ratios[run] @ weights[run] / weight, curve.error / math.sqrt(weight)
             # In the brightest bins, and anywhere without a blur, an excess may be the specimen's.
             trusted = ratio < _SHORTFALL or (
                 ratio > _EXCESS and blurred and run.stop <= 0.85 * count

@@ -2,6 +2,7 @@
 from Gaussian noise."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -13,6 +14,7 @@ from smre_gpu.calibration.noise.detector import (
     has_drawn_mark,
 )
 from smre_gpu.calibration.noise.flicker import find_line_noise
+from smre_gpu.calibration.noise.samples import finite
 from smre_gpu.calibration.noise.variance import (
     Curve,
     Values,
@@ -82,7 +84,7 @@ def settle_noise(
     blocks: Values,
     settings: Settings,
     blurred: bool,
-    shifted_lines: bool = False,
+    shifted_lines: Callable[[], bool] = lambda: False,
     kept: Noise | None = None,
     optics: Optics | None = None,
 ) -> NoiseEstimate:
@@ -118,7 +120,7 @@ def settle_noise(
             "detector offset"
         )
         return estimate.faulty("void", "clipped", fault, consequence)
-    if noise == "auto" and few_levels(usable[np.isfinite(usable)], estimate.noise):
+    if noise == "auto" and few_levels(finite(usable), estimate.noise):
         fault = "the counts were averaged or rounded to a few grey levels"
         consequence = "the result cannot be tested; accumulate lines, and do not average them"
         return NoiseEstimate(estimate.noise, "void").faulty("void", "rounded", fault, consequence)
@@ -139,7 +141,7 @@ def _as_the_file_says(
 
 
 def _with_line_noise(
-    estimate: NoiseEstimate, blocks: Values, shifted: bool, aspect: float
+    estimate: NoiseEstimate, blocks: Values, shifted: Callable[[], bool], aspect: float
 ) -> NoiseEstimate:
     """Lines that are `shifted` against each other differ too, through no fault of the detector."""
     units = Units(estimate.noise, "float64")
@@ -155,7 +157,7 @@ def _with_line_noise(
         )
         return estimate.faulty("approximate", "stripes", fault, consequence)
     most = _MOSTLY_SHARED if estimate.fitted else _BEYOND_BLINKING
-    if not shifted and found.in_the_dark and found.flicker.inflation(1) > most:
+    if found.in_the_dark and found.flicker.inflation(1) > most and not shifted():
         fault = f"neighbouring pixels along {found.flicker.axis} have correlated noise"
         consequence = (
             "the result cannot be tested, and the picture is smeared that way too; behind a "
@@ -226,14 +228,15 @@ def _checked(noise: Noise, blocks: Values, blurred: bool) -> NoiseEstimate:
 
 def estimate_noise(blocks: Values, blurred: bool) -> NoiseEstimate:
     """The noise of a batch of image blocks, in which NaN marks pixels to leave out."""
-    values = blocks[np.isfinite(blocks)]
-    whole = bool(np.all(values == np.rint(values)) and values.min() >= 0)
+    values = finite(blocks)
+    levels = np.unique(values)
+    whole = bool(np.all(levels == np.rint(levels)) and levels[0] >= 0)
     planes = clean_planes(blocks)
     curve = variance_curve(planes)
     if (
         curve is None
         or np.median(curve.variances)
-        <= (_ROUNDING * np.ptp(values)) ** 2
+        <= (_ROUNDING * np.ptp(levels)) ** 2
         >= curve.variances[-1] / 1e3
     ):
         if whole and (curve is None or np.ptp(values) <= 1):
@@ -244,7 +247,7 @@ def estimate_noise(blocks: Values, blurred: bool) -> NoiseEstimate:
         return NoiseEstimate(
             Gaussian(_fallback_sigma(values)), "void", (caution("no noise", note),), found=False
         )
-    if values.min() >= 0 and (counts := _as_counts(curve, values)):
+    if levels[0] >= 0 and (counts := _as_counts(curve, levels)):
         photons = curve.in_units_of(counts)
         estimate, reason = NoiseEstimate(counts, "exact"), departure_from_counts(photons, blurred)
         return estimate.lowered("approximate", reason) if reason else estimate
@@ -284,15 +287,14 @@ def estimate_noise(blocks: Values, blurred: bool) -> NoiseEstimate:
 
 def estimate_sigma(blocks: Values) -> float:
     """The standard deviation of Gaussian noise in a batch of image blocks."""
-    curve, values = variance_curve(clean_planes(blocks)), blocks[np.isfinite(blocks)]
+    curve, values = variance_curve(clean_planes(blocks)), finite(blocks)
     if curve is None:
         return _fallback_sigma(values)
     return max(math.sqrt(np.median(curve.variances)), _least_sigma(values))
 
 
-def _as_counts(curve: Curve, values: Values) -> Poisson | None:
+def _as_counts(curve: Curve, levels: Values) -> Poisson | None:
     """Counts take evenly spaced values, and one step between them is the gain."""
-    levels = np.unique(values)
     if len(levels) < 3 and list(levels) != [0, 1]:
         return None  # Any two values are evenly spaced.
     steps = np.rint(

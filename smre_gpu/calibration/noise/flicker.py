@@ -8,9 +8,9 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import ndimage
 
 from smre_gpu.arrays import Array
+from smre_gpu.calibration.noise.samples import filtered, high_pass
 from smre_gpu.model.noise import Flicker
 
 _ORDERS = 6, 12, 24
@@ -51,7 +51,7 @@ def find_line_noise(data: Array, poisson: bool, aspect: float = 1.0) -> LineNois
     `aspect` is a pixel's width over its height. A specimen leaks alike along both axes only on
     square pixels, so the noise must stand out on those too.
     """
-    planes = data.reshape(-1, *data.shape[-2:]).astype(np.float32)
+    planes = data.reshape(-1, *data.shape[-2:])
     found = _line_noise(planes, poisson)
     if found.flicker is None or (count := round(max(aspect, 1 / aspect))) == 1:
         return found
@@ -65,7 +65,7 @@ def find_line_noise(data: Array, poisson: bool, aspect: float = 1.0) -> LineNois
 def _line_noise(planes: Array, poisson: bool) -> LineNoise:
     if min(planes.shape[1:]) < 2 * _ORDERS[1]:
         return LineNoise()
-    views = {"x": planes, "y": planes.transpose(0, 2, 1)}
+    views = {"x": planes, "y": planes.transpose(0, 2, 1).copy()}
     first = {axis: _Lines(view, poisson, _ORDERS[0]) for axis, view in views.items()}
     axis, other = sorted(views, key=lambda name: -first[name].excess)
     if not _stands_out(first[axis], first[other]) and first[other].excess < _LEAST_EXCESS:
@@ -87,11 +87,13 @@ class _Lines:
 
     def __init__(self, planes: Array, poisson: bool, order: int) -> None:
         self.order, self.leaks = order, False
-        taps = np.array([(-1) ** k * math.comb(order, k) for k in range(order + 1)], float)
-        taps, kept = taps / np.linalg.norm(taps), slice(order // 2, -(order // 2))
-        noise = ndimage.correlate1d(planes, taps, 1)[:, kept]
-        variance = ndimage.correlate1d(planes, taps**2, 1)[:, kept] if poisson else 0 * noise + 1
-        self._noise, self._variance = np.nan_to_num(noise), np.nan_to_num(variance)
+        taps, single_tap = high_pass(order), np.ones(1)
+        noise = filtered(planes, taps, single_tap)
+        variance = filtered(planes, taps**2, single_tap) if poisson else 0 * noise + 1
+        self._noise, self._variance = noise.astype(np.float32), variance.astype(np.float32)
+        gaps = np.isnan(self._noise)
+        self._noise[gaps] = self._variance[gaps] = 0
+        self._banded_variance = _banded(self._variance)
         (single, _), (pairs, _), (summed, self.error) = map(self.ratio, (1, 2, 8))
         # A pixel's variance less what it shares with the next is the part that nothing shares.
         self.white = max(2 * single - pairs, 0.1)
@@ -110,9 +112,9 @@ class _Lines:
         if length > self._noise.shape[2]:
             return 1.0, math.inf
         stride = max(length // 2, 1)
-        sums, expected = (_sums(a, length, stride) for a in (self._noise, self._variance))
-        patch = _PATCH[0], max(_PATCH[1] // stride, 1)
-        found, expected = _pooled(sums**2, patch), _pooled(expected, patch)
+        sums, across = _sums(self._noise, length, stride), max(_PATCH[1] // stride, 1)
+        found = _pooled(_banded(sums**2), across)
+        expected = _pooled(_sums(self._banded_variance, length, stride), across)
         found, expected = found[expected > 0], expected[expected > 0]
         if len(found) < _FEWEST_PATCHES:
             return 1.0, math.inf
@@ -130,15 +132,23 @@ def _sums(values: Array, length: int, stride: int) -> Array:
     if length == 1:
         return values
     whole = values.shape[2] // stride * stride
-    halves: Array = sum(values[..., k:whole:stride] for k in range(stride))
+    first, *others = (values[..., k:whole:stride] for k in range(stride))
+    halves = sum(others, first)
     return halves[..., 1:] + halves[..., :-1]
 
 
-def _pooled(values: Array, patch: tuple[int, int]) -> Array:
-    for axis, side in enumerate(patch, 1):
-        starts = side * np.arange(max(values.shape[axis] // side, 1))
-        values = np.add.reduceat(values, starts, axis) if values.size else values
-    return values.ravel().astype(np.float64)
+def _banded(values: Array) -> Array:
+    """Sums over the lines of each patch. The last one takes what is left over."""
+    rows = min(_PATCH[0], values.shape[1])
+    whole = values.shape[1] // rows * rows
+    bands = values[:, :whole].reshape(len(values), whole // rows, rows, -1).sum(axis=2)
+    bands[:, -1] += values[:, whole:].sum(axis=1)
+    return bands
+
+
+def _pooled(bands: Array, side: int) -> Array:
+    starts = side * np.arange(max(bands.shape[2] // side, 1))
+    return np.add.reduceat(bands, starts, 2).ravel().astype(np.float64)
 
 
 def _stands_out(lines: _Lines, across: _Lines) -> bool:

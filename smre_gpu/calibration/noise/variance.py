@@ -9,8 +9,15 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import ndimage
 
+from smre_gpu.calibration.noise.samples import (
+    ascending,
+    doubles,
+    filtered,
+    high_pass,
+    quantile,
+    spikes,
+)
 from smre_gpu.model.noise import Noise, units
 
 Values = NDArray[np.float64]
@@ -67,62 +74,48 @@ class Curve:
 
 def clean_planes(blocks: Values) -> Values:
     """The blocks as planes, with NaN for lone spikes that would swamp any variance."""
-    planes = blocks.reshape(-1, *blocks.shape[-2:]).astype(np.float64)
-    floor = np.nanmin(planes)
-    filled = np.nan_to_num(planes, nan=floor) - floor
-    wide = np.pad(filled, ((0, 0), (1, 1), (1, 1)))
-    beside = np.maximum(wide[..., :-2], wide[..., 2:])
-    rows = np.maximum(beside, wide[..., 1:-1])
-    around = np.maximum(np.maximum(rows[:, :-2], rows[:, 2:]), beside[:, 1:-1])
-    step = filled[filled > 0].min() if filled.any() else 0
-    planes[filled > 4 * around + 10 * max(np.percentile(filled, 50), step)] = np.nan
-    return planes
+    planes: Values = doubles(blocks.reshape(-1, *blocks.shape[-2:]))
+    floor = float(np.nanmin(planes))
+    above = np.fmax(planes - floor, 0)
+    usual = quantile(above, 0.5) or np.where(above > 0, above, np.inf).min()
+    lone = spikes(planes, floor, 10 * usual)
+    return np.where(lone, np.nan, planes) if lone.any() else planes
 
 
-def _filter(planes: Values, power: int, dilation: int = 1, order: int = _ORDER) -> Values:
+def _filter(
+    planes: Values, power: int, dilation: int = 1, order: int = _ORDER, floor: float = 0.0
+) -> Values:
     """The high-pass filter, its square (`power=2`) or a box of its size (0), where it fits."""
-    highest = order
-    for axis in (1, 2):
-        order = min(highest, (planes.shape[axis] - 1) // (4 * dilation) * 2)
-        taps = np.array([(-1) ** k * math.comb(order, k) for k in range(order + 1)], float)
-        weights = np.zeros(order * dilation + 1)
-        weights[::dilation] = (taps / np.linalg.norm(taps)) ** power
-        reach = order * dilation // 2
-        kept = slice(reach, planes.shape[axis] - reach)
-        planes = ndimage.correlate1d(planes, weights, axis)[(slice(None),) * axis + (kept,)]
-    return planes
-
-
-def _ascending(totals: Values) -> NDArray[np.intp]:
-    """The places of the finite ones. Ties keep their order."""
-    places = np.flatnonzero(np.isfinite(totals))
-    keys = totals[places]
-    # NumPy sorts short integers by radix, which is several times as fast.
-    short = np.minimum(keys, 2**16 - 1).astype(np.uint16)
-    return places[np.argsort(short if np.array_equal(short, keys) else keys, kind="stable")]
+    taps = []
+    for length in planes.shape[1:]:
+        own = min(order, (length - 1) // (4 * dilation) * 2)
+        taps.append(np.zeros(own * dilation + 1))
+        taps[-1][::dilation] = high_pass(own) ** power
+    return np.asarray(filtered(planes, taps[0], taps[1], floor))
 
 
 def variance_curve(planes: Values) -> Curve | None:
     if max(planes.shape[1:]) < 5:
         return None
     floor = np.nanmin(planes)
-    noise, mean, box = (_filter(planes - floor, power).ravel() for power in (1, 2, 0))
+    noise, mean, box = (_filter(planes, power, floor=floor).ravel() for power in (1, 2, 0))
     # Binning by the box's total leaves counts' variance equal to `mean` in every bin.
-    order = _ascending(box)
+    order = ascending(box)
     if len(order) < 16:
         return None
     bins = np.array_split(order, int(np.clip(len(order) // 800, 1, 24)))
     means, variances = np.empty(len(bins)), np.empty(len(bins))
     for k, members in enumerate(bins):
-        squares, own, totals = noise[members] ** 2, mean[members], box[members]
+        squares, own, totals = noise.take(members) ** 2, mean.take(members), box.take(members)
         # A place that outshines the rest of its bin must not speak for all of it.
         most = _OUTSHINING * totals[len(totals) // 2]
         weights = most / np.maximum(totals, most) if most > 0 else np.ones(len(totals))
         # Edges leak through the filter. Lone photons look alike, but `mean` rises with them.
-        limit = 5 * np.percentile(squares, 90)
-        kept = squares <= limit * np.maximum(1, own / max(np.average(own, weights=weights), 1e-300))
-        kept |= limit == 0
-        means[k], variances[k] = (np.average(a, weights=weights * kept) for a in (own, squares))
+        limit = 5 * quantile(squares, 0.9)
+        if limit:
+            usual = max(own @ weights / weights.sum(), 1e-300)
+            weights *= squares <= limit * np.maximum(1, own / usual)
+        means[k], variances[k] = np.array([own @ weights, squares @ weights]) / weights.sum()
         means[k] += floor
     # The filter's outputs overlap: about seven of them are worth one independent value.
     return Curve(means, variances, math.sqrt(2 * 7 / len(bins[0])))
@@ -148,10 +141,12 @@ def _power_ratio(fine: Values, coarse: Values) -> float:
     rows, columns = np.minimum(shape, 32)
     down, across = shape // (rows, columns)
     powers = []
-    for filtered in (fine, coarse):
-        top, left = (filtered.shape[1:] - shape) // 2
-        squares = filtered[:, top : top + down * rows, left : left + across * columns] ** 2
-        powers.append(np.nansum(squares.reshape(-1, rows, across, columns), axis=(1, 3)).ravel())
+    for image in (fine, coarse):
+        top, left = (image.shape[1:] - shape) // 2
+        squares = image[:, top : top + down * rows, left : left + across * columns] ** 2
+        powers.append(
+            np.fmax(squares, 0).reshape(-1, rows, across, columns).sum(axis=1).sum(axis=2).ravel()
+        )
     noisy = powers[0] > 1e-3 * np.median(powers[0])
     return float(np.percentile(powers[1][noisy] / powers[0][noisy], 25)) if noisy.any() else 1.0
 

@@ -18,9 +18,6 @@ from smre_gpu.backend.network.stored import arrays_in
 from smre_gpu.calibration.psf.features import Features
 from smre_gpu.model.microscope import Interval
 
-_TILES_AT_ONCE = 4
-"""The layers' arrays for so many stay in the cache."""
-
 
 class Range(NamedTuple):
     """The true value lies under these with chances of 5%, about a third, a half and 95%."""
@@ -52,9 +49,7 @@ class Reading(NamedTuple):
 
 def described(features: Features) -> Array:
     """One row for each tile."""
-    starts = range(0, len(features.images), _TILES_AT_ONCE)
-    means = np.concatenate([_textures(features.images[k : k + _TILES_AT_ONCE]) for k in starts])
-    h = _dense("tile", np.concatenate([means, features.summary], 1))
+    h = _dense("tile", np.concatenate([_textures(features.images), features.summary], 1))
     return _rectified(h + _dense("mix", _rectified(h)))
 
 

@@ -4,12 +4,13 @@ import itertools
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cache, cached_property
+from functools import cache, cached_property, partial
 
 import numpy as np
 from scipy import ndimage
 
 from smre_gpu.arrays import Array, Image, Shape
+from smre_gpu.backend.threads import one_blas_thread, run_at_once
 from smre_gpu.calibration.psf.darkness import is_too_dark_for
 from smre_gpu.calibration.psf.features import PLANES, SIDE, WIDEST, Hints, features_of
 from smre_gpu.calibration.psf.reader import Reading, described, read
@@ -30,6 +31,8 @@ _SURVEYED, _USED = 1_100_000, {2: 330_000, 3: 1_100_000}
 """The pixels that are read, and by the number of axes those of them that are kept."""
 _TILES = 32
 """More would hardly steady a reading."""
+_TILES_AT_ONCE = 4
+"""The layers' arrays for so many stay in the cache."""
 _CLOSER_LOOK = 200_000
 """The pixels that are searched for dark places."""
 
@@ -108,8 +111,16 @@ class PsfSurvey:
             light = binned(light[..., :height, :width], (1, bins, bins))
         tiles = _tiles(light)
         floor = bins**2 * (float(np.mean(sample.background)) if sample.poisson else 1)
-        noise = (np.full(len(tiles), value) for value in (sample.poisson, max(floor, 0)))
-        found = read(described(features_of(tiles, *noise)), self.hints.encoded(bins, len(tiles)))
+
+        def description(first: int) -> Array:
+            own = tiles[first : first + _TILES_AT_ONCE]
+            noise = (np.full(len(own), value) for value in (sample.poisson, max(floor, 0)))
+            return described(features_of(own, *noise))
+
+        with one_blas_thread():
+            starts = range(0, len(tiles), _TILES_AT_ONCE)
+            parts = run_at_once([partial(description, first) for first in starts])
+        found = read(np.concatenate(parts), self.hints.encoded(bins, len(tiles)))
         rows = bins if self.hints.from_the_side else 1
         return Reading(found.width.scaled(bins), found.beyond, found.depth.scaled(rows))
 

@@ -4,6 +4,7 @@ import numpy as np
 import scipy.fft
 
 from smre_gpu.arrays import Array
+from smre_gpu.backend.threads import threads_for
 
 _COHERENCE = 0.75
 """How alike neighbouring lines or planes are taken to be, apart from noise and position."""
@@ -18,11 +19,13 @@ def matchable(images: Array, ndim: int) -> Array:
     Frequencies count alike where the specimen stands above the noise, and not at all where it does
     not (Knapp and Carter's weighting). The root keeps one bright spot from speaking for the rest.
     """
-    values = np.nan_to_num(images.astype(np.float32), posinf=0, neginf=0)
+    values = images.astype(np.float32)
+    values[~np.isfinite(values)] = 0
     lowest, axes = np.quantile(values.ravel()[::7], 0.02), tuple(range(-ndim, 0))
     values = np.maximum(values - lowest, 0)
     values /= values.mean() + 1e-30
-    spectra = scipy.fft.dctn(np.sqrt(values + 0.2), axes=axes, norm="ortho")
+    how = {"axes": axes, "norm": "ortho", "workers": threads_for(values.size), "overwrite_x": True}
+    spectra = scipy.fft.dctn(np.sqrt(values + 0.2), **how)
     radius = np.sqrt(sum(np.ix_(*((np.arange(n) / n) ** 2 for n in values.shape[-ndim:]))))
     bands = np.minimum(radius * _BANDS, _BANDS - 1).astype(int).ravel()
     powers = np.mean(spectra.reshape(-1, radius.size) ** 2, axis=0)
@@ -33,6 +36,4 @@ def matchable(images: Array, ndim: int) -> Array:
     signal = np.minimum.accumulate(np.maximum(power - 1.1 * power[-_BANDS // 4 :].mean(), 0)[1:])
     weights = np.sqrt(signal / (power[1:] ** 2 - (_COHERENCE * signal) ** 2))
     gain = np.interp(radius * _BANDS, np.arange(_BANDS) + 0.5, [weights[0] / 4, *weights], left=0)
-    return scipy.fft.idctn(
-        spectra * (gain / (gain.max() + 1e-30)).astype(np.float32), axes=axes, norm="ortho"
-    )
+    return scipy.fft.idctn(spectra * (gain / (gain.max() + 1e-30)).astype(np.float32), **how)

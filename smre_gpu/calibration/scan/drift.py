@@ -4,10 +4,13 @@ A tilted structure also seems to move from plane to plane. So a step counts only
 of the field take it together, and a steady drift only if the specimen is not one tilted bundle.
 """
 
+from functools import partial
+
 import numpy as np
 import scipy.fft
 
 from smre_gpu.arrays import Array, Box, Image, to_host
+from smre_gpu.backend.threads import run_at_once
 from smre_gpu.calibration.scan.detail import matchable
 
 _SIDE = 144
@@ -68,13 +71,17 @@ class _Stack:
         power = np.sqrt(
             np.prod([np.einsum("kyx,kyx->k", a, a) for a in (later, self._detail[:-lag])], axis=0)
         )
-        later, parts = np.pad(later, [(0, 0), (r, r), (r, r)]), []
-        for top, bottom in ((0, height // 2), (height // 2, height)):
-            for left, right in ((0, width // 2), (width // 2, width)):
-                own = self._detail[:-lag, top:bottom, left:right]
-                other = later[:, top : bottom + 2 * r, left : right + 2 * r]
-                spectrum = scipy.fft.rfft2(other, size) * scipy.fft.rfft2(own, size).conj()
-                parts.append(scipy.fft.irfft2(spectrum, size)[:, : 2 * r + 1, : 2 * r + 1])
+        later = np.pad(later, [(0, 0), (r, r), (r, r)])
+
+        def match(top: int, bottom: int, left: int, right: int) -> Array:
+            own = self._detail[:-lag, top:bottom, left:right]
+            other = later[:, top : bottom + 2 * r, left : right + 2 * r]
+            spectrum = scipy.fft.rfft2(other, size) * scipy.fft.rfft2(own, size).conj()
+            rows = scipy.fft.ifft(spectrum, axis=1, overwrite_x=True)[:, : 2 * r + 1]
+            return scipy.fft.irfft(rows, size[1])[..., : 2 * r + 1]
+
+        down, across = (((0, n // 2), (n // 2, n)) for n in (height, width))
+        parts = run_at_once([partial(match, *ys, *xs) for ys in down for xs in across])
         overlap = np.outer(*(1 - np.abs(np.arange(-r, r + 1)) / n for n in (height, width)))
         return np.array(parts) / (power[:, None, None] * overlap + 1e-30)
 

@@ -34,7 +34,7 @@ def find_line_shift(volumes: list[Image]) -> int:
     def match(shift: int) -> float:
         """Taken both ways, so that what moves in and out at the edges cancels too."""
         pairs = (moved(odd, shift), moved(between, 0)), (moved(odd, 0), moved(between, -shift))
-        return -float(sum(np.sum((a - b) ** 2) for a, b in pairs)) / 4
+        return -float(sum(np.vdot(miss, miss) for miss in (a - b for a, b in pairs))) / 4
 
     shift = max(range(-reach, reach + 1), key=match)
     noise = (moved(odd, shift) - moved(between, 0)) * (

@@ -1,7 +1,6 @@
 """The trained weights, as stages on a device. `training/` makes the file, of arrays alone."""
 
 import hashlib
-from dataclasses import replace
 from functools import cache
 from importlib import resources
 from typing import Any
@@ -66,17 +65,19 @@ def checksum() -> str:
 
 def stage_for(kernels: NetworkKernels, name: str, stack: bool, description: Array) -> Stage:
     """The stage of that name, told about a PSF."""
-    if (stage := kernels.kept.get((name, stack))) is None:
-        stage = kernels.kept[name, stack] = _stage(kernels, name, stack)
+    layers, (matrices, biases) = wiring(stack), _weights(name, stack)
+    if (name, stack) not in kernels.kept:
+        kernels.kept[name, stack] = kernels.arranged(layers, matrices)
     own, shared = _stored(name), _stored("blur")
     hidden = np.maximum(description @ shared["matrix"] + shared["bias"], 0)
     added = _by_level(hidden @ own["describe.matrix"] + own["describe.bias"], _DESCRIBED)
-    biases = [added.get(layer.name, np.zeros(layer.outputs, np.float32)) for layer in stage.layers]
-    return replace(stage, biases=kernels.xp.asarray(stage.biases + np.concatenate(biases)))
+    told = [bias + added.get(layer.name, 0) for layer, bias in zip(layers, biases, strict=True)]
+    return Stage(layers, kernels.kept[name, stack], kernels.xp.asarray(np.concatenate(told)))
 
 
-def _stage(kernels: NetworkKernels, name: str, stack: bool) -> Stage:
-    """Its biases are still on the host."""
+@cache
+def _weights(name: str, stack: bool) -> tuple[list[Array], list[Array]]:
+    """Each layer's matrix, and each one's bias."""
     layers, own = wiring(stack), _stored(name)
 
     def part(layer: Layer, kind: str, shape: tuple[int, ...]) -> Array:
@@ -85,8 +86,7 @@ def _stage(kernels: NetworkKernels, name: str, stack: bool) -> Stage:
         return own.get(f"{layer.name}.{kind}", np.zeros(shape, np.float32))
 
     matrices = [np.ascontiguousarray(part(layer, "matrix", layer.matrix_shape)) for layer in layers]
-    biases = np.concatenate([part(layer, "bias", (layer.outputs,)) for layer in layers])
-    return Stage(layers, kernels.arranged(layers, matrices), biases)
+    return matrices, [part(layer, "bias", (layer.outputs,)) for layer in layers]
 
 
 def _by_level(values: Array, names: tuple[str, ...]) -> dict[str, Array]:

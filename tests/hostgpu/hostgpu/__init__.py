@@ -38,11 +38,12 @@ HARMLESS = [
     "HostRegister",
 ]
 KEPT = "cudaGetErrorName", "cudaGetErrorString"
+RECORDING, REPLAYING = 1, 2
 
 counts = Counter()
 """What is counted in Python; `totals` adds the driver's counts."""
 compilations, functions, fetches = [], [], Counter()
-driver, _modules, _alive = None, [], []
+driver, _modules, _alive, _mode = None, [], [], 0
 
 
 class Function(ctypes.Structure):
@@ -66,6 +67,17 @@ def charged(account):
         yield
     finally:
         counts[account] += time.thread_time_ns() - start
+
+
+@contextmanager
+def tape(mode):
+    """After a run that was `RECORDING`, the same one may be `REPLAYING` with no device's work."""
+    global _mode
+    driver.hg_set_tape(_mode := mode)
+    try:
+        yield
+    finally:
+        driver.hg_set_tape(_mode := 0)
 
 
 def _cached(suffix, key, make):
@@ -135,6 +147,8 @@ def _for_cub(name):
 def _callback(function, result, types, account, failed):
     def guarded(*arguments):
         counts[account + "_calls"] += 1
+        if _mode == REPLAYING and account in ("fft", "gemm", "fetch"):
+            return 0
         try:
             with charged("library_ns"):
                 return function(*arguments) or 0
