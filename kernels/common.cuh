@@ -18,6 +18,11 @@ __device__ inline bool measured(T value) {
 }
 
 template <typename T>
+__device__ inline T not_measured() {
+    return T(__longlong_as_double(-1));
+}
+
+template <typename T>
 __device__ inline void relax(T& dual, T old, T target, T relaxation) {
     dual = old + relaxation * (target - old);
 }

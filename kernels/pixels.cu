@@ -34,7 +34,7 @@ __global__ void in_units(const byte* __restrict__ bytes, int kind, double scale,
     double largest = 0, furthest = 0;
     for (index_t i = first_thread(); i < count; i += all_threads()) {
         double value = scale == 1 && origin == 0 ? double(T(image[i])) : (image[i] - origin) / scale;
-        if (isinf(value)) value -= value;  // That is NaN.
+        if (isinf(value)) value = not_measured<double>();
         if (counts && value < 0) value = 0;
         largest = fmax(largest, fabs(value));
         furthest = fmax(furthest, fabs(value - rint(value)));
@@ -189,5 +189,21 @@ __global__ void wrap_kernel(const T* __restrict__ kernel, T* __restrict__ out, i
         const auto moved = [](index_t at, int k, index_t n) { return (at - k / 2 + n) % n; };
         const index_t row = moved(i / kx / ky, kz, nz) * ny + moved(i / kx % ky, ky, ny);
         out[row * nx + moved(i % kx, kx, nx)] = kernel[i];
+    }
+}
+
+// Images of `nz` by `ny` by `nx` at `z0`, `y0` and `x0` on a grid. The rest takes the `fill`, or with
+// `extend` the nearest pixel.
+template <typename T>
+__global__ void place_on_grid(const T* __restrict__ images, T* __restrict__ out, T fill, int extend,
+                              int nz, int ny, int nx, int z0, int y0, int x0, int depth, int height,
+                              int width, index_t count) {
+    for (index_t i = first_thread(); i < count; i += all_threads()) {
+        const index_t row = i / width, plane = row / height;
+        const int z = int(plane % depth) - z0, y = int(row - plane * height) - y0;
+        const int x = int(i - row * width) - x0;
+        const int w = min(max(z, 0), nz - 1), v = min(max(y, 0), ny - 1), u = min(max(x, 0), nx - 1);
+        const bool taken = extend || (w == z && v == y && u == x);
+        out[i] = taken ? images[((plane / depth * nz + w) * ny + v) * nx + u] : fill;
     }
 }

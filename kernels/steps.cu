@@ -41,6 +41,17 @@ __global__ void measured_light(const T* light, T* __restrict__ out, index_t coun
 }
 
 template <typename T>
+__global__ void at_full_gain(const T* data, const T* gain, const T* offset_at, int offset_varies,
+                             T offset, const T* floor_at, int floor_varies, T floor, T shot,
+                             T* __restrict__ out, index_t count) {
+    for (index_t i = first_thread(); i < count; i += all_threads()) {
+        out[i] = (data[i] - pixel(offset_at, offset_varies, offset, i)) / gain[i];
+        out[count + i] = shot / gain[i];
+        out[2 * count + i] = pixel(floor_at, floor_varies, floor, i) / (gain[i] * gain[i]);
+    }
+}
+
+template <typename T>
 __global__ void weighted_mean(const T* sums, const T* weights, T least, T* __restrict__ out,
                               index_t count) {
     for (index_t i = first_thread(); i < count; i += all_threads()) {

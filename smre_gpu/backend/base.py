@@ -3,12 +3,14 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from functools import cached_property
 from typing import Any, TypeVar
 
 from numpy.typing import DTypeLike
 
 from smre_gpu.arrays import Array, Shape
 from smre_gpu.backend.kernels import ArrayKernels
+from smre_gpu.backend.movies.kernels import MovieKernels
 from smre_gpu.backend.network.kernels import NetworkKernels
 from smre_gpu.backend.pixels.kernels import PixelKernels
 
@@ -25,6 +27,10 @@ class Backend(ABC):
     pixels: PixelKernels
     note: str | None = None
     """Why this is not the device or the kernel set that one would hope for."""
+
+    @cached_property
+    def movies(self) -> MovieKernels:
+        return MovieKernels(self.xp)
 
     @abstractmethod
     def asarray(self, array: Array, dtype: DTypeLike | None = None) -> Array:

@@ -84,16 +84,11 @@ class Grid:
         return array[(..., *self.frame)]
 
     def embed(self, image: Array, fill: float) -> Array:
-        batch = image.shape[: image.ndim - len(self.shape)]
-        array = namespace(image).full((*batch, *self.shape), fill, image.dtype)
-        self.crop(array)[...] = image
-        return array
+        return backend_of(image).pixels.on_grid(image, self.shape, self.frame, fill)
 
     def extend(self, image: Array) -> Array:
         """Fill the grid by repeating the image's outermost pixels."""
-        widths = [(p.start, n - p.stop) for p, n in zip(self.frame, self.shape, strict=True)]
-        widths = [(0, 0)] * (image.ndim - len(widths)) + widths
-        return namespace(image).pad(image, widths, mode="edge")
+        return backend_of(image).pixels.on_grid(image, self.shape, self.frame, None)
 
 
 class OpenConvolution(Operator):

@@ -6,7 +6,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from smre_gpu.arrays import Array, Box, namespace
+from smre_gpu.arrays import Array, Box
+from smre_gpu.backend.devices import backend_of
+from smre_gpu.backend.movies import steps
 from smre_gpu.operators.convolution import Grid
 from smre_gpu.solvers.driver import Callback, Progress, Solution
 
@@ -41,8 +43,9 @@ class Observation:
 
     def longer_exposure(self) -> "Observation":
         """The pooled frames, as one image that was exposed for longer where they agree."""
-        xp, factor = namespace(self.data), self.frames if self.poisson else self.frames**0.5
-        data = xp.where(xp.isnan(self.data), math.nan, self.pooled * factor)
+        step = backend_of(self.data).movies.pointwise
+        factor = self.frames if self.poisson else step(steps.root, self.frames, 1.0, 0.0)
+        data = step(steps.with_gaps, step(steps.product, self.pooled, factor), self.data)
         background = (
             self.background * factor if np.ndim(self.background) or self.background else 0.0
         )

@@ -76,7 +76,7 @@ def alike_in_shape(psfs: Sequence[Psf]) -> list[Psf]:
 def measure_fwhm(psf: Psf) -> tuple[float, ...]:
     """The full width at half maximum along each axis through the peak, in pixels."""
     peak = np.unravel_index(psf.argmax(), psf.shape)
-    lines = (psf[(*peak[:axis], slice(None), *peak[axis + 1 :])] for axis in range(psf.ndim))
+    lines = (np.moveaxis(psf, k, -1)[peak[:k] + peak[k + 1 :]] for k in range(psf.ndim))
     return tuple(_width_of(tuple(line.tolist())) for line in lines)
 
 

@@ -56,7 +56,7 @@ def pooled_frames(
 ) -> dict[str, Array]:
     """The data of a box of the chosen images, and the fields of an `Observation` that their
     neighbours give. All are left on the device."""
-    pool, units = _pool(model), replace(model.units, dtype="float32")
+    units = replace(model.units, dtype="float32")
     sides = zip(box[-2:], images[0].shape[-2:], strict=True)
     wide = (
         *box[:-2],
@@ -73,12 +73,12 @@ def pooled_frames(
     frames = {k: images[k][wide] for k in sorted(set().union(*groups.values()))}
 
     def work(backend: Backend) -> list[Array]:
-        parts = []
+        pool, parts = _pool(model, backend), []
         stored = {number: backend.asarray(frame) for number, frame in frames.items()}
         held = {number: units.data(frame) for number, frame in stored.items()}
         for number, group in groups.items():
-            around = stacked([held[k] for k in group])
-            arrays = stored[number], *pool.of(around, group.index(number)), around.mean(axis=0)
+            around = [held[k] for k in group]
+            arrays = stored[number], *pool.of(around, group.index(number)), pool.plain_mean(around)
             parts.append([array[kept] for array in arrays])
         return [backend.lasting(stacked(arrays)) for arrays in zip(*parts, strict=True)]
 
@@ -109,7 +109,7 @@ def time_notes(images: Sequence[Image], model: ChannelModel, prior: Prior) -> tu
     return (_HINT,) if np.average(tried["frames"], weights=light) > _WORTH_A_HINT else ()
 
 
-def _pool(model: ChannelModel) -> Pool:
+def _pool(model: ChannelModel, backend: Backend) -> Pool:
     psf, ndim = model.psf, len(model.shape)
     widths = (_NO_BLUR,) * ndim if psf is None else tuple(measure_fwhm(psf))
-    return Pool(model.units.poisson, widths, model.noise.flicker)
+    return Pool(backend.movies, model.units.poisson, widths, model.noise.flicker)

@@ -4,9 +4,11 @@ import itertools
 
 from smre_gpu.backend.cuda.kernels import CudaKernels
 from smre_gpu.backend.cuda.launcher import Launcher
+from smre_gpu.backend.cuda.movies import CudaMovieKernels
 from smre_gpu.backend.cuda.network import CudaNetworkKernels
 from smre_gpu.backend.cuda.pixels import CudaPixelKernels
 from smre_gpu.backend.examples import Examples
+from smre_gpu.backend.movies.examples import movie_examples
 from smre_gpu.backend.network.examples import network_examples
 from smre_gpu.backend.pixels.examples import pixel_examples
 
@@ -17,12 +19,13 @@ SHAPES = [(3, 3, 19, 35), (1, 1, 2, 1061), (1, 2, 83, 1)]
 def first_mismatch(cupy, shape, dtype, most_blocks):
     launcher = Launcher(cupy, 0, most_blocks)
     kernels, network = CudaKernels(cupy, launcher), CudaNetworkKernels(cupy, launcher)
-    pixels = CudaPixelKernels(cupy, launcher)
+    pixels, movies = CudaPixelKernels(cupy, launcher), CudaMovieKernels(cupy, launcher)
     small = (*shape[:2], *(-(-n // 8) for n in shape[2:]))
     found = itertools.chain(
         (example.mismatch(kernels, dtype) for example in Examples(shape, dtype)),
         (example.mismatch(network, dtype) for example in network_examples(small, dtype)),
         (example.mismatch(pixels, dtype) for example in pixel_examples(shape[1:], dtype)),
+        (example.mismatch(movies, "float32") for example in movie_examples(shape)),
     )
     return next(filter(None, found), None)
 

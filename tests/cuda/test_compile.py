@@ -6,6 +6,7 @@ import pytest
 
 from smre_gpu.backend.cuda import sources
 from smre_gpu.backend.cuda.kernels import CudaKernels
+from smre_gpu.backend.cuda.movies import CudaMovieKernels
 from smre_gpu.backend.cuda.pixels import CudaPixelKernels
 
 pytestmark = pytest.mark.cuda
@@ -41,7 +42,7 @@ def test_every_kernel_has_a_signature():
     assert len(sources.signatures()) == declared > 0
 
 
-@pytest.mark.parametrize("kernels", [CudaKernels, CudaPixelKernels])
+@pytest.mark.parametrize("kernels", [CudaKernels, CudaPixelKernels, CudaMovieKernels])
 def test_no_kernel_is_left_to_array_code(kernels):
     public = {name for name in vars(kernels.__base__) if not name.startswith("_")}
     assert public <= set(vars(kernels))

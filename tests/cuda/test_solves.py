@@ -7,6 +7,7 @@ import pytest
 
 import smre_gpu
 from smre_gpu import problems
+from smre_gpu.backend.movies.kernels import MovieKernels
 from smre_gpu.solvers import (
     ADMM,
     PAPC,
@@ -158,3 +159,29 @@ def test_launches_of_a_steered_iteration_are_as_documented(gpu):
 def test_the_other_methods_run_on_the_device_too(gpu, run):
     values = np.random.default_rng(0).random((6, 7))
     assert distance(run(gpu.xp.asarray(values)).x.get(), run(values).x) < 1e-8
+
+
+@pytest.mark.parametrize(
+    ("shape", "options"),
+    [
+        ((40, 48), {"background": 0.5}),
+        ((40, 48), {"noise": smre_gpu.Gaussian(3), "dtype": "float64"}),
+        ((3, 24, 32), {}),
+    ],
+    ids=["counts", "gaussian", "stacks"],
+)
+@pytest.mark.parametrize("fallback", [False, True])
+def test_a_movie_is_pooled_as_on_the_cpu(gpu, rng, monkeypatch, shape, options, fallback):
+    if fallback:
+        monkeypatch.setattr(gpu, "movies", MovieKernels(gpu.xp))
+    still, psf = scene(shape, peak=300)
+    movie = rng.binomial([np.roll(still, k, -1) for k in range(4)], 0.05).astype(float)
+    movie[1, ..., 5:8, 9] = np.nan
+    options = options | {"axes": "T" + "ZYX"[-len(shape) :], "across_time": True}
+    with counted_launches() as launches:
+        found = smre_gpu.deconvolve(movie, psf, device="cuda", **options)
+    assert bool(launches["pool_frames"]) != fallback
+    assert launches["layer"], "the network must see the pooled frames"
+    assert (
+        distance(found.image, smre_gpu.deconvolve(movie, psf, device="cpu", **options).image) < 1e-3
+    )

@@ -10,6 +10,7 @@ import tifffile
 import smre_gpu
 from benchmarks.common import psnr
 from benchmarks.movies import PSF, added_light, dimmed, exposed, gain, moving, restored
+from smre_gpu.backend.movies.kernels import MovieKernels
 from smre_gpu.movies.motion import motion, pyramid
 from smre_gpu.simulate import simulate
 from tests.support import PSF_3D, distance, record, scene
@@ -20,10 +21,12 @@ TRUTH = dimmed(simulate("mixed", (96, 96), PSF, seed=3).truth)
 def test_a_shift_is_found(rng):
     wide = simulate("spots", (140, 140), PSF, peak=20).expected
     own, other = (
-        pyramid(rng.poisson(part[None]).astype("f4"), True)
+        pyramid(MovieKernels(np), rng.poisson(part[None]).astype("f4"), True)
         for part in (wide[8:136, 8:136], wide[3:131, 11:139])
     )
-    assert np.median(motion(own, other), axis=(1, 2, 3)) == pytest.approx([5, -3], abs=0.3)
+    assert np.median(motion(MovieKernels(np), own, other), axis=(1, 2, 3)) == pytest.approx(
+        [5, -3], abs=0.3
+    )
 
 
 @pytest.mark.parametrize(("speed", "least"), [(0.5, 1), (2, 0.6)])

@@ -5,7 +5,7 @@ import threading
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from functools import cache
+from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
@@ -16,10 +16,13 @@ from smre_gpu.backend.base import Backend, transform_axes
 from smre_gpu.backend.cuda.kernels import CudaKernels
 from smre_gpu.backend.cuda.launcher import Launcher
 from smre_gpu.backend.cuda.memory import Memory
+from smre_gpu.backend.cuda.movies import CudaMovieKernels
 from smre_gpu.backend.cuda.network import CudaNetworkKernels
 from smre_gpu.backend.cuda.pixels import CudaPixelKernels
 from smre_gpu.backend.cuda.probe import import_cupy, is_out_of_memory, probe
 from smre_gpu.backend.cuda.self_check import KERNELS, SHAPE, CheckedKernels, sound
+from smre_gpu.backend.movies.examples import movie_examples
+from smre_gpu.backend.movies.kernels import MovieKernels
 from smre_gpu.backend.network.examples import network_examples
 from smre_gpu.backend.network.kernels import NetworkKernels
 from smre_gpu.backend.pixels.examples import pixel_examples
@@ -41,7 +44,7 @@ class CudaBackend(Backend):
         self.number = number
         self.name = f"cuda:{number}"
         self._fft = importlib.import_module("cupyx.scipy.fft")
-        launcher = Launcher(cupy, number)
+        launcher = self._launcher = Launcher(cupy, number)
         self.kernels = self._checked = CheckedKernels(CudaKernels(cupy, launcher), self._complain)
         self.network = CudaNetworkKernels(cupy, launcher)
         self._memory = Memory(cupy, number, lambda: self.network.kept.clear())
@@ -61,8 +64,14 @@ class CudaBackend(Backend):
                 self._complain,
             )
 
+    @cached_property
+    def movies(self) -> MovieKernels:
+        sets = CudaMovieKernels(self.xp, self._launcher), MovieKernels(self.xp)
+        return sound(movie_examples(SHAPE), "float32", *sets, self._complain)
+
     def check_everything(self) -> None:
         with self.activated():
+            _ = self.movies
             for name in KERNELS:
                 for dtype in ("float32", "float64"):
                     self._checked.checked(name, dtype)

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike
 
-from smre_gpu.arrays import Array, Shape, three_axes
-from smre_gpu.backend.cuda.launcher import BLOCK, WARP, Launcher
+from smre_gpu.arrays import Array, Box, Shape, three_axes
+from smre_gpu.backend.cuda.launcher import BLOCK, WARP, Launcher, require_size
 from smre_gpu.backend.pixels import zeros
 from smre_gpu.backend.pixels.kernels import (
     NEARLY_WHOLE,
@@ -70,6 +70,17 @@ class CudaPixelKernels(PixelKernels):
         arguments = self.xp.ascontiguousarray(planes), out, side, height, width, out.size // 2
         self._launch("square_sums", planes.dtype, grid, *arguments)
         return out.get()
+
+    def on_grid(self, images: Array, shape: Shape, frame: Box, fill: float | None) -> Array:
+        if images.dtype.char not in "fd" or len(shape) > 3:
+            return super().on_grid(images, shape, frame, fill)
+        batch, sides = images.shape[: -len(shape)], tuple(part.stop - part.start for part in frame)
+        out, corner = self.xp.empty((*batch, *shape), images.dtype), tuple(p.start for p in frame)
+        require_size((*batch, *sides), images)
+        sizes = *three_axes(sides, 1), *three_axes(corner, 0), *three_axes(shape, 1)
+        arguments = self.xp.ascontiguousarray(images), out, fill or 0.0, int(fill is None), *sizes
+        self._launch.over("place_on_grid", out.dtype, out.size, *arguments)
+        return out
 
     def wrapped(self, kernel: Array, shape: Shape, dtype: DTypeLike) -> Array:
         """Only the kernel goes up. The host folds any side that is longer than the grid."""

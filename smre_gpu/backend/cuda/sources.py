@@ -10,6 +10,7 @@ OPTIONS = ("--std=c++17",)
 MODULES = {
     "default": ("pixels", "layers", "network", "steps", "windows", "reductions", "pointwise"),
     "stencils": ("stencils",),
+    "movies": ("movies",),
 }
 """The files that are compiled together. A default run needs some of each in the first."""
 

@@ -22,7 +22,7 @@ _LAYERS = (
     (Pattern.DOUBLING, 16, 32),
     (Pattern.AROUND, 16, 16),
 )
-_POSITIVE = {"x", "around", "spread", "floor", "shot", "weights", "found"}
+_POSITIVE = {"x", "around", "spread", "floor", "shot", "weights", "found", "gain"}
 _MAY_BE_EVEN = {"floor", "shot", "second", "offset"}
 _DEFINITION = NetworkKernels(np)
 

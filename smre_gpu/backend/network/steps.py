@@ -76,6 +76,14 @@ def measured_light(light: Array) -> tuple[Array, Array]:
     return _if_measured(light, light), _measured(light)
 
 
+@_gives(3)
+def at_full_gain(
+    data: Array, gain: Array, offset: Array, floor: Array, shot: float
+) -> tuple[Array, Array, Array]:
+    """The light, the shot and the floor, from data that are `gain * light + offset`."""
+    return (data - offset) / gain, shot / gain, floor / (gain * gain)
+
+
 @_gives(1)
 def weighted_mean(sums: Array, weights: Array, least: float) -> tuple[Array]:
     """It tends to 0 where the weights fall under `least`."""

@@ -27,6 +27,11 @@ def pixel_examples(shape: Shape, dtype: DTypeLike, seed: int = 0) -> Iterator[Ca
     yield call("in_units", "nearly whole", 5.0 * counts + 0.03, 5, 0, True, dtype)
     yield call("zero_signs", "", _with_fills(rng))
     yield call("square_sums", "", np.nan_to_num(analogue, nan=np.nan, posinf=1).astype(dtype), 4)
+    grid, frame = tuple(n + 3 for n in shape), tuple(slice(k, k + n) for k, n in enumerate(shape))
+    for fill in (None, np.nan):
+        yield call(
+            "on_grid", f"{fill=}", rng.normal(size=(2, *shape)).astype(dtype), grid, frame, fill
+        )
     kernel = rng.random((4, 5, 3)).tolist()  # A list stays on the host.
     yield call("wrapped", "", kernel, shape, dtype)
 

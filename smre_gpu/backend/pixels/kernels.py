@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike
 
-from smre_gpu.arrays import Array, Shape, to_host
+from smre_gpu.arrays import Array, Box, Shape, to_host
 from smre_gpu.backend.pixels.zeros import solid_shapes, surprising_runs
 from smre_gpu.model.saturation import Extremes
 
@@ -14,7 +14,7 @@ NEARLY_WHOLE = 0.02
 
 
 class PixelKernels:
-    """They run on NumPy. A GPU whose own kernels fail their check sends its images here."""
+    """Most run on NumPy alone, so a GPU whose own kernels fail their check sends images here."""
 
     def __init__(self, xp: Any) -> None:
         self.xp = xp
@@ -60,6 +60,16 @@ class PixelKernels:
         measured = ~np.isnan(planes)
         known = planes if measured.all() else np.where(measured, planes, 0)
         return np.stack([_square_sums(a, side) for a in (known, measured)])
+
+    def on_grid(self, images: Array, shape: Shape, frame: Box, fill: float | None) -> Array:
+        """Each image in the `frame` of a grid. With no `fill`, its edges are repeated."""
+        batch = images.shape[: images.ndim - len(shape)]
+        if fill is None:
+            widths = [(part.start, n - part.stop) for part, n in zip(frame, shape, strict=True)]
+            return self.xp.pad(images, [(0, 0)] * len(batch) + widths, mode="edge")
+        out = self.xp.full((*batch, *shape), fill, images.dtype)
+        out[(..., *frame)] = images
+        return out
 
     def wrapped(self, kernel: Array, shape: Shape, dtype: DTypeLike) -> Array:
         """A host kernel on a periodic grid, with its centre at index 0."""

@@ -63,7 +63,9 @@ def _filter(
 
 
 @compiled
-def _correlate(source: Array, floor: float, taps: Array, step: int, out: Array, count: int) -> None:
+def _correlate(
+    source: Array, floor: float, taps: Array, step: Array, out: Array, count: int
+) -> None:
     for first in range(0, len(taps), _TAPS_AT_ONCE):
         moved = source[first * step :]
         if first + _TAPS_AT_ONCE <= len(taps):

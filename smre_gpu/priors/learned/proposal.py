@@ -8,6 +8,7 @@ import scipy.fft
 
 from smre_gpu.arrays import Array, Shape, namespace, three_axes
 from smre_gpu.backend.devices import backend_of
+from smre_gpu.backend.network import steps
 from smre_gpu.model.noise import Flicker
 from smre_gpu.model.notes import Note, detail
 from smre_gpu.model.settings import Boundary
@@ -138,11 +139,10 @@ class Proposer:
 
     def _exposure(self, seen: Observation) -> Exposure:
         """The light that an unbleached specimen would give, and its noise."""
-        gain = 1.0 if seen.gain is None else seen.gain
-        noisier = 1.0 if self.flicker is None else 1 + self.flicker.excess
-        light = seen.data
-        if np.ndim(seen.background) or seen.background or seen.gain is not None:
-            light = (light - seen.background) / gain
-        if not self.poisson:
-            return Exposure(light, 0.0, noisier / gain**2)
-        return Exposure(light, noisier / gain, noisier * seen.background / gain**2)
+        noisier, offset = 1.0 if self.flicker is None else 1 + self.flicker.excess, seen.background
+        shot, floor = (noisier, noisier * offset) if self.poisson else (0.0, noisier)
+        if seen.gain is None:
+            light = seen.data - offset if np.ndim(offset) or offset else seen.data
+            return Exposure(light, shot, floor)
+        step = backend_of(seen.data).network.pointwise
+        return Exposure(*step(steps.at_full_gain, seen.data, seen.gain, offset, floor, shot))
