@@ -20,6 +20,8 @@ SETTINGS = 4
 """The channels of the setting."""
 _BLOCK = ROWS * LANES
 """One vector of channels for each cell of a product."""
+_AHEAD = 4 * ROWS
+"""Memory is asked for so many cells before they are needed."""
 _TAPS = np.array([[6, 0, 0], [-4, -4, -4], [-4, 4, -4], [1, 2, 4], [1, -2, 4], [0, 0, 24]]) / 24
 
 
@@ -100,6 +102,20 @@ def _cells(row: Memory, x: Index, channels: Index, stride: int = 1) -> list[Memo
     return [row + (x + stride * cell) * channels for cell in range(ROWS)]
 
 
+def _fetch(lines: Sequence[Memory], channels: Index, first: Index, stop: Index) -> None:
+    """A stack's rings outgrow the cache, and the processor does not foresee so many rows at once.
+
+    Past the end of a row lies that of the next plane, which is needed soon too.
+    """
+    for place in span(first * channels, stop * channels, LANES):
+        for line in lines:
+            line.fetch(place)
+
+
+def _fetch_after(lines: Sequence[Memory], channels: Index, x: Index) -> None:
+    _fetch(lines, channels, x + _AHEAD, x + (_AHEAD + ROWS))
+
+
 def gates(row: Row) -> None:
     """A layer of single cells, which ends in a sigmoid."""
     call, source, out = row.call, row.of("source", row.y), row.of("out", row.y)
@@ -129,6 +145,7 @@ def halving(row: Row) -> None:
     sources = [row.of("source", row.y * 2 + k) for k in range(2)]
     base, out = row.of("base", row.y), row.of("out", row.y)
     for x in span(0, call.width >> 1, ROWS):
+        _fetch_after([*sources, out], call.outputs, x)
         for part in range(4):
             cells = _cells(sources[part // 2], x * 2 + part % 2, call.inputs, 2)
             for cell, channel, slot in row.factor(part):
@@ -143,6 +160,7 @@ def across(row: Row) -> None:
     planes = (row.plane + 1) % row.depth, (row.plane + row.depth - 1) % row.depth
     others = [row.of("source", row.y, plane) for plane in planes]
     for x in span(0, call.width, ROWS):
+        _fetch_after([others[0], out], call.inputs, x)
         here = _cells(own, x, call.inputs)
         for part, other in enumerate(others):
             there = _cells(other, x, call.inputs)
@@ -157,6 +175,7 @@ def doubling(row: Row) -> None:
     call, source, gate = row.call, row.of("source", row.y >> 1), row.of("gate", row.y >> 1)
     lines = [[row.of(ring, row.y + k) for k in range(2)] for ring in ("base", "out")]
     for x in span(0, call.width, ROWS):
+        _fetch_after([source, *lines[0], *lines[1]], call.inputs, x)
         cells, factors = (_cells(line, x, call.inputs) for line in (source, gate))
         for gated in branches(call.gate_rows > 0):
             for cell, channel, slot in row.factor(0):
@@ -200,6 +219,9 @@ def square(row: Row) -> None:
                     tile = row.scratch + (channel * spacing + (x - start) * (LANES // TILE))
                     _enter_tile(call, lines, x, channel, tile, rectified, gated)
         for k in span(0, start.constant(WIDE**2)):
+            # The next cells arrive from memory while these are multiplied.
+            ahead = ((k + j) * (ROWS * TILE) // WIDE**2 + (start + ROWS * TILE) for j in (0, 1))
+            _fetch([*sources, *outs], call.inputs, *ahead)
             for channel in span(0, call.outputs, LANES):
                 panel = row.matrix + (k * call.outputs + channel) * call.inputs
                 out = products + (channel * spacing + k * _BLOCK)

@@ -39,6 +39,8 @@ _LEAST_STRIP = 128
 _OWN_STEP, _SHARED_STEP = 30_000, 300_000
 """The numbers that a thread makes in one call: few enough for its cache where it sweeps alone, and
 else enough to be worth the wait for the others."""
+_AHEAD = 64 * LANES
+"""A ring is asked for so many numbers before they are written."""
 _LAYERS = {
     Pattern.POINT: layers.gates,
     Pattern.SQUARE: layers.square,
@@ -183,6 +185,7 @@ def _features(row: Row, height: Index, strides: Memory, inputs: Sequence[Memory]
         )
         by_feature = [vector for both in zip(*lines, strict=True) for vector in both]
         for k, vector in enumerate(_pairs_transposed(by_feature)):
+            out.fetch(cell + (k * LANES + _AHEAD))
             out[cell + k * LANES] = vector
 
 

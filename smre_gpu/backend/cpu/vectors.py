@@ -220,6 +220,15 @@ class Memory:
         same = ir.FunctionType(self.start.type, [self.start.type])
         return Memory(self.builder, self.builder.asm(same, "", "=r,0", [self.start], False))
 
+    def fetch(self, place: Index | int) -> None:
+        """Start to bring a vector into the second-level cache. It need not lie in the array."""
+        emit, address = self.builder, ir.IntType(8).as_pointer()
+        kind = ir.FunctionType(ir.VoidType(), [address, _LANE, _LANE, _LANE])
+        function = cgutils.get_or_insert_function(emit.module, kind, "llvm.prefetch.p0")
+        offset = place.value if isinstance(place, Index) else cgutils.intp_t(place)
+        at = emit.bitcast(emit.gep(self.start, [offset]), address)
+        emit.call(function, [at, _LANE(0), _LANE(2), _LANE(1)])
+
     def spread(self, place: Index | int) -> Vector:
         """One float in every lane."""
         return Vector.filled(self.builder, self.builder.load((self + place).start))
