@@ -24,7 +24,6 @@ from smre_gpu.backend.cpu.vectors import (
     span,
     when,
 )
-from smre_gpu.backend.heap import return_freed_memory
 from smre_gpu.backend.network import steps
 from smre_gpu.backend.network.layers import Pattern, Stage, bias_starts
 from smre_gpu.backend.threads import run_split, threads_for
@@ -39,6 +38,8 @@ _LEAST_STRIP = 128
 _OWN_STEP, _SHARED_STEP = 30_000, 300_000
 """The numbers that a thread makes in one call: few enough for its cache where it sweeps alone, and
 else enough to be worth the wait for the others."""
+_MOST_UNEVEN = 1.15
+"""Threads take whole planes if none then gets more than so many times its share."""
 _AHEAD = 64 * LANES
 """A ring is asked for so many numbers before they are written."""
 _LAYERS = {
@@ -62,43 +63,45 @@ def swept(stage: Stage, setting: Array, images: Sequence[Array], numbers: Sequen
         step = TILE * max(round(numbers_a_call / (TILE * depth * width * CELL)), 1)
         return plan_sweep(stage.layers, x.shape[1:], rows, None if whole else step)
 
-    def caller(image: int, sweep: Sweep) -> Callable[[int, int, Array, Array], None]:
+    def caller(image: int, sweep: Sweep) -> Callable[[int, int, int, Array, Array], None]:
         own = flattened([*(a[image] if np.ndim(a) else a for a in images), *numbers])
         arrays = stage.matrices, stage.biases, setting[image].reshape(-1), out[image].reshape(-1)
         fixed = sweep.pitch, depth, height, *arrays, _aligned_zeros(sweep.room), *own
-        return lambda part, parts, calls, scratch: _loop(
-            part, parts, calls.reshape(-1), len(calls), scratch, *fixed
+        return lambda first, stop, parts, calls, scratch: _loop(
+            first, stop, parts, calls.reshape(-1), len(calls), scratch, *fixed
         )
 
     def scratch() -> Array:
         return _aligned_zeros(layers.scratch_size(stage.layers, width))
 
     if depth > 1 and threads > batch:
-        # A stack's calls are long enough for the threads to share each of them.
-        sweep, rooms = (
-            plan((0, height), threads * _SHARED_STEP),
-            [scratch() for _ in range(threads)],
-        )
+        # A stack's calls are long enough for the threads to share each of them. Those that take
+        # whole planes need to wait for each other only between groups of calls.
+        by_planes = threads * math.ceil(depth / threads) <= _MOST_UNEVEN * depth
+        sweep = plan((0, height), _OWN_STEP if by_planes else threads * _SHARED_STEP)
+        parts, rooms = depth if by_planes else threads, [scratch() for _ in range(threads)]
 
         def share(first: int, stop: int, run: Callable[..., None], calls: Array) -> None:
-            for part in range(first, stop):
-                run(part, threads, calls, rooms[part])
+            run(parts * first // threads, parts * stop // threads, parts, calls, rooms[first])
 
-        if sweep.room > x[0].size:
-            return_freed_memory()  # The rings do not fit into the gaps that freed images leave.
         for image in range(batch):
             run = caller(image, sweep)
-            for calls in sweep.calls[:, None]:
+            for calls in sweep.groups if by_planes else sweep.calls[:, None]:
                 run_split(share, threads, x.size, run, calls)
         return out
     strips = 1 if whole else max(min(math.ceil(threads / batch), height // _LEAST_STRIP), 1)
-    edges = [CELL * (height // CELL * k // strips) for k in range(strips + 1)]
+    # Strips start on the coarsest tiles, so that their number does not change the rounding.
+    edges = [height * k // strips // (CELL * TILE) * (CELL * TILE) for k in range(strips)] + [
+        height
+    ]
     jobs = list(itertools.product(range(batch), itertools.pairwise(edges)))
 
     def sweep_alone(first: int, stop: int) -> None:
         for image, rows in jobs[first:stop]:
             own = plan(rows, _OWN_STEP)
-            caller(image, own)(0, 1, own.calls, scratch())
+            run, room = caller(image, own), scratch()
+            for calls in own.groups:
+                run(0, 1, 1, calls, room)
 
     run_split(sweep_alone, len(jobs), x.size)
     return out
@@ -147,21 +150,38 @@ def _require_fit(stage: Stage, setting: Array, shape: Shape) -> None:
 
 
 @emitted
-def _follow(part: Index, parts: Index, calls: Memory, count: Index, *rest: Any) -> None:
-    """One of `parts` equal shares of each call."""
+def _follow(
+    first: Index, stop: Index, parts: Index, calls: Memory, count: Index, *rest: Any
+) -> None:
+    """Some of `parts` equal shares of each call. A plane takes all calls while it is cached."""
     scratch, pitch, depth, height, matrices, biases, setting, out, rings, strides, *inputs = rest
     fields = len(Call._fields)
-    for number in span(0, count):
-        call = Call(*(calls.index(number * fields + k) for k in range(fields)))
+    lowest = depth * first // parts
+    for job in span(lowest * count, (depth * stop + parts - 1) // parts * count):
+        plane, call = (
+            job // count,
+            Call(*(calls.index(job % count * fields + k) for k in range(fields))),
+        )
         items, weights = call.units * depth, (matrices + call.matrix, biases + call.bias)
-        for item in span(items * part // parts, items * (part + 1) // parts):
-            plane, y = item // call.units, call.top + item % call.units * call.unit
-            row = Row(call, y, plane, depth, pitch, rings, *weights, scratch)
+        start, begin = plane * call.units, items * first // parts
+        for item in span(
+            begin.unless(begin < start, start), (items * stop // parts).at_most(start + call.units)
+        ):
+            row = Row(
+                call,
+                call.top + (item - start) * call.unit,
+                plane,
+                depth,
+                pitch,
+                rings,
+                *weights,
+                scratch,
+            )
             for pattern, layer in _LAYERS.items():
                 with when(call.kind.equals(pattern)):
                     layer(row)
             with when(call.kind.equals(sweeps.OF_SETTING)):
-                line = plane * (height >> 2) + y % (height >> 2)
+                line = plane * (height >> 2) + row.y % (height >> 2)
                 layers.of_setting(row, setting + line * call.width * SETTINGS)
             with when(call.kind.equals(sweeps.FEATURES)):
                 _features(row, height, strides, inputs[:-1])

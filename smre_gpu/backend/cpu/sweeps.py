@@ -62,6 +62,8 @@ class Call(NamedTuple):
 @dataclass(frozen=True, eq=False)
 class Sweep:
     calls: Array
+    groups: list[Array]
+    """The same calls, in runs within which no plane waits for another."""
     pitch: int
     """The numbers in one row of one plane of any ring."""
     room: int
@@ -112,7 +114,21 @@ def plan_sweep(
     starts = _placed(nodes, sizes, reuse=step is None)
     fixed = _fixed_parts(layers, nodes, starts, shape[2])
     calls = [Call(a, -(-(b - a) // nodes[name].unit), *fixed[name]) for name, a, b in order]
-    return Sweep(np.array(calls, np.int64), pitch, max(starts[n] + sizes[n] for n in nodes))
+    table, layers_called = np.array(calls, np.int64), [nodes[name].layer for name, _, _ in order]
+    cuts = _group_starts(layers_called, shares_room=step is None) if shape[0] > 1 else []
+    return Sweep(table, np.split(table, cuts), pitch, max(starts[n] + sizes[n] for n in nodes))
+
+
+def _group_starts(layers: list[Layer], shares_room: bool) -> list[int]:
+    """A ring that is read across planes must not be written in the same group."""
+    starts, read, written = [], set[str](), set[str]()
+    for k, layer in enumerate(layers):
+        across = {layer.source} if layer.pattern == Pattern.ACROSS else set()
+        if across & written or layer.name in read or (read and shares_room):
+            starts.append(k)
+            read, written = set(), set()
+        read, written = read | across, written | {layer.name}
+    return starts
 
 
 def pitch_of(width: int) -> int:
