@@ -11,6 +11,7 @@ from numpy.typing import DTypeLike
 
 from smre_gpu.arrays import Array, Shape, to_host
 from smre_gpu.backend.base import Backend, Outcome, transform_axes
+from smre_gpu.backend.cpu import fourier
 from smre_gpu.backend.cpu.kernels import NumbaKernels
 from smre_gpu.backend.cpu.memory import free_memory
 from smre_gpu.backend.cpu.network import CpuNetworkKernels
@@ -43,13 +44,17 @@ class CpuBackend(Backend):
 
     def rfft(self, image: Array, ndim: int) -> Array:
         axes = transform_axes(image.shape[-ndim:])
+        if image.dtype == np.float32 and fourier.can_transform(image.shape[axes[0] :]):
+            return fourier.rfft(image, image.shape[axes[0] :])
         spectrum = scipy.fft.rfftn(image, axes=axes, workers=threads_for(image.size))
         return np.ascontiguousarray(spectrum)
 
     def irfft(self, spectrum: Array, shape: Shape) -> Array:
-        workers = threads_for(2 * spectrum.size)
+        workers, axes = threads_for(2 * spectrum.size), transform_axes(shape)
+        if spectrum.dtype == np.complex64 and fourier.can_transform(shape[axes[0] :]):
+            return fourier.irfft(spectrum, shape[axes[0] :])
         # irfftn would copy the spectrum before it does these leading axes.
-        if leading := transform_axes(shape)[:-1]:
+        if leading := axes[:-1]:
             spectrum = scipy.fft.ifftn(
                 spectrum, axes=leading, norm="forward", overwrite_x=True, workers=workers
             )

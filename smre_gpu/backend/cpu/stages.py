@@ -12,16 +12,19 @@ from smre_gpu.arrays import Array, Shape
 from smre_gpu.backend.cpu import layers, sweeps
 from smre_gpu.backend.cpu.jit import compiled
 from smre_gpu.backend.cpu.layers import SETTINGS, Row
-from smre_gpu.backend.cpu.steps import flattened, on_vectors, vector_starts
+from smre_gpu.backend.cpu.steps import flattened, on_vectors
 from smre_gpu.backend.cpu.sweeps import CELL, TILE, Call, Sweep, pitch_of, plan_sweep
 from smre_gpu.backend.cpu.vectors import (
     LANES,
     Index,
     Memory,
     Vector,
+    aligned_zeros,
     emitted,
     fingerprint,
     span,
+    transposed,
+    vector_starts,
     when,
 )
 from smre_gpu.backend.network import steps
@@ -66,13 +69,13 @@ def swept(stage: Stage, setting: Array, images: Sequence[Array], numbers: Sequen
     def caller(image: int, sweep: Sweep) -> Callable[[int, int, int, Array, Array], None]:
         own = flattened([*(a[image] if np.ndim(a) else a for a in images), *numbers])
         arrays = stage.matrices, stage.biases, setting[image].reshape(-1), out[image].reshape(-1)
-        fixed = sweep.pitch, depth, height, *arrays, _aligned_zeros(sweep.room), *own
+        fixed = sweep.pitch, depth, height, *arrays, aligned_zeros(sweep.room), *own
         return lambda first, stop, parts, calls, scratch: _loop(
             first, stop, parts, calls.reshape(-1), len(calls), scratch, *fixed
         )
 
     def scratch() -> Array:
-        return _aligned_zeros(layers.scratch_size(stage.layers, width))
+        return aligned_zeros(layers.scratch_size(stage.layers, width))
 
     if depth > 1 and threads > batch:
         # A stack's calls are long enough for the threads to share each of them. Those that take
@@ -123,16 +126,9 @@ def _goes_whole(shape: Shape) -> bool:
 
 
 def aligned_copy(values: Array) -> Array:
-    out = _aligned_zeros(values.size)
+    out = aligned_zeros(values.size)
     out[...] = values
     return out
-
-
-def _aligned_zeros(size: int) -> Array:
-    """No vector straddles two cache lines. Cells past a row's end are computed too, and what was
-    in the memory before could be slow to compute with, or not finite."""
-    room = np.zeros(size + LANES, np.float32)
-    return room[-(room.ctypes.data // room.itemsize) % LANES :][:size]
 
 
 def _require_fit(stage: Stage, setting: Array, shape: Shape) -> None:
@@ -204,7 +200,7 @@ def _features(row: Row, height: Index, strides: Memory, inputs: Sequence[Memory]
             on_vectors(steps.stage_features, _loaded(strides, inputs, place)) for place in places
         )
         by_feature = [vector for both in zip(*lines, strict=True) for vector in both]
-        for k, vector in enumerate(_pairs_transposed(by_feature)):
+        for k, vector in enumerate(transposed(by_feature)):
             out.fetch(cell + (k * LANES + _AHEAD))
             out[cell + k * LANES] = vector
 
@@ -214,7 +210,7 @@ def _update(
 ) -> None:
     source = row.of("source", row.y)
     for cell, places in _pixels(row, height):
-        changes = _pairs_transposed([source[cell + k * LANES] for k in range(LANES // 2)])
+        changes = transposed([source[cell + k * LANES] for k in range(LANES // 2)])
         for line, place in enumerate(places):
             *images, _, _, least_share = _loaded(strides, inputs, place)
             arguments = *images, least_share, *changes[line::2]
@@ -223,19 +219,6 @@ def _update(
 
 def _loaded(strides: Memory, inputs: Sequence[Memory], place: Index) -> list[Vector]:
     return [image[place * strides.index(k)] for k, image in enumerate(inputs)]
-
-
-def _pairs_transposed(vectors: list[Vector]) -> list[Vector]:
-    """Pair `j` of vector `k` becomes pair `k` of vector `j`."""
-    for distance in (1, 2, 4):
-        block = 2 * distance
-        low = [k + (LANES - block if k & block else 0) for k in range(LANES)]
-        for k in range(len(vectors)):
-            if not k & distance:
-                first, second = vectors[k], vectors[k + distance]
-                vectors[k] = first.mixed_with(second, low)
-                vectors[k + distance] = first.mixed_with(second, [lane + block for lane in low])
-    return vectors
 
 
 def _loop_for(checksum: int) -> Callable[..., None]:

@@ -21,6 +21,7 @@ from smre_gpu.backend.cpu.vectors import (
     emitted,
     fingerprint,
     span,
+    vector_starts,
     when,
 )
 from smre_gpu.backend.network.steps import OUTPUTS, Step, stage_features, stage_update
@@ -71,11 +72,6 @@ def flattened(arguments: Sequence[Array]) -> tuple[Array, ...]:
         for a in arguments
     )
     return np.array([np.ndim(a) > 0 for a in arguments], np.int64), *flat
-
-
-def vector_starts(width: Index) -> Iterable[Index]:
-    """The last vector of a row overlaps the one before, unless `LANES` divides the width."""
-    return (x.at_most(width - LANES) for x in span(0, width, LANES))
 
 
 @emitted

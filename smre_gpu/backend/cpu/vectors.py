@@ -7,16 +7,19 @@ unrolled, and only `span` and `when` remain at run time. LLVM fits the vectors t
 
 import math
 import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, TypeVar
 
+import numpy as np
 from llvmlite import binding, ir
 from numba import types
 from numba.core import cgutils, config
 from numba.extending import intrinsic
+
+from smre_gpu.arrays import Array
 
 Chosen = TypeVar("Chosen", "Vector", "Memory")
 
@@ -215,6 +218,15 @@ class Memory:
     def __setitem__(self, place: Index | int, vector: Vector) -> None:
         self.builder.store(vector.value, self._vector_at(place), align=4)
 
+    def some(self, place: int, count: Index) -> Vector:
+        """The first `count` lanes of a vector, and zeros. The rest need not lie in the array."""
+        values = self._vector_at(place), _LANE(4), _first_lanes(count), _VECTOR([0.0] * LANES)
+        return Vector(self.builder, self._call("masked.load", _VECTOR, *values))
+
+    def store_some(self, place: int, count: Index, vector: Vector) -> None:
+        values = vector.value, self._vector_at(place), _LANE(4), _first_lanes(count)
+        self._call("masked.store", ir.VoidType(), *values)
+
     def pinned(self) -> "Memory":
         """With its start in one register. As the sum of two, it would halve x86's decoding rate."""
         same = ir.FunctionType(self.start.type, [self.start.type])
@@ -222,12 +234,9 @@ class Memory:
 
     def fetch(self, place: Index | int) -> None:
         """Start to bring a vector into the second-level cache. It need not lie in the array."""
-        emit, address = self.builder, ir.IntType(8).as_pointer()
-        kind = ir.FunctionType(ir.VoidType(), [address, _LANE, _LANE, _LANE])
-        function = cgutils.get_or_insert_function(emit.module, kind, "llvm.prefetch.p0")
         offset = place.value if isinstance(place, Index) else cgutils.intp_t(place)
-        at = emit.bitcast(emit.gep(self.start, [offset]), address)
-        emit.call(function, [at, _LANE(0), _LANE(2), _LANE(1)])
+        at = self.builder.bitcast(self.builder.gep(self.start, [offset]), cgutils.voidptr_t)
+        self._call("prefetch", ir.VoidType(), at, _LANE(0), _LANE(2), _LANE(1))
 
     def spread(self, place: Index | int) -> Vector:
         """One float in every lane."""
@@ -257,8 +266,48 @@ class Memory:
             zeros[k * LANES] = Vector(self.builder, _VECTOR([0.0] * LANES))
         return zeros
 
+    def _call(self, name: str, result: Any, *values: Any) -> Any:
+        kind = ir.FunctionType(result, [value.type for value in values])
+        symbol = f"llvm.{name}{f'.v{LANES}f32' * name.startswith('masked')}.p0"
+        function = cgutils.get_or_insert_function(self.builder.module, kind, symbol)
+        return self.builder.call(function, values)
+
     def _vector_at(self, place: Index | int) -> Any:
         return self.builder.bitcast((self + place).start, _VECTOR.as_pointer())
+
+
+def _first_lanes(count: Index) -> Any:
+    emit = count.builder
+    first = emit.insert_element(_WHOLE(ir.Undefined), emit.trunc(count.value, _LANE), _LANE(0))
+    counts = emit.shuffle_vector(first, first, _WHOLE([0] * LANES))
+    return emit.icmp_signed("<", _WHOLE(list(range(LANES))), counts)
+
+
+def transposed(vectors: Sequence[Vector]) -> list[Vector]:
+    """With `LANES` vectors, lane `j` of vector `k` becomes lane `k` of vector `j`. With half as
+    many, pairs of lanes move so."""
+    out, distance = list(vectors), 1
+    while distance < len(out):
+        block = distance * LANES // len(out)
+        low = [k + (LANES - block if k & block else 0) for k in range(LANES)]
+        for k in (k for k in range(len(out)) if not k & distance):
+            first, second = out[k], out[k + distance]
+            out[k] = first.mixed_with(second, low)
+            out[k + distance] = first.mixed_with(second, [lane + block for lane in low])
+        distance *= 2
+    return out
+
+
+def aligned_zeros(size: int) -> Array:
+    """No vector straddles two cache lines. Places past a row's end are computed too, and what was
+    in the memory before could be slow to compute with, or not finite."""
+    room = np.zeros(size + LANES, np.float32)
+    return room[-(room.ctypes.data // room.itemsize) % LANES :][:size]
+
+
+def vector_starts(width: Index) -> Iterator[Index]:
+    """The last vector of a row overlaps the one before, unless `LANES` divides the width."""
+    return (x.at_most(width - LANES) for x in span(0, width, LANES))
 
 
 def span(start: Index | int, stop: Index, step: int = 1) -> Iterator[Index]:
