@@ -23,6 +23,7 @@ _ELEMENTS_PER_THREAD = 45_000
 """Waking a thread costs about as much as a pass over this many."""
 _LIMIT_VARIABLES = ("SMRE_THREADS", "NUMBA_NUM_THREADS", "OMP_NUM_THREADS")
 _share: ContextVar[int] = ContextVar("threads of this job", default=0)
+_running: list[object] = []
 
 
 def core_count() -> int:
@@ -54,6 +55,21 @@ def threads_for(elements: int) -> int:
     """Fewer threads for small arrays, where waking one costs more than it saves."""
     useful = elements // _ELEMENTS_PER_THREAD
     return 1 if useful < 2 else min(useful, _share.get() or thread_count())
+
+
+@contextmanager
+def beside_other_runs() -> Iterator[None]:
+    """Runs that are in here at one time divide the threads among them."""
+    _running.append(run := object())
+    try:
+        yield
+    finally:
+        _running.remove(run)
+
+
+def own_share(threads: int) -> int:
+    """Those of the `threads` that other runs leave. It changes, so no result may depend on it."""
+    return -(-threads // max(len(_running), 1))
 
 
 def run_at_once(jobs: Sequence[Callable[[], Outcome]]) -> list[Outcome]:
@@ -141,18 +157,20 @@ def run_split(
     With the shape and type of a `scratch` array, each call gets one of its own as a last argument.
     """
 
-    def run(first: int, stop: int) -> None:
-        loop(first, stop, *arguments, *([np.empty(*scratch)] if scratch else []))
+    parts = max(min(threads_for(elements), count), 1)
+    edges, threads = [count * part // parts for part in range(parts + 1)], own_share(parts)
 
-    parts = min(threads_for(elements), count)
-    if parts <= 1:
-        run(0, count)
+    def run(thread: int) -> None:
+        for k in range(thread, parts, threads):
+            loop(edges[k], edges[k + 1], *arguments, *([np.empty(*scratch)] if scratch else []))
+
+    if threads == 1:
+        run(0)
         return
-    edges = [count * part // parts for part in range(parts + 1)]
     pool = _pool(os.getpid())
-    others = [pool.submit(copy_context().run, run, edges[k], edges[k + 1]) for k in range(1, parts)]
+    others = [pool.submit(copy_context().run, run, thread) for thread in range(1, threads)]
     try:
-        run(0, edges[1])
+        run(0)
     finally:
         wait(others)
     for other in others:

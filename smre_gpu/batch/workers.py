@@ -8,11 +8,14 @@ from functools import partial
 from typing import Any
 
 from smre_gpu import progress
+from smre_gpu.backend.threads import thread_count
 from smre_gpu.errors import InputError
 from smre_gpu.restore.executor import Item, Value, sharing_a_device
 
 TASKS_PER_WORKER = 2
 """While one task has the device, the other reads its input."""
+_MOST_TASKS = 6
+"""More would queue for the interpreter's lock."""
 _POLL_SECONDS = 0.3
 
 
@@ -21,14 +24,14 @@ class Workers:
 
     in_process = True
 
-    def __init__(self, executor: Executor) -> None:
-        self._executor = executor
+    def __init__(self, executor: Executor, tasks: int = TASKS_PER_WORKER) -> None:
+        self._executor, self._tasks = executor, tasks
         self.size = 1
         self.failure: str | None = None
 
     @property
     def slots(self) -> int:
-        return TASKS_PER_WORKER * max(self.size, 1)
+        return self._tasks * max(self.size, 1)
 
     def map(self, function: Callable[[Item], Value], items: Sequence[Item]) -> Iterator[Value]:
         """The values in order, with just enough items in flight to keep the workers busy."""
@@ -88,9 +91,12 @@ def _task(
 
 
 @contextmanager
-def local_workers() -> Iterator[Workers]:
-    pool = ThreadPoolExecutor(TASKS_PER_WORKER, thread_name_prefix="smre-task")
+def local_workers(spare_memory: bool = False) -> Iterator[Workers]:
+    """With many cores and `spare_memory`, more files are made ready while one has the device."""
+    most = min(thread_count() // 2, _MOST_TASKS) if spare_memory else 0
+    tasks = max(TASKS_PER_WORKER, most)
+    pool = ThreadPoolExecutor(tasks, thread_name_prefix="smre-task")
     try:
-        yield Workers(pool)
+        yield Workers(pool, tasks)
     finally:
         pool.shutdown(cancel_futures=True)

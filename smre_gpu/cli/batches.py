@@ -48,10 +48,12 @@ class Where:
     scheduler: str | None = None
     wait: float = 0.0
 
-    def start(self, device: str, notes: Notes) -> AbstractContextManager[Workers]:
+    def start(self, request: Request, notes: Notes) -> AbstractContextManager[Workers]:
         if self.workers is not None or self.scheduler is not None:
-            return cluster_workers(self.workers, self.scheduler, device, self.wait, notes.tell)
-        return local_workers()
+            return cluster_workers(
+                self.workers, self.scheduler, request.device, self.wait, notes.tell
+            )
+        return local_workers(spare_memory=request.memory is None)
 
 
 def run_batch(
@@ -65,7 +67,7 @@ def run_batch(
     where, notes = where or Where(), Notes(quiet, verbose)
     with running(request, where, notes):
         found = discover(inputs, output, request)
-        with where.start(request.device, notes) if found.jobs else local_workers() as pool:
+        with where.start(request, notes) if found.jobs else local_workers() as pool:
             outcomes = []
             with closing(outcomes_of(found, request, pool, notes)) as finished:
                 for _, outcome in finished:

@@ -10,6 +10,7 @@ from smre_gpu import progress
 from smre_gpu.arrays import Shape, is_on_gpu
 from smre_gpu.backend.base import Backend
 from smre_gpu.backend.devices import select_backend, usable_memory
+from smre_gpu.backend.threads import beside_other_runs
 from smre_gpu.errors import TooLittleMemoryError
 from smre_gpu.model.notes import Note
 from smre_gpu.priors.observation import Observation
@@ -23,6 +24,9 @@ from smre_gpu.tiling.plan import Demand, Tile
 
 _SHRINKING = 2, 3
 """After each lack of memory, the pieces that failed are made this many times smaller."""
+_SMALL_SHARE = 1 / 40
+"""Pieces that take no more of the memory need no turn on the CPU. Side by side they use the cores
+better than they do with each loop split."""
 _SMALLER = Note("gpu memory", "the GPU ran out of memory, so smaller tiles were used")
 _ON_THE_CPU = Note("gpu memory", "the GPU ran out of memory, so the CPU was used")
 
@@ -38,7 +42,13 @@ class _Fitted:
 
 def restore_on_device(batch: Observation, plan: Plan, wishes: Wishes) -> list[Restoration]:
     """One result per image of a batch, as it was stored, that fits in the plan's memory."""
-    fitted, shape = with_the_device(partial(_fitted, batch, plan, wishes)), batch.data.shape
+    fit, shape = partial(_fitted, batch, plan, wishes), batch.data.shape
+    small = shape[0] * plan.prior.peak_bytes(shape[1:], False) <= _SMALL_SHARE * plan.memory
+    if small and select_backend(plan.settings.device).name == "cpu":
+        with beside_other_runs():
+            fitted = fit()
+    else:
+        fitted = with_the_device(fit)
     return [_judged(k, shape[1:], fitted, plan).noted(*fitted.notes) for k in range(shape[0])]
 
 

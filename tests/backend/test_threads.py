@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 
 import smre_gpu
+from smre_gpu.backend import threads
 from smre_gpu.backend.devices import select_backend
 from smre_gpu.simulate import simulate
 from tests.backend.support import mismatches
@@ -45,15 +46,18 @@ def test_a_threaded_copy_reaches_every_pixel(three_threads, shape):
     assert not out.any()
 
 
-@pytest.mark.parametrize("shape", [(60, 60), (360, 360)])
+@pytest.mark.parametrize("shape", [(60, 60), (600, 520), (7, 150, 200)])
 def test_the_result_does_not_depend_on_the_threads(monkeypatch, shape):
-    psf = smre_gpu.psf.from_fwhm(3)
+    psf = smre_gpu.psf.from_fwhm((2, 3, 3)[-len(shape) :])
     raw, results = simulate("mixed", shape, psf, seed=4).raw, []
     for count in ("1", "3"):
         monkeypatch.setenv("SMRE_THREADS", count)
         results.append(smre_gpu.deconvolve(raw, psf, device="cpu"))
     assert results[0].strength == pytest.approx(results[1].strength, rel=1e-4)
     np.testing.assert_allclose(results[0].image, results[1].image, atol=1e-4 * raw.max())
+    with threads.beside_other_runs():
+        beside_another = smre_gpu.deconvolve(raw, psf, device="cpu")
+    np.testing.assert_array_equal(beside_another.image, results[1].image)
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="needs fork")

@@ -29,7 +29,7 @@ from smre_gpu.backend.cpu.vectors import (
 )
 from smre_gpu.backend.network import steps
 from smre_gpu.backend.network.layers import Pattern, Stage, bias_starts
-from smre_gpu.backend.threads import run_split, threads_for
+from smre_gpu.backend.threads import own_share, run_split, threads_for
 
 _WHOLE_ARRAYS, _RINGS, _RING_ROWS = 15, 23, 1700
 """With no steps, the layers need room for so many images. In steps, there are so many rings, which
@@ -57,7 +57,7 @@ _LAYERS = {
 
 def swept(stage: Stage, setting: Array, images: Sequence[Array], numbers: Sequence[float]) -> Array:
     """The specimen after a stage. `numbers` are the two gains and the least share."""
-    x, threads = images[0], threads_for(images[0].size)
+    x, threads = images[0], own_share(threads_for(images[0].size))
     _require_fit(stage, setting, x.shape)
     (batch, depth, height, width), out = x.shape, np.empty_like(x)
     whole = _goes_whole(x.shape[1:])
