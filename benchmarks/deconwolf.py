@@ -2,7 +2,7 @@
 
     python -m benchmarks.deconwolf
 
-It needs `dw` on the path.
+It needs `dw` on the path, built with its ENABLE_NATIVE_OPTIMIZATION.
 """
 
 import compileall
@@ -24,7 +24,7 @@ from benchmarks.goals import DECIBELS, Goals
 from smre_gpu.psf import from_fwhm
 from smre_gpu.simulate import simulate
 
-CASES = ((1024, 1024), 1, 2.4, None), ((1024, 1024), 12, 1.2, None), ((32, 512, 512), 1, 1.4, 2.8)
+CASES = ((1024, 1024), 1, 2.4, None), ((1024, 1024), 12, 0.8, None), ((32, 512, 512), 1, 0.9, 2.8)
 """A shape, the number of files, and the goals for our time and our memory over deconwolf's."""
 RUNS = 5
 OURS = sys.executable, "-m", "smre_gpu", "deconvolve", "--overwrite", "--redo", "-q"

@@ -194,7 +194,7 @@ def threads(repeats):
             deconvolve(image, PSF)
 
     times = medians(partial(run, 1), partial(run, 2), repeats=repeats)
-    yield ratio("One thread over two, 1024 x 1024", *times, ">=", 1.4)
+    yield ratio("One thread over two, 1024 x 1024", *times, ">=", 1.5)
 
 
 def process(repeats):

@@ -1,12 +1,15 @@
 """The limits that SLURM or a container puts on this process, through Linux's control groups."""
 
+import itertools
 import math
 from collections.abc import Iterator
 from contextlib import suppress
+from functools import cache
 from pathlib import Path
 
 OWN_GROUPS = Path("/proc/self/cgroup")
 GROUPS = Path("/sys/fs/cgroup")
+_NO_LIMIT = 2**62
 _MEMORY_FILES = (
     ("memory.max", "memory.current", ""),
     ("memory.high", "memory.current", ""),
@@ -17,27 +20,35 @@ _MEMORY_FILES = (
 
 def memory_rooms() -> Iterator[int]:
     """The bytes that are left under each limit. Cached files would make room."""
-    for folder in _own_groups("memory"):
-        for limit, usage, lead in _MEMORY_FILES:
-            if (most := _number_in(folder / limit)) is not None:
-                names = f"{lead}inactive_file", f"{lead}active_file"
-                cached = sum(_number_in(folder / "memory.stat", after=name) or 0 for name in names)
-                yield max(most - max((_number_in(folder / usage) or 0) - cached, 0), 0)
+    for folder, limit, usage, lead in _memory_limits(OWN_GROUPS):
+        if (most := _number_in(folder / limit)) is not None:
+            names = f"{lead}inactive_file", f"{lead}active_file"
+            cached = sum(_number_in(folder / "memory.stat", after=name) or 0 for name in names)
+            yield max(most - max((_number_in(folder / usage) or 0) - cached, 0), 0)
+
+
+@cache
+def _memory_limits(listing: Path) -> list[tuple[Path, str, str, str]]:
+    """Those that are set. The first version writes a huge number for none."""
+    groups = itertools.product(_own_groups("memory", listing), _MEMORY_FILES)
+    return [
+        (f, *names) for f, names in groups if (_number_in(f / names[0]) or _NO_LIMIT) < _NO_LIMIT
+    ]
 
 
 def core_quotas() -> Iterator[int]:
     """The cores that each limit on processor time is worth."""
-    for folder in _own_groups("cpu"):
+    for folder in _own_groups("cpu", OWN_GROUPS):
         quota = _number_in(folder / "cpu.max") or _number_in(folder / "cpu.cfs_quota_us")
         period = _number_in(folder / "cpu.max", 1) or _number_in(folder / "cpu.cfs_period_us")
         if quota and period and quota > 0:
             yield math.ceil(quota / period)
 
 
-def _own_groups(controller: str) -> Iterator[Path]:
+def _own_groups(controller: str, listing: Path) -> Iterator[Path]:
     """The limit may be on any group above this process's, as it is on a SLURM job's."""
     with suppress(OSError, ValueError):
-        for line in OWN_GROUPS.read_text("utf-8").splitlines():
+        for line in listing.read_text("utf-8").splitlines():
             _, controllers, name = line.split(":", 2)
             if not controllers or controller in controllers.split(","):
                 group = Path(name.strip().lstrip("/"))

@@ -48,12 +48,12 @@ class Where:
     scheduler: str | None = None
     wait: float = 0.0
 
-    def start(self, request: Request, notes: Notes) -> AbstractContextManager[Workers]:
+    def start(
+        self, device: str, notes: Notes, spare_memory: bool = False
+    ) -> AbstractContextManager[Workers]:
         if self.workers is not None or self.scheduler is not None:
-            return cluster_workers(
-                self.workers, self.scheduler, request.device, self.wait, notes.tell
-            )
-        return local_workers(spare_memory=request.memory is None)
+            return cluster_workers(self.workers, self.scheduler, device, self.wait, notes.tell)
+        return local_workers(spare_memory)
 
 
 def run_batch(
@@ -67,7 +67,8 @@ def run_batch(
     where, notes = where or Where(), Notes(quiet, verbose)
     with running(request, where, notes):
         found = discover(inputs, output, request)
-        with where.start(request, notes) if found.jobs else local_workers() as pool:
+        place = where if found.jobs else Where()
+        with place.start(request.device, notes, request.memory is None) as pool:
             outcomes = []
             with closing(outcomes_of(found, request, pool, notes)) as finished:
                 for _, outcome in finished:

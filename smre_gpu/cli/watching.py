@@ -29,7 +29,7 @@ def run_watch(
         with (
             suppress(KeyboardInterrupt),
             _ended_as_by_ctrl_c(),
-            where.start(request, notes) as pool,
+            where.start(request.device, notes, request.memory is None) as pool,
         ):
             if not notes.quiet:
                 say(f"watching {', '.join(inputs)}; Ctrl-C ends it")

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from smre_gpu.arrays import Array, namespace
+from smre_gpu.arrays import Array, any_of, namespace
 from smre_gpu.operators.windows import box_sums
 
 
@@ -26,8 +26,10 @@ def local_mean(data: Array, side: int, passes: int) -> Array:
     """Means over squares of measured pixels, repeated. Wide gaps take their image's mean."""
     xp, axes = namespace(data), tuple(range(1, data.ndim))
     sides = [1] * (data.ndim - 3) + [side, side]
-    measured = ~xp.isnan(data)
-    total, count = xp.where(measured, data, 0), measured.astype(data.dtype)
+    gaps = xp.isnan(data)
+    # With no gaps, every image has the counts of the first.
+    total, count = (xp.where(gaps, 0, data), ~gaps) if any_of(gaps) else (data, ~gaps[:1])
+    count = count.astype(data.dtype)
     mean = total.sum(axis=axes, keepdims=True) / xp.maximum(count.sum(axis=axes, keepdims=True), 1)
     for _ in range(passes):
         total, count = (box_sums(a, sides, [-(k // 2) for k in sides]) for a in (total, count))
@@ -39,5 +41,5 @@ def measure_scales(data: Array, background: Array, poisson: bool, unit: float) -
     grain = max(2 * int(mean**-0.5 / 2) + 1, 3)
     smooth = local_mean(data, grain, 1)
     light = np.abs(smooth - background) + 1e-4
-    level, variance = (float(np.average(a, weights=light)) for a in (light, smooth))
+    level, variance = (float(np.sum(a * light) / light.sum()) for a in (light, smooth))
     return Scales(level, max(variance, 1e-4) if poisson else 1.0, unit, grain)

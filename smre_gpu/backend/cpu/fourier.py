@@ -1,8 +1,7 @@
 """Real FFTs in single precision, with a line of the image in each lane of a vector.
 
-SciPy's wheels use the narrowest vectors that a processor may have, and take twice as long or more. The
-passes are Stockham's, which need no reordering. An inverse is the same with the real and the
-imaginary parts swapped.
+SciPy's wheels use the narrowest vectors, and take twice as long or more. The passes are Stockham's,
+which need no reordering. An inverse is the same with the real and the imaginary parts swapped.
 """
 
 import math
@@ -20,7 +19,7 @@ from smre_gpu.backend.cpu.vectors import (
     Index,
     Memory,
     Vector,
-    aligned_zeros,
+    aligned,
     emitted,
     fingerprint,
     span,
@@ -75,7 +74,7 @@ def _run(kind: int, images: Array, spectra: Array, length: int, lines: int) -> N
     fixed = kind, groups, *arrays, length, lines, *_plan(length)
 
     def share(first: int, stop: int) -> None:
-        _loop(first, stop, aligned_zeros(2 * length * _POINT), *fixed)
+        _loop(first, stop, aligned(np.empty(2 * length * _POINT + LANES, np.float32)), *fixed)
 
     run_split(share, images.size // (length * lines) * groups, images.size)
 
@@ -139,7 +138,7 @@ def _pass(
 
 
 def _dft(points: Sequence[Complex]) -> list[Complex]:
-    """A short transform, written out. An even length is halved, and an odd one uses its symmetry."""
+    """A short transform, written out. An even length is halved, and an odd one is symmetric."""
     count, half = len(points), len(points) // 2
     if count % 2 == 0:
         evens, odds = _dft(points[::2]), _dft(points[1::2])
@@ -245,7 +244,7 @@ class _Rows:
     def to_spectra(self, room: Memory) -> None:
         for half, rows in self._halves(self.spectra, self.length + 2):
             for x in vector_starts(self.length + 2):
-                block, second = [], half > 0
+                block, second = list[Vector](), half > 0
                 for k, opposite in self._frequencies(x):
                     (a, b), (c, d) = _point(room, k), _point(room, opposite)
                     block += second.choose(b + d, a + c) * 0.5, second.choose(c - a, b - d) * 0.5

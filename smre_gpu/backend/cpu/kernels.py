@@ -187,7 +187,7 @@ class NumbaKernels(ArrayKernels):
     def running_sum(self, source: Array, axis: int, first: int, side: int, out: Array) -> None:
         if axis == 3:
             rows, sums = _rows(source, out)
-            totals = (max(-first, 0) + out.shape[3] + max(first + side, 1),), np.float64
+            totals = (max(-first, 0) + out.shape[3] + max(first, 0) + max(side, 4),), np.float64
             run_split(
                 windows.sum_along_rows, *_by_rows(out), rows, first, side, sums, scratch=totals
             )

@@ -19,7 +19,7 @@ from smre_gpu.backend.cpu.vectors import (
     Index,
     Memory,
     Vector,
-    aligned_zeros,
+    aligned,
     emitted,
     fingerprint,
     span,
@@ -69,13 +69,13 @@ def swept(stage: Stage, setting: Array, images: Sequence[Array], numbers: Sequen
     def caller(image: int, sweep: Sweep) -> Callable[[int, int, int, Array, Array], None]:
         own = flattened([*(a[image] if np.ndim(a) else a for a in images), *numbers])
         arrays = stage.matrices, stage.biases, setting[image].reshape(-1), out[image].reshape(-1)
-        fixed = sweep.pitch, depth, height, *arrays, aligned_zeros(sweep.room), *own
+        fixed = sweep.pitch, depth, height, *arrays, _aligned_zeros(sweep.room), *own
         return lambda first, stop, parts, calls, scratch: _loop(
             first, stop, parts, calls.reshape(-1), len(calls), scratch, *fixed
         )
 
     def scratch() -> Array:
-        return aligned_zeros(layers.scratch_size(stage.layers, width))
+        return _aligned_zeros(layers.scratch_size(stage.layers, width))
 
     if depth > 1 and threads > batch:
         # A stack's calls are long enough for the threads to share each of them. Those that take
@@ -126,9 +126,15 @@ def _goes_whole(shape: Shape) -> bool:
 
 
 def aligned_copy(values: Array) -> Array:
-    out = aligned_zeros(values.size)
+    out = _aligned_zeros(values.size)
     out[...] = values
     return out
+
+
+def _aligned_zeros(size: int) -> Array:
+    """Cells past a row's end are computed too, and what was in the memory before could be slow to
+    compute with, or not finite."""
+    return aligned(np.zeros(size + LANES, np.float32))
 
 
 def _require_fit(stage: Stage, setting: Array, shape: Shape) -> None:

@@ -13,7 +13,6 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, TypeVar
 
-import numpy as np
 from llvmlite import binding, ir
 from numba import types
 from numba.core import cgutils, config
@@ -298,11 +297,9 @@ def transposed(vectors: Sequence[Vector]) -> list[Vector]:
     return out
 
 
-def aligned_zeros(size: int) -> Array:
-    """No vector straddles two cache lines. Places past a row's end are computed too, and what was
-    in the memory before could be slow to compute with, or not finite."""
-    room = np.zeros(size + LANES, np.float32)
-    return room[-(room.ctypes.data // room.itemsize) % LANES :][:size]
+def aligned(room: Array) -> Array:
+    """All but one vector of the `room`, placed so that no vector straddles two cache lines."""
+    return room[-(room.ctypes.data // room.itemsize) % LANES :][: len(room) - LANES]
 
 
 def vector_starts(width: Index) -> Iterator[Index]:

@@ -3,7 +3,22 @@
 import numpy as np
 
 from smre_gpu.arrays import Array
-from smre_gpu.backend.cpu.jit import compiled
+from smre_gpu.backend.cpu.jit import compiled, inlined
+
+_SHORT_SIDE = 4
+"""Up to this side, sums are taken afresh, which vectorises as a running sum cannot."""
+
+
+@inlined
+def _sum_short(row: Array, before: int, offset: int, side: int, out: Array, padded: Array) -> None:
+    inner, moved = padded[before:], padded[before + offset :]
+    for x in range(len(row)):
+        inner[x] = row[x]
+    for x in range(len(row)):
+        total = moved[x]
+        for k in range(1, _SHORT_SIDE):
+            total += moved[x + k] if k < side else 0.0
+        out[x] = total
 
 
 @compiled
@@ -13,9 +28,12 @@ def sum_along_rows(
     width = source.shape[1]
     # With the zeros past both ends written out, the loops below need no tests.
     before = max(-offset, 0)
-    for x in range(before + 1):
+    for x in range(totals.size):
         totals[x] = 0.0
     for row in range(first, stop):
+        if side <= _SHORT_SIDE:
+            _sum_short(source[row], before, offset, side, out[row], totals)
+            continue
         total = 0.0
         for x in range(width):
             total += source[row, x]

@@ -28,7 +28,8 @@ class CudaNetworkKernels(NetworkKernels):
 
     def arranged(self, layers: Sequence[Layer], matrices: Sequence[Array]) -> list[Array]:
         """They go up as one array."""
-        joined = self.xp.asarray(np.concatenate(matrices, axis=None))
+        joined = self.xp.empty(sum(matrix.size for matrix in matrices), matrices[0].dtype)
+        joined.set(np.concatenate(matrices, axis=None))
         stops = itertools.accumulate(matrix.size for matrix in matrices)
         return [joined[stop - m.size : stop] for m, stop in zip(matrices, stops, strict=True)]
 

@@ -57,9 +57,12 @@ class PixelKernels:
     def square_sums(self, planes: Array, side: int) -> Array:
         """Over squares, the sums of the pixels that are not NaN, and their numbers, as doubles."""
         planes = to_host(planes)
+        sums = _square_sums(planes, side)
+        if not np.isnan(sums).any():
+            counts = np.outer(*(np.diff([*range(0, n, side), n]) for n in planes.shape[1:]))
+            return np.stack([sums, np.broadcast_to(counts, sums.shape)])
         measured = ~np.isnan(planes)
-        known = planes if measured.all() else np.where(measured, planes, 0)
-        return np.stack([_square_sums(a, side) for a in (known, measured)])
+        return np.stack([_square_sums(a, side) for a in (np.where(measured, planes, 0), measured)])
 
     def on_grid(self, images: Array, shape: Shape, frame: Box, fill: float | None) -> Array:
         """Each image in the `frame` of a grid. With no `fill`, its edges are repeated."""

@@ -6,11 +6,13 @@ of them along the line vary more than their pixels explain, and sums across it d
 
 import math
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from smre_gpu.arrays import Array
-from smre_gpu.calibration.noise.samples import filtered, high_pass
+from smre_gpu.backend.threads import run_at_once
+from smre_gpu.calibration.noise.samples import band_sums, filtered, high_pass
 from smre_gpu.model.noise import Flicker
 
 _ORDERS = 6, 12, 24
@@ -66,7 +68,8 @@ def _line_noise(planes: Array, poisson: bool) -> LineNoise:
     if min(planes.shape[1:]) < 2 * _ORDERS[1]:
         return LineNoise()
     views = {"x": planes, "y": planes.transpose(0, 2, 1).copy()}
-    first = {axis: _Lines(view, poisson, _ORDERS[0]) for axis, view in views.items()}
+    jobs = [partial(_Lines, view, poisson, _ORDERS[0]) for view in views.values()]
+    first = dict(zip(views, run_at_once(jobs), strict=True))
     axis, other = sorted(views, key=lambda name: -first[name].excess)
     if not _stands_out(first[axis], first[other]) and first[other].excess < _LEAST_EXCESS:
         return LineNoise()
@@ -88,12 +91,9 @@ class _Lines:
     def __init__(self, planes: Array, poisson: bool, order: int) -> None:
         self.order, self.leaks = order, False
         taps, single_tap = high_pass(order), np.ones(1)
-        noise = filtered(planes, taps, single_tap)
-        variance = filtered(planes, taps**2, single_tap) if poisson else 0 * noise + 1
-        self._noise, self._variance = noise.astype(np.float32), variance.astype(np.float32)
-        gaps = np.isnan(self._noise)
-        self._noise[gaps] = self._variance[gaps] = 0
-        self._banded_variance = _banded(self._variance)
+        self._noise = filtered(planes, taps, single_tap)
+        self._variance = filtered(planes, taps**2, single_tap) if poisson else 0 * self._noise + 1
+        self._banded_variance = band_sums(self._variance, _PATCH[0])
         (single, _), (pairs, _), (summed, self.error) = map(self.ratio, (1, 2, 8))
         # A pixel's variance less what it shares with the next is the part that nothing shares.
         self.white = max(2 * single - pairs, 0.1)
@@ -101,7 +101,7 @@ class _Lines:
 
     def excess_by_brightness(self) -> tuple[float, float]:
         """Of sums of eight pixels: in the dimmer half of those that hold light, and in the rest."""
-        sums, expected = (_sums(a, 8, 4).ravel() for a in (self._noise, self._variance))
+        sums, expected = (band_sums(a, 1, 8).ravel() for a in (self._noise, self._variance))
         ratios = sums[expected > 0] ** 2 / expected[expected > 0]
         halves = np.array_split(ratios[np.argsort(expected[expected > 0], kind="stable")], 2)
         dim, bright = (float(half.mean()) / self.white - 1 for half in halves)
@@ -111,10 +111,13 @@ class _Lines:
         """The variance of sums along a row over the model's, and its relative standard error."""
         if length > self._noise.shape[2]:
             return 1.0, math.inf
-        stride = max(length // 2, 1)
-        sums, across = _sums(self._noise, length, stride), max(_PATCH[1] // stride, 1)
-        found = _pooled(_banded(sums**2), across)
-        expected = _pooled(_sums(self._banded_variance, length, stride), across)
+        bands = (
+            band_sums(self._noise, _PATCH[0], length, 2),
+            band_sums(self._banded_variance, 1, length),
+        )
+        side = max(_PATCH[1] // max(length // 2, 1), 1)
+        starts = side * np.arange(max(bands[0].shape[2] // side, 1))
+        found, expected = (np.add.reduceat(a, starts, 2).ravel() for a in bands)
         found, expected = found[expected > 0], expected[expected > 0]
         if len(found) < _FEWEST_PATCHES:
             return 1.0, math.inf
@@ -126,29 +129,6 @@ class _Lines:
         found = weights * np.minimum(ratios, _OUTLIER * ratios[middle])
         ratio = float(found.sum() / weights.sum())
         return ratio, float(np.linalg.norm(found - ratio * weights) / max(found.sum(), 1e-30))
-
-
-def _sums(values: Array, length: int, stride: int) -> Array:
-    if length == 1:
-        return values
-    whole = values.shape[2] // stride * stride
-    first, *others = (values[..., k:whole:stride] for k in range(stride))
-    halves = sum(others, first)
-    return halves[..., 1:] + halves[..., :-1]
-
-
-def _banded(values: Array) -> Array:
-    """Sums over the lines of each patch. The last one takes what is left over."""
-    rows = min(_PATCH[0], values.shape[1])
-    whole = values.shape[1] // rows * rows
-    bands = values[:, :whole].reshape(len(values), whole // rows, rows, -1).sum(axis=2)
-    bands[:, -1] += values[:, whole:].sum(axis=1)
-    return bands
-
-
-def _pooled(bands: Array, side: int) -> Array:
-    starts = side * np.arange(max(bands.shape[2] // side, 1))
-    return np.add.reduceat(bands, starts, 2).ravel().astype(np.float64)
 
 
 def _stands_out(lines: _Lines, across: _Lines) -> bool:

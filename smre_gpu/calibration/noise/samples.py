@@ -1,6 +1,8 @@
 """Compiled passes over a sample of planes. Every run waits for them, whatever its device."""
 
+import itertools
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -108,11 +110,102 @@ def _count_into(values: Array, starts: Array, order: Array) -> int:
     return int(starts[_SHORT])
 
 
-def spikes(planes: Array, floor: float, least: float) -> Array:
-    """The pixels over `floor` by `least` more than four times any of their eight neighbours."""
-    marks = np.zeros(planes.shape, bool)
-    _mark_spikes(doubles(planes), float(floor), float(least), marks)
+def in_bins(arrays: tuple[Array, ...], bins: Sequence[Array]) -> list[Array]:
+    """For each bin, a row of each array's values at its places, which come in rising order.
+
+    One pass through the arrays is several times as fast as looking each value up.
+    """
+    starts = np.cumsum([0, *map(len, bins)])
+    numbers, out = np.full(len(arrays[0]), -1, np.int8), np.empty((len(arrays), starts[-1]))
+    for number, places in enumerate(bins):
+        numbers[places] = number
+    for values, row in zip(arrays, out, strict=True):
+        _deal(values, numbers, starts.copy(), row)
+    return [out[:, start:stop] for start, stop in itertools.pairwise(starts)]
+
+
+@compiled
+def _deal(values: Array, numbers: Array, ends: Array, out: Array) -> None:
+    for place in range(len(numbers)):
+        number = numbers[place]
+        if number >= 0:
+            out[ends[number]] = values[place]
+            ends[number] += 1
+
+
+def band_sums(values: Array, lines: int, length: int = 1, power: int = 1) -> Array:
+    """A power of the sums over `length` pixels of a line, added up over bands of so many `lines`.
+
+    The sums overlap by half. NaN counts as zero, and the last band takes what is left over.
+    """
+    (count, height, width), stride = values.shape, max(length // 2, 1)
+    bands = np.zeros((count, max(height // lines, 1), width // stride - length // stride + 1))
+    _add_sums(values, power, stride, length // stride, lines, np.empty((2, width)), bands)
+    return bands
+
+
+@compiled
+def _add_sums(
+    values: Array, power: int, stride: int, parts: int, lines: int, room: Array, bands: Array
+) -> None:
+    known, strides = room[0], room[1 if stride > 1 else 0]
+    for number in range(len(values)):
+        for y in range(values.shape[1]):
+            row, band = values[number, y], bands[number, min(y // lines, bands.shape[1] - 1)]
+            for x in range(len(row)):
+                known[x] = row[x] if row[x] == row[x] else 0.0
+            for j in range(len(row) // stride if stride > 1 else 0):
+                total = 0.0
+                for x in range(j * stride, (j + 1) * stride):
+                    total += known[np.uint64(x)]
+                strides[j] = total
+            following = strides[parts - 1 :]
+            for j in range(len(band)):
+                total = strides[j] + (following[j] if parts > 1 else 0.0)
+                band[j] += total * total if power == 2 else total
+
+
+def spikes(planes: Array, least: float) -> Array:
+    """The pixels that pass four times each of their eight neighbours by `least` usual values.
+
+    All are counted from the lowest. The usual value is the median, or else the first above that.
+    """
+    planes, marks = doubles(planes), np.zeros(planes.shape, bool)
+    floor, step = _lowest_two(planes.ravel())
+    _mark_spikes(planes, floor, least * (step - floor), marks)
+    # The median takes longer to find, and can only rule some out.
+    if marks.any() and (median := quantile(np.fmax(planes - floor, 0), 0.5)):
+        marks[...] = False
+        _mark_spikes(planes, floor, least * median, marks)
     return marks
+
+
+@compiled
+def _lowest_two(values: Array) -> tuple[float, float]:
+    lowest = second = np.inf
+    for value in values:
+        if (value < second) & (value != lowest):
+            lowest, second = min(value, lowest), max(value, lowest)
+    return lowest, second
+
+
+@compiled
+def weighted_means(
+    squares: Array, means: Array, totals: Array, most: float, limit: float
+) -> tuple[float, float]:
+    """Of `means` and of `squares`. Places whose total is over `most` count for less, and a square
+    over the `limit` not at all. That rises where the mean is above the usual one."""
+    usual = weight = 0.0
+    for k in range(len(totals)):
+        own = most / max(totals[k], most) if most > 0 else 1.0
+        usual, weight = usual + own * means[k], weight + own
+    usual = max(usual / weight, 1e-300)
+    mean = square = weight = 0.0
+    for k in range(len(totals)):
+        own = most / max(totals[k], most) if most > 0 else 1.0
+        own *= (limit == 0) | (squares[k] <= limit * max(1, means[k] / usual))
+        mean, square, weight = mean + own * means[k], square + own * squares[k], weight + own
+    return mean / weight, square / weight
 
 
 @compiled
@@ -120,10 +213,13 @@ def _mark_spikes(planes: Array, floor: float, least: float, marks: Array) -> Non
     count, height, width = planes.shape
     for number in range(count):
         for y in range(height):
-            row = planes[number, y]
-            for x in range(width):
+            row, steep = planes[number, y], 0
+            # This count vectorises, and is zero for most rows.
+            for x in range(1, width - 1):
+                steep += not max(row[x - 1], row[x + 1]) >= floor + (row[x] - floor - least) / 4
+            for x in range(0, width, 1 if steep else max(width - 1, 1)):
                 ceiling = floor + (row[x] - floor - least) / 4
-                if (row[x - 1] >= ceiling) * (x > 0) + (not ceiling > floor):
+                if not ceiling > floor or (x > 0 and row[x - 1] >= ceiling):
                     continue
                 lone = True
                 for v in range(max(y - 1, 0), min(y + 2, height)):

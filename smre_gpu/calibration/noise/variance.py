@@ -15,8 +15,10 @@ from smre_gpu.calibration.noise.samples import (
     doubles,
     filtered,
     high_pass,
+    in_bins,
     quantile,
     spikes,
+    weighted_means,
 )
 from smre_gpu.model.noise import Noise, units
 
@@ -75,10 +77,7 @@ class Curve:
 def clean_planes(blocks: Values) -> Values:
     """The blocks as planes, with NaN for lone spikes that would swamp any variance."""
     planes: Values = doubles(blocks.reshape(-1, *blocks.shape[-2:]))
-    floor = float(np.nanmin(planes))
-    above = np.fmax(planes - floor, 0)
-    usual = quantile(above, 0.5) or np.where(above > 0, above, np.inf).min()
-    lone = spikes(planes, floor, 10 * usual)
+    lone = spikes(planes, 10.0)
     return np.where(lone, np.nan, planes) if lone.any() else planes
 
 
@@ -105,17 +104,13 @@ def variance_curve(planes: Values) -> Curve | None:
         return None
     bins = np.array_split(order, int(np.clip(len(order) // 800, 1, 24)))
     means, variances = np.empty(len(bins)), np.empty(len(bins))
-    for k, members in enumerate(bins):
-        squares, own, totals = noise.take(members) ** 2, mean.take(members), box.take(members)
+    for k, (own_noise, own, totals) in enumerate(in_bins((noise, mean, box), bins)):
+        squares = own_noise**2
         # A place that outshines the rest of its bin must not speak for all of it.
-        most = _OUTSHINING * totals[len(totals) // 2]
-        weights = most / np.maximum(totals, most) if most > 0 else np.ones(len(totals))
+        most = _OUTSHINING * box[bins[k][len(totals) // 2]]
         # Edges leak through the filter. Lone photons look alike, but `mean` rises with them.
         limit = 5 * quantile(squares, 0.9)
-        if limit:
-            usual = max(own @ weights / weights.sum(), 1e-300)
-            weights *= squares <= limit * np.maximum(1, own / usual)
-        means[k], variances[k] = np.array([own @ weights, squares @ weights]) / weights.sum()
+        means[k], variances[k] = weighted_means(squares, own, totals, most, limit)
         means[k] += floor
     # The filter's outputs overlap: about seven of them are worth one independent value.
     return Curve(means, variances, math.sqrt(2 * 7 / len(bins[0])))

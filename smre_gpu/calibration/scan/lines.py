@@ -37,6 +37,8 @@ def find_line_shift(volumes: list[Image]) -> int:
         return -float(sum(np.vdot(miss, miss) for miss in (a - b for a, b in pairs))) / 4
 
     shift = max(range(-reach, reach + 1), key=match)
+    if not shift:
+        return 0
     noise = (moved(odd, shift) - moved(between, 0)) * (
         moved(between, shift) - moved(between, -shift)
     )

@@ -25,8 +25,10 @@ class Optics:
         self.psf = blur.kernel.reshape((1,) * (3 - len(blur.shape)) + blur.kernel.shape)
         self.transfer = blur.transfer(backend.xp.empty(0, np.float32)).reshape(*self.shape[:2], -1)
         self._scale = 1 / math.prod(self.shape)
-        small = wrapped_kernel(self.psf, tuple(map(min, self.shape, _SMALL_GRID)), np.float32)
-        self._power = np.abs(scipy.fft.fftn(small)) ** 2
+        small = tuple(map(min, self.shape, _SMALL_GRID))
+        self._power = np.abs(scipy.fft.rfftn(wrapped_kernel(self.psf, small, np.float32))) ** 2
+        # Most columns of a half spectrum stand for two.
+        self._columns = np.bincount(np.abs(np.arange(small[2]) - small[2] // 2)) / small[2]
 
     def blurred(self, image: Array) -> Array:
         spectrum = self.backend.rfft(image, 3)
@@ -44,7 +46,9 @@ class Optics:
 
     def noise_gain(self, damping: float) -> float:
         """The standard deviation of unit white noise after that Wiener filter."""
-        return math.sqrt(np.mean(self._power / (self._power + damping) ** 2))
+        return math.sqrt(
+            np.mean(self._power / (self._power + damping) ** 2, (0, 1)) @ self._columns
+        )
 
     def description(self) -> Array:
         """The contrast that the blur leaves at some frequencies, and whether this is a stack."""

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import scipy.fft
@@ -61,6 +62,10 @@ class Proposer:
         """A tile that starts at a multiple of this is treated as it would be in the whole image."""
         return tuple(k * cell for k, cell in zip(self.bins, (1, CELL, CELL), strict=True))
 
+    @cached_property
+    def _core(self) -> Shape:
+        return trimmed(self.psf, _OUTSIDE_LIGHT).shape
+
     def notes(self) -> list[Note]:
         if math.prod(self.bins) == 1:
             return []
@@ -78,7 +83,7 @@ class Proposer:
         """
         if self.boundary == "periodic":
             return Grid(shape, None, "periodic")
-        sizes, frame, core = [], [], trimmed(self.psf, _OUTSIDE_LIGHT).shape
+        sizes, frame, core = [], [], self._core
         volume = three_axes(shape, 1)
         for axis, (length, k, (least, most)) in enumerate(
             zip(volume, self.bins, _MARGINS, strict=True)
