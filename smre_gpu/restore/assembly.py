@@ -38,7 +38,7 @@ class Mosaic:
         while self._waiting:
             index, values = self._waiting[0]
             if values.size == math.prod(self._shape):
-                self._whole = np.ascontiguousarray(to_host(values)).reshape(self._shape)
+                self._whole = np.asarray(to_host(values), self._dtype, "C").reshape(self._shape)
             else:
                 if self._whole is None:
                     self._whole = np.empty(self._shape, self._dtype)
@@ -53,7 +53,7 @@ class Mosaic:
         backend, (_, last) = backend_of(self._waiting[0][1]), self._waiting[-1]
         with backend.activated():
             if last.size == math.prod(self._shape):
-                return backend.asarray(last).reshape(self._shape)
+                return backend.asarray(last, self._dtype).reshape(self._shape)
             try:
                 whole = backend.xp.empty(self._shape, self._dtype)
             except MemoryError:

@@ -105,6 +105,8 @@ def _tested(
         clues = Clues.of(Failures.of(region, fitted[None], tol), batch.seen[number], hot, saturated)
     image = units.specimen(fit.specimen)
     image = image if fill is None else backend.xp.where(fill, 0, image)
+    if backend.xp.may_share_memory(image, fitted):  # With no blur they can be one array.
+        image = image.copy()
     data = region.data[0] if hot is None else backend.xp.where(hot, math.nan, region.data[0])
     return Tested(
         backend.lasting(image) if wishes.on_device else to_host(image),

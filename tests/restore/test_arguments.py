@@ -94,3 +94,13 @@ def test_any_keywords_end_in_a_finite_result_or_a_refusal_that_names_one(seed):
         except Exception as error:
             sound = print(repr(error))
         assert sound, drawn
+
+
+@pytest.mark.parametrize("mean", [3, np.linspace(1, 30, 32)], ids=["even", "sloped"])
+def test_the_image_and_the_fit_are_arrays_of_their_own_in_the_type_asked_for(rng, mean):
+    noise = smre_gpu.Poisson(np.float64(2), np.float64(0))
+    for options in ({}, {"noise": noise}):
+        counts = 2 * rng.poisson(mean, (32, 32)) if options else rng.poisson(mean, (32, 32))
+        result = smre_gpu.denoise(counts, boundary="periodic", **options)
+        assert not np.shares_memory(result.image, result.fitted)
+        assert result.image.dtype == result.fitted.dtype == np.float32
