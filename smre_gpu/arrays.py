@@ -27,9 +27,8 @@ class Image(Protocol):
 
 
 def is_on_gpu(array: object) -> bool:
-    # An array cannot be CuPy's unless somebody has imported CuPy.
-    cupy = sys.modules.get("cupy")
-    return cupy is not None and isinstance(array, cupy.ndarray)
+    # An array cannot be CuPy's until CuPy is imported, which another thread may be halfway through.
+    return isinstance(array, getattr(sys.modules.get("cupy"), "ndarray", ()))
 
 
 def namespace(array: Array) -> Any:

@@ -56,11 +56,10 @@ def test_the_pretended_driver_agrees_with_numpy():
 
 def test_a_first_run_compiles_little(tmp_path):
     code = """
-import hostgpu, numpy, smre_gpu
-from tests.cuda.support import scene
-for options, image in (({}, scene((6, 24, 32))[0]),
-                       ({"axes": "TYX", "across_time": True}, scene((4, 40, 48))[0])):
-    smre_gpu.deconvolve(image.astype("u2"), device="cuda", **options)
+import hostgpu, smre_gpu
+from benchmarks.host import ACROSS_TIME, exposed, movie
+for options, (image, _) in (({}, exposed((6, 24, 32))), (ACROSS_TIME, movie(4, 48))):
+    smre_gpu.deconvolve(image, device="cuda", **options)
     print(hostgpu.totals()["compilations"])
 """
     printed = output_of(sys.executable, "-c", code, CUPY_CACHE_DIR=str(tmp_path))

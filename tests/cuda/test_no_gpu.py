@@ -2,7 +2,7 @@
 
 import subprocess
 import sys
-from types import SimpleNamespace
+from types import ModuleType, SimpleNamespace
 
 import pytest
 
@@ -42,6 +42,11 @@ def test_auto_falls_back_and_says_why(monkeypatch, request, smre, cupy, reason, 
     with pytest.raises(smre_gpu.DeviceError, match=reason):
         smre_gpu.deconvolve(scene().raw, PSF, device="cuda")
     assert reason in " ".join(smre("doctor").split())
+
+
+def test_a_run_goes_on_while_another_thread_imports_cupy(monkeypatch):
+    monkeypatch.setitem(sys.modules, "cupy", ModuleType("cupy"))
+    assert smre_gpu.deconvolve(scene().raw, PSF, device="cpu").consistent
 
 
 def test_small_jobs_add_up_until_they_repay_a_gpu(monkeypatch):
