@@ -137,6 +137,10 @@ class FromDevice:
     def dtype(self) -> Any:
         return self.array.dtype
 
+    def whole(self) -> Array:
+        """Where it lies."""
+        return self.array
+
     def __getitem__(self, index: tuple[Any, ...]) -> Array:
         return to_host(self.array[index])
 

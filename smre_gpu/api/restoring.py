@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any, Literal
 
@@ -172,17 +173,24 @@ def _restore(
             raise InputError(f"{name} must be callable, not {function!r}")
     recording, request = understood(image, stays_on_gpu=True, **keywords)
     pixels = image.image if isinstance(image, Recording) else image
-    if not is_on_gpu(pixels):
+    if is_on_gpu(pixels):
+        device = select_backend(request.device, like=pixels).name
+    else:
         device = worthwhile_device(request.device, effort(workload(recording, request)[1], request))
         select_backend(device)  # A device that cannot be used is refused before any work.
-        with listening(progress):
-            return Result.of(run(recording, request, callback=callback, device=device))
-    backend, home = select_backend(request.device, like=pixels), backend_of(pixels)
-    if backend is not home:
-        recording = replace(recording, image=to_host(pixels))
-    with listening(progress), home.activated():
-        result = Result.of(run(recording, request, callback=callback, device=backend.name))
-    return result if is_on_gpu(result.image) else _beside(pixels, result)
+
+    def restore(values: Array) -> Result:
+        given = replace(recording, image=values)
+        return Result.of(run(given, request, callback=callback, device=device))
+
+    with listening(progress):
+        if not is_on_gpu(pixels):
+            return restore(recording.image)
+        if (home := backend_of(pixels)).name == device:
+            with suppress(MemoryError), home.activated():
+                # The result keeps a copy, since the caller may put the next frame into its array.
+                return _beside(pixels, restore(home.lasting(pixels)))
+        return _beside(pixels, restore(to_host(pixels)))
 
 
 def _beside(image: Array, result: Result) -> Result:
@@ -193,4 +201,5 @@ def _beside(image: Array, result: Result) -> Result:
         )
     except MemoryError:
         note = Note("gpu memory", "the GPU has no room for the result, so it is a NumPy array")
-        return replace(result, fitted=to_host(result.fitted)).noted(note)
+        on_host = replace(result, image=to_host(result.image), fitted=to_host(result.fitted))
+        return on_host.noted(note)

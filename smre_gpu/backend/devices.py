@@ -61,8 +61,8 @@ def backend_of(array: Array) -> Backend:
 
 
 def like_input(values: Array, original: object) -> Array:
-    """A host array, moved to the device that holds `original`."""
-    if not is_on_gpu(original):
+    """A host array, moved to the device that holds `original`. One on a GPU stays as it is."""
+    if is_on_gpu(values) or not is_on_gpu(original):
         return values
     backend = backend_of(original)
     with backend.activated():

@@ -60,7 +60,7 @@ class Mosaic:
                 return self.on_host()
             for index, values in self._waiting:
                 whole[index] = values
-        self._waiting = [((), whole)]
+        self._waiting.clear()
         return whole
 
 

@@ -73,8 +73,8 @@ def run(
         return Provenance(recording, request, restored, store, None)
     if not wishes.on_device:
         return Provenance(recording, request, restored, image.on_host(), Deferred(fitted.on_host))
-    pictures = FromDevice(image.in_place())
-    return Provenance(recording.on_host(), request, restored, pictures, Deferred(fitted.in_place))
+    pictures, fits = FromDevice(image.in_place()), FromDevice(fitted.in_place())
+    return Provenance(recording.on_host(), request, restored, pictures, Deferred(fits.whole))
 
 
 @dataclass(frozen=True)

@@ -112,6 +112,14 @@ def test_a_result_is_kept_where_the_gpu_has_no_room_for_it(gpu):
     assert any("no room for the result" in note for note in result.notes)
 
 
+def test_a_card_with_no_room_to_sample_a_cupy_image_leaves_it_to_the_host(gpu, monkeypatch):
+    def full(*_, **__):
+        raise MemoryError
+
+    monkeypatch.setattr(gpu.xp, "stack", full)
+    assert distance(restore(gpu.asarray(IMAGE)).image.get(), restore().image) < 1e-6
+
+
 def test_out_of_memory_gives_smaller_tiles(gpu):
     image = scene((40, 420))[0]
     with allocations(gpu.xp, largest=380_000):

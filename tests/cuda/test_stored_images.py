@@ -1,5 +1,8 @@
 """Images as users have them give the CPU's result and the CPU's notes, and cross the bus once."""
 
+import copy
+import pickle
+
 import numpy as np
 import pytest
 from scipy import ndimage
@@ -101,6 +104,15 @@ def test_a_cupy_result_splits_saves_and_draws(gpu, tmp_path):
     np.testing.assert_array_equal(saved.image, found.image.get().transpose(2, 0, 1))
     assert found.figure().axes
     assert "<img" in found._repr_html_()
+
+
+def test_a_cupy_result_outlasts_its_input_and_being_copied(gpu):
+    frames = gpu.asarray(np.stack([PLANE] * 3))
+    result = smre_gpu.deconvolve(frames[0], PSF)
+    frames.fill(0)
+    np.testing.assert_array_equal(result.recording.image, PLANE)
+    for own in (pickle.loads(pickle.dumps(result)), copy.deepcopy(result), result):
+        assert type(own.image) is type(own.fitted) is gpu.xp.ndarray
 
 
 def test_counts_go_up_once_as_stored_and_the_fit_comes_down_when_asked_for(gpu, driver):
