@@ -27,6 +27,7 @@ def test_both_ways_match_numpy(rng, three_threads, shape, batch):
 def test_neither_the_batch_nor_the_threads_change_an_image(rng, monkeypatch):
     cpu, images = select_backend("cpu"), rng.normal(size=(3, 330, 700)).astype("f4")
     images[0], images[2] = np.nan, 1e9
+    monkeypatch.setattr(fourier, "HAS_WIDE_VECTORS", True)
     assert fourier.can_transform(images.shape[1:])
     monkeypatch.setenv("SMRE_THREADS", "1")
     alone = cpu.irfft(cpu.rfft(images[1], 2), images.shape[1:])

@@ -1,7 +1,7 @@
 """Real FFTs in single precision, with a line of the image in each lane of a vector.
 
-SciPy's wheels use the narrowest vectors, and take twice as long or more. The passes are Stockham's,
-which need no reordering. An inverse is the same with the real and the imaginary parts swapped.
+SciPy's wheels use the narrowest vectors, so these gain where a processor has wider ones. The passes
+are Stockham's, which need no reordering. An inverse has the real and the imaginary parts swapped.
 """
 
 import math
@@ -15,6 +15,7 @@ import numpy as np
 from smre_gpu.arrays import Array, Shape
 from smre_gpu.backend.cpu.jit import compiled
 from smre_gpu.backend.cpu.vectors import (
+    HAS_WIDE_VECTORS,
     LANES,
     Index,
     Memory,
@@ -43,7 +44,7 @@ def can_transform(shape: Shape) -> bool:
     """Whether images of this shape gain, and have sides that the radices divide."""
     wide = len(shape) > 1 and shape[-1] >= LANES and shape[-1] % 2 == 0
     smooth = all(math.prod(_radices(length)) == length for length in shape)
-    return wide and math.prod(shape) >= _WORTH_COMPILING and smooth
+    return HAS_WIDE_VECTORS and wide and math.prod(shape) >= _WORTH_COMPILING and smooth
 
 
 def rfft(images: Array, shape: Shape) -> Array:

@@ -28,19 +28,19 @@ _WHOLE = ir.VectorType(_LANE, LANES)
 _ROOT_HALF_BITS = 0x3F3504F3
 
 
-def _registers() -> int:
+def _features() -> str:
     """Of the processor that Numba compiles for, which on a cluster is often a generic one."""
-    features = config.CPU_FEATURES
-    if features is None:
-        try:
-            features = binding.get_host_cpu_features().flatten()
-        except RuntimeError:  # LLVM cannot ask every processor.
-            features = ""
-    return 32 if "+avx512f" in features else 8
+    if config.CPU_FEATURES is not None:
+        return str(config.CPU_FEATURES)
+    try:
+        return str(binding.get_host_cpu_features().flatten())
+    except RuntimeError:  # LLVM cannot ask every processor.
+        return ""
 
 
-REGISTERS = _registers()
+REGISTERS = 32 if "+avx512f" in _features() else 8
 """About how many vectors the processor holds at once."""
+HAS_WIDE_VECTORS = "+avx2" in _features()
 
 
 def fingerprint(*files: str) -> int:

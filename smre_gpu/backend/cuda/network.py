@@ -3,11 +3,12 @@
 import itertools
 import math
 from collections.abc import Sequence
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
-from smre_gpu.arrays import Array
+from smre_gpu.arrays import Array, Shape
 from smre_gpu.backend.cuda.launcher import BLOCK, WARP, Launcher, require_size
 from smre_gpu.backend.cuda.sources import signatures
 from smre_gpu.backend.network.kernels import BIN, NetworkKernels, Taps
@@ -42,36 +43,18 @@ class CudaNetworkKernels(NetworkKernels):
         gate: Array | None = None,
         base: Array | None = None,
     ) -> Array:
-        shape, seen = layer.output_shape(source.shape), self._by_channel(source)
+        seen = self._by_channel(source)
         if layer.pattern == Pattern.AROUND:
             box = (1 / CONTEXT,) * CONTEXT
             return _by_cell(self._along(self._along(seen, 3, box, layer.rectify), 4, box))
-        out = self.xp.empty((layer.outputs, *shape[:4]), source.dtype)
-        batch, depth, height, width, _ = source.shape
-        factor, columns = 0 if gate is None else height // gate.shape[2], layer.matrix_shape[1]
-        require_size(shape, out if base is None else base)
-        require_size(layer.matrix_shape, matrix)
-        require_size((layer.outputs,), bias)
-        require_size((batch, depth, height, width, layer.inputs), source)
-        if gate is not None:
-            require_size((batch, depth, height // factor, width // factor, layer.inputs), gate)
-        square = int(layer.pattern == Pattern.SQUARE)
-        if layer.outputs % 16 or (square and layer.inputs % 8):
-            raise ValueError(f"no kernel turns {layer.inputs} channels into {layer.outputs}")
-        height, width = min(height, shape[2]), min(width, shape[3])
-        groups = math.gcd(columns // _OWN_COLUMNS, _WARPS)
-        tiles = -(-height // (_WARPS // groups * _WARP_ROWS[square])) * -(-width // WARP)
-        self._launcher(
-            "layer",
-            source.dtype,
-            (batch * depth * tiles * columns // (groups * _OWN_COLUMNS),),
-            *(seen, seen if gate is None else self._by_channel(gate), matrix, bias),
-            *(seen if base is None else self._by_channel(base), out),
-            *(int(layer.pattern), int(layer.rectify), factor.bit_length() - 1),
-            *(int(layer.saturate), int(base is not None)),
-            *(batch * depth, depth, height, width, layer.inputs, layer.outputs),
-            template=(groups, square),
+        shapes = source.shape, *(None if a is None else a.shape for a in (gate, base))
+        shape, blocks, numbers, template = _layout(layer, matrix.size, bias.size, *shapes)
+        out = self.xp.empty(shape, source.dtype)
+        gate, base = (
+            seen if a is None or a is source else self._by_channel(a) for a in (gate, base)
         )
+        arrays = seen, gate, matrix, bias, base, out
+        self._launcher("layer", out.dtype, (blocks,), *arrays, *numbers, template=template)
         return _by_cell(out)
 
     def to_cells(self, images: Array) -> Array:
@@ -140,6 +123,31 @@ class CudaNetworkKernels(NetworkKernels):
 
     def _by_channel(self, cells: Array) -> Array:
         return self.xp.ascontiguousarray(cells.transpose(4, 0, 1, 2, 3))
+
+
+@lru_cache(256)
+def _layout(
+    layer: Layer, weights: int, biases: int, source: Shape, gate: Shape | None, base: Shape | None
+) -> tuple[Shape, int, Shape, Shape]:
+    """The result's shape by channel, the blocks, and the kernel's numbers and its template's."""
+    (batch, depth, height, width, inputs), shape = source, layer.output_shape(source)
+    (rows, columns), square = layer.matrix_shape, int(layer.pattern == Pattern.SQUARE)
+    factor = 0 if gate is None else height // gate[2]
+    if (
+        (weights, biases, inputs) != (rows * columns, layer.outputs, layer.inputs)
+        or base not in (None, shape)
+        or (gate and gate != (batch, depth, height // factor, width // factor, inputs))
+        or layer.outputs % 16
+        or (square and inputs % 8)
+    ):
+        raise ValueError(f"no kernel takes {layer} with the shapes {source}, {gate} and {base}")
+    height, width = min(height, shape[2]), min(width, shape[3])
+    groups = math.gcd(columns // _OWN_COLUMNS, _WARPS)
+    tiles = -(-height // (_WARPS // groups * _WARP_ROWS[square])) * -(-width // WARP)
+    blocks = batch * depth * tiles * columns // (groups * _OWN_COLUMNS)
+    how = layer.pattern, layer.rectify, factor.bit_length() - 1, layer.saturate, base is not None
+    numbers = *map(int, how), batch * depth, depth, height, width, inputs, layer.outputs
+    return (layer.outputs, *shape[:4]), blocks, numbers, (groups, square)
 
 
 def _by_cell(channels: Array) -> Array:

@@ -14,7 +14,7 @@ from smre_gpu.calibration.noise.detector import (
     has_drawn_mark,
 )
 from smre_gpu.calibration.noise.flicker import find_line_noise
-from smre_gpu.calibration.noise.samples import finite
+from smre_gpu.calibration.noise.samples import distinct, finite
 from smre_gpu.calibration.noise.variance import (
     Curve,
     Values,
@@ -229,7 +229,7 @@ def _checked(noise: Noise, blocks: Values, blurred: bool) -> NoiseEstimate:
 def estimate_noise(blocks: Values, blurred: bool) -> NoiseEstimate:
     """The noise of a batch of image blocks, in which NaN marks pixels to leave out."""
     values = finite(blocks)
-    levels = np.unique(values)
+    levels = distinct(values)
     whole = bool(np.all(levels == np.rint(levels)) and levels[0] >= 0)
     planes = clean_planes(blocks)
     curve = variance_curve(planes)

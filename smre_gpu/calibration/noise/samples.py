@@ -26,6 +26,14 @@ def finite(values: Array) -> Array:
     return values.ravel() if known.all() else values[known]
 
 
+def distinct(values: Array) -> Array:
+    """Each of some finite values once, in rising order."""
+    counts = np.zeros(_SHORT + 1, np.int64)
+    if _count(doubles(values), counts):
+        return np.flatnonzero(counts[1:]).astype(np.float64)
+    return np.unique(values)
+
+
 def quantile(values: Array, share: float) -> float:
     """As NumPy's, for values with no NaN. That selects two of them, which takes far longer."""
     below, rest = divmod(share * (values.size - 1), 1)
@@ -85,29 +93,33 @@ def _correlate(
 
 def ascending(values: Array) -> Array:
     """The places of the finite ones. Ties keep their order."""
-    order = np.empty(len(values), np.int64)
-    if (count := _count_into(values, np.zeros(_SHORT + 1, np.int64), order)) >= 0:
-        return order[:count]
+    starts = np.zeros(_SHORT + 1, np.int64)
+    if _count(values, starts):
+        order = np.empty(starts.cumsum(out=starts)[-1], np.int64)
+        _place(values, starts, order)
+        return order
     places = np.flatnonzero(np.isfinite(values))
     return places[np.argsort(values[places], kind="stable")]
 
 
 @compiled
-def _count_into(values: Array, starts: Array, order: Array) -> int:
-    """The number of places, or -1 unless all values are short whole numbers or NaN."""
+def _count(values: Array, counts: Array) -> bool:
+    """Each value is counted one place further on. It fails unless all are short, whole or NaN."""
     for value in values:
         if 0 <= value < _SHORT and value == int(value):
-            starts[int(value) + 1] += 1
+            counts[int(value) + 1] += 1
         elif value == value:
-            return -1
-    for k in range(_SHORT):
-        starts[k + 1] += starts[k]
+            return False
+    return True
+
+
+@compiled
+def _place(values: Array, starts: Array, order: Array) -> None:
     for place in range(len(values)):
         if values[place] == values[place]:
             key = int(values[place])
-            order[starts[key]] = place
+            order[np.uint64(starts[key])] = place
             starts[key] += 1
-    return int(starts[_SHORT])
 
 
 def in_bins(arrays: tuple[Array, ...], bins: Sequence[Array]) -> list[Array]:
