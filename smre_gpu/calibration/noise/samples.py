@@ -1,4 +1,7 @@
-"""Compiled passes over a sample of planes. Every run waits for them, whatever its device."""
+"""Compiled passes over a sample of planes. Every run waits for them, whatever its device.
+
+They do without `min` and `max`, which lengthen the first run's compilation.
+"""
 
 import itertools
 import math
@@ -163,7 +166,8 @@ def _add_sums(
     known, strides = room[0], room[1 if stride > 1 else 0]
     for number in range(len(values)):
         for y in range(values.shape[1]):
-            row, band = values[number, y], bands[number, min(y // lines, bands.shape[1] - 1)]
+            own = y // lines
+            row, band = values[number, y], bands[number, own - (own == bands.shape[1])]
             for x in range(len(row)):
                 known[x] = row[x] if row[x] == row[x] else 0.0
             for j in range(len(row) // stride if stride > 1 else 0):
@@ -197,7 +201,7 @@ def _lowest_two(values: Array) -> tuple[float, float]:
     lowest = second = np.inf
     for value in values:
         if (value < second) & (value != lowest):
-            lowest, second = min(value, lowest), max(value, lowest)
+            lowest, second = (value, lowest) if value < lowest else (lowest, value)
     return lowest, second
 
 
@@ -209,13 +213,13 @@ def weighted_means(
     over the `limit` not at all. That rises where the mean is above the usual one."""
     usual = weight = 0.0
     for k in range(len(totals)):
-        own = most / max(totals[k], most) if most > 0 else 1.0
+        own = most / totals[k] if totals[k] > most > 0 else 1.0
         usual, weight = usual + own * means[k], weight + own
-    usual = max(usual / weight, 1e-300)
+    usual = usual / weight + 1e-300
     mean = square = weight = 0.0
     for k in range(len(totals)):
-        own = most / max(totals[k], most) if most > 0 else 1.0
-        own *= (limit == 0) | (squares[k] <= limit * max(1, means[k] / usual))
+        own = most / totals[k] if totals[k] > most > 0 else 1.0
+        own *= (limit == 0) | (squares[k] <= limit) | (squares[k] <= limit * means[k] / usual)
         mean, square, weight = mean + own * means[k], square + own * squares[k], weight + own
     return mean / weight, square / weight
 
@@ -228,13 +232,14 @@ def _mark_spikes(planes: Array, floor: float, least: float, marks: Array) -> Non
             row, steep = planes[number, y], 0
             # This count vectorises, and is zero for most rows.
             for x in range(1, width - 1):
-                steep += not max(row[x - 1], row[x + 1]) >= floor + (row[x] - floor - least) / 4
-            for x in range(0, width, 1 if steep else max(width - 1, 1)):
+                ceiling = floor + (row[x] - floor - least) / 4
+                steep += (not row[x - 1] >= ceiling) & (not row[x + 1] >= ceiling)
+            for x in range(0, width, 1 if steep or width == 1 else width - 1):
                 ceiling = floor + (row[x] - floor - least) / 4
                 if not ceiling > floor or (x > 0 and row[x - 1] >= ceiling):
                     continue
                 lone = True
-                for v in range(max(y - 1, 0), min(y + 2, height)):
-                    for u in range(max(x - 1, 0), min(x + 2, width)):
+                for v in range(y - (y > 0), y + 1 + (y + 1 < height)):
+                    for u in range(x - (x > 0), x + 1 + (x + 1 < width)):
                         lone &= (v == y and u == x) or not planes[number, v, u] >= ceiling
                 marks[number, y, x] = lone
