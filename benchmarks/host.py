@@ -2,7 +2,7 @@
 
     python -m benchmarks.host
 
-Kernels run on the processor here, so this takes about ten minutes. They also empty its caches
+Kernels run on the processor here, so this takes about five minutes. They also empty its caches
 between the host's steps, as a GPU would not. So a run is recorded once, and timed in replays that
 do none of the device's work.
 """
