@@ -121,7 +121,7 @@ def _summary(filled: Array, cover: Array, variance: Array) -> Array:
 
 
 def _around(images: Array) -> Array:
-    return _bell() @ (images.reshape(-1, SIDE) @ _bell().T).reshape(images.shape)
+    return _bell() @ images @ _bell().T
 
 
 @cache
