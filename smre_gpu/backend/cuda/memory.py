@@ -86,9 +86,10 @@ class Memory:
 
     def lasting(self, array: Array, optional: bool) -> Array:
         """Outside the pool, where it would pin a block that may be far larger."""
-        most = _OPTIONAL_SHARE * self._cupy.cuda.runtime.memGetInfo()[1]
-        if optional and self._optional + array.nbytes > most:
-            return array.get()
+        if optional:
+            most = _OPTIONAL_SHARE * self._cupy.cuda.runtime.memGetInfo()[1]
+            if self._optional + array.nbytes > most:
+                return array.get()
         try:
             with self._cupy.cuda.using_allocator(None):
                 kept = self._cupy.empty(array.shape, array.dtype)

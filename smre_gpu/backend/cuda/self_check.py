@@ -10,7 +10,7 @@ from functools import partial
 from typing import Any, TypeVar
 
 from smre_gpu.backend.cuda.probe import first_line, is_out_of_memory
-from smre_gpu.backend.examples import Call, Example, Examples
+from smre_gpu.backend.examples import Example, Examples
 from smre_gpu.backend.kernels import ArrayKernels
 from smre_gpu.errors import DeviceError
 
@@ -21,7 +21,7 @@ Kernels = TypeVar("Kernels")
 Complain = Callable[[str], None]
 
 
-def self_check(examples: Iterable[Example | Call], kernels: Any, dtype: str) -> str | None:
+def self_check(examples: Iterable[Example], kernels: Any, dtype: str) -> str | None:
     """What goes wrong, if anything does."""
     try:
         return next(filter(None, (e.mismatch(kernels, dtype) for e in examples)), None)
@@ -32,7 +32,7 @@ def self_check(examples: Iterable[Example | Call], kernels: Any, dtype: str) -> 
 
 
 def sound(
-    examples: Iterable[Example | Call],
+    examples: Iterable[Example],
     dtype: str,
     fast: Kernels,
     plain: Kernels,
