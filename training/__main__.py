@@ -8,6 +8,7 @@ import torch
 
 from training.export import SHIPPED
 from training.reader import trainer as reader
+from training.reader.recipe import RECIPE as READER_RECIPE
 from training.recipe import RECIPE
 from training.trainer import Trainer
 
@@ -39,7 +40,7 @@ def main() -> None:
         weights = trainer.run(arguments.device, quick and arguments.device == "cpu")
         shutil.copyfile(weights, arguments.output or SHIPPED)
     if arguments.only != "prior":
-        weights = reader.train(reader.RECIPE, arguments.seed, arguments.folder, quick)
+        weights = reader.train(READER_RECIPE, arguments.seed, arguments.folder, quick)
         shutil.copyfile(weights, arguments.output or reader.SHIPPED)
 
 

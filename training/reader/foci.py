@@ -17,6 +17,13 @@ _MICROSCOPES = 48
 """So many of each kind are computed from diffraction theory, since each takes a while."""
 
 
+def draw_width(canvas: Canvas) -> float:
+    """In pixels. Most users choose pixels that suit their focus."""
+    widest = 42 if canvas.flat else 24
+    spans = (2.4, 4.8), (1.9, 13), (1.1, widest), (13, widest)
+    return canvas.between(*spans[canvas.rng.choice(4, p=(0.27, 0.41, 0.24, 0.08))])
+
+
 @dataclass(frozen=True)
 class Focus:
     table: Field
@@ -32,12 +39,9 @@ class Focus:
     """Its width and its depth."""
 
     @classmethod
-    def draw(cls, canvas: Canvas, softness: float) -> "Focus":
-        """`softness` is the width of the specimen's own finest detail, in pixels."""
-        rng, widest = canvas.rng, 42 if canvas.flat else 24
-        width = canvas.between(1.9, 13) if canvas.chance(0.62) else canvas.between(1.1, widest)
-        if canvas.chance(0.1):
-            width = canvas.between(13, widest)
+    def draw(cls, canvas: Canvas, width: float, softness: float) -> "Focus":
+        """`softness` is the width of the specimen's own finest detail. Both are in pixels."""
+        rng = canvas.rng
         depleted = canvas.chance(np.interp(width, (6, 9, 16), (0.7, 0.45, 0.2)))
         # A wide blur is seen first on its pixels, and then in bins that a rough reading chose.
         # They must say little of the width, or a first reading that is too narrow would stick.
@@ -50,7 +54,7 @@ class Focus:
         else:
             size = canvas.between(0.15, 0.33) if canvas.chance(0.8) else canvas.between(0.3, 1.5)
             deep = size * canvas.between(2, 4.5) * max(size / 0.3, 1) ** 0.7
-        if canvas.chance(0.4):
+        if canvas.chance(0.35):
             table = _of_optics(int(rng.integers(_MICROSCOPES)), depleted, along_z)
         else:
             table = _of_formula(canvas, depleted)
@@ -68,6 +72,12 @@ class Focus:
         """The share of the focal plane's light that lies over one width from the centre."""
         light = np.cumsum(self.table[0] * _RADII) - self.table[0] * _RADII / 2
         return float(1 - np.interp(1, _RADII, light) / light[-1])
+
+    @property
+    def step(self) -> float:
+        """The distance between planes, in bins."""
+        size, deep = self.micrometres
+        return deep / self.depth * self.width / size
 
     def transfer(self, canvas: Canvas) -> Field:
         """Its half spectrum, with the averaging over a pixel. Real foci are not quite round."""
@@ -97,7 +107,7 @@ def _interpolated(table: Field, places: Field) -> Field:
 def _of_formula(canvas: Canvas, depleted: bool) -> Field:
     """A core, Lorentzian wings, and the pedestal of what escapes depletion."""
     rng, radii = canvas.rng, np.linspace(0, 14, 400)
-    wings = min(max(rng.uniform(-0.1, 1.1), 0), 1) if depleted else rng.uniform(0, 0.08)
+    wings = min(max(rng.uniform(-0.45, 1.1), 0), 1) if depleted else rng.uniform(0, 0.08)
     wings *= depleted or canvas.chance(0.3)
     pedestal = rng.uniform(0, 0.1) * (depleted and canvas.chance(0.35))
     reach = rng.uniform(2.8, 3.5) if canvas.chance(0.6) else canvas.between(1.5, 4)

@@ -6,12 +6,10 @@ from torch.nn import functional as F
 
 from smre_gpu.calibration.psf.features import HINTS, SUMMARY
 from training.layers import Dense, Halving, Square, ToCells, rectified
+from training.reader.harm import BEYOND
 
 WIDTHS, HIDDEN = (16, 32, 64), 128
-LEVELS = (0.05, 0.3, 0.5, 0.95), (0.05, 0.38, 0.5, 0.95), (0.05, 0.3, 0.5, 0.95)
-"""The quantiles that it gives of the width's logarithm, the skirt's light and the depth's.
-The second is the one to restore with. A skirt is mostly there or not, so a lower quantile of it
-would be none at the least doubt."""
+_SCALES, _MIDDLES = torch.tensor([1, 0.25, 1]), torch.tensor([1.5, 0.2, 1])
 
 
 class Reader(nn.Module):
@@ -27,7 +25,8 @@ class Reader(nn.Module):
         self.tile, self.mix = Dense(middle + coarse + SUMMARY, HIDDEN), Dense(HIDDEN, HIDDEN)
         self.heed_tile, self.hint = Dense(HIDDEN, 2), Dense(HINTS, HIDDEN)
         self.join, self.think = Dense(HIDDEN, HIDDEN), Dense(HIDDEN, HIDDEN)
-        self.leave = Dense(HIDDEN, 3 * 4, spread=0)
+        self.leave = Dense(HIDDEN, 3 * 3, spread=0)
+        self.weigh, self.choose = Dense(HIDDEN, HIDDEN), Dense(HIDDEN, 3, spread=0)
 
     def describe(self, images: Tensor, summary: Tensor) -> Tensor:
         a = self.enter(self.to_cells(*(image.contiguous() for image in images.split(1, 1))))
@@ -43,13 +42,22 @@ class Reader(nn.Module):
         return h + self.mix(rectified(h))
 
     def forward(self, images: Tensor, summary: Tensor, members: Tensor, hints: Tensor) -> Tensor:
-        """`members` says which tiles each recording has. `hints` are (ways, recordings, HINTS)."""
+        """`members` says which tiles each recording has. `hints` are (ways, recordings, HINTS).
+
+        It gives the width's logarithm, the light beyond one width and the depth's logarithm. Each
+        has a low end, the value to restore with, the likeliest value and a high end.
+        """
         tiles = rectified(self.describe(images, summary))
         heeded = self.heed_tile(tiles).T[:, None].masked_fill(~members, -torch.inf).softmax(2)
         pooled = torch.cat([w @ h for w, h in zip(heeded, tiles.chunk(2, 1), strict=True)], 1)
         h = self.join(pooled) + self.hint(hints)
         h = h + self.think(rectified(h))
-        *gaps, centre = self.leave(rectified(h)).unflatten(2, (4, 3)).unbind(2)
-        far, near, above = (0.3 * F.softplus(3 * gap) for gap in gaps)
-        quantiles = torch.stack([centre - near - far, centre - near, centre, centre + above], 3)
-        return quantiles * torch.tensor([[1], [0.25], [1]]) + torch.tensor([[1.5], [0.2], [1]])
+        *gaps, centre = self.leave(rectified(h)).unflatten(2, (3, 3)).unbind(2)
+        below, above = (0.3 * F.softplus(3 * gap) for gap in gaps)
+        low, centre, high = (
+            _SCALES * a + _MIDDLES for a in (centre - below, centre, centre + above)
+        )
+        width, beyond, depth = self.choose(rectified(h + self.weigh(rectified(h)))).unbind(2)
+        # The halo to restore with is a share of the likeliest.
+        beyond = BEYOND[0] + (centre[..., 1].detach().clamp(*BEYOND) - BEYOND[0]) * beyond.sigmoid()
+        return torch.stack([low, torch.stack([width + 1, beyond, depth + 0.7], 2), centre, high], 3)

@@ -3,9 +3,9 @@
 import math
 import time
 from collections.abc import Sequence
-from dataclasses import dataclass
 from functools import lru_cache
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -18,15 +18,17 @@ from training.export import PACKAGE, export, read
 from training.optimiser import Optimiser
 from training.origin import Origin
 from training.quick import speed_up
-from training.reader.network import LEVELS, Reader
-from training.reader.recordings import View, draw_view, hints_of, record
-from training.recipe import Mixture, Shape
+from training.reader.harm import contrast, decibels
+from training.reader.network import Reader
+from training.reader.recipe import Phase
+from training.reader.recordings import SOFT, View, draw_view, hints_of, record
+from training.recipe import Shape
 from training.scenes import Bank
 
 SHIPPED = PACKAGE / "calibration" / "psf" / "weights.npz"
 DECIDING = (
     *("canvas", "structures", "shapes", "scenes", "layers", "optimiser"),
-    *("reader/foci", "reader/recordings", "reader/network", "reader/trainer"),
+    *("reader/foci", "reader/harm", "reader/recordings", "reader/network", "reader/trainer"),
     "../smre_gpu/calibration/psf/features",
 )
 CHECKPOINT_STEPS = 200
@@ -36,21 +38,27 @@ _USES, _SPACING = {_PLANE: 6, _STACK: 10}, 20
 _WAYS = 4
 """Each recording is read with so many sets of hints, which costs next to nothing."""
 _WARM_UP_STEPS = 60
-_MIXTURE = Mixture(shapes=0.06, empty=0.01, glaring=0.01, molecules=0.1, soft=0.33)
+_RUINED = 3.0
+"""A picture that has lost several times so many decibels is hardly the worse for more."""
+_SOFT_WEIGHT = 0.3
+"""Soft specimens spread their truth thinly over all narrower widths. At full weight they would
+draw the centre into the gap between those and the width that the image shows."""
+_TAIL = 0.05
+"""The chance that the truth lies under the low end, and again over the high one."""
+_NEAR = torch.tensor([0.25, 0.5, 0.5])
+"""Errors well past these all count much alike, which draws the centre to the likeliest value."""
 
 
-@dataclass(frozen=True)
-class Phase:
-    steps: int
-    rates: tuple[float, float]
-    mixture: Mixture = _MIXTURE
-    planes: int = 26
-    stacks: int = 6
-    layers: tuple[int, int] = 900, 200
-    """So many structures are drawn ahead, for planes and for stacks."""
-
-
-RECIPE = (Phase(6500, (0.0035, 0)),)
+class Answers(NamedTuple):
+    figures: Tensor
+    """The true ones. NaN is not asked."""
+    soft: Tensor
+    stakes: Tensor
+    """How much the harm to each counts."""
+    spectra: Tensor
+    variances: Tensor
+    given: Tensor
+    """For each set of hints, whether the user gave the widths."""
 
 
 def train(recipe: Sequence[Phase], seed: int, folder: Path, quick: bool) -> Path:
@@ -79,9 +87,11 @@ def _run(model: Reader, phase: Phase, seed: tuple[int, int], checkpoint: Path) -
         model.load_state_dict(saved["model"])
         optimiser.load_state_dict(saved["optimiser"])
     for step in range(optimiser.steps, phase.steps):
-        *shown, truth = batch(phase, seed, step)
+        shown, answers = batch(phase, seed, step)
         model.zero_grad()
-        parts = _losses(model(*shown), truth)
+        found = model(*shown)
+        harm = _harm(found[..., 1], answers, phase)
+        parts = torch.cat([_losses(found, answers), 0.04 * harm[None]])
         parts.sum().backward()
         torch.nn.utils.clip_grad_norm_(model.parameters(), 0.3, error_if_nonfinite=True)
         first, last = phase.rates
@@ -97,32 +107,65 @@ def _run(model: Reader, phase: Phase, seed: tuple[int, int], checkpoint: Path) -
             print(f"{place}: losses {recent}, {time.monotonic() - started:.0f} s", flush=True)
 
 
-def _losses(quantiles: Tensor, truth: Tensor) -> Tensor:
-    """The pinball loss of each figure, which is least at the true quantiles. NaN is not asked."""
-    errors, levels = (truth[..., None] - quantiles), torch.tensor(LEVELS)
-    errors = torch.where(truth.isnan()[..., None], 0, errors)
-    pinball = torch.maximum(levels * errors, (levels - 1) * errors) / (levels * (1 - levels)).sqrt()
-    return pinball.mean((0, 1, 3)) * torch.tensor([1, 2.5, 1.5])
+def _losses(found: Tensor, answers: Answers) -> Tensor:
+    """For each figure. The ends have the pinball loss, which is least at the true quantiles."""
+    truth = answers.figures[..., None]
+    errors = torch.where(truth.isnan(), 0, truth - found)
+    low, _, centre, high = errors.unbind(3)
+    ends = sum(torch.maximum(_TAIL * e, (_TAIL - 1) * e) for e in (low, -high)) / _TAIL**0.5
+    centres = 2.5 * _NEAR * torch.log1p(centre.abs() / _NEAR)
+    centres = centres * torch.where(answers.soft, _SOFT_WEIGHT, 1)[:, None]
+    return (ends + centres).mean((0, 1)) * torch.tensor([1, 2.5, 1.5]) / 4
 
 
-def batch(phase: Phase, seed: tuple[int, int], step: int) -> tuple[Tensor, ...]:
-    """The network's four arguments, and the truth."""
+def _harm(chosen: Tensor, answers: Answers, phase: Phase) -> Tensor:
+    """The mean decibels lost against the true PSF. Too narrow a one loses only sharpness."""
+    truth, recordings = answers.figures.nan_to_num(), (answers.spectra, answers.variances)
+    known = answers.given[..., None] & torch.tensor([True, False, True])
+    used = torch.where(known, truth, chosen)
+    best = decibels(*recordings, truth)
+    lost, denoised = (decibels(*recordings, psfs) - best for psfs in (used, None))
+    too_wide = contrast(answers.spectra, used.detach()) < contrast(answers.spectra, truth)
+    lost = lost * torch.where(too_wide & ~answers.soft, phase.too_wide, 1)
+    harm = _RUINED * (lost / _RUINED).asinh() + phase.caution * (lost - denoised - 2).sigmoid()
+    return (harm * answers.stakes).mean().float()
+
+
+def batch(phase: Phase, seed: tuple[int, int], step: int) -> tuple[list[Tensor], Answers]:
+    """The network's four arguments, and what it is judged by."""
     rng, (visit, slot) = np.random.default_rng([*seed, 1, step]), divmod(step, _SPACING)
-    features, views, counts = [], [], []
+    features, views, counts, variances = [], [], [], []
     for shape, seats in ((_PLANE, phase.planes), (_STACK, phase.stacks)):
         numbers = ((slot, k, (visit + slot + k) // _USES[shape]) for k in range(seats))
         own = [_view(phase, seed, shape, number) for number in numbers]
-        tiles, *noise = zip(*(record(view, rng) for view in own), strict=True)
+        tiles, *noise, variance = zip(*(record(view, rng) for view in own), strict=True)
         sizes = [len(part) for part in tiles]
         features.append(features_of(np.concatenate(tiles), *(np.repeat(a, sizes) for a in noise)))
-        views, counts = views + own, counts + sizes
+        views, counts, variances = views + own, counts + sizes, [*variances, *variance]
     members = np.repeat(np.eye(len(views), dtype=bool), counts, axis=1)
+    ways = [[hints_of(view, rng) for view in views] for _ in range(_WAYS)]
     hints = [
-        [hints_of(v, rng).encoded(v.focus.bins, n) for v, n in zip(views, counts, strict=True)]
-        for _ in range(_WAYS)
+        [h.encoded(v.focus.bins, n) for h, v, n in zip(way, views, counts, strict=True)]
+        for way in ways
     ]
     arrays = *map(np.concatenate, zip(*features, strict=True)), members, np.array(hints)
-    return *map(torch.from_numpy, arrays), torch.tensor([_truth(view) for view in views])
+    return list(map(torch.from_numpy, arrays)), Answers(
+        torch.tensor([_truth(view) for view in views]),
+        torch.tensor([view.kind in SOFT for view in views]),
+        torch.tensor([_stake(view, phase) for view in views]),
+        torch.from_numpy(np.array([view.spectrum for view in views])),
+        torch.tensor(variances, dtype=torch.float64),
+        torch.tensor([[h.width is not None for h in way] for way in ways]),
+    )
+
+
+def _stake(view: View, phase: Phase) -> float:
+    """The reader must know foci of all widths, but nearly all users choose pixels that suit theirs.
+    So the picture alone is no reason to restore with a focus of many pixels."""
+    pixels, (usual, spread) = view.focus.width * view.focus.bins, phase.sampling
+    suited = math.exp(-0.5 * (math.log(pixels / usual) / spread) ** 2)
+    least = phase.coarse if pixels < usual else phase.unsuited
+    return max(least, suited) * (phase.bodies if view.kind == "bodies" else 1)
 
 
 def _truth(view: View) -> tuple[float, float, float]:
@@ -132,7 +175,8 @@ def _truth(view: View) -> tuple[float, float, float]:
 
 @lru_cache(2000)
 def _view(phase: Phase, seed: tuple[int, int], shape: Shape, number: tuple[int, ...]) -> View:
-    return draw_view(_bank(phase, seed, shape), np.random.default_rng([*seed, 2, *shape, *number]))
+    rng = np.random.default_rng([*seed, 2, *shape, *number])
+    return draw_view(_bank(phase, seed, shape), phase.kinds, rng)
 
 
 @lru_cache(2)
