@@ -28,10 +28,11 @@ __global__ void movie_step(int step, const T* first, const T* second, index_t pe
             case 4: out[i] = measured(a) ? a : b; break;
             case 5: out[i] = measured(a) ? b : zero; break;
             case 6: out[i] = measured(b) ? a : b; break;
-            case 7: out[i] = clipped((fmax(a, zero) + p) / (fmax(b, zero) + p), T(0.25), T(4)); break;
+            case 7: out[i] = clipped((fmax(a, zero) + p) / (fmax(b, zero) + p), T(0.7), T(1.4)); break;
             case 8: out[i] = squared(sigmas_between(b, T(1), a, T(1), p, q)); break;
             case 9: out[i] = 1 / squared(1 + q * fmax(fmax(a, b / 2) - p, zero)); break;
-            case 10: out[i] = a * (1 + tanh((p - b) / (2 * q))) / 2; break;
+            case 10: out[i] = (1 + tanh((a - p) / (2 * q))) / 2; break;
+            case 11: out[i] = a / squared(1 + p * b); break;
             default: out[i] = a * pow(fmin(b, T(1)), p);
         }
     }
@@ -55,13 +56,13 @@ __global__ void sum_blocks(const T* __restrict__ source, T* __restrict__ out, in
     }
 }
 
-// Along an axis of `length`: a Gaussian, or the largest value where `sigma` is 0.
+// Along an axis of `length`: a Gaussian.
 template <typename T>
 __global__ void filter_frames(const T* __restrict__ source, T* __restrict__ out, T sigma, int reach,
                               int reflect, int length, index_t stride, index_t count) {
     for (index_t i = first_thread(); i < count; i += all_threads()) {
         const int own = int(i / stride % length);
-        T total = 0, weights = 0, largest = source[i];
+        T total = 0, weights = 0;
         for (int k = -reach; k <= reach; k++) {
             int place = own + k;
             while (reflect && (place < 0 || place >= length)) {
@@ -69,9 +70,9 @@ __global__ void filter_frames(const T* __restrict__ source, T* __restrict__ out,
             }
             const T value = source[i + (min(max(place, 0), length - 1) - own) * stride];
             const T weight = exp(k * k * (T(-0.5) / (sigma * sigma)));
-            total += weight * value, weights += weight, largest = fmax(largest, value);
+            total += weight * value, weights += weight;
         }
-        out[i] = sigma > 0 ? total / weights : largest;
+        out[i] = reach ? total / weights : source[i];
     }
 }
 

@@ -23,8 +23,8 @@ _SIDE = 2
 """Frames are compared in sums over squares of this many pixels."""
 _EVENT_SIGMAS, _EVENT_EDGE = 3.0, 0.2
 """An event is believed from about the first figure on, give or take the second."""
-_EVENT_REACH = 1.3
-"""So many widths of the PSF cover most of an event's light."""
+_EVENT_REACH, _EVENT_DEPTH = 1.9, 1.7
+"""An event's effect fades with a sigma of so many of the PSF's, from this strength."""
 _WIDE = 3.0
 """Wide differences are sought at this many times the scale of a spot."""
 _AREA = 5.0
@@ -102,9 +102,15 @@ class Pool:
         squares = (step(steps.squared_sigmas, a, a[own], *noise) for a, noise in (fine, wide))
         misfits = (self._around(a, _AREA * spot) for a in squares)
         weights = step(steps.agreement, *misfits, _CHANCE, _STRICTNESS)
-        sides = 2 * np.rint(_EVENT_REACH * FWHM_PER_SIGMA * spot).astype(int) + 1
-        events = kernels.dilated(kernels.events(fine[0], weights, own, *fine[1]), sides.tolist())
-        return step(steps.unless_event, weights, events, _EVENT_SIGMAS, _EVENT_EDGE)
+        events = kernels.events(fine[0], weights, own, *fine[1])
+        believed, reach = (
+            step(steps.belief, events, _EVENT_SIGMAS, _EVENT_EDGE),
+            _EVENT_REACH * spot,
+        )
+        # A Gaussian is round. The edges of a box would show in the picture.
+        area = math.prod(max(math.sqrt(2 * math.pi) * float(sigma), 1) for sigma in reach)
+        near = kernels.smoothed(believed, reach, 4, "reflect")
+        return step(steps.unless_near, weights, near, _EVENT_DEPTH * area)
 
     def _noise(self, sigmas: Array) -> tuple[float, float]:
         """Smoothed sums have the variance `first * mean + second`."""

@@ -7,7 +7,7 @@ from scipy import ndimage
 
 import smre_gpu
 from smre_gpu import Gaussian, deconvolve
-from smre_gpu.priors.learned import projection
+from smre_gpu.priors.learned import projection, rescaling
 from smre_gpu.priors.learned.proposal import Proposer
 from smre_gpu.priors.scales import measure_scales
 from smre_gpu.psf import from_fwhm
@@ -28,25 +28,55 @@ def test_constrained_step_matches_cvxpy(monkeypatch, solver, rng):
     data = rng.normal(ndimage.convolve(truth, psf, mode="wrap"))
     proposal = 0.9 * ndimage.gaussian_filter(truth, 1.5, mode="wrap")
     propose_instead(monkeypatch, lambda x: proposal[None].copy() if x.shape[1:] == shape else x)
+    monkeypatch.setattr(rescaling, "_ROUNDS", 0)
     options = {"windows": sides, "threshold": z, "boundary": "periodic", "dtype": "float64"}
     result = deconvolve(data, psf, noise=Gaussian(1), solver=solver, tol=1e-5, **options)
 
     basis = np.eye(data.size).reshape(-1, *shape)
     blur = np.array([ndimage.convolve(b, psf, mode="wrap").ravel() for b in basis]).T
-    around = ndimage.uniform_filter(data, 3, mode="constant")
-    around /= ndimage.uniform_filter(np.ones(shape), 3, mode="constant")
+
+    def mean(image, side, passes):
+        sums = np.array([image, np.ones(shape)])
+        for _ in range(passes):
+            sums = ndimage.uniform_filter(sums, (1, side, side), mode="constant")
+        return sums[0] / sums[1]
+
+    around = mean(data, 3, 3)
     level = measure_scales(data[None], 0, False, 1).level
     freedom = (proposal + projection.DATA_FREEDOM * around) / level + projection.LEAST_FREEDOM
-    x = cp.Variable(data.size, nonneg=True)
+    floor = projection.FLOOR * np.minimum(proposal, 1 / mean(1 / (proposal + 1e-4 * level), 9, 2))
+    x = cp.Variable(data.size)
     change, residual = x - proposal.ravel(), blur @ x - data.ravel()
     cost = cp.sum_squares(change / np.sqrt(freedom.ravel()))
     cost += projection.SMOOTHNESS * sum(
         cp.sum_squares(d @ change) for d in differences(shape, 1, True)
     )
     region = [cp.abs(window_matrix(shape, side) @ residual) <= z * side for side in sides]
-    cp.Problem(cp.Minimize(cost), region).solve(cp.CLARABEL)
+    cp.Problem(cp.Minimize(cost), [*region, x >= floor.ravel()]).solve(cp.CLARABEL)
     assert distance(proposal, x.value.reshape(shape)) > 0.05
     assert distance(result.image.ravel(), x.value) < 1e-3
+
+
+@pytest.mark.parametrize("psf", [PSF, None])
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_correction_is_round_and_has_no_edge(monkeypatch, psf, sign, rng):
+    radius = np.hypot(*np.indices((96, 96)) - 47.5)
+    raw = rng.poisson(10 + sign * 5 * np.exp(-(radius**2) / 150))
+    propose_instead(monkeypatch, lambda x: 0 * x + 10)
+    result = smre_gpu.denoise(raw) if psf is None else deconvolve(raw, psf)
+    change = sign * (result.image - 10)
+    assert result.consistent
+    assert change.max() > 2
+    assert np.abs(np.diff(change, 2)).max() < 0.05 * change.max()
+
+
+def test_a_correction_digs_no_hole_beside_an_emitter(monkeypatch, rng):
+    points = np.zeros((96, 96))
+    points[48, 48] = 3000
+    light = ndimage.convolve(points, PSF)
+    light[50:] *= 0.5
+    propose_instead(monkeypatch, lambda x: np.where(x > 30, x, 5))
+    assert deconvolve(rng.poisson(5 + light), PSF).image.min() > 3
 
 
 @pytest.mark.parametrize("solver", ["admm", "papc"])

@@ -12,6 +12,8 @@ from benchmarks.common import psnr
 from benchmarks.movies import PSF, added_light, dimmed, exposed, gain, moving, restored
 from smre_gpu.backend.movies.kernels import MovieKernels
 from smre_gpu.movies.motion import motion, pyramid
+from smre_gpu.priors.learned.proposal import Proposer
+from smre_gpu.priors.observation import Observation
 from smre_gpu.simulate import simulate
 from tests.support import PSF_3D, distance, record, scene
 
@@ -123,3 +125,18 @@ def test_the_memory_limit_covers_the_pooling(rng):
     tracemalloc.stop()
     assert peak < 90_000_000
     assert distance(tiled, whole) < 0.01
+
+
+def test_a_place_where_fewer_frames_are_pooled_leaves_no_mark():
+    frames, level = np.full((1, 96, 96), 7, np.float32), 0.3
+    frames[:, 40:50, 40:50] = 1
+    even = Observation(0 * frames + level, 0.0, True, pooled=0 * frames + level, frames=frames)
+    drawn = Proposer(PSF[None], True, "periodic", (1, 1, 1)).propose(even.longer_exposure())
+    assert drawn.max() < 1.2 * drawn.min()
+
+
+@pytest.mark.parametrize("peak", [2, 8])
+def test_a_frame_that_the_shutter_left_dark_gets_nothing_of_its_neighbours(peak, rng):
+    expected = np.tile(0.1 + scene("filaments", (96, 96), peak).expected, (7, 1, 1))
+    expected[3] = 0.1
+    assert restored(rng.poisson(expected), True, time=3).image.max() < 0.25

@@ -40,11 +40,6 @@ class CudaMovieKernels(MovieKernels):
             images = self._along(images, axis, sigma, int(truncate * sigma + 0.5), mode)
         return images
 
-    def dilated(self, images: Array, sides: Sequence[int]) -> Array:
-        for axis, side in enumerate(sides, 1):
-            images = self._along(images, axis, 0.0, side // 2, "nearest")
-        return images
-
     def enlarged(self, coarse: Array, factor: int, shape: Shape) -> Array:
         depth = shape[1] if coarse.ndim < len(shape) else 1
         out = self._empty(shape if coarse.ndim < len(shape) else (*coarse.shape[:-2], *shape[-2:]))

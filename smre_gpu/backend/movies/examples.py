@@ -37,7 +37,6 @@ def movie_examples(shape: Shape, seed: int = 0) -> Iterator[Call]:
         yield call("block_sums", field(), 4, flat)
         yield call("smoothed", field(), (0.9, 1.3, 4.0), 3, mode)
         yield call("events", field(), 1 + np.tanh(field()) / 2, 1, 0.6 * flat, 0.3)
-    yield call("dilated", field(), (3, 5, 3))
     coarse = [-(-n // 4) for n in shape[2:]]
     yield call("enlarged", field(*shape[:2], *coarse), 4, shape)
     yield call("enlarged", field(shape[0], *coarse), 4, shape, variant="through planes")

@@ -28,10 +28,6 @@ class MovieKernels:
         sigmas = (0.0,) * (images.ndim - len(sigmas)) + tuple(map(float, sigmas))
         return filters_for(images).gaussian_filter(images, sigmas, mode=mode, truncate=truncate)
 
-    def dilated(self, images: Array, sides: Sequence[int]) -> Array:
-        """The largest value in a box of odd `sides` round each pixel of a frame."""
-        return filters_for(images).maximum_filter(images, (1, *sides))
-
     def enlarged(self, coarse: Array, factor: int, shape: Shape) -> Array:
         """Linear interpolation from the centres of squares to their pixels, on the last two axes of
         `shape`. A frame of one plane is repeated through the planes of `shape`."""

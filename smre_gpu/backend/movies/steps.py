@@ -41,8 +41,9 @@ def with_gaps(values: Array, gaps: Array) -> Array:
 
 
 def brightness_ratio(first: Array, second: Array, floor: float) -> Array:
+    """More than bleaching explains is left unmatched, and so counts as a difference."""
     xp = namespace(first)
-    return xp.clip((xp.maximum(first, 0) + floor) / (xp.maximum(second, 0) + floor), 0.25, 4)
+    return xp.clip((xp.maximum(first, 0) + floor) / (xp.maximum(second, 0) + floor), 0.7, 1.4)
 
 
 def squared_sigmas(frames: Array, own: Array, shot: float, floor: float) -> Array:
@@ -55,8 +56,12 @@ def agreement(fine: Array, wide: Array, chance: float, strictness: float) -> Arr
     return 1 / (1 + strictness * xp.maximum(xp.maximum(fine, wide / 2) - chance, 0)) ** 2
 
 
-def unless_event(weights: Array, events: Array, sigmas: float, edge: float) -> Array:
-    return weights * (1 + namespace(events).tanh((sigmas - events) / (2 * edge))) / 2
+def belief(events: Array, sigmas: float, edge: float) -> Array:
+    return (1 + namespace(events).tanh((events - sigmas) / (2 * edge))) / 2
+
+
+def unless_near(weights: Array, events: Array, strength: float) -> Array:
+    return weights / (1 + strength * events) ** 2
 
 
 def at_most_as_bright(weights: Array, ratios: Array, power: float) -> Array:
@@ -74,7 +79,8 @@ STEPS = (
     brightness_ratio,
     squared_sigmas,
     agreement,
-    unless_event,
+    belief,
+    unless_near,
     at_most_as_bright,
 )
 """In the order of their twins."""

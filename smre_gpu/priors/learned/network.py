@@ -33,6 +33,9 @@ _NARROW_SUMS, _WIDE_SUMS = (3, 0.9), (2, 2.8)
 """The sigmas, in planes and bins, within which light is kept round sharp peaks and elsewhere."""
 _MOAT_SIGMA, _MOAT_DEPTH, _MOAT_SHARE = 1.3, 4.0, 0.01
 
+_EVEN_SIGMA = 3.0
+"""In bins. The network is told of no finer changes in the noise."""
+
 
 @dataclass(frozen=True)
 class Exposure:
@@ -47,8 +50,9 @@ class Exposure:
 def infer(exposure: Exposure, optics: Optics) -> Array:
     """The specimen that the network expects."""
     kernels, light = optics.backend.network, exposure.light
-    x, around, spread = _first_estimate(kernels, exposure)
-    noise = exposure.shot, exposure.floor
+    true_noise = exposure.shot, exposure.floor
+    noise = _evened(kernels, exposure.shot), _evened(kernels, exposure.floor)
+    x, around, spread = _first_estimate(kernels, Exposure(light, *noise))
     binned = kernels.binned(steps.setting_features, light, around, spread, *noise)
     setting = binned[:4].transpose(1, 2, 3, 4, 0)
     passes = list(zip(STAGES, _DAMPINGS, strict=True))
@@ -59,10 +63,9 @@ def infer(exposure: Exposure, optics: Optics) -> Array:
     description = optics.description()
     for number, (name, dampings) in enumerate(passes):
         progress.report((number + 0.5) / (len(passes) + 0.5))
-        filtered = optics.sharpened(
-            kernels.pointwise(steps.whitened_residual, optics.blurred(x), light, around, *noise)[0],
-            *dampings,
-        )
+        residual = steps.whitened_residual, optics.blurred(x), light, around, *true_noise
+        filtered = optics.sharpened(kernels.pointwise(*residual)[0], *dampings)
+        del residual
         stage = stage_for(kernels, name, x.shape[1] > 1, description)
         gains = [1 / optics.noise_gain(damping) for damping in dampings]
         images = x, *filtered, around, spread, *noise
@@ -77,6 +80,15 @@ def without_moats(x: Array, optics: Optics) -> Array:
     kernels = optics.backend.network
     nearby = kernels.smoothed(x, (1.0,), _bell(_MOAT_SIGMA))
     return kernels.pointwise(steps.moat_filled, x, nearby, _MOAT_DEPTH, _MOAT_SHARE)[0]
+
+
+def _evened(kernels: NetworkKernels, noise: Array) -> Array:
+    """Training showed only even noise, so the network would draw any pattern in it as specimen.
+    The residual alone is weighted by each pixel's own."""
+    if not np.ndim(noise):
+        return noise
+    means = kernels.binned(steps.measured_light, noise)[0]
+    return kernels.enlarged(kernels.smoothed(means, (1.0,), _bell(_EVEN_SIGMA)))
 
 
 def _first_estimate(kernels: NetworkKernels, seen: Exposure) -> tuple[Array, Array, Array]:

@@ -1,10 +1,12 @@
-"""The image in the confidence region that is nearest to a proposal `p`. With `d = x - p`, it has
-the least
+"""Moving a proposal into the confidence region. It is first rescaled smoothly round the failed
+windows, which gives `p`. Where some still fail, the result `x` is the image in the region that has,
+with `d = x - p`, the least
 
     sum(d**2 / freedom + SMOOTHNESS * |gradient d|**2) / (2 * variance)
 
-`freedom` grows with the brightness, so that a correction lands on the structure that needs it and
-digs no ring around it. Places that no plausible image can meet are left out of the constraint.
+`freedom` grows with the brightness, so that a correction lands on the structure that needs it, and
+`x` stays above a floor, so that it digs no hole. Places that no such image can meet are left out of
+the constraint.
 """
 
 import math
@@ -22,6 +24,7 @@ from smre_gpu.operators.differences import Differences
 from smre_gpu.priors.base import Doubt
 from smre_gpu.priors.learned import patches
 from smre_gpu.priors.learned.patches import Patches
+from smre_gpu.priors.learned.rescaling import SPREAD, Rescaling
 from smre_gpu.priors.observation import Fit, Observation
 from smre_gpu.priors.scales import Scales, local_mean
 from smre_gpu.psf.arrays import Psf, trimmed
@@ -40,6 +43,9 @@ DATA_FREEDOM = 0.25
 """The share of the data's local mean in `freedom`, which lets back in what a proposal erased."""
 LEAST_FREEDOM = 0.03
 """Relative to the typical level. Less would guard the dark parts better, and converge slower."""
+FLOOR = 0.7
+"""No pixel falls under this share of the lesser of its own light and the local background."""
+_BACKGROUND_SIDE = 9
 _MOST_PULL = 250
 """In sigmas, for each half-width to be corrected. More would put a spike into the picture."""
 _USUAL_PRECISION = 8
@@ -103,15 +109,21 @@ class Projection:
                 break
         return run.outcome()
 
-    def patches_for(self, failed: Array) -> list[Patches]:
+    def patches_for(self, failed: Array, side: int) -> list[Patches]:
+        """`side` is that of the largest failed window."""
         if self.settings.tol < _PATCH_TOLERANCE:
             return patches.whole(self.grid)
         kernel: Psf = np.ones((1,) * failed.ndim) if self.blur is None else self.blur.kernel
         core = trimmed(kernel, _PATCH_LIGHT).shape
-        margins = tuple(
-            k // 2 + extra for k, extra in zip(core, (1, 4, 4)[-len(core) :], strict=True)
-        )
+        hill = math.ceil(2 * SPREAD * side)
+        extras = (max(hill // 2, 1), max(hill, 4), max(hill, 4))[-len(core) :]
+        margins = tuple(k // 2 + extra for k, extra in zip(core, extras, strict=True))
         return patches.around(failed, self.grid, margins)
+
+    def missing_light(self, seen: Observation) -> Array:
+        """Where light may be added although the proposal has none."""
+        around = local_mean(seen.data, self.scales.grain, 3) - seen.background
+        return DATA_FREEDOM * namespace(around).maximum(around, 0)
 
     def problem(
         self,
@@ -121,14 +133,18 @@ class Projection:
         region: Region,
         grid: Grid,
         worst: float,
-    ) -> Problem:
-        """On a batch of periodic grids. `fitted` is the proposal's, in the whole image."""
+    ) -> tuple[Problem, Array]:
+        """On a batch of periodic grids. `fitted` is the proposal's, in the whole image.
+
+        Its solution is what the specimen has above the floor, which is returned with it.
+        """
         xp, scales, settings = namespace(proposal), self.scales, self.settings
+        freedom = (proposal + self.missing_light(seen)) * (1 / scales.level) + LEAST_FREEDOM
+        floor = floor_under(proposal, scales.level)
+        proposal = proposal - floor
         blur = None if self.blur is None else Convolution(self.blur.kernel, grid.shape)
         blurred = proposal if blur is None else blur.apply(proposal)
         offset = fitted - (blurred if seen.gain is None else seen.gain * blurred)
-        around = xp.maximum(local_mean(seen.data, scales.grain, 1) - seen.background, 0)
-        freedom = (proposal + DATA_FREEDOM * around) * (1 / scales.level) + LEAST_FREEDOM
         weight, step = 1 / (freedom * scales.variance), 1 / scales.variance
         level = Level(step, settings.nonnegative, parabola=xp.stack([weight, weight * proposal]))
         gradient = Differences(grid.shape, spacing=settings.spacing, boundary="periodic")
@@ -139,9 +155,16 @@ class Projection:
             region, grid, seen.data, blur, 3 * step, None, seen.poisson, most_force, gives_up=True
         )
         terms, nonnegative = [level, smooth], settings.nonnegative
-        return Problem(
+        problem = Problem(
             terms, proposal, [constraint], blur, offset, grid.frame, nonnegative, gain=seen.gain
         )
+        return problem, floor
+
+
+def floor_under(proposal: Array, level: float) -> Array:
+    """A harmonic mean is near the darkest pixels, and so stands for the local background."""
+    inverse = local_mean(1 / (proposal + 1e-4 * level), _BACKGROUND_SIDE, 2)
+    return FLOOR * namespace(proposal).minimum(proposal, 1 / inverse)
 
 
 class _Run:
@@ -178,7 +201,7 @@ class _Run:
         xp, grid, blur = namespace(self._x), self._grid, self._projection.blur
         failed, x = grid.embed(self._failures.cover(), False), self._x.copy()
         stubborn = np.zeros_like(failed)
-        for batch in self._projection.patches_for(failed):
+        for batch in self._projection.patches_for(failed, int(self._failures.sides.max())):
             if self._work_left > 0 and not self._cut_short:
                 self._correct_patches(batch, x, stubborn)
         self._x = xp.maximum(x, 0) if self._projection.settings.nonnegative else x
@@ -215,12 +238,22 @@ class _Run:
         background, gain = (batch.cut(a) if np.ndim(a) else a for a in (seen.background, seen.gain))
         seen = replace(seen, data=batch.cut_cores(seen.data), background=background, gain=gain)
         region = test.on(namespace(x).ascontiguousarray(batch.grid.crop(seen.data)))
-        arrays = batch.cut(self._x), batch.cut(self._fitted)
-        problem = self._projection.problem(*arrays, seen, region, batch.grid, self._failures.worst)
+        projection, before = self._projection, batch.cut(self._x)
+        blur = projection.blur and Convolution(projection.blur.kernel, batch.grid.shape)
+        rescaled, fitted = Rescaling(batch.grid, blur, seen, region)(
+            before, batch.cut(self._fitted), projection.missing_light(seen), self._tol
+        )
+        if (violation := region.violation(batch.grid.crop(fitted)).max()) <= self._tol:
+            self._note(Progress(self._iterations + 1, 0.0, float(violation)))
+            for k, box in enumerate(batch.boxes):
+                x[(0, *box)] += rescaled[k] - before[k]
+            return
+        worst = self._failures.worst
+        problem, floor = projection.problem(rescaled, fitted, seen, region, batch.grid, worst)
         solution, fitted = self._solve(problem)
         for k, box in enumerate(batch.boxes):
             if solution.violations[k] <= self._tol or self._cut_short:
-                x[(0, *box)] += solution.x[k] - problem.start[k]
+                x[(0, *box)] += floor[k] + solution.x[k] - before[k]
                 self._error = max(self._error, float(solution.errors[k]))
             else:
                 least = max(_STUBBORN * solution.violations[k], self._tol)
@@ -228,14 +261,19 @@ class _Run:
                 left = Failures.of(region.of_image(k), batch.grid.crop(fitted[one]), least)
                 batch.grid.crop(stubborn[box])[...] |= left.cover()
 
+    def _note(self, progress: Progress) -> bool:
+        """Whether the caller wants to stop."""
+        self._history.append(progress)
+        callback = self._projection.callback
+        return callback is not None and callback(progress) in (True,)
+
     def _solve(self, problem: Problem) -> tuple[Solution, Array]:
-        settings, callback = self._projection.settings, self._projection.callback
+        settings = self._projection.settings
         before, checks, stopped = self._iterations, list[Progress](), list[bool]()
 
         def note(progress: Progress) -> bool:
             checks.append(progress)
-            self._history.append(replace(progress, iteration=before + progress.iteration))
-            stopped.append(callback is not None and callback(self._history[-1]) in (True,))
+            stopped.append(self._note(replace(progress, iteration=before + progress.iteration)))
             spent = progress.iteration * problem.start.size >= self._work_left
             stalled = settings.max_iter is None and _has_stalled(checks, self._tol)
             return (
