@@ -4,7 +4,6 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import get_args
 
 import numpy as np
 
@@ -18,7 +17,6 @@ from smre_gpu.model.noise import Noise, Validity
 from smre_gpu.model.notes import Note
 from smre_gpu.model.recording import Recording
 from smre_gpu.model.request import Request
-from smre_gpu.model.settings import Fault
 from smre_gpu.statistics import probes
 from smre_gpu.statistics.units import Units
 from smre_gpu.tiling.images import images_in, locate
@@ -57,9 +55,8 @@ def prove(
     for place, number in enumerate(request.channels_of(recording)):
         channel = Channel.of(recording, number, request)
         model = build_model(channel, blurred=True)
-        # The map is of the scan as it was recorded, so there is no fault to undo.
-        notes = tuple(note for note in model.notes if note.code not in get_args(Fault))
-        prover = Prover(channel.volumes, model)
+        notes = tuple(note for note in model.notes if note.code != "bleaching")
+        prover = Prover(model.alignment.applied(channel.volumes), model)
         for step, time in enumerate(channel.times):
             marked: list[int] = []
             found = prover.of(time, partial(store, (step, place), marked))

@@ -190,6 +190,7 @@ def evidence(
     device: str = defaults.DEVICE,
     axes: str | None = None,
     microscope: Microscope | str | os.PathLike[str] | None = None,
+    correct: str | Sequence[str] = (),
 ) -> Evidence:
     """Map the spots and ridges of a raw image, at a confidence for all places and scales at once.
 

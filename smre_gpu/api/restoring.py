@@ -94,8 +94,8 @@ def deconvolve(
         callback: Called with a `Progress` at each check; returning `True` stops the run.
         memory: Working memory, as bytes or like `"2GB"`; by default, what is free. Larger images
             are restored in overlapping tiles.
-        correct: Faults of the scan to undo: `"lines"`, `"drift"` and `"bleaching"`. They are
-            detected and named in `notes` either way.
+        correct: Shifted lines and jitter between planes are undone unasked, unless this has
+            `"none"`. `"drift"` and `"bleaching"` undo those too. All are named in `notes`.
         progress: Called with the share of the work that is done; an exception in it ends the run.
         axes: The image's axes in any order, such as `"TYX"` or `"YXC"`. Without them, an array
             is x, yx or zyx. With channels, `psf`, `fwhm` and `background` may be lists.

@@ -249,7 +249,7 @@ def _add_jobs(
             found.refused.append((Path(label), str(error)))
         else:
             files = tuple(file.absolute() for file in contents.files)
-            header = series[number].reading(_closed, optics=())
+            header = series[number].reading(_closed, optics=(), late_notes=tuple)
             known = str(path), files, header, found.run
             found.jobs.append(Job(source.resolved(), number, target, label, planning, work, *known))
 

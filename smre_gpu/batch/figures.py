@@ -29,7 +29,16 @@ from smre_gpu.report.comparison import NoiseModel, comparison, save
 from smre_gpu.report.view import View
 from smre_gpu.restore.outcome import Outcome
 
-_OF_THE_INPUT = {"axes", "as_channels", "sum_frames", "channels", "crop", "time", "pixel_size_um"}
+_OF_THE_INPUT = {
+    "axes",
+    "as_channels",
+    "sum_frames",
+    "channels",
+    "crop",
+    "time",
+    "pixel_size_um",
+    "correct",
+}
 _EDITED = caution(
     "edited",
     "it was changed after the run, so the run's verdict and methods do not hold for it; "

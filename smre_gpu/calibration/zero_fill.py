@@ -6,7 +6,7 @@ Light fades toward a dark region of a specimen, since the PSF spreads it. Toward
 import numpy as np
 from scipy import ndimage
 
-from smre_gpu.arrays import Array, to_host
+from smre_gpu.arrays import Array, namespace, to_host
 from smre_gpu.backend.devices import backend_of
 from smre_gpu.backend.pixels.zeros import (
     CHUNK,
@@ -19,6 +19,8 @@ from smre_gpu.backend.pixels.zeros import (
 
 _NO_FADE = 0.6
 """The row beside a fill is at least this bright, relative to the rows behind it."""
+_SEEN_BEYOND = 2
+"""The PSF brings light from so many pixels beyond the measured ones."""
 _LIT_PLANE = 150
 """Beside a plane with this many lit pixels, no plane is empty by chance."""
 
@@ -26,6 +28,24 @@ _LIT_PLANE = 150
 def zero_filled(image: Array) -> Mask | None:
     """Where a 2D or 3D image is filled, as a mask on the host; `None` if nowhere."""
     return zero_fills(image[None])[0]
+
+
+def with_unseen_margins(filled: Mask | None, image: Array) -> Mask | None:
+    """Also the rows and columns of NaN that a registration leaves, but for those next to the data.
+
+    A restoration could only make up what lies there.
+    """
+    missing = namespace(image).isnan(image)
+    rows, columns = (
+        ndimage.minimum_filter1d(
+            to_host(missing.all(axis=axis)), 2 * _SEEN_BEYOND + 1, mode="nearest"
+        )
+        for axis in (-1, -2)
+    )
+    margins: Mask = (rows[..., None] | columns[..., None, :]) & ~rows.all(axis=-1)[..., None, None]
+    if not margins.any():
+        return filled
+    return margins if filled is None else margins | filled
 
 
 def zero_fills(images: Array) -> list[Mask | None]:
@@ -67,7 +87,7 @@ def _mark_behind(plane: Array, zero: Mask, filled: Mask, row: int, column: int) 
     lit = np.flatnonzero(np.pad(~zero[row], 1, constant_values=True)) - 1
     span = slice(lit[lit < column].max() + 1, lit[lit > column].min())
     means = np.abs(np.nan_to_num(plane[row + 1 : row + 4, span])).mean(axis=1)
-    if len(means) == 3 and means[0] >= _NO_FADE * means[1:].mean():
+    if len(means) == 3 and means[0] > 0 and means[0] >= _NO_FADE * means[1:].mean():
         depths = np.logical_and.accumulate(zero[row::-1, span]).sum(axis=0)
         rows = slice(row + 1 - int(np.quantile(depths, 0.2)), row + 1)
         filled[rows, span] |= zero[rows, span]

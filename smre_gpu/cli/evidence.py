@@ -38,6 +38,7 @@ def evidence(
     gain: shared.Gain = None,
     offset: shared.Offset = None,
     sigma: shared.Sigma = None,
+    correct: shared.Correct = None,
     spacing: shared.Spacing = None,
     device: shared.Device = defaults.DEVICE,
     overwrite: shared.Overwrite = False,

@@ -79,7 +79,7 @@ Background = Annotated[
 NO_BACKGROUND = [str(float(defaults.BACKGROUND))]
 Correct = Annotated[
     list[str] | None,
-    Option(metavar="NAME,NAME...", help="Faults of the scan to undo: lines, drift, bleaching."),
+    Option(metavar="NAME,NAME...", help="Also undo drift or bleaching; none leaves even lines."),
 ]
 Spacing = Annotated[
     str | None, Option(metavar="[Z,]Y,X", help="The voxel's proportions, in place of its size.")

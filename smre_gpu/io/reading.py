@@ -11,7 +11,7 @@ import numpy as np
 from smre_gpu.arrays import Array, Box
 from smre_gpu.errors import InputError
 from smre_gpu.io.colors import resolve_samples
-from smre_gpu.io.entries import Contents, images_in, summed
+from smre_gpu.io.entries import Contents, images_in
 from smre_gpu.io.fields import as_channels
 from smre_gpu.io.formats import (
     czi,
@@ -28,6 +28,7 @@ from smre_gpu.io.formats import (
 )
 from smre_gpu.io.formats.foreign import why_not_read
 from smre_gpu.io.sequences import Source, joined
+from smre_gpu.io.summing import with_frames_summed
 from smre_gpu.model import limits
 from smre_gpu.model.notes import Note, as_note
 from smre_gpu.model.recording import Reader, Recording
@@ -165,14 +166,15 @@ def _stacked(planes: list[Recording]) -> Recording:
 def _add_images(contents: Contents, entry: Recording, request: Request) -> None:
     if 0 not in entry.shape:
         entry = resolve_samples(_labelled(entry, request.axes))
-    if request.sum_frames and entry.count("T") > 1:
-        note = Note("frames summed", f"its {entry.count('T')} frames were added up")
-        entry = replace(summed(entry, "T", note), interval=None)
     images = images_in(entry.resized(request.pixel_size))
     if isinstance(images, str):
         contents.passed_over.append(passed_over(entry, images))
-    else:
-        contents.series += images
+        return
+    registered = "none" not in request.correct or "drift" in request.correct
+    contents.series += [
+        with_frames_summed(image, registered) if request.sum_frames and "T" in image.axes else image
+        for image in images
+    ]
 
 
 def _labelled(entry: Recording, axes: str | None) -> Recording:

@@ -1,6 +1,7 @@
 """`read`: any supported file as arrays. Also the files that hold a PSF or a background."""
 
 import os
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
@@ -17,19 +18,22 @@ from smre_gpu.psf.measured import conditioned
 
 
 def read(
-    path: str | os.PathLike[str], *, as_channels: bool = False, sum_frames: bool = False
+    path: str | os.PathLike[str],
+    *,
+    as_channels: bool = False,
+    sum_frames: bool = False,
+    correct: str | Sequence[str] = (),
 ) -> list[Recording]:
     """Every image of a file, whole. Masks, curves and lifetime maps are left out.
 
     With `as_channels`, series of one field and size become the channels of one image. With
-    `sum_frames`, the frames of a movie are added up.
+    `sum_frames`, the frames of a movie are added up, in register unless `correct` is `"none"`.
     """
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"path must name a file, not {path!r}")
     recordings = []
-    with open_images(
-        Path(path), Request(as_channels=as_channels, sum_frames=sum_frames)
-    ) as contents:
+    request = Request.from_keywords(as_channels=as_channels, sum_frames=sum_frames, correct=correct)
+    with open_images(Path(path), request) as contents:
         files = tuple(file.absolute() for file in contents.files)
         for number in pick_series(contents.series, ()):
             stored = contents.series[number]
@@ -42,6 +46,8 @@ def read(
                 optics=tuple(stored.optics)
                 if len(stored.optics) == channels and any(stored.optics)
                 else (),
+                notes=(*stored.notes, *stored.late_notes()),
+                late_notes=tuple,
                 colors=stored.colors if len(stored.colors) == channels else (),
             )
             origin = Origin(

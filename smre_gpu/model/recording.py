@@ -87,6 +87,8 @@ class Recording:
     detector: tuple[int, int] = field(default=(0, 1), repr=False)
     """Where the channels of one measurement are separate series: which this is, and of how many."""
     origin: Origin | None = field(default=None, repr=False)
+    late_notes: Callable[[], tuple[Note, ...]] = field(default=tuple, repr=False)
+    """Those that only the pixels can give, while the file is open."""
 
     @property
     def shape(self) -> Shape:

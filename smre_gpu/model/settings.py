@@ -25,7 +25,8 @@ from smre_gpu.model.regularizers import (
 Boundary = Literal["open", "periodic"]
 Estimate = Literal["sharp", "conservative"]
 SolverName = Literal["admm", "papc"]
-Fault = Literal["lines", "drift", "bleaching"]
+Fault = Literal["lines", "drift", "bleaching", "none"]
+"""What to undo besides the faults that are beyond doubt. With "none", those stay unless named."""
 
 _LEARNED = Learned()
 _LOOSEST_TOL = 0.2

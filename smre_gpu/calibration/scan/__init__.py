@@ -1,4 +1,4 @@
-"""Faults of the scan: finding each from the data, and undoing it when asked."""
+"""Faults of the scan: finding each from the data, and undoing it."""
 
 from smre_gpu.calibration.scan.alignment import Alignment, find_alignment
 from smre_gpu.calibration.scan.bleaching import Bleaching, find_bleaching

@@ -1,81 +1,130 @@
-"""Putting lines and planes back where they belong, by whole pixels, which keeps counts counts."""
+"""Putting lines and planes back where they belong, in ways that keep counts counts."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from functools import cache
+from itertools import zip_longest
 
 import numpy as np
 
 from smre_gpu.arrays import Array, Box, Image, Shape, namespace
 from smre_gpu.calibration.scan.drift import find_drift
-from smre_gpu.calibration.scan.lines import find_line_shift
+from smre_gpu.calibration.scan.lines import Interlaced, find_line_shift
+from smre_gpu.model.noise import Noise
 from smre_gpu.model.notes import Note, caution
 from smre_gpu.statistics.blocks import spread
 
 _STACKS_LOOKED_AT = 2
-"""So many are enough for a warning. A correction looks at every time point."""
+"""So many tell whether a movie's planes lie off. A correction then looks at every time point."""
 
 
 @dataclass(frozen=True)
 class Alignment:
     """What is undone in a series of volumes, and what was found."""
 
-    line_shift: int = 0
+    line_shift: float = 0
     offsets: tuple[Array | None, ...] = ()
     """For each time point, how far each plane lies off along y and x."""
     notes: tuple[Note, ...] = ()
     remaining: tuple[str, ...] = ()
     """The faults that were found and not undone."""
+    along_y: bool = False
+    """Whether the shifted lines are columns."""
+    noise: Noise | None = None
+    """Until it is known, lines move only by whole pixels."""
+
+    @property
+    def moves(self) -> bool:
+        return bool(self.line_shift) or any(own is not None for own in self.offsets)
+
+    @property
+    def fraction(self) -> float:
+        return self.line_shift - round(self.line_shift)
 
     def applied(self, volumes: Sequence[Image]) -> list[Image]:
+        if self.along_y and self.line_shift:
+            lines = Alignment(self.line_shift, noise=self.noise).applied([*map(_Turned, volumes)])
+            return Alignment(0, self.offsets).applied([*map(_Turned, lines)])
+        if self.fraction and self.noise is not None:
+            volumes = [Interlaced(volume, self.fraction, self.noise) for volume in volumes]
+        shift = round(self.line_shift)
         offsets = self.offsets or (None,) * len(volumes)
         return [
-            _Aligned(volume, self.line_shift, moves)
-            if self.line_shift or moves is not None
-            else volume
+            Moved(volume, shift, moves) if shift or moves is not None else volume
             for volume, moves in zip(volumes, offsets, strict=True)
         ]
 
 
+def find_lines(volumes: Sequence[Image]) -> Alignment:
+    rows = Alignment(find_line_shift(list(volumes)))
+    if rows.moves or len(volumes[0].shape) < 2:
+        return rows
+    return Alignment(find_line_shift([_Turned(one) for one in volumes]), along_y=True)
+
+
 def find_alignment(volumes: Sequence[Image], correct: Sequence[str]) -> Alignment:
-    notes: list[Note] = []
-    remaining = []
-    if shift := find_line_shift(list(volumes)):
-        text = f"every other line is shifted by {abs(shift)} px, as by bidirectional scanning"
-        notes.append(fault_note(text, "lines", correct))
-        if "lines" not in correct:
-            remaining.append("shifted lines")
+    """Shifted lines and jitter are beyond doubt, and so are undone unless `correct` has "none"."""
+    unasked, notes, remaining = "none" not in correct, list[Note](), list[str]()
+    lines = find_lines(volumes)
+    straightens = unasked or "lines" in correct
+    if lines.moves:
+        pixels = abs(lines.line_shift)
+        text = f"every other line is shifted by {pixels:g} px, as by bidirectional scanning"
+        notes.append(fault_note(text, "lines", straightens))
+        remaining += [] if straightens else ["shifted lines"]
     elif "lines" in correct:
         notes.append(Note("lines", "no shift of the lines was found, so none was undone"))
-    straight = Alignment(shift).applied(volumes)
-    looked_at = (
-        range(len(volumes))
-        if "drift" in correct
-        else spread(len(volumes), min(len(volumes), _STACKS_LOOKED_AT))
-    )
-    offsets = tuple(find_drift(straight[k]) for k in looked_at)
-    if spans := [int(np.ptp(moves, axis=0).max()) for moves in offsets if moves is not None]:
-        text = f"the planes drift or jitter sideways, by up to {max(spans)} px"
-        notes.append(fault_note(text, "drift", correct))
-        if "drift" not in correct:
-            remaining.append("drift between planes")
-    elif "drift" in correct:
+
+    straight = lines.applied(volumes)
+    drift_of = cache(lambda time: find_drift(straight[time]))
+    found = [drift_of(k) for k in spread(len(volumes), min(len(volumes), _STACKS_LOOKED_AT))]
+    offsets: tuple[Array | None, ...] = ()
+    if "drift" in correct or (unasked and any(own.jitter is not None for own in found)):
+        found = [drift_of(time) for time in range(len(volumes))]
+        offsets = tuple(own.whole if "drift" in correct else own.jitter for own in found)
+    if undone := _span(offsets):
+        how = "drift or jitter" if "drift" in correct else "jitter"
+        notes.append(fault_note(f"the planes {how} sideways, by up to {undone} px", "drift", True))
+    elif "drift" in correct and len(volumes[0].shape) > 2:
         notes.append(Note("drift", "no drift between planes was found, so none was undone"))
-    return Alignment(
-        shift if "lines" in correct else 0,
-        offsets if "drift" in correct else (),
-        tuple(notes),
-        tuple(remaining),
+    left = (
+        own.whole if done is None or own.whole is None else own.whole - done
+        for own, done in zip_longest(found, offsets)
     )
+    if span := _span(left):
+        how = "drift" if unasked else "drift or jitter"
+        notes.append(fault_note(f"the planes {how} sideways, by up to {span} px", "drift", False))
+        remaining.append("drift between planes")
+    shift = lines.line_shift if straightens else 0
+    return Alignment(shift, offsets, tuple(notes), tuple(remaining), lines.along_y)
 
 
-def fault_note(finding: str, name: str, correct: Sequence[str]) -> Note:
-    if name in correct:
+def _span(offsets: Iterable[Array | None]) -> int:
+    return max((int(np.ptp(own, axis=0).max()) for own in offsets if own is not None), default=0)
+
+
+def fault_note(finding: str, name: str, undone: bool) -> Note:
+    if undone:
         return Note(name, f"{finding}; this was undone")
     return caution(name, f'{finding}; --correct {name} undoes this (in Python, correct="{name}")')
 
 
 @dataclass(frozen=True)
-class _Aligned:
+class _Turned:
+    """With rows and columns swapped."""
+
+    volume: Image
+
+    @property
+    def shape(self) -> Shape:
+        return *self.volume.shape[:-2], *self.volume.shape[:-3:-1]
+
+    def __getitem__(self, box: Box) -> Array:
+        return self.volume[(*box[:-2], box[-1], box[-2])].swapaxes(-1, -2)
+
+
+@dataclass(frozen=True)
+class Moved:
     """Pixels that a move uncovers are NaN."""
 
     volume: Image
@@ -88,10 +137,10 @@ class _Aligned:
 
     def __getitem__(self, box: Box) -> Array:
         *depths, rows, columns = box
-        if not depths:
-            return self._plane((), rows, columns, 0, 0)
-        planes = range(depths[0].start, depths[0].stop)
         moves = np.zeros((self.shape[0], 2), int) if self.offsets is None else self.offsets
+        if not depths:
+            return self._plane((), rows, columns, *moves[0])
+        planes = range(depths[0].start, depths[0].stop)
         moved = [self._plane((slice(z, z + 1),), rows, columns, *moves[z]) for z in planes]
         return namespace(moved[0]).stack(moved)
 

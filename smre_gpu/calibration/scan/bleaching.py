@@ -65,12 +65,16 @@ def find_bleaching(
     )
     if "bleaching" not in correct or len(volumes) > 1:
         note = caution("bleaching", f"{text}; do not compare it with the others")
-        note = fault_note(text, "bleaching", ()) if len(volumes) == 1 else note
+        note = fault_note(text, "bleaching", False) if len(volumes) == 1 else note
         return replace(fading, notes=(*fading.notes, note), remaining=("a dim plane",))
     along_z = np.ones(volumes[0].shape[0]) if fading.along_z is None else fading.along_z.copy()
     along_z[list(dips)] *= list(dips.values())
     notes = fading.notes if fading.along_z is not None else ()
-    return replace(fading, along_z=along_z, notes=(*notes, fault_note(text, "bleaching", correct)))
+    return replace(
+        fading,
+        along_z=along_z,
+        notes=(*notes, fault_note(text, "bleaching", "bleaching" in correct)),
+    )
 
 
 def _find_fading(
@@ -97,7 +101,7 @@ def _find_fading(
             "the last; that may be bleaching, which cannot be told from a specimen that fades with "
             "depth"
         )
-        notes.append(fault_note(text, "bleaching", correct))
+        notes.append(fault_note(text, "bleaching", "bleaching" in correct))
         along_z = np.maximum(np.exp(-rate * np.arange(depth)), 1 / _MOST_FALL)
     totals = _mean_over(light, 1)
     if rate := _rate(np.array(times), totals, "time", asked):
@@ -105,7 +109,7 @@ def _find_fading(
             f"the brightness falls {np.exp(rate * (len(volumes) - 1)):.1f} times over time; "
             "that may be bleaching, which cannot be told from a specimen that loses its label"
         )
-        notes.append(fault_note(text, "bleaching", correct))
+        notes.append(fault_note(text, "bleaching", "bleaching" in correct))
         known = np.isfinite(totals)
         # Dyes fade fast at first and then more slowly, which a straight line would miss.
         curve = np.polyfit(np.array(times)[known], np.log(totals[known]), min(known.sum() - 1, 2))

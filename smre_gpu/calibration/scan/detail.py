@@ -1,9 +1,11 @@
 """The part of an image by which its position is best told."""
 
+import itertools
+
 import numpy as np
 import scipy.fft
 
-from smre_gpu.arrays import Array
+from smre_gpu.arrays import Array, Box
 from smre_gpu.backend.threads import threads_for
 
 _COHERENCE = 0.75
@@ -37,3 +39,13 @@ def matchable(images: Array, ndim: int) -> Array:
     weights = np.sqrt(signal / (power[1:] ** 2 - (_COHERENCE * signal) ** 2))
     gain = np.interp(radius * _BANDS, np.arange(_BANDS) + 0.5, [weights[0] / 4, *weights], left=0)
     return scipy.fft.idctn(spectra * (gain / (gain.max() + 1e-30)).astype(np.float32), **how)
+
+
+def busiest_box(plane: Array, side: int) -> Box:
+    """The part of a plane that has most contrast."""
+    values = np.nan_to_num(plane, posinf=0, neginf=0)
+    rows, columns = (
+        [slice(k, min(k + side, n)) for k in np.linspace(0, max(n - side, 0), count).astype(int)]
+        for n, count in ((n, min(-(-n // side), 5)) for n in plane.shape)
+    )
+    return max(itertools.product(rows, columns), key=lambda box: float(values[box].std()))

@@ -5,13 +5,14 @@ of the field take it together, and a steady drift only if the specimen is not on
 """
 
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import scipy.fft
 
-from smre_gpu.arrays import Array, Box, Image, to_host
+from smre_gpu.arrays import Array, Image, to_host
 from smre_gpu.backend.threads import run_at_once
-from smre_gpu.calibration.scan.detail import matchable
+from smre_gpu.calibration.scan.detail import busiest_box, matchable
 
 _SIDE = 144
 """Of the field that is matched. A larger one is surer, and slows every stack."""
@@ -28,29 +29,60 @@ _MOST_PERSISTENCE = 0.3
 """A specimen that matches itself better than this, planes apart, may just be tilted."""
 _MOST_ELONGATION = 3.5
 """A match that is longer than wide comes from parallel structures, which slide along themselves."""
+_LEAST_KINK, _CERTAIN_SIDE = 1.4, 48
+"""Jitter is beyond doubt where steps change by so many pixels, in a field of at least this side."""
+_SHAPE_SIGMAS = 4
+"""Jitter alone gives the planes' places some slope and some bend."""
 _NEARLY_WHOLE = 0.22
 """Steps this near to whole pixels are taken as whole; random ones are 0.29 off."""
 
 
-def find_drift(volume: Image) -> Array | None:
-    """How many whole pixels each plane lies off, along y and x; `None` unless that is certain."""
+class Drift(NamedTuple):
+    """How many whole pixels each plane lies off, along y and x. `None` is none that is certain."""
+
+    whole: Array | None = None
+    jitter: Array | None = None
+    """The same without its smooth part, which a leaning or curved specimen has too."""
+
+
+def find_drift(volume: Image) -> Drift:
     if len(volume.shape) < 3 or volume.shape[0] < 3 or min(volume.shape[1:]) < _SHORTEST_SIDE:
-        return None
+        return Drift()
     stack = _Stack(_busiest_column(volume))
     matches = stack.matches(1)
     steps = np.array([_peak(match) for match in matches.sum(axis=0)])
     clear = matches.sum(axis=0).max(axis=(1, 2)) > _LEAST_MATCH
     if _jumps(matches, steps, clear):
+        # A specimen is blurred along z, so its own shape never changes course abruptly.
+        kinks = np.linalg.norm(np.diff(steps, axis=0), axis=1)[clear[1:] & clear[:-1]]
+        certain = np.sum(kinks > _LEAST_KINK) > 1 and min(volume.shape[1:]) >= _CERTAIN_SIDE
         steps[~clear] = 0
         if np.sqrt(np.mean((steps - np.rint(steps)) ** 2)) < _NEARLY_WHOLE:
             steps = np.rint(steps)  # The errors of whole steps would otherwise add up.
-    elif (velocity := _steady_velocity(stack, matches[:, clear])) is not None:
-        steps[:] = velocity
-    else:
-        return None
+        return Drift(_offsets(steps), _offsets(steps - _smooth_part(steps)) if certain else None)
+    if (velocity := _steady_velocity(stack, matches[:, clear])) is None:
+        return Drift()
+    return Drift(_offsets(np.broadcast_to(velocity, steps.shape)))
+
+
+def _offsets(steps: Array) -> Array | None:
     places = np.cumsum([(0, 0), *steps], axis=0)
     offsets = np.rint(places - np.sort(places, axis=0)[len(places) // 2]).astype(int)
     return offsets if offsets.any() else None
+
+
+def _smooth_part(steps: Array) -> Array:
+    """The steps of the lean and the bend that the planes' places show beyond their scatter."""
+    places = np.cumsum([(0, 0), *steps], axis=0)
+    degree = min(len(places) // 4, 3)
+    curves = np.linalg.qr(np.vander(np.linspace(-1, 1, len(places)), degree + 1, increasing=True))[
+        0
+    ]
+    amounts = curves.T @ places
+    scatter = np.std(places - curves @ amounts, axis=0, ddof=degree + 1)
+    smooth = np.diff(curves @ (amounts * (np.abs(amounts) > _SHAPE_SIGMAS * scatter)), axis=0)
+    # One jump also gives the places a slope, but the other steps speak against that.
+    return smooth * (np.abs(steps - smooth).sum(axis=0) < 1.2 * np.abs(steps).sum(axis=0))
 
 
 class _Stack:
@@ -139,19 +171,5 @@ def _steady_velocity(stack: _Stack, matches: Array) -> Array | None:
 def _busiest_column(volume: Image) -> Array:
     """All planes of the part of the field where the middle plane has most contrast."""
     depth, height, width = volume.shape
-    middle = np.nan_to_num(
-        to_host(volume[slice(depth // 2, depth // 2 + 1), slice(0, height), slice(0, width)][0]),
-        posinf=0,
-        neginf=0,
-    )
-    ticks = [
-        np.linspace(0, max(n - _SIDE, 0), min(-(-n // _SIDE), 5)).astype(int)
-        for n in (height, width)
-    ]
-    boxes: list[Box] = [
-        (slice(y, min(y + _SIDE, height)), slice(x, min(x + _SIDE, width)))
-        for y in ticks[0]
-        for x in ticks[1]
-    ]
-    box = max(boxes, key=lambda box: float(middle[box].std()))
-    return to_host(volume[(slice(0, depth), *box)])
+    middle = volume[slice(depth // 2, depth // 2 + 1), slice(0, height), slice(0, width)][0]
+    return to_host(volume[(slice(0, depth), *busiest_box(to_host(middle), _SIDE))])

@@ -1,0 +1,137 @@
+"""Repeated frames that drift, and that are to be added up.
+
+One frame may hold too few photons to be placed alone. So each is matched with the sum of the
+others, and the likeliest whole path is found, on which every step has a price.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import scipy.fft
+
+from smre_gpu.arrays import Array, Image, to_host
+from smre_gpu.calibration.scan.detail import busiest_box, matchable
+
+_SIDE, _PLANES, _MOST_GROUPS = 256, 8, 96
+"""What is matched: a field of this side, summed over so many planes and in groups of frames."""
+_SHORTEST_SIDE = 16
+_REACH = 48
+"""In pixels, from the middle frame."""
+_WINDOWS = 0, 1 / 8, 1 / 4, 1 / 2, 1, 1, 1
+"""The share of the frames that each round matches with. A smeared sum would say little at first."""
+_STEP_PRICE, _CERTAIN = 3.0, 15.0
+"""As logarithms of odds: against a step of one pixel, and what a path must gain beyond those."""
+_UNEVEN = 2.0
+"""Noise is strongest where the detail is, which makes a match vary about so many times more."""
+_MOST_STILL = 0.06
+"""Where this share of what the frames have in common stands still, only objects on it move."""
+_UNPLACED, _SURE = 0.3, 50.0
+"""A frame with this share of the usual match has no place, if that is worth such log odds."""
+
+
+class FrameDrift(NamedTuple):
+    offsets: Array
+    """How many whole pixels each frame lies off, along y and x."""
+    unplaced: int
+    """How many frames match the rest at no offset."""
+
+
+def find_frame_drift(frames: Sequence[Image]) -> FrameDrift | None:
+    """`None` unless it is certain."""
+    if min(frames[0].shape[-2:]) < _SHORTEST_SIDE:
+        return None
+    groups = np.array_split(np.arange(len(frames)), min(len(frames), _MOST_GROUPS))
+    detail = matchable(_fields(frames, groups), 2)
+    if not detail.any():
+        return None
+    detail -= detail.mean(axis=(1, 2), keepdims=True)
+    path = np.zeros((len(detail), 2), int)
+    from_middle = np.abs(np.arange(len(detail)) - len(detail) // 2)
+    for share in _WINDOWS:
+        chosen = from_middle <= share * len(detail) / 2
+        odds, weight = _log_odds(detail, path, chosen)
+        if chosen.sum() <= 2:  # Unless one stays, two frames would each go where the other was.
+            odds[len(odds) // 2] = -np.inf
+            odds[tuple(n // 2 for n in odds.shape)] = 0
+        path = _likeliest_path(odds)
+        path -= path[len(path) // 2]
+    moved = _moved_back(detail, path)
+    gain = weight * (_agreement(moved) - _agreement(detail))
+    if gain < _price(np.diff(path, axis=0)).sum() + _CERTAIN:
+        return None
+    mean = moved.sum(axis=0) / np.maximum(_moved_back(np.ones_like(detail), path).sum(axis=0), 1)
+    drifting = _moved_back(np.broadcast_to(mean, detail.shape), -path)
+    # Each frame has a brightness of its own, as after bleaching.
+    shares = np.sum(detail * drifting, axis=(1, 2)) / (np.sum(drifting**2, axis=(1, 2)) + 1e-30)
+    left = detail - shares[:, None, None] * drifting
+    if weight * _agreement(left) > max(_MOST_STILL * weight * _agreement(moved), _CERTAIN):
+        return None
+    matches = weight * np.einsum("kyx,kyx->k", moved, moved.sum(axis=0) - moved)
+    usual, sizes = np.median(matches), np.array([len(group) for group in groups])
+    unplaced = sizes[(matches < _UNPLACED * usual) & (usual > _SURE)].sum()
+    path -= np.sort(path, axis=0)[len(path) // 2]
+    return FrameDrift(np.repeat(path, sizes, axis=0), int(unplaced))
+
+
+def _fields(frames: Sequence[Image], groups: Sequence[Array]) -> Array:
+    *depth, height, width = frames[0].shape
+    planes = [slice(max((n - _PLANES) // 2, 0), min((n + _PLANES) // 2, n)) for n in depth]
+
+    def total(numbers: Array, rows: slice, columns: slice) -> Array:
+        parts = (to_host(frames[k][(*planes, rows, columns)]) for k in numbers)
+        stack = sum(np.nan_to_num(part.astype(np.float32), posinf=0, neginf=0) for part in parts)
+        return np.sum(stack, axis=0) if depth else stack
+
+    box = busiest_box(total(groups[len(groups) // 2], slice(0, height), slice(0, width)), _SIDE)
+    return np.array([total(group, *box) for group in groups])
+
+
+def _log_odds(detail: Array, path: Array, chosen: Array) -> tuple[Array, float]:
+    """For each frame and offset, against the other `chosen` frames; and their scale."""
+    moved, reach = _moved_back(detail, path), min(_REACH, 3 * min(detail.shape[1:]) // 8)
+    others = moved[chosen].sum(axis=0) - moved * chosen[:, None, None]
+    size = [scipy.fft.next_fast_len(n + reach, real=True) for n in detail.shape[1:]]
+    spectra = scipy.fft.rfft2(detail, size) * scipy.fft.rfft2(others, size).conj()
+    near = np.arange(-reach, reach + 1)
+    matches = scipy.fft.irfft2(spectra, size)[:, near[:, None], near]
+    # Noise moves a match as much as the match of what frames do not share does.
+    unshared = (moved - np.roll(moved, 1, axis=0)) / 2**0.5
+    unrelated = scipy.fft.rfft2(unshared, size) * scipy.fft.rfft2(others[:, ::-1], size).conj()
+    variance = _UNEVEN * float(np.sum(scipy.fft.irfft2(unrelated, size) ** 2)) / detail.size
+    beyond_chance = matches.max(axis=(1, 2)).mean() - 4 * variance**0.5
+    peak = max(float(np.vdot(moved, others)) / len(detail), float(beyond_chance), 0)
+    weight = peak / (variance + 1e-30)
+    return weight * matches, weight
+
+
+def _price(steps: Array) -> Array:
+    return _STEP_PRICE * np.sqrt(np.abs(steps))
+
+
+def _likeliest_path(odds: Array) -> Array:
+    """Viterbi's recursion, over a square of offsets."""
+    places = np.arange(odds.shape[1])
+    prices = _price(places[:, None] - places)
+    totals = [odds[0]]
+    for own in odds[1:]:
+        best = (totals[-1][None] - prices[..., None]).max(axis=1)
+        totals.append(own + (best[:, None] - prices).max(axis=2))
+    path: list[tuple[np.intp, ...]] = []
+    for total in reversed(totals):
+        onward = prices[path[-1][0]][:, None] + prices[path[-1][1]] if path else 0
+        path.append(np.unravel_index(np.argmax(total - onward), total.shape))
+    return np.array(path[::-1]) - len(places) // 2
+
+
+def _moved_back(detail: Array, path: Array) -> Array:
+    reach, (height, width) = int(np.abs(path).max()), detail.shape[1:]
+    wide = np.pad(detail, [(0, 0), (reach, reach), (reach, reach)])
+    return np.array(
+        [wide[k, y : y + height, x : x + width] for k, (y, x) in enumerate(path + reach)]
+    )
+
+
+def _agreement(detail: Array) -> float:
+    """The sum of the products of all pairs of frames."""
+    return float(np.sum(detail.sum(axis=0) ** 2) - np.sum(detail**2)) / 2

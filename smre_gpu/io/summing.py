@@ -1,0 +1,64 @@
+"""Adding up the frames of a movie, in register."""
+
+from dataclasses import replace
+from functools import cache
+
+import numpy as np
+
+from smre_gpu.arrays import Array, Box
+from smre_gpu.calibration.scan.alignment import Alignment, find_lines
+from smre_gpu.calibration.scan.frames import FrameDrift, find_frame_drift
+from smre_gpu.io.entries import summed
+from smre_gpu.model.notes import Note, caution
+from smre_gpu.model.recording import Recording
+
+
+def with_frames_summed(movie: Recording, registered: bool) -> Recording:
+    """Pixels that a drift has carried out of some frames are NaN."""
+    note = Note("frames summed", f"its {movie.count('T')} frames were added up")
+    plain = replace(summed(movie, "T", note), interval=None)
+    if not (registered and movie.space.endswith("YX")):
+        return plain
+    dtype = np.result_type(movie.dtype, np.float32)
+
+    @cache
+    def faults() -> tuple[FrameDrift, Alignment] | None:
+        """They are sought when pixels are first read, since most who open a file read none."""
+        frames = movie.summed_channels().volumes(0)
+        # A drift across shifted lines would mix the two kinds of line, past all undoing.
+        return (drift, find_lines(frames)) if (drift := find_frame_drift(frames)) else None
+
+    def read(box: Box) -> Array:
+        if (found := faults()) is None:
+            return plain.image[box].astype(dtype)
+        spans = dict(zip(plain.axes, box, strict=True))
+        channels, part = spans.get("C", slice(0, 1)), tuple(spans[axis] for axis in movie.space)
+        planes = (*movie.volume_shape[:-2], 1)[0]
+        moves = tuple(np.tile(own, (planes, 1)) for own in found[0].offsets)
+        alignment = replace(found[1], offsets=moves)
+        sums = np.array(
+            [
+                sum(
+                    frame[part].astype(dtype) for frame in alignment.applied(movie.volumes(channel))
+                )
+                for channel in range(channels.start, channels.stop)
+            ]
+        )
+        values, axes = (sums, "C" + movie.space) if "C" in spans else (sums[0], movie.space)
+        return np.transpose(values, [axes.index(axis) for axis in plain.axes])
+
+    return plain.reading(read, dtype=dtype, late_notes=lambda: _notes(faults()))
+
+
+def _notes(found: tuple[FrameDrift, Alignment] | None) -> tuple[Note, ...]:
+    if found is None:
+        return ()
+    (offsets, unplaced), lines = found
+    text = f"the frames drift by {np.ptp(offsets, axis=0).max()} px, which was undone first"
+    if shift := abs(round(lines.line_shift)):
+        text += f", as was a shift of every other line by {shift} px"
+    lost = (
+        f"{unplaced} frames match the rest at no offset, and may have left ghosts; they may have "
+        "drifted too far, so add up fewer"
+    )
+    return Note("frames registered", text), *[caution("frames unplaced", lost)] * (unplaced > 0)
