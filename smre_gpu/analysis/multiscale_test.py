@@ -9,10 +9,11 @@ from scipy import ndimage
 
 from smre_gpu.arrays import Array, Box, Image, Shape
 from smre_gpu.calibration.model import ChannelModel
-from smre_gpu.calibration.zero_fill import zero_filled
+from smre_gpu.calibration.zero_fill import with_unseen_margins, zero_filled
 from smre_gpu.errors import InputError
 from smre_gpu.model.noise import Flicker, Noise, Validity
 from smre_gpu.model.notes import Note
+from smre_gpu.model.saturation import saturation_level
 from smre_gpu.model.settings import Boundary, Settings
 from smre_gpu.operators.convolution import Convolution, Grid
 from smre_gpu.priors.observation import Observation
@@ -24,6 +25,7 @@ from smre_gpu.tiling.plan import Demand, Tile
 
 _TILE_BYTES, _ARRAYS = 5 * 10**8, 16
 """The memory that a check takes by default, and its peak in double-precision arrays."""
+_BOUNDLESS = 1e4
 _BRIGHTEST_OUTSIDE = 4.0
 """Past the frame, the specimen may be this many times as bright as anything nearby within it."""
 
@@ -90,13 +92,16 @@ class Check:
             if not predicted * observed > 0:
                 raise InputError("no positive scale matches the restored image to the raw one")
             scale = float(observed / predicted)
-        for number, tile, seen, specimen, filled in self._parts(time, restored):
+        for number, tile, seen, specimen, filled, saturated in self._parts(time, restored):
             specimen = (scale * specimen - units.specimen(0.0)) / units.scale
             limits = _predictions(
                 specimen, seen.data, filled, self._model.psf, self._model.settings.boundary
             )
+            least, most = map(seen.expected, limits)
+            # A saturated pixel may have had any light more, so no window with one is too bright.
+            least = np.where(saturated, -_BOUNDLESS * seen.data, least)
             region = Region(seen.data, units.poisson, self._model.windows, self._model.threshold)
-            rejected = region.rejection_map(*map(seen.expected, limits))[0][tile.kept]
+            rejected = region.rejection_map(least, most)[0][tile.kept]
             _, box = locate(self._model.layout, number, tile.inner)
             store(box, rejected.reshape([part.stop - part.start for part in box]))
             violation = max(violation, float(np.abs(rejected).max()))
@@ -107,7 +112,7 @@ class Check:
 
     def _parts(
         self, time: int, restored: Image
-    ) -> Iterator[tuple[int, Tile, Observation, Array, Array]]:
+    ) -> Iterator[tuple[int, Tile, Observation, Array, Array, Array]]:
         layout, units, background = self._model.layout, self._units, self._model.background
         gain = self._model.bleaching.gain(time, layout.outer)
         for number, candidate in enumerate(images_in([restored], layout)):
@@ -117,7 +122,8 @@ class Check:
                 )
                 if not np.isfinite(specimen).all():
                     raise InputError("the restored image holds NaN or infinite values")
-                data, filled = units.data(raw), zero_filled(raw)
+                data, filled, ceiling = units.data(raw), zero_filled(raw), saturation_level(raw)
+                filled = with_unseen_margins(filled, raw) if raw.ndim > 1 else filled
                 filled = np.zeros(raw.shape, bool) if filled is None else filled
                 seen = Observation(
                     np.where(filled, np.nan, data),
@@ -133,13 +139,15 @@ class Check:
                     seen.mapped(lambda a: a[None]),
                     specimen[None].astype(np.float64),
                     filled[None],
+                    (raw == (np.nan if ceiling is None else ceiling))[None],
                 )
 
     def _totals(
-        self, tile: Tile, seen: Observation, specimen: Array, filled: Array
+        self, tile: Tile, seen: Observation, specimen: Array, filled: Array, saturated: Array
     ) -> tuple[float, float]:
         """The predicted and the observed light in the tile's own part."""
-        measured, optics = ~np.isnan(seen.data), (self._model.psf, self._model.settings.boundary)
+        measured = ~(np.isnan(seen.data) | saturated)
+        optics = self._model.psf, self._model.settings.boundary
         # Away from the edges the prediction does not depend on what lies outside.
         trust = measured * _blur(1.0 - filled, *optics, extend=False) ** 16
         predicted = _blur(specimen, *optics, extend=True) * (1 if seen.gain is None else seen.gain)

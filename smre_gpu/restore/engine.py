@@ -2,13 +2,14 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from smre_gpu.arrays import Array, any_of, as_volumes, to_host
 from smre_gpu.backend.base import Backend
-from smre_gpu.model.saturation import saturation_level
 from smre_gpu.priors.observation import Fit, Observation, accepted
+from smre_gpu.restore.censoring import fit_censored
 from smre_gpu.restore.diagnosis import Clues
 from smre_gpu.restore.masking import Masked, level_if_even, masked
 from smre_gpu.restore.plan import Plan
@@ -61,14 +62,26 @@ def restore_batch(
         seen = replace(seen, data=xp.where(hot, math.nan, seen.data))
         region, hots = whole.on(seen.data), [own if any_of(own) else None for own in hot]
     evens = [_even_fit(seen[k], region.of_image(k), plan, wishes.callback) for k in range(count)]
-    fits = [fit for fit in evens if fit is not None]
+    fits = [even for even in evens if even is not None]
     if len(fits) < count:
+        fit = partial(_fit, plan, region, wishes.callback)
         needed = replace(seen, plain_mean=None, plain_count=None)
-        fits = plan.prior.fit(needed, region, wishes.callback, lambda: model.general_cause.doubt)
+        saturated = batch.saturated()
+        if saturated is None or not any_of(saturated := saturated & ~xp.isnan(seen.data)):
+            fits = fit(needed)
+        else:
+            fits, data = fit_censored(needed, saturated, fit)
+            whole = whole.on(xp.where(saturated, data, whole.data))
     return [
-        _tested(even or fit, batch, k, whole.of_image(k), hots[k], even is not None, plan, wishes)
-        for k, (even, fit) in enumerate(zip(evens, fits, strict=True))
+        _tested(even or one, batch, k, whole.of_image(k), hots[k], even is not None, plan, wishes)
+        for k, (even, one) in enumerate(zip(evens, fits, strict=True))
     ]
+
+
+def _fit(plan: Plan, region: Region, callback: Callback | None, seen: Observation) -> list[Fit]:
+    """Under the region's test, but of these data."""
+    test = region if seen.data is region.data else region.on(seen.data)
+    return plan.prior.fit(seen, test, callback, lambda: plan.model.general_cause.doubt)
 
 
 def _even_fit(
@@ -97,7 +110,7 @@ def _tested(
 ) -> Tested:
     backend, tol, units = region.backend, plan.settings.tol, plan.model.units
     raw, fill, extremes = batch.raw[number], batch.fills[number], batch.extremes[number]
-    fitted, ceiling = backend.asarray(fit.fitted), saturation_level(raw, extremes)
+    fitted, ceiling = backend.asarray(fit.fitted), batch.ceilings[number]
     violation = fit.solution.violation if hot is None else float(region.violation(fitted[None])[0])
     clues = None
     if violation > tol:

@@ -9,8 +9,8 @@ from smre_gpu.arrays import Array, namespace, to_host
 from smre_gpu.backend.base import Backend
 from smre_gpu.backend.devices import backend_of
 from smre_gpu.calibration.model import ChannelModel
-from smre_gpu.calibration.zero_fill import zero_fills
-from smre_gpu.model.saturation import Extremes
+from smre_gpu.calibration.zero_fill import with_unseen_margins, zero_fills
+from smre_gpu.model.saturation import Extremes, saturation_level
 from smre_gpu.priors.observation import Observation
 from smre_gpu.statistics.evenness import even_level, mean_level
 
@@ -25,17 +25,30 @@ class Masked:
     """In noise units, with NaN where it was filled with zeros."""
     fills: list[Array | None]
     extremes: list[Extremes]
+    ceilings: list[float | None]
+    """Where the detector saturates, for each image that reaches that."""
+
+    def saturated(self) -> Array | None:
+        if all(ceiling is None for ceiling in self.ceilings):
+            return None
+        limits = (math.nan if ceiling is None else ceiling for ceiling in self.ceilings)
+        return namespace(self.raw).stack([a == k for a, k in zip(self.raw, limits, strict=True)])
 
 
 def masked(stored: Observation, model: ChannelModel, backend: Backend) -> Masked:
     units, raw = model.units, backend.asarray(stored.data)
     rest = replace(stored, data=None, background=units.background(stored.background))
     seen = replace(rest.mapped(lambda a: backend.asarray(a, units.dtype)), data=units.data(raw))
-    fills = [None if fill is None else backend.asarray(fill) for fill in zero_fills(raw)]
+    extremes = backend.pixels.extremes(raw)
+    found = (
+        with_unseen_margins(fill, image) if own.finite < image.size and image.ndim > 1 else fill
+        for fill, image, own in zip(zero_fills(raw), raw, extremes, strict=True)
+    )
+    fills = [None if fill is None else backend.asarray(fill) for fill in found]
     for k, fill in enumerate(fills):
         if fill is not None:
             backend.xp.copyto(seen.data[k], math.nan, where=fill)
-    return Masked(raw, seen, fills, backend.pixels.extremes(raw))
+    return Masked(raw, seen, fills, extremes, list(map(saturation_level, raw, extremes)))
 
 
 def level_if_even(seen: Observation, model: ChannelModel) -> float | None:

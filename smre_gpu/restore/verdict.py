@@ -19,7 +19,7 @@ _LIGHT_LOST = Note("light lost", "the regularizer lowers the total intensity by 
 EVEN = Note("drawn even", "an image shows nothing but noise, so its result is one flat grey")
 ZERO_FILL = Note(
     "zero fill",
-    "zero-filled borders, seams or unwritten parts were treated as not measured, and stay zero",
+    "zero-filled or unrecorded borders, seams or parts were treated as not measured, and stay zero",
 )
 
 
@@ -28,7 +28,8 @@ def judge(tested: Tested, plan: Plan, backend: Backend) -> Restoration:
     reason, clues = solution.stop_reason, tested.clues
     if ended := reason in ("converged", "empty region"):
         reason = "converged" if clues is None else "empty region"
-    notes = [*plan.notes, *_pixel_notes(tested)]
+    moved = model.alignment.moves or any(n.code == "frames registered" for n in model.findings)
+    notes = [*plan.notes, *_pixel_notes(tested, moved)]
     if settings.estimate == "sharp" and model.units.poisson:
         notes += [_LIGHT_LOST] * (tested.light_kept < 1 - _NOTABLE_LOSS)
     if backend.note:
@@ -61,16 +62,14 @@ def judge(tested: Tested, plan: Plan, backend: Backend) -> Restoration:
     return replace(result, failed_windows=windows, diagnosis=diagnosis, failed_share=clues.share)
 
 
-def _pixel_notes(tested: Tested) -> list[Note]:
+def _pixel_notes(tested: Tested, moved: bool) -> list[Note]:
     notes, ceiling = [], tested.ceiling
     if tested.not_finite:
-        notes.append(
-            Note(
-                "not finite",
-                "NaN or infinite pixels, and any that a correction uncovered, "
-                "were treated as not measured",
-            )
+        text = (
+            "NaN or infinite pixels, and any that a correction uncovered, were treated as not "
+            "measured"
         )
+        notes.append((detail if moved else Note)("not finite", text))
     if tested.filled:
         notes.append(ZERO_FILL)
     if tested.hot:
@@ -79,8 +78,8 @@ def _pixel_notes(tested: Tested) -> list[Note]:
         notes.append(
             caution(
                 "saturated",
-                f"pixels are saturated at {ceiling:g}; the brightest parts come out too dim, "
-                "so record with less light",
+                f"pixels are saturated at {ceiling:g}, so the brightness there is only inferred "
+                "from their surroundings; record with less light",
             )
         )
     return notes

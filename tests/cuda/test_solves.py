@@ -61,6 +61,19 @@ def test_default_run_matches_cpu(gpu, regularizer):
     assert distance(on_gpu.image, on_cpu.image) < 1e-4
 
 
+def test_saturation_margins_and_the_rescaling_match_cpu(gpu):
+    image, psf = scene((40, 48))
+    image = np.minimum(image, int(np.percentile(image, 97))).astype(np.float32)
+    image[:5] = np.nan
+    on_cpu, on_gpu = (
+        smre_gpu.deconvolve(image, psf, device=device, threshold=1.2, windows=(12,))
+        for device in ("cpu", "cuda")
+    )
+    assert {"saturated", "zero fill"} <= {note.code for note in on_gpu.notes}
+    assert on_gpu.iterations == on_cpu.iterations == 1
+    assert distance(on_gpu.image, on_cpu.image) < 1e-4
+
+
 @pytest.mark.parametrize("solver", [ADMM, PAPC])
 @pytest.mark.parametrize("options", [STEERED, {"estimate": "conservative"}], ids=str)
 def test_no_transfer_between_checks(driver, monkeypatch, solver, options):

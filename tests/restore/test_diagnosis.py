@@ -6,7 +6,7 @@ from scipy import ndimage
 
 import smre_gpu
 from smre_gpu import deconvolve
-from tests.support import PSF, distance, scene
+from tests.support import PSF, PSF_3D, distance, scene
 
 
 @pytest.mark.parametrize("estimate", ["sharp", "conservative"])
@@ -61,3 +61,11 @@ def test_excess_noise_and_too_high_a_background_are_told_apart():
     assert (noisy.diagnosis.cause, noisy.validity) == ("excess noise", "void")
     dark = deconvolve(scene("spots").raw, PSF, background=8)
     assert dark.diagnosis.cause == "background too high"
+
+
+@pytest.mark.parametrize("level", [1, 30])
+def test_the_true_psf_is_not_blamed_where_the_background_is_all_there_is(level, rng):
+    points = np.zeros((6, 96, 96))
+    points[3, 16::32, 16::32] = 1000
+    raw = rng.poisson(ndimage.convolve(points, PSF_3D) + level)
+    assert deconvolve(raw, PSF_3D, background=level).consistent
