@@ -4,13 +4,14 @@ python -m benchmarks.blind The specimens and the real files need `../shared/data
 """
 
 import argparse
+import itertools
 import sys
 
 import numpy as np
 from scipy import ndimage, signal
 
 import smre_gpu
-from benchmarks import reading
+from benchmarks import guessing, reading
 from benchmarks.common import SHARED, expose, print_row, psnr, read
 from benchmarks.goals import DECIBELS, Goals
 from benchmarks.quality import RAW_COUNTS, published
@@ -18,7 +19,7 @@ from smre_gpu.calibration.scan.alignment import find_alignment
 from smre_gpu.psf import from_fwhm, measure_fwhm
 from smre_gpu.simulate import SCENES, simulate
 
-PARTS = "scenes", "widths", "real", "faults"
+PARTS = "scenes", "harm", "widths", "real", "faults"
 
 
 def blurred_again(pattern, peak, profile, rng):
@@ -32,15 +33,14 @@ def blurred_again(pattern, peak, profile, rng):
 
 
 def losses(cases):
-    """For each case, the loss against the applied PSF, the gain on raw, and whether it warns."""
+    """For each case, the loss against the applied PSF, and the gain on raw."""
     rows = []
     for name, raw, psf, truth, *_ in cases:
         blind, known = smre_gpu.deconvolve(raw), smre_gpu.deconvolve(raw, psf)
         scores = [psnr(image, truth) for image in (known.image, blind.image, raw)]
-        warned = bool(blind.warnings)
-        rows.append((scores[0] - scores[1], scores[1] - scores[2], warned))
+        rows.append((scores[0] - scores[1], scores[1] - scores[2]))
         cells = (" x ".join(f"{w:.1f}" for w in ws) for ws in (measure_fwhm(psf), blind.fwhm))
-        print_row(name, *cells, *(f"{value:.2f}" for value in rows[-1][:2]))
+        print_row(name, *cells, *(f"{value:.2f}" for value in rows[-1]))
     return np.transpose(rows)
 
 
@@ -56,11 +56,10 @@ def widths(goals, rng):
         "As published": (published("specimens"), 0.9),
     }
     for name, (cases, most) in sets.items():
-        lost, gained, warned = losses(cases)
+        lost, gained = losses(cases)
         goals.at_most(f"{name}: median loss, dB", np.median(lost), most, slack=DECIBELS)
         goals.at_most(f"{name}: worst loss, dB", lost.max(), None)
-        silent = np.sum((gained < 0) & (warned == 0))
-        goals.at_most(f"{name}: worse than raw without a warning", silent, 0)
+        goals.at_least(f"{name}: least gain on raw, dB", gained.min(), 0, slack=2 * DECIBELS)
 
 
 def clouds(goals, rng):
@@ -124,13 +123,32 @@ def clean_stack(number, rng):
 
 def false_alarms(goals, rng):
     stacks = (clean_stack(number, rng) for number in range(150))
-    alarms = [
-        any(find_alignment([image], ()).remaining for image in (stack, stack[len(stack) // 2]))
-        for stack in stacks
-    ]
-    goals.at_most(
-        "Share of 150 clean stacks with a warning of lines or drift", np.mean(alarms), 0.02
-    )
+    found = [[find_alignment([one], ()) for one in (s, s[len(s) // 2])] for s in stacks]
+    for what, name, most in (
+        ("remaining", "draw a warning of drift", 0.02),
+        ("moves", "are moved", 0),
+    ):
+        share = np.mean([any(getattr(own, what) for own in pair) for pair in found])
+        goals.at_most(f"Share of 150 clean stacks that {name}", share, most)
+
+
+def shifted_lines(goals, rng):
+    psf, inner = from_fwhm(3.5), np.s_[8:-8, 8:-8]
+    for name, shifts in (("whole pixels", (1, -2, 4)), ("fractions", (0.5, -0.7, 1.5))):
+        lost = []
+        for scene, peak, shift in itertools.product(SCENES, (10, 100), shifts):
+            drawn = simulate(scene, (192, 192), psf, peak=peak, seed=rng.integers(2**31))
+            faulty = drawn.raw.copy()
+            if shift % 1:
+                moved = ndimage.shift(drawn.expected[1::2], (0, shift), mode="nearest")
+                faulty[1::2] = rng.poisson(np.maximum(moved, 0))
+            else:
+                faulty[1::2] = np.roll(faulty[1::2], shift, axis=1)
+            images = (smre_gpu.deconvolve(raw, psf).image[inner] for raw in (drawn.raw, faulty))
+            lost.append(np.subtract(*(psnr(image, drawn.truth[inner]) for image in images)))
+        # A fraction needs new photons for half of the lines, so single cases differ by chance.
+        figure, which = (np.mean(lost), "mean") if shifts[0] % 1 else (max(lost), "worst")
+        goals.at_most(f"Lines shifted by {name}: {which} loss, dB", figure, 0.5, slack=DECIBELS)
 
 
 def backgrounds(goals, rng):
@@ -160,12 +178,16 @@ def main():
     if "scenes" in parts:
         reading.report(goals, np.random.default_rng(arguments.seed))
         clouds(goals, np.random.default_rng(arguments.seed))
+    if "harm" in parts:
+        guessing.soft(goals, np.random.default_rng(arguments.seed))
+        guessing.sharp(goals, np.random.default_rng(arguments.seed))
     if "widths" in parts and SHARED.is_dir():
         widths(goals, np.random.default_rng(arguments.seed))
     if "real" in parts and SHARED.is_dir():
         real_files(goals)
     if "faults" in parts:
         false_alarms(goals, np.random.default_rng(arguments.seed))
+        shifted_lines(goals, np.random.default_rng(arguments.seed))
         backgrounds(goals, np.random.default_rng(arguments.seed))
     return goals.report()
 

@@ -20,7 +20,9 @@ from benchmarks.goals import Goals
 from smre_gpu.psf import from_fwhm
 from smre_gpu.simulate import simulate
 
-COMMAND = sys.executable, "-m", "smre_gpu", "deconvolve", "in", "--fwhm", "3px", "-q", "-o"
+PSF = "--fwhm", "3px", "--profile", "mixed"
+"""Anything left open would come from the first files, which differ between the two runs."""
+COMMAND = sys.executable, "-m", "smre_gpu", "deconvolve", "in", *PSF, "-q", "-o"
 FILES, IDLE_FILES, IDLE_SECONDS = 200, 5000, 45
 EXPECTED = simulate("mixed", (128, 128), from_fwhm(3)).expected
 

@@ -7,6 +7,7 @@ from functools import partial
 
 from smre_gpu import progress
 from smre_gpu.batch.discovery import Job
+from smre_gpu.batch.folder import OutputFolder
 from smre_gpu.batch.memory import with_working_memory
 from smre_gpu.batch.opening import opened, opened_on_a_worker
 from smre_gpu.batch.workers import Workers
@@ -26,7 +27,12 @@ from smre_gpu.restore.saving import described_run
 
 
 def run_job(
-    job: Job, request: Request, workers: Workers, mentions: Mentions, device: str
+    job: Job,
+    request: Request,
+    workers: Workers,
+    mentions: Mentions,
+    device: str,
+    folder: OutputFolder | None,
 ) -> tuple[Record, bool]:
     """The record, and whether it was made now."""
     outputs = replace(result_outputs(job.output, job.files, request), mentions=mentions)
@@ -43,11 +49,19 @@ def run_job(
             if finished := finished_record(job.output, record, request):
                 return finished, False
             outputs.require_harmless()
+            if folder is not None:
+                folder.require_one_algorithm()
+                record["setting_ids"] = [] if request.microscope else folder.settings_of(recording)
+                request = folder.shared(request, recording)
             with _restored(job, recording, request, workers, device, record) as (spool, page):
                 if states_of(job.files) != states:
                     raise InputError("it changed while it was restored; run the command again")
                 publish_result(outputs, spool, request.output_type, record, page)
     return record, True
+
+
+def is_done(job: Job, request: Request) -> bool:
+    return bool(_finished(job, request, result_outputs(job.output, job.files, request)))
 
 
 def _finished(job: Job, request: Request, outputs: Outputs) -> Record | None:

@@ -14,7 +14,6 @@ from smre_gpu.batch.mosaics import Tile, repeats_in
 from smre_gpu.batch.regions import label_file, labels_in
 from smre_gpu.batch.workers import Workers
 from smre_gpu.calibration.pooling import Pooled, pool
-from smre_gpu.calibration.psf_notes import summary_of
 from smre_gpu.errors import InputError
 from smre_gpu.io.microscope import Microscope
 from smre_gpu.io.outputs import Outputs
@@ -117,9 +116,7 @@ def _with_shared(task: _Task, pooled: Pooled, number: int) -> _Task:
 def _sharing_notes(pooled: Pooled, labels: Sequence[str]) -> list[Note]:
     notes = [note for note in pooled.notes(labels) if note.code == "does not belong"]
     for group in pooled.groups:
-        if (count := sum(m.shares_noise and m.shares_psf for m in group.members)) > 1:
-            lead = f"{count} images of the same settings were given one PSF and one gain"
-            notes.append(Note("pooled", f"{lead}; {summary_of(group.calibration)}"))
+        notes += group.sharing_notes(sum(m.shares_noise and m.shares_psf for m in group.members))
     units = {
         (g.calibration.name, g.calibration.place, type(g.calibration.noise)) for g in pooled.groups
     }

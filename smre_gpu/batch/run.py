@@ -10,6 +10,7 @@ from smre_gpu import progress
 from smre_gpu.backend.cuda.memory import holding_memory
 from smre_gpu.backend.devices import worthwhile_device
 from smre_gpu.batch.discovery import Job
+from smre_gpu.batch.folder import OutputFolder
 from smre_gpu.batch.job import run_job
 from smre_gpu.batch.workers import Workers
 from smre_gpu.errors import InputError
@@ -24,7 +25,11 @@ _MOST_OPEN_JOBS = 256
 
 
 def run_jobs(
-    jobs: Sequence[Job], request: Request, workers: Workers, advance: Callable[[Job, float], None]
+    jobs: Sequence[Job],
+    request: Request,
+    workers: Workers,
+    advance: Callable[[Job, float], None],
+    folder: OutputFolder | None = None,
 ) -> Generator[tuple[Job, Outcome], None, None]:
     """Outcomes as they come. One more job is open than the workers can take, so files overlap."""
     cancelled, waiting, mentions = threading.Event(), list(reversed(jobs)), Mentions()
@@ -45,7 +50,7 @@ def run_jobs(
             while waiting or running:
                 while waiting and len(running) < min(workers.slots + 1, _MOST_OPEN_JOBS):
                     job = waiting.pop()
-                    work = partial(run_job, job, request, workers, mentions, device)
+                    work = partial(run_job, job, request, workers, mentions, device, folder)
                     running[pool.submit(_outcome, job, work, partial(tell, job))] = job
                 # With a timeout, so that Ctrl-C gets through on Windows and new workers get jobs.
                 for future in wait(running, 0.5, FIRST_COMPLETED).done:

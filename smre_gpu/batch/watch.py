@@ -8,6 +8,7 @@ from pathlib import Path
 
 from smre_gpu.batch.changes import Changes, family_of
 from smre_gpu.batch.discovery import Discovery, Job, clashes, find_jobs
+from smre_gpu.batch.folder import OutputFolder
 from smre_gpu.batch.inputs import PassedOver, root_of
 from smre_gpu.errors import InputError
 from smre_gpu.io.naming import is_file_name, require_usable_output
@@ -38,7 +39,9 @@ class Watch:
                 raise InputError(f"there is no folder {root} to watch; check the path")
             if root.resolve() == output.resolve():
                 raise InputError(f"{output} is being watched; choose another output")
-        self.request = request
+        self.request, self.folder = request, OutputFolder(output, request)
+        if not (request.redo or request.overwrite):
+            self.folder.require_one_algorithm()  # Better now than when the first new file comes.
         self.pause = _SHORTEST_PAUSE
         self.passed_over: PassedOver = {}
         self._inputs, self._output = inputs, output

@@ -1,6 +1,7 @@
 """One channel of a recording, with what a request asks of it."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -49,10 +50,12 @@ class Channel:
         if request.microscope:
             kept, of_microscope = calibration_for(request.microscope, recording, number)
         asked = next(iter(own.psf), None)
+        if request.shared and kept is not None and kept.psf and isinstance(asked, EstimatedBlur):
+            asked = EstimatedBlur("auto")  # It was found with the profile that is asked for.
         if recording.optics_of(number).kind != "transmitted":
             asked = _with_kept(asked, kept if cautious or kept is None else kept.at_its_likeliest())
         blur, notes = _blur(asked, recording, number)
-        if kept is not None and isinstance(blur, PsfSearch) and blur.widths is None:
+        if kept and not request.shared and isinstance(blur, PsfSearch) and blur.widths is None:
             text = (
                 "the calibration has no PSF for this image, so one was estimated from it; "
                 "calibrate with images like it"
@@ -67,6 +70,7 @@ class Channel:
             _background(own, recording),
             (
                 *map(as_note, recording.notes),
+                *recording.late_notes(),
                 *of_microscope,
                 *notes,
                 *request.order_notes(recording),
@@ -78,6 +82,19 @@ class Channel:
             and any(asked is psf for psf in (kept.psf, kept.likeliest)),
             cautious,
         )
+
+    def apart(self) -> "Channel":
+        """With a PSF of its own, in place of the shared one."""
+        assert self.kept is not None
+        kept = ChannelCalibration(self.kept.name, self.kept.place, noise=self.kept.noise)
+        (asked,) = self.request.psf
+        note = caution(
+            "does not belong",
+            "it is sharper than the images that gave its setting's PSF, so it got its own; give "
+            "all files with --redo to find one PSF for all",
+        )
+        blur, notes = _blur(asked, self.recording, self.number)[0], (*self.notes, note)
+        return replace(self, blur=blur, notes=notes, kept=kept, has_kept_psf=False)
 
     @property
     def volumes(self) -> list[Image]:
@@ -117,11 +134,20 @@ class Channel:
         return layout.images(self.background) if np.ndim(self.background) else self.background
 
     def alignment(self) -> Alignment:
-        """What is undone is found in the sum of all channels, so that they stay in register."""
-        correct = self.request.correct
-        if not {"lines", "drift"} & set(correct):
-            return find_alignment(self.volumes, correct)
-        return find_alignment(self.recording.summed_channels().volumes(0), correct)
+        """What is undone is found in the sum of all channels, so that they stay in register.
+
+        A channel that was scanned apart from the rest can have faults of its own.
+        """
+        own = partial(find_alignment, correct=self.request.correct)
+        if self.recording.count("C") == 1:
+            return own(self.volumes)
+        common = own(self.recording.summed_channels().volumes(0))
+        left = own(common.applied(self.volumes))
+        if not common.moves:
+            return left
+        # What is left of the lines may be the fraction that only the noise model can undo.
+        apart = abs(left.line_shift) > 0.75 or replace(left, line_shift=0).moves
+        return own(self.volumes) if apart else common
 
 
 def _with_kept(blur: Blur | None, kept: ChannelCalibration | None) -> Blur | None:

@@ -3,7 +3,7 @@
 It is found once for all tiles and time points, and every command starts from it.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
@@ -15,7 +15,9 @@ from smre_gpu.backend.threads import Meanwhile
 from smre_gpu.calibration.causes import GeneralCause, general_cause
 from smre_gpu.calibration.channel import Channel
 from smre_gpu.calibration.noise import NoiseEstimate, settle_background, settle_noise
+from smre_gpu.calibration.noise.background_frame import BackgroundFrame, without_its_noise
 from smre_gpu.calibration.psf import SHORTEST_SIDE, PsfEstimate, PsfSearch, PsfSurvey, settle_psf
+from smre_gpu.calibration.psf.pooling import NEARLY_AS_SHARP
 from smre_gpu.calibration.psf_notes import psf_notes
 from smre_gpu.calibration.sampling import survey
 from smre_gpu.calibration.scan import Alignment, Bleaching, find_bleaching
@@ -24,8 +26,10 @@ from smre_gpu.model.microscope import ChannelCalibration, identity_of
 from smre_gpu.model.noise import Flicker
 from smre_gpu.model.notes import Note, caution, once
 from smre_gpu.model.request import Request
+from smre_gpu.model.saturation import saturation_level
+from smre_gpu.operators.windows import window_shape
 from smre_gpu.priors.observation import Observation
-from smre_gpu.psf.arrays import Psf, displaced, normalized
+from smre_gpu.psf.arrays import Psf, displaced, measure_fwhm, normalized
 from smre_gpu.psf.requested import located
 from smre_gpu.statistics.evenness import even_level
 from smre_gpu.statistics.outliers import hot_pixels
@@ -34,6 +38,8 @@ from smre_gpu.statistics.units import Units
 from smre_gpu.tiling.images import images_in
 from smre_gpu.tiling.layout import Layout
 
+_HARMFUL = 1.2
+"""A PSF that is too wide by this factor does more harm than one that differs from the rest."""
 PLANE_BY_PLANE = Note(
     "plane by plane", "the PSF has fewer axes than the image, so it was restored plane by plane"
 )
@@ -62,6 +68,8 @@ class ChannelModel:
     background: Array
     """In the image's units: a number, or an array with an entry for each image of a time point."""
     background_estimated: bool
+    background_doubt: float
+    """The standard error of a recorded background, in noise units."""
     alignment: Alignment
     bleaching: Bleaching
     windows: tuple[int, ...]
@@ -106,10 +114,15 @@ class ChannelModel:
         return self.cause_in(()) if self.check is None else self.check()
 
     def cause_in(self, images: Sequence[Image]) -> GeneralCause:
-        from_image = self.psf_found is not None and self.psf_found.source in ("image", "assumed")
+        guessed = self.psf_found is not None or self.settings.shared
+        from_image = guessed and self.calibration.source in ("image", "assumed")
         faults = (*self.alignment.remaining, *self.bleaching.remaining)
         psf = None if from_image else self.psf
-        return general_cause(self.sample, self.noise, faults, psf, images)
+        # The PSF is not to be blamed where the background may just be too high.
+        least = self.sample.background - 2 * self.background_doubt
+        return general_cause(
+            replace(self.sample, background=least), self.noise, faults, psf, images
+        )
 
     @cached_property
     def even_level(self) -> float | None:
@@ -125,24 +138,48 @@ def build_model(channel: Channel, blurred: bool = False) -> ChannelModel:
 
     With `blurred`, the image is taken to have passed through optics even if no PSF is asked for.
     """
-    # Unless a fault is to be undone, nothing has to wait for the search for it.
-    layout, only_looks = channel.layout(), not channel.request.correct
-    aligning = Meanwhile(channel.alignment, channel.is_in_memory and only_looks)
-    volumes = channel.volumes if only_looks else aligning().applied(channel.volumes)
+    # Most scans have no fault to undo, so nothing waits for the search for one.
+    aligning = Meanwhile(channel.alignment, channel.is_in_memory)
+    if channel.is_in_memory:
+        model = _model(channel, channel.volumes, aligning, blurred)
+    if (alignment := aligning()).moves or not channel.is_in_memory:
+        model = _model(channel, alignment.applied(channel.volumes), aligning, blurred)
+    if not alignment.fraction:
+        return model
+    finer = replace(alignment, noise=model.noise.noise)
+    return _model(channel, finer.applied(channel.volumes), lambda: finer, blurred)
+
+
+def _model(
+    channel: Channel, volumes: list[Image], aligning: Callable[[], Alignment], blurred: bool
+) -> ChannelModel:
+    layout = channel.layout()
     settings, images = channel.settings_on(layout), images_in(volumes, layout)
     blocks, kept = survey(images), channel.kept.noise if channel.kept else None
-    noise = settle_noise(
+    settle = partial(
+        settle_noise,
         blocks,
         settings,
         blurred or channel.blur is not None,
         lambda: "shifted lines" in aligning().remaining,
-        kept,
-        channel.recording.optics_of(channel.number),
+        optics=channel.recording.optics_of(channel.number),
     )
-    windows, threshold = _windows(layout.shape, settings, noise.flicker)
+    noise = settle(kept=kept)
+    if settings.shared and (noise.validity == "void" or _contradicts(noise)):
+        noise = settle()
+        if kept not in (None, noise.noise):
+            text = (
+                f"its noise is not that of the other images of its setting, so it got {noise.noise}"
+            )
+            noise = replace(noise, notes=(*noise.notes, Note("does not belong", text)))
     units, given = Units(noise.noise, settings.dtype), channel.background_on(layout)
     data = units.data(blocks)
+    if (ceiling := saturation_level(blocks)) is not None:
+        data[blocks == ceiling] = np.nan
     background, of_background = settle_background(given, data, units, settings)
+    frame = without_its_noise(background, images, units)
+    windows, threshold = _windows(layout.shape, settings, noise.flicker, frame)
+    background = frame.values
     sample = Observation(data, _background_of_blocks(background, len(images), units), units.poisson)
     volume_psf, found = _psf(channel, layout, images, noise, float(np.min(sample.background)))
     psf = centred = None if volume_psf is None else layout.psf(volume_psf, settings)
@@ -169,6 +206,7 @@ def build_model(channel: Channel, blurred: bool = False) -> ChannelModel:
         *bleaching.notes,
         *noise.notes,
         *of_background,
+        *frame.notes,
         *(found.notes if found else ()),
         *psf_notes(channel, layout, centred, found),
     )
@@ -185,6 +223,7 @@ def build_model(channel: Channel, blurred: bool = False) -> ChannelModel:
         noise,
         background,
         isinstance(given, str),
+        frame.doubt(units),
         alignment,
         bleaching,
         windows,
@@ -195,16 +234,36 @@ def build_model(channel: Channel, blurred: bool = False) -> ChannelModel:
     )
     if not channel.has_kept_psf:
         return model
-    return replace(model, check=Meanwhile(partial(model.cause_in, images), channel.is_in_memory))
+    if not settings.shared:
+        check = Meanwhile(partial(model.cause_in, images), channel.is_in_memory)
+        return replace(model, check=check)
+    alone = channel.apart()
+    own = _psf(alone, layout, images, noise, float(np.min(sample.background)))[1]
+    return _model(alone, volumes, aligning, blurred) if _is_sharper(own, calibration) else model
+
+
+def _is_sharper(own: PsfEstimate | None, shared: ChannelCalibration) -> bool:
+    """Whether an image would have narrowed the shared PSF by much, had it been there in time."""
+    if own is None or own.source != "image" or not (own.interval and shared.psf and shared.width):
+        return False
+    too_wide = measure_fwhm(shared.psf.values)[-1] > _HARMFUL * measure_fwhm(own.psf())[-1]
+    if own.is_limit:
+        return too_wide or (shared.skirt or 0) > own.skirt + _HARMFUL - 1
+    return too_wide and NEARLY_AS_SHARP * own.interval.high < shared.width.value
+
+
+def _contradicts(noise: NoiseEstimate) -> bool:
+    return any(note.code == "microscope contradicted" for note in noise.notes)
 
 
 def _windows(
-    shape: Shape, settings: Request, flicker: Flicker | None
+    shape: Shape, settings: Request, flicker: Flicker | None, frame: BackgroundFrame
 ) -> tuple[tuple[int, ...], tuple[float, ...]]:
     """Thresholds that the user gave are used as they are."""
     windows = settings.windows or default_sides(shape)
     if settings.threshold is None:
-        plain = thresholds(shape, windows, settings.confidence)
+        boxes = [window_shape(side, shape) for side in windows]
+        plain = frame.widened(boxes, thresholds(shape, windows, settings.confidence))
         return windows, plain if flicker is None else flicker.widened(windows, plain)
     if len(settings.threshold) not in (1, len(windows)):
         raise InputError(

@@ -1,9 +1,11 @@
-"""One calibration for each channel, from many recordings together.
+"""One calibration for each channel and setting, from many recordings together.
 
 The detector is pooled first, since a PSF is read in its units. Each recording is opened for itself,
 so any number fit in memory.
 """
 
+import hashlib
+import json
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
@@ -18,15 +20,21 @@ from smre_gpu.calibration.model import build_model
 from smre_gpu.calibration.noise.pooling import NoiseSample, pooled_noise
 from smre_gpu.calibration.psf import PsfEstimate
 from smre_gpu.calibration.psf.pooling import PsfSample, outliers, pooled_psf
+from smre_gpu.calibration.psf_notes import doubt_of_kept, summary_of
 from smre_gpu.calibration.registration import offsets_between
 from smre_gpu.calibration.sampling import survey
 from smre_gpu.errors import InputError
 from smre_gpu.model.blurs import EstimatedBlur
 from smre_gpu.model.lengths import Length
-from smre_gpu.model.microscope import ChannelCalibration, Interval, identity_of, optics_difference
+from smre_gpu.model.microscope import (
+    ChannelCalibration,
+    Interval,
+    identity_of,
+    likest,
+)
 from smre_gpu.model.notes import Note, caution, told_once, warnings_among
 from smre_gpu.model.optics import Optics
-from smre_gpu.model.recording import Opener
+from smre_gpu.model.recording import Opener, Recording
 from smre_gpu.model.request import Request
 from smre_gpu.psf.arrays import measure_fwhm
 from smre_gpu.psf.beads import bead_diameter, from_beads, without_bead_size
@@ -35,6 +43,8 @@ from smre_gpu.tiling.images import images_in
 
 Mapper = Callable[[Callable[[Any], Any], Sequence[Any]], Iterable[Any]]
 
+_OF_ONE_IMAGE = "microscope lacks psf", "psf unknown"
+"""The codes of notes that say nothing of the pooled PSF."""
 _ONE_BEAD = 0.06
 """The relative error of the width of one bead."""
 
@@ -68,8 +78,8 @@ class Member:
     count: int
     """How many channels its measurement has."""
     optics: Optics
-    settings: Hashable
-    """Its voxel size, axes and type of pixel."""
+    pixel: float | None
+    setting: str
     noise: NoiseSample
     psf: PsfSample | None = None
     shares_noise: bool = True
@@ -85,6 +95,11 @@ class Member:
 class Group:
     calibration: ChannelCalibration
     members: list[Member]
+
+    def sharing_notes(self, count: int) -> list[Note]:
+        """For `count` images that are all given it."""
+        lead = f"{count} images of one setting were given one PSF and one gain"
+        return [Note("pooled", f"{lead}; {summary_of(self.calibration)}")] if count > 1 else []
 
     def calibration_of(self, member: Member) -> ChannelCalibration:
         """Without the parts that this member does not share."""
@@ -105,7 +120,11 @@ class Pooled:
 
     @property
     def calibrations(self) -> tuple[ChannelCalibration, ...]:
-        return tuple(sorted((group.calibration for group in self.groups), key=lambda c: c.place))
+        """Only a PSF knows its pixels, so settings that have none may be indistinguishable."""
+        kept: list[ChannelCalibration] = []
+        for group in self.groups:
+            kept += [] if any(map(group.calibration.rivals, kept)) else [group.calibration]
+        return tuple(sorted(kept, key=lambda c: c.place))
 
     def notes(self, labels: Sequence[str]) -> list[Note]:
         """`labels` name the recordings."""
@@ -113,7 +132,9 @@ class Pooled:
         for member in (member for group in self.groups for member in group.members):
             own[member.recording][member.number] = member.notes
         pairs = zip(labels, own, strict=True)
-        return [note.led_by(f"{label}: ") for label, notes in pairs for note in told_once(notes)]
+        told = [note.led_by(f"{label}: ") for label, notes in pairs for note in told_once(notes)]
+        calibrations = self.calibrations
+        return told + [n.led_by(f"{c.label}: ") for c in calibrations for n in doubt_of_kept(c)]
 
     def calibrations_of(self, recording: int) -> tuple[ChannelCalibration, ...]:
         members = ((g, m) for g in self.groups for m in g.members if m.recording == recording)
@@ -126,10 +147,12 @@ def pool(
     *,
     beads: Beads | None = None,
     by_settings: bool = False,
+    psfs: bool = True,
     mapper: Mapper = map,
 ) -> Pooled:
-    """Channels go together by name, or else by place. With `by_settings`, all else that their
-    files state must be equal too."""
+    """Channels go together by name, or else by place, unless their files state other optics or
+    pixels. With `by_settings`, all that they state must be equal. Without `psfs`, only the
+    detectors are pooled."""
     problems: dict[int, str] = {}
 
     def each(work: Callable[..., Any], tasks: dict[int, Any], *share: float) -> dict[int, Any]:
@@ -143,6 +166,8 @@ def pool(
     found = each(_members, {k: (k, opener, request) for k, opener in enumerate(openers)}, 0, 0.3)
     members = [member for own in found.values() for member in own]
     detectors = Pooled([_with_noise(own) for own in _grouped(members, by_settings)], problems)
+    if not psfs:
+        return detectors
     tasks = {
         k: (openers[k], replace(request, microscope=detectors.calibrations_of(k)), beads)
         for k in found
@@ -158,62 +183,66 @@ def _tried(work: Callable[..., Any], task: tuple[Any, ...]) -> Any:
         return work(*task)
     except InputError as error:
         return str(error)
+    except MemoryError:
+        return "the machine ran out of memory"
 
 
 def _members(index: int, opener: Opener, request: Request) -> list[Member]:
     members = []
     with opener() as recording:
-        stated = recording.space, recording.dtype.name, _rounded(recording.spacing.items())
         count = max(recording.count("C"), recording.detector[1])
         for number in request.channels_of(recording):
             channel = Channel.of(recording, number, request)
             noise = NoiseSample.of(survey(images_in(channel.volumes, channel.layout())), request)
             noise = replace(noise, estimate=noise.estimate.of_file(recording.lossy))
             identity, optics = identity_of(recording, number), recording.optics_of(number)
-            members.append(Member(index, number, *identity, count, optics, stated, noise))
+            pixel, setting = recording.spacing.get("X"), setting_of(recording, number, request)
+            members.append(Member(index, number, *identity, count, optics, pixel, setting, noise))
     return members
 
 
-def _rounded(sizes: Iterable[tuple[str, float]]) -> tuple[str, ...]:
-    return tuple(f"{axis}{size:.3g}" for axis, size in sorted(sizes))
+def setting_of(recording: Recording, number: int, request: Request) -> str:
+    """Equal for channels that can share a PSF and a gain: in their files, and in what was asked."""
+    (name, place), own = identity_of(recording, number), request.for_channel(recording, number)
+    asked = own.to_json()
+    facts = (
+        name.casefold() or [place, max(recording.count("C"), recording.detector[1])],
+        recording.space,
+        {axis: f"{size:.3g}" for axis, size in recording.spacing.items()},
+        {k: v for k, v in recording.optics_of(number).known().items() if k != "accumulations"},
+        [asked[key] for key in ("psf", "noise", "crop")],
+    )
+    return hashlib.sha256(json.dumps(facts, sort_keys=True).encode()).hexdigest()[:16]
 
 
 def _grouped(members: list[Member], by_settings: bool) -> list[list[Member]]:
-    groups: dict[Hashable, list[Member]] = defaultdict(list)
+    groups: dict[Hashable, list[list[Member]]] = defaultdict(list)
     # The fullest files come first, and so give each channel its place, and a name to the nameless.
-    members = sorted(members, key=lambda member: (-member.count, not member.name))
+    members = sorted(members, key=lambda m: (-m.count, not m.name, not m.optics, not m.pixel))
     names = {(m.place, m.count): m.name.casefold() for m in reversed(members)}
     for member in members:
         key: Hashable = member.name.casefold() or names[member.place, member.count] or member.place
-        if by_settings:
-            key = (
-                member.name.casefold() or (member.place, member.count),
-                member.optics,
-                member.settings,
-            )
-        groups[key].append(member)
-    return list(groups.values())
+        own = groups[member.setting if by_settings else key]
+        # A file that states too little to pick one of several settings is a setting of its own.
+        found = likest(own, (member.optics, member.pixel), lambda g: (g[0].optics, g[0].pixel))
+        if len(found) == 1:
+            found[0].append(member)
+        else:
+            own.append([member])
+    return [group for own in groups.values() for group in own]
 
 
 def _with_noise(members: list[Member]) -> Group:
-    def like(optics: Optics) -> int:
-        return sum(m.optics == optics for m in members) if optics else 0
-
-    usual = max((member.optics for member in members), key=like)
-    for member in members:
-        if difference := optics_difference(member.optics, usual):
-            member.shares_noise = member.shares_psf = False
-            member.stands_apart(f"it states other optics ({difference})")
-    noise, gain = pooled_noise([member.noise for member in members if member.shares_noise])
+    noise, gain = pooled_noise([member.noise for member in members])
     for member in members:
         if member.noise.estimate.validity == "void":
             member.shares_noise = False
-        elif member.shares_noise and noise is not None and not member.noise.agrees_with(noise):
+        elif noise is not None and not member.noise.agrees_with(noise):
             member.shares_noise = False
             own = member.noise.estimate.noise
             member.stands_apart(f"its gain or its units differ ({own}, and theirs {noise})")
     first = members[0]
-    known = ChannelCalibration(first.name, first.place, noise=noise, gain=gain, optics=usual)
+    known = ChannelCalibration(first.name, first.place, noise=noise, gain=gain, optics=first.optics)
     return Group(known, members)
 
 
@@ -243,7 +272,7 @@ def _registered(
 def _of_specimen(channel: Channel) -> tuple[PsfSample | None, Sequence[Note]]:
     model = build_model(channel)
     own, found = model.calibration, model.psf_found
-    notes = [note for note in warnings_among(model.notes) if note.code != "microscope lacks psf"]
+    notes = [note for note in warnings_among(model.notes) if note.code not in _OF_ONE_IMAGE]
     if own.psf is None:
         return None, notes
     if found is None:
@@ -259,7 +288,9 @@ def _of_specimen(channel: Channel) -> tuple[PsfSample | None, Sequence[Note]]:
         }
         return PsfSample(own, psf, shown, skirt=estimate.skirt)
 
-    return replace(sample(found.likeliest), cautious=sample(found)), notes
+    intervals = {a: own for a, own in (("X", found.interval), ("Z", found.axial_interval)) if own}
+    known: dict[str, Any] = {"intervals": intervals, "is_limit": found.is_limit}
+    return replace(sample(found.likeliest), cautious=sample(found), **known), notes
 
 
 def _of_beads(channel: Channel, beads: Beads) -> tuple[PsfSample | None, Sequence[Note]]:

@@ -4,6 +4,8 @@ from collections.abc import Mapping
 
 from smre_gpu.calibration.channel import Channel
 from smre_gpu.calibration.psf import PsfEstimate, Source
+from smre_gpu.calibration.psf.estimate import doubt_about
+from smre_gpu.calibration.psf.reader import Range
 from smre_gpu.model.microscope import ChannelCalibration, Interval
 from smre_gpu.model.notes import Note, detail
 from smre_gpu.psf.arrays import Psf, measure_fwhm
@@ -39,7 +41,11 @@ def psf_notes(
     )
     if channel.has_kept_psf:
         width = length_text(measure_fwhm(psf)[-1], recording.spacing.get("X"))
-        notes.append(Note("psf origin", f"the PSF is {width} wide, as calibrated"))
+        if channel.request.shared and channel.kept is not None:
+            text = f"it was restored with the PSF of its setting, {width} wide"
+            notes += [Note("psf origin", text), *doubt_of_kept(channel.kept)]
+        else:
+            notes.append(Note("psf origin", f"the PSF is {width} wide, as calibrated"))
     if channel.shift:
         undone = shift_text(channel.shift, recording.spacing)
         notes.append(detail("channel shift", f"its shift against the first was undone: {undone}"))
@@ -51,6 +57,13 @@ def psf_notes(
         return notes
     pixels = measure_fwhm(psf)[-1] if found is None else found.widths[-1]
     return [*notes, *ruled_out(pixels, recording.optics_of(channel.number), recording.spacing)]
+
+
+def doubt_of_kept(kept: ChannelCalibration) -> list[Note]:
+    if kept.source not in ("image", "assumed") or kept.psf is None or kept.width is None:
+        return []
+    used, width = measure_fwhm(kept.psf.values)[-1], kept.width
+    return doubt_about(Range(width.low, used, width.value, width.high))
 
 
 def length_text(pixels: float, step: float | None, unit: str = "px") -> str:
@@ -104,4 +117,7 @@ def summary_of(channel: ChannelCalibration) -> str:
     if channel.noise is not None:
         gain = channel.gain and f" (gain {channel.gain.low:.3g} to {channel.gain.high:.3g})"
         parts.append(f"{channel.noise}{gain or ''}")
+    setting = [str(channel.optics)] * bool(channel.optics)
+    setting += [f"pixels of {length_text(1, channel.pixel)}"] * bool(channel.pixel)
+    parts += [f"for {', '.join(setting)}"] * bool(setting)
     return f"{channel.label}: {'; '.join(parts)}"

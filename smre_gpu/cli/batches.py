@@ -6,15 +6,19 @@ from collections import Counter
 from collections.abc import Callable, Generator, Iterator, Sequence
 from contextlib import AbstractContextManager, closing, contextmanager, nullcontext
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 import typer
 
+from smre_gpu import progress
 from smre_gpu.backend.compiling import announcing_compilation
 from smre_gpu.backend.devices import select_backend
 from smre_gpu.batch.cluster import cluster_workers
 from smre_gpu.batch.discovery import Discovery, Job, discover
+from smre_gpu.batch.folder import OutputFolder
 from smre_gpu.batch.inputs import counted
+from smre_gpu.batch.job import is_done
 from smre_gpu.batch.run import run_jobs
 from smre_gpu.batch.workers import Workers, local_workers
 from smre_gpu.cli.messages import (
@@ -32,7 +36,7 @@ from smre_gpu.io.record import record_path
 from smre_gpu.model.notes import Note
 from smre_gpu.model.request import Request
 from smre_gpu.report.summary import Summary
-from smre_gpu.restore.outcome import Outcome, differing_estimates
+from smre_gpu.restore.outcome import Outcome
 
 _COMPILING = "compiling the kernels that this run needs; that happens once and takes some seconds"
 _STILL_IN_SIGHT = 4
@@ -67,10 +71,11 @@ def run_batch(
     where, notes = where or Where(), Notes(quiet, verbose)
     with running(request, where, notes):
         found = discover(inputs, output, request)
+        folder = None if is_file_name(output) else OutputFolder(output, request)
         place = where if found.jobs else Where()
         with place.start(request.device, notes, request.memory is None) as pool:
             outcomes = []
-            with closing(outcomes_of(found, request, pool, notes)) as finished:
+            with closing(outcomes_of(found, request, pool, notes, folder)) as finished:
                 for _, outcome in finished:
                     tell(outcome, notes)
                     outcomes.append(outcome)
@@ -98,16 +103,20 @@ def running(request: Request, where: Where, notes: Notes) -> Iterator[None]:
 
 
 def outcomes_of(
-    found: Discovery, request: Request, pool: Workers, notes: Notes
+    found: Discovery, request: Request, pool: Workers, notes: Notes, folder: OutputFolder | None
 ) -> Generator[tuple[Path, Outcome], None, None]:
     """Each with its input, as they come."""
     for path, why in found.refused:
         yield path, Outcome(str(path), "failed", message=why)
     for path, note in found.notes:
         notes.tell(note, path)
+    if folder is not None:
+        with _calibrating(notes.quiet or len(found.jobs) < 2):
+            shared = folder.prepare(found.jobs, partial(is_done, request=request), pool)
+        notes.tell_all(shared)
     with (
         _shown(found.jobs, notes.quiet) as (advance, finish),
-        closing(run_jobs(found.jobs, request, pool, advance)) as finished,
+        closing(run_jobs(found.jobs, request, pool, advance, folder)) as finished,
     ):
         for job, outcome in finished:
             finish(job)
@@ -116,6 +125,17 @@ def outcomes_of(
 
 def _is_watched() -> bool:
     return sys.stderr.isatty() or bool(_FORCING_A_TERMINAL & set(os.environ))
+
+
+@contextmanager
+def _calibrating(quiet: bool) -> Iterator[None]:
+    if quiet or not _is_watched():
+        yield
+        return
+    from smre_gpu.cli.progress import single_bar
+
+    with single_bar("calibrating", quiet) as advance, progress.listening(advance):
+        yield
 
 
 @contextmanager
@@ -153,8 +173,6 @@ def tell(outcome: Outcome, notes: Notes) -> None:
 
 
 def conclude(summary: Summary, outcomes: Sequence[Outcome], quiet: bool) -> None:
-    if advice := differing_estimates(outcomes):
-        complain("warning", advice)
     if quiet:
         return
     # Not `commonpath`, which refuses a mix of absolute and relative paths.

@@ -190,7 +190,8 @@ def _completed(
     fields = [name.removesuffix("_um") for name in names - {"crop", "time"}]
     request = replace(request, part=part, **{name: getattr(stated, name) for name in fields})
     found = not has_psf and any(map(is_left_open, request.psf))
-    if "microscope" not in typed and (found or record["settings"].get("microscope")):
+    kept = record["settings"].get("microscope") or record.get("setting_ids")
+    if "microscope" not in typed and (found or kept):
         # What the run found, or took from a microscope, is used exactly as it was then.
         blurs = (EstimatedBlur("auto") if isinstance(b, EstimatedBlur) else b for b in request.psf)
         used = Microscope.load(record_path(restored)).channels

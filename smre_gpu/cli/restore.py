@@ -92,7 +92,8 @@ def deconvolve(
 ) -> None:
     """Remove blur and noise from images, stacks or whole folders.
 
-    With no --microscope, --psf or --fwhm, the PSF is estimated from each channel.
+    With no --microscope, --psf or --fwhm, the PSF is estimated from the images. Files of one
+    setting that go to one folder share it.
 
     \b
     Examples:

@@ -46,7 +46,7 @@ def run_watch(
 
 def _one_round(watch: Watch, pool: Workers, summary: "_CurrentSummary", notes: Notes) -> None:
     if (found := watch.look()) is not None:
-        with closing(outcomes_of(found, watch.request, pool, notes)) as finished:
+        with closing(outcomes_of(found, watch.request, pool, notes, watch.folder)) as finished:
             for file, outcome in finished:
                 summary.outdated = True
                 if watch.settle(file, outcome):

@@ -1,5 +1,6 @@
 """The microscope file. A result's record can stand in for one."""
 
+import itertools
 import json
 import os
 from contextlib import suppress
@@ -21,7 +22,7 @@ _RECORD_VERSION = 1
 
 @dataclass(frozen=True)
 class Microscope:
-    """For each channel, the PSF with its uncertainty, and the detector's gain and offset.
+    """For each channel and setting, the PSF with its uncertainty, and the gain and offset.
 
     `calibrate` finds one, and every `Result` has the one that it used. Give it as `microscope=`
     to treat all images of a study alike.
@@ -48,8 +49,7 @@ class Microscope:
             if not (isinstance(listed := described.get("channels"), list) and listed):
                 raise InputError("it lists no channels")
             channels = tuple(map(ChannelCalibration.from_json, listed))
-            keys = [channel.name.casefold() or channel.place for channel in channels]
-            if len(set(keys)) < len(keys):
+            if any(a.rivals(b) for a, b in itertools.combinations(channels, 2)):
                 raise InputError("it lists a channel twice")
         except InputError as error:
             raise InputError(f"it was edited or is damaged: {error}; calibrate again") from error

@@ -12,12 +12,14 @@ from typing import Any
 import numpy as np
 
 from smre_gpu.arrays import Box, Shape
+from smre_gpu.calibration.psf.reader import checksum as reader_checksum
 from smre_gpu.errors import InputError
 from smre_gpu.io.files import states_of
 from smre_gpu.io.pyramid import is_zarr_name
 from smre_gpu.model.notes import Note
 from smre_gpu.model.recording import Recording, whole_box
 from smre_gpu.model.request import FILE_HANDLING, Request
+from smre_gpu.priors.learned.weights import checksum as prior_checksum
 from smre_gpu.version import __version__
 
 FORMAT_VERSION = 1
@@ -161,10 +163,23 @@ def describe_request(described: Record, recording: Recording, request: Request) 
         "format_version": FORMAT_VERSION,
         "program": "smre-gpu",
         "version": __version__,
+        "networks": networks(),
         "input": described,
         "fingerprint": _fingerprint(described, whole, recording, request),
         "settings": request.to_json(),
     }
+
+
+def networks() -> dict[str, str]:
+    """The SHA-256 of each one's weights."""
+    return {"prior": prior_checksum(), "psf_reader": reader_checksum()}
+
+
+def is_of_this_algorithm(record: Record) -> bool:
+    drawn = (result.get("weights") in (None, prior_checksum()) for result in record["results"])
+    return (record.get("version"), record.get("networks")) == (__version__, networks()) and all(
+        drawn
+    )
 
 
 def describe_files(output: Path, sources: Sequence[Path], request: Request) -> Record:

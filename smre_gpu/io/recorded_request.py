@@ -40,6 +40,9 @@ class RecordedRequest:
         """With those entries of its settings alone, since the user may give the others anew."""
         with self._explained("settings"):
             kept = {key: value for key, value in self._record["settings"].items() if key in names}
+            if "correct" in names and "networks" not in self._record and "results" in self._record:
+                # Up to release 1.2, nothing was undone unasked.
+                kept["correct"] = [*kept.get("correct", ()), "none"]
             return Request.from_json(kept, self._find)
 
     def series(self) -> tuple[str, ...]:

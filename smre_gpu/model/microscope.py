@@ -4,9 +4,9 @@ import hashlib
 import json
 import math
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict, dataclass, field, replace
-from typing import Any, Literal, get_args
+from typing import Any, Literal, TypeVar, get_args
 
 import numpy as np
 
@@ -19,7 +19,11 @@ from smre_gpu.model.optics import Optics
 from smre_gpu.model.recording import Recording
 
 PsfSource = Literal["given", "beads", "optics", "image", "assumed"]
+Setting = tuple[Optics, float | None]
+"""What a file states of its optics, and the lateral size of its pixels."""
+Item = TypeVar("Item")
 
+_ALIKE = 3
 INTERVAL_SIGMAS = 1.645
 """How far the ends of an `Interval` lie from a normal estimate."""
 _SPACES = "ZYX", "YX", "ZX", "ZY", "X", "Y", "Z"
@@ -95,6 +99,16 @@ class ChannelCalibration:
         return replace(self, psf=self.likeliest or self.psf)
 
     @property
+    def pixel(self) -> float | None:
+        """The lateral size of the pixels that it was calibrated on."""
+        return self.psf.spacing.get("X") if self.psf else None
+
+    def rivals(self, other: "ChannelCalibration") -> bool:
+        """Whether no file could tell which of the two is its own."""
+        same = (self.name.casefold() or self.place) == (other.name.casefold() or other.place)
+        return same and likeness((self.optics, self.pixel), (other.optics, other.pixel)) == _ALIKE
+
+    @property
     def label(self) -> str:
         return self.name or f"channel {self.place}"
 
@@ -165,17 +179,20 @@ def calibration_for(
     """The one that goes with a channel of the recording, and warnings if it may be another's."""
     (name, place), notes = identity_of(recording, number), []
     count = max(recording.count("C"), recording.detector[1])
+    labels = list(dict.fromkeys(c.label for c in channels))
     found = [c for c in channels if name and c.name.casefold() == name.casefold()]
     if not found:
         unnamed = [c for c in channels if not (name and c.name)]
-        found = [c for c in unnamed if c.place == place or len(channels) == count == 1]
+        found = [c for c in unnamed if c.place == place or len(labels) == count == 1]
+    if len({c.label for c in found}) == 1:
+        found = [_of_its_setting(found, recording, number)]
     if len(found) != 1:
         raise InputError(
             f"the microscope has no channel {name or place}, only "
-            f"{', '.join(c.label for c in channels)}; calibrate it with files that have this "
+            f"{', '.join(labels)}; calibrate it with files that have this "
             "channel, or leave it out with --channel"
         )
-    if not (name and found[0].name) and count < len(channels):
+    if not (name and found[0].name) and count < len(labels):
         text = (
             f"the image has fewer channels than the microscope, and no names to match, so "
             f"{found[0].label} was used; check that it is the same colour"
@@ -188,6 +205,36 @@ def calibration_for(
         )
         notes.append(caution("microscope contradicted", text))
     return found[0], notes
+
+
+def _of_its_setting(
+    settings: Sequence[ChannelCalibration], recording: Recording, number: int
+) -> ChannelCalibration:
+    """A lone setting serves any pixels. Of several, the file must tell which is its own."""
+    own = recording.optics_of(number), recording.spacing.get("X")
+    alike = [c for c in settings if not optics_difference(c.optics, own[0])] or settings
+    found = alike if len(alike) == 1 else likest(alike, own, lambda c: (c.optics, c.pixel))
+    if len(found) != 1:
+        raise InputError(
+            f"the microscope has {len(settings)} settings of {settings[0].label}, and this image's "
+            "optics and pixel size do not pick one; calibrate with files like it, or give "
+            "--pixel-size if its own is missing"
+        )
+    return found[0]
+
+
+def likeness(first: Setting, second: Setting) -> int:
+    """0 where they differ. Else 1, and 1 more for each part that both or neither state."""
+    (optics, pixel), (others, other) = first, second
+    other_pixels = pixel and other and max(pixel / other, other / pixel) > _SAME_OPTICS
+    if other_pixels or optics_difference(optics, others):
+        return 0
+    return 1 + (bool(optics) == bool(others)) + (bool(pixel) == bool(other))
+
+
+def likest(candidates: Sequence[Item], own: Setting, of: Callable[[Item], Setting]) -> list[Item]:
+    scores = [likeness(own, of(candidate)) for candidate in candidates]
+    return [c for c, score in zip(candidates, scores, strict=True) if 0 < score == max(scores)]
 
 
 def optics_difference(first: Optics, second: Optics) -> str | None:

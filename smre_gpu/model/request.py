@@ -74,6 +74,9 @@ class Request(Settings):
     """Otherwise a result made with an earlier default answers it too."""
     microscope: tuple[ChannelCalibration, ...] = ()
     """It gives the PSF and the noise where they are left to be found."""
+    shared: bool = False
+    """Whether that is what an output folder found for itself. It yields to an image that it does
+    not fit."""
     microscope_file: Path | None = field(default=None, compare=False)
 
     @classmethod

@@ -18,7 +18,7 @@ from smre_gpu.io.reading import open_images
 from smre_gpu.io.record import record_path, report_path
 from smre_gpu.report.document import document, listed, picture
 from smre_gpu.report.selection import display_colors
-from smre_gpu.restore.outcome import LEVELS, Outcome, differing_estimates
+from smre_gpu.restore.outcome import LEVELS, Outcome
 
 OVERVIEW_NAME = "smre-overview.html"
 _SIDE = 160
@@ -47,7 +47,7 @@ def _page(folder: Path, outcomes: Sequence[Outcome], thumbnail: Callable[[Path],
     lead = f"Of {len(ordered)} images: " + ", ".join(
         f"{count} {_COUNTED[level]}" for level, count in counts.items()
     )
-    remarks = [differing_estimates(outcomes)]
+    remarks = []
     if len(ordered) > _MOST_THUMBNAILS:
         remarks.append(f"only the first {_MOST_THUMBNAILS} have a thumbnail")
     rows = "\n".join(

@@ -71,6 +71,9 @@ def _psf(provenance: Provenance, restored: RestoredChannel) -> list[str]:
     if isinstance(blur, MeasuredBlur) or kept:
         origin = _SOURCES[restored.plan.model.calibration.source]
         source = f"was taken from a calibration of the microscope ({origin})"
+        if provenance.request.shared:
+            origin = origin.replace("the image", "the sharpest of them")
+            source = f"was the same for all images of one microscope setting ({origin})"
         if isinstance(blur, MeasuredBlur):
             source = (
                 "was supplied as an array"
@@ -97,7 +100,7 @@ def _psf(provenance: Provenance, restored: RestoredChannel) -> list[str]:
         low, high = (length_text(end, steps[0], "pixels") for end in (own.low, own.high))
         sentences.append(
             "A neural network, trained on simulated images alone, read the lateral width as "
-            f"between {low} and {high} (90% interval); a value on the narrow side was used."
+            f"between {low} and {high} (90% interval); the width of least expected error was used."
         )
     if restored.plan.model.layout.count > 1:
         sentences.append("Each plane was restored by itself.")
@@ -125,8 +128,12 @@ def _noise(restored: RestoredChannel) -> list[str]:
 def _corrections(restored: RestoredChannel) -> list[str]:
     alignment, bleaching = restored.plan.model.alignment, restored.plan.model.bleaching
     drifted = any(moves is not None for moves in alignment.offsets)
+    shift = abs(alignment.line_shift)
+    codes = {note.code for note in restored.plan.model.findings}
     done = {
-        f"Every other line was moved by {abs(alignment.line_shift)} pixels.": alignment.line_shift,
+        "Repeated frames were added up.": "frames summed" in codes,
+        "They were first aligned by whole pixels.": "frames registered" in codes,
+        f"Every other line was moved by {shift:g} pixels.": shift,
         "Planes were aligned by whole pixels.": drifted,
         "Bleaching along z was corrected.": bleaching.along_z is not None,
         "Bleaching over time was corrected.": bleaching.over_time is not None,

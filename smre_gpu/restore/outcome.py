@@ -5,8 +5,6 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, Literal
 
-import numpy as np
-
 from smre_gpu.io.record import notes_of
 from smre_gpu.model.lengths import plausible
 from smre_gpu.model.notes import Note, caution, once, told_once, warnings_among
@@ -16,12 +14,6 @@ from smre_gpu.statistics.diagnosis import MOST_PLACES
 Level = Literal["failed", "rejected", "doubtful", "good"]
 LEVELS: tuple[Level, ...] = "failed", "rejected", "doubtful", "good"
 """Worst first."""
-
-_SAME_WIDTH = 1.02
-_CALIBRATE = (
-    "run smre calibrate with -o microscope.json, and restore again with "
-    "--microscope microscope.json --overwrite"
-)
 
 
 @dataclass(frozen=True)
@@ -205,34 +197,6 @@ class Estimate:
         return ",".join(
             f"{float(f'{w:.4g}'):g}{unit}" for w, unit in zip(self.widths, self.units, strict=True)
         )
-
-
-def differing_estimates(outcomes: Sequence[Outcome]) -> str | None:
-    """Advice, where files that look alike were restored with different PSFs."""
-    kinds: dict[object, list[list[Estimate]]] = {}
-    # A confocal image's width from its optics is no rival to that of the STED image beside it.
-    guessed = (outcome for outcome in outcomes if any(not _from_optics(r) for r in outcome.results))
-    for estimates in filter(None, (outcome.estimates for outcome in guessed)):
-        kinds.setdefault(tuple(estimate.units for estimate in estimates), []).append(estimates)
-    if len(kinds) > 1:  # No one width would suit files with other axes, channels or units.
-        return (
-            "the files' estimated PSFs differ, and so do their axes or units; results that will be "
-            f"compared need the same one, so for those files {_CALIBRATE}"
-        )
-    alike = next(iter(kinds.values()), [])
-    widths = np.array([[estimate.widths for estimate in estimates] for estimates in alike])
-    if len(alike) < 2 or np.all(widths.max(axis=0) <= _SAME_WIDTH * widths.min(axis=0)):
-        return None
-    return (
-        f"the files' estimated PSFs differ, from {widths[..., 0].min():.3g} to "
-        f"{widths[..., 0].max():.3g} {alike[0][0].units[0]} wide; "
-        f"results that will be compared need the same one, so {_CALIBRATE}"
-    )
-
-
-def _from_optics(result: Mapping[str, Any]) -> bool:
-    source = result.get("psf_source")
-    return isinstance(source, Mapping) and source.get("lateral") == "optics"
 
 
 def _is_told(warnings: Sequence[Note], cause: str) -> bool:

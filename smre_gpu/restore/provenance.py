@@ -14,6 +14,7 @@ from smre_gpu.io.record import Record
 from smre_gpu.model.microscope import ChannelCalibration
 from smre_gpu.model.recording import Pixels, Recording
 from smre_gpu.model.request import Request, plain
+from smre_gpu.psf.arrays import measure_fwhm
 from smre_gpu.restore.plan import Plan
 from smre_gpu.restore.restoration import RECORDED_FIELDS, Restoration, merge
 
@@ -39,6 +40,8 @@ class RestoredChannel:
             fwhm = None if found.source == "given" else plan.model.layout.outer_widths(found.widths)
             used |= {"fwhm": fwhm, "skirt": found.skirt, "psf_source": found.sources()}
             used["fwhm_estimate"] = found.interval
+        elif plan.model.settings.shared:
+            used |= _of_shared(plan.model.calibration, plan.model.volume_psf)
         return cls(plan, tuple(replace(result, **used) for result in results))
 
     @property
@@ -132,6 +135,15 @@ class Provenance:
             for channel in self.channels
             for time, result in zip(channel.plan.model.times, channel.results, strict=True)
         ]
+
+
+def _of_shared(kept: ChannelCalibration, psf: Array | None) -> dict[str, Any]:
+    """What the folder's images showed of the PSF."""
+    if psf is None or kept.width is None:
+        return {"skirt": kept.skirt}
+    fwhm = tuple(round(float(width), 2) for width in measure_fwhm(psf))
+    sources = {"lateral": kept.source}
+    return {"fwhm": fwhm, "skirt": kept.skirt, "psf_source": sources, "fwhm_estimate": kept.width}
 
 
 def with_axes(values: Array, space: str, axes: str) -> Array:

@@ -15,6 +15,7 @@ from smre_gpu.batch.changes import family_of
 from smre_gpu.batch.run import run_jobs
 from smre_gpu.batch.watch import PATIENCE_SECONDS, Watch
 from smre_gpu.batch.workers import local_workers
+from smre_gpu.model.blurs import EstimatedBlur
 from smre_gpu.model.request import Request
 from smre_gpu.restore.outcome import Outcome
 from tests.batch.support import assert_same_results, wait_for, write_folder
@@ -40,7 +41,10 @@ class Watching:
             (path, Outcome(str(path), "failed", message=why)) for path, why in found.refused
         ]
         with local_workers() as pool:
-            done = run_jobs(found.jobs, self.watch.request, pool, lambda *_: None)
+            self.watch.folder.prepare(found.jobs, lambda _: False, pool)
+            done = run_jobs(
+                found.jobs, self.watch.request, pool, lambda *_: None, self.watch.folder
+            )
             outcomes += [(Path(job.file), outcome) for job, outcome in done]
         return [(path.name, o.status) for path, o in outcomes if self.watch.settle(path, o)]
 
@@ -60,6 +64,22 @@ def test_a_file_is_taken_once_it_rests_and_reads_whole(smre):
     assert watching.after(2) == [("a.tif", "restored")]
     assert watching.after(100) == []
     assert watching.watch.end() == []
+
+
+def test_a_late_file_gets_the_psf_of_its_setting_even_after_a_restart(smre):
+    def arrives(name, watching, seed, **sizes):
+        tifffile.imwrite(f"in/{name}.tif", scene(seed=seed).raw.astype("u2"), imagej=True, **sizes)
+        assert watching.after(3)[-1] == (f"{name}.tif", "restored")
+        return record(f"out/{name}.json")["microscope"]
+
+    sized, options = (
+        {"resolution": (50, 50), "metadata": {"unit": "um"}},
+        {"psf": (EstimatedBlur("auto"),)},
+    )
+    watching = Watching(**options)
+    first, other = arrives("a", watching, 0), arrives("b", watching, 1, **sized)
+    assert arrives("c", watching, 2) == first != other
+    assert arrives("d", Watching(**options), 3, **sized) == other
 
 
 def test_a_bad_file_is_named_once_and_taken_when_it_is_whole(smre):
@@ -146,7 +166,7 @@ def test_a_killed_watch_ends_as_a_plain_run_does(smre):
         command = [sys.executable, "-m", "smre_gpu", *arguments, "out", "--watch"]
         return subprocess.Popen(command, stderr=subprocess.PIPE, text=True, preexec_fn=heed)
 
-    arguments = "deconvolve", "in", "--fwhm", "3px", "-o"
+    arguments = "deconvolve", "in", "--fwhm", "3px", "--profile", "gaussian", "-o"
     write_folder(8)
     Path("in/bad.tif").write_bytes(b"II*\0")
     with start() as process:

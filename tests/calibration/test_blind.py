@@ -2,15 +2,15 @@
 
 import numpy as np
 import pytest
-import tifffile
 from scipy import ndimage, signal
 
 from benchmarks.common import expose, psnr
+from benchmarks.guessing import SOFT_KINDS, soft_scene
 from benchmarks.invention import lattice, spots_at
 from smre_gpu import deconvolve
 from smre_gpu.psf import from_fwhm
 from smre_gpu.simulate import simulate
-from tests.support import PSF, distance, record, warns
+from tests.support import PSF, PSF_3D, distance, warns
 
 
 @pytest.mark.parametrize("width", [3, 5])
@@ -44,7 +44,7 @@ def test_a_smooth_cloud_is_not_sharpened(rng):
     truth = 15 * np.exp(0.6 * field / field.std())
     raw = expose(truth, from_fwhm(3), rng)
     result = deconvolve(raw)
-    assert warns(result, "no sharp detail")
+    assert warns(result, "give --fwhm, --psf or a --microscope")
     assert psnr(result.image, truth) > psnr(raw, truth) + 3
 
 
@@ -74,7 +74,7 @@ def test_blinking_emitters_do_not_narrow_the_estimate(blinking, rng):
     for k, place in enumerate(lattice(160, 32, rng)):
         light = signal.fftconvolve(spots_at(shape, place[None], np.array([2500]), 0.4), psf, "same")
         expected += light * (rng.random((160, 1)) > 0.4 if k < blinking else 1)
-    assert 0.7 * 5 < deconvolve(rng.poisson(expected), max_iter=5).fwhm[-1] < 1.1 * 5
+    assert 0.8 * 5 < deconvolve(rng.poisson(expected), max_iter=5).fwhm_estimate.value < 1.2 * 5
 
 
 def test_large_spots_do_not_widen_the_estimate_where_small_ones_show(rng):
@@ -84,18 +84,28 @@ def test_large_spots_do_not_widen_the_estimate_where_small_ones_show(rng):
     assert deconvolve(expose(2 + large + small, from_fwhm(2.5), rng), max_iter=5).fwhm[-1] < 3
 
 
-def test_a_batch_names_one_psf_for_files_whose_estimates_differ(smre):
-    for name, width in (("a", 2.5), ("b", 5)):
-        raw = simulate("filaments", (96, 96), from_fwhm(width), peak=60, seed=6).raw
-        tifffile.imwrite(f"{name}.tif", raw.astype("u2"))
-    assert "run smre calibrate" in smre("deconvolve", ".", "-o", "out")
-    smre("calibrate", "a.tif", "b.tif", "-o", "microscope.json")
-    again = smre(
-        "deconvolve", "a.tif", "b.tif", "--microscope", "microscope.json", "-o", "out/alike"
-    )
-    assert "PSFs differ" not in again
-    assert record("out/alike/a.json")["microscope"] == record("out/alike/b.json")["microscope"]
-    tifffile.imwrite(
-        "c.tif", raw.astype("u2"), imagej=True, resolution=(50, 50), metadata={"unit": "um"}
-    )
-    assert "so do their axes or units" in smre("deconvolve", ".", "-o", "out")
+@pytest.mark.parametrize("pixel_size", [None, "20nm"])
+@pytest.mark.parametrize("kind", SOFT_KINDS)
+@pytest.mark.parametrize(("size", "peak"), [(160, 100), (240, 20), (400, 200)])
+def test_soft_objects_are_not_taken_for_blur(kind, size, peak, pixel_size, rng):
+    psf = from_fwhm(3.2)
+    truth = soft_scene(kind, size, psf, peak, rng, 160)
+    result = deconvolve(raw := expose(truth, psf, rng), pixel_size=pixel_size)
+    assert psnr(result.image, truth) > psnr(raw, truth) + 0.5
+    assert result.image.max() < 1.4 * truth.max()
+
+
+@pytest.mark.parametrize("glow", [200, 1000])
+def test_faint_detail_on_a_bright_glow_is_not_restored_with_the_glows_width(glow, rng):
+    broad = glow * np.exp(-np.sum((np.indices((128, 128)) - 60) ** 2, axis=0) / 1800)
+    truth = broad + simulate("filaments", (128, 128), PSF, peak=30, seed=2).truth
+    result = deconvolve(raw := expose(truth, PSF, rng))
+    assert psnr(result.image, truth) > psnr(raw, truth) + 2
+
+
+def test_the_true_psf_is_not_blamed_on_a_specimen_that_runs_along_z(rng):
+    points = np.zeros((6, 96, 96))
+    points[:, 16::32, 16::32] = 1000
+    raw = rng.poisson(ndimage.convolve(points, PSF_3D) + 30)
+    assert deconvolve(raw, PSF_3D).consistent
+    assert deconvolve(raw, max_iter=1).fwhm_estimate.value == pytest.approx(3, rel=0.25)

@@ -228,16 +228,36 @@ def test_one_that_contradicts_the_image_draws_a_warning(microscope):
     assert codes(deconvolve(red, microscope=microscope)) == set()
 
 
-def test_a_file_that_does_not_belong_is_named_and_left_out(rng):
+def test_another_gain_is_named_and_left_out_and_a_softer_specimen_is_not(rng):
     usual = [analog(drawn("red", seed).expected, 5, rng) for seed in range(3)]
     louder = analog(drawn("red", 3).expected, 15, rng)
     wider = analog(simulate("spots", (128, 128), from_fwhm(9), peak=80, seed=1).expected, 5, rng)
     found = smre_gpu.calibrate([louder, *usual, wider])
     apart = [note[:11] for note in found.notes if note.code == "does not belong"]
-    assert apart == ["recording 0", "recording 4"]
+    assert apart == ["recording 0"]
     (channel,) = found.channels
     assert channel.noise.gain == pytest.approx(5, rel=0.1)
     assert channel.width.low < 3.2 < channel.width.high
+
+
+def test_one_file_holds_several_settings_and_each_image_gets_its_own(tmp_path):
+    def taken(name, seed, pixel, **facts):
+        return Recording("", drawn(name, seed).raw, "YX", dict.fromkeys("YX", pixel), **facts)
+
+    strong, weak = ({"optics": (Optics("sted", depletion_power=power),)} for power in (40, 10))
+    settings = ("red", 0.02, strong), ("green", 0.02, weak), ("red", 0.05, strong)
+    files = [taken(name, k, pixel, **facts) for name, pixel, facts in settings for k in (0, 1)]
+    found = Microscope.load(smre_gpu.calibrate(files).save(tmp_path / "m.json"))
+    assert len(found.channels) == 3
+    for name, pixel, facts in settings:
+        result = deconvolve(taken(name, 2, pixel, **facts), microscope=found)
+        (used,) = result.microscope.channels
+        assert (used.pixel, used.optics) == (pixel, facts["optics"][0])
+        assert not result.warnings
+    with pytest.raises(InputError, match="3 settings"):
+        deconvolve(bare := drawn("red", 2).raw, microscope=found)
+    wider = Microscope.load(smre_gpu.calibrate([*files, bare]).save(tmp_path / "m.json"))
+    assert deconvolve(bare, microscope=wider).microscope.channels[0].pixel is None
 
 
 def test_beads_give_the_psf_without_their_own_size(rng):

@@ -8,6 +8,7 @@ import pytest
 from smre_gpu.calibration.psf.features import PLANES, SIDE, Hints, features_of
 from smre_gpu.calibration.psf.reader import described, read
 from smre_gpu.psf import from_fwhm
+from smre_gpu.psf.profiles import light_beyond
 from smre_gpu.simulate import simulate
 from tests.support import require
 
@@ -23,11 +24,10 @@ def trainer():
 def test_the_shipped_reader_comes_from_todays_recipe(trainer):
     from training.export import origin_of
     from training.origin import Origin
+    from training.reader.recipe import RECIPE
 
     origin = origin_of(trainer.SHIPPED)
-    assert (
-        origin.fingerprint == Origin.of(origin.seed, trainer.RECIPE, trainer.DECIDING).fingerprint
-    )
+    assert origin.fingerprint == Origin.of(origin.seed, RECIPE, trainer.DECIDING).fingerprint
     assert int(origin.commit, 16) > 0
 
 
@@ -44,6 +44,23 @@ def test_our_layers_agree_with_pytorch(trainer, planes):
     hints, model = Hints(pixel=0.02, depleted=True).encoded(1, 5), Reader()
     model.load_state_dict(weights_in(trainer.SHIPPED))
     shown = *features, np.ones((1, 5), bool), hints[None, None]
-    width, beyond, depth = model(*map(torch.from_numpy, shown))[0, 0].detach().numpy()
+    figures = model(*map(torch.from_numpy, shown))[0, 0].detach().numpy()
+    figures[:, 1] = figures[:, 1:3].min(axis=1)  # Nothing wider than the likeliest is used.
+    width, beyond, depth = figures
     expected = np.exp(width), beyond.clip(0, 1), np.exp(depth)
     np.testing.assert_allclose(read(described(features), hints), expected, rtol=2e-3, atol=1e-3)
+
+
+@pytest.mark.parametrize(("width", "skirt"), [(2.5, 0), (4, 0.6)])
+def test_the_harm_is_judged_with_the_transfer_of_the_psf_that_would_be_used(trainer, width, skirt):
+    import torch
+
+    from training.reader.harm import contrast
+
+    psf, frequencies = from_fwhm(width, profile=skirt), np.linspace(0.02, 0.3, 8)
+    places = np.arange(len(psf)) - len(psf) // 2
+    expected = np.cos(2 * np.pi * np.outer(frequencies, places)) @ psf.sum(axis=0)
+    spectra = torch.zeros(8, 6, 1, dtype=torch.float64)
+    spectra[:, 0], spectra[:, 1, 0] = 1, torch.from_numpy(frequencies)
+    found = contrast(spectra, torch.tensor([np.log(width), light_beyond(skirt), 0]))
+    np.testing.assert_allclose(found, expected, atol=0.005)

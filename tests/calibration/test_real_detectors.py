@@ -7,8 +7,9 @@ from scipy import ndimage, signal
 
 from benchmarks.common import psnr
 from benchmarks.invention import lattice, spots_at
-from smre_gpu import deconvolve
+from smre_gpu import Optics, Recording, deconvolve
 from smre_gpu.psf import from_beads, from_fwhm
+from smre_gpu.psf.confocal import focus_widths
 from smre_gpu.simulate import simulate
 from tests.support import distance, warns
 
@@ -96,14 +97,18 @@ def test_pixels_wider_than_the_psf_are_named(rng):
     assert warns(deconvolve(rng.poisson(truth), fwhm=0.75, max_iter=5), "sampling")
 
 
-def test_a_confocal_focus_is_found():
-    psf = from_fwhm(9, profile="gaussian")
+def test_a_wide_focus_is_undone_only_where_the_optics_support_it():
+    optics = Optics("confocal", 1.4, 1.518, 488, 520)
+    psf = from_fwhm(focus_widths(optics)[0] / 0.02, profile="gaussian")
     drawn = simulate("mixed", (192, 192), psf, seed=4)
-    blind, known, raw = (
-        psnr(image, drawn.truth)
-        for image in (deconvolve(drawn.raw).image, deconvolve(drawn.raw, psf).image, drawn.raw)
-    )
-    assert blind - raw > (known - raw) / 2
+    stated = Recording("", drawn.raw, "YX", {"Y": 0.02, "X": 0.02}, optics=(optics,))
+    bare, told = deconvolve(drawn.raw), deconvolve(stated)
+    scores = (psnr(r.image, drawn.truth) for r in (bare, told, deconvolve(drawn.raw, psf)))
+    blind, informed, known = np.subtract([*scores], psnr(drawn.raw, drawn.truth))
+    assert bare.fwhm[-1] <= 4.5 < 7 < bare.fwhm_estimate.value
+    assert warns(bare, "--fwhm")
+    assert not told.warnings
+    assert 0.3 < blind < 0.9 * known < informed
 
 
 def test_transmitted_light_keeps_its_range(smre, rng):

@@ -11,7 +11,7 @@ from smre_gpu.calibration.psf.reader import Range, Reading
 from smre_gpu.calibration.psf.survey import PsfSurvey
 from smre_gpu.model.blurs import Profile
 from smre_gpu.model.microscope import Interval
-from smre_gpu.model.notes import Note, caution, detail
+from smre_gpu.model.notes import Note, caution
 from smre_gpu.model.optics import Optics
 from smre_gpu.psf.arrays import Psf
 from smre_gpu.psf.confocal import focus_widths
@@ -26,8 +26,9 @@ _OF_OPTICS = Range(0.85, 1, 1, 1.3)
 """A real focus, over the ideal one that its optics give."""
 _FINER_THAN_OPTICS = 0.75
 """Detail under this share of the width that the optics give shows that the file is wrong."""
-_VAGUE = 4.0
-"""An interval whose ends differ by over this factor says too little to restore by."""
+_VAGUE, _COSTLY = 4.0, 1.5
+"""Much blur may be left where an interval's ends differ by over the first factor, or where the
+likeliest width is over the second times the one that is used."""
 
 
 @dataclass(frozen=True)
@@ -70,8 +71,8 @@ class PsfSearch:
 @dataclass(frozen=True)
 class PsfEstimate:
     widths: tuple[float, ...]
-    """The width along each axis, in pixels. It errs on the narrow side, and so does the skirt,
-    since too wide a PSF breaks objects apart."""
+    """The width along each axis, in pixels. With the skirt, it is that of least expected harm: too
+    wide a PSF shrinks objects or breaks them apart, and too narrow a one only leaves some blur."""
     skirt: float
     likeliest_widths: tuple[float, ...]
     likeliest_skirt: float
@@ -87,6 +88,8 @@ class PsfEstimate:
     notes: tuple[Note, ...] = ()
     core: Interval | None = None
     """The share of the light within one width of the centre, unless the skirt was given."""
+    is_limit: bool = False
+    """Whether the image is too dark beside its bright parts for the PSF that it seemed to show."""
 
     @property
     def likeliest(self) -> "PsfEstimate":
@@ -113,9 +116,12 @@ def settle_psf(search: PsfSearch, hints: Hints, ndim: int, survey: PsfSurvey | s
     found = _settled(search, hints, ndim, survey.reading, None)
     if "image" not in found.sources().values() or not survey.rules_out_psf(found.psf()):
         return found
-    # The photons have the last word, so the low end of each interval is used.
-    low = Reading(*(figure._replace(cautious=figure.low) for figure in survey.reading))
-    return _settled(search, hints, ndim, low, None)
+    # The photons have the last word, so the low end is used: of the halo, and then of all.
+    low = Reading(*(f._replace(cautious=min(f.low, f.cautious)) for f in survey.reading))
+    found = _settled(search, hints, ndim, survey.reading._replace(beyond=low.beyond), None)
+    if survey.rules_out_psf(found.psf()):
+        found = _settled(search, hints, ndim, low, None)
+    return replace(found, is_limit=True)
 
 
 def _settled(
@@ -135,17 +141,14 @@ def _settled(
         )
     width, source = _lateral(search, reading.width, unseen, notes)
     depth, axial_source = _axial(search, reading.depth, source, notes) if deep else (None, None)
-    skirts, skirt_source = _skirts(search, reading, source == "assumed" or bool(unseen))
+    skirts, skirt_source = _skirts(search, reading, bool(unseen))
 
     def widths(of_width: float, of_depth: float | None) -> tuple[float, ...]:
         lateral = [of_width * hints.aspect, of_width][-(ndim - deep) :]
         return tuple(round(w, 2) for w in (*([of_depth] if of_depth else []), *lateral))
 
-    def ends(figure: Range, source: Source | None) -> tuple[float, float]:
-        return (figure.low,) * 2 if source == "assumed" else (figure.cautious, figure.centre)
-
-    used = zip(ends(width, source), ends(depth, axial_source) if depth else [None] * 2, strict=True)
-    cautious, central = (widths(*pair) for pair in used)
+    cautious = widths(width.cautious, depth.cautious if depth else None)
+    central = widths(width.centre, depth.centre if depth else None)
     return PsfEstimate(
         widths=cautious,
         skirt=skirts[0],
@@ -174,14 +177,11 @@ def _lateral(
             "check the pixel size, and whether the image was processed"
         )
         notes.append(caution("optics contradicted", text))
-    if limit and width.low > limit and not unseen:
-        text = "the image shows no detail as fine as a confocal focus, so that width was used"
-        notes.append(detail("psf from optics", text))
-        return _OF_OPTICS.scaled(limit), "optics"
     width = width.within(0, limit or np.inf)
-    if unseen or width.high > _VAGUE * width.low:
-        notes.append(_doubt("PSF's width", unseen or "it shows no sharp detail"))
+    if unseen:
+        notes.append(_doubt(f"PSF's width, as {unseen}"))
         return width, "assumed"
+    notes += doubt_about(width)
     return width, "image"
 
 
@@ -191,14 +191,14 @@ def _axial(
     limit, optics = search.limits()[1], search.optics
     # A doughnut narrows the focus only sideways.
     undepleted = lateral == "optics" if optics.kind == "confocal" else optics.axial_share == 0
-    if limit and (undepleted or (lateral != "assumed" and depth.cautious > limit)):
+    if limit and undepleted:
         return _OF_OPTICS.scaled(limit), "optics"
+    depth = depth.within(0, limit or np.inf)
     if lateral == "assumed":
-        return depth.within(0, limit or np.inf), "assumed"
-    if depth.high > _VAGUE * depth.low:
-        notes.append(_doubt("PSF's axial width", "its planes are too few or too much alike"))
-        return depth.within(0, limit or np.inf), "assumed"
-    return depth.within(0, limit or np.inf), "image"
+        return depth, "assumed"
+    if depth.high > _VAGUE * depth.low and not any(note.code == "psf unknown" for note in notes):
+        notes.append(_doubt("PSF's axial width, as its planes are too few or too much alike"))
+    return depth, "image"
 
 
 def _skirts(search: PsfSearch, reading: Reading, unseen: bool) -> tuple[Sequence[float], Source]:
@@ -210,9 +210,15 @@ def _skirts(search: PsfSearch, reading: Reading, unseen: bool) -> tuple[Sequence
     return [skirt_with(reading.beyond.cautious), skirt_with(reading.beyond.centre)], "image"
 
 
-def _doubt(what: str, why: str) -> Note:
+def doubt_about(width: Range) -> list[Note]:
+    if width.high <= _VAGUE * width.low and width.centre <= _COSTLY * width.cautious:
+        return []
+    return [_doubt("PSF's width, as soft objects and a wide PSF look alike")]
+
+
+def _doubt(what: str) -> Note:
     return caution(
         "psf unknown",
-        f"the image cannot tell the {what}, as {why}; a narrow one was used, which removes noise "
-        "but little blur. Give --fwhm or --psf if you know it",
+        f"the image cannot tell the {what}; a narrow PSF was used, which may leave blur. For a "
+        "sharper result give --fwhm, --psf or a --microscope from beads",
     )

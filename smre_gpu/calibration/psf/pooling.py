@@ -1,7 +1,7 @@
 """One PSF from those of several images, each on its own pixels."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import astuple, dataclass, field, replace
 
 import numpy as np
 
@@ -15,7 +15,9 @@ from smre_gpu.psf.depleted import with_depth_of
 from smre_gpu.psf.requested import located, psf_of_image, psf_of_widths
 
 _SAME_WIDTH = 1.6
-"""Estimates from other specimens under one microscope lie within this factor of the median."""
+"""Beads under one microscope lie within this factor of the median."""
+NEARLY_AS_SHARP = 1.15
+"""The least of many upper ends is too low by chance, by about this factor."""
 
 
 @dataclass(frozen=True)
@@ -30,6 +32,10 @@ class PsfSample:
     skirt: float = 0.0
     cautious: "PsfSample | None" = None
     """The widths and the skirt are the likeliest. This has those to restore with."""
+    intervals: Mapping[str, Interval] = field(default_factory=dict)
+    """Those of the widths that were estimated."""
+    is_limit: bool = False
+    """Whether its photons rule out a PSF that is much wider than `cautious`."""
     places: Array | None = None
     """Those of the beads."""
     offsets: Mapping[str, Array] = field(default_factory=dict)
@@ -45,8 +51,9 @@ class PsfSample:
 
 
 def outliers(samples: Sequence[PsfSample]) -> dict[int, float]:
-    """For each that does not belong with the rest, its width over theirs."""
-    widths = {k: s.width_on(samples[0], "X") for k, s in enumerate(samples) if "X" in s.widths}
+    """For beads that do not belong with the rest, their width over theirs. A specimen that looks
+    wider than the rest may just be softer."""
+    widths = {k: s.width_on(samples[0], "X") for k, s in enumerate(samples) if s.beads}
     if not widths:
         return {}
     usual = sorted(widths.values())[(len(widths) - 1) // 2]
@@ -61,36 +68,49 @@ def pooled_psf(samples: Sequence[PsfSample]) -> ChannelCalibration:
     offsets = [{a: k * s.scale_to(grid, a) for a, k in s.offsets.items()} for s in samples]
     if len(telling) < 2 or not (grid.beads or grid.calibration.skirt is not None):
         return replace(grid.calibration, shift=typical_shift(offsets))
-    logs = np.log([sample.width_on(grid, "X") for sample in telling])
-    width, own = float(np.exp(np.median(logs))), grid.calibration.width
-    skirt, likeliest = None, None
+    shift, space = typical_shift(offsets), grid.psf.space or ""
     if grid.beads:
-        psf = _mean_of_beads(grid, telling)
-        width = measure_fwhm(psf)[-1]
-    else:
-        likeliest = located(_of_medians(grid, samples)[0], grid.psf.space or "", grid.psf.spacing)
-        careful = [_with_caution(sample, 1 / len(telling)) for sample in (grid, *samples)]
-        psf, skirt = _of_medians(careful[0], careful[1:])
+        psf, logs = _mean_of_beads(grid, telling), np.log([s.width_on(grid, "X") for s in telling])
+        width = _pooled_interval(
+            measure_fwhm(psf)[-1], logs, [s.calibration.width for s in telling]
+        )
+        blur = located(psf, space, grid.psf.spacing)
+        return replace(grid.calibration, psf=blur, width=width, shift=shift)
+    weights = _weights(grid, telling, "X")
+    (psf, skirt), (likeliest, _) = (
+        _mean_psf(grid, telling, cautious) for cautious in (True, False)
+    )
+    widths = [s.intervals["X"].scaled(s.scale_to(grid, "X")) for s in telling if "X" in s.intervals]
     return replace(
         grid.calibration,
-        psf=located(psf, grid.psf.space or "", grid.psf.spacing),
-        likeliest=likeliest,
-        width=own and _pooled_interval(width, logs, [s.calibration.width for s in telling]),
+        psf=located(psf, space, grid.psf.spacing),
+        likeliest=located(likeliest, space, grid.psf.spacing),
+        width=_mean_interval(widths, weights),
         skirt=skirt,
-        core=_pooled_core([s.calibration.core for s in telling]),
-        shift=typical_shift(offsets),
+        core=_mean_interval([s.calibration.core for s in telling if s.calibration.core], weights),
+        shift=shift,
     )
 
 
-def _with_caution(sample: PsfSample, share: float) -> PsfSample:
-    """The margin guards against one misleading image, which the median of many outvotes."""
-    own = sample.cautious or sample
-    widths = {a: w**share * sample.widths[a] ** (1 - share) for a, w in own.widths.items()}
-    return replace(own, widths=widths)
+def _weights(grid: PsfSample, samples: Sequence[PsfSample], axis: str) -> Array:
+    """The sharpest image bounds the PSF. Those within its bound count by how sure they are."""
+    if not all(axis in sample.intervals for sample in samples):
+        return np.ones(len(samples))
+    scaled = (astuple(s.intervals[axis].scaled(s.scale_to(grid, axis))) for s in samples)
+    value, low, high = np.transpose(list(scaled))
+    return (value <= NEARLY_AS_SHARP * high.min()) / (np.log(high / low) ** 2 + 0.01)
+
+
+def _mean_interval(intervals: Sequence[Interval], weights: Array) -> Interval | None:
+    """Images of like specimens err alike, so more of them do not take away the error of one."""
+    if len(intervals) < len(weights):
+        return None
+    logs = np.log([astuple(interval) for interval in intervals])
+    return Interval(*np.exp(np.average(logs, axis=0, weights=weights)).tolist())
 
 
 def _pooled_interval(width: float, logs: Psf, intervals: Sequence[Interval | None]) -> Interval:
-    """Images of like specimens err alike, so more of them do not take away the error of one."""
+    """The error that all files of beads share, and that of their scatter."""
     shared = np.median(
         [np.log([i.value / i.low, i.high / i.value]) for i in intervals if i], axis=0
     )
@@ -99,24 +119,25 @@ def _pooled_interval(width: float, logs: Psf, intervals: Sequence[Interval | Non
     return Interval(width, width / below, width * above)
 
 
-def _pooled_core(intervals: Sequence[Interval | None]) -> Interval | None:
-    ends = [(own.value, own.low, own.high) for own in intervals if own]
-    return Interval(*np.median(ends, axis=0).tolist()) if ends else None
+def _mean_psf(grid: PsfSample, samples: Sequence[PsfSample], cautious: bool) -> tuple[Psf, float]:
+    """The PSF to restore with, or else the likeliest one; and its skirt."""
 
+    def mean(axis: str, value: Callable[[PsfSample], float]) -> float | None:
+        if not (showing := [sample for sample in samples if axis in sample.widths]):
+            return None
+        values = np.array([value((s.cautious or s) if cautious else s) for s in showing])
+        limits = values[[cautious and sample.is_limit for sample in showing]]
+        return float(min([np.average(values, weights=_weights(grid, showing, axis)), *limits]))
 
-def _of_medians(grid: PsfSample, samples: Sequence[PsfSample]) -> tuple[Psf, float]:
-    """The PSF of the median widths and skirt, and that skirt."""
-    telling, space = [sample for sample in samples if "X" in sample.widths], grid.psf.space or ""
-    width = float(np.exp(np.median(np.log([sample.width_on(grid, "X") for sample in telling]))))
-    skirt = round(float(np.median([sample.skirt for sample in telling])), 3)
-    lengths, depths = [width], [s.width_on(grid, "Z") for s in samples if "Z" in s.widths]
-    if "Z" in space:
-        lengths.append(float(np.median(depths or measure_fwhm(grid.psf.values)[0])))
+    width = mean("X", lambda sample: sample.width_on(grid, "X")) or 0.0
+    skirt = round(mean("X", lambda sample: sample.skirt) or 0.0, 3)
+    depth, space = mean("Z", lambda sample: sample.width_on(grid, "Z")), grid.psf.space or ""
+    lengths = [width, depth or measure_fwhm(grid.psf.values)[0]] if "Z" in space else [width]
     along_y = width * grid.widths["Y"] / grid.widths["X"] if "Y" in grid.widths else None
     blur = WidthBlur(tuple(Length(length, True) for length in lengths), skirt, along_y)
     psf = psf_of_widths(blur, space, {})
-    if depths:
-        widths = lengths[-1], along_y or width, width
+    if depth:
+        widths = depth, along_y or width, width
         psf = with_depth_of(grid.calibration.optics, grid.psf.spacing, psf, widths)
     return psf, skirt
 

@@ -1,9 +1,10 @@
 """A small network that reads the blur off some tiles. `training/reader` makes its weights.
 
-It describes each tile alone, pools the descriptions, and gives quantiles of each figure. They were
-learned by quantile regression on simulated recordings, so they widen where the image cannot tell.
+It describes each tile alone, pools the descriptions, and gives a range for each figure. These were
+learned on simulated recordings, so they widen where the image cannot tell.
 """
 
+import hashlib
 from functools import cache
 from importlib import resources
 from typing import NamedTuple
@@ -17,14 +18,19 @@ from smre_gpu.backend.network.layers import Layer, Pattern
 from smre_gpu.backend.network.stored import arrays_in
 from smre_gpu.calibration.psf.features import Features
 from smre_gpu.model.microscope import Interval
+from smre_gpu.psf.profiles import light_beyond
+
+_MIDDLES = 1.5, 0.2, 1
 
 
 class Range(NamedTuple):
-    """The true value lies under these with chances of 5%, about a third, a half and 95%."""
+    """The true value lies between the ends nine times in ten."""
 
     low: float
     cautious: float
+    """Restoring with this does the least harm, over all specimens that could look like this one."""
     centre: float
+    """The likeliest."""
     high: float
 
     @property
@@ -59,12 +65,16 @@ def read(tiles: Array, hints: Array) -> Reading:
     pooled = np.concatenate([w @ h for w, h in zip(heeded, np.split(tiles, 2, 1), strict=True)])
     h = _dense("join", pooled) + _dense("hint", hints)
     h = h + _dense("think", _rectified(h))
-    *gaps, centre = _dense("leave", _rectified(h)).reshape(4, 3).astype(float)
-    far, near, above = (0.3 * np.logaddexp(0, 3 * gap) for gap in gaps)
-    width, beyond, depth = np.transpose(
-        [centre - near - far, centre - near, centre, centre + above]
+    *gaps, centre = _dense("leave", _rectified(h)).reshape(3, 3).astype(float)
+    below, above = (0.3 * np.logaddexp(0, 3 * gap) for gap in gaps)
+    low, centre, high = np.array([centre - below, centre, centre + above]) * (1, 0.25, 1) + _MIDDLES
+    chosen = _dense("choose", _rectified(h + _dense("weigh", _rectified(h)))).astype(float)
+    halo = np.interp(
+        special.expit(chosen[1]), (0, 1), (light_beyond(0), min(centre[1], light_beyond(1)))
     )
-    figures = np.exp(width + 1.5), np.clip(beyond / 4 + 0.2, 0, 1), np.exp(depth + 1)
+    chosen = np.minimum([chosen[0] + 1, halo, chosen[2] + 0.7], centre)
+    width, beyond, depth = np.transpose([low, chosen, centre, high])
+    figures = np.exp(width), np.clip(beyond, 0, 1), np.exp(depth)
     return Reading(*(Range(*figure.tolist()) for figure in figures))
 
 
@@ -102,4 +112,13 @@ def _weights(name: str) -> tuple[Array, Array]:
 
 @cache
 def _stored() -> dict[str, Array]:
-    return arrays_in((resources.files(__package__) / "weights.npz").read_bytes())
+    return arrays_in(_file())
+
+
+@cache
+def checksum() -> str:
+    return hashlib.sha256(_file()).hexdigest()
+
+
+def _file() -> bytes:
+    return (resources.files(__package__) / "weights.npz").read_bytes()

@@ -33,6 +33,9 @@ _TILES = 32
 """More would hardly steady a reading."""
 _TILES_AT_ONCE = 4
 """The layers' arrays for so many stay in the cache."""
+_WIDEST_GUESS = 4.5
+"""The reader seldom chooses more pixels than this. On an image unlike any that it has seen, it must
+not."""
 _CLOSER_LOOK = 200_000
 """The pixels that are searched for dark places."""
 
@@ -74,12 +77,17 @@ class PsfSurvey:
 
     @cached_property
     def reading(self) -> Reading:
-        """A wide blur is read again in bins, as often as that calls for larger ones."""
+        """A wide blur is read again in bins, as often as that calls for larger ones.
+
+        Bins hide faint, fine detail, so they never raise the low end or the width to restore with.
+        """
         bins = self._bins_for(self.hints.width or 1)
-        reading = self._read_in(bins)
+        first = reading = self._read_in(bins)
         while self.hints.width is None and (wider := self._bins_for(reading.width.centre)) > bins:
             bins, reading = wider, self._read_in(wider)
-        return reading
+        cautious = min(first.width.cautious, reading.width.cautious, _WIDEST_GUESS)
+        low = min(first.width.low, reading.width.low, cautious)
+        return reading._replace(width=reading.width._replace(low=low, cautious=cautious))
 
     def rules_out_psf(self, psf: Psf) -> bool:
         """Whether the image is darker beside its bright parts than the PSF allows."""
@@ -87,7 +95,9 @@ class PsfSurvey:
         light = (sample.data - sample.background).reshape(-1, *sample.data.shape[-2:])
         data = sample.data.reshape(light.shape)
         chosen = informative(light, _CLOSER_LOOK)
-        variance = np.maximum(data[chosen], 0) if sample.poisson else 0 * data[chosen] + 1
+        # A place that is dark by chance still has the variance of its background.
+        least = np.maximum(data[chosen] - light[chosen], 0)
+        variance = np.maximum(data[chosen], least) if sample.poisson else 0 * least + 1
         variance *= 1 if self.flicker is None else 1 + self.flicker.excess
         # With Gaussian noise, zero need not mean no light.
         if (
@@ -104,13 +114,15 @@ class PsfSurvey:
 
     def _read_in(self, bins: int) -> Reading:
         sample = self.blocks(bins)
-        light = (sample.data - sample.background).astype(np.float32)
+        # An uneven background stays in, since its noise could not be told from fine detail.
+        level = float(np.min(sample.background))
+        light = (sample.data - level).astype(np.float32)
         light = light.reshape(len(light), -1, *light.shape[-2:])
         if bins > 1:
             height, width = (n - n % bins for n in light.shape[2:])
             light = binned(light[..., :height, :width], (1, bins, bins))
         tiles = _tiles(light)
-        floor = bins**2 * (float(np.mean(sample.background)) if sample.poisson else 1)
+        floor = bins**2 * (level if sample.poisson else 1)
 
         def description(first: int) -> Array:
             own = tiles[first : first + _TILES_AT_ONCE]

@@ -1,0 +1,171 @@
+"""What the results in one output folder have in common: one algorithm, and one PSF and one gain for
+each setting of the microscope. Their records hold both, so a later run finds them there."""
+
+from collections import Counter, defaultdict
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import groupby
+from pathlib import Path
+
+from smre_gpu.batch.discovery import Job
+from smre_gpu.batch.opening import opened
+from smre_gpu.batch.workers import Workers
+from smre_gpu.calibration.pooling import pool, setting_of
+from smre_gpu.errors import InputError
+from smre_gpu.io.reading import open_images
+from smre_gpu.io.record import Record, is_of_this_algorithm, notes_of, read_record
+from smre_gpu.model.blurs import is_left_open
+from smre_gpu.model.microscope import ChannelCalibration, identity_of
+from smre_gpu.model.noise import Poisson
+from smre_gpu.model.notes import Note
+from smre_gpu.model.recording import Recording
+from smre_gpu.model.request import Request
+from smre_gpu.statistics.blocks import spread
+
+_MOST_FOR_A_PSF, _MOST_FOR_A_GAIN = 32, 6
+"""So many images of a setting are pooled. More would delay the first result, and add little."""
+
+
+@dataclass(frozen=True)
+class _Stored:
+    """What is kept in memory of an earlier result's record."""
+
+    other_version: str | None
+    calibrations: dict[str, Record]
+    """By setting, as the record has them."""
+
+
+class OutputFolder:
+    def __init__(self, path: Path, request: Request) -> None:
+        self._path, self._request = path, request
+        self._stored: dict[Path, _Stored] = {}
+        self._scanned: set[Path] = set()
+        self._known: dict[str, ChannelCalibration] = {}
+        self._scan([path])
+
+    def prepare(
+        self, jobs: Sequence[Job], is_done: Callable[[Job], bool], workers: Workers
+    ) -> list[Note]:
+        """Calibrate the settings that are new. Raises `InputError` where algorithms would mix."""
+        request = self._request
+        self._scan([job.output.parent for job in jobs])
+        for job in (job for job in jobs if job.output in self._stored):
+            if request.redo or (request.overwrite and not is_done(job)):
+                del self._stored[job.output]
+        new = [job for job in jobs if job.output not in self._stored]
+        if new:
+            self.require_one_algorithm()
+        if request.microscope:
+            return []
+        self._recall()
+        # A lone image has none to share with yet, and its record then serves later ones.
+        return self._calibrate(new, workers) if len(new) > 1 or request.watch else []
+
+    def require_one_algorithm(self) -> None:
+        others = {
+            path: own.other_version for path, own in self._stored.items() if own.other_version
+        }
+        for path, version in others.items():
+            redo = (
+                "give the inputs of all its results with --redo"
+                if self._request.redo
+                else "add --redo to restore all its results again"
+            )
+            raise InputError(
+                f"{self._path} holds results of another version or network, such as {path.name} "
+                f"from smre-gpu {version}, and new ones could not be compared with them; {redo}, "
+                "or choose a new folder"
+            )
+
+    def settings_of(self, recording: Recording) -> list[str]:
+        request = self._request
+        return [setting_of(recording, k, request) for k in request.channels_of(recording)]
+
+    def shared(self, request: Request, recording: Recording) -> Request:
+        """The request, with what the recording shares with the others of its settings."""
+        known = [self._known.get(setting) for setting in self.settings_of(recording)]
+        if request.microscope or not any(known):
+            return request
+        channels = (
+            replace(own or ChannelCalibration(), name=name, place=place)
+            for own, number in zip(known, request.channels_of(recording), strict=True)
+            for name, place in [identity_of(recording, number)]
+        )
+        return replace(request, microscope=tuple(channels), shared=True)
+
+    def _scan(self, folders: Sequence[Path]) -> None:
+        """Records with equal calibrations share one copy, so that a large folder takes no room."""
+        copies: list[Record] = []
+        for folder in sorted(set(folders) - self._scanned):
+            self._scanned.add(folder)
+            for output, record in _results_in(folder):
+                own = dict(_calibrations_in(record))
+                copies += [one for one in own.values() if one not in copies[-64:]]
+                own = {k: next(c for c in reversed(copies) if c == one) for k, one in own.items()}
+                other = None if is_of_this_algorithm(record) else str(record.get("version"))
+                self._stored[output] = _Stored(other, own)
+
+    def _recall(self) -> None:
+        found = defaultdict(list)
+        for stored in self._stored.values():
+            for setting, described in stored.calibrations.items():
+                found[setting].append(described)
+        for setting, copies in found.items():
+            if setting not in self._known:
+                usual = Counter(map(id, copies)).most_common(1)[0][0]
+                with suppress(InputError):
+                    own = ChannelCalibration.from_json(next(d for d in copies if id(d) == usual))
+                    self._known[setting] = _to_share(own)
+
+    def _calibrate(self, jobs: Sequence[Job], workers: Workers) -> list[Note]:
+        request, waiting = self._request, defaultdict[str, list[Job]](list)
+        for source, own in groupby(jobs, lambda job: job.source):
+            # A file that cannot be read is named when its turn comes.
+            with suppress(InputError), open_images(source, request) as contents:
+                for job in (job for job in own if job.series < len(contents.series)):
+                    for setting in set(self.settings_of(contents.series[job.series])):
+                        waiting[setting] += [] if setting in self._known else [job]
+        finds_psf = any(map(is_left_open, request.psf))
+        if not finds_psf and request.noise != "auto":
+            return []
+        most = _MOST_FOR_A_PSF if finds_psf else _MOST_FOR_A_GAIN
+        chosen = dict.fromkeys(
+            own[k] for own in waiting.values() if own for k in spread(len(own), min(most, len(own)))
+        )
+        openers = [partial(opened, job, request) for job in chosen]
+        pooled = pool(openers, request, by_settings=True, psfs=finds_psf, mapper=workers.map)
+        notes = []
+        for group in pooled.groups:
+            if (setting := group.members[0].setting) not in self._known:
+                self._known[setting] = _to_share(group.calibration)
+                notes += group.sharing_notes(len(waiting[setting])) if finds_psf else []
+        return notes
+
+
+def _to_share(calibration: ChannelCalibration) -> ChannelCalibration:
+    """Gaussian noise has no gain, and its sigma belongs to one image."""
+    is_counted = isinstance(calibration.noise, Poisson)
+    return calibration if is_counted else replace(calibration, noise=None, gain=None)
+
+
+def _results_in(folder: Path) -> Iterator[tuple[Path, Record]]:
+    for path in sorted(folder.glob("*.json")):
+        with suppress(InputError):
+            record = read_record(path)
+            if record and (output := folder / str(record["output"].get("file"))).exists():
+                yield output, record
+
+
+def _calibrations_in(record: Record) -> Iterator[tuple[str, Record]]:
+    """Less those of channels that did not fit the rest."""
+    with suppress(KeyError, TypeError, ValueError):
+        apart: dict[int, bool] = {
+            result["channel"]: any(note.code == "does not belong" for note in notes_of(result))
+            for result in record["results"]
+        }
+        listed = record["setting_ids"], record["microscope"]["channels"], apart.values()
+        for setting, described, stands_apart in zip(*listed, strict=True):
+            if not stands_apart:
+                yield str(setting), described
