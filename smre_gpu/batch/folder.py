@@ -64,20 +64,13 @@ class OutputFolder:
         return self._calibrate(new, workers) if len(new) > 1 or request.watch else []
 
     def require_one_algorithm(self) -> None:
-        others = {
-            path: own.other_version for path, own in self._stored.items() if own.other_version
-        }
-        for path, version in others.items():
-            redo = (
-                "give the inputs of all its results with --redo"
-                if self._request.redo
-                else "add --redo to restore all its results again"
-            )
-            raise InputError(
-                f"{self._path} holds results of another version or network, such as {path.name} "
-                f"from smre-gpu {version}, and new ones could not be compared with them; {redo}, "
-                "or choose a new folder"
-            )
+        for path, own in self._stored.items():
+            if own.other_version:
+                raise InputError(
+                    f"{self._path} holds results of another version or network, such as "
+                    f"{path.name} from smre-gpu {own.other_version}, and new ones could not be "
+                    "compared with them; give all its inputs with --redo, or choose a new folder"
+                )
 
     def settings_of(self, recording: Recording) -> list[str]:
         request = self._request
@@ -117,7 +110,7 @@ class OutputFolder:
                 usual = Counter(map(id, copies)).most_common(1)[0][0]
                 with suppress(InputError):
                     own = ChannelCalibration.from_json(next(d for d in copies if id(d) == usual))
-                    self._known[setting] = _to_share(own)
+                    self._keep(setting, own)
 
     def _calibrate(self, jobs: Sequence[Job], workers: Workers) -> list[Note]:
         request, waiting = self._request, defaultdict[str, list[Job]](list)
@@ -135,19 +128,25 @@ class OutputFolder:
             own[k] for own in waiting.values() if own for k in spread(len(own), min(most, len(own)))
         )
         openers = [partial(opened, job, request) for job in chosen]
-        pooled = pool(openers, request, by_settings=True, psfs=finds_psf, mapper=workers.map)
+        try:
+            pooled = pool(openers, request, by_settings=True, psfs=finds_psf, mapper=workers.map)
+        except InputError:
+            if workers.failure is None:
+                raise
+            return []  # Each job then names the cluster's failure.
         notes = []
         for group in pooled.groups:
             if (setting := group.members[0].setting) not in self._known:
-                self._known[setting] = _to_share(group.calibration)
+                self._keep(setting, group.calibration)
                 notes += group.sharing_notes(len(waiting[setting])) if finds_psf else []
         return notes
 
-
-def _to_share(calibration: ChannelCalibration) -> ChannelCalibration:
-    """Gaussian noise has no gain, and its sigma belongs to one image."""
-    is_counted = isinstance(calibration.noise, Poisson)
-    return calibration if is_counted else replace(calibration, noise=None, gain=None)
+    def _keep(self, setting: str, calibration: ChannelCalibration) -> None:
+        """A PSF that was merely assumed binds no later file, and nor does one image's sigma."""
+        if not isinstance(calibration.noise, Poisson):
+            calibration = replace(calibration, noise=None, gain=None)
+        if calibration.source != "assumed":
+            self._known[setting] = calibration
 
 
 def _results_in(folder: Path) -> Iterator[tuple[Path, Record]]:

@@ -185,6 +185,8 @@ def _tried(work: Callable[..., Any], task: tuple[Any, ...]) -> Any:
         return str(error)
     except MemoryError:
         return "the machine ran out of memory"
+    except Exception as error:  # One file must not end the work on the rest.
+        return f"unexpected {type(error).__name__}: {error}; please report this"
 
 
 def _members(index: int, opener: Opener, request: Request) -> list[Member]:

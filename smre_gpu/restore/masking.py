@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from smre_gpu.arrays import Array, namespace, to_host
+from smre_gpu.arrays import Array, namespace, to_host, total
 from smre_gpu.backend.base import Backend
 from smre_gpu.backend.devices import backend_of
 from smre_gpu.calibration.model import ChannelModel
@@ -13,6 +13,9 @@ from smre_gpu.calibration.zero_fill import with_unseen_margins, zero_fills
 from smre_gpu.model.saturation import Extremes, saturation_level
 from smre_gpu.priors.observation import Observation
 from smre_gpu.statistics.evenness import even_level, mean_level
+
+_SIGMAS, _MOST_FADING = 5, 0.15
+"""A frame lacks light beyond chance and beyond bleaching, past so many sigmas and this share."""
 
 
 @dataclass(frozen=True)
@@ -62,7 +65,7 @@ def level_if_even(seen: Observation, model: ChannelModel) -> float | None:
     level = even_level(data, seen.poisson, flicker, pixels, seen.background, seen.gain)
     if level is None:
         return None
-    if seen.plain_mean is not None:
+    if seen.plain_mean is not None and not _is_dimmer_than_its_neighbours(seen):
         # The frames together may show what is too faint for one.
         xp, exposure = namespace(data), seen.plain_count.item() ** (1 if seen.poisson else 0.5)
         together = xp.where(xp.isnan(data), math.nan, exposure * seen.plain_mean)
@@ -71,6 +74,17 @@ def level_if_even(seen: Observation, model: ChannelModel) -> float | None:
             return None
     # Tiles share the level of the channel's sample, since levels of their own would leave seams.
     return level if whole else model.even_level
+
+
+def _is_dimmer_than_its_neighbours(seen: Observation) -> bool:
+    """As behind a closed shutter. What the other frames show is then not in this one."""
+    xp = namespace(seen.data)
+    both = ~(xp.isnan(seen.data) | xp.isnan(seen.plain_mean))
+    own, usual = (float(total(xp.where(both, a, 0))) for a in (seen.data, seen.plain_mean))
+    variance = usual if seen.poisson else seen.data.size
+    return usual - own > max(
+        _SIGMAS * math.sqrt(max(variance, 0)), _MOST_FADING * usual * seen.poisson
+    )
 
 
 def _is_constant(data: Array) -> bool:

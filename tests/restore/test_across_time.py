@@ -139,4 +139,4 @@ def test_a_place_where_fewer_frames_are_pooled_leaves_no_mark():
 def test_a_frame_that_the_shutter_left_dark_gets_nothing_of_its_neighbours(peak, rng):
     expected = np.tile(0.1 + scene("filaments", (96, 96), peak).expected, (7, 1, 1))
     expected[3] = 0.1
-    assert restored(rng.poisson(expected), True, time=3).image.max() < 0.25
+    assert restored(rng.poisson(expected), True, time=3).image.max() < 0.12
