@@ -13,7 +13,7 @@ from smre_gpu.arrays import Array, Image, Shape
 from smre_gpu.backend.threads import one_blas_thread, run_at_once
 from smre_gpu.calibration.psf.darkness import is_too_dark_for
 from smre_gpu.calibration.psf.features import PLANES, SIDE, WIDEST, Hints, features_of
-from smre_gpu.calibration.psf.reader import Reading, described, read
+from smre_gpu.calibration.psf.reader import Range, Reading, described, read
 from smre_gpu.calibration.sampling import survey
 from smre_gpu.model.noise import Flicker
 from smre_gpu.model.saturation import saturation_level
@@ -36,6 +36,9 @@ _TILES_AT_ONCE = 4
 _WIDEST_GUESS = 4.5
 """The reader seldom chooses more pixels than this. On an image unlike any that it has seen, it must
 not."""
+_FOR_SHARP = 1.05
+"""The high end was learned on soft scenes too, which never reach it. With this factor, sharp scenes
+alone exceed it once in twenty times."""
 _CLOSER_LOOK = 200_000
 """The pixels that are searched for dark places."""
 
@@ -87,7 +90,8 @@ class PsfSurvey:
             bins, reading = wider, self._read_in(wider)
         cautious = min(first.width.cautious, reading.width.cautious, _WIDEST_GUESS)
         low = min(first.width.low, reading.width.low, cautious)
-        return reading._replace(width=reading.width._replace(low=low, cautious=cautious))
+        width = Range(low, cautious, reading.width.centre, _FOR_SHARP * reading.width.high)
+        return reading._replace(width=width)
 
     def rules_out_psf(self, psf: Psf) -> bool:
         """Whether the image is darker beside its bright parts than the PSF allows."""
