@@ -1,0 +1,1 @@
+"""Whole studies, drawn at random with a known truth, and what `smre measure` makes of them."""
