@@ -105,7 +105,7 @@ def _of_channel(channel: Channel) -> Measurement:
     assert model.psf is not None
     steps, images = model.settings.spacing or (1, 1), model.images(channel.volumes)
     blur = Blur(model.psf.reshape(three_axes(model.psf.shape, 1)), steps[-1] / steps[-2])
-    tables, in_crowds, of_psf = [], 0.0, PsfError.of(model.calibration)
+    tables, light, of_psf = [], np.zeros(2), PsfError.of(model.calibration)
     chosen = [(time, plane) for time in channel.times for plane in range(layout.count)]
     for (time, plane), share in zip(chosen, progress.portions(len(chosen)), strict=True):
         raw = images[time * layout.count + plane][tuple(slice(0, n) for n in layout.shape)]
@@ -113,18 +113,21 @@ def _of_channel(channel: Channel) -> Measurement:
         with progress.portion(*share):
             volume = data.reshape(three_axes(raw.shape, 1))
             census = take_census(
-                Field(volume, model.units.poisson, noise.flicker, blur), confidence
+                Field(
+                    volume, model.units.poisson, noise.flicker, blur, of_psf.excess(blur.widths[2])
+                ),
+                confidence,
             )
         table, rows = columns(census, blur, of_psf, confidence), len(census.objects)
         table["z"] += plane
-        notes, in_crowds = notes + of_pixels, in_crowds + census.in_crowds
+        notes, light = notes + of_pixels, np.add(light, (census.uncounted, census.counted))
         tables.append(
             {"time": np.full(rows, time), "channel": np.full(rows, channel.number)} | table
         )
     table = joined(tables)
     for axis, pixels in channel.shift.items():
         table[axis.lower()] -= pixels
-    crowded = in_crowds / max(float(table["photons"].sum()), 1e-30)
+    crowded = float(light[0] / max(light.sum(), 1e-30))
     if crowded:
         text = (
             f"{crowded:.0%} of the objects' light lies in filaments or crowds that cannot be "

@@ -7,7 +7,11 @@ import numpy as np
 
 from smre_gpu.arrays import Array
 from smre_gpu.model.microscope import INTERVAL_SIGMAS, ChannelCalibration
-from smre_gpu.psf.arrays import FWHM_PER_SIGMA
+from smre_gpu.psf.arrays import FWHM_PER_SIGMA, measure_fwhm
+
+_BARE_POINTS = 1.05
+"""The PSF's interval expects objects to have some size. A size is proven only where bare points are
+ruled out too, for which its upper end is short by this factor."""
 
 
 @dataclass(frozen=True)
@@ -22,15 +26,20 @@ class PsfError:
     @classmethod
     def of(cls, calibration: ChannelCalibration) -> "PsfError":
         width, light = (0.0, 0.0), (0.0, 0.0)
-        if (own := calibration.width) is not None:
-            # The reader expects objects to have some size, so its interval is short on the wide
-            # side. A size is only proven if bare points are ruled out, so both sides count alike.
-            widest = max(own.high / own.value, own.value / own.low)
-            width = 1 - (own.low / own.value) ** 2, widest**2 - 1
+        if (own := calibration.width) and (psf := calibration.at_its_likeliest().psf):
+            used = measure_fwhm(psf.values)[-1]
+            # Of a PSF that looks much wider than the one used, the image shows no lower end.
+            low = min(own.low / max(own.value, used), 1)
+            high = max(_BARE_POINTS * own.high / used, 1)
+            width = 1 - low**2, high**2 - 1
         if (own := calibration.core) is not None:
             light = math.log(own.high / own.value), math.log(own.value / own.low)
         below, above = np.divide([width, light], INTERVAL_SIGMAS).T.tolist()
         return cls((below[0], above[0]), (below[1], above[1]))
+
+    def excess(self, psf_width: float) -> float:
+        """By how much the PSF's variance may be too great."""
+        return INTERVAL_SIGMAS * self.width[0] * float(psf_width / FWHM_PER_SIGMA) ** 2
 
     def light_interval(self, light: Array, errors: Array, sigmas: float) -> tuple[Array, ...]:
         """The value and its two ends. Errors are nearer to normal in its logarithm."""

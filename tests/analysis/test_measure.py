@@ -13,7 +13,7 @@ from benchmarks import shapes
 from benchmarks.common import expose, flickering
 from benchmarks.invention import lattice, spots_at
 from benchmarks.objects import PSF, PSF_3D, blurred, bound, covered, rows_per_object
-from smre_gpu.analysis.objects.shapes import COLUMNS, Blur
+from smre_gpu.analysis.objects.shapes import COLUMNS, Blur, render
 from tests.support import record, warns
 
 
@@ -31,12 +31,15 @@ def test_the_model_is_a_convolution_and_its_derivatives_are_differences():
     wanted = signal.fftconvolve(
         ndimage.gaussian_filter(point, (1, 2**0.5, 2**0.5)), lopsided, "same"
     )
-    np.testing.assert_allclose(blur.light(one, shape)[0], wanted.ravel(), atol=0.02 * wanted.max())
-    one[0, -2:] = 1.5, -2
-    for column, slopes in enumerate(blur.images(one, shape, tuple(range(COLUMNS)))[0]):
+    np.testing.assert_allclose(blur.light(one, shape), wanted, atol=0.02 * wanted.max())
+    one[0, 2:] += 0.03, 0.4, 0, 0, 1.5, -2
+    box, slopes = np.array([[[0, 0, 1], [9, 12, 8], [1, 2, 3]]]), np.empty((COLUMNS, 864), "f4")
+    render(blur.tables, one[0], box[0], slopes, blur.room(box), True)
+    for column, slope in enumerate(slopes):
         step = 0.02 * np.eye(COLUMNS)[column]
-        difference = (blur.light(one + step, shape) - blur.light(one - step, shape))[0] / 0.04
-        np.testing.assert_allclose(slopes, difference, atol=0.01 * np.abs(slopes).max())
+        difference = (blur.light(one + step, shape) - blur.light(one - step, shape)) / 0.04
+        binned = difference[:, :24, 1:].reshape(9, 12, 2, 8, 3).sum(axis=(2, 4)).ravel()
+        np.testing.assert_allclose(slope * (50 if column else 1), binned, atol=0.04 * binned.max())
 
 
 @pytest.mark.parametrize("kind", ["counts", "flicker", "gaussian"])

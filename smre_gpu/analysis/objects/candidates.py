@@ -6,13 +6,14 @@ import numpy as np
 from scipy import ndimage, spatial
 
 from smre_gpu.analysis.objects import shapes
+from smre_gpu.analysis.objects.background import bodies_in
 from smre_gpu.analysis.objects.field import Field
 from smre_gpu.analysis.objects.shapes import PHOTONS, PLACE
 from smre_gpu.analysis.objects.smoothing import passed_by, sigmas_at, smoothed
 from smre_gpu.arrays import Array
 from smre_gpu.psf.arrays import FWHM_PER_SIGMA
 
-_SCALES = 1.0, 1.7, 2.9
+_SCALES = 1.0, 1.7, 2.9, 5.0
 """The sizes of the images of objects that are looked for, in widths of the PSF."""
 _SURROUND = 2.2
 """A peak is compared with its surround, which is this many times as wide. In a stack it is no
@@ -28,25 +29,34 @@ _MODEL_ERROR = 0.02
 
 
 def peaks_of(field: Field, threshold: float) -> Array:
-    """First guesses, at each scale."""
-    found = np.zeros((0, shapes.COLUMNS))
+    """First guesses at each scale, finest first. One object may have several."""
+    found = []
     for scale in _SCALES:
         new = _peaks(field, field.filled[0], None, scale, threshold)
-        # A wide part of a glow can stand above its surround too, but then not above that glow.
-        at = tuple(new[:, PLACE].astype(int).T)
-        heights = new[:, PHOTONS] * passed_by(sigmas_at(field.blur, scale)) * (1 - _OVERLAP)
-        new = new[((field.smooth - field.bodies)[at] > heights) | (scale == _SCALES[0])]
-        if len(found) and len(new):  # A wide peak on top of finer ones is only their sum.
-            units = np.maximum(sigmas_at(field.blur, scale), 1)
-            new = new[spatial.KDTree(found[:, PLACE] / units).query(new[:, PLACE] / units)[0] > 2.2]
-        found = np.vstack([found, new])
-    return found
+        if len(new) and scale > 1:
+            # A wide part of a glow can stand above its surround too, but not above that glow.
+            heights = new[:, PHOTONS] * passed_by(sigmas_at(field.blur, scale)) * (1 - _OVERLAP)
+            smooth, at = field.smoothed_at(_SCALES[scale > 2]), tuple(new[:, PLACE].astype(int).T)
+            new = new[(smooth - bodies_in(smooth, field.blur.widths, scale))[at] > heights]
+        found.append(new)
+    return np.vstack(found)
 
 
-def peaks_left_by(
-    field: Field, objects: Array, rest: Array, light: Array, threshold: float
-) -> Array:
-    """Those in the `rest` of the data, which the `light` of some objects and the glow hid."""
+def uncovered(field: Field, peaks: Array, objects: Array) -> Array:
+    """Which peaks lie on none of the objects and on no finer peak, whose sum they would be."""
+    free = np.zeros(len(peaks), bool)
+    for variance in np.unique(peaks[:, shapes.VARIANCE]):
+        own = peaks[:, shapes.VARIANCE] == variance
+        units = np.maximum(field.blur.total_widths(peaks[own][0]) / FWHM_PER_SIGMA, 1)
+        tree = spatial.KDTree(np.vstack([objects, peaks[free]])[:, PLACE] / units)
+        free[own] = tree.query(peaks[own, PLACE] / units)[0] > 2.2
+    return free
+
+
+def peaks_left_by(field: Field, objects: Array, light: Array, threshold: float) -> Array:
+    """Those that the `light` of some objects and the glow hid."""
+    rest = field.filled[0] - light
+    rest = np.where(np.isnan(field.data), np.minimum(rest, 0), rest)
     new = _peaks(field, rest, light, _SCALES[0], threshold)
     if not len(new):
         return new
@@ -62,7 +72,7 @@ def _peaks(
     """`known` is the light that has been taken off the `values`."""
     blur = field.blur
     sigmas, passed = sigmas_at(blur, scale), passed_by(sigmas_at(blur, scale))
-    core = field.smooth if known is None and scale == 1 else smoothed(values, sigmas)
+    core = field.smoothed_at(scale) if known is None else smoothed(values, sigmas)
     surround = smoothed(core, sigmas_at(blur, scale * math.sqrt(_SURROUND**2 - 1)) * (0, 1, 1))
     height = core - surround
     # Few pixels are higher than their next neighbours, and only those are looked at further.

@@ -1,33 +1,26 @@
 """Deciding what is in an image: which objects the photons prove, and which shape each has.
 
-Every peak is a candidate, and so is every peak that the fitted objects leave. Neighbours are fitted
-together, and the likelihood merges, splits or drops them.
+Filaments are set aside first. Every other peak is a candidate, and so is every peak that the fitted
+objects leave. Neighbours are fitted together, and the likelihood merges, splits or drops them.
 """
 
-import itertools
 import math
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
-from functools import partial
-from typing import TypeVar
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import spatial, special
 
 from smre_gpu import progress
-from smre_gpu.analysis.objects.background import glow_in
-from smre_gpu.analysis.objects.candidates import peaks_left_by, peaks_of
-from smre_gpu.analysis.objects.choosing import joined, one_or_two, proven_shapes
-from smre_gpu.analysis.objects.crowds import as_one, crowds_among, links
-from smre_gpu.analysis.objects.field import Batch, Drawing, Field
-from smre_gpu.analysis.objects.fitting import Fit, Patches, fit
-from smre_gpu.analysis.objects.misfit import flatness_of, misfit_of, vagueness_of
-from smre_gpu.analysis.objects.shapes import HALF, LATERAL, PHOTONS, PLACE, VARIANCE
-from smre_gpu.analysis.objects.smoothing import passed_by, sigmas_at
+from smre_gpu.analysis.objects.candidates import peaks_left_by, peaks_of, uncovered
+from smre_gpu.analysis.objects.choosing import are_proven, joined, one_or_two, proven_shapes
+from smre_gpu.analysis.objects.crowds import as_one, crowds_among, groups_of, links
+from smre_gpu.analysis.objects.field import Field
+from smre_gpu.analysis.objects.filaments import adjoin, filaments_through, outshine
+from smre_gpu.analysis.objects.fitting import Patches, fit
+from smre_gpu.analysis.objects.misfit import errors_of
+from smre_gpu.analysis.objects.shapes import HALF, PHOTONS, PLACE
+from smre_gpu.analysis.objects.sifting import WIDEST, are_bodies, in_a_halo, stand_out
 from smre_gpu.arrays import Array
-from smre_gpu.backend.threads import run_at_once, thread_count
-
-Value = TypeVar("Value")
 
 _TRIALS_PER_PIXEL = 3
 """An object can have any place and size, which counts as about so many independent trials."""
@@ -35,16 +28,13 @@ _ROUGHLY = 15.0
 """In deviance. The first fit only gives the neighbours about the right light."""
 _SEARCHES, _MERGES = 3, 3
 """The rounds of looking for peaks, and of merging in each. Later ones would find next to none."""
-_SWEEPS = 2
+_SWEEPS, _LAST_SWEEPS = 2, 3
 """The rounds in which the objects and the glow beneath them are found in turn."""
-_FELT = 3.0
-"""In widths of the PSF. A new object changes the fits of those that are this near."""
+_FELT, _SAME_PEAK = 3.0, 0.8
+"""In widths of the PSF. A new object changes the fits of those within the first, and two within the
+second may be one."""
 _MISFIT_SHARE = 0.25
 """No shape fits where the residue is this large a share of the object."""
-_GLOWING = 16.0
-"""The deviance that an uneven background must gain over a sloping one."""
-_WIDEST = 7.0
-"""Anything wider than so many widths of the PSF is a body or a patch of background."""
 
 
 @dataclass(frozen=True)
@@ -53,62 +43,84 @@ class Census:
     errors: Array
     shapeless: Array
     """Whether no shape fits. Such an object is round, with the light and moment of its parts."""
-    in_crowds: float
-    """The light of the filaments and crowds that could not be counted."""
+    counted: float
+    uncounted: float
+    """The light of the objects, and that of filaments, crowds and texture."""
+    glow: Array
+    threshold: float
+    """In standard errors."""
 
 
 def take_census(field: Field, confidence: float) -> Census:
     threshold = -special.ndtri((1 - confidence) / (_TRIALS_PER_PIXEL * field.data.size))
-    new = peaks_of(field, threshold)
-    objects, glow, drawing = new[:0], np.zeros_like(field.data), Drawing(field)
+    peaks = peaks_of(field, threshold)
+    first = uncovered(field, peaks, peaks[:0])
+    new, peaks = peaks[first], peaks[~first]
+    if len(filaments := filaments_through(field, new)):
+        field = replace(field, filaments=field.light_of(filaments))
+    objects, glow, new = new[:0], field.bodies, new[outshine(field, new, own=False)]
     for search in range(_SEARCHES):
         progress.report(0.15 + 0.25 * search)
         if not len(new):
             break
-        objects, before = _with(field, drawing, glow, objects, new, threshold), len(objects)
-        rest = drawing.rest_after(objects)
-        glow = glow_in(rest, field.blur.widths)
-        if len(objects) <= before or search == _SEARCHES - 1:
-            break
-        new = peaks_left_by(field, objects, rest - glow, drawing.light + glow, threshold)
-    return _measured(field, glow, objects, threshold)
+        before = len(objects)
+        objects, glow = _with(field, glow, objects, new, threshold)
+        glow = field.glow_under(objects, glow)
+        # A wide peak gets its turn where the fine ones on it were only noise.
+        wide = uncovered(field, peaks, np.vstack([objects, filaments]))
+        new, peaks = peaks[wide], peaks[~wide]
+        if len(objects) > before and search < _SEARCHES - 1:
+            left = peaks_left_by(field, objects, field.light_of(objects) + glow, threshold)
+            new = np.vstack([new, left])
+        new = new[outshine(field, new) & ~adjoin(field, new, filaments)]
+    return _measured(field, glow, objects, filaments, threshold)
 
 
 def _with(
-    field: Field, drawing: Drawing, glow: Array, known: Array, new: Array, threshold: float
-) -> Array:
-    """The objects that are left when some candidates join those that are `known`."""
+    field: Field, glow: Array, known: Array, new: Array, threshold: float
+) -> tuple[Array, Array]:
+    """The objects that are left when some candidates join those that are `known`, and the glow."""
     objects = np.vstack([known, new])
     # A rod may have stood for a pair with one of the new ones, so it starts again as a round one.
-    open_ = _near(field, objects, new)
+    open_ = _near(field, objects, new, _FELT)
     objects[open_, HALF] = 0
     peaks = objects.copy()
-    crowded = open_ & _near(field, objects, objects, 2)
-
-    def roughly(batch: Batch) -> Fit:
-        return fit(batch.patches, field.blur, batch.start, _ROUGHLY)
-
-    for _ in range(_SWEEPS if crowded.any() else 1):
-        for batch, rough in _each(field, glow, objects.copy(), crowded, roughly):
-            objects[batch.numbers] = batch.placed(rough.objects[:, 0])
-        glow = glow_in(drawing.rest_after(objects), field.blur.widths)
+    for _ in range(_SWEEPS):
+        patches = Patches.of(field, glow, objects, open_)
+        objects[open_] = fit(patches, patches.start, 0, _ROUGHLY).objects[:, 0]
+        glow = field.glow_under(objects, glow)
     kept = field.stays(peaks, objects) | (np.arange(len(objects)) < len(known))
-    objects, open_ = objects[kept], open_[kept]
+    kept &= outshine(field, objects)
+    bodies = are_bodies(field, glow, objects)
+    objects, open_ = objects[kept & ~bodies], open_[kept & ~bodies]
+    glow = field.glow_under(objects, glow) if bodies.any() else glow
     # Two candidates on one object would each make the other look needless, so merging comes first.
     objects, open_ = _merged(field, glow, objects, open_)
     testing = open_ & ~objects[:, HALF].any(axis=1)
-    proven = _each(
-        field, glow, objects, testing, partial(proven_shapes, field, threshold=threshold)
-    )
-    objects = np.vstack([objects[~testing], *(found for _, found in proven)])
-    # Two may also have grown into the same rod.
-    return _merged(field, glow, objects, objects[:, HALF].any(axis=1))[0]
+    while testing.any():
+        shapes, proven = proven_shapes(Patches.of(field, glow, objects, testing), threshold)
+        again = _brightest_of_several(field, objects[testing][~proven])
+        objects = np.vstack([again, objects[~testing], shapes])
+        testing = np.arange(len(objects)) < len(again)
+    # Two may also have grown into the same rod, or moved onto the same peak.
+    doubled = _near(field, objects, objects, _SAME_PEAK, 2)
+    return _merged(field, glow, objects, doubled | objects[:, HALF].any(axis=1))[0], glow
 
 
-def _near(field: Field, objects: Array, others: Array, count: int = 1) -> Array:
+def _brightest_of_several(field: Field, failed: Array) -> Array:
+    """Those that overlap may have failed only for each other's sake, so one is tried alone."""
+    places, sizes = failed[:, PLACE] / field.blur.widths, field.sizes(failed) / field.blur.widths
+    pairs = spatial.KDTree(places).query_pairs(WIDEST, output_type="ndarray")
+    gaps = np.diff(places[pairs], axis=1)[:, 0] / sizes[pairs].sum(axis=1)
+    pairs = pairs[np.linalg.norm(gaps, axis=1) < 1]
+    fainter = pairs[np.arange(len(pairs)), failed[pairs, PHOTONS].argmin(axis=1)]
+    return failed[np.setdiff1d(pairs, fainter)]
+
+
+def _near(field: Field, objects: Array, others: Array, reach: float, count: int = 1) -> Array:
     """Whether each has so many of the others within reach."""
     places, around = (own[:, PLACE] / field.blur.widths for own in (objects, others))
-    return np.asarray(spatial.KDTree(around).query(places, [count])[0][:, 0] < _FELT)
+    return np.asarray(spatial.KDTree(around).query(places, [count])[0][:, 0] < reach)
 
 
 def _merged(field: Field, glow: Array, objects: Array, open_: Array) -> tuple[Array, Array]:
@@ -134,74 +146,54 @@ def _merged(field: Field, glow: Array, objects: Array, open_: Array) -> tuple[Ar
             np.vstack([tried, middles[chosen]]),
         )
         trial = np.vstack([joined(both), rest])
-
-        def decide(batch: Batch, both: Array = both) -> Array:
-            return one_or_two(field, batch, both[batch.numbers])
-
-        decided = _each(field, glow, trial, np.arange(len(trial)) < len(both), decide)
-        objects = np.vstack([rest, *(found for _, found in decided)])
+        patches = Patches.of(field, glow, trial, np.arange(len(trial)) < len(both))
+        objects = np.vstack([rest, one_or_two(patches, both)])
         open_ = np.r_[open_[~taken], np.ones(len(objects) - len(rest), bool)]
     return objects, open_
 
 
-def _each(
-    field: Field, glow: Array, objects: Array, chosen: Array, work: Callable[[Batch], Value]
-) -> Iterator[tuple[Batch, Value]]:
-    """The work on the chosen objects' patches, with a few batches in memory at a time."""
-    batches = field.batches(objects, np.flatnonzero(chosen), glow)
-    while some := list(itertools.islice(batches, 4 * thread_count())):
-        yield from zip(some, run_at_once([partial(work, batch) for batch in some]), strict=True)
-
-
-def _with_errors(field: Field, batch: Batch) -> tuple[Array, Array, Array]:
-    """The glow also holds the foot of a wide object, so it is used only where it is needed."""
-    found = fit(batch.patches.without_glow(), field.blur, batch.start)
-    # The glow follows some of the noise, and gains up to this much by that alone.
-    by_chance = 2 * passed_by(sigmas_at(field.blur, 1)) * batch.patches.data.shape[1]
-    price = (_GLOWING + by_chance) * field.inflation(field.blur.width)
-    if (uneven := np.flatnonzero(_unevenness(batch.patches, found) > price)).size:
-        glowing = fit(batch.patches[uneven], field.blur, batch.start[uneven])
-        better = glowing.deviance < found.deviance[uneven] - price
-        for whole, part in zip(vars(found).values(), vars(glowing).values(), strict=True):
-            whole[uneven[better]] = part[better]
-    misfit = misfit_of(field, batch, found)
-    errors = found.errors[:, 0] * np.sqrt(misfit.dispersion)[:, None]
-    errors[:, VARIANCE] *= flatness_of(field, batch, found)
-    errors[:, LATERAL] *= vagueness_of(field, found.objects[:, 0], errors)[:, None]
-    return batch.placed(found.objects[:, 0]), errors, misfit.share > _MISFIT_SHARE
-
-
-def _unevenness(patches: Patches, found: Fit) -> Array:
-    """The most deviance that the glow could gain over an even background."""
-    departure = patches.glow - patches.glow.mean(axis=1, keepdims=True)
-    return np.sum(departure**2 / patches.variance(found.mean), axis=1)
-
-
-def _measured(field: Field, glow: Array, start: Array, threshold: float) -> Census:
-    """One last fit with the neighbours that are left. Each crowd becomes a single row."""
+def _measured(
+    field: Field, glow: Array, start: Array, filaments: Array, threshold: float
+) -> Census:
+    """The last fits, with the neighbours that are left. Each crowd becomes a single row."""
+    start = start[outshine(field, start) & ~are_bodies(field, glow, start)]
+    start = start[~in_a_halo(field, start)]
     crowds = crowds_among(field, start) if len(start) else np.zeros(0, int)
     objects, errors, shapeless = start.copy(), np.full(start.shape, math.nan), crowds >= 0
-    # A wide object may outgrow the patch that its first size gave it, so it is fitted twice.
     chosen = crowds < 0
-    for _ in range(2):
-        for batch, found in _each(
-            field, glow, objects.copy(), chosen, partial(_with_errors, field)
-        ):
-            objects[batch.numbers], errors[batch.numbers], shapeless[batch.numbers] = found
-        chosen &= ~field.compact(objects)
-    shapeless |= field.blur.total_widths(objects)[:, 2] > _WIDEST * field.blur.widths[2]
+    for sweep in range(_LAST_SWEEPS):
+        glow = field.glow_under(objects, glow) if sweep or not len(start) else glow
+        if not chosen.any():
+            break
+        patches = Patches.of(field, glow, objects, chosen)
+        found = fit(patches, patches.start)
+        # A fit in which it changed places with a neighbour would leave both on one peak.
+        own = field.stays(objects[chosen], found.objects[:, 0], 0.5)[:, None]
+        objects[chosen] = np.where(own, found.objects[:, 0], objects[chosen])
+        errors[chosen] = errors_of(field, found)
+        shapeless[chosen] = found.misfit > _MISFIT_SHARE
+        if sweep == _LAST_SWEEPS - 2:
+            # A lone object may have stood in for a glow that is now known better.
+            in_company = patches.start[:, 1:, PHOTONS].any(axis=1)
+            chosen[chosen] = in_company | are_proven(patches, found, threshold)
+            objects[~chosen & (crowds < 0), PHOTONS] = 0
     # An object whose centre lies beyond the frame only lights its edge, and gets no row.
     places = objects[:, PLACE]
     inside = np.all((places >= -0.5) & (places <= np.array(field.data.shape) - 0.5), axis=1)
-    kept, in_crowds = (
-        (crowds < 0) & inside & field.stays(start, objects),
-        objects[crowds >= 0, PHOTONS].sum(),
-    )
+    kept = chosen & inside & ~are_bodies(field, glow, objects)
     # What no shape fits may be only a bright neighbour's misfit, so its light must be proven again.
     kept &= ~shapeless | (objects[:, PHOTONS] > threshold * errors[:, PHOTONS])
-    groups = list(np.flatnonzero(kept & shapeless)[:, None])
-    groups += [np.flatnonzero(crowds == label) for label in np.unique(crowds[crowds >= 0])]
-    for members in groups:
-        kept[members[0]], objects[members[0]] = True, as_one(field, objects[members])
-    order = np.flatnonzero(kept)[np.lexsort(objects[kept, PLACE].T[::-1])]
-    return Census(objects[order], errors[order], shapeless[order], float(in_crowds))
+    faint = objects[:, PHOTONS] < threshold * errors[:, PHOTONS]
+    texture = kept & faint & ~stand_out(field, glow, objects)
+    kept &= ~texture
+    uncounted = filaments[:, PHOTONS].sum() + objects[texture | (crowds >= 0), PHOTONS].sum()
+    counted = objects[kept, PHOTONS].sum()
+    groups = groups_of(field, np.vstack([filaments, objects[crowds >= 0]]))
+    groups += list(objects[kept & shapeless, None])
+    plain = kept & ~shapeless
+    objects = np.vstack([objects[plain], *(as_one(field, members) for members in groups)])
+    errors = np.pad(errors[plain], [(0, len(groups)), (0, 0)], constant_values=math.nan)
+    order = np.lexsort(objects[:, PLACE].T[::-1])
+    return Census(
+        objects[order], errors[order], order >= plain.sum(), float(counted), float(uncounted), glow
+    )

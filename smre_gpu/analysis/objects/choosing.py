@@ -5,9 +5,8 @@ Each choice is a likelihood ratio, which is scaled by how far the residue exceed
 
 import numpy as np
 
-from smre_gpu.analysis.objects.field import Batch, Field
-from smre_gpu.analysis.objects.fitting import Fit, fit
-from smre_gpu.analysis.objects.misfit import direction_of, misfit_of
+from smre_gpu.analysis.objects.field import Field
+from smre_gpu.analysis.objects.fitting import Fit, Patches, fit
 from smre_gpu.analysis.objects.shapes import (
     HALF,
     LATERAL,
@@ -29,43 +28,44 @@ _OF_A_ROD = 3**-0.5
 """Two points at this share of a rod's half have its second moment."""
 
 
-def proven_shapes(field: Field, batch: Batch, threshold: float) -> Array:
-    """For patches whose own object is round."""
-    blur, plain = field.blur, fit(batch.patches, field.blur, batch.start)
-    own, dispersion = plain.objects[:, 0], misfit_of(field, batch, plain).dispersion
-    inflation = _inflation(field, own)
-    proven = own[:, PHOTONS] > _OBVIOUS * plain.errors[:, 0, PHOTONS] * np.sqrt(dispersion)
+def are_proven(patches: Patches, found: Fit, threshold: float) -> Array:
+    """Whether each patch needs its own object."""
+    own, dispersion = found.objects[:, 0], found.dispersion
+    proven = own[:, PHOTONS] > _OBVIOUS * found.errors[:, 0, PHOTONS] * np.sqrt(dispersion)
     if (doubtful := ~proven).any():
-        without = fit(batch.patches[doubtful], blur, plain.objects[doubtful, 1:])
-        gain = without.deviance - plain.deviance[doubtful]
-        proven[doubtful] = gain > inflation * dispersion[doubtful] * threshold**2
-    proven &= field.stays(batch.start[:, 0], own)
-    sign, way = direction_of(field, batch, plain)
-    suspect = proven & ((sign > _WORTH_TRYING * inflation) | (dispersion > 1))
-    found = [batch.placed(own)[proven & ~suspect]]
+        without = fit(patches[doubtful], found.objects[doubtful, 1:], 0)
+        least = _inflation(patches.field, own) * (dispersion * threshold**2)[doubtful]
+        proven[doubtful] = without.deviance - found.deviance[doubtful] > least
+    return np.asarray(proven)
+
+
+def proven_shapes(patches: Patches, threshold: float) -> tuple[Array, Array]:
+    """For patches whose own object is round. Also gives which of them hold one."""
+    field, plain = patches.field, fit(patches, patches.start)
+    own, dispersion = plain.objects[:, 0], plain.dispersion
+    inflation = _inflation(field, own)
+    proven = are_proven(patches, plain, threshold) & field.stays(patches.start[:, 0], own)
+    suspect = proven & ((abs(plain.direction) ** 2 > _WORTH_TRYING * inflation) | (dispersion > 1))
+    found = [own[proven & ~suspect]]
     if suspect.any():
-        part, start = batch[suspect], plain.objects[suspect].copy()
-        size = np.maximum(start[:, 0, VARIANCE], 0.5)
-        start[:, 0, HALF], start[:, 0, VARIANCE] = (
-            way[suspect] * np.sqrt(4 * size)[:, None],
-            size / 3,
-        )
-        long = fit(part.patches, blur, start)
-        two = fit(part.patches, blur, np.hstack([ends_of(long.objects[:, 0]), long.objects[:, 1:]]))
-        found.append(_best(field, part, plain[suspect], long, two))
-    return np.vstack(found)
+        part, start = patches[suspect], plain.objects[suspect].copy()
+        size, angle = np.maximum(start[:, 0, VARIANCE], 0.5), np.angle(plain.direction[suspect]) / 2
+        way = np.c_[field.blur.aspect * np.cos(angle), np.sin(angle)]
+        start[:, 0, HALF], start[:, 0, VARIANCE] = way * np.sqrt(4 * size)[:, None], size / 3
+        long = fit(part, start)
+        two = fit(part, np.hstack([ends_of(long.objects[:, 0]), long.objects[:, 1:]]), 2)
+        found.append(_best(field, plain[suspect], long, two))
+    return np.vstack(found), proven
 
 
-def one_or_two(field: Field, batch: Batch, pairs: Array) -> Array:
+def one_or_two(patches: Patches, pairs: Array) -> Array:
     """For patches whose own object is the rod that `joined` made of each of the `pairs`."""
-    blur, ends = field.blur, pairs.copy()
-    ends[..., PLACE] -= batch.corners[:, None]
-    long = fit(batch.patches, blur, batch.start)
-    two = fit(batch.patches, blur, np.hstack([ends, batch.start[:, 1:]]))
+    long = fit(patches, patches.start)
+    two = fit(patches, np.hstack([pairs, patches.start[:, 1:]]), 2)
     start = long.objects.copy()
-    start[:, 0, VARIANCE] += blur.lateral(start[:, 0, HALF]) ** 2 / 6
+    start[:, 0, VARIANCE] += patches.field.blur.lateral(start[:, 0, HALF]) ** 2 / 6
     start[:, 0, HALF] = 0
-    return _best(field, batch, fit(batch.patches, blur, start), long, two)
+    return _best(patches.field, fit(patches, start), long, two)
 
 
 def joined(pairs: Array) -> Array:
@@ -86,9 +86,9 @@ def ends_of(rods: Array) -> Array:
     return ends
 
 
-def _best(field: Field, batch: Batch, plain: Fit, long: Fit, two: Fit) -> Array:
+def _best(field: Field, plain: Fit, long: Fit, two: Fit) -> Array:
     first, second = two.objects[:, 0], two.objects[:, 1]
-    dispersion = misfit_of(field, batch, two, 2).dispersion
+    dispersion = two.dispersion
     scale = _inflation(field, plain.objects[:, 0]) * dispersion
     to_beat = np.minimum(plain.deviance - _LONGER * scale, long.deviance - _TWO * scale)
     errors = two.errors[:, :2, PHOTONS] * np.sqrt(dispersion)[:, None]
@@ -97,7 +97,7 @@ def _best(field: Field, batch: Batch, plain: Fit, long: Fit, two: Fit) -> Array:
     is_long = ~pair & (long.deviance < plain.deviance - _LONGER * scale)
     choices = first, second, long.objects[:, 0], plain.objects[:, 0]
     chosen = pair, pair, is_long, ~pair & ~is_long
-    return np.vstack([batch.placed(own)[where] for own, where in zip(choices, chosen, strict=True)])
+    return np.vstack([own[where] for own, where in zip(choices, chosen, strict=True)])
 
 
 def _inflation(field: Field, objects: Array) -> float:
@@ -107,7 +107,8 @@ def _inflation(field: Field, objects: Array) -> float:
 def _are_apart(field: Field, first: Array, second: Array) -> Array:
     offsets = (first - second)[:, PLACE]
     # Two objects that run into each other are one that our shapes do not have.
-    widths = FWHM_PER_SIGMA * np.sqrt(np.maximum([first[:, VARIANCE], second[:, VARIANCE]], 0))
+    variances = np.array([first[:, VARIANCE], second[:, VARIANCE]]) + field.psf_excess
+    widths = FWHM_PER_SIGMA * np.sqrt(variances.clip(0))
     separate = np.hypot(offsets[:, 0], field.blur.lateral(offsets[:, 1:])) > 0.6 * widths.sum(
         axis=0
     )

@@ -6,11 +6,16 @@ from scipy import ndimage, sparse, spatial
 from smre_gpu.analysis.objects import shapes
 from smre_gpu.analysis.objects.field import Field
 from smre_gpu.analysis.objects.shapes import HALF, LATERAL, PHOTONS, PLACE, VARIANCE
+from smre_gpu.analysis.objects.smoothing import passed_by, sigmas_at
 from smre_gpu.arrays import Array
 
 LONGEST = 6.0
 """Anything longer than so many widths of the PSF is a filament or a crowd, and no object."""
+ADJOINING = 4.0
+"""In widths of the PSF. Pieces of a filament lie at most this far apart."""
 _DIP_SIGMAS = 3.5
+_LIGHTLY = 0.6
+"""This smoothing keeps the dip between close objects."""
 _NEAR, _UNRESOLVED = 1.4, 1.15
 """In the width of the narrower one's image. Beyond the first they are never one. Within the second
 their sum has hardly a dip, so a row of such objects is as well a line."""
@@ -27,30 +32,46 @@ def links(field: Field, objects: Array) -> tuple[Array, Array]:
     gaps = np.linalg.norm(offsets / blur.total_widths(objects)[pairs].min(axis=1), axis=1)
     order = np.argsort(gaps, kind="stable")[: np.count_nonzero(gaps < _NEAR)]
     pairs, gaps = pairs[order], gaps[order]
-    first, second = places[pairs.T]
+    _, _, dips, errors = dips_between(field, *places[pairs.T])
+    joined = dips < _DIP_SIGMAS * errors
+    return pairs[joined], gaps[joined]
+
+
+def dips_between(field: Field, first: Array, second: Array) -> tuple[Array, Array, Array, Array]:
+    """The light at either place, how far it falls below both on the way, and the error of that."""
     lines = first[:, None] + np.linspace(0, 1, 13)[:, None] * (second - first)[:, None]
-    smooth, passed = field.lightly_smoothed
+    smooth, passed = field.smoothed_at(_LIGHTLY), passed_by(sigmas_at(field.blur, _LIGHTLY))
     profiles = ndimage.map_coordinates(smooth, lines.transpose(2, 0, 1), order=1, mode="nearest")
     lower, valley = profiles[:, [0, -1]].min(axis=1), profiles.min(axis=1)
-    variance = (
-        passed * field.inflation(blur.width) * (np.abs(lower + valley) if field.poisson else 2)
-    )
-    joined = lower - valley < _DIP_SIGMAS * np.sqrt(variance)
-    return pairs[joined], gaps[joined]
+    noise = np.abs(lower + valley) if field.poisson else np.full_like(lower, 2)
+    errors = np.sqrt(passed * field.inflation(field.blur.width) * noise)
+    return profiles[:, 0], profiles[:, -1], lower - valley, errors
 
 
 def crowds_among(field: Field, objects: Array) -> Array:
     """For each object the number of its crowd, or -1."""
     pairs, gaps = links(field, objects)
-    pairs = pairs[gaps < _UNRESOLVED]
-    graph = sparse.csr_array((np.ones(len(pairs)), tuple(pairs.T)), shape=(len(objects),) * 2)
-    count, labels = sparse.csgraph.connected_components(graph, directed=False)
+    count, labels = _components(len(objects), pairs[gaps < _UNRESOLVED])
     ends = objects[:, None, LATERAL] + objects[:, None, HALF] * [[-1], [1]]
     low, high = np.full((count, 2), np.inf), np.full((count, 2), -np.inf)
     np.minimum.at(low, labels, ends.min(axis=1))
     np.maximum.at(high, labels, ends.max(axis=1))
     long = field.blur.lateral(high - low) > LONGEST * field.blur.widths[2]
     return np.where(long[labels], labels, -1)
+
+
+def groups_of(field: Field, pieces: Array) -> list[Array]:
+    """Each filament's pieces, or those of several that cross."""
+    tree = spatial.KDTree(pieces[:, PLACE] / field.blur.widths)
+    pairs = tree.query_pairs(ADJOINING, output_type="ndarray")
+    count, labels = _components(len(pieces), pairs)
+    return [pieces[labels == label] for label in range(count)]
+
+
+def _components(count: int, pairs: Array) -> tuple[int, Array]:
+    graph = sparse.csr_array((np.ones(len(pairs)), tuple(pairs.T)), shape=(count, count))
+    found, labels = sparse.csgraph.connected_components(graph, directed=False)
+    return found, labels
 
 
 def as_one(field: Field, members: Array) -> Array:

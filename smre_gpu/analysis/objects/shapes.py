@@ -1,16 +1,16 @@
-"""The image of round or long objects through a PSF, and its derivatives, for many patches at once.
+"""The image of a round or long object through a PSF, and its derivatives.
 
-The PSF is split into a sum of products of one line along each axis. Each line is moved and widened
-in Fourier space, so any PSF is used as it is, and no profile is assumed for it.
+The PSF is split into a sum of products of one line along each axis. Each line is tabulated at every
+shift and width, so any PSF is used as it is, and no profile is assumed for it.
 """
 
 import math
-from functools import cache
 
 import numpy as np
 import scipy.fft
 
 from smre_gpu.arrays import Array, Shape
+from smre_gpu.backend.cpu.jit import compiled
 from smre_gpu.psf.arrays import FWHM_PER_SIGMA, Psf, measure_fwhm
 
 PHOTONS, Z, Y, X, VARIANCE, DEPTH_VARIANCE, HALF_Y, HALF_X = range(8)
@@ -19,11 +19,23 @@ to plus its half. A variance can be a little negative, or the intervals of a poi
 hold."""
 COLUMNS = 8
 PLACE, LATERAL, HALF = slice(Z, X + 1), slice(Y, X + 1), slice(HALF_Y, HALF_X + 1)
+CORNER, SIDES, BINS = range(3)
+"""The rows of a box, each along z, y and x. Its sides count bins, and its corner pixels."""
 
 _LEFT_OUT = 0.002
 """The PSF's terms are cut where the rest has this share of its norm."""
 _MOST_TERMS = 6
-_POINTS_OF_A_LINE = 6
+_MOST_NODES = 12
+"""A rod is summed from up to so many round objects."""
+_FINE = 16
+"""A table has so many entries for each pixel."""
+_RATIO, _BELOW, _LEVELS = 1.2, 6, 35
+"""From level to level of a table, the variance of the image grows by this ratio. So many levels lie
+below a point, and the last is about 13 PSFs wide."""
+
+Tables = tuple[Array, Array, Array, Array, Array, Array]
+"""The lines along z, y and x, by level, place and term; where each term along z begins among the
+lateral ones; the PSF's variance along z, y and x; and the nodes and weights of each rod."""
 
 
 class Blur:
@@ -37,18 +49,19 @@ class Blur:
         self._stretch = np.array([1, aspect**2, 1])
         self.widths = np.array(measure_fwhm(psf))
         self.width = float(self.widths[1:].mean())
-        self.reach = np.array(psf.shape) // 2
-        terms = [
-            (z, y, x)
-            for z, plane in _products(psf.reshape(len(psf), -1))
-            for y, x in _products(plane.reshape(psf.shape[1:]), float(np.linalg.norm(psf)))
-        ]
-        self._lines = [np.array(lines) for lines in zip(*terms, strict=True)]
-        # The terms that are left out hold a little of the skirt, and none of the core.
-        self._lines[2] = self._lines[2] / psf.sum()
-        if not self.deep:  # A plane's factor along z is one number, which the rows take over.
-            self._lines[1] = self._lines[1] * self._lines[0]
-        self._series = cache(self._series_of)
+        self._reach = np.array(psf.shape) // 2
+        psf = psf / psf.sum()
+        self.peak = float(psf.max())
+        depths, planes = zip(*_products(psf.reshape(len(psf), -1)), strict=True)
+        lateral = [_products(p.reshape(psf.shape[1:]), float(np.linalg.norm(psf))) for p in planes]
+        rows, lines = zip(*(term for terms in lateral for term in terms), strict=True)
+        own = np.maximum((self.widths[[0, 2, 2]] / FWHM_PER_SIGMA) ** 2, 0.4)
+        growth = _RATIO ** (np.arange(_LEVELS) - _BELOW) - 1
+        self.limits = own[::-2] * growth[[0, -1], None]
+        """The least and the greatest variance and depth variance."""
+        variances = (own * self._stretch * (self.deep, 1, 1))[:, None] * growth
+        z, y, x = map(_table, map(np.array, (depths, rows, lines)), variances)
+        self.tables: Tables = z, y, x, np.cumsum([0, *map(len, lateral)]), own, _RODS
 
     def total_widths(self, objects: Array) -> Array:
         """The FWHM of each object's image along z, y and x."""
@@ -59,89 +72,30 @@ class Blur:
         """The length of each offset along y and x, in pixels along x."""
         return np.hypot(offsets[..., 0] / self.aspect, offsets[..., 1])
 
-    def images(self, objects: Array, shape: Shape, columns: tuple[int, ...]) -> Array:
-        """For each of n objects, the derivatives of its image along `columns`: (n, column, pixel).
-
-        Places count from the patch's corner. The first column must be `PHOTONS`.
-        """
-        long = HALF_X in columns or objects[:, HALF].any()
-        nodes, shares = _line(_POINTS_OF_A_LINE if long else 1)
-        places = np.repeat(objects[:, PLACE, None], len(nodes), axis=2)
-        places[:, 1:] += objects[:, HALF, None] * nodes
-        variances, orders = (
-            objects[:, [DEPTH_VARIANCE, VARIANCE, VARIANCE]] * self._stretch,
-            min(len(columns), 3),
-        )
-        z, y, x = (
-            self._moved(axis, places[:, axis], variances[:, axis], shape[axis], orders)
-            for axis in range(3)
-        )
-        terms = len(self._lines[0])
-        along = np.repeat(nodes, terms).astype(np.float32)[:, None]
-        x = x * np.repeat(shares, terms).astype(np.float32)[:, None]
-
-        def product(depths: Array, rows: Array, lines: Array) -> Array:
-            if not self.deep:
-                return (rows.transpose(0, 2, 1) @ lines).reshape(len(objects), -1)
-            leading = (depths[..., None] * rows[..., None, :]).reshape(*rows.shape[:2], -1)
-            return (leading.transpose(0, 2, 1) @ lines).reshape(len(objects), -1)
-
-        derivatives = {
-            PHOTONS: lambda: product(z[0], y[0], x[0]),
-            Z: lambda: product(z[1], y[0], x[0]),
-            Y: lambda: product(z[0], y[1], x[0]),
-            X: lambda: product(z[0], y[0], x[1]),
-            VARIANCE: lambda: (
-                product(z[0], y[2] * self.aspect**2, x[0]) + product(z[0], y[0], x[2])
-            ),
-            DEPTH_VARIANCE: lambda: product(z[2], y[0], x[0]),
-            HALF_Y: lambda: product(z[0], y[1], x[0] * along),
-            HALF_X: lambda: product(z[0], y[0], x[1] * along),
-        }
-        images = np.empty((len(objects), len(columns), math.prod(shape)), np.float32)
-        for place, column in enumerate(columns):
-            images[:, place] = derivatives[column]()
-        images[:, 1:] *= objects[:, PHOTONS, None, None].astype(np.float32)
-        return images
-
     def light(self, objects: Array, shape: Shape) -> Array:
-        return self.images(objects, shape, (PHOTONS,))[:, 0] * objects[:, :1].astype(np.float32)
+        """The image of them all."""
+        own = np.maximum(objects[:, [DEPTH_VARIANCE, VARIANCE, VARIANCE]], 0) * self._stretch
+        reach = self._reach + 1 + 3.5 * np.sqrt(own)
+        reach[:, 1:] += np.abs(objects[:, HALF])
+        image, boxes = np.zeros(shape, np.float32), boxes_round(objects, reach, shape)
+        if len(objects):
+            room = np.empty((COLUMNS, boxes[:, SIDES].prod(axis=1).max()), np.float32)
+            _draw(self.tables, np.ascontiguousarray(objects), boxes, image, room, self.room(boxes))
+        return image
 
-    def _moved(self, axis: int, places: Array, variances: Array, length: int, orders: int) -> Array:
-        """The lines, and their derivatives by place and variance: (order, n, term, pixel)."""
-        if axis == 0 and not self.deep:
-            return np.ones(1, np.float32)
-        # Each object's copies in the neighbouring periods must stay clear of the patch.
-        farthest = max(places.max(), length - places.min(), length)
-        tail = self.reach[axis] + 3 * math.sqrt(max(variances.max(), 0))
-        period = 8 * math.ceil((farthest + tail + 1) / 8)
-        waves = (2 * np.pi * np.fft.rfftfreq(period)).astype(np.float32)
-        fading = variances[:, None].astype(np.float32) * waves**2 / 2
-        # Below zero the Gaussian goes on along its tangent, since it would explode.
-        slope = np.exp(-fading.clip(0, 30))
-        gain = slope - np.minimum(fading, 0)
-        filters = np.array([gain, -1j * waves * gain, -(waves**2) / 2 * slope][:orders])
-        angles = places[..., None].astype(np.float32) * waves
-        spectra = filters[:, :, None] * (np.cos(angles) - 1j * np.sin(angles))
-        lines = spectra.view(np.float32).reshape(-1, 2 * len(waves)) @ self._series(
-            axis, period, length
-        )
-        return lines.reshape(orders, len(places), -1, length)
-
-    def _series_of(self, axis: int, period: int, length: int) -> Array:
-        """From the real and imaginary parts of a filter to each line after it, side by side."""
-        lines, frequencies = self._lines[axis], np.fft.rfftfreq(period)
-        offsets = np.arange(lines.shape[1]) - lines.shape[1] // 2
-        spectra = lines @ np.exp(-2j * np.pi * np.outer(offsets, frequencies))
-        parts = np.kron(np.eye(len(frequencies)), [[1], [1j]])
-        series = scipy.fft.irfft(parts[:, None] * spectra, period)[..., :length]
-        return series.reshape(len(parts), -1).astype(np.float32)
+    def room(self, boxes: Array) -> tuple[Array, Array]:
+        """What `render` needs for any of the boxes."""
+        sides, terms = boxes[:, SIDES].max(axis=0), _MOST_NODES * self.tables[1].shape[2]
+        lines = np.empty((3, 3, sides.max(), terms), np.float32)
+        return lines, np.empty((COLUMNS, sides[1] * sides[2]), np.float32)
 
 
-@cache
-def _line(points: int) -> tuple[Array, Array]:
-    nodes, weights = np.polynomial.legendre.leggauss(points)
-    return nodes, weights / 2
+def boxes_round(objects: Array, reach: Array, shape: Shape, bins: Array = 1) -> Array:
+    """They are moved to lie inside the image."""
+    bins = np.minimum(np.broadcast_to(bins, reach.shape), shape)
+    sides = np.minimum(2 * np.ceil(reach / bins) + 1, np.floor_divide(shape, bins))
+    corners = np.rint(objects[:, PLACE] - (sides * bins - 1) / 2).clip(0, shape - sides * bins)
+    return np.stack([corners, sides, bins], axis=1).astype(np.int64)
 
 
 def _products(matrix: Array, norm: float | None = None) -> list[tuple[Array, Array]]:
@@ -149,3 +103,131 @@ def _products(matrix: Array, norm: float | None = None) -> list[tuple[Array, Arr
     rest = np.sqrt(np.cumsum(sizes[::-1] ** 2))[::-1]
     kept = np.flatnonzero(rest > _LEFT_OUT * (norm or rest[0]))[:_MOST_TERMS]
     return [(left[:, k], sizes[k] * right[k]) for k in kept]
+
+
+def _table(lines: Array, variances: Array) -> Array:
+    """Each line is widened and interpolated in Fourier space. Its centre is the table's."""
+    period = scipy.fft.next_fast_len(lines.shape[1] + 4 + int(7 * variances[-1] ** 0.5), True)
+    waves = 2 * np.pi * np.fft.rfftfreq(period)
+    spectra = scipy.fft.rfft(lines, period) * np.exp(
+        1j * waves * (lines.shape[1] // 2 - period / 2)
+    )
+    spectra[:, -1] /= 2 - period % 2
+    fading = variances[:, None] * waves**2 / 2
+    # Below zero the Gaussian goes on along its tangent, since it would explode.
+    gains = _FINE * (np.exp(-fading.clip(0, 30)) - np.minimum(fading, 0))
+    table = scipy.fft.irfft((gains[:, None] * spectra).astype(np.complex64), _FINE * period)
+    return np.ascontiguousarray(table.transpose(0, 2, 1))
+
+
+def _rods() -> Array:
+    rods = np.zeros((_MOST_NODES + 1, 2, _MOST_NODES))
+    for count in range(1, _MOST_NODES + 1):
+        rods[count, :, :count] = np.polynomial.legendre.leggauss(count) / np.array([[1], [2]])
+    return rods
+
+
+_RODS = _rods()
+
+
+@compiled
+def _lines(
+    table: Array, box: Array, place: float, variance: float, unit: float, out: Array, first: Array
+) -> None:
+    """Each term along the `box`'s one axis, and its derivatives by the place and the variance."""
+    total = 1 + variance / unit
+    level = int(math.log(total if total > 0.1 else 0.1) / math.log(_RATIO) + _BELOW + 0.5)
+    level = 1 if level < 1 else _LEVELS - 2 if level > _LEVELS - 2 else level
+    # A parabola through three levels gives the value and the slope.
+    middle = _RATIO ** float(level - _BELOW)
+    a, b, c = total - middle / _RATIO, total - middle, total - middle * _RATIO
+    at = (box[CORNER] - place) * _FINE + table.shape[1] / 2
+    start = math.floor(at)
+    rest, below, above = np.float32(at - start), (a - b) * (a - c), (c - a) * (c - b)
+    shares = np.float32(b * c / below), np.float32(a * b / above)
+    slopes = np.float32((b + c) / below / unit), np.float32((a + b) / above / unit)
+    for i in range(box[SIDES]):
+        for term in range(table.shape[2]):
+            value = shift = widening = np.float32(0)
+            for pixel in range(i * box[BINS], (i + 1) * box[BINS]):
+                k = start + _FINE * pixel
+                if 0 <= k < table.shape[1] - 1:
+                    here, next_ = table[level, k, term], table[level, k + 1, term]
+                    down, up = table[level - 1, k, term] - here, table[level + 1, k, term] - here
+                    down_step = table[level - 1, k + 1, term] - next_ - down
+                    up_step = table[level + 1, k + 1, term] - next_ - up
+                    step = next_ - here + shares[0] * down_step + shares[1] * up_step
+                    value += here + shares[0] * down + shares[1] * up + rest * step
+                    shift -= np.float32(_FINE) * step
+                    widening += slopes[0] * (down + rest * down_step)
+                    widening += slopes[1] * (up + rest * up_step)
+            own = first + term
+            out[0, i, own], out[1, i, own], out[2, i, own] = value, shift, widening
+
+
+@compiled
+def render(
+    tables: Tables, one: Array, box: Array, out: Array, room: tuple[Array, Array], slopes: np.bool_
+) -> None:
+    """Into row `PHOTONS` goes its image with one photon. With `slopes`, each other row gets the
+    derivative of that by its column."""
+    (lines, plane), (starts, units, rods) = room, tables[3:]
+    length, terms = math.hypot(one[HALF_Y], one[HALF_X]), tables[1].shape[2]
+    nodes = int(3 + 1.3 * length / math.sqrt(units[2] + abs(one[VARIANCE]))) if length else 1
+    nodes = _MOST_NODES if nodes > _MOST_NODES else nodes
+    _lines(tables[0], box[:, 0], one[Z], one[DEPTH_VARIANCE], units[0], lines[0], np.int64(0))
+    for node in range(nodes):
+        for axis in range(1, 3):
+            place = one[Z + axis] + rods[nodes, 0, node] * one[HALF_Y + axis - 1]
+            table, first = tables[1] if axis == 1 else tables[2], node * terms
+            _lines(table, box[:, axis], place, one[VARIANCE], units[axis], lines[axis], first)
+    depth, height, width = box[SIDES, 0], box[SIDES, 1], box[SIDES, 2]
+    area, rows, across, nothing = height * width, lines[1], lines[2], np.float32(0)
+    for part in range(len(starts) - 1):
+        for y in range(height):
+            for x in range(width):
+                value = down = along = wider = half_y = half_x = nothing
+                for node in range(nodes):
+                    v = dy = dx = dv = nothing
+                    first, stop = node * terms + starts[part], node * terms + starts[part + 1]
+                    for k in range(np.uint64(first), np.uint64(stop)):
+                        v += rows[0, y, k] * across[0, x, k]
+                        if slopes:
+                            dy += rows[1, y, k] * across[0, x, k]
+                            dx += rows[0, y, k] * across[1, x, k]
+                            dv += rows[2, y, k] * across[0, x, k] + rows[0, y, k] * across[2, x, k]
+                    at, share = np.float32(rods[nodes, 0, node]), np.float32(rods[nodes, 1, node])
+                    value, wider = value + share * v, wider + share * dv
+                    down, along = down + share * dy, along + share * dx
+                    half_y, half_x = half_y + at * share * dy, half_x + at * share * dx
+                p = np.uint64(y * width + x)
+                plane[PHOTONS, p], plane[Y, p], plane[X, p] = value, down, along
+                plane[VARIANCE, p], plane[HALF_Y, p], plane[HALF_X, p] = wider, half_y, half_x
+        for column in range(COLUMNS if slopes else 1):
+            order = 1 if column == Z else 2 if column == DEPTH_VARIANCE else 0
+            source = plane[PHOTONS if order else column]
+            for z in range(depth):
+                factor, target = lines[0, order, z, part], out[column, z * area :]
+                for i in range(area):
+                    target[i] = factor * source[i] + (target[i] if part else nothing)
+
+
+@compiled
+def _draw(
+    tables: Tables,
+    objects: Array,
+    boxes: Array,
+    image: Array,
+    own: Array,
+    room: tuple[Array, Array],
+) -> None:
+    for k in range(len(objects)):
+        render(tables, objects[k], boxes[k], own, room, np.bool_(False))
+        corner, sides = boxes[k, CORNER], boxes[k, SIDES]
+        photons = np.float32(objects[k, PHOTONS])
+        for z in range(sides[0]):
+            for y in range(sides[1]):
+                row = image[corner[0] + z, corner[1] + y, corner[2] :]
+                source = own[PHOTONS, (z * sides[1] + y) * sides[2] :]
+                for x in range(sides[2]):
+                    row[x] += photons * source[x]

@@ -29,6 +29,9 @@ _FINER_THAN_OPTICS = 0.75
 _VAGUE, _COSTLY = 4.0, 1.5
 """Much blur may be left where an interval's ends differ by over the first factor, or where the
 likeliest width is over the second times the one that is used."""
+_PAST_CAUTIOUS, _USUAL_STED = 1.2, 0.08
+"""Objects are measured with a wider PSF than this factor, or than these micrometres, only where
+something besides the image supports it. It would take a soft specimen's size for blur."""
 
 
 @dataclass(frozen=True)
@@ -148,7 +151,8 @@ def _settled(
         return tuple(round(w, 2) for w in (*([of_depth] if of_depth else []), *lateral))
 
     cautious = widths(width.cautious, depth.cautious if depth else None)
-    central = widths(width.centre, depth.centre if depth else None)
+    most = max(_PAST_CAUTIOUS * width.cautious, _USUAL_STED / (search.pixel or np.inf))
+    central = widths(min(width.centre, most), depth.centre if depth else None)
     return PsfEstimate(
         widths=cautious,
         skirt=skirts[0],

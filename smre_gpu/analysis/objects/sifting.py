@@ -1,0 +1,39 @@
+"""What fits like an object and is none: parts of the glow, and of a bright neighbour's halo."""
+
+import numpy as np
+from scipy import spatial
+
+from smre_gpu.analysis.objects.background import roughness_round
+from smre_gpu.analysis.objects.field import Field
+from smre_gpu.analysis.objects.shapes import PLACE
+from smre_gpu.arrays import Array
+
+_CONFUSED, _RING = 5.0, 1.4
+"""An object must be so many times as high as the glow is rough, so many widths from it."""
+_HALO, _HALO_SHARE = 4.0, 0.03
+"""Within so many of its widths, an object's image is known only to this share of its height."""
+_WIDE, WIDEST, _DEEPEST = 2.5, 8.0, 3.0
+"""In widths and depths of the PSF. A wide object must stand out and end along z, and none is wider
+than the second."""
+
+
+def are_bodies(field: Field, glow: Array, objects: Array) -> Array:
+    """Such as a small cell, or the tip of a large one. They belong to the glow."""
+    depths, _, widths = (field.blur.total_widths(objects) / field.blur.widths).T
+    wide = (widths > _WIDE) & ((depths > _DEEPEST) | ~stand_out(field, glow, objects))
+    return np.asarray(wide | (widths > WIDEST))
+
+
+def stand_out(field: Field, glow: Array, objects: Array) -> Array:
+    rough = roughness_round(glow, objects[:, PLACE], _RING * field.sizes(objects))
+    return np.asarray(field.heights(objects) > _CONFUSED * rough)
+
+
+def in_a_halo(field: Field, objects: Array) -> Array:
+    places, heights = objects[:, PLACE] / field.blur.widths, field.heights(objects)
+    reach = _HALO * field.sizes(objects)[:, 2] / field.blur.widths[2]
+    bright = np.flatnonzero(_HALO_SHARE * heights > heights.min(initial=np.inf))
+    hidden, tree = np.zeros(len(objects), bool), spatial.KDTree(places)
+    for own, near in zip(bright, tree.query_ball_point(places[bright], reach[bright]), strict=True):
+        hidden[near] |= heights[near] < _HALO_SHARE * heights[own]
+    return hidden
