@@ -39,26 +39,36 @@ def write_czi(path, stack):
         file.write_metadata(scale_x=2e-8, scale_y=2e-8, scale_z=1.5e-7)
 
 
-def write_obf(path, stacks, labels="XYZ", factor=1.0, written=0, compressed=False):
-    """`stacks` are by name, with 20 nm pixels and planes 150 nm apart."""
+def write_obf(path, stacks, labels="XYZ", factor=1.0, written=0, compressed=False, chunk=0):
+    """`stacks` are by name, with 20 nm pixels and planes 150 nm apart.
+
+    With `chunk`, other bytes come between each so many of the pixels', and after the footer.
+    """
     content = bytearray(struct.pack("<10sLQL", b"OMAS_BF\n\xff\xff", 1, 26, 0))
+    steps = [1e-10] * labels[0].startswith("SPCM") + [2e-8, 2e-8, 1.5e-7]
     for number, (name, stack) in enumerate(stacks.items(), 1):
         sizes, rank = stack.shape[::-1], stack.ndim
-        lengths = np.multiply(sizes, (2e-8, 2e-8, 1.5e-7)[:rank]) / factor
+        lengths = np.multiply(sizes, steps[:rank]) / factor
         pixels = stack.astype("<u2").ravel()[: written or None].tobytes()
         pixels = zlib.compress(pixels) if compressed else pixels
+        parts = [pixels[k : k + chunk] for k in range(0, len(pixels), chunk)] if chunk else [pixels]
+        late, count = parts.pop() if chunk else b"", len(parts) if chunk else 0
+        pixels = b"other".join(parts)
         units = (
             struct.pack("<18ld", *(0, 1) * 9, 1)
             + struct.pack("<18ld", 1, 1, *(0, 1) * 8, factor) * 15
         )
-        footer = bytes(4 * 31) + units + struct.pack("<4QL3Q", 0, 0, 0, 0, 1, 0, written, 0)
+        footer = bytes(4 * 31) + units + struct.pack("<4QL3Q", 0, 0, 0, 0, 1, 0, written, count)
         footer = struct.pack("<L", len(footer) + 4) + footer
         footer += b"".join(struct.pack("<L", len(text)) + text.encode() for text in labels[:rank])
+        for k in range(1, count + 1):
+            place = k * (chunk + 5) if k < count else len(pixels) + len(footer) + 16
+            footer += struct.pack("<2Q", k * chunk, place)
         head = struct.pack("<16sLL", b"OMAS_BF_STACK\n\xff\xff", 6, rank)
         head += struct.pack(
             "<15L30d", *np.pad(sizes, (0, 15 - rank)), *np.pad(lengths, (0, 30 - rank))
         )
-        body = name.encode() + pixels + footer
+        body = name.encode() + pixels + footer + late
         following = (len(content) + len(head) + 44 + len(body)) * (number < len(stacks))
         content += (
             head
@@ -68,24 +78,33 @@ def write_obf(path, stacks, labels="XYZ", factor=1.0, written=0, compressed=Fals
     Path(path).write_bytes(content)
 
 
-def write_lif(path, stacks, written=None):
-    """`stacks` are a name, pixels and a unit each; `written` cuts the last to so many planes."""
+def write_lif(path, stacks, written=None, attached="", last_axis=3, channels=1):
+    """`stacks` are a name, pixels and a unit each; `written` cuts the last to so many planes.
+
+    The slowest axis has the `DimID` `last_axis`, or else runs over several `channels`.
+    """
     elements, blocks = "", b""
     for number, (name, stack, unit) in enumerate(stacks, 1):
         pixels = stack[: written if number == len(stacks) else None].astype("<u2")
         axes = zip(stack.shape[::-1], (2e-8, 2e-8, 1.5e-7), pixels.strides[::-1], strict=False)
         dimensions = "".join(
-            f'<DimensionDescription DimID="{k}" NumberOfElements="{n}" Origin="0" '
+            f'<DimensionDescription DimID="{k if k < 3 else last_axis}" '
+            f'NumberOfElements="{n}" Origin="0" '
             f'Length="{(n - 1) * step}" Unit="m" BytesInc="{stride}" BitInc="0"/>'
             for k, (n, step, stride) in enumerate(axes, 1)
+            if k < 3 or channels == 1
         )
         block = f"MemBlock_{number}"
+        described = "".join(
+            '<ChannelDescription DataType="0" ChannelTag="0" Resolution="16" Min="0" Max="65535" '
+            f'Unit="{unit}" NameOfMeasuredQuantity="" IsLUTInverted="0" LUTName="Red" '
+            f'BytesInc="{k * pixels.strides[0]}" BitInc="0"/>'
+            for k in range(channels)
+        )
         elements += (
-            f'<Element Name="{name}"><Data><Image><ImageDescription><Channels><ChannelDescription '
-            f'DataType="0" ChannelTag="0" Resolution="16" Min="0" Max="65535" Unit="{unit}" '
-            f'NameOfMeasuredQuantity="" IsLUTInverted="0" LUTName="Red" '
-            f'BytesInc="0" BitInc="0"/></Channels><Dimensions>{dimensions}'
-            "</Dimensions></ImageDescription></Image></Data>"
+            f'<Element Name="{name}"><Data><Image><ImageDescription><Channels>{described}'
+            f"</Channels><Dimensions>{dimensions}</Dimensions></ImageDescription>{attached}"
+            "</Image></Data>"
             f'<Memory Size="{pixels.nbytes}" MemoryBlockID="{block}"/></Element>'
         )
         blocks += struct.pack(
@@ -152,3 +171,57 @@ def write_ptu(path, frames):
 
     bins = np.stack([frames // 2, frames - frames // 2], -1)[:, :, :, None].astype("u2")
     ptufile.imwrite(path, bins, 25e-9, 1e-9, pixel_resolution=0.02, has_frames=True)
+
+
+def write_imspector_ptu(path, counts, axes=("X", "Y", "T"), lines=None, **tags):
+    """`counts` run over frame, line step, detector, row and column. It stops after `lines` lines.
+
+    One stray photon comes in each flyback. The records are a HydraHarp's.
+    """
+    frames, steps, _, height, width = counts.shape
+    events, now, marker = [], 0, 1 << 31
+    for frame, row, step in list(np.ndindex(frames, height, steps))[:lines]:
+        events += [(now, marker | 4 << 25)] if row == step == 0 else []
+        events.append((now + 5, marker | 1 << 25))
+        for column, detector in np.argwhere(counts[frame, step, :, row].T).tolist():
+            photons = range(counts[frame, step, detector, row, column])
+            events += [(now + 5 + 100 * column + k, detector << 25 | k << 10) for k in photons]
+        now += 5 + 100 * width
+        events += [(now, marker | 2 << 25), (now, 0)]
+        now += 95
+    records, wraps = [], 0
+    for time, bits in events:
+        records += [marker | 63 << 25 | 1] * (time // 1024 - wraps) + [bits | time % 1024]
+        wraps = time // 1024
+    tags = {
+        "CreatorSW_Name": "Imspector",
+        "File_GUID": "{00000000-0000-0000-0000-000000000000}",
+        "Measurement_Mode": 3,
+        "Measurement_SubMode": 3,
+        "ImgHdr_Dimensions": 3,
+        "ImgHdr_LineStart": 0,
+        "ImgHdr_LineStop": 1,
+        "ImgHdr_Frame": 2,
+        "ImgHdr_PixX": width,
+        "ImgHdr_PixY": height,
+        "ImgHdr_PixResol": 0.0,
+        "MeasDesc_GlobalResolution": 25e-9,
+        "MeasDesc_Resolution": 1e-12,
+        "TTResultFormat_BitsPerRecord": 32,
+        "TTResultFormat_TTTRRecType": 0x01010304,
+        "TTResult_NumberOfRecords": len(records),
+    } | tags
+
+    def tag(name, value, index=-1):
+        head = struct.pack("<32si", name.encode(), index)
+        if isinstance(value, str):
+            return head + struct.pack("<Lq64s", 0x4001FFFF, 64, value.encode())
+        if isinstance(value, float):
+            return head + struct.pack("<Ld", 0x20000008, value)
+        return head + struct.pack("<Lq", 0x10000008, value)
+
+    header = b"PQTTTR\0\0" + b"1.0.00\0\0" + b"".join(tag(*pair) for pair in tags.items())
+    for k, axis in enumerate(axes):
+        header += tag("UsrAIScanAx_Label", f"ExpControl {axis}", k)
+    header += struct.pack("<32siLq", b"Header_End", -1, 0xFFFF0008, 0)
+    Path(path).write_bytes(header + np.array(records, "<u4").tobytes())
