@@ -1,5 +1,6 @@
 """Deconvolve STED microscopy images by statistical multiresolution estimation."""
 
+import warnings
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
@@ -35,6 +36,8 @@ if TYPE_CHECKING:
     from smre_gpu.solvers.driver import Progress
     from smre_gpu.statistics.diagnosis import Diagnosis
 
+# With NumPy 2.2 and 2.3, Apple's M4 raises these flags on sound products.
+warnings.filterwarnings("ignore", ".* encountered in matmul", RuntimeWarning, r"smre_gpu\.")
 
 __all__ = [
     "L2",

@@ -76,7 +76,7 @@ def _states_in(root: str, visited: set[str]) -> Iterator[tuple[str, State]]:
     for entry in entries:
         with suppress(OSError):
             if not entry.is_dir():
-                found = entry.stat()
+                found = os.stat(entry.path)  # On Windows, the entry's own lags as a file grows.
                 # A copy can keep the size and the time of writing, but not that of the last change.
                 yield entry.path, (found.st_size, found.st_mtime_ns, found.st_ctime_ns)
             elif (real := os.path.realpath(entry.path)) not in visited:

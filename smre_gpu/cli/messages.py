@@ -79,6 +79,8 @@ def refusing(status: int, subject: object = None) -> Iterator[None]:
     try:
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: complain("warning", message)
+            # The package hides its own false ones on an Apple M4, and these are its libraries'.
+            warnings.filterwarnings("ignore", ".* encountered in matmul", RuntimeWarning)
             yield
     except InputError as error:
         complain("error", f"{prefix}{error}")

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
@@ -12,13 +12,15 @@ from smre_gpu.arrays import Array, Box, Shape
 from smre_gpu.errors import InputError
 from smre_gpu.model import limits
 from smre_gpu.model.notes import Note, caution, detail
-from smre_gpu.model.recording import AXES, Reader, Recording
+from smre_gpu.model.recording import AXES, SPACE, Reader, Recording
 
 _PLACES = "MPRL"
 """Mosaic tiles, positions, regions and loops: each step along these is an image of its own."""
 BINS_SUMMED = Note(
     "bins summed", "the bins of its lifetime histogram were summed to one intensity image"
 )
+CHANNELS_LAST = caution("axes", "its short last axis was taken as channels; --axes overrides this")
+_MOST_SAMPLES = 4
 
 
 @dataclass
@@ -87,17 +89,50 @@ def images_in(entry: Recording) -> list[Recording] | str:
 
 
 def summed(entry: Recording, axis: str, note: Note) -> Recording:
-    """Without that axis. Its steps are added up one by one, so that they are never all in
+    """Without that axis. Its frames are added up one by one, so that they are never all in
     memory."""
     position = entry.axes.index(axis)
-    parts = [entry.fixed(position, k) for k in range(entry.shape[position])]
     dtype = np.result_type(entry.dtype, np.int32 if entry.dtype.kind in "biu" else np.float32)
+    steps = range(entry.shape[position])
+    # Steps that vary faster than x lie in one frame, which would be read again for each.
+    within_frames = not set(entry.axes[position:]) & set(SPACE)
+    spans = [slice(0, len(steps))] if within_frames else [slice(k, k + 1) for k in steps]
 
     def read(box: Box) -> Array:
-        return sum(part.image[box].astype(dtype) for part in parts)
+        parts = (entry.image[(*box[:position], span, *box[position:])] for span in spans)
+        return sum(part.sum(position, dtype) for part in parts)
 
     spacing = {name: step for name, step in entry.spacing.items() if name != axis}
-    return parts[0].reading(read, dtype=dtype, spacing=spacing).noted(note)
+    return entry.fixed(position, 0).reading(read, dtype=dtype, spacing=spacing).noted(note)
+
+
+def without_channels(entry: Recording, unwanted: Collection[int], reason: str) -> Recording:
+    """The others move up, and a note says so."""
+    if not unwanted:
+        return entry
+    count, position = entry.count("C"), entry.axes.index("C")
+    kept = [k for k in range(count) if k not in unwanted]
+
+    def read(box: Box) -> Array:
+        boxes = (
+            (*box[:position], slice(k, k + 1), *box[position + 1 :]) for k in kept[box[position]]
+        )
+        return np.concatenate([entry.image[one] for one in boxes], position)
+
+    described = {
+        name: tuple(own[k] for k in kept) if len(own := getattr(entry, name)) == count else ()
+        for name in ("channel_names", "colors", "optics")
+    }
+    shape = *entry.shape[:position], len(kept), *entry.shape[position + 1 :]
+    text = f"channel {', '.join(map(str, sorted(unwanted)))} of the file was passed over: {reason}"
+    if kept[-1] >= len(kept):
+        text += "; the others are numbered anew"
+    return entry.reading(read, shape, **described).noted(Note("passed over", text))
+
+
+def has_channels_last(shape: Shape) -> bool:
+    """For an array with no labels. No image is a few pixels wide and many deep."""
+    return len(shape) == 3 and shape[2] <= _MOST_SAMPLES < shape[0]
 
 
 def known(spacing: Mapping[str, float | None]) -> dict[str, float]:

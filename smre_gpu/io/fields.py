@@ -1,5 +1,6 @@
 """Series that show the same field, as the colours of an Imspector measurement do."""
 
+import re
 from collections import defaultdict
 from collections.abc import Sequence
 
@@ -9,8 +10,21 @@ from smre_gpu.arrays import Array, Box
 from smre_gpu.model.recording import Recording
 
 
+def path_and_name(name: str) -> tuple[str, str]:
+    """The acquisition that a series is filed under, and the series' own name.
+
+    >>> path_and_name("Overview 1/Image 1/14:03:01/STAR RED"), path_and_name("640/775 {3}")
+    (('Overview 1/Image 1/14:03:01', 'STAR RED'), ('', '640/775 {3}'))
+    """
+    # A single slash may only stand between two wavelengths or dyes.
+    if name.count("/") == 1 and re.search(r"\{\d+\}|\d{3}/\d", name):
+        return "", name
+    path, _, own = name.rpartition("/")
+    return path, own
+
+
 def same_fields(series: Sequence[Recording], unplaced: bool = False) -> list[list[int]]:
-    """Groups of single channels with one size and place.
+    """Groups of single channels with one size and place, from one acquisition.
 
     Series that state no place may be of different fields, and count only with `unplaced`.
     """
@@ -21,7 +35,8 @@ def same_fields(series: Sequence[Recording], unplaced: bool = False) -> list[lis
             lengths = (
                 sorted((a, f"{v:.5g}") for a, v in m.items()) for m in (one.spacing, one.position)
             )
-            groups[one.axes, one.shape, *map(tuple, lengths)].append(number)
+            path = path_and_name(one.name)[0]
+            groups[path, one.axes, one.shape, *map(tuple, lengths)].append(number)
     return [numbers for numbers in groups.values() if len(numbers) > 1]
 
 
@@ -50,7 +65,9 @@ def _stacked(channels: list[Recording]) -> Recording:
         dtype,
         name=" + ".join(channel.name for channel in channels if channel.name),
         axes=f"{first.axes[:place]}C{first.axes[place:]}",
-        channel_names=tuple(channel.channel_name(0) or channel.name for channel in channels),
+        channel_names=tuple(
+            channel.channel_name(0) or path_and_name(channel.name)[1] for channel in channels
+        ),
         colors=tuple(next(iter(channel.colors), None) for channel in channels),
         optics=tuple(channel.optics_of(0) for channel in channels),
         notes=tuple(dict.fromkeys(note for channel in channels for note in channel.notes)),

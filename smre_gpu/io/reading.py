@@ -30,7 +30,7 @@ from smre_gpu.io.formats.foreign import why_not_read
 from smre_gpu.io.sequences import Source, joined
 from smre_gpu.io.summing import with_frames_summed
 from smre_gpu.model import limits
-from smre_gpu.model.notes import Note, as_note
+from smre_gpu.model.notes import Note, as_note, caution
 from smre_gpu.model.recording import Reader, Recording
 from smre_gpu.model.request import Request
 
@@ -60,6 +60,8 @@ _TIFF_MARKS = b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"
 SUFFIXES = tuple(suffix for suffix in _FORMATS if suffix != ".ids")
 """The endings of files that stand for an image. An `.ids` is read with its `.ics`."""
 _UNLABELLED = "QI"
+_WIDEST_PIXEL = 7.0
+"""In micrometres: a camera's own pixel, with no magnification. No confocal scan has wider ones."""
 
 
 @contextmanager
@@ -166,7 +168,7 @@ def _stacked(planes: list[Recording]) -> Recording:
 def _add_images(contents: Contents, entry: Recording, request: Request) -> None:
     if 0 not in entry.shape:
         entry = resolve_samples(_labelled(entry, request.axes))
-    images = images_in(entry.resized(request.pixel_size))
+    images = images_in(_sized(entry, request.pixel_size))
     if isinstance(images, str):
         contents.passed_over.append(passed_over(entry, images))
         return
@@ -177,6 +179,21 @@ def _add_images(contents: Contents, entry: Recording, request: Request) -> None:
     ]
 
 
+def _sized(entry: Recording, pixel_size: Sequence[float]) -> Recording:
+    if (pixel := entry.spacing.get("X") or entry.spacing.get("Y", 0)) > _WIDEST_PIXEL:
+        text = (
+            f"its pixel size of {pixel:g} µm was taken as unknown, since it may be {pixel:g} nm "
+            "in the wrong unit; give --pixel-size"
+        )
+        entry = replace(entry, spacing={}).noted(caution("voxel size unknown", text))
+    return _without_notes(entry, "voxel size unknown").resized(pixel_size) if pixel_size else entry
+
+
+def _without_notes(entry: Recording, code: str) -> Recording:
+    """The user has settled what they doubt."""
+    return replace(entry, notes=tuple(note for note in entry.notes if note.code != code))
+
+
 def _labelled(entry: Recording, axes: str | None) -> Recording:
     if axes is None or len(axes) != len(entry.axes):
         for position in reversed(range(len(entry.axes))):
@@ -185,7 +202,7 @@ def _labelled(entry: Recording, axes: str | None) -> Recording:
     if axes is not None and len(entry.axes) > 1:
         if len(axes) != len(entry.axes):
             raise InputError(f"--axes {axes} does not fit its shape {entry.shape}")
-        return replace(entry, axes=axes)
+        return replace(_without_notes(entry, "axes"), axes=axes)
     unlabelled = [axis for axis in entry.axes if axis in _UNLABELLED]
     if len(unlabelled) > 1 or (unlabelled and "Z" in entry.axes):
         raise InputError(f"its axes, of shape {entry.shape}, have no labels; name them with --axes")

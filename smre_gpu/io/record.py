@@ -298,8 +298,15 @@ def was_edited(output: Path, record: Record) -> bool:
     return bool(record["output"].get("sha256") != checksum([output]))
 
 
+def goes_by_name(described: Record) -> bool:
+    """Where a `.lif` has series of one name, an earlier record's number may mean another."""
+    name = str(described.get("name") or "0")
+    return str(described.get("file")).lower().endswith(".lif") and not name.isdecimal()
+
+
 def _has_the_input(record: Record, wanted: Record) -> bool:
     keys = ["sha256", "series", "axes", "shape"]
+    keys += ["name"] if goes_by_name(record["input"]) else []
     if "fingerprint" not in record and wanted["fingerprint"] != wanted["input"]["sha256"]:
         keys.append("voxel_size_um")  # An earlier record of a part tells no more than this.
     same = all(record["input"].get(key) == wanted["input"][key] for key in keys)

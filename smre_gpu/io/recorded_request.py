@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from smre_gpu.errors import InputError
-from smre_gpu.io.record import Record
+from smre_gpu.io.record import Record, goes_by_name
 from smre_gpu.io.recordings import load_backgrounds, load_psfs
 from smre_gpu.model.blurs import (
     BackgroundImage,
@@ -47,7 +47,10 @@ class RecordedRequest:
 
     def series(self) -> tuple[str, ...]:
         with self._explained("series"):
-            return (str(int(self._record["input"]["series"])),)
+            described = self._record["input"]
+            return (
+                str(described["name"] if goes_by_name(described) else int(described["series"])),
+            )
 
     def scales(self) -> tuple[tuple[float, float], ...]:
         """Those of a result that was stored in 16 bits."""

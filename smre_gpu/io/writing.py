@@ -56,10 +56,15 @@ def save_image(
     write_tiff(file, header, image.reshape(-1, *header.shape[-2:]), image.dtype, ome, software)
 
 
+def _would_read_as_unknown(header: Header) -> bool:
+    return header.spacing.get("X") == header.spacing.get("Y") == 1
+
+
 def _ome(header: Header) -> dict[str, Any]:
     metadata: dict[str, Any] = {"axes": header.axes}
+    unit, factor = ("nm", 1000) if _would_read_as_unknown(header) else ("µm", 1)
     for axis, size in header.spacing.items():
-        metadata |= {f"PhysicalSize{axis}": size, f"PhysicalSize{axis}Unit": "µm"}
+        metadata |= {f"PhysicalSize{axis}": factor * size, f"PhysicalSize{axis}Unit": unit}
     metadata |= {"TimeIncrement": header.interval} if header.interval else {}
     rgba = [
         int.from_bytes(((color or _WHITE) << 8 | 255).to_bytes(4), signed=True)
@@ -94,8 +99,7 @@ def _imagej(header: Header) -> dict[str, Any]:
     spacing, metadata = header.spacing, dict[str, Any](axes=header.axes)
     options = {"imagej": True, "metadata": metadata}
     if spacing:
-        # A resolution of 1 by 1 would read as unknown.
-        unit, factor = ("nm", 1000) if spacing["X"] == spacing["Y"] == 1 else ("um", 1)
+        unit, factor = ("nm", 1000) if _would_read_as_unknown(header) else ("um", 1)
         options["resolution"] = tuple(1 / (factor * spacing[axis]) for axis in "XY")
         metadata |= {"unit": unit} | ({"spacing": factor * spacing["Z"]} if "Z" in spacing else {})
     metadata |= {"finterval": header.interval} if header.interval else {}

@@ -5,13 +5,15 @@ import os
 import signal
 import subprocess
 import sys
+from contextlib import nullcontext
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 import tifffile
 
-from smre_gpu.batch.changes import family_of
+from smre_gpu.batch.changes import Changes, family_of
 from smre_gpu.batch.run import run_jobs
 from smre_gpu.batch.watch import PATIENCE_SECONDS, Watch
 from smre_gpu.batch.workers import local_workers
@@ -190,3 +192,19 @@ def test_a_killed_watch_ends_as_a_plain_run_does(smre):
     smre(*arguments, "plain", status=1)
     assert_same_results("out", "plain")
     assert np.array_equal(*(tifffile.imread(f"{own}/1.tif") for own in ("out", "plain")))
+
+
+def test_a_growing_file_is_not_at_rest_where_the_folders_listing_lags(tmp_path, monkeypatch):
+    """On Windows a listing keeps a file's old size until its writer closes it."""
+    (path := tmp_path / "a.tif").write_bytes(b"a")
+    stale, now = path.stat(), 0.0
+    entry = SimpleNamespace(name="a.tif", path=str(path), is_dir=lambda: False, stat=lambda: stale)
+    changes = Changes([str(tmp_path)], tmp_path / "out", lambda: now)
+    with monkeypatch.context() as patched:
+        patched.setattr(os, "scandir", lambda _: nullcontext([entry]))
+        changes.at_rest()
+        path.write_bytes(b"ab")
+        now = 5.0
+        assert not changes.at_rest()
+        now = 10.0
+        assert changes.at_rest() == {family_of(path)}

@@ -11,6 +11,7 @@ from tests.io.writers import (
     write_czi,
     write_ics,
     write_ims,
+    write_imspector_ptu,
     write_lif,
     write_obf,
     write_oif,
@@ -35,6 +36,8 @@ WRITERS = {
     "a.ims": lambda path: write_ims(path, STACK),
     "a.oif": lambda path: write_oif(path, STACK),
     "a.ptu": lambda path: write_ptu(path, STACK),
+    "i.ptu": lambda path: write_imspector_ptu(path, STACK[:, None, None] // 8),
+    "c.obf": lambda path: write_obf(path, {"STED": STACK}, chunk=500),
     "a.png": lambda path: path.write_bytes(imagecodecs.png_encode(STACK[0])),
     "a.npy": lambda path: np.save(path, STACK),
 }

@@ -88,12 +88,19 @@ def test_lif(tmp_path):
     assert_is_the_stack(tmp_path / "a.lif")
 
 
-def test_lif_series_of_one_name_are_all_restored(smre):
-    write_lif("a.lif", [("Scan", plane, "") for plane in STACK[:3]])
-    found = sorted(recording.image.tobytes() for recording in smre_gpu.read("a.lif"))
-    assert found == sorted(plane.tobytes() for plane in STACK[:3])
+def test_lif_series_of_one_name_are_all_restored_in_the_files_order(smre):
+    write_lif("a.lif", [(name, STACK[k], "") for k, name in enumerate(["Scan", "Other", "Scan"])])
+    found = smre_gpu.read("a.lif")
+    assert [recording.name for recording in found] == ["Scan (1)", "Other", "Scan (2)"]
+    np.testing.assert_array_equal([recording.image for recording in found], STACK[:3])
     smre("denoise", "a.lif", "-o", "out")
     assert len(list(Path("out").glob("*.tif"))) == 3
+    smre("figure", "out/a_s2.tif", "-o", "figure.png")
+    # An earlier release gave this number and this name to the file's last series.
+    described = Path("out/a_s0.json")
+    described.write_text(described.read_text().replace("Scan (1)", "Scan"))
+    assert "is not from this input" in smre("denoise", "a.lif", "-o", "out", status=1)
+    smre("figure", "out/a_s0.tif", "-o", "other.png", status=1)
 
 
 @pytest.mark.parametrize(

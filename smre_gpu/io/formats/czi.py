@@ -15,7 +15,7 @@ import numpy as np
 from smre_gpu.arrays import Array, Box
 from smre_gpu.errors import InputError
 from smre_gpu.io.colors import hex_color
-from smre_gpu.io.entries import Contents, known, summed
+from smre_gpu.io.entries import Contents, known, summed, without_channels
 from smre_gpu.io.formats import optics
 from smre_gpu.io.formats.streams import TRUNCATED, optional
 from smre_gpu.model import limits
@@ -90,13 +90,29 @@ def read(path: Path, stack: ExitStack) -> Contents:
     if any(one.count("T") > 1 and not one.interval for one in series):
         series = [replace(one, interval=_interval(file, metadata)) for one in series]
     if any("AiryScanRaw" in (kind.text or "") for kind in metadata.iter("ChannelType")):
-        series = [summed(one, "H", _AIRYSCAN) if one.count("H") > 1 else one for one in series]
+        series = [
+            _as_confocal(one, groups[key]) if one.count("H") > 1 else one
+            for one, key in zip(series, sorted(groups), strict=True)
+        ]
     lost = scenes - {key[:-1] for key in groups}
     notes = [
         caution("passed over", f"scene {dict(key)['S']} was passed over: {_SUBSAMPLED}")
         for key in sorted(lost)
     ]
     return Contents(series, [*notes], [path])
+
+
+def _as_confocal(airyscan: Recording, blocks: list[_Block]) -> Recording:
+    """An LSM 880 adds a nameless preview of each track, which has no detector elements."""
+    first = min(block.span("C")[0] for block in blocks)
+    raw = {k - first for b in blocks if b.span("H")[1] > 1 for k in range(*b.span("C"))}
+    copies = [
+        k
+        for k, name in enumerate(airyscan.channel_names[: airyscan.count("C")])
+        if not name and k not in raw
+    ]
+    kept = without_channels(airyscan, copies, "it is ZEN's preview of an Airyscan channel")
+    return summed(kept, "H", _AIRYSCAN)
 
 
 def _interval(file: Any, metadata: Any) -> float | None:

@@ -7,12 +7,11 @@ from pathlib import Path
 import numpy as np
 
 from smre_gpu.arrays import Array
-from smre_gpu.io.entries import Contents
+from smre_gpu.io.entries import CHANNELS_LAST, Contents, has_channels_last
 from smre_gpu.model import limits
 from smre_gpu.model.notes import caution
 from smre_gpu.model.recording import Pixels, Recording
 
-_MOST_SAMPLES = 4
 _FULL_PALETTE = 256
 
 
@@ -49,9 +48,8 @@ def read_png(path: Path, stack: ExitStack) -> Contents:
 
 def read_npy(path: Path, stack: ExitStack) -> Contents:
     values = np.load(path, mmap_mode="r", allow_pickle=False)
-    if values.ndim == 3 and values.shape[2] <= _MOST_SAMPLES < values.shape[0]:
-        note = caution("axes", "its short last axis was taken as channels; --axes overrides this")
-        return Contents([_recording(values, "YXC").noted(note)], files=[path])
+    if has_channels_last(values.shape):
+        return Contents([_recording(values, "YXC").noted(CHANNELS_LAST)], files=[path])
     return Contents(
         [_recording(values, "YX".rjust(values.ndim, "Q")[-values.ndim :])], files=[path]
     )

@@ -61,7 +61,7 @@ def read(path: Path, stack: ExitStack) -> Contents:
         for values in (scales, origins)
     )
     shape = tuple(reversed(sizes))
-    source = Inflated(pixels, start, total) if deflated else stored(pixels, start)
+    source = Inflated(stored(pixels, start), total) if deflated else stored(pixels, start)
     series = Recording(
         "",
         Pixels(shape, dtype.newbyteorder("="), block_reader(axes[::-1], shape, dtype, source)),

@@ -6,6 +6,7 @@ from dataclasses import fields
 from typing import Any
 from xml.etree import ElementTree
 
+from smre_gpu.io.fields import path_and_name
 from smre_gpu.model.lengths import number
 from smre_gpu.model.optics import Optics, kind_named, share_of_percent
 
@@ -13,6 +14,7 @@ _IMMERSIONS = {"oil": 1.518, "water": 1.333, "sil": 1.406, "dry": 1}
 _WIDEST_SINE = 0.96
 """No lens but one for TIRF takes in more. A label's aperture is rounded, and can exceed this."""
 _MEASUREMENT = "doc/ExpControl/measurement"
+_OLDER_LASERS, _OLDER_STEPS = "hwr/easyCommander/lasers", "doc/ExpControl/gating"
 
 
 def optics_of(xml: str, name: str) -> tuple[Optics, ...]:
@@ -24,7 +26,8 @@ def optics_of(xml: str, name: str) -> tuple[Optics, ...]:
         root = ElementTree.fromstring(xml)
     except ElementTree.ParseError:
         return ()
-    name, dwell = re.sub(r"\s*\{\d+\}.*", "", name), root.findtext(".//dwelltime_per_pixel")
+    name = re.sub(r"\s*\{\d+\}.*", "", path_and_name(name)[1])
+    dwell = root.findtext(".//dwelltime_per_pixel")
     found = {c: _of_channel(root, c) for c in root.findall(f"{_MEASUREMENT}/channels/*")}
     kinds = {channel: optics.kind for channel, optics in found.items()}
     for fits in (
@@ -33,7 +36,9 @@ def optics_of(xml: str, name: str) -> tuple[Optics, ...]:
         lambda c: kinds[c] == kind_named(name) is not None,
     ):
         found = {c: optics for c, optics in found.items() if fits(c)} or found
-    first, *others = found.values() or [_of_channel(root, ElementTree.Element("none"))]
+    first, *others = (
+        found.values() or _of_older_steps(root) or [_of_channel(root, ElementTree.Element("none"))]
+    )
     agreed = (
         f.name
         for f in fields(first)
@@ -73,6 +78,44 @@ def _of_channel(root: Any, channel: Any) -> Optics:
     )
 
 
+def _of_older_steps(root: Any) -> list[Optics]:
+    """The older layout lists no channels. Each step of a line or a pixel may light other lasers."""
+    kinds, waves = (_numbers(root, f"{_OLDER_LASERS}/{name}") for name in ("type", "wavelength"))
+    enabled = _numbers(root, f"{_OLDER_STEPS}/linesteps/laser_enabled")
+    stated = root.iterfind("doc/ExpControl/lasers/power_calibrated/item")
+    powers = {k: number(item.findtext("value/calibrated")) for k, item in enumerate(stated)}
+    count = min(len(kinds), len(waves), len(enabled))
+    steps = [{k for k in range(count) if enabled[k] and powers.get(k) != 0}] if count else []
+    for name, active in (("linesteps", "steps_active"), ("pixelsteps", "times_active")):
+        if root.findtext(f"{_OLDER_STEPS}/{name}/on") == "1":
+            lit = _numbers(root, f"{_OLDER_STEPS}/{name}/laser_on")
+            steps = [
+                {k for k in lasers if any(lit[step * len(enabled) + k :][:1])}
+                for step, used in enumerate(_numbers(root, f"{_OLDER_STEPS}/{name}/{active}"))
+                for lasers in (steps if used else ())
+            ]
+
+    def one(lasers: set[int]) -> Optics:
+        exciting, depleting = (
+            max((k for k in lasers if kinds[k] == kind), key=waves.__getitem__, default=None)
+            for kind in (1, 2)
+        )
+        return Optics.of(
+            "sted" if depleting is not None else "confocal" if exciting is not None else None,
+            excitation=None if exciting is None else 1e9 * waves[exciting],
+            depletion=None if depleting is None else 1e9 * waves[depleting],
+            depletion_power=None if depleting is None else powers.get(depleting),
+            pinhole=root.findtext("doc/Pinhole/pinhole_size_au"),
+            **_lens(root),
+        )
+
+    return list(map(one, steps))
+
+
+def _numbers(element: Any, path: str) -> list[float]:
+    return [number(word) or 0 for word in (element.findtext(path) or "").split()]
+
+
 def _lens(root: Any) -> dict[str, Any]:
     labels = (re.search(r"_NA(\d\.\d+)_([a-z]*)", e.text or "") for e in root.iterfind("doc//*"))
     if (label := next(filter(None, labels), None)) is None:
@@ -88,11 +131,11 @@ def _accumulations(root: Any, channel: Any) -> float | None:
     steps = root.find(f"{_MEASUREMENT}/line_steps")
     if steps is None or steps.findtext("active") != "1":
         return None
-    texts = (
-        *map(steps.findtext, ("step_duration", "step_active")),
-        channel.findtext("steps/linestep_active"),
+    columns = (
+        _numbers(steps, "step_duration"),
+        _numbers(steps, "step_active"),
+        _numbers(channel, "steps/linestep_active"),
     )
-    columns = ([number(word) or 0 for word in (text or "").split()] for text in texts)
     return sum(map(math.prod, zip(*columns, strict=False))) * _value(steps, "repetitions")
 
 

@@ -1,7 +1,7 @@
 """The optics of an image in a `.lif` file, and whether Leica's software has processed it."""
 
 import re
-from typing import Any
+from typing import Any, NamedTuple
 from xml.etree import ElementTree
 
 from smre_gpu.io.formats.optics import USUAL_STOKES_SHIFT
@@ -11,29 +11,83 @@ from smre_gpu.model.optics import Optics
 
 _DEPLETING_LINES = 592, 660, 775
 _PROCESSED = {"TauSTED": r"tau[ _-]?sted", "Lightning": r"_lng\b|_lng_|lightning"}
+_GATED, _TAU_STED, _MEAN_ARRIVAL_TIME = "3", "9", "4"
+"""A Stellaris channel's `GatingMode`, twice, and its `AcquisitionMode`."""
+_TIME_UNITS = {"s", "ms", "us", "µs", "ns", "ps"}
+_NONE = ElementTree.Element("none")
+CHANNELS = "./Data/Image/ImageDescription/Channels/ChannelDescription"
 
 
-def optics_of(image: Any) -> tuple[Optics, ...]:
+class _Source(NamedTuple):
+    """The settings behind one channel. A Stellaris detector can have several outputs."""
+
+    main: Any
+    step: Any
+    detector: Any
+    output: Any
+
+
+def _sources(image: Any) -> list[_Source]:
     """In a sequential scan each step has settings of its own. Newer files name each channel's step
     and detector. In older ones the channels come in turn."""
     main = image.find("./Data/Image/Attachment/ATLConfocalSettingDefinition")
-    main = ElementTree.Element("none") if main is None else main
+    main = _NONE if main is None else main
     steps = image.findall("./Data/Image/Attachment//LDM_Block_Sequential_List/*") or [main]
     active = {
-        (str(k), detector.get("Name", str(place))): (step, detector)
+        (str(k), detector.get("Name", str(place))): [
+            _Source(main, step, detector, output)
+            for output in list(detector.iter("ImageChannel")) or [_NONE]
+        ]
         for k, step in enumerate(steps)
         for place, detector in enumerate(step.iter("Detector"))
         if detector.get("IsActive") == "1"
     }
-    named = []
-    for channel in image.iterfind("./Data/Image/ImageDescription/Channels/ChannelDescription"):
-        own = {p.findtext("Key"): p.findtext("Value") for p in channel.iter("ChannelProperty")}
-        named.append((own.get("SequentialSettingIndex") or "0", own.get("DetectorName")))
-    order = named if named and all(key in active for key in named) else list(active)
-    return tuple(_of_detector(main, *active[key]) for key in order)
+    named = [
+        (own.get("SequentialSettingIndex") or "0", own.get("DetectorName", ""))
+        for own in map(_properties, image.iterfind(CHANNELS))
+    ]
+    if named and all(key in active for key in named):
+        return [
+            active[key][min(named[:k].count(key), len(active[key]) - 1)]
+            for k, key in enumerate(named)
+        ]
+    return [source for own in active.values() for source in own]
 
 
-def _of_detector(main: Any, step: Any, detector: Any) -> Optics:
+def _properties(channel: Any) -> dict[str, str]:
+    return {p.findtext("Key"): p.findtext("Value", "") for p in channel.iter("ChannelProperty")}
+
+
+def optics_of(image: Any) -> tuple[Optics, ...]:
+    return tuple(_of_detector(*source) for source in _sources(image))
+
+
+def channels_of_times(image: Any) -> list[int]:
+    """Those that hold a lifetime or a mean time of arrival in each pixel."""
+    channels, outputs = image.findall(CHANNELS), [own.output for own in _sources(image)]
+    outputs = outputs if len(outputs) == len(channels) else [_NONE] * len(channels)
+
+    def holds_times(channel: Any, output: Any) -> bool:
+        words = *channel.attrib.values(), *_properties(channel).values(), *output.attrib.values()
+        return (
+            channel.get("Unit") in _TIME_UNITS
+            or output.get("AcquisitionMode") == _MEAN_ARRIVAL_TIME
+            or any(word.replace(" ", "") == "MeanArrivalTime" for word in words)
+        )
+
+    return [k for k, pair in enumerate(zip(channels, outputs, strict=True)) if holds_times(*pair)]
+
+
+def _gate(detector: Any, output: Any) -> float | None:
+    """In nanoseconds. An SP8 gives picoseconds, and a Stellaris seconds."""
+    if output.get("GatingMode") == _GATED:
+        begins = (number(gate.get("Begin")) or 0 for gate in output.iter("DigitalGating"))
+        return 1e9 * min(begins, default=0)
+    gated = detector.get("IsTimeGateActivated") == "1"
+    return (number(detector.get("TimeGatePulseStart")) or 0) / 1000 if gated else None
+
+
+def _of_detector(main: Any, step: Any, detector: Any, output: Any) -> Optics:
     given = main.attrib | step.attrib
     bands = {b.get("Channel"): b for b in (*main.iter("MultiBand"), *step.iter("MultiBand"))}
     band = bands.get(detector.get("Channel"), {})
@@ -45,7 +99,6 @@ def _of_detector(main: Any, step: Any, detector: Any) -> Optics:
     off = not depleting and any(round(line) in _DEPLETING_LINES for line in listed)
     sted = given.get("IsSTEDActive") == "1" and not off
     reference = number(given.get("EmissionWavelengthForPinholeAiryCalculation")) or emission
-    gated = detector.get("IsTimeGateActivated") == "1"
 
     def product(*names: str) -> float | None:
         first, second = (number(given.get(name)) or 1 for name in names)
@@ -60,10 +113,11 @@ def _of_detector(main: Any, step: Any, detector: Any) -> Optics:
         depletion=max(depleting) if sted and depleting else None,
         depletion_power=lit[max(depleting)] if sted and depleting else None,
         pinhole=(number(given.get("PinholeAiry")) or 0) * reference / (emission or 1),
-        gate=(number(detector.get("TimeGatePulseStart")) or 0) / 1000 if gated else None,
+        gate=_gate(detector, output),
         accumulations=product("Line_Accumulation", "FrameAccumulation"),
         averages=product("LineAverage", "FrameAverage"),
-        counting="counting" in detector.get("AcquisitionModeName", "").lower(),
+        counting="counting" in detector.get("AcquisitionModeName", "").lower()
+        and output.get("GatingMode") != _TAU_STED,
     )
 
 
@@ -74,11 +128,18 @@ def _lines(settings: tuple[Any, ...], only_lit: bool) -> dict[float, float]:
     return {line: power for line, power in powers if power or not only_lit}
 
 
-def processing_of(name: str) -> tuple[Note, ...]:
-    """Leica's software names a processed image after the method."""
+def processing_of(name: str, image: Any) -> tuple[Note, ...]:
+    """Leica's software names a processed image after the method. A Stellaris also applies TauSTED
+    as it scans, and then only the detector's settings tell."""
+    found = {
+        method: "its name says that it was"
+        for method, marks in _PROCESSED.items()
+        if re.search(marks, name.lower())
+    }
+    if any(source.output.get("GatingMode") == _TAU_STED for source in _sources(image)):
+        found.setdefault("TauSTED", "its detector's settings say that it was")
     text = (
-        "its name says that it was processed with {}, so it is no count of photons and the "
-        "picture is not to be trusted; use the raw image beside it"
+        "{} processed with {}, so it is no count of photons and the picture is not to be trusted; "
+        "use the raw image beside it"
     )
-    methods = (method for method, marks in _PROCESSED.items() if re.search(marks, name.lower()))
-    return tuple(caution("processed", text.format(method)) for method in methods)
+    return tuple(caution("processed", text.format(lead, method)) for method, lead in found.items())

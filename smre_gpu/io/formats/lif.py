@@ -1,6 +1,7 @@
 """Leica's `.lif`, through liffile."""
 
 import re
+from collections import Counter
 from collections.abc import Iterator
 from contextlib import ExitStack
 from dataclasses import replace
@@ -13,7 +14,7 @@ import numpy as np
 from smre_gpu.arrays import Array, Shape
 from smre_gpu.errors import InputError
 from smre_gpu.io.colors import named_color
-from smre_gpu.io.entries import Contents, as_far_as_written, frame_reader, known
+from smre_gpu.io.entries import Contents, as_far_as_written, frame_reader, known, without_channels
 from smre_gpu.io.formats import leica, optics
 from smre_gpu.io.formats.streams import TRUNCATED
 from smre_gpu.model import limits
@@ -25,63 +26,64 @@ _DERIVED = re.compile(
     r"(^|/)(fast flim|phasor (real|imaginary|mask)|standard deviation|decay time)[^/]*$",
     re.IGNORECASE,
 )
-_TIME_UNITS = {"s", "ms", "us", "µs", "ns", "ps"}
+_KINDS_OF_IMAGE = "./Data/Image", './Data/SingleMoleculeDetection[@IsImage="true"]'
 
 
 def read(path: Path, stack: ExitStack) -> Contents:
     import liffile
 
     file, contents = stack.enter_context(liffile.LifFile(path)), Contents(files=[path])
-    listed = list(file.images)
+    # Which of the images that share a name liffile lists, and where, depends on its version.
+    listed = list(_images(file.xml_element))
     limits.require_series_within(len(listed))
-    # liffile lists images by name, and so keeps only the last of those that share one.
-    elements = {id(image.xml_element) for image in listed}
-    shadowed = [
-        liffile.LifImage(file, e, name)
-        for name, e in _images(file.xml_element)
-        if id(e) not in elements
-    ]
-    for k, image in enumerate([*listed, *shadowed]):
-        if image.is_flim:
+    namesakes, met = Counter(name.casefold() for name, _ in listed), Counter[str]()
+    for name, element in listed:
+        met[key := name.casefold()] += 1
+        own = f"{name} ({met[key]})" if namesakes[key] > 1 else name
+        if element.find("./Data/SingleMoleculeDetection") is not None:
             contents.passed_over.append(
-                Note("passed over", f"{image.path} was passed over: it holds lifetime data")
+                Note("passed over", f"{own} was passed over: it holds lifetime data")
             )
-        elif image.memory_block.offset + image.memory_block.size > path.stat().st_size:
+            continue
+        image = liffile.LifImage(file, element, own)
+        if image.memory_block.offset + image.memory_block.size > path.stat().st_size:
             raise InputError(TRUNCATED)
-        else:
-            contents.series.append(_series(image, appended=k >= len(listed)))
+        contents.series.append(_series(image))
     return contents
 
 
 def _images(parent: Any, path: str | None = None) -> Iterator[tuple[str, Any]]:
+    """In the file's order."""
     for element in parent.findall("./Children/Element") or parent.findall("./Element"):
         name = "" if path is None else f"{path}/{element.get('Name', '')}".lstrip("/")
-        if (
-            element.find("./Data/Image") is not None
-            and element.find("./Data/SingleMoleculeDetection") is None
-        ):
+        if any(element.find(kind) is not None for kind in _KINDS_OF_IMAGE):
             yield name, element
         yield from _images(element, name)
 
 
-def _series(image: Any, appended: bool) -> Recording:
+def _places(element: Any) -> Iterator[dict[str, float]]:
+    """Of each tile, in micrometres along the image's axes, against which the stage may run."""
+    for scan in element.iterfind("./Data/Image/Attachment"):
+        stage = dict(zip("ZYX", "ZXY" if scan.get("SwapXY") == "1" else "ZYX", strict=True))
+        for tile in scan.iterfind("Tile"):
+            yield {
+                axis: (-1e6 if scan.get(f"Flip{axis}") == "1" else 1e6) * metres
+                for axis in SPACE
+                if (metres := number(tile.get(f"Pos{stage[axis]}"))) is not None
+            }
+
+
+def _series(image: Any) -> Recording:
     limits.require_image_within(tuple(image.shape) or (1,))
     steps = {
         axis: float(p[1] - p[0])
         for axis, p in image.coords.items()
         if axis in "TZYX" and len(p) > 1
     }
-    channels = image.xml_element.findall(
-        "./Data/Image/ImageDescription/Channels/ChannelDescription"
-    )
-    tiles = image.xml_element.iterfind("./Data/Image/Attachment/Tile")
-    places = tuple(
-        {a: 1e6 * v for a in SPACE if (v := number(tile.get(f"Pos{a}"))) is not None}
-        for tile in tiles
-    )
-    derived = _DERIVED.search(image.path) or any(
-        channel.get("Unit") in _TIME_UNITS for channel in channels
-    )
+    element = image.xml_element
+    channels, places = element.findall(leica.CHANNELS), tuple(_places(element))
+    times = leica.channels_of_times(element)
+    derived = _DERIVED.search(image.path) or (times and len(times) >= image.sizes.get("C", 1))
     frame_ndim = min(image.ndim, 3 if image.dims[-1:] == ("S",) else 2)
     series = Recording(
         image.path,
@@ -99,14 +101,16 @@ def _series(image: Any, appended: bool) -> Recording:
         auxiliary="it is a lifetime map or another derived image, not intensities"
         if derived
         else "",
-        appended=appended,
-        optics=optics.Deferred(partial(leica.optics_of, image.xml_element)),
-        notes=leica.processing_of(image.path.rpartition("/")[2]),
+        optics=optics.Deferred(partial(leica.optics_of, element)),
+        notes=leica.processing_of(image.path.rpartition("/")[2], element),
     )
-    if image.memory_block.size >= image.nbytes:
+    if image.memory_block.size < image.nbytes:
+        written = as_far_as_written(series, image.memory_block.size // series.dtype.itemsize)
+        stopped = caution("unwritten", "its scan was stopped before the end")
+        series = replace(written, auxiliary=stopped)
+    if derived or series.count("C") < len(channels):
         return series
-    written = as_far_as_written(series, image.memory_block.size // series.dtype.itemsize)
-    return replace(written, auxiliary=caution("unwritten", "its scan was stopped before the end"))
+    return without_channels(series, times, "it holds times of arrival, not intensities")
 
 
 def _frame(image: Any, index: Shape) -> Array:

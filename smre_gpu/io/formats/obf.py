@@ -12,15 +12,17 @@ from collections.abc import Iterator
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import pairwise
 from pathlib import Path
 from typing import Any, BinaryIO
 
 import numpy as np
 
 from smre_gpu.errors import InputError
-from smre_gpu.io.entries import Contents, as_far_as_written, known
+from smre_gpu.io.entries import BINS_SUMMED, Contents, as_far_as_written, known, summed
+from smre_gpu.io.fields import path_and_name
 from smre_gpu.io.formats import imspector, optics
-from smre_gpu.io.formats.streams import BEST_DEFLATION, TRUNCATED, Inflated, block_reader, stored
+from smre_gpu.io.formats.streams import BEST_DEFLATION, TRUNCATED, Inflated, block_reader, chunked
 from smre_gpu.model import limits
 from smre_gpu.model.lengths import plausible
 from smre_gpu.model.notes import detail
@@ -50,9 +52,11 @@ class _Footer:
     """The first is the unit of the values, and one for each dimension follows."""
     written: int
     irregular: bool
-    """It has a table of positions, or is stored in chunks."""
+    """It has a table of positions."""
     tags: tuple[int, int] = 0, 0
     """Where its dictionary of tags begins, and how long that is."""
+    chunks: tuple[tuple[int, int], ...] = ((0, 0),)
+    """Stacks that are written at the same time take turns in the file."""
 
 
 def read(path: Path, stack: ExitStack) -> Contents:
@@ -63,14 +67,19 @@ def read(path: Path, stack: ExitStack) -> Contents:
         else:
             contents.series.append(entry)
     images = [s for s in contents.series if len(s.space) > 1]
-    if any(not s.auxiliary and not _AUXILIARY.search(s.name) for s in images):
+    if any(not s.auxiliary and not _is_auxiliary(s) for s in images):
         reason = "its name marks it as a mask, a map of dwell times or an overview"
         contents.series = [
-            replace(s, auxiliary=s.auxiliary or reason) if _AUXILIARY.search(s.name) else s
+            replace(s, auxiliary=s.auxiliary or reason) if _is_auxiliary(s) else s
             for s in contents.series
         ]
     contents.series = [_with_detector(s, contents.series) for s in contents.series]
     return contents
+
+
+def _is_auxiliary(series: Recording) -> bool:
+    """Lightbox files every image under the overview in which it was picked."""
+    return bool(_AUXILIARY.search(path_and_name(series.name)[1]))
 
 
 def _take(file: BinaryIO, layout: str) -> tuple[Any, ...]:
@@ -110,7 +119,7 @@ def _entries(file: BinaryIO) -> Iterator[Recording | str]:
         )
         name = _text(file, name_length)
         start = file.tell() + description_length
-        footer = _footer(file, start + data_length, version, rank)
+        footer = _footer(file, start + data_length, version, sizes)
         if kind not in _TYPES:
             yield f"{name} was passed over: it holds no intensities"
         elif footer.irregular:
@@ -118,19 +127,21 @@ def _entries(file: BinaryIO) -> Iterator[Recording | str]:
         else:
             dtype = np.dtype("<" + _TYPES[kind])
             written = min(footer.written or math.prod(sizes), math.prod(sizes))
-            if written * dtype.itemsize > data_length * (BEST_DEFLATION if compressed else 1):
+            # Chunks may lie past the footer, up to which alone the header's length counts.
+            room = os.fstat(file.fileno()).st_size if len(footer.chunks) > 1 else data_length
+            if written * dtype.itemsize > room * (BEST_DEFLATION if compressed else 1):
                 raise InputError(TRUNCATED)
-            source = (
-                Inflated(file, start, written * dtype.itemsize)
-                if compressed
-                else stored(file, start)
-            )
+            source = chunked(file, start, footer.chunks)
+            source = Inflated(source, written * dtype.itemsize) if compressed else source
             entry = _series(name, sizes, lengths, offsets, footer, dtype, source)
+            if "H" in entry.axes and 0 not in entry.shape:
+                entry, written = summed(entry, "H", BINS_SUMMED), written // entry.count("H")
             later = optics.Deferred(partial(_optics, file, footer.tags, name))
             yield as_far_as_written(replace(entry, optics=later), written)
 
 
-def _footer(file: BinaryIO, start: int, version: int, rank: int) -> _Footer:
+def _footer(file: BinaryIO, start: int, version: int, sizes: Any) -> _Footer:
+    rank = len(sizes)
     file.seek(min(start, 2**62))
     if version == 0:
         _take(file, "0s")
@@ -147,8 +158,16 @@ def _footer(file: BinaryIO, start: int, version: int, rank: int) -> _Footer:
         *_, written, chunks = _take(file, "QL3Q")
     file.seek(start + size)
     labels = [_text(file, _take(file, "L")[0]) for _ in range(rank)]
+    if any(tables[:rank]):
+        return _Footer(labels, units, written, True)
+    for _ in range(sum(n for n, named in zip(sizes, tables[_DIMENSIONS:], strict=False) if named)):
+        _text(file, _take(file, "L")[0])  # The label of a column.
     tags = file.tell() + described + 8 * flushes, tagged
-    return _Footer(labels, units, written, any(tables[:rank]) or chunks > 0, tags)
+    file.seek(min(sum(tags), 2**62))
+    places = (0, 0), *(_take(file, "2Q") for _ in range(chunks))
+    if any(later[0] < earlier[0] for earlier, later in pairwise(places)):
+        raise InputError(TRUNCATED)
+    return _Footer(labels, units, written, False, tags, places)
 
 
 def _optics(file: BinaryIO, tags: tuple[int, int], name: str) -> tuple[Optics, ...]:
@@ -176,7 +195,12 @@ def _series(
     source: Any,
 ) -> Recording:
     used = [k for k in reversed(range(len(sizes))) if sizes[k] != 1]
-    axes = "".join(axis_of(footer.labels[k], footer.units[k + 1].metres, k) for k in used)
+    # A lifetime stack has its bins of arrival time before all other axes.
+    timed = len(used) > 2 and used[-1] == 0 and footer.labels[0].startswith("SPCM")
+    axes = "".join(
+        axis_of(footer.labels[k], footer.units[k + 1].metres, k - timed) if k >= timed else "H"
+        for k in used
+    )
     factors = [footer.units[k + 1].factor for k in used]
     steps = {
         axis: f * lengths[k] / max(sizes[k], 1)
@@ -199,7 +223,7 @@ def _series(
         steps.get("T") or None,
         position=starts if any(starts.values()) else {},
         auxiliary="it holds times, not intensities" if footer.units[0].seconds else "",
-        appended=not plainly_labelled,
+        appended=not plainly_labelled or len(footer.chunks) > 1,
     )
 
 
@@ -218,8 +242,13 @@ def _with_detector(entry: Recording, everything: list[Recording]) -> Recording:
     def measurement(series: Recording) -> str:
         return "".join(re.findall(r"\{\d+\}", series.name))
 
+    folder = path_and_name(entry.name)[0]
     alike = [
-        s for s in everything if (s.axes, s.shape) == (entry.axes, entry.shape) and not s.auxiliary
+        s
+        for s in everything
+        if (s.axes, s.shape) == (entry.axes, entry.shape)
+        and not s.auxiliary
+        and path_and_name(s.name)[0] == folder
     ]
     same = [s for s in alike if measurement(s) == measurement(entry)]
     group = same if len(same) > 1 else alike

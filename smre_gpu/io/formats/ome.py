@@ -12,9 +12,14 @@ from smre_gpu.errors import InputError
 from smre_gpu.io.entries import known
 from smre_gpu.io.formats import optics
 from smre_gpu.model.lengths import length, micrometres_per, number, seconds
+from smre_gpu.model.notes import Note
 from smre_gpu.model.recording import SPACE
 
 _MOST_SEARCHED = 5000
+_NO_PIXEL_SIZE = Note(
+    "voxel size unknown",
+    "its pixel size of 1 x 1 µm was taken as unknown; if you know it, give --pixel-size",
+)
 
 
 class Ome:
@@ -103,6 +108,10 @@ class Ome:
                 return axis
         return None
 
+    def notes(self, image: int) -> tuple[Note, ...]:
+        unset = image < len(self.pixels) and _left_at_one(self.pixels[image])
+        return (_NO_PIXEL_SIZE,) if unset else ()
+
     def description(self, image: int) -> dict[str, Any]:
         """Fields of a `Recording`."""
         if image >= len(self.pixels):
@@ -112,6 +121,7 @@ class Ome:
         sizes = {
             a: length(pixels.get(f"PhysicalSize{a}"), pixels.get(f"PhysicalSize{a}Unit", "um"))
             for a in SPACE
+            if a not in _left_at_one(pixels)
         }
         colors = (number(channel.get("Color")) for channel in channels)
         first = planes[0] if planes else ElementTree.Element("none")
@@ -133,6 +143,13 @@ class Ome:
                 a: place * unit for a, (place, unit) in places.items() if place is not None and unit
             },
         }
+
+
+def _left_at_one(pixels: Any) -> list[str]:
+    """The axes whose size is the 1 that programs write where they know none."""
+    ones = [a for a in SPACE if number(pixels.get(f"PhysicalSize{a}")) == 1]
+    in_micrometres = micrometres_per(pixels.get("PhysicalSizeXUnit", "um")) == 1
+    return ones if {"Y", "X"} <= set(ones) and in_micrometres else []
 
 
 def find_member(named: Path, identity: str | None) -> Path:

@@ -3,7 +3,8 @@
 import importlib
 import math
 import zlib
-from collections.abc import Callable
+from bisect import bisect_left, bisect_right
+from collections.abc import Callable, Sequence
 from typing import Any, BinaryIO
 
 import numpy as np
@@ -40,11 +41,27 @@ def stored(file: BinaryIO, start: int) -> Bytes:
     return read
 
 
+def chunked(file: BinaryIO, start: int, chunks: Sequence[tuple[int, int]]) -> Bytes:
+    """Bytes that lie in several places. Each chunk is its offset in them, and that from `start`."""
+    begins = [begin for begin, _ in chunks]
+
+    def read(offset: int, size: int) -> bytes:
+        parts, stop = [], offset + size
+        for k in range(bisect_right(begins, offset) - 1, bisect_left(begins, stop)):
+            first, last = max(begins[k], offset), min([*begins[k + 1 : k + 2], stop])
+            parts.append(stored(file, start + chunks[k][1])(first - begins[k], last - first))
+            if len(parts[-1]) < last - first:
+                break
+        return b"".join(parts)
+
+    return read
+
+
 class Inflated:
     """A zlib or gzip stream of `total` bytes. It holds one block, and starts again to go back."""
 
-    def __init__(self, file: BinaryIO, start: int, total: int) -> None:
-        self._source, self._total = stored(file, start), total
+    def __init__(self, source: Bytes, total: int) -> None:
+        self._source, self._total = source, total
         self._restart()
 
     def __call__(self, offset: int, size: int) -> bytes:

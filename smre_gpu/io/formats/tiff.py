@@ -5,6 +5,7 @@ import math
 import re
 import struct
 from contextlib import ExitStack
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +14,15 @@ import tifffile
 
 from smre_gpu.arrays import Array, Box, Shape
 from smre_gpu.errors import InputError
-from smre_gpu.io.entries import BINS_SUMMED, Contents, as_far_as_written, frame_reader, summed
+from smre_gpu.io.entries import (
+    BINS_SUMMED,
+    CHANNELS_LAST,
+    Contents,
+    as_far_as_written,
+    frame_reader,
+    has_channels_last,
+    summed,
+)
 from smre_gpu.io.formats.ome import Ome, find_member
 from smre_gpu.io.formats.tiff_metadata import lsm_description, tag_description
 from smre_gpu.model import limits
@@ -46,16 +55,31 @@ def read(path: Path, stack: ExitStack) -> Contents:
             series.name or "",
             Pixels(tuple(series.shape), np.dtype(series.dtype).newbyteorder("="), _reader(series)),
             series.axes,
-            notes=notes,
+            notes=(*notes, *ome.notes(number)),
             lossy=getattr(series.keyframe.compression, "name", "") in _LOSSY,
             **_description(tiff, series, ome, number),
         )
         entry = as_far_as_written(entry, written)
-        bins = ome.lifetime_axis(number) or ("H" if len(tiff.series) == 1 else None)
-        if bins is not None and bins in entry.axes and 0 not in entry.shape:
-            entry = summed(entry, bins, BINS_SUMMED)
+        entry = _of_an_array(entry) if series.kind == "shaped" else entry
+        bins = ome.lifetime_axis(number) or "H"
+        if bins in entry.axes and 0 not in entry.shape:
+            entry = replace(summed(entry, bins, BINS_SUMMED), appended=bins == "H")
         contents.series.append(_without_sign_offset(entry, tiff.imagej_metadata or {}))
     return contents
+
+
+def _of_an_array(entry: Recording) -> Recording:
+    """Given a bare array, tifffile goes by its shape alone, and stores 3 or 4 planes as RGB."""
+    if entry.axes == "QYX" and has_channels_last(entry.shape):
+        return replace(entry, axes="YXC").noted(CHANNELS_LAST)
+    if not entry.axes.endswith("SYX"):
+        return entry
+    channels, planes = (entry.axes.replace("Q", "T").replace("S", axis) for axis in "CZ")
+    text = (
+        f"its {entry.count('S')} planes are stored as the colours of an RGB image; if they are "
+        f"a stack give --axes {planes}, and otherwise --axes {channels}"
+    )
+    return entry.noted(caution("axes", text))
 
 
 def _with_its_set(

@@ -14,6 +14,11 @@ from smre_gpu.model.recording import SPACE
 _TAG_UNITS = {2: "inch", 3: "cm", 4: "mm", 5: "um"}
 _PRINT_PIXEL = 20.0
 """A resolution tag with larger pixels, in micrometres, is about printing: 72 dpi and the like."""
+_NAMES_THE_IMAGE = re.compile(
+    r"^\w+:\d+/\d+\b|^C\d+-|\.(tiff?|lif|czi|lsm|nd2|msr|obf|oi[bfr]|ics|ims|png)\b", re.IGNORECASE
+)
+"""Such labels differ from file to file. Bio-Formats writes `c:1/2 - Series004`, and ImageJ labels
+the planes that it joins with the titles of their windows, such as `C1-cell` or `cell.tif`."""
 
 
 def lsm_description(metadata: dict[str, Any]) -> dict[str, Any]:
@@ -57,6 +62,8 @@ def _channel_names(imagej: dict[str, Any]) -> tuple[str, ...]:
     labels = [
         str(label).partition("\n")[0] for label in ([labels] if isinstance(labels, str) else labels)
     ]
+    if any(map(_NAMES_THE_IMAGE.search, labels[:count])):
+        return ()
     repeating = all(label in ("", labels[k % count]) for k, label in enumerate(labels))
     return tuple(labels[:count]) if repeating else ()
 
