@@ -12,13 +12,16 @@ from concurrent.futures import CancelledError, Future
 from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
 
+from smre_gpu import progress
 from smre_gpu.backend.cuda.probe import device_count, import_cupy
 from smre_gpu.backend.devices import share_the_gpu
 from smre_gpu.backend.threads import core_count, thread_count
 from smre_gpu.batch.workers import TASKS_PER_WORKER, Workers
 from smre_gpu.errors import DeviceError, InputError
+from smre_gpu.io.record import networks
 from smre_gpu.model.notes import Note, caution
 from smre_gpu.restore.executor import Value
+from smre_gpu.version import __version__
 
 _CONNECT_SECONDS = 10
 """Enough for a busy scheduler, and short enough for a mistyped address."""
@@ -27,6 +30,8 @@ _ANSWER_SECONDS = 20
 _AGAIN = "the same command again finishes the rest"
 
 Tell = Callable[[Note], None]
+Algorithm = tuple[str, object]
+"""The version, and the checksums of the networks. A record names those of the client."""
 
 
 class Cluster(Workers):
@@ -38,8 +43,9 @@ class Cluster(Workers):
         self._client, self._address, self._patience, self._tell = client, address, patience, tell
         self._closed = threading.Event()
         self._empty_since: float | None = None
-        self._known: set[str] = set()
+        self._known: set[str] | None = None
         self._look()
+        self._require_alive()
         threading.Thread(target=self._watch, name="smre-cluster", daemon=True).start()
 
     def close(self) -> None:
@@ -49,8 +55,11 @@ class Cluster(Workers):
             self._executor.shutdown(wait=False)
 
     def submit(self, function: Callable[..., Value], *arguments: Any) -> Future[Value]:
+        # A worker without the package would die of its first task, before it could be asked.
+        while not self.size and self.failure is None and not self._closed.wait(0.1):
+            progress.report(0)  # This is where a run that was interrupted ends.
         with self._explained():
-            return super().submit(function, *arguments)
+            return super().submit(_as_the_client, (__version__, networks()), function, *arguments)
 
     def result(self, future: Future[Value], meanwhile: Callable[[], None]) -> Value:
         with self._explained():
@@ -63,18 +72,41 @@ class Cluster(Workers):
         except InputError:
             raise
         except (Exception, CancelledError) as error:
+            if not self._closed.is_set():
+                self._look()
+                self._require_alive()
             if type(error).__name__ == "KilledWorker":
                 raise InputError(
                     f"workers died on it, often for lack of memory; give --memory, and {_AGAIN}"
                 ) from error
-            if not self._closed.is_set():
-                self._look()
-                self._require_alive()
             raise
 
     def _watch(self) -> None:
         while self.failure is None and not self._closed.wait(0.5):
             self._look()
+
+    def _misfit(self) -> str | None:
+        """The scheduler unpacks our tasks too, so it needs the package as the workers do."""
+
+        def installed() -> tuple[str, object] | str:
+            """It is nested, so that it travels whole to where this module may be missing."""
+            from importlib import import_module
+
+            try:
+                version = import_module("smre_gpu").__version__
+                return version, getattr(import_module("smre_gpu.io.record"), "networks", dict)()
+            except ImportError as error:
+                return str(error)
+
+        found, wait = {}, {"callback_timeout": _ANSWER_SECONDS}
+        with suppress(TimeoutError):
+            found[f"scheduler at {self._address}"] = self._client.run_on_scheduler(
+                installed, **wait
+            )
+            answers = self._client.run(installed, on_error="ignore", **wait)
+            found |= {f"worker at {address}": own for address, own in answers.items()}
+        ours = __version__, networks()
+        return next((_unlike(who, own, ours) for who, own in found.items() if own != ours), None)
 
     def _divide_cards(self, workers: set[str]) -> None:
         """A worker that is too busy to answer is asked again at the next look."""
@@ -90,6 +122,9 @@ class Cluster(Workers):
         try:
             workers = set(self._client.nthreads(callback_timeout=_ANSWER_SECONDS))
             if workers != self._known:
+                if misfit := self._misfit():
+                    self.failure = misfit
+                    return
                 self._divide_cards(workers)
             self.size = len(workers)
             if self._client.status != "running":
@@ -115,6 +150,22 @@ class Cluster(Workers):
                 f"the cluster at {self._address} has no workers; "
                 f"start some or raise --wait, and {_AGAIN}"
             )
+
+
+def _as_the_client(algorithm: Algorithm, function: Callable[..., Value], *arguments: Any) -> Value:
+    """A worker that joins late can get a task before it has been asked for its version."""
+    if (own := (__version__, networks())) != algorithm:
+        raise InputError(_unlike(f"worker on {socket.gethostname()}", own, algorithm))
+    return function(*arguments)
+
+
+def _unlike(who: str, own: Algorithm | str, ours: Algorithm) -> str:
+    """`own` is the error's text where the package cannot be imported."""
+    if isinstance(own, str):
+        cause = f"cannot import smre-gpu ({own})"
+    else:
+        cause = f"has smre-gpu {own[0]}" + " with other networks" * (own[0] == ours[0])
+    return f"the Dask {who} {cause}; install this smre-gpu {ours[0]} there and start it again"
 
 
 def _own_card() -> tuple[str, str]:

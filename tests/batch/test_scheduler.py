@@ -4,6 +4,7 @@ import os
 import signal
 import subprocess
 import sys
+from functools import partial
 from pathlib import Path
 
 import pytest
@@ -18,9 +19,11 @@ RESTORE = "deconvolve", "in", "--fwhm", "3px", "-o"
 
 
 class Dask:
-    def __init__(self, folder):
+    def __init__(self, folder, **variables):
         self.folder, self.processes = folder, []
-        self.scheduler = self.start("scheduler", "--port", "0", "--scheduler-file", "address.json")
+        self.scheduler = self.start(
+            "scheduler", "--port", "0", "--scheduler-file", "address.json", **variables
+        )
         wait_for(lambda: any(p.read_text().endswith("}") for p in folder.glob("address.json")))
         self.address = record(folder / "address.json")["address"]
 
@@ -79,6 +82,57 @@ def test_no_workers(smre, dask):
     said = smre(*RESTORE, "out", "--scheduler", dask.address, "--wait", 1, status=1)
     assert "has no workers" in said
     assert "2 restored" in smre(*RESTORE, "out")
+
+
+def shadow(folder, source):
+    """Variables under which a process finds this in place of the package."""
+    (folder / "shadow/smre_gpu").mkdir(parents=True)
+    (folder / "shadow/smre_gpu/__init__.py").write_text(source)
+    return {"PYTHONPATH": str(folder / "shadow")}
+
+
+MISSING = "raise ModuleNotFoundError(\"No module named 'smre_gpu'\")"
+OLDER = (
+    f"__path__ = [{str(ROOT / 'smre_gpu')!r}]\n"
+    "from smre_gpu import version\n"
+    "__version__ = version.__version__ = '0.9'"
+)
+
+
+@pytest.mark.parametrize("late", [False, True])
+@pytest.mark.parametrize(
+    ("source", "cause"), [(OLDER, "has smre-gpu 0.9"), (MISSING, "cannot import")]
+)
+def test_a_worker_of_another_version_or_of_none_is_refused(smre, dask, source, cause, late):
+    from distributed import Client
+
+    write_folder(2)
+    join = partial(dask.add_worker, **shadow(dask.folder, source))
+    if not late:
+        join()
+        with Client(dask.address, set_as_default=False) as client:
+            client.wait_for_workers(1, timeout=200)
+    command = [sys.executable, "-m", "smre_gpu", *RESTORE, "out", "--scheduler", dask.address]
+    with subprocess.Popen([*command, "--wait", "60"], stderr=subprocess.PIPE, text=True) as run:
+        if late:
+            assert "has no workers; waiting" in run.stderr.readline()
+            join()
+        errors = run.stderr.read()
+    assert run.returncode in ((1, 2) if late else (2,))
+    assert all("Dask worker" in line and cause in line for line in errors.splitlines()), errors
+    assert errors
+    assert not list(Path().glob("out/*.tif"))
+
+
+def test_a_scheduler_without_the_package_is_refused(smre, tmp_path):
+    write_folder(2)
+    bare = Dask(tmp_path, **shadow(tmp_path, MISSING))
+    try:
+        said = smre(*RESTORE, "out", "--scheduler", bare.address, status=2)
+    finally:
+        bare.scheduler.kill()
+        bare.scheduler.wait()
+    assert f"scheduler at {bare.address} cannot import smre-gpu" in said
 
 
 def test_no_scheduler(smre, dask, monkeypatch):
