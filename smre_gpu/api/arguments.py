@@ -1,8 +1,10 @@
 """From the arguments of a Python call to a recording and a request."""
 
+import os
 from collections.abc import Sequence
 from dataclasses import replace
 from numbers import Real
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -11,6 +13,8 @@ from smre_gpu import defaults
 from smre_gpu.arrays import Array, is_on_gpu, to_host
 from smre_gpu.errors import InputError
 from smre_gpu.io.microscope import with_microscope
+from smre_gpu.io.reading import SUFFIXES
+from smre_gpu.io.recordings import load_backgrounds, load_psfs, read_one
 from smre_gpu.model import limits
 from smre_gpu.model.blurs import (
     Background,
@@ -55,7 +59,11 @@ def understood(image: Any, **keywords: Any) -> tuple[Recording, Request]:
         recording, blurs = _widths(fwhm, profile, recording, request.spacing)
     else:
         raise InputError("give the PSF either as psf or as fwhm, not both")
-    backgrounds = tuple(_background(one, recording) for one in _by_channel(background, recording))
+    backgrounds = tuple(
+        own
+        for one in _by_channel(background, recording)
+        for own in (load_backgrounds(Path(one)) if _is_file(one) else [_background(one, recording)])
+    )
     return recording, replace(request, psf=blurs, background=backgrounds)
 
 
@@ -63,6 +71,8 @@ def as_recording(
     image: Any, axes: str | None, psf_axes: int | None = None, stays_on_gpu: bool = False
 ) -> Recording:
     """The image as a recording, with its pixels as `checked_image` gives them."""
+    if isinstance(image, str | os.PathLike):
+        image, axes = read_one(image, axes), None
     given = image if isinstance(image, Recording) else None
     values = checked_image(image if given is None else given.image, stays_on_gpu=stays_on_gpu)
     axes = axes or (None if given is None else given.axes)
@@ -77,6 +87,8 @@ def as_recording(
 
 def checked_image(image: Array, name: str = "image", stays_on_gpu: bool = False) -> Array:
     """The image on the host, unless it may stay where it is. Masked pixels become NaN."""
+    if isinstance(image, str | os.PathLike):
+        image = read_one(image).image
     if isinstance(image, np.ma.MaskedArray):
         image = np.ma.filled(image.astype(np.float64), np.nan)
     if isinstance(image, list) and image and isinstance(image[0], Recording):
@@ -154,10 +166,19 @@ def _blurs(psf: Any, profile: Any, recording: Recording) -> tuple[Blur, ...]:
     if psf is None:
         return ()
     nested = isinstance(psf, list | tuple) and not all(
-        isinstance(one, str) or hasattr(one, "shape") for one in psf
+        isinstance(one, str | os.PathLike) or hasattr(one, "shape") for one in psf
     )
     return tuple(
-        _blur(one, profile, recording) for one in ([psf] if nested else _by_channel(psf, recording))
+        own
+        for one in ([psf] if nested else _by_channel(psf, recording))
+        for own in (load_psfs(Path(one)) if _is_file(one) else [_blur(one, profile, recording)])
+    )
+
+
+def _is_file(given: Any) -> bool:
+    """Text that is neither `auto` nor a file's name is a mistake, which is named as such later."""
+    return isinstance(given, os.PathLike) or (
+        isinstance(given, str) and Path(given).suffix.lower() in SUFFIXES
     )
 
 

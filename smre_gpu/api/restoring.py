@@ -67,10 +67,12 @@ def deconvolve(
     """Restore a blurred, noisy image so that it explains the data in every window at every scale.
 
     Args:
-        image: A NumPy or CuPy array, or a `Recording` from `read`, which brings its axes and
-            voxel size. NaN and infinite pixels count as not measured.
+        image: A NumPy or CuPy array, a `Recording` from `read`, or the path of a file with one
+            image. The last two bring their axes and voxel size. NaN and infinite pixels count as
+            not measured.
         psf: The blur, with its centre at index `n // 2`; it is normalised to sum 1. With fewer axes
             than `image`, planes are restored separately. `"auto"` estimates it from the image.
+            A path is read as `--psf` reads it.
         estimate: `"sharp"`, the best picture that passes the test, or `"conservative"`, the
             plainest one.
         regularizer: `"learned"` (the default for sharp), `"quadratic"` (for conservative),

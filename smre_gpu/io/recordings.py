@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from smre_gpu.errors import InputError
+from smre_gpu.io.entries import Contents
 from smre_gpu.io.files import states_of
 from smre_gpu.io.naming import numbered_as
 from smre_gpu.io.reading import only_series, open_images, pick_series
@@ -31,39 +32,59 @@ def read(
     """
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"path must name a file, not {path!r}")
-    recordings = []
     request = Request.from_keywords(as_channels=as_channels, sum_frames=sum_frames, correct=correct)
     with open_images(Path(path), request) as contents:
-        files = tuple(file.absolute() for file in contents.files)
-        for number in pick_series(contents.series, ()):
-            stored = contents.series[number]
-            ordered = stored.in_order("".join(axis for axis in AXES if axis in stored.axes))
-            channels = stored.count("C")
-            recording = replace(
-                ordered,
-                image=ordered.image[whole_box(ordered.shape)],
-                channel_names=stored.channel_names if len(stored.channel_names) == channels else (),
-                optics=tuple(stored.optics)
-                if len(stored.optics) == channels and any(stored.optics)
-                else (),
-                notes=(*stored.notes, *stored.late_notes()),
-                late_notes=tuple,
-                colors=stored.colors if len(stored.colors) == channels else (),
-            )
-            origin = Origin(
-                files[0],
-                files,
-                number,
-                numbered_as(contents.series, number),
-                stored.axes,
-                recording.fingerprint(),
-                states_of(files),
-                as_channels,
-                sum_frames,
-                dict(recording.spacing),
-            )
-            recordings.append(replace(recording, origin=origin))
-    return recordings
+        return [_whole(contents, k, request) for k in pick_series(contents.series, ())]
+
+
+def read_one(path: str | os.PathLike[str], axes: str | None = None) -> Recording:
+    """The only image of a file. `axes` names those of the file, as `--axes` does."""
+    request = Request(axes=axes)
+    try:
+        with open_images(Path(path).expanduser(), request) as contents:
+            first, *others = numbers = pick_series(contents.series, ()) or [0]
+            if others:
+                names = (f"{k} {contents.series[n].name}".strip() for k, n in enumerate(numbers))
+                raise InputError(
+                    f"it holds {len(numbers)} images ({', '.join(names)}); pick one, as in "
+                    "read(path)[0]"
+                )
+            if why := contents.series[first].auxiliary:
+                raise InputError(f"it holds no image to restore: {why}")
+            return _whole(contents, first, request)
+    except InputError as error:
+        raise InputError(f"{os.fspath(path)}: {error}") from error
+
+
+def _whole(contents: Contents, number: int, request: Request) -> Recording:
+    files = tuple(file.absolute() for file in contents.files)
+    stored = contents.series[number]
+    ordered = stored.in_order("".join(axis for axis in AXES if axis in stored.axes))
+    channels = stored.count("C")
+    recording = replace(
+        ordered,
+        image=ordered.image[whole_box(ordered.shape)],
+        channel_names=stored.channel_names if len(stored.channel_names) == channels else (),
+        optics=tuple(stored.optics)
+        if len(stored.optics) == channels and any(stored.optics)
+        else (),
+        notes=(*stored.notes, *stored.late_notes()),
+        late_notes=tuple,
+        colors=stored.colors if len(stored.colors) == channels else (),
+    )
+    origin = Origin(
+        files[0],
+        files,
+        number,
+        numbered_as(contents.series, number),
+        stored.axes,
+        recording.fingerprint(),
+        states_of(files),
+        request.as_channels,
+        request.sum_frames,
+        dict(recording.spacing),
+    )
+    return replace(recording, origin=origin)
 
 
 def load_psfs(path: Path) -> list[MeasuredBlur]:
