@@ -2,6 +2,8 @@
 
 from collections.abc import Iterator
 from contextlib import ExitStack
+from dataclasses import replace
+from operator import add
 from pathlib import Path
 
 import numpy as np
@@ -40,6 +42,8 @@ def check_files(
         scales = recorded_request.scales() if recorded_request else ()
         in_its_units = as_recorded(candidate, part, scales)
         for checked in check_recording(recording, in_its_units, request, fit_scale, spool):
+            place = tuple(map(add, checked.rejection.place, request.part.corner_in(recording)))
+            checked = replace(checked, rejection=replace(checked.rejection, place=place))
             yield part_label(restored, recording, checked.channel, checked.time), checked
 
 

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from smre_gpu.batch.inputs import PassedOver, expand, why_empty
+from smre_gpu.batch.names import Names
 from smre_gpu.errors import InputError
 from smre_gpu.io.entries import Contents
 from smre_gpu.io.fields import same_fields
@@ -50,16 +51,23 @@ class Job:
     series: int
     output: Path
     label: str
+    """`file`, with the number of the series if there are several."""
     planning: float
     work: float
     """In voxels that could be restored meanwhile: making the plans, and all of the job."""
     file: str = ""
-    """The file as the user named it."""
+    """As tables and pages name it: from the input folder down."""
     files: tuple[Path, ...] = field(default=(), compare=False)
     """All those of its set."""
     header: Recording | None = field(default=None, compare=False)
     """Its recording, without what would have to be read from the file."""
     run: int | None = None
+    given: Path = Path()
+    """The file as the user named it."""
+
+    @property
+    def given_label(self) -> str:
+        return f"{self.given}{self.label.removeprefix(self.file)}"
 
     def described_input(self, request: Request, recording: Recording) -> Record:
         sha256 = input_checksum(self.files, recording, request, self.run)
@@ -72,6 +80,7 @@ class Job:
 
 @dataclass
 class Discovery:
+    names: Names
     jobs: list[Job] = field(default_factory=list)
     refused: list[tuple[Path, str]] = field(default_factory=list)
     notes: list[tuple[Path, Note]] = field(default_factory=list)
@@ -79,6 +88,10 @@ class Discovery:
     protected: set[Path] = field(default_factory=set)
     """All files that are read."""
     run: int = field(default_factory=time.time_ns)
+
+    @property
+    def listed_passed_over(self) -> dict[str, str]:
+        return {self.names(path): why for path, why in self.passed_over.items()}
 
 
 def discover(inputs: Sequence[str], output: Path | None, request: Request) -> Discovery:
@@ -101,7 +114,7 @@ def find_jobs(
     wanted: Callable[[Source], bool] | None = None,
 ) -> Discovery:
     """With `wanted`, only those files are opened, and a folder may be empty as yet."""
-    found, seen = Discovery(), set()
+    found, seen = Discovery(Names(inputs)), set()
     protected = found.protected = {path.resolve() for path in request.files}
     excluded = protected | (set() if output is None else {output.resolve()})
     places: dict[Path, list[Path]] = {}
@@ -242,16 +255,16 @@ def _add_jobs(
     for number in numbers:
         name = output_name(path.name, numbered_as(series, number), request.part)
         target = output if is_file_name(output) else output / folder / name
-        label = f"{path} (series {number})" if len(series) > 1 else str(path)
+        file, which = found.names(path), f" (series {number})" if len(series) > 1 else ""
         try:
             planning, work = workload(series[number], request)
         except InputError as error:
-            found.refused.append((Path(label), str(error)))
+            found.refused.append((Path(f"{path}{which}"), str(error)))
         else:
             files = tuple(file.absolute() for file in contents.files)
             header = series[number].reading(_closed, optics=(), late_notes=tuple)
-            known = str(path), files, header, found.run
-            found.jobs.append(Job(source.resolved(), number, target, label, planning, work, *known))
+            known = planning, work, file, files, header, found.run, path
+            found.jobs.append(Job(source.resolved(), number, target, file + which, *known))
 
 
 def _closed(box: object) -> None:
@@ -275,14 +288,14 @@ def clashes(
             continue
         # Some file systems ignore case, and x.tif and x.tiff would share x.json.
         name = str(record.resolve()).casefold()
-        source, label = taken.setdefault(name, (job.source.path, job.label))
+        source, label = taken.setdefault(name, (job.source.path, job.given_label))
         if source != job.source.path or own.setdefault(name, job) is not job:
             yield (
                 job,
                 (
-                    f"{label} and {job.label} would both be written to {job.output}; give the "
-                    "folder that holds both as the input and a folder as the output, rename one, "
-                    "or run them separately"
+                    f"{label} and {job.given_label} would both be written to {job.output}; give "
+                    "the folder that holds both as the input and a folder as the output, rename "
+                    "one, or run them separately"
                 ),
             )
 

@@ -16,6 +16,7 @@ from smre_gpu.io.record import (
     is_result,
     read_record,
     record_path,
+    sources_of,
     was_edited,
 )
 from smre_gpu.io.recorded_request import RecordedRequest
@@ -122,8 +123,7 @@ def _why_not_found(record: Record, tried: list[Source]) -> str:
 
 def _likely_sources(restored: Path, record: Record) -> Iterator[Source]:
     """Where it was when the result was made; and the usual places, for a result that has moved."""
-    stated = record.get("source")
-    files = [restored.parent / str(name) for name in (stated if isinstance(stated, list) else ())]
+    files = sources_of(record, restored)
     if len(files) > 1:
         groups = grouped(files)
         yield from [sequence_of(files)] if len(groups) == 1 else numbered_planes(files, open_images)

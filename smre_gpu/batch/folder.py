@@ -15,7 +15,8 @@ from smre_gpu.batch.workers import Workers
 from smre_gpu.calibration.pooling import pool, setting_of
 from smre_gpu.errors import InputError
 from smre_gpu.io.reading import open_images
-from smre_gpu.io.record import Record, is_of_this_algorithm, notes_of, read_record
+from smre_gpu.io.record import Record, is_of_this_algorithm, notes_of
+from smre_gpu.io.results import SUMMARY_NAME, folders_under, result_of
 from smre_gpu.model.blurs import is_left_open
 from smre_gpu.model.microscope import ChannelCalibration, identity_of
 from smre_gpu.model.noise import Poisson
@@ -43,7 +44,7 @@ class OutputFolder:
         self._stored: dict[Path, _Stored] = {}
         self._scanned: set[Path] = set()
         self._known: dict[str, ChannelCalibration] = {}
-        self._scan([path])
+        self._scan(_own_folders(path))
 
     def prepare(
         self, jobs: Sequence[Job], is_done: Callable[[Job], bool], workers: Workers
@@ -93,7 +94,7 @@ class OutputFolder:
         copies: list[Record] = []
         for folder in sorted(set(folders) - self._scanned):
             self._scanned.add(folder)
-            for output, record in _results_in(folder):
+            for output, record in filter(None, map(result_of, sorted(folder.glob("*.json")))):
                 own = dict(_calibrations_in(record))
                 copies += [one for one in own.values() if one not in copies[-64:]]
                 own = {k: next(c for c in reversed(copies) if c == one) for k, one in own.items()}
@@ -149,12 +150,15 @@ class OutputFolder:
             self._known[setting] = calibration
 
 
-def _results_in(folder: Path) -> Iterator[tuple[Path, Record]]:
-    for path in sorted(folder.glob("*.json")):
-        with suppress(InputError):
-            record = read_record(path)
-            if record and (output := folder / str(record["output"].get("file"))).exists():
-                yield output, record
+def _own_folders(top: Path) -> list[Path]:
+    """Those that earlier runs into it may have filled. A summary marks an output folder, so one
+    further down belongs to another run."""
+    others: set[Path] = set()
+    folders = list(folders_under(top)) if (top / SUMMARY_NAME).exists() else [top]
+    for folder in folders[1:]:
+        if folder.parent in others or (folder / SUMMARY_NAME).exists():
+            others.add(folder)
+    return [folder for folder in folders if folder not in others]
 
 
 def _calibrations_in(record: Record) -> Iterator[tuple[str, Record]]:

@@ -82,7 +82,7 @@ def root_of(text: str) -> Path:
 
 def _candidates(path: Path, excluded: Excluded) -> Iterator[tuple[Path, Path, bool]]:
     """Each file, its place, and whether the user named it."""
-    if path.is_file() or _is_store(path):
+    if path.is_file() or is_store(path):
         if not path.name.startswith("._"):
             yield path, _place_of(path), True
     elif path.is_dir():
@@ -94,7 +94,7 @@ def _candidates(path: Path, excluded: Excluded) -> Iterator[tuple[Path, Path, bo
         for match in map(Path, sorted(glob.glob(str(path), recursive=True))):
             if _within_store(match, root):
                 continue
-            if match.is_dir() and not _is_store(match):
+            if match.is_dir() and not is_store(match):
                 files = list(_walk(match, excluded))
             else:
                 files = [match] if match.is_dir() or _has_image_name(match.name) else []
@@ -119,7 +119,7 @@ def _walk(folder: Path, excluded: Excluded) -> Iterator[Path]:
     for parent, folders, names in os.walk(folder, followlinks=True):
         here = Path(parent)
         stores = [
-            name for name in folders if name.lower().endswith(".zarr") and _is_store(here / name)
+            name for name in folders if name.lower().endswith(".zarr") and is_store(here / name)
         ]
         folders[:] = [
             name
@@ -146,7 +146,7 @@ def _leads_somewhere_new(folder: Path, visited: list[Path]) -> bool:
     return True
 
 
-def _is_store(path: Path) -> bool:
+def is_store(path: Path) -> bool:
     """A Zarr store, or a group in one, is a folder that stands for one file."""
     inside = any(part.lower().endswith(".zarr") for part in path.absolute().parts)
     return inside and any((path / name).exists() for name in (".zgroup", ".zarray", "zarr.json"))

@@ -50,6 +50,7 @@ def run_job(
                 return finished, False
             outputs.require_harmless()
             if folder is not None:
+                record["listed_as"] = job.label
                 folder.require_one_algorithm()
                 record["setting_ids"] = [] if request.microscope else folder.settings_of(recording)
                 request = folder.shared(request, recording)

@@ -81,11 +81,12 @@ def _outcome(
         message = f"unexpected {type(error).__name__}: {error}; please report this"
     else:
         return Outcome(
-            job.label,
+            job.given_label,
             "restored" if made else "skipped",
             job.output,
             "",
             time.monotonic() - started,
             record,
+            job.label,
         )
-    return Outcome(job.label, "failed", message=message)
+    return Outcome(job.given_label, "failed", message=message, listed_as=job.label)

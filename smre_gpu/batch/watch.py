@@ -9,7 +9,7 @@ from pathlib import Path
 from smre_gpu.batch.changes import Changes, family_of
 from smre_gpu.batch.discovery import Discovery, Job, clashes, find_jobs
 from smre_gpu.batch.folder import OutputFolder
-from smre_gpu.batch.inputs import PassedOver, root_of
+from smre_gpu.batch.inputs import root_of
 from smre_gpu.errors import InputError
 from smre_gpu.io.naming import is_file_name, require_usable_output
 from smre_gpu.io.publishing import withdraw_result
@@ -43,7 +43,7 @@ class Watch:
         if not (request.redo or request.overwrite):
             self.folder.require_one_algorithm()  # Better now than when the first new file comes.
         self.pause = _SHORTEST_PAUSE
-        self.passed_over: PassedOver = {}
+        self.passed_over: dict[str, str] = {}
         self._inputs, self._output = inputs, output
         self._changes = Changes(inputs, output, clock)
         self._outcomes: dict[Path, dict[str, Outcome]] = {}
@@ -72,8 +72,8 @@ class Watch:
         found = find_jobs(self._inputs, self._output, self.request, wanted)
         for job, why in list(clashes(found.jobs, found.protected, self._taken)):
             found.jobs.remove(job)
-            found.refused.append((Path(job.file), why))
-        self.passed_over |= found.passed_over
+            found.refused.append((job.given, why))
+        self.passed_over |= found.listed_passed_over
         self._drop_superseded(found.jobs)
         return found
 
@@ -89,10 +89,7 @@ class Watch:
             return False
         if outcome.status == "skipped" and earlier is not None and earlier.status != "failed":
             return False
-        # A record's PSFs would add up over the days.
-        brief = {key: outcome.record.get(key, {}) for key in ("input", "results", "output")}
-        brief["settings"] = {"psf": outcome.record.get("settings", {}).get("psf")}
-        own[outcome.label] = replace(outcome, record=brief)
+        own[outcome.label] = outcome.in_brief()
         return not (earlier is not None and earlier.status == outcome.status == "failed")
 
     def end(self) -> list[Outcome]:
@@ -108,8 +105,8 @@ class Watch:
 
     def _drop_superseded(self, jobs: Sequence[Job]) -> None:
         """A file that has gained a series gives other names, and a set was once single files."""
-        outputs, labels = {job.output for job in jobs}, {job.label for job in jobs}
-        files = {file for job in jobs for file in (*job.files, Path(job.file).absolute())}
+        outputs, labels = {job.output for job in jobs}, {job.given_label for job in jobs}
+        files = {file for job in jobs for file in (*job.files, job.given.absolute())}
         self._doubts = {k: own for k, own in self._doubts.items() if own[0].absolute() not in files}
         for file in files:
             for label, outcome in list(self._outcomes.get(file, {}).items()):

@@ -83,7 +83,7 @@ def run_batch(
         failures = sum(outcome.status == "failed" for outcome in outcomes)
         if not is_file_name(output) and (len(outcomes) > 1 or not failures):
             summary = Summary(output)
-            summary.write(outcomes, found.passed_over, len(outcomes) > 1)
+            summary.write(outcomes, found.listed_passed_over)
             if len(outcomes) > 1:
                 conclude(summary, outcomes, quiet)
         if found.passed_over:
@@ -107,7 +107,7 @@ def outcomes_of(
 ) -> Generator[tuple[Path, Outcome], None, None]:
     """Each with its input, as they come."""
     for path, why in found.refused:
-        yield path, Outcome(str(path), "failed", message=why)
+        yield path, Outcome(str(path), "failed", message=why, listed_as=found.names(path))
     for path, note in found.notes:
         notes.tell(note, path)
     if folder is not None:
@@ -120,7 +120,7 @@ def outcomes_of(
     ):
         for job, outcome in finished:
             finish(job)
-            yield Path(job.file), outcome
+            yield job.given, outcome
 
 
 def _is_watched() -> bool:

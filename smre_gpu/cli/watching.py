@@ -69,7 +69,7 @@ class _CurrentSummary:
             return
         started = time.monotonic()
         try:
-            self.files.write(self._watch.outcomes, self._watch.passed_over, paged=True)
+            self.files.write(self._watch.outcomes, self._watch.passed_over, always_paged=True)
             self.outdated = False
         except (InputError, OSError) as error:
             self._notes.tell(caution("summary", f"the summary cannot be kept current: {error}"))

@@ -27,6 +27,7 @@ from smre_gpu.io.formats import (
     zarr,
 )
 from smre_gpu.io.formats.foreign import why_not_read
+from smre_gpu.io.privacy import without_home
 from smre_gpu.io.sequences import Source, joined
 from smre_gpu.io.summing import with_frames_summed
 from smre_gpu.model import limits
@@ -168,7 +169,10 @@ def _stacked(planes: list[Recording]) -> Recording:
 def _add_images(contents: Contents, entry: Recording, request: Request) -> None:
     if 0 not in entry.shape:
         entry = resolve_samples(_labelled(entry, request.axes))
-    images = images_in(_sized(entry, request.pixel_size))
+    # Programs name an image after the path that they read it from, and results keep its names.
+    name, *channels = map(without_home, (entry.name, *entry.channel_names))
+    entry = replace(entry, name=name, channel_names=tuple(channels))
+    images = images_in(_plausibly_sized(entry).resized(request.pixel_size))
     if isinstance(images, str):
         contents.passed_over.append(passed_over(entry, images))
         return
@@ -179,19 +183,14 @@ def _add_images(contents: Contents, entry: Recording, request: Request) -> None:
     ]
 
 
-def _sized(entry: Recording, pixel_size: Sequence[float]) -> Recording:
+def _plausibly_sized(entry: Recording) -> Recording:
     if (pixel := entry.spacing.get("X") or entry.spacing.get("Y", 0)) > _WIDEST_PIXEL:
         text = (
             f"its pixel size of {pixel:g} µm was taken as unknown, since it may be {pixel:g} nm "
             "in the wrong unit; give --pixel-size"
         )
         entry = replace(entry, spacing={}).noted(caution("voxel size unknown", text))
-    return _without_notes(entry, "voxel size unknown").resized(pixel_size) if pixel_size else entry
-
-
-def _without_notes(entry: Recording, code: str) -> Recording:
-    """The user has settled what they doubt."""
-    return replace(entry, notes=tuple(note for note in entry.notes if note.code != code))
+    return entry
 
 
 def _labelled(entry: Recording, axes: str | None) -> Recording:
@@ -202,7 +201,7 @@ def _labelled(entry: Recording, axes: str | None) -> Recording:
     if axes is not None and len(entry.axes) > 1:
         if len(axes) != len(entry.axes):
             raise InputError(f"--axes {axes} does not fit its shape {entry.shape}")
-        return replace(_without_notes(entry, "axes"), axes=axes)
+        return replace(entry.without_notes("axes"), axes=axes)
     unlabelled = [axis for axis in entry.axes if axis in _UNLABELLED]
     if len(unlabelled) > 1 or (unlabelled and "Z" in entry.axes):
         raise InputError(f"its axes, of shape {entry.shape}, have no labels; name them with --axes")

@@ -15,6 +15,7 @@ from smre_gpu.arrays import Box, Shape
 from smre_gpu.calibration.psf.reader import checksum as reader_checksum
 from smre_gpu.errors import InputError
 from smre_gpu.io.files import states_of
+from smre_gpu.io.privacy import named_from, path_from, without_home
 from smre_gpu.io.pyramid import is_zarr_name
 from smre_gpu.model.notes import Note
 from smre_gpu.model.recording import Recording, whole_box
@@ -186,20 +187,29 @@ def describe_files(output: Path, sources: Sequence[Path], request: Request) -> R
     """Where the files that it was made from lie, as seen from the output."""
     named = {"source": sources, "uses": request.files}
     return {
-        key: [_path_from(output.parent, path) for path in dict.fromkeys(paths)]
+        key: [path_from(output.parent, path) for path in dict.fromkeys(paths)]
         for key, paths in named.items()
     }
 
 
-def _path_from(folder: Path, path: Path) -> str:
-    try:
-        return Path(os.path.relpath(path.parent.resolve() / path.name, folder.resolve())).as_posix()
-    except ValueError:  # It is on another drive.
-        return path.resolve().as_posix()
+def sources_of(record: Record, output: Path) -> list[Path]:
+    """Where the input lay when the output was made."""
+    stated = record.get("source")
+    names = stated if isinstance(stated, list) else ()
+    return [Path(os.path.normpath(named_from(output.parent.resolve(), name))) for name in names]
 
 
 def as_json(record: Record) -> bytes:
-    return (json.dumps(record, indent=2) + "\n").encode()
+    return (json.dumps(_without_home(record), indent=2) + "\n").encode()
+
+
+def _without_home(value: Any) -> Any:
+    """Errors and notes name files as the user did."""
+    if isinstance(value, dict):
+        return {key: _without_home(own) for key, own in value.items()}
+    if isinstance(value, list | tuple):
+        return list(map(_without_home, value))
+    return without_home(value) if isinstance(value, str) else value
 
 
 def our_record(path: Path) -> Record | None:
@@ -276,7 +286,9 @@ def finished_record(output: Path, wanted: Record, request: Request) -> Record | 
     if record and _has_the_settings(record, wanted, request):
         current = _has_the_input(record, wanted)
         # A watch follows a file that changes, so it may replace what it made of it before.
-        same = current or (request.watch and record.get("source") == wanted["source"])
+        same = current or (
+            request.watch and sources_of(record, output) == sources_of(wanted, output)
+        )
         same = same and not (output.exists() and was_edited(output, record))
         complete = output.exists() and (report.exists() or not request.report)
         if current and same and complete and not request.redo:

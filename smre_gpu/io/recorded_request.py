@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from smre_gpu.errors import InputError
+from smre_gpu.io.privacy import named_from
 from smre_gpu.io.record import Record, goes_by_name
 from smre_gpu.io.recordings import load_backgrounds, load_psfs
 from smre_gpu.model.blurs import (
@@ -91,7 +92,7 @@ class RecordedRequest:
     def _find(self, kind: type[GivenImage], described: Described) -> Any:
         """The file is known by its checksum, wherever it now is."""
         name, background = Path(described["file"]).name, kind is BackgroundImage
-        stated = [self._path.parent / path for path in self._record.get("uses", ())]
+        stated = [named_from(self._path.parent, path) for path in self._record.get("uses", ())]
         beside = [folder / name for folder in self._folders]
         for path in filter(Path.is_file, [*(p for p in stated if p.name == name), *beside]):
             for loaded in load_backgrounds(path) if background else load_psfs(path):

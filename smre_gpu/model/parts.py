@@ -97,6 +97,11 @@ class Part:
             box[axis] = slice(kept.start, kept.stop)
         return box
 
+    def corner_in(self, recording: Recording) -> tuple[int, ...]:
+        """Where its box begins, along each axis of the recording's `space`."""
+        box = self.box_in(recording)
+        return tuple(box[axis].start if axis in box else 0 for axis in recording.space)
+
     def times_in(self, recording: Recording) -> list[int]:
         count = recording.count("T")
         for span in self.time:

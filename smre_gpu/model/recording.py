@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from smre_gpu.arrays import Array, Box, FromDevice, Image, Shape
-from smre_gpu.model.notes import Note
+from smre_gpu.model.notes import Note, as_note
 from smre_gpu.model.optics import Optics, names_transmitted_light
 
 SPACE = "ZYX"
@@ -226,10 +226,15 @@ class Recording:
         own."""
         pairs = zip(("YX", "Z"), pixel_size, strict=False)
         given = {axis: size for axes, size in pairs for axis in axes if axis in self.axes}
-        return replace(self, spacing={**self.spacing, **given})
+        settled = self.without_notes("voxel size unknown") if given else self
+        return replace(settled, spacing={**self.spacing, **given})
 
     def noted(self, *notes: Note) -> "Recording":
         return replace(self, notes=(*self.notes, *notes))
+
+    def without_notes(self, code: str) -> "Recording":
+        """For a doubt that the user has settled."""
+        return replace(self, notes=tuple(n for n in self.notes if as_note(n).code != code))
 
     def fingerprint(self) -> int:
         """A quick checksum of the pixels, and of all else that a result depends on."""

@@ -6,6 +6,8 @@ from collections.abc import Iterable
 from html import escape
 from importlib import resources
 
+from smre_gpu.io.privacy import without_home
+
 
 def asset(name: str) -> str:
     return (resources.files("smre_gpu.report") / name).read_text("utf-8")
@@ -30,7 +32,8 @@ def document(title: str, body: str, script: str = "") -> str:
 
 
 def listed(texts: Iterable[str]) -> str:
-    items = "".join(f"<li>{escape(text[:1].upper() + text[1:])}.</li>" for text in texts)
+    private = map(without_home, texts)
+    items = "".join(f"<li>{escape(text[:1].upper() + text[1:])}.</li>" for text in private)
     return f"<ul>{items}</ul>" if items else ""
 
 

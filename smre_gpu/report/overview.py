@@ -14,6 +14,7 @@ from PIL import Image
 from smre_gpu.errors import InputError
 from smre_gpu.io.files import states_of
 from smre_gpu.io.ownership import mark_of
+from smre_gpu.io.privacy import from_home
 from smre_gpu.io.reading import open_images
 from smre_gpu.io.record import record_path, report_path
 from smre_gpu.report.document import document, listed, picture
@@ -61,7 +62,9 @@ def _page(folder: Path, outcomes: Sequence[Outcome], thumbnail: Callable[[Path],
         "<table "
         f'class="batch"><tr><th></th><th>Input</th><th>Verdict</th><th>PSF</th><th>Open</th></tr>\n{rows}</table>'
     )
-    return document(f"Results in {folder.resolve().name}", f"{body}<!-- {mark_of('summary')} -->")
+    return document(
+        f"Results in {from_home(folder.resolve()).name}", f"{body}<!-- {mark_of('summary')} -->"
+    )
 
 
 def _row(outcome: Outcome, folder: Path, pictured: Callable[[Path], str] | None) -> str:
@@ -86,7 +89,7 @@ def _row(outcome: Outcome, folder: Path, pictured: Callable[[Path], str] | None)
     ]
     remarks = listed(filter(None, [outcome.message, *outcome.warnings]))
     verdict = f"<strong>{escape(judgement.sentence)}</strong>{remarks}"
-    cells = thumbnail, escape(outcome.label), verdict, "<br>".join(map(escape, psfs)), links
+    cells = thumbnail, escape(outcome.listed_as), verdict, "<br>".join(map(escape, psfs)), links
     return f'<tr class="{judgement.level}">{"".join(f"<td>{cell}</td>" for cell in cells)}</tr>'
 
 

@@ -21,11 +21,12 @@ def render_page(title: str, provenance: Provenance, record: Mapping[str, Any]) -
     shown, judgement = channels[: selection.channels], outcome.judgement
     names = [_name(series, restored.number) for restored in shown]
     colors = display_colors(series, [restored.number for restored in shown])
+    corner = provenance.request.part.corner_in(provenance.recording)
     data = {
         "axes": series.space.rjust(3, " ").lower(),
         "steps": [None] * (3 - len(series.space))
         + [series.spacing.get(axis) for axis in series.space],
-        "firstPlane": selection.box[0].start if len(selection.box) == 3 else 0,
+        "firstPlane": corner[0] + selection.box[0].start if len(selection.box) == 3 else 0,
         "times": [channels[0].plan.model.times[k] for k in selection.times],
         "channels": [
             {"name": name, "color": f"#{color:06x}"} | channel_frames(provenance, place, selection)

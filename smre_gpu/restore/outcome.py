@@ -71,11 +71,14 @@ _JUDGEMENTS = {
 @dataclass(frozen=True)
 class Outcome:
     label: str
-    status: Literal["restored", "skipped", "failed"]
+    """The input as the user named it, which is for the terminal."""
+    status: Literal["restored", "skipped", "failed", "edited"]
     output: Path | None = None
     message: str = ""
     seconds: float = 0.0
     record: Mapping[str, Any] = field(default_factory=dict)
+    listed_as: str = ""
+    """The input as tables and pages name it."""
 
     @classmethod
     def of(cls, provenance: Provenance) -> "Outcome":
@@ -86,6 +89,12 @@ class Outcome:
             "results": provenance.described_results(),
         }
         return cls(recording.name, "restored", record=record)
+
+    def in_brief(self) -> "Outcome":
+        """With only what a summary needs, since the records' PSFs would add up."""
+        brief = {key: self.record.get(key, {}) for key in ("input", "results", "output")}
+        brief["settings"] = {"psf": self.record.get("settings", {}).get("psf")}
+        return replace(self, record=brief)
 
     @property
     def results(self) -> list[Mapping[str, Any]]:
@@ -125,6 +134,8 @@ class Outcome:
     def judgement(self) -> Judgement:
         if self.status == "failed":
             return Judgement("failed", self.message, "It could not be restored.", self.message)
+        if self.status == "edited":
+            return Judgement("doubtful", "edited", "It was edited.", self.message)
         causes = {(r["diagnosis"] or {}).get("cause") for r in self.results if not r["consistent"]}
         cases = {
             "unfinished": any(map(_unfinished, self.results)),

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import partial
-from operator import itemgetter
+from operator import add, itemgetter
 from typing import Any
 
 import numpy as np
@@ -16,7 +16,7 @@ from smre_gpu.model.recording import Pixels, Recording
 from smre_gpu.model.request import Request, plain
 from smre_gpu.psf.arrays import measure_fwhm
 from smre_gpu.restore.plan import Plan
-from smre_gpu.restore.restoration import RECORDED_FIELDS, Restoration, merge
+from smre_gpu.restore.restoration import RECORDED_FIELDS, Restoration, merge, relocated
 
 _LARGEST_RECORDED_PSF = 50_000
 """In voxels. A larger one would add about half a megabyte to every record."""
@@ -29,7 +29,10 @@ class RestoredChannel:
     """One for each of the plan's time points, without arrays."""
 
     @classmethod
-    def of(cls, plan: Plan, results: list[Restoration] | None) -> "RestoredChannel":
+    def of(
+        cls, plan: Plan, results: list[Restoration] | None, corner: tuple[int, ...]
+    ) -> "RestoredChannel":
+        """`corner` is that of the crop. A user looks up the places of a misfit in the raw file."""
         if results is None:
             raise InputError("the learned prior gave no finite image; try --regularizer curvature")
         used: dict[str, Any] = {
@@ -42,7 +45,12 @@ class RestoredChannel:
             used["fwhm_estimate"] = found.interval
         elif plan.model.settings.shared:
             used |= _of_shared(plan.model.calibration, plan.model.volume_psf)
-        return cls(plan, tuple(replace(result, **used) for result in results))
+
+        def in_file(place: tuple[int, ...]) -> list[int]:
+            return list(map(add, place, corner))
+
+        moved = (replace(own, diagnosis=relocated(own, in_file).diagnosis) for own in results)
+        return cls(plan, tuple(replace(result, **used) for result in moved))
 
     @property
     def number(self) -> int:

@@ -68,7 +68,8 @@ def run(
             # A milder prior may diverge too. The one that then follows cannot.
             doubtful = [(plan, None) for plan in revised if outcomes[plan.model.number] is None]
 
-    restored = tuple(RestoredChannel.of(plans[k], outcomes[k]) for k in channels)
+    corner = request.part.corner_in(recording)
+    restored = tuple(RestoredChannel.of(plans[k], outcomes[k], corner) for k in channels)
     if store is not None:
         return Provenance(recording, request, restored, store, None)
     if not wishes.on_device:

@@ -47,7 +47,7 @@ class Watching:
             done = run_jobs(
                 found.jobs, self.watch.request, pool, lambda *_: None, self.watch.folder
             )
-            outcomes += [(Path(job.file), outcome) for job, outcome in done]
+            outcomes += [(job.given, outcome) for job, outcome in done]
         return [(path.name, o.status) for path, o in outcomes if self.watch.settle(path, o)]
 
 
