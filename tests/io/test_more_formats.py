@@ -97,7 +97,7 @@ def write_zarr(multiscale):
     import zarr
 
     group = zarr.open_group("a.zarr", mode="w")
-    group.create_array("0", data=STACK)
+    group.create_array("0", shape=STACK.shape, dtype=STACK.dtype)[:] = STACK
     group.attrs["ome"] = {"version": "0.6", "multiscales": [multiscale]}
 
 

@@ -170,7 +170,7 @@ def write_ptu(path, frames):
     import ptufile
 
     bins = np.stack([frames // 2, frames - frames // 2], -1)[:, :, :, None].astype("u2")
-    ptufile.imwrite(path, bins, 25e-9, 1e-9, pixel_resolution=0.02, has_frames=True)
+    ptufile.imwrite(path, bins, 25e-9, 1e-9, pixel_resolution=0.02)
 
 
 def write_imspector_ptu(path, counts, axes=("X", "Y", "T"), lines=None, **tags):
