@@ -36,5 +36,5 @@ def _folder_of(text: str) -> Path:
     """A Zarr store stands for one file, and an image in it is named with it."""
     root = Path(os.path.abspath(root_of(text)))
     if is_store(root):
-        return next(p for p in (root, *root.parents) if p.suffix.lower() == ".zarr").parent
+        return next(p for p in (root, *root.parents) if p.name.lower().endswith(".zarr")).parent
     return root if root.is_dir() else root.parent

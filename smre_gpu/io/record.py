@@ -206,7 +206,10 @@ def as_json(record: Record) -> bytes:
 def _without_home(value: Any) -> Any:
     """Errors and notes name files as the user did."""
     if isinstance(value, dict):
-        return {key: _without_home(own) for key, own in value.items()}
+        # These two lead from the record's folder, and only look like paths that were typed.
+        return {
+            k: own if k in ("source", "uses") else _without_home(own) for k, own in value.items()
+        }
     if isinstance(value, list | tuple):
         return list(map(_without_home, value))
     return without_home(value) if isinstance(value, str) else value

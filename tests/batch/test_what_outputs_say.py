@@ -123,6 +123,13 @@ def test_only_the_home_folder_itself_becomes_a_tilde(home):
         assert without_home(other) == other
 
 
+def test_a_folder_that_is_only_named_like_the_home_folder_is_found_again(smre, monkeypatch):
+    monkeypatch.setenv("HOME", "/in")
+    write_folder(1)
+    smre("denoise", "in", "-o", "out")
+    assert record("out/0.json")["source"] == ["../in/0.tif"]
+
+
 def statuses():
     listed = [(row["input"], row["status"]) for row in rows("out/smre-summary.csv")]
     page = Path("out/smre-overview.html").read_text("utf-8")
