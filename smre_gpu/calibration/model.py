@@ -192,7 +192,10 @@ def _model(
         volume_psf = displaced(volume_psf, [channel.shift.get(axis, 0) for axis in axes])
         psf = layout.psf(volume_psf, settings)
     dark = units.specimen(0.0) + float(np.mean(background))
-    bleaching = find_bleaching(volumes, dark, units.scale, channel.has_depth, settings.correct)
+    first = next((span.start for axis, span in settings.part.crop if axis == "Z"), 0)
+    bleaching = find_bleaching(
+        volumes, dark, units.scale, channel.has_depth, settings.correct, first
+    )
     gains, noise = (
         bleaching.gains(len(volumes), layout.outer),
         noise.of_file(channel.recording.lossy),

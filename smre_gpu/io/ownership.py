@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from smre_gpu.io.privacy import named_from
 from smre_gpu.io.record import Record, checksum, our_record, record_path
 
 RESULT = "deconvolve"
@@ -98,7 +99,7 @@ def mentions_in(folder: Path, around: bool) -> Iterator[Mention]:
         record = our_record(described) or {}
         for key in ("source", "uses"):
             for name in _entry(record, key, list):
-                yield Mention(described, described.parent / str(name), key == "source")
+                yield Mention(described, named_from(described.parent, name), key == "source")
         images = _entry(record, "images", list) or [record]
         for image in images if "source" not in record else ():
             stated = _entry(image, "input", dict)

@@ -131,6 +131,17 @@ def test_the_drift_of_repeated_frames_is_found_even_where_each_is_dim(count, pea
     assert find_frame_drift(list(rng.poisson(expected, (count, 128, 128)))) is None
 
 
+def test_two_still_dyes_in_a_dark_field_show_no_drift(rng):
+    dyes = np.zeros((100, 100))
+    dyes[50, [46, 53]] = 60
+    expected = ndimage.gaussian_filter(dyes, 3) + 0.015
+    for _ in range(6):
+        frames = rng.poisson(expected, (61, 100, 100))
+        assert find_frame_drift(list(frames)) is None
+    moved = [np.roll(frame, k // 6, 1) for k, frame in enumerate(frames)]
+    assert np.ptp(find_frame_drift(moved).offsets[:, 1]) == pytest.approx(10, abs=2)
+
+
 @pytest.mark.parametrize("count", [1, 20])
 def test_vesicles_that_move_together_over_a_still_cell_are_no_drift(count, rng):
     frames, points = (
@@ -174,3 +185,9 @@ def test_bleaching_is_named_and_undone(rng):
     assert warns(deconvolve(faulty, PSF_3D), "bleaching")
     totals = deconvolve(faulty, PSF_3D, correct=("bleaching",)).image.sum(axis=(1, 2))
     assert totals[1:-1].max() < 1.15 * totals[1:-1].min()
+
+
+def test_a_dim_plane_under_a_crop_has_its_number_in_the_file(rng):
+    light = np.where(np.arange(14) == 9, 0.4, 1)[:, None, None]
+    faulty = rng.poisson(scene("cells", (40, 40), 80).expected * light)
+    assert warns(deconvolve(faulty, PSF_3D, crop="z=4:14"), "plane 9 has")

@@ -51,14 +51,22 @@ class Bleaching:
 
 
 def find_bleaching(
-    volumes: Sequence[Image], dark: float, gain: float, has_depth: bool, correct: Sequence[str]
+    volumes: Sequence[Image],
+    dark: float,
+    gain: float,
+    has_depth: bool,
+    correct: Sequence[str],
+    first: int,
 ) -> Bleaching:
-    """A steady fall, and single dim planes. A photon adds `gain` to a pixel's value."""
+    """A steady fall, and single dim planes. A photon adds `gain` to a pixel's value.
+
+    `first` is the number that the first plane has in the file.
+    """
     dips = find_dips(volumes[0], dark, gain) if has_depth else {}
     fading = _find_fading(volumes, dark, has_depth, correct)
     if not dips:
         return fading
-    listed = ", ".join(f"plane {z} has {share:.0%}" for z, share in dips.items())
+    listed = ", ".join(f"plane {first + z} has {share:.0%}" for z, share in dips.items())
     text = (
         f"{listed} of the brightness of the planes around it, as when a shutter opens late or a "
         "laser dips"

@@ -99,6 +99,9 @@ def _log_odds(detail: Array, path: Array, chosen: Array) -> tuple[Array, float]:
     unshared = (moved - np.roll(moved, 1, axis=0)) / 2**0.5
     unrelated = scipy.fft.rfft2(unshared, size) * scipy.fft.rfft2(others[:, ::-1], size).conj()
     variance = _UNEVEN * float(np.sum(scipy.fft.irfft2(unrelated, size) ** 2)) / detail.size
+    # Where one spot lies in a dark field, all the noise that counts is on that spot.
+    noise, shared = np.mean(unshared**2, axis=0), np.mean(others, axis=0) ** 2
+    variance *= max(float(np.mean(noise * shared) / (noise.mean() * shared.mean() + 1e-30)), 1)
     beyond_chance = matches.max(axis=(1, 2)).mean() - 4 * variance**0.5
     peak = max(float(np.vdot(moved, others)) / len(detail), float(beyond_chance), 0)
     weight = peak / (variance + 1e-30)
