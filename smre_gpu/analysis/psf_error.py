@@ -21,7 +21,8 @@ class PsfError:
     width: tuple[float, float] = (0.0, 0.0)
     """Of the square of the PSF's width, as a share of it."""
     light: tuple[float, float] = (0.0, 0.0)
-    """Of the logarithm of an object's light, of which a heavier skirt would hide more."""
+    """Of the logarithm of an object's light, of which a heavier skirt would hide more. It
+    includes that of a fitted gain."""
 
     @classmethod
     def of(cls, calibration: ChannelCalibration) -> "PsfError":
@@ -34,6 +35,9 @@ class PsfError:
             width = 1 - low**2, high**2 - 1
         if (own := calibration.core) is not None:
             light = math.log(own.high / own.value), math.log(own.value / own.low)
+        if (own := calibration.gain) is not None:
+            of_gain = math.log(own.high / own.value)
+            light = math.hypot(light[0], of_gain), math.hypot(light[1], of_gain)
         below, above = np.divide([width, light], INTERVAL_SIGMAS).T.tolist()
         return cls((below[0], above[0]), (below[1], above[1]))
 

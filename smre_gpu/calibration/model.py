@@ -312,7 +312,7 @@ def _calibration(
 ) -> ChannelCalibration:
     recording, kept, used = channel.recording, channel.kept, noise.noise if noise.found else None
     if kept is not None and channel.has_kept_psf:
-        return kept if used == kept.noise else replace(kept, noise=used, gain=None)
+        return kept if used == kept.noise else replace(kept, noise=used, gain=noise.gain_interval)
     psfs = [psf, None]
     if found is not None and found.likeliest != found:
         other = layout.outer_psf((found.likeliest if channel.cautious else found).psf())
@@ -327,7 +327,7 @@ def _calibration(
         None if found is None else found.interval,
         channel.kept_skirt if found is None else found.skirt,
         used,
-        kept.gain if kept is not None and used == kept.noise else None,
+        kept.gain if kept is not None and used == kept.noise else noise.gain_interval,
         recording.optics_of(channel.number),
         likeliest,
         None if found is None else found.core,

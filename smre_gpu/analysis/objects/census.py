@@ -195,5 +195,11 @@ def _measured(
     errors = np.pad(errors[plain], [(0, len(groups)), (0, 0)], constant_values=math.nan)
     order = np.lexsort(objects[:, PLACE].T[::-1])
     return Census(
-        objects[order], errors[order], order >= plain.sum(), float(counted), float(uncounted), glow
+        objects[order],
+        errors[order],
+        order >= plain.sum(),
+        float(counted),
+        float(uncounted),
+        glow,
+        threshold,
     )

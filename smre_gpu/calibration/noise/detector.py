@@ -6,7 +6,7 @@ import numpy as np
 from scipy import ndimage
 
 from smre_gpu.calibration.noise.samples import finite
-from smre_gpu.calibration.noise.variance import Curve, Values
+from smre_gpu.calibration.noise.variance import Curve, Values, clean_planes, dark_dispersion
 from smre_gpu.model.noise import Noise, Poisson
 from smre_gpu.model.notes import Note, caution
 
@@ -16,6 +16,7 @@ _PILE = 4
 """A clipped level holds this many times the pixels of each of the levels above it."""
 _LEVELS_PER_PHOTON = 3
 """With fewer, a pile at the bottom is just the pixels that got no photon."""
+_FALSE_GAIN, _MOSTLY_ZERO = 1.2, 0.2
 _SHORTFALL, _EXCESS = 0.85, 1.35
 """Limits on variance over mean. The upper is wider, since sharp detail adds to it."""
 _ROUNDING_VARIANCE = 1.0
@@ -40,7 +41,19 @@ def clipping(blocks: Values, noise: Noise) -> float:
     piled = levels >= _LEVELS_PER_PHOTON and lowest > _PILE * len(above) / levels
     # Counts that were divided by a flat field have many levels too, but none just above zero.
     cut = piled and above.min() - least <= one_step / _LEVELS_PER_PHOTON
-    return float(lowest / values.size) if cut else 0.0
+    return float(lowest / values.size) if cut or _is_subtracted(blocks, values) else 0.0
+
+
+def _is_subtracted(blocks: Values, values: Values) -> bool:
+    """Counts less their background are mostly 0, and the rest fall off smoothly from 1.
+
+    Their noise passes for a gain. Under a true gain, single photons would make a peak or a gap.
+    """
+    none, one, two, three = (np.mean(values == count) for count in range(4))
+    if not (none > max(_MOSTLY_ZERO, 1.5 * one) and one > 0.8 * two > 0.64 * three > 0):
+        return False
+    ratio, error = dark_dispersion(clean_planes(blocks))
+    return values.min() == 0 and ratio - 2 * error > _FALSE_GAIN
 
 
 def few_levels(values: Values, noise: Noise) -> bool:

@@ -20,10 +20,15 @@ from smre_gpu.calibration.noise.variance import (
     Values,
     clean_planes,
     correlation,
+    dark_dispersion,
+    is_interpolated,
+    quietest,
+    sparse_curve,
     variance_curve,
 )
 from smre_gpu.errors import InputError
-from smre_gpu.model.noise import Flicker, Gaussian, Noise, Poisson, Validity
+from smre_gpu.model.microscope import Interval
+from smre_gpu.model.noise import Flicker, Gaussian, Noise, Poisson, Validity, units
 from smre_gpu.model.notes import Note, caution, detail
 from smre_gpu.model.optics import Optics
 from smre_gpu.model.saturation import saturation_level
@@ -45,6 +50,14 @@ _FEW_PHOTONS = 30
 """Data whose darkest parts have fewer show their offset. In brighter ones it is hidden."""
 _ROUNDING = 1e-9
 """Noise below this share of an image's range is rounding error."""
+_FEW_BINS = 8
+_WELL_KNOWN = 0.02
+"""No fitted gain is taken to be known better than to this share."""
+_CORRELATED = caution(
+    "correlated noise",
+    "neighbouring pixels have correlated noise, as after smoothing, interpolation or lossy "
+    "compression, so the result cannot be tested; use the raw counts if you have them",
+)
 
 
 @dataclass(frozen=True)
@@ -57,10 +70,18 @@ class NoiseEstimate:
     flicker: Flicker | None = None
     fitted: bool = False
     """Whether `noise` was fitted to an analogue detector's values."""
+    gain_error: float = 0.0
+    """The relative standard error of a fitted gain."""
     hidden: bool = False
     """Whether detail as fine as the pixels hides the noise, so that nothing more can be told."""
     found: bool = True
     """Otherwise the image has no noise, and `noise` is only a scale for the solver."""
+
+    @property
+    def gain_interval(self) -> Interval | None:
+        if isinstance(self.noise, Poisson) and self.gain_error:
+            return Interval.of_factor(self.noise.gain, self.gain_error)
+        return None
 
     def lowered(self, validity: Validity, note: Note) -> "NoiseEstimate":
         least = "void" if self.validity == "void" else validity
@@ -116,8 +137,8 @@ def settle_noise(
     if share := clipping(usable, estimate.noise):
         fault = f"{share:.0%} of the pixels are clipped at the black level"
         consequence = (
-            "faint structure is lost and the result cannot be tested; record with a higher "
-            "detector offset"
+            "faint structure is lost and the result cannot be tested; use the image from before "
+            "any background subtraction, or record with a higher detector offset"
         )
         return estimate.faulty("void", "clipped", fault, consequence)
     if noise == "auto" and few_levels(finite(usable), estimate.noise):
@@ -144,8 +165,8 @@ def _with_line_noise(
     estimate: NoiseEstimate, blocks: Values, shifted: Callable[[], bool], aspect: float
 ) -> NoiseEstimate:
     """Lines that are `shifted` against each other differ too, through no fault of the detector."""
-    units = Units(estimate.noise, "float64")
-    found = find_line_noise(clean_planes(units.data(blocks)), units.poisson, aspect)
+    own = Units(estimate.noise, "float64")
+    found = find_line_noise(clean_planes(own.data(blocks)), own.poisson, aspect)
     if found.flicker is None:
         return estimate
     estimate = replace(estimate, flicker=found.flicker)
@@ -176,7 +197,7 @@ def _as_kept(own: NoiseEstimate, kept: Noise, blocks: Values, blurred: bool) -> 
         return own.lowered("approximate", caution("microscope contradicted", text))
     notes = tuple(note for note in own.notes if note.code != "noise fitted")
     text = f"the noise was taken from the calibration, as {kept}, so the confidence is approximate"
-    estimate = replace(own, noise=kept, notes=notes).lowered(
+    estimate = replace(own, noise=kept, notes=notes, gain_error=0.0).lowered(
         "approximate", detail("noise fitted", text)
     )
     curve = variance_curve(clean_planes(blocks))
@@ -247,7 +268,7 @@ def estimate_noise(blocks: Values, blurred: bool) -> NoiseEstimate:
         return NoiseEstimate(
             Gaussian(_fallback_sigma(values)), "void", (caution("no noise", note),), found=False
         )
-    if levels[0] >= 0 and (counts := _as_counts(curve, levels)):
+    if levels[0] >= 0 and (counts := _as_counts(curve, levels, planes)):
         photons = curve.in_units_of(counts)
         estimate, reason = NoiseEstimate(counts, "exact"), departure_from_counts(photons, blurred)
         return estimate.lowered("approximate", reason) if reason else estimate
@@ -259,6 +280,11 @@ def estimate_noise(blocks: Values, blurred: bool) -> NoiseEstimate:
         and curve.means[0] < _FEW_PHOTONS
         and abs(ratio_in_the_dark - 1) < 2 * _COUNTS_TOLERANCE
     )
+    if whole and levels[0] < _FEW_PHOTONS and len(curve.means) < _FEW_BINS:
+        # In a small image, bright detail spoils the few bins that there are.
+        ratio, error = dark_dispersion(planes)
+        if abs(ratio - 1) < min(_COUNTS_TOLERANCE + 2 * error, 0.5):
+            return NoiseEstimate(Poisson(), "exact")
     if (excess := correlation(planes)) > 1:
         if whole and values.min() < 3 and 0.75 < ratio_in_the_dark < 2:
             note = (
@@ -272,17 +298,27 @@ def estimate_noise(blocks: Values, blurred: bool) -> NoiseEstimate:
         # Without a blur, the excess may be the specimen's texture.
         boost = excess if blurred else 1.0
         estimate = fitted_noise(Curve(curve.means, boost * curve.variances, curve.error), values)
-        note = (
-            "neighbouring pixels have correlated noise, as after smoothing, resampling or lossy "
-            "compression, so the result cannot be tested; use the raw counts if you have them"
-        )
-        return NoiseEstimate(estimate.noise, "void", (caution("correlated noise", note),))
-    estimate = fitted_noise(curve, values)
+        return NoiseEstimate(estimate.noise, "void", (_CORRELATED,))
+    estimate = fitted_noise(curve, values, sparse_curve(planes))
+    if _are_some_smoothed(planes, estimate.noise, whole):
+        return NoiseEstimate(estimate.noise, "void", (_CORRELATED,))
     # Whole numbers that behave as counts in the dark are counts, with something wrong higher up.
     camera = isinstance(estimate.noise, Poisson) and estimate.noise.offset > estimate.noise.gain > 1
     if counts_in_the_dark and not camera and (reason := departure_from_counts(curve, blurred)):
         return estimate.lowered("approximate", reason)
     return estimate
+
+
+def _are_some_smoothed(planes: Values, noise: Noise, whole: bool) -> bool:
+    """A registration smooths each frame by another amount, and the least of it mimics a gain."""
+    quiet = quietest(planes)
+    like_counts = whole and isinstance(noise, Poisson) and noise.offset < _FEW_PHOTONS
+    if like_counts and units(noise)[0] < 1 - _COUNTS_TOLERANCE:
+        return is_interpolated(quiet)
+    if len(planes) < 2 or (curve := variance_curve(quiet)) is None:
+        return False
+    ratio = curve.in_units_of(noise).ratio(isinstance(noise, Poisson))
+    return ratio < 1 / _EXCESS_VARIANCE and correlation(quiet) > 1
 
 
 def estimate_sigma(blocks: Values) -> float:
@@ -293,7 +329,7 @@ def estimate_sigma(blocks: Values) -> float:
     return max(math.sqrt(np.median(curve.variances)), _least_sigma(values))
 
 
-def _as_counts(curve: Curve, levels: Values) -> Poisson | None:
+def _as_counts(curve: Curve, levels: Values, planes: Values) -> Poisson | None:
     """Counts take evenly spaced values, and one step between them is the gain."""
     if len(levels) < 3 and list(levels) != [0, 1]:
         return None  # Any two values are evenly spaced.
@@ -308,7 +344,9 @@ def _as_counts(curve: Curve, levels: Values) -> Poisson | None:
     offsets = [float(levels[0] - step * max(round((levels[0] - dark) / step), 0))]
     if abs(levels[0] / step - round(levels[0] / step)) < 0.05:
         offsets.insert(0, 0.0)
-    slope, _, slope_error, _ = curve.line()
+    # On a high even level, only the bright places can tell an offset from a gain.
+    sparse = sparse_curve(planes) if levels[0] > _FEW_PHOTONS * step else None
+    slope, _, slope_error, _ = (sparse or curve).line()
     if levels[0] > _FEW_PHOTONS * step and slope / step - 1 > max(0.25, 2 * slope_error / step):
         return None  # These are a camera's grey levels, which are evenly spaced too.
     for offset in offsets:
@@ -322,24 +360,32 @@ def _as_counts(curve: Curve, levels: Values) -> Poisson | None:
     return None
 
 
-def fitted_noise(curve: Curve, values: Values) -> NoiseEstimate:
-    slope, intercept, slope_error, intercept_error = curve.line()
-    typical = float(np.median(curve.variances))
-    grows = slope > 4 * slope_error and slope * np.ptp(curve.means) > 0.25 * typical
-    negative = values.min() < 0
+def fitted_noise(curve: Curve, values: Values, sparse: Curve | None = None) -> NoiseEstimate:
+    """The `sparse` curve of the same pixels is preferred, where it shows a gain."""
+    typical, negative = float(np.median(curve.variances)), values.min() < 0
+    if sparse is not None and not negative and _grows(sparse, typical):
+        curve = sparse
+    grows, (slope, intercept, slope_error, intercept_error) = _grows(curve, typical), curve.line()
     if grows and not negative:
         offset = min(-intercept / slope, float(curve.means.min()))
+        error = slope_error / slope
         if abs(intercept) < 2 * intercept_error:
             slope, offset = curve.gain(0), 0.0
         noise = Poisson(slope, offset)
         note = f"these are not raw counts: taken as {noise}, so the confidence is approximate"
-        return NoiseEstimate(noise, "approximate", (detail("noise fitted", note),), fitted=True)
+        notes, error = (detail("noise fitted", note),), math.hypot(error, _WELL_KNOWN)
+        return NoiseEstimate(noise, "approximate", notes, fitted=True, gain_error=error)
     # Where the noise does grow, the bright parts must set sigma or their noise would be fitted.
     variance = float(curve.variances.max()) if grows else typical
     gaussian = Gaussian(max(math.sqrt(variance), _least_sigma(values)))
     reason = "negative values are not photon counts" if negative else "these are not photon counts"
     note = f"{reason}: taken as {gaussian}, so the confidence is approximate"
     return NoiseEstimate(gaussian, "approximate", (detail("noise fitted", note),), fitted=True)
+
+
+def _grows(curve: Curve, typical: float) -> bool:
+    slope, _, error, _ = curve.line()
+    return bool(slope > 4 * error and slope * np.ptp(curve.means) > 0.25 * typical)
 
 
 def _least_sigma(values: Values) -> float:

@@ -11,7 +11,13 @@ from smre_gpu.calibration.noise.estimate import (
     fitted_noise,
     settle_noise,
 )
-from smre_gpu.calibration.noise.variance import Curve, Values, clean_planes, variance_curve
+from smre_gpu.calibration.noise.variance import (
+    Curve,
+    Values,
+    clean_planes,
+    sparse_curve,
+    variance_curve,
+)
 from smre_gpu.model.microscope import Interval
 from smre_gpu.model.noise import Noise, Poisson
 from smre_gpu.model.saturation import saturation_level
@@ -24,6 +30,7 @@ class NoiseSample:
 
     estimate: NoiseEstimate
     curve: Curve | None
+    sparse: Curve | None
     extremes: Values
 
     @classmethod
@@ -31,7 +38,8 @@ class NoiseSample:
         estimate, ceiling = settle_noise(blocks, settings, True), saturation_level(blocks)
         usable = blocks if ceiling is None else np.where(blocks < ceiling, blocks, np.nan)
         extremes = np.array([np.nanmin(usable), np.nanmax(usable)])
-        return cls(estimate, variance_curve(clean_planes(usable)), extremes)
+        planes = clean_planes(usable)
+        return cls(estimate, variance_curve(planes), sparse_curve(planes), extremes)
 
     def agrees_with(self, noise: Noise) -> bool:
         if self.curve is None or noise == self.estimate.noise:
@@ -61,10 +69,15 @@ def pooled_noise(samples: Sequence[NoiseSample]) -> tuple[Noise | None, Interval
 
 
 def _together(samples: Sequence[NoiseSample]) -> tuple[Noise, Interval | None]:
-    curves = [sample.curve for sample in samples if sample.curve is not None]
-    means, variances = np.hstack([(curve.means, curve.variances) for curve in curves])
-    curve = Curve(means, variances, float(np.mean([curve.error for curve in curves])))
-    noise = fitted_noise(curve, np.concatenate([sample.extremes for sample in samples])).noise
-    if not isinstance(noise, Poisson):
-        return noise, None
-    return noise, Interval.of_factor(noise.gain, curve.line()[2] / noise.gain)
+    curve, sparse = _joined([s.curve for s in samples]), _joined([s.sparse for s in samples])
+    assert curve is not None
+    found = fitted_noise(curve, np.concatenate([sample.extremes for sample in samples]), sparse)
+    return found.noise, found.gain_interval
+
+
+def _joined(given: Sequence[Curve | None]) -> Curve | None:
+    if not (curves := [curve for curve in given if curve is not None]):
+        return None
+    parts = [(c.means, c.variances, c.error * c.spreads * np.ones_like(c.means)) for c in curves]
+    means, variances, errors = np.hstack(parts)
+    return Curve(means, variances, float(errors.mean()), errors / errors.mean())

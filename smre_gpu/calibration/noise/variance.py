@@ -28,6 +28,9 @@ _ORDER = 6
 """Of the high-pass filter. A higher one leaks less detail, and keeps less of the noise."""
 _OUTSHINING = 4
 """So many times a bin's median brightness."""
+_FEWEST = 30
+"""Pixels in a bin."""
+_INTERPOLATED = 1.12
 _CORRELATED = 1.6
 """Noise counts as correlated if it is this much stronger at half the highest frequency."""
 
@@ -40,6 +43,8 @@ class Curve:
     variances: Values
     error: float
     """The relative standard error of one bin's variance."""
+    spreads: Values | float = 1.0
+    """Where bins differ in size, the error of each over that."""
 
     def line(self) -> tuple[float, float, float, float]:
         """Slope and intercept of the variance, then their standard errors."""
@@ -49,11 +54,12 @@ class Curve:
             self.variances, 0.02 * np.median(self.variances) + 1e-6 * self.variances.max()
         )
         for _ in range(4):
-            solver = np.linalg.pinv(design / scale[:, None])
-            slope, middle = solver @ (self.variances / scale)
+            solver = np.linalg.pinv(design / (scale * self.spreads)[:, None])
+            slope, middle = solver @ (self.variances / (scale * self.spreads))
             fitted = np.maximum(design @ (slope, middle), 0.5 * scale.min())
             # Bins far off the line, where bright detail leaks through the filter, count for less.
-            scale = fitted * np.maximum(1, np.abs(self.variances / fitted - 1) / (2 * self.error))
+            off = np.abs(self.variances / fitted - 1) / (2 * self.error * self.spreads)
+            scale = fitted * np.maximum(1, off)
         rows = np.array([solver[0], solver[1] - centre * solver[0]])
         errors = self.error * np.linalg.norm(rows, axis=1)
         return float(slope), float(middle - slope * centre), float(errors[0]), float(errors[1])
@@ -66,7 +72,9 @@ class Curve:
 
     def in_units_of(self, noise: Noise) -> "Curve":
         scale, origin = units(noise)
-        return Curve((self.means - origin) / scale, self.variances / scale**2, self.error)
+        return Curve(
+            (self.means - origin) / scale, self.variances / scale**2, self.error, self.spreads
+        )
 
     def ratio(self, poisson: bool) -> float:
         """In noise units, the variance over what the model says; 1 if chance explains the rest."""
@@ -114,6 +122,56 @@ def variance_curve(planes: Values) -> Curve | None:
         means[k] += floor
     # The filter's outputs overlap: about seven of them are worth one independent value.
     return Curve(means, variances, math.sqrt(2 * 7 / len(bins[0])))
+
+
+def sparse_curve(planes: Values) -> Curve | None:
+    """With bins by brightness, where much of the image is one even level.
+
+    Equal bins would lump the spots together, and spread the level by its noise alone.
+    """
+    if min(planes.shape[1:]) < 2 * _ORDER + 2:
+        return None
+    noise, mean, box = (_filter(planes, power).ravel() for power in (1, 2, 0))
+    noise, mean, box = (values[np.isfinite(box)] for values in (noise, mean, box))
+    if not (len(box) and (sigma := (_ORDER + 1) * math.sqrt(np.mean(noise**2)))):
+        return None
+    bins = np.log2(np.maximum((box - quantile(box, 0.1)) / (2.5 * sigma), 1)).astype(int)
+    counts = np.bincount(bins)
+    full = counts >= _FEWEST
+    if full.sum() < 2 or counts[0] < counts.sum() / 3:
+        return None
+    means, variances = (np.bincount(bins, own)[full] / counts[full] for own in (mean, noise**2))
+    if variances[0] < 1 and not np.any(planes % 1 > 0):
+        return None  # Rounding hides the noise of the level.
+    return Curve(means, variances, 1.0, np.sqrt(2 * 7 / counts[full]))
+
+
+def dark_dispersion(planes: Values) -> tuple[float, float]:
+    """Variance over mean in the darker part, from neighbours, and its standard error for counts."""
+    box = _filter(planes, 0, order=4)
+    top, left = np.subtract(planes.shape, box.shape)[1:] // 2
+    inner = planes[:, top : top + box.shape[1], left : left + box.shape[2]]
+    if not (lit := box[box > 0]).size:
+        return 1.0, math.inf
+    dark = (box <= quantile(lit, 0.4))[..., 1:] & np.isfinite(inner[..., :-1])
+    first, second = inner[..., 1:][dark], inner[..., :-1][dark]
+    totals = first + second
+    if not totals.any():
+        return 1.0, math.inf
+    error = math.sqrt(3 * abs(np.sum(totals * (totals - 1)))) / totals.sum()
+    return float(np.sum((first - second) ** 2) / totals.sum()), float(error)
+
+
+def quietest(planes: Values) -> Values:
+    """The quarter of the planes whose noise is least."""
+    power = np.fmax(_filter(planes, 1) ** 2, 0).sum(axis=(1, 2))
+    lit = np.flatnonzero(power > 0)
+    return planes[lit[np.argsort(power[lit])[: -(-len(lit) // 4)]]] if len(lit) else planes
+
+
+def is_interpolated(planes: Values) -> bool:
+    """A keener test than `correlation`, for values that have less noise than photons."""
+    return _power_ratio(_filter(planes, 1), _filter(planes, 1, dilation=2)) > _INTERPOLATED
 
 
 def correlation(planes: Values) -> float:
