@@ -1,23 +1,24 @@
 """`measure`: the objects that the raw photons prove, each with an interval."""
 
-import itertools
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import get_args
 
 import numpy as np
 
 from smre_gpu import progress
-from smre_gpu.analysis.counts import model_for_fits, usable
-from smre_gpu.analysis.objects.census import take_census
+from smre_gpu.analysis.counts import model_for_fits, too_wide, usable, with_depth
+from smre_gpu.analysis.objects.census import Census, take_census
+from smre_gpu.analysis.objects.colours import associations_in, neighbours_in
 from smre_gpu.analysis.objects.field import Field
+from smre_gpu.analysis.objects.limits import Detection, limits_on
 from smre_gpu.analysis.objects.neighbours import Space
 from smre_gpu.analysis.objects.regions import Regions
-from smre_gpu.analysis.objects.shapes import Blur
-from smre_gpu.analysis.objects.table import Table, columns, joined, of_rows, with_nanometres
+from smre_gpu.analysis.objects.shapes import VARIANCE, Blur
+from smre_gpu.analysis.objects.table import Table, columns, joined, places_in, with_nanometres
 from smre_gpu.analysis.psf_error import PsfError
 from smre_gpu.arrays import Array, three_axes
 from smre_gpu.calibration.channel import Channel
+from smre_gpu.calibration.model import ChannelModel
 from smre_gpu.errors import InputError
 from smre_gpu.io.microscope import Microscope
 from smre_gpu.model.lengths import Length
@@ -25,10 +26,13 @@ from smre_gpu.model.noise import Noise, Validity
 from smre_gpu.model.notes import Note, caution, told_once, warnings_among
 from smre_gpu.model.recording import Recording
 from smre_gpu.model.request import Request
-from smre_gpu.psf.arrays import Psf, measure_fwhm
+from smre_gpu.psf.arrays import FWHM_PER_SIGMA, Psf, measure_fwhm
 
 _CROWDED = 0.05
 """With over this share of the objects' light in crowds, a count draws a warning."""
+_NARROWER, _SHARE_NARROWER = 0.12, 0.25
+"""A PSF is too wide where that share of the objects clearly lack this much of its variance."""
+_FAR_NARROWER = 1.3
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,6 +54,8 @@ class Measurement:
     nearby, beside what chance would give."""
     crowded: tuple[float, ...] = ()
     """For each channel, the share of the objects' light in crowds that could not be counted."""
+    detection: tuple[Detection, ...] = field(default=(), repr=False)
+    """For each channel, how near its objects lie to the detection limit."""
 
     @property
     def warnings(self) -> tuple[Note, ...]:
@@ -73,18 +79,17 @@ def measure_recording(
     numbers, parts = request.channels_of(recording), []
     for number, share in zip(numbers, progress.portions(len(numbers)), strict=True):
         with progress.portion(*share):
-            parts.append(_of_channel(Channel.of(recording, number, request, cautious=False)))
+            parts.append(
+                _of_channel(Channel.of(recording, number, request, cautious=False), regions)
+            )
     table, times = joined([part.table for part in parts]), request.part.times_in(recording)
-    space, by_region, association = _space(recording, request, regions), {}, {}
-    if regions is not None:
-        table["region"] = regions.at(_places(table))
-        by_region = _counted(table, regions, recording, times, numbers)
+    space, association = _space(recording, request, regions), {}
     if len(numbers) > 1:
         reach = max(measure_fwhm(part.psf[0])[-1] for part in parts)
         if within is not None:
             reach = within.value / (1 if within.in_pixels else recording.spacing["X"])
-        table |= _neighbours(table, space)
-        association = _associations(table, space, reach, times, numbers, request.confidence)
+        table |= neighbours_in(table, space)
+        association = associations_in(table, space, reach, times, numbers, request.confidence)
     return Measurement(
         _finished(_in_the_whole(table, recording, request), recording),
         request.confidence,
@@ -93,65 +98,99 @@ def measure_recording(
         max((part.validity for part in parts), key=get_args(Validity).index),
         tuple(told_once({k: part.notes for k, part in zip(numbers, parts, strict=True)})),
         Microscope(tuple(c for part in parts if part.microscope for c in part.microscope.channels)),
-        _finished(by_region, recording),
+        _finished(joined([part.regions for part in parts]), recording),
         _finished(association, recording),
         tuple(part.crowded[0] for part in parts),
+        tuple(part.detection[0] for part in parts),
     )
 
 
-def _of_channel(channel: Channel) -> Measurement:
+def _of_channel(channel: Channel, regions: Regions | None) -> Measurement:
+    """A PSF gives way to an estimate where the objects are far narrower than it."""
     model, notes = model_for_fits(channel)
-    layout, confidence, noise = model.layout, model.settings.confidence, model.noise
+    if (doubt := too_wide(channel, model)) and model.psf is not None:
+        blind, given = channel.estimating(), measure_fwhm(model.psf)
+        found, widths = _with_model(blind, *model_for_fits(blind), regions)
+        narrower = np.sum(_FAR_NARROWER * widths[:, -len(given) :] < given, axis=0)
+        if narrower.max() > _SHARE_NARROWER * len(widths):
+            told = caution(doubt.code, f"{doubt}; it was measured with that estimate instead")
+            return replace(found, notes=(told, *found.notes))
+    return _with_model(channel, model, notes, regions)[0]
+
+
+def _with_model(
+    channel: Channel, model: ChannelModel, notes: list[Note], regions: Regions | None
+) -> tuple[Measurement, Array]:
+    """Also gives the widths of the objects' images."""
+    model, of_depth = with_depth(channel, model)
+    confidence, noise, units = model.settings.confidence, model.noise, model.units
     assert model.psf is not None
     steps, images = model.settings.spacing or (1, 1), model.images(channel.volumes)
     blur = Blur(model.psf.reshape(three_axes(model.psf.shape, 1)), steps[-1] / steps[-2])
-    tables, light, of_psf = [], np.zeros(2), PsfError.of(model.calibration)
-    chosen = [(time, plane) for time in channel.times for plane in range(layout.count)]
-    for (time, plane), share in zip(chosen, progress.portions(len(chosen)), strict=True):
-        raw = images[time * layout.count + plane][tuple(slice(0, n) for n in layout.shape)]
-        data, of_pixels = usable(raw, model)
+    of_psf, light, detection = PsfError.of(model.calibration), np.zeros(2), Detection()
+    tables, by_region, widths = [], [], []
+    for time, share in zip(channel.times, progress.portions(len(channel.times)), strict=True):
+        data, of_pixels = usable(images[time][tuple(slice(0, n) for n in model.shape)], model)
+        volume = data.reshape(three_axes(data.shape, 1))
+        own = Field(volume, units.poisson, noise.flicker, blur, of_psf.excess(blur.widths[2]))
         with progress.portion(*share):
-            volume = data.reshape(three_axes(raw.shape, 1))
-            census = take_census(
-                Field(
-                    volume, model.units.poisson, noise.flicker, blur, of_psf.excess(blur.widths[2])
-                ),
-                confidence,
-            )
-        table, rows = columns(census, blur, of_psf, confidence), len(census.objects)
-        table["z"] += plane
-        notes, light = notes + of_pixels, np.add(light, (census.uncounted, census.counted))
-        tables.append(
-            {"time": np.full(rows, time), "channel": np.full(rows, channel.number)} | table
-        )
-    table = joined(tables)
-    for axis, pixels in channel.shift.items():
-        table[axis.lower()] -= pixels
-    crowded = float(light[0] / max(light.sum(), 1e-30))
-    if crowded:
+            census = take_census(own, confidence)
+        table = columns(census, blur, of_psf, confidence)
+        for axis, pixels in channel.shift.items():
+            table[axis.lower()] -= pixels
+        counted: Table = {}
+        if regions is not None:
+            table["region"] = regions.at(places_in(table))
+            limits = limits_on(own, regions.means_of(census.glow), census.threshold)
+            counted = regions.counted(table["region"], channel.recording)
+            counted["limit_photons"] = limits
+        scale = 1 if units.poisson else units.scale
+        tables.append(_led(table, time, channel.number, scale))
+        by_region.append(_led(counted, time, channel.number, scale))
+        notes += of_pixels + ([] if any(of_psf.width) else _narrower_than(blur, census))
+        light += census.uncounted, census.counted
+        detection += Detection.of(own, census)
+        widths.append(blur.total_widths(census.objects[~census.shapeless]))
+    if crowded := float(light[0] / max(light.sum(), 1e-30)):
         text = (
-            f"{crowded:.0%} of the objects' light lies in filaments or crowds that cannot be "
-            "counted; each is one row of the kind other"
+            f"{crowded:.0%} of the objects' light lies in filaments, crowds or texture that cannot "
+            "be counted; a filament or a crowd is one row of the kind other"
         )
         notes.append(Note("crowds", text, "warning" if crowded > _CROWDED else "note"))
-    if not model.units.poisson:
-        table |= {k: model.units.scale * table[k] for k in table if k.startswith("photons")}
-    if layout.count > 1:
-        text = "the PSF has no depth, so an object has a row in each plane that shows it"
-        text += "; give its axial width too"
-        notes.append(caution("psf has no depth", text))
-    used = (
+    found = Measurement(
+        joined(tables),
+        confidence,
         (noise.noise,),
         (model.psf,),
         noise.validity,
-        tuple(notes),
+        (*notes, *of_depth),
         Microscope((model.calibration,)),
+        joined(by_region),
+        crowded=(crowded,),
+        detection=(detection,),
     )
-    return Measurement(table, confidence, *used, crowded=(crowded,))
+    return found, np.vstack(widths)
 
 
-def _places(table: Table) -> Array:
-    return np.transpose([table[axis] for axis in "zyx"])
+def _led(table: Table, time: int, number: int, scale: float) -> Table:
+    """`scale` brings light that is not photons back to the image's units."""
+    if not table:
+        return table
+    rows = len(next(iter(table.values())))
+    lead = {"time": np.full(rows, time), "channel": np.full(rows, number)}
+    return lead | {k: scale * column if "photons" in k else column for k, column in table.items()}
+
+
+def _narrower_than(blur: Blur, census: Census) -> list[Note]:
+    variances, errors = census.objects[:, VARIANCE], census.errors[:, VARIANCE]
+    narrower = variances + 1.5 * errors < -_NARROWER * (blur.widths[2] / FWHM_PER_SIGMA) ** 2
+    if narrower.sum() < max(3, _SHARE_NARROWER * len(narrower)):
+        return []
+    text = (
+        "many objects are narrower than the PSF, so the PSF is too wide and all sizes are too "
+        "small; measure it on beads, or leave it out"
+    )
+    return [caution("psf too wide", text)]
 
 
 def _space(recording: Recording, request: Request, regions: Regions | None) -> Space:
@@ -160,53 +199,6 @@ def _space(recording: Recording, request: Request, regions: Regions | None) -> S
     steps = [recording.spacing.get(axis, unit) / unit if unit else 1 for axis in "ZYX"]
     shape = three_axes(request.part.field_of(recording).volume_shape, 1)
     return Space(shape, np.array(steps), regions)
-
-
-def _counted(
-    table: Table,
-    regions: Regions,
-    recording: Recording,
-    times: Sequence[int],
-    numbers: Sequence[int],
-) -> Table:
-    tables, rows = [], len(regions.sizes[0])
-    for time, number in itertools.product(times, numbers):
-        own = table["region"][(table["time"] == time) & (table["channel"] == number)]
-        lead = {"time": np.full(rows, time), "channel": np.full(rows, number)}
-        tables.append(lead | regions.counted(own, recording))
-    return joined(tables)
-
-
-def _neighbours(table: Table, space: Space) -> Table:
-    """NaN and -1 stand where no other channel has an object."""
-    places, channels = _places(table), table["channel"]
-    distances, owners = np.full(len(places), np.nan), np.full(len(places), -1)
-    for time, number in {*zip(table["time"].tolist(), channels.tolist(), strict=True)}:
-        own, others = (
-            (table["time"] == time) & same for same in (channels == number, channels != number)
-        )
-        if others.any():
-            distances[own], nearest = space.nearest(places[own], places[others])
-            owners[own] = channels[others][nearest]
-    return {"neighbour": distances, "neighbour_channel": owners}
-
-
-def _associations(
-    table: Table,
-    space: Space,
-    within: float,
-    times: Sequence[int],
-    numbers: Sequence[int],
-    confidence: float,
-) -> Table:
-    rows, places = [], _places(table)
-    for time, pair in itertools.product(times, itertools.permutations(numbers, 2)):
-        both = (places[(table["time"] == time) & (table["channel"] == k)] for k in pair)
-        found = space.association(next(both), next(both), within)
-        lead = {"time": time, "channel": pair[0], "neighbour_channel": pair[1], "within": within}
-        # Two channels are asked both ways round, so each way gets half of the chance of an error.
-        rows.append(lead | found | {"associated": int(found["p_value"] <= (1 - confidence) / 2)})
-    return of_rows(rows)
 
 
 def _in_the_whole(table: Table, recording: Recording, request: Request) -> Table:

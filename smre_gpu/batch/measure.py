@@ -8,10 +8,11 @@ from pathlib import Path
 
 from smre_gpu import progress
 from smre_gpu.analysis.measure import Measurement, measure_recording
+from smre_gpu.analysis.objects.limits import Detection, unlike_counts
 from smre_gpu.batch.calibrate import openers_of
 from smre_gpu.batch.discovery import Job
 from smre_gpu.batch.mosaics import Tile, repeats_in
-from smre_gpu.batch.regions import label_file, labels_in
+from smre_gpu.batch.regions import label_files, labels_in
 from smre_gpu.batch.workers import Workers
 from smre_gpu.calibration.pooling import Pooled, pool
 from smre_gpu.errors import InputError
@@ -47,7 +48,7 @@ class _Task:
     job: Job
     request: Request
     drawn: bool
-    regions: Path | None
+    regions: Path | InputError | None
     within: Length | None
 
 
@@ -72,8 +73,9 @@ def measure_jobs(
     within: Length | None = None,
 ) -> Iterator[Measured]:
     """Files of the same settings get one PSF and one gain, so that their rows can be compared."""
+    labels = [None] * len(jobs) if regions is None else label_files(regions, jobs)
     tasks = [
-        _Task(job, request, request.report and k < _MOST_SHOWN, regions, within)
+        _Task(job, request, request.report and k < _MOST_SHOWN, labels[k], within)
         for k, job in enumerate(jobs)
     ]
     pooling = _POOLING_SHARE * (len(jobs) > 1 and not request.microscope)
@@ -126,12 +128,30 @@ def _sharing_notes(pooled: Pooled, labels: Sequence[str]) -> list[Note]:
     return notes
 
 
+def comparison_notes(results: Sequence[Measured]) -> list[Note]:
+    """Subfolders are taken for conditions. With none, each image is compared with the rest."""
+    found = [(one.job, one.found) for one in results if one.found is not None]
+    folders = len({Path(job.file).parent for job, _ in found}) > 1
+    channels: dict[str, dict[str, Detection]] = defaultdict(lambda: defaultdict(Detection))
+    for job, own in found:
+        name = f"{Path(job.file).parent.as_posix()}/" if folders else job.label
+        assert own.microscope is not None
+        for channel, detection in zip(own.microscope.channels, own.detection, strict=True):
+            channels[channel.label][name] += detection
+    return [
+        note.led_by(f"{label}: " * (len(channels) > 1))
+        for label, groups in channels.items()
+        for note in unlike_counts(groups)
+    ]
+
+
 def _measure(task: _Task) -> Measured:
-    job, request, drawn = task.job, task.request, task.drawn
+    job, request, drawn, labels = task.job, task.request, task.drawn, task.regions
+    if isinstance(labels, InputError):
+        return Measured(job, problem=str(labels))
     try:
         with open_images(job.source, request) as contents:
             recording = contents.series[job.series]
-            labels = task.regions and label_file(task.regions, job)
             found = measure_recording(recording, request, labels and labels_in(labels), task.within)
             pictures = overlays(recording, found.table, request.part) if drawn else []
             described = job.described_input(request, recording) | {"file": job.file}
@@ -183,12 +203,15 @@ def publish_table(
             "report": report_path(output).name if request.report else None,
         },
         "images": [*map(_described, results), *unread],
+        "notes": (notes := comparison_notes(results)),
         "microscope": _common_microscope([found for _, found in measured]),
     }
     contents[record_path(output)] = as_json(described | describe_files(output, files, request))
     if request.report:
         shown = [(one.job.label, m.table, m.notes, one.pictures) for one, m in measured]
-        contents[report_path(output)] = objects_page(output.name, shown).encode("utf-8", "replace")
+        contents[report_path(output)] = objects_page(output.name, notes, shown).encode(
+            "utf-8", "replace"
+        )
     outputs_of(output, request, list(tables)).reading(*files).write(contents)
     return paths
 

@@ -96,6 +96,11 @@ class Channel:
         blur, notes = _blur(asked, self.recording, self.number)[0], (*self.notes, note)
         return replace(self, blur=blur, notes=notes, kept=kept, has_kept_psf=False)
 
+    def estimating(self) -> "Channel":
+        """With its whole PSF left to the image."""
+        blur = _blur(EstimatedBlur("auto"), self.recording, self.number)[0]
+        return replace(self, blur=blur, has_kept_psf=False)
+
     @property
     def volumes(self) -> list[Image]:
         return self.recording.volumes(self.number)

@@ -235,7 +235,7 @@ def _model(
         None if gains is None else survey(images_in(gains, layout), fills=False),
         once(notes),
     )
-    if not channel.has_kept_psf:
+    if not (channel.has_kept_psf and channel.cautious):
         return model
     if not settings.shared:
         check = Meanwhile(partial(model.cause_in, images), channel.is_in_memory)

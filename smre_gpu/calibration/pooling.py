@@ -174,6 +174,8 @@ def pool(
     }
     for k, samples in each(_psf_samples, tasks, 0.3, 1).items():
         for member, (sample, notes) in zip(found[k], samples, strict=True):
+            if member.noise.is_blank:
+                sample, notes = None, [caution("empty", "it is empty, and so says nothing")]
             member.psf, member.notes = sample, [*member.notes, *notes]
     return Pooled([_with_psf(group) for group in detectors.groups], problems)
 
@@ -302,6 +304,8 @@ def _of_beads(channel: Channel, beads: Beads) -> tuple[PsfSample | None, Sequenc
     if not recording.space.endswith("YX"):
         raise InputError("beads must be scanned in xy planes")
     volume = recording.volume(channel.times[0], channel.number)
+    if not np.ptp(volume):
+        return None, ()
     measured = from_beads(volume[0] if volume.shape[:-2] == (1,) else volume)
     blur = located(measured.psf, recording.space, recording.spacing)
     if beads.diameter is not None:

@@ -70,8 +70,8 @@ def measure(
 def _run(options: dict[str, Any], output: Path, notes: Notes) -> None:
     from smre_gpu import progress
     from smre_gpu.batch.discovery import discover
-    from smre_gpu.batch.measure import measure_jobs, outputs_of, publish_table
-    from smre_gpu.batch.regions import without_label_images
+    from smre_gpu.batch.measure import comparison_notes, measure_jobs, outputs_of, publish_table
+    from smre_gpu.batch.regions import require_labels, without_label_images
     from smre_gpu.cli.batches import Where
     from smre_gpu.cli.parsing import request_from
     from smre_gpu.cli.progress import single_bar
@@ -83,8 +83,8 @@ def _run(options: dict[str, Any], output: Path, notes: Notes) -> None:
         if output.suffix.lower() != ".csv":
             raise InputError(f"the output {output} must end in .csv")
         regions, within = options["regions"], distance_of(options["within"])
-        if regions is not None and not regions.exists():
-            raise InputError(f"--regions {regions} does not exist; check the path")
+        if regions is not None:
+            require_labels(regions)
         outputs_of(output, request, ["regions"] if regions else []).require_free()
         found = discover(options["inputs"], None, request)
         jobs = without_label_images(found.jobs, regions)
@@ -92,7 +92,7 @@ def _run(options: dict[str, Any], output: Path, notes: Notes) -> None:
         complain("error", f"{path}: {why}")
     for path, note in found.notes:
         notes.tell(note, path)
-    results = []
+    results, told = [], set[str]()
     with (
         refusing(FAILED),
         where.start("cpu", notes) as workers,
@@ -104,11 +104,15 @@ def _run(options: dict[str, Any], output: Path, notes: Notes) -> None:
                 if result.found is None:
                     complain("error", f"{result.job.label}: {result.problem}")
                     continue
-                notes.tell_all(result.found.notes, result.job.label)
+                # What is said of a PSF that the files share is said once.
+                own = [note for note in result.found.notes if note not in told]
+                told |= {note for note in own if note.code in ("psf origin", "psf estimated")}
+                notes.tell_all(own, result.job.label)
                 if not notes.quiet:
                     say(f"{result.job.label}: {_counted(result.found.table['kind'].tolist())}")
                     for line in _associations(result.found.association):
                         say(f"{result.job.label}: {line}")
+        notes.tell_all(comparison_notes(results))
         if any(result.found is not None for result in results):
             tables = publish_table(output, results, found.refused, request)
             if not notes.quiet:

@@ -4,6 +4,7 @@ No output replaces an input, a file that a record names as one, or another comma
 `overwrite` lets it replace its own kind, and files of which nothing is known.
 """
 
+import tempfile
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
@@ -63,6 +64,13 @@ class Outputs:
         self.require_harmless()
         if taken := [path for path in self.paths if path.exists() and not self.overwrite]:
             raise InputError(f"{taken[0]} exists; {self.permission} or {_ELSEWHERE}")
+        folder = next(own for own in self.main.absolute().parents if own.exists())
+        try:
+            tempfile.TemporaryFile(dir=folder).close()
+        except OSError as error:
+            raise InputError(
+                f"{self.main} cannot be written ({error.strerror}); {_ELSEWHERE}"
+            ) from error
         return self
 
     def require_harmless(self) -> None:

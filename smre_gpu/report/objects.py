@@ -98,11 +98,14 @@ def histogram(tables: Sequence[Table], inches: float = 6) -> bytes:
 
 
 def objects_page(
-    title: str, images: Sequence[tuple[str, Table, Sequence[str], Sequence[bytes]]]
+    title: str,
+    notes: Sequence[str],
+    images: Sequence[tuple[str, Table, Sequence[str], Sequence[bytes]]],
 ) -> str:
     """Each image comes with its label, table, notes and overlays."""
-    body = [picture(histogram([table for _, table, *_ in images]), "png", "Histogram of widths")]
-    for label, table, notes, pictures in images:
-        body.append(f"<h2>{escape(label)}: {len(table['kind'])} objects</h2>{listed(notes)}")
+    widths = histogram([table for _, table, *_ in images])
+    body = [listed(notes), picture(widths, "png", "Histogram of widths")]
+    for label, table, own, pictures in images:
+        body.append(f"<h2>{escape(label)}: {len(table['kind'])} objects</h2>{listed(own)}")
         body += [picture(content, "png", f"The objects of {label}") for content in pictures]
     return document(title, "\n".join(body))

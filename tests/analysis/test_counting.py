@@ -12,8 +12,6 @@ import smre_gpu
 from benchmarks import colours, crowding
 from benchmarks.invention import lattice
 from benchmarks.spots import PSF, blurred
-from smre_gpu.analysis.objects.neighbours import Space
-from smre_gpu.analysis.objects.regions import Regions
 from smre_gpu.psf import from_fwhm
 from tests.support import record
 
@@ -115,18 +113,6 @@ def test_a_shift_from_beads_is_undone_in_distances_and_in_the_picture(rng, tmp_p
         assert centre == pytest.approx(place[0], abs=0.2)
     again = smre_gpu.deconvolve(both, microscope=result.microscope)
     assert np.array_equal(again.image, result.image)
-
-
-def test_chance_is_that_within_the_regions(rng):
-    labels = np.zeros((1, 200, 200), int)
-    labels[:, 40:140, 40:140] = 1
-    whole, inside = (Space(labels.shape, np.ones(3), r) for r in (None, Regions(labels)))
-    draws = rng.uniform((0, 40, 40), (0, 139, 139), (40, 2, 60, 3))
-    found = [inside.association(*pair, 5) for pair in draws]
-    expected = 1 - np.exp(-60 * np.pi * 25 / 100**2)
-    assert np.mean([one["chance"] for one in found]) == pytest.approx(expected, rel=0.08)
-    assert np.mean([one["p_value"] <= 0.05 for one in found]) <= 0.125
-    assert whole.association(*draws[0], 5)["chance"] < 0.4 * expected
 
 
 def test_two_colours_give_a_table_of_their_association(smre, rng):

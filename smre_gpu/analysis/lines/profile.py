@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from scipy import ndimage, special
 
-from smre_gpu.analysis.counts import model_for_fits, usable
+from smre_gpu.analysis.counts import model_for_fits, too_wide, usable
 from smre_gpu.analysis.lines.band import Band
 from smre_gpu.analysis.lines.peaks import Peaks, fitted_peaks
 from smre_gpu.analysis.lines.period import period_of
@@ -72,6 +72,7 @@ def with_restored(table: Table, band: Band, restored: Array) -> Table:
 def profile_of(channel: Channel, band: Band, plane: int | None) -> LineProfile:
     """Its table still lacks the restored light. The band is in register with the first channel."""
     (model, notes), shift = model_for_fits(channel), channel.shift
+    notes += [doubt] if channel.has_kept_psf and (doubt := too_wide(channel, model)) else []
     start, end = ((y + shift.get("Y", 0), x + shift.get("X", 0)) for y, x in (band.start, band.end))
     seen = Band(start, end, band.width, band.aspect)
     layout, confidence = model.layout, model.settings.confidence

@@ -28,6 +28,8 @@ _ROUGHLY = 15.0
 """In deviance. The first fit only gives the neighbours about the right light."""
 _SEARCHES, _MERGES = 3, 3
 """The rounds of looking for peaks, and of merging in each. Later ones would find next to none."""
+_PROGRESS = 0.15, 0.5, 0.65, 0.75
+"""The share of the time that has passed before each search, and after them."""
 _SWEEPS, _LAST_SWEEPS = 2, 3
 """The rounds in which the objects and the glow beneath them are found in turn."""
 _FELT, _SAME_PEAK = 3.0, 0.8
@@ -60,11 +62,11 @@ def take_census(field: Field, confidence: float) -> Census:
         field = replace(field, filaments=field.light_of(filaments))
     objects, glow, new = new[:0], field.bodies, new[outshine(field, new, own=False)]
     for search in range(_SEARCHES):
-        progress.report(0.15 + 0.25 * search)
         if not len(new):
             break
         before = len(objects)
-        objects, glow = _with(field, glow, objects, new, threshold)
+        with progress.portion(*_PROGRESS[search : search + 2]):
+            objects, glow = _with(field, glow, objects, new, threshold)
         glow = field.glow_under(objects, glow)
         # A wide peak gets its turn where the fine ones on it were only noise.
         wide = uncovered(field, peaks, np.vstack([objects, filaments]))
@@ -73,7 +75,8 @@ def take_census(field: Field, confidence: float) -> Census:
             left = peaks_left_by(field, objects, field.light_of(objects) + glow, threshold)
             new = np.vstack([new, left])
         new = new[outshine(field, new) & ~adjoin(field, new, filaments)]
-    return _measured(field, glow, objects, filaments, threshold)
+    with progress.portion(_PROGRESS[-1], 1):
+        return _measured(field, glow, objects, filaments, threshold)
 
 
 def _with(
@@ -85,7 +88,8 @@ def _with(
     open_ = _near(field, objects, new, _FELT)
     objects[open_, HALF] = 0
     peaks = objects.copy()
-    for _ in range(_SWEEPS):
+    for sweep in range(_SWEEPS):
+        progress.report(sweep / _SWEEPS / 2)
         patches = Patches.of(field, glow, objects, open_)
         objects[open_] = fit(patches, patches.start, 0, _ROUGHLY).objects[:, 0]
         glow = field.glow_under(objects, glow)
@@ -96,6 +100,7 @@ def _with(
     glow = field.glow_under(objects, glow) if bodies.any() else glow
     # Two candidates on one object would each make the other look needless, so merging comes first.
     objects, open_ = _merged(field, glow, objects, open_)
+    progress.report(0.7)
     testing = open_ & ~objects[:, HALF].any(axis=1)
     while testing.any():
         shapes, proven = proven_shapes(Patches.of(field, glow, objects, testing), threshold)
@@ -162,6 +167,7 @@ def _measured(
     objects, errors, shapeless = start.copy(), np.full(start.shape, math.nan), crowds >= 0
     chosen = crowds < 0
     for sweep in range(_LAST_SWEEPS):
+        progress.report(sweep / _LAST_SWEEPS)
         glow = field.glow_under(objects, glow) if sweep or not len(start) else glow
         if not chosen.any():
             break

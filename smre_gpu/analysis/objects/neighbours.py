@@ -6,11 +6,28 @@ import numpy as np
 from scipy import spatial
 
 from smre_gpu.analysis.objects.regions import Regions
+from smre_gpu.analysis.objects.territory import territory_of
 from smre_gpu.arrays import Array, Shape
 
-_MOVES = 199
+_MOVES, _TRIES = 199, 30
 _MOST_MOVED = 2000
-"""Of more objects than this, a sample stands for all in the moved copies."""
+"""Of more objects than this, a sample stands for all."""
+_SIGMAS = 2.5
+"""Partners may seem further apart by so many standard errors of their distance."""
+_LEAST_REACH, _NEIGHBOURS = 4.0, 8
+"""A move goes up to so many times a partner's distance, or as far as so many objects lie."""
+
+
+@dataclass(frozen=True)
+class Located:
+    """Objects, along z, y and x."""
+
+    places: Array
+    errors: Array
+    """Standard errors."""
+
+    def __getitem__(self, chosen: Array) -> "Located":
+        return Located(self.places[chosen], self.errors[chosen])
 
 
 @dataclass(frozen=True)
@@ -26,44 +43,69 @@ class Space:
         distances, numbers = spatial.KDTree(others * self.steps).query(places * self.steps)
         return distances, numbers
 
-    def association(self, places: Array, others: Array, within: float) -> dict[str, float]:
-        """The share of the places that have one of the others `within` a distance.
+    def association(self, own: Located, others: Located, within: float) -> dict[str, float]:
+        """The share of the objects that have one of the others `within` a distance.
 
-        Chance is what the same pattern gives when it is moved sideways as a whole, round the
-        frame's edges. So objects that cluster among themselves are not taken for associated
-        (Lotwick and Silverman, 1982). Each is compared with the region that it lies in.
+        Chance is what they give when each is moved sideways a little at random, inside its cell.
+        That keeps the density of both colours, also where it is uneven.
         """
-        labels = self._labels(places)
-        places, labels = places[labels > 0], labels[labels > 0]
-        if not len(places):
-            return {"objects": 0, "share": np.nan, "chance": np.nan, "p_value": np.nan}
-        rng, near = np.random.default_rng(0), self.nearest(places, others)[0] <= within
-        sample, size = rng.permutation(len(places))[:_MOST_MOVED], np.array(self.shape)
-        moves = rng.uniform(0, size, (_MOVES, 1, 3)) * (0, 1, 1)
-        moved = (places[sample] + 0.5 + moves) % size - 0.5
-        landed, hits = self._labels(moved), self.nearest(moved, others)[0] <= within
-        numbers, where = np.unique(np.r_[labels, landed.ravel()], return_inverse=True)
-        own, where = where[: len(labels)], where[len(labels) :].reshape(landed.shape)
-        # The unmoved places count too, so that no region is without any.
-        tried, found = (
-            np.bincount(where.ravel(), weights.ravel(), len(numbers))
-            + np.bincount(own, unmoved, len(numbers)) / _MOVES
-            for weights, unmoved in ((np.ones(hits.shape), np.ones(len(own))), (hits, near))
+        cells = self.regions or territory_of(
+            np.vstack([own.places, others.places]), self.shape, self.steps, within
         )
-        chances = found / tried
-
-        def excess(hit: Array, chance: Array, counted: Array) -> Array:
-            variance = np.sum(counted * chance * (1 - chance), axis=-1)
-            return np.sum(counted * (hit - chance), axis=-1) / np.sqrt(variance + 0.25)
-
-        ours = excess(near[sample], chances[own[sample]], np.ones(len(sample)))
-        as_high = np.count_nonzero(excess(hits, chances[where], landed > 0) >= ours)
+        own = own if self.regions is None else own[cells.at(own.places) > 0]
+        if not (count := len(own.places)):
+            return {"objects": 0, "share": np.nan, "chance": np.nan, "p_value": np.nan}
+        if not len(others.places):
+            return {"objects": count, "share": 0.0, "chance": 0.0, "p_value": 1.0}
+        rng, near = np.random.default_rng(0), self._have_partners(own, others, within)
+        sample = rng.permutation(count)[:_MOST_MOVED]
+        moved = self._moved(own.places[sample], others.places, cells, within, rng)
+        hits = self._have_partners(Located(moved, own.errors[sample]), others, within)
+        as_high = np.count_nonzero(hits.sum(axis=1) >= near[sample].sum())
         return {
-            "objects": len(places),
+            "objects": count,
             "share": float(near.mean()),
-            "chance": float(chances[own].mean()),
+            "chance": float(hits.mean()),
             "p_value": (1 + as_high) / (1 + _MOVES),
         }
 
-    def _labels(self, places: Array) -> Array:
-        return np.ones(places.shape[:-1], int) if self.regions is None else self.regions.at(places)
+    def _have_partners(self, own: Located, others: Located, within: float) -> Array:
+        """Along each axis, the distance is widened by what is unsure of both places."""
+
+        def reach(first: Array, second: Array) -> Array:
+            return np.sqrt((within / self.steps) ** 2 + _SIGMAS**2 * (first**2 + second**2))
+
+        usual = reach(np.median(own.errors, axis=0), np.median(others.errors, axis=0))
+        ranks = range(1, min(3, len(others.places)) + 1)
+        _, near = spatial.KDTree(others.places / usual).query(own.places / usual, [*ranks])
+        offsets = others.places[near] - own.places[..., None, :]
+        gaps = offsets / reach(own.errors[:, None], others.errors[near])
+        return np.any(np.linalg.norm(gaps, axis=-1) <= 1, axis=-1)
+
+    def _moved(
+        self, places: Array, others: Array, cells: Regions, within: float, rng: np.random.Generator
+    ) -> Array:
+        """Neighbours move together, so that one colour's own clusters do not pass for association.
+
+        An object that would leave its cell tries again alone, and less far.
+        """
+        lateral, steps = places[:, 1:] * self.steps[1:], self.steps[1:]
+        tree, rank = spatial.KDTree(others[:, 1:] * steps), min(_NEIGHBOURS, len(others))
+        reach = max(_LEAST_REACH * within, float(np.median(tree.query(lateral, [rank])[0])))
+
+        def moves(*shape: int) -> Array:
+            ways = reach * np.sqrt(rng.random(shape)) * np.exp(2j * np.pi * rng.random(shape))
+            return np.stack([0 * ways.real, ways.imag / steps[0], ways.real / steps[1]], axis=-1)
+
+        _, groups = np.unique(lateral // (2 * _LEAST_REACH * within), axis=0, return_inverse=True)
+        moved, labels = np.tile(places, (_MOVES, 1, 1)), cells.at(places)
+        turns, numbers = np.indices(moved.shape[:2]).reshape(2, -1)
+        tried = moves(_MOVES, groups.max() + 1)[turns, groups.ravel()[numbers]]
+        for share in np.geomspace(1, _LEAST_REACH * within / reach, _TRIES):
+            tried += places[numbers]
+            fits = np.all((tried > -0.5)[:, 1:] & (tried < np.subtract(self.shape, 0.5))[:, 1:], 1)
+            fits &= (cells.at(tried) == labels[numbers]) & (labels[numbers] > 0)
+            moved[turns[fits], numbers[fits]] = tried[fits]
+            turns, numbers = turns[~fits], numbers[~fits]
+            tried = share * moves(len(numbers))
+        return moved

@@ -5,12 +5,16 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy import ndimage
 
 from smre_gpu.analysis.objects.table import Table
 from smre_gpu.arrays import Array
 from smre_gpu.errors import InputError
 from smre_gpu.model.parts import Part
 from smre_gpu.model.recording import Recording
+
+_OF_MASKS = 1, 255, 65535
+"""What programs put inside a binary mask."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,7 +24,10 @@ class Regions:
 
     @classmethod
     def of(cls, labels: Array, recording: Recording, part: Part) -> "Regions":
-        """The labels have the shape of a whole volume of the recording, or of one plane."""
+        """The labels have the shape of a whole volume of the recording, or of one plane.
+
+        Each connected part of a binary mask is a region.
+        """
         shape, labels = recording.volume_shape, np.asarray(labels)
         if labels.shape not in (shape, shape[-2:]):
             raise InputError(
@@ -31,6 +38,8 @@ class Regions:
             raise InputError(
                 "the regions must be a label image: 0 outside, and a whole number for each region"
             )
+        if labels.max() in _OF_MASKS and np.isin(labels, (0, labels.max())).all():
+            labels, _ = ndimage.label(labels, np.ones((3,) * labels.ndim))
         box, axes = part.box_in(recording), recording.space[-labels.ndim :]
         labels = labels[tuple(box.get(axis, slice(None)) for axis in axes)].astype(np.int64)
         return cls(labels.reshape(-1, *labels.shape[-2:]))
@@ -44,6 +53,10 @@ class Regions:
     def sizes(self) -> tuple[Array, Array]:
         """Each region's number, and its pixels."""
         return np.unique(self.labels[self.labels > 0], return_counts=True)
+
+    def means_of(self, volume: Array) -> Array:
+        values = volume.mean(axis=0, keepdims=True) if len(self.labels) == 1 else volume
+        return np.asarray(ndimage.mean(values, self.labels, self.sizes[0]))
 
     def counted(self, found: Array, recording: Recording) -> Table:
         """A row for each region, from the label under each object."""

@@ -50,6 +50,10 @@ def with_nanometres(table: Table, spacing: Mapping[str, float]) -> Table:
     }
 
 
+def places_in(table: Table) -> Array:
+    return np.transpose([table[axis] for axis in "zyx"])
+
+
 def joined(tables: Sequence[Table]) -> Table:
     return {name: np.concatenate([table[name] for table in tables]) for name in tables[0]}
 

@@ -39,7 +39,12 @@ class NoiseSample:
         usable = blocks if ceiling is None else np.where(blocks < ceiling, blocks, np.nan)
         extremes = np.array([np.nanmin(usable), np.nanmax(usable)])
         planes = clean_planes(usable)
-        return cls(estimate, variance_curve(planes), sparse_curve(planes), extremes)
+        curve = variance_curve(planes) if np.ptp(extremes) else None
+        return cls(estimate, curve, sparse_curve(planes), extremes)
+
+    @property
+    def is_blank(self) -> bool:
+        return not np.ptp(self.extremes)
 
     def agrees_with(self, noise: Noise) -> bool:
         if self.curve is None or noise == self.estimate.noise:
