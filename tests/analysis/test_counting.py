@@ -1,6 +1,5 @@
 """Counts in crowds, in regions, in two colours and over the tiles of a mosaic."""
 
-import csv
 from pathlib import Path
 
 import numpy as np
@@ -13,15 +12,8 @@ from benchmarks import colours, crowding
 from benchmarks.invention import lattice
 from benchmarks.spots import PSF, blurred
 from smre_gpu.psf import from_fwhm
+from tests.analysis.support import rows_of, spots
 from tests.support import record
-
-
-def rows_of(path):
-    return list(csv.DictReader(Path(path).read_text("utf-8-sig").splitlines()))
-
-
-def spots(places, rng, side=96, photons=1500):
-    return rng.poisson(np.maximum(1 + blurred((side, side), np.array(places), photons, 0, PSF), 0))
 
 
 @pytest.mark.parametrize("glowing", [False, True])

@@ -13,6 +13,7 @@ from benchmarks import shapes
 from benchmarks.common import expose, flickering
 from benchmarks.invention import lattice, spots_at
 from benchmarks.objects import PSF, PSF_3D, blurred, bound, covered, rows_per_object
+from smre_gpu.analysis.objects import census
 from smre_gpu.analysis.objects.shapes import COLUMNS, Blur, render
 from tests.support import record, warns
 
@@ -124,6 +125,27 @@ def test_a_filament_is_rough_and_its_light_is_said_to_be_uncounted(rng):
     assert np.isnan(found.table["fwhm_low"]).all()
     assert found.table["photons"].sum() == pytest.approx(12_000, rel=0.25)
     assert warns(found, "cannot be counted")
+
+
+def test_filaments_are_not_fitted_and_spots_beside_and_on_them_are_counted(rng, monkeypatch):
+    along = np.linspace(0, 160, 500)
+    curves = np.vstack([np.c_[80 + way * 40 * np.sin(along / 50 - 1), along] for way in (1, -1)])
+    places = np.array([[20.0, 60], [80, 130], curves[330]])
+    mean = 1 + blurred((160, 160), np.vstack([curves, places]), [25] * 1000 + [3000] * 3, 0, PSF)
+    fitted, fit = [], census.fit
+    monkeypatch.setattr(census, "fit", lambda p, *a: fitted.append(len(p.start)) or fit(p, *a))
+    table = smre_gpu.measure(rng.poisson(mean.clip(0)), PSF).table
+    counted = table["kind"] != "other"
+    np.testing.assert_allclose(np.c_[table["y"], table["x"]][counted], places, atol=0.4)
+    errors = (table["photons_high"] - table["photons"])[counted]
+    assert np.all(np.abs(table["photons"][counted] - 3000) < np.minimum(2 * errors, 600))
+    assert max(fitted) < 8
+
+
+def test_a_row_of_spots_is_no_filament(rng):
+    places = np.c_[np.full(16, 40.0), 12 + 6.4 * np.arange(16)]
+    table = smre_gpu.measure(rng.poisson(1 + blurred((80, 128), places, 1500, 0, PSF)), PSF).table
+    np.testing.assert_allclose(np.sort(table["x"]), places[:, 1], atol=0.6)
 
 
 @pytest.mark.parametrize("glow", [0, 3, 10])

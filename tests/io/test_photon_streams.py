@@ -75,7 +75,7 @@ def test_a_stream_with_no_photon_in_a_line_is_refused(tmp_path, counts):
 
 
 @needs_shared
-@pytest.mark.parametrize(("number", "photons"), enumerate([17038, 18832, 15989, 17712]))
+@pytest.mark.parametrize(("number", "photons"), [*enumerate([17038, 18832, 15989, 17712])])
 def test_real_streams_have_their_photons(number, photons):
     (found,) = smre_gpu.read(STREAMS / f"origami_{number}.ptu")
     assert (found.shape, found.image.sum()) == ((61, 8, 100, 100), photons)

@@ -13,7 +13,7 @@ from scipy import spatial, special
 from smre_gpu import progress
 from smre_gpu.analysis.objects.candidates import peaks_left_by, peaks_of, uncovered
 from smre_gpu.analysis.objects.choosing import are_proven, joined, one_or_two, proven_shapes
-from smre_gpu.analysis.objects.crowds import as_one, crowds_among, groups_of, links
+from smre_gpu.analysis.objects.crowds import LONGEST, as_one, crowds_among, groups_of, links
 from smre_gpu.analysis.objects.field import Field
 from smre_gpu.analysis.objects.filaments import adjoin, filaments_through, outshine
 from smre_gpu.analysis.objects.fitting import Patches, fit
@@ -61,6 +61,7 @@ def take_census(field: Field, confidence: float) -> Census:
     if len(filaments := filaments_through(field, new)):
         field = replace(field, filaments=field.light_of(filaments))
     objects, glow, new = new[:0], field.bodies, new[outshine(field, new, own=False)]
+    tried = objects
     for search in range(_SEARCHES):
         if not len(new):
             break
@@ -73,7 +74,9 @@ def take_census(field: Field, confidence: float) -> Census:
         new, peaks = peaks[wide], peaks[~wide]
         if len(objects) > before and search < _SEARCHES - 1:
             left = peaks_left_by(field, objects, field.light_of(objects) + glow, threshold)
-            new = np.vstack([new, left])
+            # A peak that the objects left before has had its chance.
+            new = np.vstack([new, left[~_near(field, left, tried, _SAME_PEAK)]])
+            tried = left
         new = new[outshine(field, new) & ~adjoin(field, new, filaments)]
     with progress.portion(_PROGRESS[-1], 1):
         return _measured(field, glow, objects, filaments, threshold)
@@ -133,7 +136,9 @@ def _merged(field: Field, glow: Array, objects: Array, open_: Array) -> tuple[Ar
     tried = np.zeros((0, 3))
     for _ in range(_MERGES):
         pairs = links(field, objects)[0] if len(objects) > 1 else np.zeros((0, 2), int)
-        pairs = pairs[open_[pairs].any(axis=1)]
+        lengths = 2 * field.blur.lateral(joined(objects[pairs])[:, HALF])
+        # A rod that is too long to count would be given up with the crowds.
+        pairs = pairs[open_[pairs].any(axis=1) & (lengths < 1.5 * LONGEST * field.blur.widths[2])]
         middles = objects[pairs][..., PLACE].mean(axis=1) / field.blur.widths
         if len(tried) and len(pairs):
             fresh = spatial.KDTree(tried).query(middles)[0] > 0.25

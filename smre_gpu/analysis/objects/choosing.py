@@ -22,6 +22,7 @@ _OBVIOUS = 10.0
 _WORTH_TRYING, _LONGER, _TWO = 6.0, 12.0, 6.0
 """In deviance: the sign of a direction at which other shapes are tried; the gain that makes a
 round object long; and the further gain that makes a long one a pair."""
+_OWN_LIGHT = 0.1
 _SAME_DEPTH = 0.1
 """In depths of the PSF. Two objects within this distance along z lie in one plane."""
 _OF_A_ROD = 3**-0.5
@@ -54,8 +55,19 @@ def proven_shapes(patches: Patches, threshold: float) -> tuple[Array, Array]:
         start[:, 0, HALF], start[:, 0, VARIANCE] = way * np.sqrt(4 * size)[:, None], size / 3
         long = fit(part, start)
         two = fit(part, np.hstack([ends_of(long.objects[:, 0]), long.objects[:, 1:]]), 2)
+        long.deviance[_overrun(field, long.objects)] = np.inf
         found.append(_best(field, plain[suspect], long, two))
     return np.vstack(found), proven
+
+
+def _overrun(field: Field, objects: Array) -> Array:
+    """Whether each patch's rod has grown over a neighbour that keeps a light of its own."""
+    rods, others = objects[:, :1], objects[:, 1:]
+    offsets, halves = (others - rods)[..., LATERAL], rods[..., HALF]
+    along = np.sum(offsets * halves, axis=2) / (np.sum(halves**2, axis=2) + 1e-9)
+    on = field.blur.lateral(offsets - along[..., None] * halves) < field.blur.width / 2
+    bright = others[..., PHOTONS] > _OWN_LIGHT * rods[..., PHOTONS]
+    return np.any(on & bright & (np.abs(along) < 1), axis=1)
 
 
 def one_or_two(patches: Patches, pairs: Array) -> Array:

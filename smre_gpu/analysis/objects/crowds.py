@@ -75,10 +75,14 @@ def _components(count: int, pairs: Array) -> tuple[int, Array]:
 
 
 def as_one(field: Field, members: Array) -> Array:
-    """A round object with the light and the second moment of them all, at the brightest's place."""
+    """A round object with the light and the second moment of them all, where it is brightest."""
     whole, lights = members[members[:, PHOTONS].argmax()].copy(), members[:, PHOTONS]
     offsets = members[:, LATERAL] - np.average(members[:, LATERAL], axis=0, weights=lights)
     squares = field.blur.lateral(offsets) ** 2 / 2 + field.blur.lateral(members[:, HALF]) ** 2 / 6
+    reach, last = field.sizes(whole[None])[0] / 2, np.subtract(field.data.shape, 1)
+    low, high = (np.rint(whole[PLACE] + k).clip(0, last).astype(int) for k in (-reach, reach))
+    around = field.smoothed_at(1)[tuple(map(slice, low, high + 1))]
+    whole[PLACE] = low + np.unravel_index(around.argmax(), around.shape)
     whole[VARIANCE] = np.average(members[:, VARIANCE] + squares, weights=lights)
     whole[PHOTONS], whole[shapes.HALF] = lights.sum(), 0
     return whole

@@ -51,7 +51,7 @@ class Patches:
     def of(cls, field: Field, glow: Array, objects: Array, chosen: Array) -> "Patches":
         blur, sizes, places = field.blur, field.sizes(objects), objects[:, PLACE]
         own = np.flatnonzero(chosen)
-        bins = np.maximum(blur.total_widths(objects[own]) // _BINS_ACROSS, 1)
+        bins = np.maximum(np.sqrt(blur.total_widths(objects) * sizes)[own] // _BINS_ACROSS, 1)
         boxes = boxes_round(objects[own], RADIUS * sizes[own].clip(2), field.data.shape, bins)
         ranks = range(1, min(4 * _MOST_TOGETHER, len(objects)) + 1)
         _, near = spatial.KDTree(places / blur.widths).query(places[own] / blur.widths, [*ranks])

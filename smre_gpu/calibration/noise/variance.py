@@ -29,7 +29,7 @@ _ORDER = 6
 _OUTSHINING = 4
 """So many times a bin's median brightness."""
 _FEWEST = 30
-"""Pixels in a bin."""
+"""The least pixels in a bin, and the photons up to which a box of pixels is dark."""
 _INTERPOLATED = 1.12
 _CORRELATED = 1.6
 """Noise counts as correlated if it is this much stronger at half the highest frequency."""
@@ -151,15 +151,15 @@ def dark_dispersion(planes: Values) -> tuple[float, float]:
     box = _filter(planes, 0, order=4)
     top, left = np.subtract(planes.shape, box.shape)[1:] // 2
     inner = planes[:, top : top + box.shape[1], left : left + box.shape[2]]
-    if not (lit := box[box > 0]).size:
+    if not (known := box[np.isfinite(box)]).size:
         return 1.0, math.inf
-    dark = (box <= quantile(lit, 0.4))[..., 1:] & np.isfinite(inner[..., :-1])
-    first, second = inner[..., 1:][dark], inner[..., :-1][dark]
-    totals = first + second
-    if not totals.any():
+    dark = (box <= max(quantile(known, 0.6), _FEWEST))[..., 1:-1]
+    left, middle, right = (inner[..., k : k + dark.shape[2]][dark] for k in range(3))
+    expected = left + 4 * middle + right
+    if not expected.any():
         return 1.0, math.inf
-    error = math.sqrt(3 * abs(np.sum(totals * (totals - 1)))) / totals.sum()
-    return float(np.sum((first - second) ** 2) / totals.sum()), float(error)
+    error = 2 * math.sqrt(abs(np.sum(expected**2 - left - 16 * middle - right)))
+    return float(np.sum((left - 2 * middle + right) ** 2) / expected.sum()), error / expected.sum()
 
 
 def quietest(planes: Values) -> Values:
