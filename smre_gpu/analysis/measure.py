@@ -7,13 +7,14 @@ import numpy as np
 
 from smre_gpu import progress
 from smre_gpu.analysis.counts import model_for_fits, too_wide, usable, with_depth
-from smre_gpu.analysis.objects.census import Census, take_census
+from smre_gpu.analysis.objects import findings
+from smre_gpu.analysis.objects.census import take_census
 from smre_gpu.analysis.objects.colours import associations_in, neighbours_in
 from smre_gpu.analysis.objects.field import Field
 from smre_gpu.analysis.objects.limits import Detection, limits_on
 from smre_gpu.analysis.objects.neighbours import Space
 from smre_gpu.analysis.objects.regions import Regions
-from smre_gpu.analysis.objects.shapes import VARIANCE, Blur
+from smre_gpu.analysis.objects.shapes import Blur
 from smre_gpu.analysis.objects.table import Table, columns, joined, places_in, with_nanometres
 from smre_gpu.analysis.psf_error import PsfError
 from smre_gpu.arrays import Array, three_axes
@@ -26,13 +27,10 @@ from smre_gpu.model.noise import Noise, Validity
 from smre_gpu.model.notes import Note, caution, told_once, warnings_among
 from smre_gpu.model.recording import Recording
 from smre_gpu.model.request import Request
-from smre_gpu.psf.arrays import FWHM_PER_SIGMA, Psf, measure_fwhm
+from smre_gpu.psf.arrays import Psf, measure_fwhm
 
-_CROWDED = 0.05
-"""With over this share of the objects' light in crowds, a count draws a warning."""
-_NARROWER, _SHARE_NARROWER = 0.12, 0.25
-"""A PSF is too wide where that share of the objects clearly lack this much of its variance."""
 _FAR_NARROWER = 1.3
+"""A PSF gives way to an estimate where many objects are so many times narrower than it."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,13 +104,12 @@ def measure_recording(
 
 
 def _of_channel(channel: Channel, regions: Regions | None) -> Measurement:
-    """A PSF gives way to an estimate where the objects are far narrower than it."""
     model, notes = model_for_fits(channel)
     if (doubt := too_wide(channel, model)) and model.psf is not None:
         blind, given = channel.estimating(), measure_fwhm(model.psf)
         found, widths = _with_model(blind, *model_for_fits(blind), regions)
         narrower = np.sum(_FAR_NARROWER * widths[:, -len(given) :] < given, axis=0)
-        if narrower.max() > _SHARE_NARROWER * len(widths):
+        if narrower.max() > findings.SHARE_NARROWER * len(widths):
             told = caution(doubt.code, f"{doubt}; it was measured with that estimate instead")
             return replace(found, notes=(told, *found.notes))
     return _with_model(channel, model, notes, regions)[0]
@@ -142,23 +139,20 @@ def _with_model(
         if regions is not None:
             table["region"] = regions.at(places_in(table))
             limits = limits_on(own, regions.means_of(census.glow), census.threshold)
-            counted = regions.counted(table["region"], channel.recording)
+            counted = regions.counted(table["region"], own.filled[1], channel.recording)
             counted["limit_photons"] = limits
         scale = 1 if units.poisson else units.scale
         tables.append(_led(table, time, channel.number, scale))
         by_region.append(_led(counted, time, channel.number, scale))
-        notes += of_pixels + ([] if any(of_psf.width) else _narrower_than(blur, census))
+        notes += of_pixels + ([] if any(of_psf.width) else findings.narrower_than(blur, census))
+        notes += findings.too_dense(own, census)
         light += census.uncounted, census.counted
         detection += Detection.of(own, census)
         widths.append(blur.total_widths(census.objects[~census.shapeless]))
-    if crowded := float(light[0] / max(light.sum(), 1e-30)):
-        text = (
-            f"{crowded:.0%} of the objects' light lies in filaments, crowds or texture that cannot "
-            "be counted; a filament or a crowd is one row of the kind other"
-        )
-        notes.append(Note("crowds", text, "warning" if crowded > _CROWDED else "note"))
+    crowded, table = float(light[0] / max(light.sum(), 1e-30)), joined(tables)
+    notes += findings.in_crowds(crowded) + findings.outside(table) + findings.not_undone(channel)
     found = Measurement(
-        joined(tables),
+        table,
         confidence,
         (noise.noise,),
         (model.psf,),
@@ -179,18 +173,6 @@ def _led(table: Table, time: int, number: int, scale: float) -> Table:
     rows = len(next(iter(table.values())))
     lead = {"time": np.full(rows, time), "channel": np.full(rows, number)}
     return lead | {k: scale * column if "photons" in k else column for k, column in table.items()}
-
-
-def _narrower_than(blur: Blur, census: Census) -> list[Note]:
-    variances, errors = census.objects[:, VARIANCE], census.errors[:, VARIANCE]
-    narrower = variances + 1.5 * errors < -_NARROWER * (blur.widths[2] / FWHM_PER_SIGMA) ** 2
-    if narrower.sum() < max(3, _SHARE_NARROWER * len(narrower)):
-        return []
-    text = (
-        "many objects are narrower than the PSF, so the PSF is too wide and all sizes are too "
-        "small; measure it on beads, or leave it out"
-    )
-    return [caution("psf too wide", text)]
 
 
 def _space(recording: Recording, request: Request, regions: Regions | None) -> Space:

@@ -87,7 +87,8 @@ def _run(options: dict[str, Any], output: Path, notes: Notes) -> None:
             require_labels(regions)
         outputs_of(output, request, ["regions"] if regions else []).require_free()
         found = discover(options["inputs"], None, request)
-        jobs = without_label_images(found.jobs, regions)
+        if not (jobs := without_label_images(found.jobs, regions)) and found.jobs:
+            raise InputError(f"--regions {regions} is the input itself; give its label image")
     for path, why in found.refused:
         complain("error", f"{path}: {why}")
     for path, note in found.notes:

@@ -40,18 +40,18 @@ def _height(
     image: Array,
     seed: Array,
     unit: Array,
-    arc: tuple[float, float, float, float, int],
+    arc: tuple[float, float, float, float, int, float],
     noise: float,
     poisson: bool,
     own: Array,
 ) -> float:
     """The arc's mean height, or 0 unless it is clear all along. `own` gets its points."""
-    sine, cosine, bend, tilt, at = arc
+    sine, cosine, bend, tilt, at, stretch = arc
     down, across = _FLANK * cosine * unit[1], -_FLANK * sine * unit[2]
     mean = variance = 0.0
     for turn in range(POINTS):
         k = (at + 5 * turn) % POINTS  # Far points come early, and end most trials.
-        point, along = own[k], _STEP * (k - at)
+        point, along = own[k], stretch * _STEP * (k - at)
         point[Z] = seed[0] + tilt * along * unit[0]
         point[Y] = seed[1] + (along * sine + bend * along**2 * cosine) * unit[1]
         point[X] = seed[2] + (along * cosine - bend * along**2 * sine) * unit[2]
@@ -64,7 +64,7 @@ def _height(
         if point[HEIGHT] < own[at, HEIGHT] / 4 - math.sqrt(spread):
             return 0.0
         mean, variance = mean + point[HEIGHT] / POINTS, variance + spread / POINTS
-    return mean if mean > _CLEAR * math.sqrt(variance) else 0.0
+    return mean if mean > _CLEAR / stretch * math.sqrt(variance) else 0.0
 
 
 @compiled
@@ -86,6 +86,7 @@ def trace(
     noises: tuple[float, float],
     units: Array,
     poisson: bool,
+    stretch: float,
     seeds: Array,
     found: Array,
     own: Array,
@@ -93,6 +94,7 @@ def trace(
     """For each seed, the best arcs that begin on it, have it in their middle, and end on it.
 
     The pairs are for the scale that is searched and for the finest, at which a row of spots shows.
+    An arc that is `stretch` times as long may be as many times fainter.
     """
     image, unit = images[0], units[0]
     for n in range(len(seeds)):
@@ -101,9 +103,9 @@ def trace(
             for trial in range(_WAYS * (9 if unit[0] else 3)):
                 angle = math.pi * (trial % _WAYS) / _WAYS
                 sine, cosine = math.sin(angle), math.cos(angle)
-                bend = (trial // _WAYS % 3 - 1) * _BEND / (1 + (part != 1))
+                bend = (trial // _WAYS % 3 - 1) * _BEND / (1 + (part != 1)) / stretch
                 tilt = ((trial // (3 * _WAYS) + 1) % 3 - 1) * _TILT
-                arc = sine, cosine, bend, tilt, part * (POINTS // 2)
+                arc = sine, cosine, bend, tilt, part * (POINTS // 2), stretch
                 mean = _height(image, seeds[n], unit, arc, noises[0], poisson, own)
                 even, most = mean > best, (UNEVEN * mean) ** 2
                 for k in range(2):

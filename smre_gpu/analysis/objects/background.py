@@ -1,11 +1,12 @@
 """Two guesses at an uneven background, both of which keep the sharp edge of a cell."""
 
 import math
+from collections.abc import Iterable
 
 import numpy as np
 from scipy import ndimage
 
-from smre_gpu.arrays import Array
+from smre_gpu.arrays import Array, Shape
 from smre_gpu.backend.cpu.jit import compiled
 
 _BODY = 6.0
@@ -14,6 +15,8 @@ _MODEL_ERROR = 0.25
 """Of an object's light. The glow beneath a bright one is thus taken from round it."""
 _STIFFNESS = 1.25
 """The price of a step in the glow, in standard errors of a block."""
+_WAYS, _LINE, _BRIDGE = np.exp(1j * np.pi * np.arange(8) / 8).tolist(), 9, 3
+"""In blocks: the length of a line, and how far to either side of a spot its process is sought."""
 _ROUNDS, _PRIMAL_STEP, _DUAL_STEP = 100, 0.6, 0.08
 
 
@@ -30,7 +33,7 @@ def glow_in(
     rest: Array, weights: Array, light: Array, start: Array, widths: Array, poisson: bool
 ) -> Array:
     """From the `rest` that the objects' `light` leaves, by total variation over blocks."""
-    steps = np.maximum(np.rint(widths[1:]), 2).astype(int)
+    steps = _steps(widths)
 
     def sums(values: Array) -> Array:
         for axis, step in enumerate(steps, 1):
@@ -43,7 +46,37 @@ def glow_in(
     )
     room = np.zeros((6, *np.add(rest.shape, 1)), np.float32)
     _flatten(rest, lit.clip(0), measured / area, glow, 0.0 if poisson else float(area), room)
-    glow /= area
+    # A thin process goes on beneath the spots on it, which total variation would not have it do.
+    unsure = (_MODEL_ERROR * lit) ** 2
+    unsure /= unsure + (np.abs(glow) + 1 if poisson else area)
+    bridged = np.max([np.minimum(*_shifted(glow, _BRIDGE * k, (-1, 1))) for k in _WAYS], axis=0)
+    return _enlarged((glow + unsure * (bridged - glow).clip(0)) / area, steps, shape)
+
+
+def lines_in(smooth: Array, widths: Array) -> Array:
+    """What is long and straight, by openings with lines."""
+    steps, along = _steps(widths), range(-_LINE // 2 + 1, _LINE // 2 + 1)
+    blocks = smooth[:, steps[0] // 2 :: steps[0], steps[1] // 2 :: steps[1]]
+    if not blocks.size:
+        return np.minimum(smooth, 0)
+    opened = (
+        np.max(_shifted(np.min(_shifted(blocks, k, along), axis=0), k, along), 0) for k in _WAYS
+    )
+    return _enlarged(np.max(list(opened), axis=0), steps, smooth.shape)
+
+
+def _shifted(blocks: Array, way: complex, distances: Iterable[int]) -> list[Array]:
+    margin, (_, height, width) = _LINE, blocks.shape
+    padded = np.pad(blocks, [(0, 0), (margin, margin), (margin, margin)], "reflect")
+    corners = ((margin + round(k * way.imag), margin + round(k * way.real)) for k in distances)
+    return [padded[:, y : y + height, x : x + width] for y, x in corners]
+
+
+def _steps(widths: Array) -> Array:
+    return np.maximum(np.rint(widths[1:]), 2).astype(int)
+
+
+def _enlarged(glow: Array, steps: Array, shape: Shape) -> Array:
     for axis, step in enumerate(steps, 1):
         places = np.clip((np.arange(shape[axis]) + 0.5) / step - 0.5, 0, glow.shape[axis] - 1)
         share = np.expand_dims((places % 1).astype(np.float32), tuple({0, 1, 2} - {axis}))

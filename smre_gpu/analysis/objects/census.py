@@ -14,11 +14,12 @@ from smre_gpu import progress
 from smre_gpu.analysis.objects.candidates import peaks_left_by, peaks_of, uncovered
 from smre_gpu.analysis.objects.choosing import are_proven, joined, one_or_two, proven_shapes
 from smre_gpu.analysis.objects.crowds import LONGEST, as_one, crowds_among, groups_of, links
+from smre_gpu.analysis.objects.discs import with_discs
 from smre_gpu.analysis.objects.field import Field
 from smre_gpu.analysis.objects.filaments import adjoin, filaments_through, outshine
 from smre_gpu.analysis.objects.fitting import Patches, fit
 from smre_gpu.analysis.objects.misfit import errors_of
-from smre_gpu.analysis.objects.shapes import HALF, PHOTONS, PLACE
+from smre_gpu.analysis.objects.shapes import HALF, HALF_Y, PHOTONS, PLACE
 from smre_gpu.analysis.objects.sifting import WIDEST, are_bodies, in_a_halo, stand_out
 from smre_gpu.arrays import Array
 
@@ -60,7 +61,7 @@ def take_census(field: Field, confidence: float) -> Census:
     new, peaks = peaks[first], peaks[~first]
     if len(filaments := filaments_through(field, new)):
         field = replace(field, filaments=field.light_of(filaments))
-    objects, glow, new = new[:0], field.bodies, new[outshine(field, new, own=False)]
+    objects, glow, new = new[:0], field.first_glow(), new[outshine(field, new, own=False)]
     tried = objects
     for search in range(_SEARCHES):
         if not len(new):
@@ -104,7 +105,7 @@ def _with(
     # Two candidates on one object would each make the other look needless, so merging comes first.
     objects, open_ = _merged(field, glow, objects, open_)
     progress.report(0.7)
-    testing = open_ & ~objects[:, HALF].any(axis=1)
+    testing = open_ & ~objects[:, HALF_Y:].any(axis=1)
     while testing.any():
         shapes, proven = proven_shapes(Patches.of(field, glow, objects, testing), threshold)
         again = _brightest_of_several(field, objects[testing][~proven])
@@ -112,7 +113,8 @@ def _with(
         testing = np.arange(len(objects)) < len(again)
     # Two may also have grown into the same rod, or moved onto the same peak.
     doubled = _near(field, objects, objects, _SAME_PEAK, 2)
-    return _merged(field, glow, objects, doubled | objects[:, HALF].any(axis=1))[0], glow
+    objects, _ = _merged(field, glow, objects, doubled | objects[:, HALF].any(axis=1))
+    return with_discs(field, glow, objects), glow
 
 
 def _brightest_of_several(field: Field, failed: Array) -> Array:

@@ -12,6 +12,7 @@ from smre_gpu.analysis.objects.shapes import (
     LATERAL,
     PHOTONS,
     PLACE,
+    RADIUS,
     VARIANCE,
 )
 from smre_gpu.arrays import Array
@@ -88,6 +89,7 @@ def joined(pairs: Array) -> Array:
     along = offsets[:, 0] * np.sqrt(shares.prod(axis=1))[:, None] / _OF_A_ROD
     own = np.sum(shares[..., None] * signs * pairs[..., HALF], axis=1)
     rods[:, PHOTONS], rods[:, HALF] = pairs[..., PHOTONS].sum(axis=1), along + own / 4 + 1e-3
+    rods[:, RADIUS:] = 0
     return rods
 
 

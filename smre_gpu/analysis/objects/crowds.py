@@ -14,6 +14,7 @@ LONGEST = 6.0
 ADJOINING = 4.0
 """In widths of the PSF. Pieces of a filament lie at most this far apart."""
 _DIP_SIGMAS = 3.5
+_JUST_APART = 1.6
 _LIGHTLY = 0.6
 """This smoothing keeps the dip between close objects."""
 _NEAR, _UNRESOLVED = 1.4, 1.15
@@ -51,7 +52,7 @@ def dips_between(field: Field, first: Array, second: Array) -> tuple[Array, Arra
 def crowds_among(field: Field, objects: Array) -> Array:
     """For each object the number of its crowd, or -1."""
     pairs, gaps = links(field, objects)
-    count, labels = _components(len(objects), pairs[gaps < _UNRESOLVED])
+    count, labels = components(len(objects), pairs[gaps < _UNRESOLVED])
     ends = objects[:, None, LATERAL] + objects[:, None, HALF] * [[-1], [1]]
     low, high = np.full((count, 2), np.inf), np.full((count, 2), -np.inf)
     np.minimum.at(low, labels, ends.min(axis=1))
@@ -60,15 +61,25 @@ def crowds_among(field: Field, objects: Array) -> Array:
     return np.where(long[labels], labels, -1)
 
 
+def merged_by_chance(field: Field, objects: Array) -> float:
+    """About how many pairs lie too close to be told apart, judged by those that just can be."""
+    if len(objects) < 2:
+        return 0.0
+    least = _UNRESOLVED * np.median(field.blur.total_widths(objects), axis=0)
+    tree = spatial.KDTree(objects[:, PLACE] / least)
+    inner, outer = tree.count_neighbors(tree, [1, _JUST_APART]) / 2
+    return float((outer - inner) / (_JUST_APART ** (2 + field.blur.deep) - 1))
+
+
 def groups_of(field: Field, pieces: Array) -> list[Array]:
     """Each filament's pieces, or those of several that cross."""
     tree = spatial.KDTree(pieces[:, PLACE] / field.blur.widths)
     pairs = tree.query_pairs(ADJOINING, output_type="ndarray")
-    count, labels = _components(len(pieces), pairs)
+    count, labels = components(len(pieces), pairs)
     return [pieces[labels == label] for label in range(count)]
 
 
-def _components(count: int, pairs: Array) -> tuple[int, Array]:
+def components(count: int, pairs: Array) -> tuple[int, Array]:
     graph = sparse.csr_array((np.ones(len(pairs)), tuple(pairs.T)), shape=(count, count))
     found, labels = sparse.csgraph.connected_components(graph, directed=False)
     return found, labels
@@ -84,5 +95,5 @@ def as_one(field: Field, members: Array) -> Array:
     around = field.smoothed_at(1)[tuple(map(slice, low, high + 1))]
     whole[PLACE] = low + np.unravel_index(around.argmax(), around.shape)
     whole[VARIANCE] = np.average(members[:, VARIANCE] + squares, weights=lights)
-    whole[PHOTONS], whole[shapes.HALF] = lights.sum(), 0
+    whole[PHOTONS], whole[shapes.HALF_Y :] = lights.sum(), 0
     return whole

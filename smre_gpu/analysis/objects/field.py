@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from smre_gpu.analysis.objects.background import bodies_in, glow_in
+from smre_gpu.analysis.objects.background import bodies_in, glow_in, lines_in
 from smre_gpu.analysis.objects.shapes import HALF, PHOTONS, PLACE, Blur
 from smre_gpu.analysis.objects.smoothing import sigmas_at, smoothed
 from smre_gpu.arrays import Array
@@ -75,6 +75,10 @@ class Field:
     def light_of(self, objects: Array) -> Array:
         """Their image and that of the filaments, with no background."""
         return self.blur.light(objects, self.data.shape) + self.filaments
+
+    def first_glow(self) -> Array:
+        lines = lines_in(self.smoothed_at(0.6), self.blur.widths) - self.filaments
+        return np.asarray(np.maximum(self.bodies, lines))
 
     def glow_under(self, objects: Array, start: Array) -> Array:
         """A wide object's error is shared by many blocks, so each of them says less of the glow."""

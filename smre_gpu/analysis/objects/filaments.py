@@ -11,8 +11,9 @@ from smre_gpu.analysis.objects.smoothing import passed_by, sigmas_at
 from smre_gpu.arrays import Array
 from smre_gpu.psf.arrays import FWHM_PER_SIGMA
 
-_SCALES = (1.0, 0.6), (1.7, 1.0), (2.9, 1.7)
-"""In widths of the PSF: each scale that is searched, and the smoothing that goes with it."""
+_SEARCHES = (1.0, 0.6, 1.0), (1.7, 1.0, 1.0), (1.0, 0.6, 2.0)
+"""For thin, thick and faint ones: the scale and the smoothing in widths of the PSF, and the
+stretch. Thicker ones are part of the glow."""
 _OUTSHINING = 1.5
 """An object on a filament must be this many times as bright as it, unlike a crossing."""
 
@@ -20,10 +21,10 @@ _OUTSHINING = 1.5
 def filaments_through(field: Field, peaks: Array) -> Array:
     """As rows of round objects that overlap."""
     pieces, widths = np.zeros((0, COLUMNS)), field.blur.widths
-    for scale, smoothing in _SCALES:
+    for scale, smoothing, stretch in _SEARCHES:
         unit = widths.clip(2) * (1, scale, scale)
         seeds = peaks[_gaps(peaks, pieces, unit) > 1]
-        new = _thinned(_on_arcs(field, seeds, scale, smoothing), pieces, unit)
+        new = _thinned(_on_arcs(field, seeds, scale, smoothing, stretch), pieces, unit)
         pieces = np.vstack([pieces, _with_their_light(field, new, smoothing)])
     fresh = pieces
     while (adjoining := adjoin(field, peaks, fresh)).any():
@@ -33,15 +34,15 @@ def filaments_through(field: Field, peaks: Array) -> Array:
     return np.vstack([pieces, *(_bridge(field, pieces, peak) for peak in near)])
 
 
-def _on_arcs(field: Field, seeds: Array, scale: float, smoothing: float) -> Array:
+def _on_arcs(field: Field, seeds: Array, scale: float, smoothing: float, stretch: float) -> Array:
     """Round objects, highest first, with their heights in place of their light."""
-    blur, both = field.blur, ((scale, smoothing), _SCALES[0])
+    blur, both = field.blur, ((scale, smoothing), _SEARCHES[0][:2])
     units = blur.widths.clip(2) * np.array([(blur.deep, k, k) for k, _ in both])
     first, second = (field.smoothed_at(k) for _, k in both)
     own, finest = (passed_by(sigmas_at(blur, k)) * field.inflation(blur.width) for _, k in both)
     room = np.empty((arcs.POINTS, arcs.THICKNESS + 1))
     found, places = np.zeros((len(seeds), 3, *room.shape)), seeds[:, PLACE].copy()
-    arcs.trace((first, second), (own, finest), units, field.poisson, places, found, room)
+    arcs.trace((first, second), (own, finest), units, field.poisson, stretch, places, found, room)
     points = found[found[..., arcs.HEIGHT] > 0]
     points = points[np.argsort(-points[:, arcs.HEIGHT], kind="stable")]
     new = np.zeros((len(points), COLUMNS))

@@ -22,7 +22,7 @@ from smre_gpu.backend.threads import run_at_once
 
 SETTLED = 0.7
 """A step that would lower the deviance by less than this is the last."""
-RADIUS = np.array([1.7, 2.3, 2.3])
+REACH = np.array([1.7, 2.3, 2.3])
 """A patch reaches this many widths of its object's image, to measure the background round it."""
 _BINS_ACROSS = np.array([2.2, 3.2, 3.2])
 """A wide object's pixels are summed into bins, of which its width holds at least so many."""
@@ -52,7 +52,7 @@ class Patches:
         blur, sizes, places = field.blur, field.sizes(objects), objects[:, PLACE]
         own = np.flatnonzero(chosen)
         bins = np.maximum(np.sqrt(blur.total_widths(objects) * sizes)[own] // _BINS_ACROSS, 1)
-        boxes = boxes_round(objects[own], RADIUS * sizes[own].clip(2), field.data.shape, bins)
+        boxes = boxes_round(objects[own], REACH * sizes[own].clip(2), field.data.shape, bins)
         ranks = range(1, min(4 * _MOST_TOGETHER, len(objects)) + 1)
         _, near = spatial.KDTree(places / blur.widths).query(places[own] / blur.widths, [*ranks])
         offsets = (places[near] - places[own, None]) / (sizes[near] + sizes[own, None])
@@ -93,6 +93,8 @@ class Fit:
 def fit(patches: Patches, start: Array, owners: int = 1, settled: float = SETTLED) -> Fit:
     """The first `owners` objects are the patch's own. One with no length stays round."""
     field, objects = patches.field, np.array(start, float, order="C")
+    order = np.argsort(objects[..., PHOTONS] == 0, axis=1, kind="stable")
+    objects = np.take_along_axis(objects, order[..., None], axis=1)
     errors, found = np.zeros_like(objects), np.zeros((len(objects), likelihood.BEND + 1))
     blur, block = field.blur, max(0.75 * field.blur.width, 1)
     noise = not field.poisson, blur.deep, blur.aspect, block, field.inflation(block / 2)

@@ -13,7 +13,9 @@ from smre_gpu.analysis.objects.shapes import (
     DEPTH_VARIANCE,
     HALF_X,
     HALF_Y,
+    HOLLOW,
     PHOTONS,
+    RADIUS,
     SIDES,
     VARIANCE,
     Tables,
@@ -225,6 +227,10 @@ def _limit(old: Array, new: Array, box: Array, units: Array, limits: Array) -> N
             new[column] = _held(held, limits[0, column - VARIANCE], limits[1, column - VARIANCE])
         if axis:
             new[HALF_Y + axis - 1] = _held(new[HALF_Y + axis - 1], -side / 2, side / 2)
+    if old[RADIUS]:
+        new[HOLLOW] = _held(new[HOLLOW], -0.3, 1.0)
+        most = 2 * math.sqrt(_held(new[VARIANCE] + units[2] / 4, 0.1, math.inf) / (1 + new[HOLLOW]))
+        new[RADIUS] = _held(new[RADIUS], old[RADIUS] / 2, most)
 
 
 @compiled
@@ -379,7 +385,8 @@ def _loop(sources: int) -> Callable[..., None]:
                 for c in range(COLUMNS if one[PHOTONS] else 0):
                     values[first], free[count] = one[c], first
                     unused = (c in (Z, DEPTH_VARIANCE) and not deep) or (
-                        c >= HALF_Y and not (one[HALF_Y] or one[HALF_X])
+                        c >= HALF_Y
+                        and not (one[RADIUS] if c >= RADIUS else one[HALF_Y] or one[HALF_X])
                     )
                     first, count = first + 1, count + (not unused)
             sigma = math.sqrt(tables[4][2] + _held(drawn[n, 0, VARIANCE], 0.0, math.inf))

@@ -8,7 +8,7 @@ from scipy import ndimage, special, stats
 
 from smre_gpu.analysis.objects.census import Census
 from smre_gpu.analysis.objects.field import Field
-from smre_gpu.analysis.objects.fitting import RADIUS
+from smre_gpu.analysis.objects.fitting import REACH
 from smre_gpu.analysis.objects.shapes import COLUMNS, PHOTONS, PLACE
 from smre_gpu.arrays import Array
 from smre_gpu.model.notes import Note, caution
@@ -21,7 +21,7 @@ _UNLIKE, _CHANCE = 1.3, 0.01
 
 def limits_on(field: Field, levels: Array, threshold: float) -> Array:
     """The photons of a point that is found nine times in ten, on each level of the background."""
-    radii = np.ceil(RADIUS * field.blur.widths.clip(2) * (field.blur.deep, 1, 1)).astype(int)
+    radii = np.ceil(REACH * field.blur.widths.clip(2) * (field.blur.deep, 1, 1)).astype(int)
     point = np.zeros((1, COLUMNS))
     point[0, PHOTONS], point[0, PLACE] = 1, radii
     image = field.blur.light(point, tuple(2 * radii + 1)).clip(0).astype(float)

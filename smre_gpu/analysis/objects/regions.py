@@ -50,23 +50,28 @@ class Regions:
         return self.labels[tuple(np.moveaxis(nearest, -1, 0))]
 
     @cached_property
-    def sizes(self) -> tuple[Array, Array]:
-        """Each region's number, and its pixels."""
-        return np.unique(self.labels[self.labels > 0], return_counts=True)
+    def numbers(self) -> Array:
+        return np.unique(self.labels[self.labels > 0])
 
     def means_of(self, volume: Array) -> Array:
         values = volume.mean(axis=0, keepdims=True) if len(self.labels) == 1 else volume
-        return np.asarray(ndimage.mean(values, self.labels, self.sizes[0]))
+        return np.asarray(ndimage.mean(values, self.labels, self.numbers))
 
-    def counted(self, found: Array, recording: Recording) -> Table:
-        """A row for each region, from the label under each object."""
-        numbers, pixels = self.sizes
+    def counted(self, found: Array, measured: Array, recording: Recording) -> Table:
+        """A row for each region, from the label under each object.
+
+        Only the part of it that was `measured` counts as its size.
+        """
+        numbers = self.numbers
+        seen = measured.any(axis=0, keepdims=True) if len(self.labels) == 1 else measured
+        pixels = ndimage.sum_labels(seen, self.labels, numbers).astype(np.int64)
         counts = np.bincount(np.searchsorted(numbers, found[found > 0]), minlength=len(numbers))
         name, axes, unit = (
             ("area", "YX", "um2") if len(self.labels) == 1 else ("volume", "ZYX", "um3")
         )
-        table = {"region": numbers, name: pixels, "count": counts, "density": counts / pixels}
+        density = counts / np.where(pixels, pixels, np.nan)
+        table = {"region": numbers, name: pixels, "count": counts, "density": density}
         if set(axes) <= set(recording.spacing):
-            sizes = pixels * math.prod(recording.spacing[axis] for axis in axes)
-            table |= {f"{name}_{unit}": sizes, f"density_per_{unit}": counts / sizes}
+            size = math.prod(recording.spacing[axis] for axis in axes)
+            table |= {f"{name}_{unit}": pixels * size, f"density_per_{unit}": density / size}
         return table

@@ -1,4 +1,4 @@
-"""The image of a round or long object through a PSF, and its derivatives.
+"""The image of a spot, a rod or a disc through a PSF, and its derivatives.
 
 The PSF is split into a sum of products of one line along each axis. Each line is tabulated at every
 shift and width, so any PSF is used as it is, and no profile is assumed for it.
@@ -8,16 +8,18 @@ import math
 
 import numpy as np
 import scipy.fft
+from scipy import ndimage
 
 from smre_gpu.arrays import Array, Shape
 from smre_gpu.backend.cpu.jit import compiled
 from smre_gpu.psf.arrays import FWHM_PER_SIGMA, Psf, measure_fwhm
 
-PHOTONS, Z, Y, X, VARIANCE, DEPTH_VARIANCE, HALF_Y, HALF_X = range(8)
-"""The columns of an array of objects. An object is a Gaussian, drawn out along a line from minus
-to plus its half. A variance can be a little negative, or the intervals of a point could not
-hold."""
-COLUMNS = 8
+PHOTONS, Z, Y, X, VARIANCE, DEPTH_VARIANCE, HALF_Y, HALF_X, RADIUS, HOLLOW = range(10)
+"""The columns of an array of objects. An object is a Gaussian, which may be drawn out along a line
+from minus to plus its half. Or it is spread over a disc, with the hollow share of its light on the
+rim; its variance then includes the disc's. A variance can be a little negative, or the intervals
+of a point could not hold."""
+COLUMNS = 10
 PLACE, LATERAL, HALF = slice(Z, X + 1), slice(Y, X + 1), slice(HALF_Y, HALF_X + 1)
 CORNER, SIDES, BINS = range(3)
 """The rows of a box, each along z, y and x. Its sides count bins, and its corner pixels."""
@@ -25,8 +27,10 @@ CORNER, SIDES, BINS = range(3)
 _LEFT_OUT = 0.002
 """The PSF's terms are cut where the rest has this share of its norm."""
 _MOST_TERMS = 6
-_MOST_NODES = 12
-"""A rod is summed from up to so many round objects."""
+_OF_A_ROD, _RINGS, _MOST_NODES = 12, 3, 60
+"""A rod is summed from up to so many Gaussians, and a disc from up to so many rings and a rim."""
+_COARSE, _FINER = 2.6, 4
+"""A PSF that is under so many pixels wide is first resampled so many times as finely."""
 _FINE = 16
 """A table has so many entries for each pixel."""
 _RATIO, _BELOW, _LEVELS = 1.2, 6, 35
@@ -35,7 +39,7 @@ below a point, and the last is about 13 PSFs wide."""
 
 Tables = tuple[Array, Array, Array, Array, Array, Array]
 """The lines along z, y and x, by level, place and term; where each term along z begins among the
-lateral ones; the PSF's variance along z, y and x; and the nodes and weights of each rod."""
+lateral ones; the PSF's variance along z, y and x, and the aspect; and `_NODES`."""
 
 
 class Blur:
@@ -52,6 +56,8 @@ class Blur:
         self._reach = np.array(psf.shape) // 2
         psf = psf / psf.sum()
         self.peak = float(psf.max())
+        finer = np.where((self.widths < _COARSE) & (np.array(psf.shape) > 2), _FINER, 1)
+        psf = _resampled(psf, finer)
         depths, planes = zip(*_products(psf.reshape(len(psf), -1)), strict=True)
         lateral = [_products(p.reshape(psf.shape[1:]), float(np.linalg.norm(psf))) for p in planes]
         rows, lines = zip(*(term for terms in lateral for term in terms), strict=True)
@@ -60,8 +66,15 @@ class Blur:
         self.limits = own[::-2] * growth[[0, -1], None]
         """The least and the greatest variance and depth variance."""
         variances = (own * self._stretch * (self.deep, 1, 1))[:, None] * growth
-        z, y, x = map(_table, map(np.array, (depths, rows, lines)), variances)
-        self.tables: Tables = z, y, x, np.cumsum([0, *map(len, lateral)]), own, _RODS
+        z, y, x = map(_table, map(np.array, (depths, rows, lines)), variances, finer)
+        self.tables: Tables = (
+            z,
+            y,
+            x,
+            np.cumsum([0, *map(len, lateral)]),
+            np.r_[own, aspect],
+            _NODES,
+        )
 
     def total_widths(self, objects: Array) -> Array:
         """The FWHM of each object's image along z, y and x."""
@@ -105,29 +118,53 @@ def _products(matrix: Array, norm: float | None = None) -> list[tuple[Array, Arr
     return [(left[:, k], sizes[k] * right[k]) for k in kept]
 
 
-def _table(lines: Array, variances: Array) -> Array:
+def _resampled(psf: Psf, finer: Array) -> Psf:
+    """Its root is far smoother, so that nothing rings."""
+    if np.all(finer == 1):
+        return psf
+    factors = ((np.array(psf.shape) - 1) * finer + 1) / psf.shape
+    fine = ndimage.zoom(psf.clip(0) ** 0.25, factors, mode="nearest").clip(0) ** 4
+    return np.asarray(fine * finer.prod() / fine.sum())
+
+
+def _table(lines: Array, variances: Array, finer: int) -> Array:
     """Each line is widened and interpolated in Fourier space. Its centre is the table's."""
-    period = scipy.fft.next_fast_len(lines.shape[1] + 4 + int(7 * variances[-1] ** 0.5), True)
+    length = lines.shape[1] + finer * (4 + int(7 * variances[-1] ** 0.5))
+    period, centre = scipy.fft.next_fast_len(length, True), lines.shape[1] // 2
     waves = 2 * np.pi * np.fft.rfftfreq(period)
-    spectra = scipy.fft.rfft(lines, period) * np.exp(
-        1j * waves * (lines.shape[1] // 2 - period / 2)
-    )
+    spectra = scipy.fft.rfft(lines, period) * np.exp(1j * waves * (centre - period / 2))
     spectra[:, -1] /= 2 - period % 2
-    fading = variances[:, None] * waves**2 / 2
+    fading, steps = variances[:, None] * (finer * waves) ** 2 / 2, _FINE // finer
     # Below zero the Gaussian goes on along its tangent, since it would explode.
-    gains = _FINE * (np.exp(-fading.clip(0, 30)) - np.minimum(fading, 0))
-    table = scipy.fft.irfft((gains[:, None] * spectra).astype(np.complex64), _FINE * period)
+    gains = steps * (np.exp(-fading.clip(0, 30)) - np.minimum(fading, 0))
+    table = scipy.fft.irfft((gains[:, None] * spectra).astype(np.complex64), steps * period)
     return np.ascontiguousarray(table.transpose(0, 2, 1))
 
 
-def _rods() -> Array:
-    rods = np.zeros((_MOST_NODES + 1, 2, _MOST_NODES))
-    for count in range(1, _MOST_NODES + 1):
-        rods[count, :, :count] = np.polynomial.legendre.leggauss(count) / np.array([[1], [2]])
-    return rods
+def _nodes() -> Array:
+    """For rods of ever more Gaussians and then discs of ever more rings, each Gaussian's place
+    along y and x, its share of the light, and what hollowness adds to that. Zeros follow."""
+    nodes = np.zeros((_OF_A_ROD + _RINGS + 1, _MOST_NODES + 1, 4))
+    for count in range(1, _OF_A_ROD + 1):
+        places, weights = np.polynomial.legendre.leggauss(count)
+        nodes[count, :count, :3] = np.c_[places, places, weights / 2]
+    for count in range(1, _RINGS + 1):
+        squares, weights = np.polynomial.legendre.leggauss(count)
+        rings = [
+            *zip(np.sqrt((squares + 1) / 2), weights / 2, -weights / 2, strict=True),
+            (1, 0, 1),
+        ]
+        own = [
+            (radius * math.sin(angle), radius * math.cos(angle), share / points, hollow / points)
+            for radius, share, hollow in rings
+            for points in [round((3 + 5.5 * count) * radius)]
+            for angle in np.linspace(0, 2 * np.pi, points, endpoint=False)
+        ]
+        nodes[_OF_A_ROD + count, : len(own)] = own
+    return nodes
 
 
-_RODS = _rods()
+_NODES = _nodes()
 
 
 @compiled
@@ -170,24 +207,34 @@ def render(
     tables: Tables, one: Array, box: Array, out: Array, room: tuple[Array, Array], slopes: np.bool_
 ) -> None:
     """Into row `PHOTONS` goes its image with one photon. With `slopes`, each other row gets the
-    derivative of that by its column."""
-    (lines, plane), (starts, units, rods) = room, tables[3:]
-    length, terms = math.hypot(one[HALF_Y], one[HALF_X]), tables[1].shape[2]
-    nodes = int(3 + 1.3 * length / math.sqrt(units[2] + abs(one[VARIANCE]))) if length else 1
-    nodes = _MOST_NODES if nodes > _MOST_NODES else nodes
+    derivative of that by its column, if the object's shape has that column."""
+    (lines, plane), (starts, units, every) = room, tables[3:]
+    radius, hollow, terms = one[RADIUS], one[HOLLOW], tables[1].shape[2]
+    variance, length = (
+        one[VARIANCE] - radius**2 * (1 + hollow) / 4,
+        math.hypot(one[HALF_Y], one[HALF_X]),
+    )
+    sigma, kind = math.sqrt(units[2] + abs(variance)), 1
+    if radius:
+        kind = _OF_A_ROD + (1 if radius < 2 * sigma else 2 if radius < 4 * sigma else _RINGS)
+    elif length:
+        kind = int(3 + 1.3 * length / sigma) if length < 7 * sigma else _OF_A_ROD
+    nodes, count = every[kind], 0
+    reach = (radius * units[3], radius) if radius else (one[HALF_Y], one[HALF_X])
     _lines(tables[0], box[:, 0], one[Z], one[DEPTH_VARIANCE], units[0], lines[0], np.int64(0))
-    for node in range(nodes):
+    while nodes[count, 2] or nodes[count, 3]:
         for axis in range(1, 3):
-            place = one[Z + axis] + rods[nodes, 0, node] * one[HALF_Y + axis - 1]
-            table, first = tables[1] if axis == 1 else tables[2], node * terms
-            _lines(table, box[:, axis], place, one[VARIANCE], units[axis], lines[axis], first)
+            place = one[Z + axis] + nodes[count, axis - 1] * reach[axis - 1]
+            table, first = tables[1] if axis == 1 else tables[2], count * terms
+            _lines(table, box[:, axis], place, variance, units[axis], lines[axis], first)
+        count += 1
     depth, height, width = box[SIDES, 0], box[SIDES, 1], box[SIDES, 2]
     area, rows, across, nothing = height * width, lines[1], lines[2], np.float32(0)
     for part in range(len(starts) - 1):
         for y in range(height):
             for x in range(width):
-                value = down = along = wider = half_y = half_x = nothing
-                for node in range(nodes):
+                value = down = along = wider = half_y = half_x = emptier = nothing
+                for node in range(count):
                     v = dy = dx = dv = nothing
                     first, stop = node * terms + starts[part], node * terms + starts[part + 1]
                     for k in range(np.uint64(first), np.uint64(stop)):
@@ -196,14 +243,22 @@ def render(
                             dy += rows[1, y, k] * across[0, x, k]
                             dx += rows[0, y, k] * across[1, x, k]
                             dv += rows[2, y, k] * across[0, x, k] + rows[0, y, k] * across[2, x, k]
-                    at, share = np.float32(rods[nodes, 0, node]), np.float32(rods[nodes, 1, node])
+                    share = np.float32(nodes[node, 2] + hollow * nodes[node, 3])
                     value, wider = value + share * v, wider + share * dv
                     down, along = down + share * dy, along + share * dx
-                    half_y, half_x = half_y + at * share * dy, half_x + at * share * dx
+                    half_y += np.float32(nodes[node, 0]) * share * dy
+                    half_x += np.float32(nodes[node, 1]) * share * dx
+                    emptier += np.float32(nodes[node, 3]) * v
                 p = np.uint64(y * width + x)
                 plane[PHOTONS, p], plane[Y, p], plane[X, p] = value, down, along
                 plane[VARIANCE, p], plane[HALF_Y, p], plane[HALF_X, p] = wider, half_y, half_x
-        for column in range(COLUMNS if slopes else 1):
+                if radius:
+                    outward = half_y * units[3] + half_x
+                    plane[RADIUS, p] = outward - wider * radius * (1 + hollow) / 2
+                    plane[HOLLOW, p] = emptier - wider * radius**2 / 4
+        for column in range(
+            1 if not slopes else COLUMNS if radius else RADIUS if length else HALF_Y
+        ):
             order = 1 if column == Z else 2 if column == DEPTH_VARIANCE else 0
             source = plane[PHOTONS if order else column]
             for z in range(depth):

@@ -5,13 +5,15 @@ from scipy import spatial
 
 from smre_gpu.analysis.objects.background import roughness_round
 from smre_gpu.analysis.objects.field import Field
-from smre_gpu.analysis.objects.shapes import PLACE
+from smre_gpu.analysis.objects.shapes import PHOTONS, PLACE, RADIUS
 from smre_gpu.arrays import Array
 
 _CONFUSED, _RING = 5.0, 1.4
 """An object must be so many times as high as the glow is rough, so many widths from it."""
 _HALO, _HALO_SHARE = 4.0, 0.03
 """Within so many of its widths, an object's image is known only to this share of its height."""
+_ON_A_DISC = 0.15
+"""What has under this share of a disc's light, and lies on it, is its uneven label."""
 _WIDE, WIDEST, _DEEPEST = 2.5, 8.0, 3.0
 """In widths and depths of the PSF. A wide object must stand out and end along z, and none is wider
 than the second."""
@@ -36,4 +38,9 @@ def in_a_halo(field: Field, objects: Array) -> Array:
     hidden, tree = np.zeros(len(objects), bool), spatial.KDTree(places)
     for own, near in zip(bright, tree.query_ball_point(places[bright], reach[bright]), strict=True):
         hidden[near] |= heights[near] < _HALO_SHARE * heights[own]
+    for disc, place in zip(
+        objects[objects[:, RADIUS] > 0], places[objects[:, RADIUS] > 0], strict=True
+    ):
+        near = tree.query_ball_point(place, disc[RADIUS] / field.blur.widths[2] + 1)
+        hidden[near] |= objects[near, PHOTONS] < _ON_A_DISC * disc[PHOTONS]
     return hidden

@@ -142,8 +142,11 @@ def settle_noise(
         )
         return estimate.faulty("void", "clipped", fault, consequence)
     if noise == "auto" and few_levels(finite(usable), estimate.noise):
-        fault = "the counts were averaged or rounded to a few grey levels"
-        consequence = "the result cannot be tested; accumulate lines, and do not average them"
+        fault = "the counts were averaged, projected or rounded to a few grey levels"
+        consequence = (
+            "the result cannot be tested; use the raw planes, and accumulate lines rather than "
+            "average them"
+        )
         return NoiseEstimate(estimate.noise, "void").faulty("void", "rounded", fault, consequence)
     pixel = settings.spacing[-2:] if settings.spacing and len(settings.spacing) > 1 else (1, 1)
     return _with_line_noise(estimate, usable, shifted_lines, pixel[1] / pixel[0])

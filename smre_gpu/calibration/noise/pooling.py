@@ -19,9 +19,12 @@ from smre_gpu.calibration.noise.variance import (
     variance_curve,
 )
 from smre_gpu.model.microscope import Interval
-from smre_gpu.model.noise import Noise, Poisson
+from smre_gpu.model.noise import Noise, Poisson, units
 from smre_gpu.model.saturation import saturation_level
 from smre_gpu.model.settings import Settings
+
+_SAME_GAIN = 1.2
+"""One detector's gain lies within this factor of the interval that each image gives."""
 
 
 @dataclass(frozen=True)
@@ -50,6 +53,14 @@ class NoiseSample:
         if self.curve is None or noise == self.estimate.noise:
             return True
         if isinstance(noise, Poisson) and self.extremes[0] < min(noise.offset, 0):
+            return False
+        # On an even level, any gain has an offset with which it fits.
+        own, gain = self.estimate.gain_interval, units(noise)[0]
+        if (
+            own
+            and isinstance(noise, Poisson)
+            and not own.low / _SAME_GAIN < gain < own.high * _SAME_GAIN
+        ):
             return False
         ratio = self.curve.in_units_of(noise).ratio(isinstance(noise, Poisson))
         return 1 / SAME_DETECTOR < ratio < SAME_DETECTOR

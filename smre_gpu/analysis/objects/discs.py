@@ -1,0 +1,95 @@
+"""Filled and hollow vesicles, which Gaussians and rods would fit only in several pieces."""
+
+import numpy as np
+from scipy import spatial
+
+from smre_gpu.analysis.objects.crowds import LONGEST, components, links
+from smre_gpu.analysis.objects.field import Field
+from smre_gpu.analysis.objects.fitting import Fit, Patches, fit
+from smre_gpu.analysis.objects.shapes import (
+    COLUMNS,
+    HALF,
+    HOLLOW,
+    LATERAL,
+    PHOTONS,
+    PLACE,
+    RADIUS,
+    VARIANCE,
+)
+from smre_gpu.arrays import Array
+
+_MOST_PIECES = 10
+_LEAST_RADIUS = 0.7
+"""In widths of the PSF. A smaller disc looks like a Gaussian."""
+_TOUCHING = 1.5
+_PER_VALUE, _BETTER = 3.0, 6.0
+"""In deviance: the price of each fitted value, and what a disc must gain over one other shape."""
+_NEARLY = 0.12
+"""No real vesicle is quite round. A disc that misfits by less than this share is not split."""
+
+
+def with_discs(field: Field, glow: Array, objects: Array) -> Array:
+    """Each group with no dip inside, and each lone wide object, is tried as one disc."""
+    if not len(objects):
+        return objects
+    _, labels = components(
+        len(objects), np.vstack([links(field, objects)[0], _touching(field, objects)])
+    )
+    starts = np.cumsum(sizes := np.bincount(labels)) - sizes
+    order, ranks = np.argsort(labels, kind="stable"), np.arange(min(sizes.max(), _MOST_PIECES))
+    numbers = order[np.minimum(starts[:, None] + ranks, len(order) - 1)]
+    groups = objects[numbers] * (ranks < sizes[:, None])[..., None]
+    discs, drawn_out = _discs_like(field, groups)
+    radii = discs[:, RADIUS] / field.blur.widths[2]
+    tried = (radii > _LEAST_RADIUS) & (radii < LONGEST) & ~drawn_out & (sizes <= _MOST_PIECES)
+    tried &= (sizes > 1) | (groups[:, 0, RADIUS] == 0)
+    if not tried.any():
+        return objects
+    rest, groups, sizes = objects[~tried[labels]], groups[tried], sizes[tried]
+    trial = np.vstack([discs[tried], rest])
+    patches = Patches.of(field, glow, trial, np.arange(len(trial)) < len(groups))
+    pieces = fit(patches, np.hstack([groups, patches.start[:, 1:]]))
+    # A lone Gaussian that fits has nothing to gain.
+    doubtful = (sizes > 1) | (pieces.dispersion > 1) | groups[:, 0, HALF].any(axis=1)
+    whole = fit(patches[doubtful], patches.start[doubtful])
+    won = _wins(field, whole, pieces[doubtful], groups[doubtful])
+    kept = np.delete(groups, np.flatnonzero(doubtful)[won], axis=0).reshape(-1, COLUMNS)
+    return np.vstack([rest, kept[kept[:, PHOTONS] > 0], whole.objects[won, 0]])
+
+
+def _touching(field: Field, objects: Array) -> Array:
+    """The pairs whose ends meet, as those of the rods round a ring do."""
+    ends = objects[:, None, PLACE] + np.pad(objects[:, None, HALF], [(0, 0), (0, 0), (1, 0)]) * [
+        [-1],
+        [1],
+    ]
+    tree = spatial.KDTree(ends.reshape(-1, 3) / field.blur.widths)
+    pairs = tree.query_pairs(_TOUCHING, output_type="ndarray") // 2
+    return np.asarray(pairs[objects[pairs][..., HALF].any(axis=(1, 2))])
+
+
+def _discs_like(field: Field, groups: Array) -> tuple[Array, Array]:
+    """Each has its group's light, centre and second moment. Also gives which groups are long."""
+    shares = groups[..., PHOTONS] / groups[..., PHOTONS].sum(axis=1, keepdims=True)
+    discs, turned = (
+        np.sum(shares[..., None] * groups, axis=1),
+        np.array([1 / field.blur.aspect, 1j]),
+    )
+    offsets, halves = (groups - discs[:, None])[..., LATERAL] @ turned, groups[..., HALF] @ turned
+    discs[:, VARIANCE] += np.sum(shares * (abs(offsets) ** 2 + abs(halves) ** 2 / 3), axis=1) / 2
+    discs[:, PHOTONS], discs[:, HALF] = groups[..., PHOTONS].sum(axis=1), 0
+    discs[:, HOLLOW], discs[:, RADIUS] = 0.3, np.sqrt(2.6 * discs[:, VARIANCE].clip(0))
+    uneven = abs(np.sum(shares * (offsets**2 + halves**2 / 3), axis=1)) / 2
+    return discs, uneven > 0.6 * discs[:, VARIANCE]
+
+
+def _wins(field: Field, whole: Fit, pieces: Fit, groups: Array) -> Array:
+    counts = np.count_nonzero(groups[..., PHOTONS], axis=1)
+    values = (4 + 2 * field.blur.deep) * (counts - 1) + 2 * groups[..., HALF].any(axis=2).sum(
+        axis=1
+    )
+    allowed = _PER_VALUE * (values - 2) - _BETTER * (counts == 1)
+    scale = field.inflation(field.blur.width) * np.minimum(whole.dispersion, pieces.dispersion)
+    nearly = (counts > 1) & (whole.misfit > 0) & (whole.misfit < _NEARLY)
+    wide = whole.objects[:, 0, RADIUS] > _LEAST_RADIUS * field.blur.widths[2]
+    return np.asarray(wide & (nearly | (whole.deviance < pieces.deviance + allowed * scale)))
