@@ -1,4 +1,4 @@
-"""The compiled search of `filaments` for arcs that are evenly higher than both of their flanks."""
+"""The compiled search of `filaments` for arcs that lie evenly above both flanks, but for spots."""
 
 import math
 
@@ -6,7 +6,7 @@ from smre_gpu.arrays import Array
 from smre_gpu.backend.cpu.jit import compiled
 
 POINTS, _STEP, _FLANK = 13, 0.5, 1.5
-"""In units of the scale that is searched. An arc is six of them long."""
+"""In widths of the PSF. An arc is six of them long."""
 Z, Y, X, HEIGHT, THICKNESS = range(5)
 """What is found at each of its points."""
 UNEVEN = 0.1
@@ -14,8 +14,10 @@ UNEVEN = 0.1
 _WAYS, _BEND, _TILT = 24, 0.05, 0.12
 _CLEAR = 3.0
 """Its mean height over the flanks, in standard errors of one point."""
+_LEAST_EVEN = 5
+"""So many points must lie between others with no spot on them."""
 _THICKEST = 1.9
-"""A thicker one must be longer, or a wide spot would pass for one."""
+"""If it could be thicker, a wide spot would pass for one."""
 
 
 @compiled
@@ -45,12 +47,14 @@ def _height(
     poisson: bool,
     own: Array,
 ) -> float:
-    """The arc's mean height, or 0 unless it is clear all along. `own` gets its points."""
+    """The arc's mean height between the spots on it, or 0 unless it is clear all along.
+
+    `own` gets its points, and for a thickness 1 where there is no spot.
+    """
     sine, cosine, bend, tilt, at, stretch = arc
     down, across = _FLANK * cosine * unit[1], -_FLANK * sine * unit[2]
-    mean = variance = 0.0
     for turn in range(POINTS):
-        k = (at + 5 * turn) % POINTS  # Far points come early, and end most trials.
+        k = (at + 5 * (turn + 1)) % POINTS  # Far points come early, and end most trials.
         point, along = own[k], stretch * _STEP * (k - at)
         point[Z] = seed[0] + tilt * along * unit[0]
         point[Y] = seed[1] + (along * sine + bend * along**2 * cosine) * unit[1]
@@ -59,33 +63,47 @@ def _height(
             if not -0.5 < point[axis] < image.shape[axis] - 0.5:
                 return 0.0
         crest, left = _sample(image, point, 0.0, 0.0), _sample(image, point, down, across)
-        right, spread = _sample(image, point, -down, -across), _variance(crest, noise, poisson)
+        right = _sample(image, point, -down, -across)
         point[HEIGHT] = crest - (left if left > right else right)
-        if point[HEIGHT] < own[at, HEIGHT] / 4 - math.sqrt(spread):
+        point[THICKNESS] = math.sqrt(_variance(crest, noise, poisson))
+        if point[HEIGHT] < -point[THICKNESS] / 2:
             return 0.0
-        mean, variance = mean + point[HEIGHT] / POINTS, variance + spread / POINTS
-    return mean if mean > _CLEAR / stretch * math.sqrt(variance) else 0.0
+    median = error = mean = count = 0.0
+    for k in range(POINTS):
+        lower = 0
+        for other in range(POINTS):
+            lower += own[other, HEIGHT] < own[k, HEIGHT]
+        if lower == POINTS // 2:
+            median, error = own[k, HEIGHT], own[k, THICKNESS]
+    for k in range(POINTS):
+        if own[k, HEIGHT] < median / 3 - 1.5 * error:
+            return 0.0
+        own[k, THICKNESS] = own[k, HEIGHT] < 1.3 * median + 2 * error
+        mean, count = mean + own[k, THICKNESS] * own[k, HEIGHT], count + own[k, THICKNESS]
+    return mean / count if mean > count * _CLEAR / stretch * error else 0.0
 
 
 @compiled
 def _dips(image: Array, own: Array, step: Array, noise: float, poisson: bool) -> float:
     """The mean square, beyond the noise, by which points differ from those a `step` either way."""
-    total = 0.0
-    for k in range(2, POINTS - 2):
-        down, across = own[k + 1, Y] - own[k - 1, Y], own[k + 1, X] - own[k - 1, X]
-        length = math.hypot(down / step[1], across / step[2])
-        down, across, crest = down / length, across / length, _sample(image, own[k], 0.0, 0.0)
-        beside = _sample(image, own[k], down, across) + _sample(image, own[k], -down, -across)
-        total += (crest - beside / 2) ** 2 - _variance(crest, noise, poisson)
-    return total / (POINTS - 4)
+    total = count = 0.0
+    for k in range(1, POINTS - 1):
+        if own[k - 1, THICKNESS] and own[k, THICKNESS] and own[k + 1, THICKNESS]:
+            down, across = own[k + 1, Y] - own[k - 1, Y], own[k + 1, X] - own[k - 1, X]
+            length = math.hypot(down / step[1], across / step[2])
+            down, across, crest = down / length, across / length, _sample(image, own[k], 0.0, 0.0)
+            beside = _sample(image, own[k], down, across) + _sample(image, own[k], -down, -across)
+            total += (crest - beside / 2) ** 2 - _variance(crest, noise, poisson)
+            count += 1
+    return total / count if count >= _LEAST_EVEN else math.inf
 
 
 @compiled
 def trace(
-    images: tuple[Array, Array],
-    noises: tuple[float, float],
-    units: Array,
+    image: Array,
+    noise: float,
     poisson: bool,
+    unit: Array,
     stretch: float,
     seeds: Array,
     found: Array,
@@ -93,10 +111,8 @@ def trace(
 ) -> None:
     """For each seed, the best arcs that begin on it, have it in their middle, and end on it.
 
-    The pairs are for the scale that is searched and for the finest, at which a row of spots shows.
     An arc that is `stretch` times as long may be as many times fainter.
     """
-    image, unit = images[0], units[0]
     for n in range(len(seeds)):
         for part in range(3):
             best = 0.0
@@ -106,15 +122,18 @@ def trace(
                 bend = (trial // _WAYS % 3 - 1) * _BEND / (1 + (part != 1)) / stretch
                 tilt = ((trial // (3 * _WAYS) + 1) % 3 - 1) * _TILT
                 arc = sine, cosine, bend, tilt, part * (POINTS // 2), stretch
-                mean = _height(image, seeds[n], unit, arc, noises[0], poisson, own)
-                even, most = mean > best, (UNEVEN * mean) ** 2
-                for k in range(2):
-                    even = even and _dips(images[k], own, units[k], noises[k], poisson) < most
-                area = top = 0.0
+                mean = _height(image, seeds[n], unit, arc, noise, poisson, own)
+                even = (
+                    mean > best and _dips(image, own, unit, noise, poisson) < (UNEVEN * mean) ** 2
+                )
+                area = top = count = 0.0
                 down, across = _STEP * cosine * unit[1], -_STEP * sine * unit[2]
                 for k in range(POINTS if even else 0):
+                    count += own[k, THICKNESS]
                     for side in range(-4, 5):
-                        value = _sample(image, own[k], side * down, side * across) / POINTS
+                        value = own[k, THICKNESS] * _sample(
+                            image, own[k], side * down, side * across
+                        )
                         area += value * (-3.5 if abs(side) == 4 else 1) * _STEP
                         top += value * (-0.5 if abs(side) == 4 else 1.0 * (side == 0))
                 if 0 < area < _THICKEST * top:
@@ -122,5 +141,6 @@ def trace(
                     for k in range(POINTS):
                         point = found[n, part, k]
                         point[Z], point[Y], point[X] = own[k, Z], own[k, Y], own[k, X]
-                        point[HEIGHT] = top * (own[k, HEIGHT] / mean + 1) / 2
+                        share = own[k, HEIGHT] / mean if own[k, THICKNESS] else 1.0
+                        point[HEIGHT] = top / count * (share + 1) / 2
                         point[THICKNESS] = area / top

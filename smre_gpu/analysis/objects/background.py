@@ -1,7 +1,7 @@
 """Two guesses at an uneven background, both of which keep the sharp edge of a cell."""
 
 import math
-from collections.abc import Iterable
+from functools import reduce
 
 import numpy as np
 from scipy import ndimage
@@ -15,8 +15,8 @@ _MODEL_ERROR = 0.25
 """Of an object's light. The glow beneath a bright one is thus taken from round it."""
 _STIFFNESS = 1.25
 """The price of a step in the glow, in standard errors of a block."""
-_WAYS, _LINE, _BRIDGE = np.exp(1j * np.pi * np.arange(8) / 8).tolist(), 9, 3
-"""In blocks: the length of a line, and how far to either side of a spot its process is sought."""
+_WAYS, _LINE = np.exp(1j * np.pi * np.arange(8) / 8), 9
+"""The directions of a line, and its length in blocks."""
 _ROUNDS, _PRIMAL_STEP, _DUAL_STEP = 100, 0.6, 0.08
 
 
@@ -49,27 +49,31 @@ def glow_in(
     # A thin process goes on beneath the spots on it, which total variation would not have it do.
     unsure = (_MODEL_ERROR * lit) ** 2
     unsure /= unsure + (np.abs(glow) + 1 if poisson else area)
-    bridged = np.max([np.minimum(*_shifted(glow, _BRIDGE * k, (-1, 1))) for k in _WAYS], axis=0)
+    bridged = _along_lines(glow, np.maximum, np.minimum)
     return _enlarged((glow + unsure * (bridged - glow).clip(0)) / area, steps, shape)
 
 
 def lines_in(smooth: Array, widths: Array) -> Array:
     """What is long and straight, by openings with lines."""
-    steps, along = _steps(widths), range(-_LINE // 2 + 1, _LINE // 2 + 1)
+    steps = _steps(widths)
     blocks = smooth[:, steps[0] // 2 :: steps[0], steps[1] // 2 :: steps[1]]
     if not blocks.size:
         return np.minimum(smooth, 0)
-    opened = (
-        np.max(_shifted(np.min(_shifted(blocks, k, along), axis=0), k, along), 0) for k in _WAYS
-    )
-    return _enlarged(np.max(list(opened), axis=0), steps, smooth.shape)
+    return _enlarged(_along_lines(blocks, np.minimum, np.maximum), steps, smooth.shape)
 
 
-def _shifted(blocks: Array, way: complex, distances: Iterable[int]) -> list[Array]:
-    margin, (_, height, width) = _LINE, blocks.shape
-    padded = np.pad(blocks, [(0, 0), (margin, margin), (margin, margin)], "reflect")
-    corners = ((margin + round(k * way.imag), margin + round(k * way.real)) for k in distances)
-    return [padded[:, y : y + height, x : x + width] for y, x in corners]
+def _along_lines(blocks: Array, first: np.ufunc, second: np.ufunc) -> Array:
+    """The greatest opening or closing over all directions."""
+    margin, highest = _LINE // 2, np.full_like(blocks, -np.inf)
+    padded = np.pad(blocks, [(0, 0), (2 * margin,) * 2, (2 * margin,) * 2], "reflect")
+    for way in _WAYS:
+        values, offsets = padded, way * np.arange(-margin, margin + 1)
+        corners = margin + np.rint([offsets.imag, offsets.real]).astype(int).T
+        for pick in (first, second):
+            height, width = np.subtract(values.shape[1:], 2 * margin)
+            values = reduce(pick, (values[:, y : y + height, x : x + width] for y, x in corners))
+        highest = np.maximum(highest, values)
+    return highest
 
 
 def _steps(widths: Array) -> Array:

@@ -6,7 +6,7 @@ from scipy import ndimage, sparse, spatial
 from smre_gpu.analysis.objects import shapes
 from smre_gpu.analysis.objects.field import Field
 from smre_gpu.analysis.objects.shapes import HALF, LATERAL, PHOTONS, PLACE, VARIANCE
-from smre_gpu.analysis.objects.smoothing import passed_by, sigmas_at
+from smre_gpu.analysis.objects.smoothing import LIGHTLY, passed_by, sigmas_at
 from smre_gpu.arrays import Array
 
 LONGEST = 6.0
@@ -15,8 +15,6 @@ ADJOINING = 4.0
 """In widths of the PSF. Pieces of a filament lie at most this far apart."""
 _DIP_SIGMAS = 3.5
 _JUST_APART = 1.6
-_LIGHTLY = 0.6
-"""This smoothing keeps the dip between close objects."""
 _NEAR, _UNRESOLVED = 1.4, 1.15
 """In the width of the narrower one's image. Beyond the first they are never one. Within the second
 their sum has hardly a dip, so a row of such objects is as well a line."""
@@ -41,7 +39,7 @@ def links(field: Field, objects: Array) -> tuple[Array, Array]:
 def dips_between(field: Field, first: Array, second: Array) -> tuple[Array, Array, Array, Array]:
     """The light at either place, how far it falls below both on the way, and the error of that."""
     lines = first[:, None] + np.linspace(0, 1, 13)[:, None] * (second - first)[:, None]
-    smooth, passed = field.smoothed_at(_LIGHTLY), passed_by(sigmas_at(field.blur, _LIGHTLY))
+    smooth, passed = field.smoothed_at(LIGHTLY), passed_by(sigmas_at(field.blur, LIGHTLY))
     profiles = ndimage.map_coordinates(smooth, lines.transpose(2, 0, 1), order=1, mode="nearest")
     lower, valley = profiles[:, [0, -1]].min(axis=1), profiles.min(axis=1)
     noise = np.abs(lower + valley) if field.poisson else np.full_like(lower, 2)

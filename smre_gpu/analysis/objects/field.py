@@ -7,7 +7,7 @@ import numpy as np
 
 from smre_gpu.analysis.objects.background import bodies_in, glow_in, lines_in
 from smre_gpu.analysis.objects.shapes import HALF, PHOTONS, PLACE, Blur
-from smre_gpu.analysis.objects.smoothing import sigmas_at, smoothed
+from smre_gpu.analysis.objects.smoothing import LIGHTLY, sigmas_at, smoothed
 from smre_gpu.arrays import Array
 from smre_gpu.model.noise import Flicker
 
@@ -77,7 +77,7 @@ class Field:
         return self.blur.light(objects, self.data.shape) + self.filaments
 
     def first_glow(self) -> Array:
-        lines = lines_in(self.smoothed_at(0.6), self.blur.widths) - self.filaments
+        lines = lines_in(self.smoothed_at(LIGHTLY), self.blur.widths) - self.filaments
         return np.asarray(np.maximum(self.bodies, lines))
 
     def glow_under(self, objects: Array, start: Array) -> Array:

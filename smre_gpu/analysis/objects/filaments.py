@@ -7,13 +7,12 @@ from smre_gpu.analysis.objects import arcs
 from smre_gpu.analysis.objects.crowds import ADJOINING, dips_between
 from smre_gpu.analysis.objects.field import Field
 from smre_gpu.analysis.objects.shapes import COLUMNS, HALF, PHOTONS, PLACE, VARIANCE
-from smre_gpu.analysis.objects.smoothing import passed_by, sigmas_at
+from smre_gpu.analysis.objects.smoothing import LIGHTLY, passed_by, sigmas_at
 from smre_gpu.arrays import Array
 from smre_gpu.psf.arrays import FWHM_PER_SIGMA
 
-_SEARCHES = (1.0, 0.6, 1.0), (1.7, 1.0, 1.0), (1.0, 0.6, 2.0)
-"""For thin, thick and faint ones: the scale and the smoothing in widths of the PSF, and the
-stretch. Thicker ones are part of the glow."""
+_STRETCHES = 1.0, 2.0
+"""Short arcs follow bends, and long ones find faint filaments. Thick ones are part of the glow."""
 _OUTSHINING = 1.5
 """An object on a filament must be this many times as bright as it, unlike a crossing."""
 
@@ -21,51 +20,39 @@ _OUTSHINING = 1.5
 def filaments_through(field: Field, peaks: Array) -> Array:
     """As rows of round objects that overlap."""
     pieces, widths = np.zeros((0, COLUMNS)), field.blur.widths
-    for scale, smoothing, stretch in _SEARCHES:
-        unit = widths.clip(2) * (1, scale, scale)
-        seeds = peaks[_gaps(peaks, pieces, unit) > 1]
-        new = _thinned(_on_arcs(field, seeds, scale, smoothing, stretch), pieces, unit)
-        pieces = np.vstack([pieces, _with_their_light(field, new, smoothing)])
+    for stretch in _STRETCHES:
+        seeds = peaks[_gaps(peaks, pieces, widths) > 1]
+        new = _thinned(_on_arcs(field, seeds, stretch), pieces, widths.clip(2))
+        pieces = np.vstack([pieces, _with_their_light(field, new)])
     fresh = pieces
     while (adjoining := adjoin(field, peaks, fresh)).any():
         fresh, peaks = peaks[adjoining], peaks[~adjoining]
         pieces = np.vstack([pieces, _thinned(fresh, pieces, widths)])
-    near = peaks[_gaps(peaks, pieces, widths) < ADJOINING]
-    return np.vstack([pieces, *(_bridge(field, pieces, peak) for peak in near)])
+    return pieces
 
 
-def _on_arcs(field: Field, seeds: Array, scale: float, smoothing: float, stretch: float) -> Array:
+def _on_arcs(field: Field, seeds: Array, stretch: float) -> Array:
     """Round objects, highest first, with their heights in place of their light."""
-    blur, both = field.blur, ((scale, smoothing), _SEARCHES[0][:2])
-    units = blur.widths.clip(2) * np.array([(blur.deep, k, k) for k, _ in both])
-    first, second = (field.smoothed_at(k) for _, k in both)
-    own, finest = (passed_by(sigmas_at(blur, k)) * field.inflation(blur.width) for _, k in both)
+    blur, sigmas = field.blur, sigmas_at(field.blur, LIGHTLY)
+    unit, noise = (
+        blur.widths.clip(2) * (blur.deep, 1, 1),
+        passed_by(sigmas) * field.inflation(blur.width),
+    )
     room = np.empty((arcs.POINTS, arcs.THICKNESS + 1))
     found, places = np.zeros((len(seeds), 3, *room.shape)), seeds[:, PLACE].copy()
-    arcs.trace((first, second), (own, finest), units, field.poisson, stretch, places, found, room)
+    arcs.trace(field.smoothed_at(LIGHTLY), noise, field.poisson, unit, stretch, places, found, room)
     points = found[found[..., arcs.HEIGHT] > 0]
     points = points[np.argsort(-points[:, arcs.HEIGHT], kind="stable")]
     new = np.zeros((len(points), COLUMNS))
     new[:, PLACE], new[:, PHOTONS] = points[:, : arcs.HEIGHT], points[:, arcs.HEIGHT]
-    seen = (points[:, arcs.THICKNESS] * units[0, 2]) ** 2 / (2 * np.pi)
-    known = sigmas_at(blur, smoothing)[2] ** 2 + (blur.widths[2] / FWHM_PER_SIGMA) ** 2
+    seen = (points[:, arcs.THICKNESS] * unit[2]) ** 2 / (2 * np.pi)
+    known = sigmas[2] ** 2 + (blur.widths[2] / FWHM_PER_SIGMA) ** 2
     new[:, VARIANCE] = (seen - known).clip(0)
     return new
 
 
 def _gaps(objects: Array, others: Array, unit: Array) -> Array:
     return np.asarray(spatial.KDTree(others[:, PLACE] / unit).query(objects[:, PLACE] / unit)[0])
-
-
-def _bridge(field: Field, pieces: Array, peak: Array) -> Array:
-    """No arc passes a bright spot, but a filament that arrives from both sides goes on beneath."""
-    offsets = (pieces - peak)[:, PLACE] / field.blur.widths
-    gaps = np.linalg.norm(offsets, axis=1)
-    first = gaps.argmin()
-    beyond = np.where(offsets @ offsets[first] < -0.9 * gaps * gaps[first], gaps, np.inf)
-    if (second := beyond.argmin()) == first or beyond[second] > ADJOINING:
-        return pieces[:0]
-    return np.linspace(pieces[first], pieces[second], round(gaps[first] + gaps[second]) + 1)[1:-1]
 
 
 def adjoin(field: Field, peaks: Array, pieces: Array) -> Array:
@@ -90,14 +77,14 @@ def _thinned(new: Array, known: Array, unit: Array) -> Array:
     return new[free]
 
 
-def _with_their_light(field: Field, pieces: Array, smoothing: float) -> Array:
+def _with_their_light(field: Field, pieces: Array) -> Array:
     """They come with their heights after the smoothing, and get the light that gives those."""
     if not len(pieces):
         return pieces
     lit, widths = pieces.copy(), field.blur.total_widths(pieces)
     lit[:, PHOTONS] = 1
     # A line is smoothed only across it and in depth.
-    left = widths / np.hypot(widths, FWHM_PER_SIGMA * sigmas_at(field.blur, smoothing))
+    left = widths / np.hypot(widths, FWHM_PER_SIGMA * sigmas_at(field.blur, LIGHTLY))
     lit[:, PHOTONS] = pieces[:, PHOTONS] / (left[:, 0] * left[:, 1] * _at(field.light_of(lit), lit))
     return lit
 

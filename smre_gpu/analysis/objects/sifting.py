@@ -1,7 +1,7 @@
 """What fits like an object and is none: parts of the glow, and of a bright neighbour's halo."""
 
 import numpy as np
-from scipy import spatial
+from scipy import ndimage, spatial
 
 from smre_gpu.analysis.objects.background import roughness_round
 from smre_gpu.analysis.objects.field import Field
@@ -14,6 +14,8 @@ _HALO, _HALO_SHARE = 4.0, 0.03
 """Within so many of its widths, an object's image is known only to this share of its height."""
 _ON_A_DISC = 0.15
 """What has under this share of a disc's light, and lies on it, is its uneven label."""
+_BAND, _AS_HIGH = 1.6, 0.6
+"""What is so many PSFs wide is part of a band if that keeps this share of its height."""
 _WIDE, WIDEST, _DEEPEST = 2.5, 8.0, 3.0
 """In widths and depths of the PSF. A wide object must stand out and end along z, and none is wider
 than the second."""
@@ -23,7 +25,19 @@ def are_bodies(field: Field, glow: Array, objects: Array) -> Array:
     """Such as a small cell, or the tip of a large one. They belong to the glow."""
     depths, _, widths = (field.blur.total_widths(objects) / field.blur.widths).T
     wide = (widths > _WIDE) & ((depths > _DEEPEST) | ~stand_out(field, glow, objects))
-    return np.asarray(wide | (widths > WIDEST))
+    return np.asarray(wide | (widths > WIDEST) | ((widths > _BAND) & _go_on(field, objects)))
+
+
+def _go_on(field: Field, objects: Array) -> Array:
+    """Whether the light stays as high to either side, as it does along a dendrite."""
+    ways = np.exp(2j * np.pi * np.arange(24) / 24)[:, None] * np.linspace(0, 1.5, 7)
+    steps = np.stack([0 * ways.real, ways.imag, ways.real])[:, None]
+    sizes = field.blur.total_widths(objects).T[..., None, None]
+    rays = objects[:, PLACE].T[..., None, None] + sizes * steps
+    light = ndimage.map_coordinates(field.smoothed_at(1), rays, order=1, mode="nearest")
+    lowest = light.min(axis=2) - light.min(axis=(1, 2))[:, None]
+    opposite = np.roll(ndimage.maximum_filter1d(lowest, 5, mode="wrap"), 12, axis=1)
+    return np.asarray(np.minimum(lowest, opposite).max(axis=1) > _AS_HIGH * field.heights(objects))
 
 
 def stand_out(field: Field, glow: Array, objects: Array) -> Array:

@@ -9,6 +9,9 @@ from smre_gpu.analysis.objects.shapes import Blur
 from smre_gpu.arrays import Array
 from smre_gpu.psf.arrays import FWHM_PER_SIGMA
 
+LIGHTLY = 0.6
+"""Smoothing at this scale keeps the dip between close objects."""
+
 
 def sigmas_at(blur: Blur, scale: float) -> Array:
     return np.maximum(scale * blur.widths / FWHM_PER_SIGMA, 0.8) * (blur.deep, 1, 1)
