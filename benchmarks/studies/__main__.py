@@ -1,6 +1,6 @@
 """Whether the numbers of whole studies hold, with no option given.
 
-python -m benchmarks.studies [--studies 208] [--seed 0] [--true-psf]
+python -m benchmarks.studies [--studies 216] [--seed 2027] [--true-psf]
 """
 
 import argparse
@@ -78,11 +78,11 @@ def report(scored, name="studies", usual=False):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--studies", type=int, default=208)
+    parser.add_argument("--studies", type=int, default=216)
     parser.add_argument("--seed", type=int, default=2027, help="It picks a series of studies.")
     parser.add_argument("--true-psf", action="store_true", help="Give each channel's PSF.")
     asked = parser.parse_args()
-    studies = [draw(3200 * asked.seed + k) for k in range(asked.studies)]
+    studies = [draw(3600 * asked.seed + k) for k in range(asked.studies)]
     os.environ |= {"SMRE_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
     with ProcessPoolExecutor(mp_context=get_context("spawn")) as pool:
         scores = list(pool.map(partial(score, true_psf=asked.true_psf), studies))

@@ -6,7 +6,17 @@ import numpy as np
 
 from smre_gpu.psf import from_fwhm
 
-SCENES = "points", "spots", "large spots", "mixed sizes", "clusters", "rods", "filaments", "stacks"
+SCENES = (
+    "points",
+    "spots",
+    "large spots",
+    "mixed sizes",
+    "clusters",
+    "rods",
+    "vesicles",
+    "filaments",
+    "stacks",
+)
 EFFECTS = "size", "photons", "count", "partners"
 STEP_NM = 150
 """Between the planes of a stack."""
@@ -66,7 +76,7 @@ def draw(seed):
     """Successive seeds go through the scenes, with and without an effect and masks."""
     rng = np.random.default_rng(seed)
     scene, turn = SCENES[seed % len(SCENES)], seed // len(SCENES)
-    sizes = {"points": (1, 2), "large spots": (160, 260), "spots": (80, 160)}
+    sizes = {"points": (1, 2), "large spots": (160, 260), "spots": (80, 160), "vesicles": (80, 180)}
     size = between(rng, *sizes.get(scene, (40, 110)))
     # Larger spots need more photons to stand out as much.
     photons = between(rng, 200, 4000) * np.hypot(1, size / 70) * (2 if scene == "stacks" else 1)
@@ -95,7 +105,7 @@ def draw(seed):
         float(rng.choice([0, 0.2, 0.5, 0.8])),
         between(rng, 0.1, 5) / (4 if scene == "stacks" else 1),
         between(rng, 0.3, 6) * (rng.random() < 0.6) / (4 if scene == "stacks" else 1),
-        rng.uniform(1.2, 1.7) if scene == "clusters" else rng.uniform(1.7, 3),
+        rng.uniform(*{"clusters": (1.2, 1.7), "vesicles": (2.2, 3)}.get(scene, (1.7, 3))),
         detector,
         {"counter": 1, "scaled": int(rng.integers(2, 17)), "camera": rng.uniform(1.8, 9)}[detector],
         float(rng.choice([1 / 16, 1 / 4, 1 / 2, 1], p=[0.15, 0.3, 0.35, 0.2])),

@@ -23,6 +23,8 @@ class Spots:
     widths: np.ndarray
     halves: np.ndarray
     """From the middle of a rod to its end, along y and x."""
+    radii: np.ndarray
+    """Of filled discs. Their second moment is part of the width."""
 
 
 @dataclass(frozen=True)
@@ -77,6 +79,7 @@ def _first_channel(study, specimen, inside, rng):
         specimen.photons * np.exp(rng.uniform(-0.5, 0.5, count)),
         widths * (specimen.size_nm > 5),
         length / 2 * np.c_[np.sin(turns), np.cos(turns)],
+        0.8 * widths * (scene == "vesicles"),
     )
 
 
@@ -89,7 +92,7 @@ def _second_channel(study, specimen, inside, first, rng):
     places = np.vstack([partners, _in_depth(study, others, rng)])
     photons = own.uniform(400, 2500) * np.exp(rng.uniform(-0.5, 0.5, len(places)))
     widths = np.full(len(places), own.choice([0, 40]) / study.pixel_nm)
-    return Spots(places, photons, widths, np.zeros((len(places), 2)))
+    return Spots(places, photons, widths, np.zeros((len(places), 2)), 0 * widths)
 
 
 def _in_depth(study, places, rng):
@@ -106,7 +109,7 @@ def _filaments(study, spots, rng):
     points = points[np.all((points > -8) & (points < (height + 8, width + 8)), axis=1)]
     free = spatial.KDTree(points).query(spots.places)[0] > clear + spots.widths
     light = np.full(len(points), study.control.photons / clear)
-    curves = Spots(points, light, np.full(len(points), 1.0), 0 * points)
+    curves = Spots(points, light, np.full(len(points), 1.0), 0 * points, 0 * light)
     return curves, Spots(*(part[free] for part in vars(spots).values()))
 
 
@@ -117,10 +120,16 @@ def expected(study, channel, groups, glow):
     shape = tuple(fft.next_fast_len(int(n)) for n in study.shape + 2 * margins)
     axes, spectrum = "zyx"[-len(shape) :], 0
     for spots in groups:
-        nodes = np.linspace(-11 / 12, 11 / 12, 12) if spots.halves.any() else np.zeros(1)
-        places = np.repeat(spots.places[:, None] + margins, len(nodes), axis=1)
-        places[..., -2:] += nodes[:, None] * spots.halves[:, None]
-        sigmas = np.repeat(spots.widths, len(nodes))[:, None] / np.sqrt(8 * np.log(2))
+        count = 80 if spots.radii.any() else 12 if spots.halves.any() else 1
+        nodes = (np.arange(count) + 0.5) / count
+        disc = np.sqrt(nodes) * np.exp(2.39996j * np.arange(count))
+        places = np.repeat(spots.places[:, None] + margins, count, axis=1)
+        places[..., -2:] += (2 * nodes[:, None] - 1) * spots.halves[:, None]
+        places[..., -2:] += spots.radii[:, None, None] * (
+            np.c_[disc.imag, disc.real] - [disc.imag.mean(), disc.real.mean()]
+        )
+        variances = spots.widths**2 / (8 * np.log(2)) - spots.radii**2 / 4
+        sigmas = np.repeat(np.sqrt(variances), count)[:, None]
         steps = [study.pixel_nm / STEP_NM] * deep + [1, 1]
         waves = [
             np.exp(-2j * np.pi * at.reshape(-1, 1) * f - 2 * (np.pi * step * sigmas * f) ** 2)
@@ -128,7 +137,7 @@ def expected(study, channel, groups, glow):
                 np.moveaxis(places, 2, 0), map(fft.fftfreq, shape), steps, strict=True
             )
         ]
-        waves[0] *= np.repeat(spots.photons / len(nodes), len(nodes))[:, None]
+        waves[0] *= np.repeat(spots.photons / count, count)[:, None]
         terms = ",".join("n" + axis for axis in axes) + "->" + axes
         spectrum = spectrum + np.einsum(terms, *waves, optimize="greedy")
     pads = [(k, n - k - m) for k, n, m in zip(margins, shape, study.shape, strict=True)]

@@ -94,6 +94,24 @@ def test_colours_that_only_share_a_cell_are_not_associated(cell, outlined, rng):
     assert space.association(draws[0][0], draws[0][0], 3)["p_value"] <= 0.01
 
 
+def test_colours_on_a_cells_rim_are_not_associated_under_a_mask_of_the_whole_cell(rng):
+    radii = np.hypot(Y - 100, X - 100)
+    space, rim = (
+        Space((1, 200, 200), np.ones(3), Regions(1 * (radii < 80)[None])),
+        abs(radii - 76) < 3,
+    )
+    found = [space.association(located(rim, 40, rng), located(rim, 40, rng), 3) for _ in range(40)]
+    assert np.mean([one["p_value"] <= 0.05 for one in found]) <= 0.1
+
+
+def test_only_the_measured_part_of_a_cell_is_its_area(rng):
+    raw = spots([(20, 20), (60, 30)], rng).astype(float)
+    raw[:, 48:] = np.nan
+    found = smre_gpu.measure(raw, PSF, regions=1 + (np.indices(raw.shape)[1] > 70)).regions
+    assert found["area"].tolist() == [96 * 48, 0]
+    np.testing.assert_allclose(found["density"], [2 / (96 * 48), np.nan])
+
+
 def test_dim_partners_count_though_their_depth_is_unsure(rng):
     psf, places = from_fwhm((4, 3.4, 3.4)), lattice(120, 24, rng)
     mean = 0.2 + blurred((14, 120, 120), np.c_[rng.uniform(5, 9, 25), places], 140, 0, psf).clip(0)

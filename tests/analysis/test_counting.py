@@ -13,7 +13,7 @@ from benchmarks.invention import lattice
 from benchmarks.spots import PSF, blurred
 from smre_gpu.psf import from_fwhm
 from tests.analysis.support import rows_of, spots
-from tests.support import record
+from tests.support import record, warns
 
 
 @pytest.mark.parametrize("glowing", [False, True])
@@ -30,6 +30,42 @@ def test_a_large_body_with_a_flat_top_keeps_its_light(rng):
     body = 60.0 * (np.hypot(y / 1.3, x) < 7)
     table = smre_gpu.measure(rng.poisson(1 + ndimage.convolve(body, PSF)), PSF).table
     assert table["photons"].sum() == pytest.approx(body.sum(), rel=0.25)
+
+
+@pytest.mark.parametrize(("inner", "outer"), [(0, 5), (0, 8), (5.5, 6.5)])
+def test_a_filled_or_hollow_vesicle_is_one_row_with_its_second_moment(inner, outer, rng):
+    places, turns = lattice(160, 40, rng), np.exp(2.39996j * np.arange(200))
+    offsets = np.sqrt(np.linspace(inner**2, outer**2, 200)) * turns
+    points = (places[:, None] + np.c_[offsets.imag, offsets.real]).reshape(-1, 2)
+    table = smre_gpu.measure(spots(points, rng, 160, 50), PSF).table
+    assert table["kind"].tolist() == ["round"] * 16
+    np.testing.assert_allclose(table["fwhm"], 2.355 * np.hypot(inner, outer) / 2, rtol=0.05)
+    np.testing.assert_allclose(table["photons"], 10_000, rtol=0.05)
+
+
+def test_spots_in_a_glowing_dendrite_are_counted_and_the_dendrite_is_not(rng):
+    y, x = np.indices((96, 256))
+    glow = ndimage.convolve(5.0 * (abs(y - 48 - 20 * np.sin(x / 40)) < 11), PSF)
+    along = np.arange(16, 250, 25)
+    places = np.c_[48 + 20 * np.sin(along / 40) + rng.uniform(-6, 6, 10), along]
+    raw = rng.poisson(0.5 + glow + blurred(glow.shape, places, 900, 2, PSF))
+    table = smre_gpu.measure(raw, PSF).table
+    assert crowding.matched(places, table, 1.5) == 10 >= len(table["x"]) - 1
+    assert np.median(table["photons"]) == pytest.approx(900, rel=0.12)
+
+
+def test_points_on_coarse_pixels_are_points(rng):
+    places, fine = lattice(192, 32, rng).round(), from_fwhm(6)
+    mean = blurred((192, 192), places, 3000, 0, fine).reshape(48, 4, 48, 4).sum(axis=(1, 3))
+    table = smre_gpu.measure(rng.poisson(1 + mean), from_fwhm(1.5)).table
+    assert np.mean(table["kind"] == "point") >= 0.85
+    assert np.median(table["photons"]) == pytest.approx(3000, rel=0.03)
+
+
+@pytest.mark.parametrize(("count", "warned"), [(20, False), (200, True)])
+def test_a_count_of_objects_that_overlap_by_chance_is_said_to_be_low(count, warned, rng):
+    found = smre_gpu.measure(spots(rng.uniform(0, 200, (count, 2)), rng, 200, width=4), PSF)
+    assert warns(found, "too low") == warned
 
 
 def test_a_round_object_on_oblong_pixels_is_round(rng):

@@ -71,6 +71,16 @@ def test_a_cameras_gain_is_found_on_few_spots_and_its_error_is_in_the_intervals(
     assert np.mean(holds) >= 0.8
 
 
+def test_two_gains_in_one_study_are_not_pooled_into_a_third(rng):
+    def image(gain):
+        counts = spots(lattice(192, 48, rng), rng, 192, 3000, 3)
+        return np.rint(rng.normal(100 + gain * counts, 2 * 3))
+
+    microscope = smre_gpu.calibrate([image(gain) for gain in (3, 3, 3, 8, 8)], psf=PSF)
+    assert microscope.channels[0].noise.gain == pytest.approx(3, rel=0.12)
+    assert sum("does not belong" in note for note in microscope.notes) == 2
+
+
 @pytest.mark.parametrize(("level", "photons"), [(1, 500), (3, 10_000), (8, 1000), (60, 3000)])
 def test_counts_less_their_background_are_refused(level, photons, rng):
     raw = spots(rng.uniform(8, 132, (14, 2)), rng, 140, photons, level=level)

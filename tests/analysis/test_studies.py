@@ -19,7 +19,7 @@ from tests.support import ROOT, record
 @pytest.mark.parametrize("true_psf", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_the_numbers_of_random_studies_hold(true_psf):
     # These seeds give every kind of scene once, half of them with an effect and half with masks.
-    studies = [replace(design.draw(9 * k), images=2) for k in range(len(design.SCENES))]
+    studies = [replace(design.draw(10 * k), images=2) for k in range(len(design.SCENES))]
     scores = [score(study, true_psf) for study in studies]
     assert {study.scene for study in studies} == set(design.SCENES)
     assert min(share(scores, name, "intervals") for name in INTERVALS) >= 0.85
@@ -53,7 +53,9 @@ def test_the_counts_of_a_dimmer_condition_are_said_not_to_compare(treated, warne
 
 
 def test_the_manual_plots_each_cell_under_its_condition(smre, rng):
-    study = replace(design.draw(19), cell_share=0.5, masks="labels", layout="imagej", gain=1)
+    study = replace(
+        design.draw(19), scene="spots", cell_share=0.5, masks="labels", layout="imagej", gain=1
+    )
     study = replace(study, detector="counter", images=2, pixel_nm=20, psf_nm=(80, 80), halo=0.5)
     control = design.Specimen(40, 3000, 0.8)
     study = replace(study, control=control, treated=replace(control, count=0.3, partners=0.9))

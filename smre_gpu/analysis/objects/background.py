@@ -17,6 +17,8 @@ _STIFFNESS = 1.25
 """The price of a step in the glow, in standard errors of a block."""
 _WAYS, _LINE = np.exp(1j * np.pi * np.arange(8) / 8), 9
 """The directions of a line, and its length in blocks."""
+_DENSE = 0.4
+"""The share of the blocks that objects hide."""
 _ROUNDS, _PRIMAL_STEP, _DUAL_STEP = 100, 0.6, 0.08
 
 
@@ -50,6 +52,8 @@ def glow_in(
     unsure = (_MODEL_ERROR * lit) ** 2
     unsure /= unsure + (np.abs(glow) + 1 if poisson else area)
     bridged = _along_lines(glow, np.maximum, np.minimum)
+    # Where the objects are dense it would bridge the bays of a cell too.
+    unsure *= ndimage.uniform_filter(unsure, (1, _LINE, _LINE)) < _DENSE
     return _enlarged((glow + unsure * (bridged - glow).clip(0)) / area, steps, shape)
 
 

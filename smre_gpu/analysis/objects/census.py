@@ -14,7 +14,7 @@ from smre_gpu import progress
 from smre_gpu.analysis.objects.candidates import peaks_left_by, peaks_of, uncovered
 from smre_gpu.analysis.objects.choosing import are_proven, joined, one_or_two, proven_shapes
 from smre_gpu.analysis.objects.crowds import LONGEST, as_one, crowds_among, groups_of, links
-from smre_gpu.analysis.objects.discs import with_discs
+from smre_gpu.analysis.objects.discs import with_discs, with_like_discs
 from smre_gpu.analysis.objects.field import Field
 from smre_gpu.analysis.objects.filaments import adjoin, filaments_through, outshine
 from smre_gpu.analysis.objects.fitting import Patches, fit
@@ -169,7 +169,7 @@ def _measured(
 ) -> Census:
     """The last fits, with the neighbours that are left. Each crowd becomes a single row."""
     start = start[outshine(field, start) & ~are_bodies(field, glow, start)]
-    start = start[~in_a_halo(field, start)]
+    start = with_like_discs(field, glow, start[~in_a_halo(field, start)])
     crowds = crowds_among(field, start) if len(start) else np.zeros(0, int)
     objects, errors, shapeless = start.copy(), np.full(start.shape, math.nan), crowds >= 0
     chosen = crowds < 0

@@ -9,6 +9,7 @@ from smre_gpu.analysis.objects.fitting import Fit, Patches, fit
 from smre_gpu.analysis.objects.shapes import (
     COLUMNS,
     HALF,
+    HALF_Y,
     HOLLOW,
     LATERAL,
     PHOTONS,
@@ -21,6 +22,8 @@ from smre_gpu.arrays import Array
 _MOST_PIECES = 10
 _LEAST_RADIUS = 0.7
 """In widths of the PSF. A smaller disc looks like a Gaussian."""
+_FEWEST, _SAMPLE = 4, 24
+"""The objects by which all of an image are judged."""
 _TOUCHING = 1.5
 _PER_VALUE, _BETTER = 3.0, 6.0
 """In deviance: the price of each fitted value, and what a disc must gain over one other shape."""
@@ -55,6 +58,30 @@ def with_discs(field: Field, glow: Array, objects: Array) -> Array:
     won = _wins(field, whole, pieces[doubtful], groups[doubtful])
     kept = np.delete(groups, np.flatnonzero(doubtful)[won], axis=0).reshape(-1, COLUMNS)
     return np.vstack([rest, kept[kept[:, PHOTONS] > 0], whole.objects[won, 0]])
+
+
+def with_like_discs(field: Field, glow: Array, objects: Array) -> Array:
+    """Where wide objects are discs on the whole, so are those that are too dim to show it alone.
+
+    As Gaussians they would read wider, and a dimmer condition would seem to have larger ones.
+    """
+    discs, _ = _discs_like(field, objects[:, None])
+    wide = discs[:, RADIUS] > _LEAST_RADIUS * field.blur.widths[2]
+    plain, proven = np.flatnonzero(wide & ~objects[:, HALF_Y:].any(axis=1)), objects[:, RADIUS] > 0
+    objects, gains = objects.copy(), np.full(proven.sum(), 2 * _BETTER)
+    for some in np.split(plain, [_SAMPLE]):
+        if not len(some):
+            break
+        patches = Patches.of(field, glow, objects, np.isin(np.arange(len(objects)), some))
+        gaussian = fit(patches, patches.start)
+        whole = fit(patches, np.hstack([discs[some, None], gaussian.objects[:, 1:]]))
+        own = (gaussian.deviance - whole.deviance) / field.inflation(field.blur.width)
+        gains = np.r_[gains, own.clip(-2 * _BETTER, 2 * _BETTER)]
+        # Two more values gain about 1 from the noise, since only a flatter top counts.
+        if len(gains) < _FEWEST or gains.mean() < 1 + 4 / len(gains) ** 0.5:
+            break
+        objects[some[own > -_PER_VALUE]] = whole.objects[own > -_PER_VALUE, 0]
+    return objects
 
 
 def _touching(field: Field, objects: Array) -> Array:

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import spatial
+from scipy import ndimage, spatial
 
 from smre_gpu.analysis.objects.regions import Regions
 from smre_gpu.analysis.objects.territory import territory_of
@@ -14,6 +14,8 @@ _MOST_MOVED = 2000
 """Of more objects than this, a sample stands for all."""
 _SIGMAS = 2.5
 """Partners may seem further apart by so many standard errors of their distance."""
+_TELLING, _CONFINED = 16, 0.6
+"""So many objects that keep to under this share of a region do not do so by chance."""
 _LEAST_REACH, _NEIGHBOURS = 4.0, 8
 """A move goes up to so many times a partner's distance, or as far as so many objects lie."""
 
@@ -49,16 +51,15 @@ class Space:
         Chance is what they give when each is moved sideways a little at random, inside its cell.
         That keeps the density of both colours, also where it is uneven.
         """
-        cells = self.regions or territory_of(
-            np.vstack([own.places, others.places]), self.shape, self.steps, within
-        )
-        own = own if self.regions is None else own[cells.at(own.places) > 0]
+        if self.regions is not None:
+            own = own[self.regions.at(own.places) > 0]
         if not (count := len(own.places)):
             return {"objects": 0, "share": np.nan, "chance": np.nan, "p_value": np.nan}
         if not len(others.places):
             return {"objects": count, "share": 0.0, "chance": 0.0, "p_value": 1.0}
         rng, near = np.random.default_rng(0), self._have_partners(own, others, within)
         sample = rng.permutation(count)[:_MOST_MOVED]
+        cells = self._cells(np.vstack([own.places, others.places]), within)
         moved = self._moved(own.places[sample], others.places, cells, within, rng)
         hits = self._have_partners(Located(moved, own.errors[sample]), others, within)
         as_high = np.count_nonzero(hits.sum(axis=1) >= near[sample].sum())
@@ -68,6 +69,17 @@ class Space:
             "chance": float(hits.mean()),
             "p_value": (1 + as_high) / (1 + _MOVES),
         }
+
+    def _cells(self, places: Array, within: float) -> Regions:
+        """The regions, less the parts that both colours clearly avoid, as on a membrane."""
+        if self.regions is None:
+            return territory_of(places, self.shape, self.steps, within)
+        labels, at = self.regions.labels, self.regions.at(places)
+        inside = territory_of(places[at > 0], self.shape, self.steps, within).labels > 0
+        numbers, counts = np.unique(at[at > 0], return_counts=True)
+        shares = ndimage.mean(np.broadcast_to(inside, labels.shape), labels, numbers)
+        confined = numbers[(counts >= _TELLING) & (shares < _CONFINED)]
+        return Regions(np.where(np.isin(labels, confined) & ~inside, 0, labels))
 
     def _have_partners(self, own: Located, others: Located, within: float) -> Array:
         """Along each axis, the distance is widened by what is unsure of both places."""
