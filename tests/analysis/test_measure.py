@@ -40,7 +40,7 @@ def test_the_model_is_a_convolution_and_its_derivatives_are_differences(more):
     np.testing.assert_allclose(blur.light(one, shape), wanted, atol=0.02 * wanted.max())
     one[0, 2:] += 0.03, 0.4, *more
     box, slopes = np.array([[[0, 0, 1], [9, 12, 8], [1, 2, 3]]]), np.empty((COLUMNS, 864), "f4")
-    render(blur.tables, one[0], box[0], slopes, blur.room(box), True)
+    render(blur.tables, one[0], box[0], slopes, blur.room(box))
     for column in np.flatnonzero(one[0]):
         slope, step = slopes[column], 0.02 * np.eye(COLUMNS)[column]
         difference = (blur.light(one + step, shape) - blur.light(one - step, shape)) / 0.04

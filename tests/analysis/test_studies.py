@@ -16,10 +16,12 @@ from tests.analysis.support import rows_of, save, spots
 from tests.support import ROOT, record
 
 
-@pytest.mark.parametrize("true_psf", [False, pytest.param(True, marks=pytest.mark.slow)])
-def test_the_numbers_of_random_studies_hold(true_psf):
-    # These seeds give every kind of scene once, half of them with an effect and half with masks.
-    studies = [replace(design.draw(10 * k), images=2) for k in range(len(design.SCENES))]
+@pytest.mark.parametrize(
+    ("true_psf", "count"), [(False, 9), pytest.param(True, 36, marks=pytest.mark.slow)]
+)
+def test_the_numbers_of_random_studies_hold(true_psf, count):
+    # These seeds go through the kinds of scene, with and without an effect and masks.
+    studies = [replace(design.draw(10 * k), images=2) for k in range(count)]
     scores = [score(study, true_psf) for study in studies]
     assert {study.scene for study in studies} == set(design.SCENES)
     assert min(share(scores, name, "intervals") for name in INTERVALS) >= 0.85
@@ -27,7 +29,7 @@ def test_the_numbers_of_random_studies_hold(true_psf):
     assert share(scores, "false rows", "spots") <= 0.015
     assert np.mean(np.concatenate([one["p values"] for one in scores]) <= 0.05) <= 0.1
     effects = [one["effect"] for one in scores if "effect" in one]
-    assert len(effects) == 4
+    assert len(effects) >= count // 3
     assert np.median(effects) == pytest.approx(1, abs=0.15)
 
 

@@ -58,10 +58,10 @@ def take_census(field: Field, confidence: float) -> Census:
     threshold = -special.ndtri((1 - confidence) / (_TRIALS_PER_PIXEL * field.data.size))
     peaks = peaks_of(field, threshold)
     first = uncovered(field, peaks, peaks[:0])
-    new, peaks = peaks[first], peaks[~first]
-    if len(filaments := filaments_through(field, new)):
+    seen, peaks = peaks[first], peaks[~first]
+    if len(filaments := filaments_through(field, seen)):
         field = replace(field, filaments=field.light_of(filaments))
-    objects, glow, new = new[:0], field.first_glow(), new[outshine(field, new, own=False)]
+    objects, glow, new = seen[:0], field.first_glow(), seen[outshine(field, seen, own=False)]
     tried = objects
     for search in range(_SEARCHES):
         if not len(new):
@@ -79,6 +79,8 @@ def take_census(field: Field, confidence: float) -> Census:
             new = np.vstack([new, left[~_near(field, left, tried, _SAME_PEAK)]])
             tried = left
         new = new[outshine(field, new) & ~adjoin(field, new, filaments)]
+    objects = objects[outshine(field, objects) & ~are_bodies(field, glow, objects)]
+    objects = with_like_discs(field, glow, objects[~in_a_halo(field, objects, seen)])
     with progress.portion(_PROGRESS[-1], 1):
         return _measured(field, glow, objects, filaments, threshold)
 
@@ -168,8 +170,6 @@ def _measured(
     field: Field, glow: Array, start: Array, filaments: Array, threshold: float
 ) -> Census:
     """The last fits, with the neighbours that are left. Each crowd becomes a single row."""
-    start = start[outshine(field, start) & ~are_bodies(field, glow, start)]
-    start = with_like_discs(field, glow, start[~in_a_halo(field, start)])
     crowds = crowds_among(field, start) if len(start) else np.zeros(0, int)
     objects, errors, shapeless = start.copy(), np.full(start.shape, math.nan), crowds >= 0
     chosen = crowds < 0

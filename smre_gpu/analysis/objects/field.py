@@ -27,6 +27,7 @@ class Field:
     filaments: Array = 0.0
     """Their light, which is known only roughly."""
     _smoothed: dict[float, Array] = field(default_factory=dict)
+    _drawn: dict[bytes, Array] = field(default_factory=dict, init=False)
 
     def inflation(self, width: float) -> float:
         """How many times the flicker raises the variance of a sum over an object of this width."""
@@ -74,7 +75,11 @@ class Field:
 
     def light_of(self, objects: Array) -> Array:
         """Their image and that of the filaments, with no background."""
-        return self.blur.light(objects, self.data.shape) + self.filaments
+        # The glow and then the patches ask for the same.
+        if (key := objects.tobytes()) not in self._drawn:
+            self._drawn.clear()
+            self._drawn[key] = self.blur.light(objects, self.data.shape) + self.filaments
+        return self._drawn[key]
 
     def first_glow(self) -> Array:
         lines = lines_in(self.smoothed_at(LIGHTLY), self.blur.widths) - self.filaments
@@ -84,7 +89,7 @@ class Field:
         """A wide object's error is shared by many blocks, so each of them says less of the glow."""
         scaled, widths = objects.copy(), self.blur.widths
         scaled[:, PHOTONS] *= (self.blur.total_widths(objects)[:, 2] / widths[2]) ** 2
-        rest, doubt = self.filled[0] - self.light_of(objects), self.light_of(scaled)
+        doubt, rest = self.light_of(scaled), self.filled[0] - self.light_of(objects)
         return glow_in(rest, self.weights, doubt, start, widths, self.poisson)
 
     def heights(self, objects: Array) -> Array:

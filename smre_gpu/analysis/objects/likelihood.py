@@ -18,10 +18,12 @@ from smre_gpu.analysis.objects.shapes import (
     RADIUS,
     SIDES,
     VARIANCE,
+    Room,
     Tables,
     X,
     Y,
     Z,
+    draw,
     render,
 )
 from smre_gpu.arrays import Array
@@ -42,8 +44,6 @@ _MOST_STEPS, _MOST_DAMPING = 16, 5.0
 _OF_GLOW, _OF_EDGES, _OF_NEIGHBOURS = 0.3, 0.5, 0.15
 """Standard errors: of the glow's contrast; of the place of its edges, in sigmas of the object's
 image; and of the light and the variance that the neighbours share."""
-
-Room = tuple[Array, Array]
 
 
 @compiled
@@ -151,7 +151,7 @@ def _mean(
         mean[p] = pixels[GLOW, p] + pixels[OTHERS, p]
     for k in range(first + 2 + DOUBTS + box[SIDES, 0]):
         if k < first and k % COLUMNS == PHOTONS:
-            render(tables, values[k:], box, slopes[k:], room, np.bool_(True))
+            render(tables, values[k:], box, slopes[k:], room)
         if (k >= first or k % COLUMNS == PHOTONS) and values[k]:
             _add(mean, slopes[k], values[k], size)
 
@@ -375,7 +375,7 @@ def _loop(sources: int) -> Callable[..., None]:
             _cut(images, box, pixels)
             for k in range(drawn.shape[1]):
                 if drawn[n, k, PHOTONS]:
-                    render(tables, drawn[n, k], box, slopes, room, np.bool_(False))
+                    draw(tables, drawn[n, k], box, slopes[PHOTONS], room)
                     _add(pixels[OTHERS], slopes[PHOTONS], -drawn[n, k, PHOTONS], size)
             first = count = 0 * depth  # A literal would have every callee compiled twice.
             for k in range(len(values)):
@@ -425,7 +425,7 @@ def _loop(sources: int) -> Callable[..., None]:
                 own[p] = (pixels[DATA, p] - mean[p]) * pixels[PRECISION, p]
             slope = _dot(own, slopes[VARIANCE], size)
             values[VARIANCE] += 0.2 * sigma**2
-            render(tables, values, box, slopes, room, np.bool_(True))
+            render(tables, values, box, slopes, room)
             bend = (_dot(own, slopes[VARIANCE], size) - slope) / (0.2 * sigma**2)
             found[n, BEND] = values[PHOTONS] * bend
 

@@ -37,6 +37,7 @@ _RATIO, _BELOW, _LEVELS = 1.2, 6, 35
 """From level to level of a table, the variance of the image grows by this ratio. So many levels lie
 below a point, and the last is about 13 PSFs wide."""
 
+Room = tuple[Array, Array]
 Tables = tuple[Array, Array, Array, Array, Array, Array]
 """The lines along z, y and x, by level, place and term; where each term along z begins among the
 lateral ones; the PSF's variance along z, y and x, and the aspect; and `_NODES`."""
@@ -92,12 +93,14 @@ class Blur:
         reach[:, 1:] += np.abs(objects[:, HALF])
         image, boxes = np.zeros(shape, np.float32), boxes_round(objects, reach, shape)
         if len(objects):
-            room = np.empty((COLUMNS, boxes[:, SIDES].prod(axis=1).max()), np.float32)
-            _draw(self.tables, np.ascontiguousarray(objects), boxes, image, room, self.room(boxes))
+            room = np.empty(boxes[:, SIDES].prod(axis=1).max(), np.float32)
+            _draw_all(
+                self.tables, np.ascontiguousarray(objects), boxes, image, room, self.room(boxes)
+            )
         return image
 
-    def room(self, boxes: Array) -> tuple[Array, Array]:
-        """What `render` needs for any of the boxes."""
+    def room(self, boxes: Array) -> Room:
+        """What `draw` and `render` need for any of the boxes."""
         sides, terms = boxes[:, SIDES].max(axis=0), _MOST_NODES * self.tables[1].shape[2]
         lines = np.empty((3, 3, sides.max(), terms), np.float32)
         return lines, np.empty((COLUMNS, sides[1] * sides[2]), np.float32)
@@ -203,23 +206,17 @@ def _lines(
 
 
 @compiled
-def render(
-    tables: Tables, one: Array, box: Array, out: Array, room: tuple[Array, Array], slopes: np.bool_
-) -> None:
-    """Into row `PHOTONS` goes its image with one photon. With `slopes`, each other row gets the
-    derivative of that by its column, if the object's shape has that column."""
-    (lines, plane), (starts, units, every) = room, tables[3:]
-    radius, hollow, terms = one[RADIUS], one[HOLLOW], tables[1].shape[2]
-    variance, length = (
-        one[VARIANCE] - radius**2 * (1 + hollow) / 4,
-        math.hypot(one[HALF_Y], one[HALF_X]),
-    )
-    sigma, kind = math.sqrt(units[2] + abs(variance)), 1
+def _spread(tables: Tables, one: Array, box: Array, lines: Array) -> tuple[int, int]:
+    """Fills in the lines of an object's Gaussians. Gives their row of `_NODES`, and their count."""
+    units, radius, terms = tables[4], one[RADIUS], tables[1].shape[2]
+    variance = one[VARIANCE] - radius**2 * (1 + one[HOLLOW]) / 4
+    length, sigma = math.hypot(one[HALF_Y], one[HALF_X]), math.sqrt(units[2] + abs(variance))
+    kind = 1
     if radius:
         kind = _OF_A_ROD + (1 if radius < 2 * sigma else 2 if radius < 4 * sigma else _RINGS)
     elif length:
         kind = int(3 + 1.3 * length / sigma) if length < 7 * sigma else _OF_A_ROD
-    nodes, count = every[kind], 0
+    nodes, count = tables[5][kind], 0
     reach = (radius * units[3], radius) if radius else (one[HALF_Y], one[HALF_X])
     _lines(tables[0], box[:, 0], one[Z], one[DEPTH_VARIANCE], units[0], lines[0], np.int64(0))
     while nodes[count, 2] or nodes[count, 3]:
@@ -228,10 +225,51 @@ def render(
             table, first = tables[1] if axis == 1 else tables[2], count * terms
             _lines(table, box[:, axis], place, variance, units[axis], lines[axis], first)
         count += 1
-    depth, height, width = box[SIDES, 0], box[SIDES, 1], box[SIDES, 2]
-    area, rows, across, nothing = height * width, lines[1], lines[2], np.float32(0)
+    return kind, count
+
+
+@compiled
+def _add_plane(plane: Array, depths: Array, box: Array, first: bool, out: Array) -> None:
+    area = box[SIDES, 1] * box[SIDES, 2]
+    for z in range(box[SIDES, 0]):
+        factor, target = depths[z], out[z * area :]
+        for i in range(area):
+            target[i] = factor * plane[i] + (np.float32(0) if first else target[i])
+
+
+@compiled
+def draw(tables: Tables, one: Array, box: Array, out: Array, room: Room) -> None:
+    """Its image with one photon."""
+    (lines, plane), starts, terms = room, tables[3], tables[1].shape[2]
+    kind, count = _spread(tables, one, box, lines)
+    nodes, height, width = tables[5][kind], box[SIDES, 1], box[SIDES, 2]
+    total, line = plane[0], plane[1]
     for part in range(len(starts) - 1):
-        for y in range(height):
+        for p in range(height * width):
+            total[p] = 0
+        for node in range(count):
+            share = np.float32(nodes[node, 2] + one[HOLLOW] * nodes[node, 3])
+            for k in range(node * terms + starts[part], node * terms + starts[part + 1]):
+                for x in range(width):
+                    line[x] = share * lines[2, 0, x, k]
+                for y in range(height):
+                    factor, row = lines[1, 0, y, k], total[y * width :]
+                    for x in range(width):
+                        row[x] += factor * line[x]
+        _add_plane(total, lines[0, 0, :, part], box, part == 0, out)
+
+
+@compiled
+def render(tables: Tables, one: Array, box: Array, out: Array, room: Room) -> None:
+    """Into row `PHOTONS` goes its image with one photon. Each other row gets the derivative of that
+    by its column, if the object's shape has that column."""
+    (lines, plane), starts, terms = room, tables[3], tables[1].shape[2]
+    kind, count = _spread(tables, one, box, lines)
+    nodes, radius, hollow = tables[5][kind], one[RADIUS], one[HOLLOW]
+    columns = COLUMNS if radius else RADIUS if one[HALF_Y] or one[HALF_X] else HALF_Y
+    rows, across, width, nothing = lines[1], lines[2], box[SIDES, 2], np.float32(0)
+    for part in range(len(starts) - 1):
+        for y in range(box[SIDES, 1]):
             for x in range(width):
                 value = down = along = wider = half_y = half_x = emptier = nothing
                 for node in range(count):
@@ -239,10 +277,9 @@ def render(
                     first, stop = node * terms + starts[part], node * terms + starts[part + 1]
                     for k in range(np.uint64(first), np.uint64(stop)):
                         v += rows[0, y, k] * across[0, x, k]
-                        if slopes:
-                            dy += rows[1, y, k] * across[0, x, k]
-                            dx += rows[0, y, k] * across[1, x, k]
-                            dv += rows[2, y, k] * across[0, x, k] + rows[0, y, k] * across[2, x, k]
+                        dy += rows[1, y, k] * across[0, x, k]
+                        dx += rows[0, y, k] * across[1, x, k]
+                        dv += rows[2, y, k] * across[0, x, k] + rows[0, y, k] * across[2, x, k]
                     share = np.float32(nodes[node, 2] + hollow * nodes[node, 3])
                     value, wider = value + share * v, wider + share * dv
                     down, along = down + share * dy, along + share * dx
@@ -253,36 +290,26 @@ def render(
                 plane[PHOTONS, p], plane[Y, p], plane[X, p] = value, down, along
                 plane[VARIANCE, p], plane[HALF_Y, p], plane[HALF_X, p] = wider, half_y, half_x
                 if radius:
-                    outward = half_y * units[3] + half_x
+                    outward = half_y * tables[4][3] + half_x
                     plane[RADIUS, p] = outward - wider * radius * (1 + hollow) / 2
                     plane[HOLLOW, p] = emptier - wider * radius**2 / 4
-        for column in range(
-            1 if not slopes else COLUMNS if radius else RADIUS if length else HALF_Y
-        ):
+        for column in range(columns):
             order = 1 if column == Z else 2 if column == DEPTH_VARIANCE else 0
-            source = plane[PHOTONS if order else column]
-            for z in range(depth):
-                factor, target = lines[0, order, z, part], out[column, z * area :]
-                for i in range(area):
-                    target[i] = factor * source[i] + (target[i] if part else nothing)
+            source, depths = plane[PHOTONS if order else column], lines[0, order, :, part]
+            _add_plane(source, depths, box, part == 0, out[column])
 
 
 @compiled
-def _draw(
-    tables: Tables,
-    objects: Array,
-    boxes: Array,
-    image: Array,
-    own: Array,
-    room: tuple[Array, Array],
+def _draw_all(
+    tables: Tables, objects: Array, boxes: Array, image: Array, own: Array, room: Room
 ) -> None:
     for k in range(len(objects)):
-        render(tables, objects[k], boxes[k], own, room, np.bool_(False))
+        draw(tables, objects[k], boxes[k], own, room)
         corner, sides = boxes[k, CORNER], boxes[k, SIDES]
         photons = np.float32(objects[k, PHOTONS])
         for z in range(sides[0]):
             for y in range(sides[1]):
                 row = image[corner[0] + z, corner[1] + y, corner[2] :]
-                source = own[PHOTONS, (z * sides[1] + y) * sides[2] :]
+                source = own[(z * sides[1] + y) * sides[2] :]
                 for x in range(sides[2]):
                     row[x] += photons * source[x]

@@ -10,8 +10,9 @@ from smre_gpu.arrays import Array
 
 _CONFUSED, _RING = 5.0, 1.4
 """An object must be so many times as high as the glow is rough, so many widths from it."""
-_HALO, _HALO_SHARE = 4.0, 0.03
-"""Within so many of its widths, an object's image is known only to this share of its height."""
+_HALO, _HALO_SHARES = 4.0, (0.025, 0.1)
+"""Within so many of its widths, an object's halo may explain a neighbour of this share of its
+height, or of the second if that is no peak of the raw image."""
 _ON_A_DISC = 0.15
 """What has under this share of a disc's light, and lies on it, is its uneven label."""
 _BAND, _AS_HIGH = 1.6, 0.6
@@ -45,13 +46,16 @@ def stand_out(field: Field, glow: Array, objects: Array) -> Array:
     return np.asarray(field.heights(objects) > _CONFUSED * rough)
 
 
-def in_a_halo(field: Field, objects: Array) -> Array:
+def in_a_halo(field: Field, objects: Array, peaks: Array) -> Array:
+    """`peaks` are those of the raw image."""
     places, heights = objects[:, PLACE] / field.blur.widths, field.heights(objects)
+    own = spatial.KDTree(peaks[:, PLACE] / field.blur.widths).query(places)[0] < 1
+    outshone = heights / np.where(own, *_HALO_SHARES)
     reach = _HALO * field.sizes(objects)[:, 2] / field.blur.widths[2]
-    bright = np.flatnonzero(_HALO_SHARE * heights > heights.min(initial=np.inf))
+    bright = np.flatnonzero(heights > outshone.min(initial=np.inf))
     hidden, tree = np.zeros(len(objects), bool), spatial.KDTree(places)
-    for own, near in zip(bright, tree.query_ball_point(places[bright], reach[bright]), strict=True):
-        hidden[near] |= heights[near] < _HALO_SHARE * heights[own]
+    for one, near in zip(bright, tree.query_ball_point(places[bright], reach[bright]), strict=True):
+        hidden[near] |= outshone[near] < heights[one]
     for disc, place in zip(
         objects[objects[:, RADIUS] > 0], places[objects[:, RADIUS] > 0], strict=True
     ):

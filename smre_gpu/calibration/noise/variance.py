@@ -143,7 +143,8 @@ def sparse_curve(planes: Values) -> Curve | None:
     means, variances = (np.bincount(bins, own)[full] / counts[full] for own in (mean, noise**2))
     if variances[0] < 1 and not np.any(planes % 1 > 0):
         return None  # Rounding hides the noise of the level.
-    return Curve(means, variances, 1.0, np.sqrt(2 * 7 / counts[full]))
+    # The outputs overlap, and a bin spans some range: about eleven are worth one value.
+    return Curve(means, variances, 1.0, np.sqrt(2 * 11 / counts[full]))
 
 
 def dark_dispersion(planes: Values) -> tuple[float, float]:
