@@ -4,7 +4,11 @@ python -m benchmarks.objects The real images need `../shared/data`.
 """
 
 import argparse
+import subprocess
 import sys
+import tempfile
+from functools import partial
+from pathlib import Path
 
 import numpy as np
 from scipy import spatial, stats
@@ -182,6 +186,25 @@ def cost(goals, rng):
     goals.at_most("Ten times the objects", many / few, 12, timed=True)
 
 
+def commands(goals, _):
+    """Each runs twice, since the first may compile."""
+    files = {"The sample stack": Path(__file__).parents[1] / "data/raw.tif"}
+    files |= {"A real axon": SHARED / "sted/actin_axon_1.tif"} if SHARED.is_dir() else {}
+    with tempfile.TemporaryDirectory() as folder:
+        for name, file in files.items():
+            seconds = []
+            for command, output in (("deconvolve", "a.tif"), ("measure", "b.csv")):
+                words = command, file, "-o", Path(folder, output)
+                line = [sys.executable, "-m", "smre_gpu", *words]
+                for _ in range(2):
+                    for path in Path(folder).iterdir():
+                        path.unlink()
+                    taken, _ = timed(partial(subprocess.run, line, check=True, capture_output=True))
+                seconds.append(taken)
+            ratio = seconds[1] / seconds[0]
+            goals.at_most(f"{name}: smre measure over smre deconvolve", ratio, 5, timed=True)
+
+
 def main():
     parts = {
         "intervals": intervals,
@@ -189,6 +212,7 @@ def main():
         "counting": counting,
         "crowding": crowding.report,
         "cost": cost,
+        "commands": commands,
     }
     parts |= {"colours": colours.report, "lines": lines.report}
     parts |= {"real": real_halves} if SHARED.is_dir() else {}
