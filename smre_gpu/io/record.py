@@ -246,11 +246,23 @@ def read_record(path: Path) -> Record | None:
     if not (
         parts_fit
         and version == FORMAT_VERSION
+        and _can_be_listed(record)
         and record["results"]
         and all(map(_is_whole, record["results"]))
     ):
         raise InputError(f"{path} was edited or is damaged")
     return record
+
+
+def _can_be_listed(record: Record) -> bool:
+    """What a folder's summary reads of its settings and its input."""
+    psfs, sizes = record["settings"].get("psf") or [], record["input"].get("voxel_size_um") or {}
+    return (
+        isinstance(psfs, list)
+        and all(isinstance(psf, dict) for psf in psfs)
+        and isinstance(sizes, dict)
+        and all(isinstance(size, int | float) and 0 < size < 1e6 for size in sizes.values())
+    )
 
 
 def _is_whole(result: Any) -> bool:

@@ -25,5 +25,5 @@ def result_of(described: Path) -> tuple[Path, Record] | None:
     with suppress(InputError):
         record = read_record(described)
         if record and (output := described.parent / str(record["output"].get("file"))).exists():
-            return output, record
+            return (output, record) if output.parent == described.parent else None
     return None
