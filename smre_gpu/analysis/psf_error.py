@@ -12,6 +12,8 @@ from smre_gpu.psf.arrays import FWHM_PER_SIGMA, measure_fwhm
 _BARE_POINTS = 1.05
 """The PSF's interval expects objects to have some size. A size is proven only where bare points are
 ruled out too, for which its upper end is short by this factor."""
+_WIDENING = 1.5
+"""A halo changes the variance of an image by about so many times the share of light in it."""
 
 
 @dataclass(frozen=True)
@@ -23,6 +25,8 @@ class PsfError:
     light: tuple[float, float] = (0.0, 0.0)
     """Of the logarithm of an object's light, of which a heavier skirt would hide more. It
     includes that of a fitted gain."""
+    halo: tuple[float, float] = (0.0, 0.0)
+    """The same without the gain's. A halo that the PSF lacks makes an object wider, too."""
 
     @classmethod
     def of(cls, calibration: ChannelCalibration) -> "PsfError":
@@ -35,11 +39,12 @@ class PsfError:
             width = 1 - low**2, high**2 - 1
         if (own := calibration.core) is not None:
             light = math.log(own.high / own.value), math.log(own.value / own.low)
+        halo = light
         if (own := calibration.gain) is not None:
             of_gain = math.log(own.high / own.value)
             light = math.hypot(light[0], of_gain), math.hypot(light[1], of_gain)
-        below, above = np.divide([width, light], INTERVAL_SIGMAS).T.tolist()
-        return cls((below[0], above[0]), (below[1], above[1]))
+        below, above = np.divide([width, light, halo], INTERVAL_SIGMAS).T.tolist()
+        return cls(*zip(below, above, strict=True))
 
     def excess(self, psf_width: float) -> float:
         """By how much the PSF's variance may be too great."""
@@ -60,5 +65,10 @@ class PsfError:
         factor = np.exp(np.minimum(sigmas * errors / total, 10))
         below = np.hypot(total - total / factor, sigmas * own * self.width[1])
         above = np.hypot(total * factor - total, sigmas * own * self.width[0])
+        of_halo = sigmas * _WIDENING * np.maximum(variance + own, 0)
+        below, above = (
+            np.hypot(below, of_halo * self.halo[1]),
+            np.hypot(above, of_halo * self.halo[0]),
+        )
         ends = variance, variance - below, variance + above
         return tuple(FWHM_PER_SIGMA * np.sqrt(np.maximum(end, 0)) for end in ends)

@@ -10,7 +10,7 @@ from benchmarks.objects import covered
 from benchmarks.spots import PSF, PSF_3D, blurred
 from smre_gpu.psf import from_fwhm
 from tests.analysis.support import save, spots
-from tests.support import warns
+from tests.support import SHARED, needs_shared, warns
 
 
 @pytest.mark.parametrize(("width", "apart"), [(5, 15), (12, 40), (16, 40)])
@@ -81,11 +81,17 @@ def test_two_gains_in_one_study_are_not_pooled_into_a_third(rng):
     assert sum("does not belong" in note for note in microscope.notes) == 2
 
 
-@pytest.mark.parametrize(("level", "photons"), [(1, 500), (3, 10_000), (8, 1000), (60, 3000)])
+@pytest.mark.parametrize(("level", "photons"), [(2, 500), (5, 10_000), (8, 1000), (60, 3000)])
 def test_counts_less_their_background_are_refused(level, photons, rng):
     raw = spots(rng.uniform(8, 132, (14, 2)), rng, 140, photons, level=level)
     with pytest.raises(smre_gpu.InputError, match="background subtraction"):
         smre_gpu.measure((raw - level).clip(0), PSF)
+
+
+@needs_shared
+def test_a_real_counters_dark_parts_are_not_taken_for_clipped():
+    confocal = smre_gpu.read(SHARED / "references/cell_confocal_sted.tif")[0].image[0]
+    assert smre_gpu.evidence(confocal).validity != "void"
 
 
 @pytest.mark.parametrize("step", [0.12, 0.55])

@@ -16,7 +16,9 @@ _PILE = 4
 """A clipped level holds this many times the pixels of each of the levels above it."""
 _LEVELS_PER_PHOTON = 3
 """With fewer, a pile at the bottom is just the pixels that got no photon."""
-_FALSE_GAIN, _MOSTLY_ZERO = 1.2, 0.2
+_FALSE_GAINS, _MOSTLY_ZERO = (1.2, 1.7), 0.2
+"""Variance over mean in the dark. The second is for what passes for counts, in which lone molecules
+may flash."""
 _SHORTFALL, _EXCESS = 0.85, 1.35
 """Limits on variance over mean. The upper is wider, since sharp detail adds to it."""
 _ROUNDING_VARIANCE = 1.0
@@ -41,10 +43,10 @@ def clipping(blocks: Values, noise: Noise) -> float:
     piled = levels >= _LEVELS_PER_PHOTON and lowest > _PILE * len(above) / levels
     # Counts that were divided by a flat field have many levels too, but none just above zero.
     cut = piled and above.min() - least <= one_step / _LEVELS_PER_PHOTON
-    return float(lowest / values.size) if cut or _is_subtracted(blocks, values) else 0.0
+    return float(lowest / values.size) if cut or _is_subtracted(blocks, values, noise) else 0.0
 
 
-def _is_subtracted(blocks: Values, values: Values) -> bool:
+def _is_subtracted(blocks: Values, values: Values, noise: Noise) -> bool:
     """Counts less their background are mostly 0, and the rest fall off smoothly from 1.
 
     Their noise passes for a gain. Under a true gain, single photons would make a peak or a gap.
@@ -53,7 +55,7 @@ def _is_subtracted(blocks: Values, values: Values) -> bool:
     if not (none > max(_MOSTLY_ZERO, 1.5 * one) and one > 0.8 * two > 0.64 * three > 0):
         return False
     ratio, error = dark_dispersion(clean_planes(blocks))
-    return values.min() == 0 and ratio - 2 * error > _FALSE_GAIN
+    return values.min() == 0 and ratio - 2 * error > _FALSE_GAINS[noise == Poisson()]
 
 
 def few_levels(values: Values, noise: Noise) -> bool:
