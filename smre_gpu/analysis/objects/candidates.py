@@ -8,6 +8,7 @@ from scipy import ndimage, spatial
 from smre_gpu.analysis.objects import shapes
 from smre_gpu.analysis.objects.background import bodies_in
 from smre_gpu.analysis.objects.field import Field
+from smre_gpu.analysis.objects.geometry import gaps_to
 from smre_gpu.analysis.objects.shapes import PHOTONS, PLACE
 from smre_gpu.analysis.objects.smoothing import passed_by, sigmas_at, smoothed
 from smre_gpu.arrays import Array
@@ -48,8 +49,7 @@ def uncovered(field: Field, peaks: Array, objects: Array) -> Array:
     for variance in np.unique(peaks[:, shapes.VARIANCE]):
         own = peaks[:, shapes.VARIANCE] == variance
         units = np.maximum(field.blur.total_widths(peaks[own][0]) / FWHM_PER_SIGMA, 1)
-        tree = spatial.KDTree(np.vstack([objects, peaks[free]])[:, PLACE] / units)
-        free[own] = tree.query(peaks[own, PLACE] / units)[0] > 2.2
+        free[own] = gaps_to(peaks[own], np.vstack([objects, peaks[free]]), units) > 2.2
     return free
 
 
@@ -61,8 +61,7 @@ def peaks_left_by(field: Field, objects: Array, light: Array, threshold: float) 
     if not len(new):
         return new
     # One on top of an object says that its shape is off, and one far from all was seen before.
-    widths = field.blur.widths
-    distances, _ = spatial.KDTree(objects[:, PLACE] / widths).query(new[:, PLACE] / widths)
+    distances = gaps_to(new, objects, field.blur.widths)
     return new[(distances > 0.6) & (distances < 4)]
 
 

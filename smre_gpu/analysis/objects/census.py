@@ -18,6 +18,7 @@ from smre_gpu.analysis.objects.discs import with_discs, with_like_discs
 from smre_gpu.analysis.objects.field import Field
 from smre_gpu.analysis.objects.filaments import adjoin, filaments_through, outshine
 from smre_gpu.analysis.objects.fitting import Patches, fit
+from smre_gpu.analysis.objects.geometry import gaps_to
 from smre_gpu.analysis.objects.misfit import errors_of
 from smre_gpu.analysis.objects.shapes import HALF, HALF_Y, PHOTONS, PLACE
 from smre_gpu.analysis.objects.sifting import WIDEST, are_bodies, in_a_halo, stand_out
@@ -76,7 +77,7 @@ def take_census(field: Field, confidence: float) -> Census:
         if len(objects) > before and search < _SEARCHES - 1:
             left = peaks_left_by(field, objects, field.light_of(objects) + glow, threshold)
             # A peak that the objects left before has had its chance.
-            new = np.vstack([new, left[~_near(field, left, tried, _SAME_PEAK)]])
+            new = np.vstack([new, left[gaps_to(left, tried, field.blur.widths) >= _SAME_PEAK]])
             tried = left
         new = new[outshine(field, new) & ~adjoin(field, new, filaments)]
     objects = objects[outshine(field, objects) & ~are_bodies(field, glow, objects)]
@@ -91,7 +92,7 @@ def _with(
     """The objects that are left when some candidates join those that are `known`, and the glow."""
     objects = np.vstack([known, new])
     # A rod may have stood for a pair with one of the new ones, so it starts again as a round one.
-    open_ = _near(field, objects, new, _FELT)
+    open_ = gaps_to(objects, new, field.blur.widths) < _FELT
     objects[open_, HALF] = 0
     peaks = objects.copy()
     for sweep in range(_SWEEPS):
@@ -114,7 +115,7 @@ def _with(
         objects = np.vstack([again, objects[~testing], shapes])
         testing = np.arange(len(objects)) < len(again)
     # Two may also have grown into the same rod, or moved onto the same peak.
-    doubled = _near(field, objects, objects, _SAME_PEAK, 2)
+    doubled = gaps_to(objects, objects, field.blur.widths, 2) < _SAME_PEAK
     objects, _ = _merged(field, glow, objects, doubled | objects[:, HALF].any(axis=1))
     return with_discs(field, glow, objects), glow
 
@@ -127,12 +128,6 @@ def _brightest_of_several(field: Field, failed: Array) -> Array:
     pairs = pairs[np.linalg.norm(gaps, axis=1) < 1]
     fainter = pairs[np.arange(len(pairs)), failed[pairs, PHOTONS].argmin(axis=1)]
     return failed[np.setdiff1d(pairs, fainter)]
-
-
-def _near(field: Field, objects: Array, others: Array, reach: float, count: int = 1) -> Array:
-    """Whether each has so many of the others within reach."""
-    places, around = (own[:, PLACE] / field.blur.widths for own in (objects, others))
-    return np.asarray(spatial.KDTree(around).query(places, [count])[0][:, 0] < reach)
 
 
 def _merged(field: Field, glow: Array, objects: Array, open_: Array) -> tuple[Array, Array]:

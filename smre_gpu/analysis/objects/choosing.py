@@ -102,10 +102,9 @@ def ends_of(rods: Array) -> Array:
 
 def _best(field: Field, plain: Fit, long: Fit, two: Fit) -> Array:
     first, second = two.objects[:, 0], two.objects[:, 1]
-    dispersion = two.dispersion
-    scale = _inflation(field, plain.objects[:, 0]) * dispersion
+    scale = _inflation(field, plain.objects[:, 0]) * two.dispersion
     to_beat = np.minimum(plain.deviance - _LONGER * scale, long.deviance - _TWO * scale)
-    errors = two.errors[:, :2, PHOTONS] * np.sqrt(dispersion)[:, None]
+    errors = two.errors[:, :2, PHOTONS] * np.sqrt(two.dispersion)[:, None]
     real = np.all(two.objects[:, :2, PHOTONS] > 3 * errors, axis=1)
     pair = (two.deviance < to_beat) & _are_apart(field, first, second) & real
     is_long = ~pair & (long.deviance < plain.deviance - _LONGER * scale)

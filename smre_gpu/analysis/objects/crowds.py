@@ -5,6 +5,7 @@ from scipy import ndimage, sparse, spatial
 
 from smre_gpu.analysis.objects import shapes
 from smre_gpu.analysis.objects.field import Field
+from smre_gpu.analysis.objects.geometry import tips_of
 from smre_gpu.analysis.objects.shapes import HALF, LATERAL, PHOTONS, PLACE, VARIANCE
 from smre_gpu.analysis.objects.smoothing import LIGHTLY, passed_by, sigmas_at
 from smre_gpu.arrays import Array
@@ -51,7 +52,7 @@ def crowds_among(field: Field, objects: Array) -> Array:
     """For each object the number of its crowd, or -1."""
     pairs, gaps = links(field, objects)
     count, labels = components(len(objects), pairs[gaps < _UNRESOLVED])
-    ends = objects[:, None, LATERAL] + objects[:, None, HALF] * [[-1], [1]]
+    ends = tips_of(objects)[..., 1:]
     low, high = np.full((count, 2), np.inf), np.full((count, 2), -np.inf)
     np.minimum.at(low, labels, ends.min(axis=1))
     np.maximum.at(high, labels, ends.max(axis=1))

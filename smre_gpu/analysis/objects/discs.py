@@ -6,6 +6,7 @@ from scipy import spatial
 from smre_gpu.analysis.objects.crowds import LONGEST, components, links
 from smre_gpu.analysis.objects.field import Field
 from smre_gpu.analysis.objects.fitting import Fit, Patches, fit
+from smre_gpu.analysis.objects.geometry import tips_of
 from smre_gpu.analysis.objects.shapes import (
     COLUMNS,
     HALF,
@@ -13,7 +14,6 @@ from smre_gpu.analysis.objects.shapes import (
     HOLLOW,
     LATERAL,
     PHOTONS,
-    PLACE,
     RADIUS,
     VARIANCE,
 )
@@ -86,11 +86,7 @@ def with_like_discs(field: Field, glow: Array, objects: Array) -> Array:
 
 def _touching(field: Field, objects: Array) -> Array:
     """The pairs whose ends meet, as those of the rods round a ring do."""
-    ends = objects[:, None, PLACE] + np.pad(objects[:, None, HALF], [(0, 0), (0, 0), (1, 0)]) * [
-        [-1],
-        [1],
-    ]
-    tree = spatial.KDTree(ends.reshape(-1, 3) / field.blur.widths)
+    tree = spatial.KDTree(tips_of(objects).reshape(-1, 3) / field.blur.widths)
     pairs = tree.query_pairs(_TOUCHING, output_type="ndarray") // 2
     return np.asarray(pairs[objects[pairs][..., HALF].any(axis=(1, 2))])
 

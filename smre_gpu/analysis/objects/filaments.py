@@ -6,7 +6,8 @@ from scipy import ndimage, spatial
 from smre_gpu.analysis.objects import arcs
 from smre_gpu.analysis.objects.crowds import ADJOINING, dips_between
 from smre_gpu.analysis.objects.field import Field
-from smre_gpu.analysis.objects.shapes import COLUMNS, HALF, PHOTONS, PLACE, VARIANCE
+from smre_gpu.analysis.objects.geometry import gaps_to, tips_of
+from smre_gpu.analysis.objects.shapes import COLUMNS, PHOTONS, PLACE, VARIANCE
 from smre_gpu.analysis.objects.smoothing import LIGHTLY, passed_by, sigmas_at
 from smre_gpu.arrays import Array
 from smre_gpu.psf.arrays import FWHM_PER_SIGMA
@@ -21,7 +22,7 @@ def filaments_through(field: Field, peaks: Array) -> Array:
     """As rows of round objects that overlap."""
     pieces, widths = np.zeros((0, COLUMNS)), field.blur.widths
     for stretch in _STRETCHES:
-        seeds = peaks[_gaps(peaks, pieces, widths) > 1]
+        seeds = peaks[gaps_to(peaks, pieces, widths) > 1]
         new = _thinned(_on_arcs(field, seeds, stretch), pieces, widths.clip(2))
         pieces = np.vstack([pieces, _with_their_light(field, new)])
     fresh = pieces
@@ -51,10 +52,6 @@ def _on_arcs(field: Field, seeds: Array, stretch: float) -> Array:
     return new
 
 
-def _gaps(objects: Array, others: Array, unit: Array) -> Array:
-    return np.asarray(spatial.KDTree(others[:, PLACE] / unit).query(objects[:, PLACE] / unit)[0])
-
-
 def adjoin(field: Field, peaks: Array, pieces: Array) -> Array:
     """Where filaments bend, cross or end, their peaks lie on no arc. But no dip parts them."""
     tree, places = spatial.KDTree(pieces[:, PLACE] / field.blur.widths), peaks[:, PLACE]
@@ -68,7 +65,7 @@ def adjoin(field: Field, peaks: Array, pieces: Array) -> Array:
 
 def _thinned(new: Array, known: Array, unit: Array) -> Array:
     """Those that lie clear of the `known` and of every earlier one."""
-    new = new[_gaps(new, known, unit) > 1.2]
+    new = new[gaps_to(new, known, unit) > 1.2]
     tree, free = spatial.KDTree(new[:, PLACE] / unit), np.ones(len(new), bool)
     for k in range(len(new)):
         if free[k]:
@@ -95,8 +92,7 @@ def outshine(field: Field, objects: Array, own: bool = True) -> Array:
         return np.ones(len(objects), bool)
     steps = 0.75 * np.diag(field.blur.widths)[1:]
     around = objects[:, PLACE] + np.vstack([np.zeros(3), steps, -steps])[:, None]
-    ends = objects[:, PLACE] + np.pad(objects[:, HALF], [(0, 0), (1, 0)]) * [[[-1]], [[1]]]
-    places = np.vstack([around, ends]).transpose(2, 0, 1)
+    places = np.vstack([around, tips_of(objects).swapaxes(0, 1)]).transpose(2, 0, 1)
     beneath = ndimage.map_coordinates(field.filaments, places, order=1, mode="nearest").max(axis=0)
     return np.asarray(field.heights(objects) > (_OUTSHINING + (not own) / 2) * beneath)
 

@@ -5,6 +5,7 @@ from scipy import ndimage, spatial
 
 from smre_gpu.analysis.objects.background import roughness_round
 from smre_gpu.analysis.objects.field import Field
+from smre_gpu.analysis.objects.geometry import gaps_to
 from smre_gpu.analysis.objects.shapes import PHOTONS, PLACE, RADIUS
 from smre_gpu.arrays import Array
 
@@ -26,7 +27,9 @@ def are_bodies(field: Field, glow: Array, objects: Array) -> Array:
     """Such as a small cell, or the tip of a large one. They belong to the glow."""
     depths, _, widths = (field.blur.total_widths(objects) / field.blur.widths).T
     wide = (widths > _WIDE) & ((depths > _DEEPEST) | ~stand_out(field, glow, objects))
-    return np.asarray(wide | (widths > WIDEST) | ((widths > _BAND) & _go_on(field, objects)))
+    in_a_band = widths > _BAND
+    in_a_band[in_a_band] = _go_on(field, objects[in_a_band])
+    return np.asarray(wide | (widths > WIDEST) | in_a_band)
 
 
 def _go_on(field: Field, objects: Array) -> Array:
@@ -49,7 +52,7 @@ def stand_out(field: Field, glow: Array, objects: Array) -> Array:
 def in_a_halo(field: Field, objects: Array, peaks: Array) -> Array:
     """`peaks` are those of the raw image."""
     places, heights = objects[:, PLACE] / field.blur.widths, field.heights(objects)
-    own = spatial.KDTree(peaks[:, PLACE] / field.blur.widths).query(places)[0] < 1
+    own = gaps_to(objects, peaks, field.blur.widths) < 1
     outshone = heights / np.where(own, *_HALO_SHARES)
     reach = _HALO * field.sizes(objects)[:, 2] / field.blur.widths[2]
     bright = np.flatnonzero(heights > outshone.min(initial=np.inf))
