@@ -136,13 +136,14 @@ class NetworkKernels:
         return sum(tap * self.xp.roll(images, move, axis=axis) for move, tap in moves)
 
     def _inputs(self, source: Array, pattern: Pattern) -> list[Array]:
-        roll = self.xp.roll
+        xp, (height, width) = self.xp, source.shape[2:4]
         if pattern == Pattern.SQUARE:
-            return [
-                roll(source, move, axis=(2, 3)) for move in itertools.product((1, 0, -1), repeat=2)
-            ]
+            tall = xp.concatenate([source[:, :, -1:], source, source[:, :, :1]], axis=2)
+            wide = xp.concatenate([tall[:, :, :, -1:], tall, tall[:, :, :, :1]], axis=3)
+            corners = itertools.product(range(3), repeat=2)
+            return [wide[:, :, y : y + height, x : x + width] for y, x in corners]
         if pattern == Pattern.HALVING:
             return [source[:, :, y::2, x::2] for y in (0, 1) for x in (0, 1)]
         if pattern == Pattern.ACROSS:
-            return [roll(source, way, axis=1) - source for way in (-1, 1)]
+            return [xp.roll(source, way, axis=1) - source for way in (-1, 1)]
         return [source]

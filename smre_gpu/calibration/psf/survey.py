@@ -71,7 +71,7 @@ class PsfSurvey:
             raw = survey(images, True, (*_BLOCK[ndim][:-2], side, side), _SURVEYED, _USED[2])
             raw = raw[informative(raw, _USED[ndim] * (side / _BLOCK[ndim][-1]) ** 2)]
             data = units.data(raw)
-            data[hot_pixels(data, from_fwhm((2.0,) * ndim), units.poisson)] = np.nan
+            data[hot_pixels(data, _narrow_psf(ndim), units.poisson)] = np.nan
             if (ceiling := saturation_level(raw)) is not None:
                 data[raw == ceiling] = np.nan
             return Observation(data, background, units.poisson)
@@ -139,6 +139,11 @@ class PsfSurvey:
         found = read(np.concatenate(parts), self.hints.encoded(bins, len(tiles)))
         rows = bins if self.hints.from_the_side else 1
         return Reading(found.width.scaled(bins), found.beyond, found.depth.scaled(rows))
+
+
+@cache
+def _narrow_psf(ndim: int) -> Psf:
+    return from_fwhm((2.0,) * ndim)
 
 
 def _tiles(blocks: Array) -> Array:

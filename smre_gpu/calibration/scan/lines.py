@@ -2,12 +2,12 @@
 
 import math
 from dataclasses import dataclass
-from functools import cache
 
 import numpy as np
 import scipy.fft
+from numpy.lib.stride_tricks import sliding_window_view
 
-from smre_gpu.arrays import Array, Box, Image, Shape, namespace, to_host
+from smre_gpu.arrays import Array, Box, Image, Shape, namespace, to_host, total
 from smre_gpu.calibration.scan.detail import matchable
 from smre_gpu.model.noise import Noise, Poisson
 from smre_gpu.statistics.blocks import spread
@@ -39,11 +39,11 @@ def find_line_shift(volumes: list[Image]) -> float:
     def moved(rows: Array, shift: int) -> Array:
         return rows[..., reach + shift : shape[-1] - reach + shift]
 
-    @cache
+    # Taken both ways, so that what moves in and out at the edges cancels too.
+    matches = -(_misfits(odd, between, reach) + _misfits(between, odd, reach)[::-1]) / 4
+
     def match(shift: int) -> float:
-        """Taken both ways, so that what moves in and out at the edges cancels too."""
-        pairs = (moved(odd, shift), moved(between, 0)), (moved(odd, 0), moved(between, -shift))
-        return -float(sum(np.vdot(miss, miss) for miss in (a - b for a, b in pairs))) / 4
+        return float(matches[reach + shift])
 
     def is_better(shift: int, other: int, sigmas: float) -> bool:
         middle = (shift + other) // 2
@@ -64,6 +64,15 @@ def find_line_shift(volumes: list[Image]) -> float:
         ):
             return shift + fraction
     return shift if shift and is_better(shift, -shift, _SIGMAS) else 0
+
+
+def _misfits(moved: Array, fixed: Array, reach: int) -> Array:
+    """The squared distance of the middle of `fixed` from `moved` at each shift within `reach`."""
+    width = fixed.shape[-1] - 2 * reach
+    fixed = fixed[..., reach : reach + width]
+    products = np.einsum("kysx,kyx->kys", sliding_window_view(moved, width, -1), fixed)
+    squares = sliding_window_view(total(moved**2, (0, 1)), width).sum(axis=1)
+    return squares + total(fixed**2) - 2 * total(products, (0, 1))
 
 
 @dataclass(frozen=True)
