@@ -7,7 +7,7 @@ import numpy as np
 import tifffile
 from scipy import ndimage, signal
 
-from smre_gpu.operators.convolution import OpenConvolution
+from smre_gpu.solvers.convolution import OpenConvolution
 
 SHARED = Path(__file__).resolve().parents[2] / "shared" / "data"
 """Public microscope files and phantoms. What needs them is left out where they are absent."""

@@ -14,7 +14,7 @@ import smre_gpu
 from benchmarks.common import flickering, timed
 from benchmarks.goals import Goals
 from smre_gpu.simulate import SCENES, simulate
-from smre_gpu.statistics.thresholds import default_sides, thresholds
+from smre_gpu.statistics.region import default_sides, thresholds
 
 DRAWS = 500
 

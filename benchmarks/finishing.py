@@ -13,9 +13,9 @@ import numpy as np
 import smre_gpu
 from benchmarks.common import SHARED, distance, print_row
 from benchmarks.goals import Goals
+from smre_gpu.physics.tiles import Demand
 from smre_gpu.psf import from_fwhm
 from smre_gpu.simulate import simulate
-from smre_gpu.tiling.plan import Demand
 
 SMALLEST_TILED = 400
 """A shorter side has no room for two tiles with their margins."""

@@ -8,8 +8,8 @@ from benchmarks.common import SHARED
 from benchmarks.spots import PSF
 from smre_gpu.analysis.lines.band import Band
 from smre_gpu.analysis.lines.profile import profile_of
-from smre_gpu.api.arguments import understood
 from smre_gpu.calibration.channel import Channel
+from smre_gpu.pipeline.arguments import understood
 
 PERIOD, SHAPE = 9.5, (96, 176)
 REAL_AXONS = (

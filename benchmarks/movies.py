@@ -14,9 +14,9 @@ import smre_gpu
 from benchmarks.common import SHARED, expose, psnr, read, timed
 from benchmarks.goals import DECIBELS, Goals
 from benchmarks.invention import lattice, spots_at
-from smre_gpu.api.arguments import understood
+from smre_gpu.pipeline.arguments import understood
+from smre_gpu.pipeline.run import run
 from smre_gpu.psf import from_fwhm
-from smre_gpu.restore.run import run
 from smre_gpu.simulate import simulate
 
 PSF = from_fwhm(3.5)

@@ -10,8 +10,8 @@ import tifffile
 
 import smre_gpu
 from benchmarks.common import timed
-from smre_gpu.operators.convolution import Convolution
 from smre_gpu.simulate import simulate
+from smre_gpu.solvers.convolution import Convolution
 
 # The child reads its own high-water mark: the one its parent can ask for includes the parent's.
 _COMMAND = """

@@ -4,9 +4,9 @@ import numpy as np
 from scipy import signal
 
 from benchmarks.common import flickering
-from smre_gpu.api.arguments import understood
 from smre_gpu.calibration.channel import Channel
 from smre_gpu.calibration.model import build_model
+from smre_gpu.pipeline.arguments import understood
 from smre_gpu.psf import StedOptics, from_fwhm, from_optics, measure_fwhm
 from smre_gpu.psf.profiles import light_beyond
 from smre_gpu.simulate import SCENES, simulate

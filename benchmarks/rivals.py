@@ -16,9 +16,9 @@ from scipy import sparse
 
 import smre_gpu
 from benchmarks.common import distance
-from smre_gpu.backend.pixels.kernels import wrapped_kernel
+from smre_gpu.backend.pixels import wrapped_kernel
 from smre_gpu.simulate import simulate
-from smre_gpu.terms.max_penalty import window_matrix
+from smre_gpu.solvers.exact_penalty import window_matrix
 
 SIDES = (1, 2, 3)
 THRESHOLD = 4.5

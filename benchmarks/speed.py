@@ -26,19 +26,18 @@ import smre_gpu
 from benchmarks import processes, rivals
 from benchmarks.common import SHARED, distance, print_row, read, timed
 from benchmarks.goals import Goals
-from smre_gpu.api.arguments import understood
 from smre_gpu.backend.devices import select_backend
 from smre_gpu.calibration.channel import Channel
 from smre_gpu.calibration.scan.alignment import find_alignment
-from smre_gpu.model.request import Request
+from smre_gpu.core.request import Request
+from smre_gpu.physics.observation import Observation
+from smre_gpu.pipeline.arguments import understood
+from smre_gpu.pipeline.plan import make_plan
 from smre_gpu.priors.classical.penalised import Model
-from smre_gpu.priors.observation import Observation
 from smre_gpu.priors.scales import measure_scales
-from smre_gpu.restore.plan import make_plan
 from smre_gpu.simulate import simulate
 from smre_gpu.solvers import solve
-from smre_gpu.statistics.region import Region
-from smre_gpu.statistics.thresholds import thresholds
+from smre_gpu.statistics.region import Region, thresholds
 from tests.io.writers import write_obf
 
 PSF = smre_gpu.psf.from_fwhm(4.2)

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import fft, ndimage
 
-from smre_gpu.backend.pixels.kernels import wrapped_kernel
+from smre_gpu.backend.pixels import wrapped_kernel
 from smre_gpu.psf import from_fwhm
 
 PSF, PSF_3D = from_fwhm(4), from_fwhm((2.5, 4, 4))

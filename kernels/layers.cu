@@ -1,4 +1,4 @@
-// The layers of the learned prior, as smre_gpu/backend/network/kernels.py defines them. Here each
+// The layers of the learned prior, as smre_gpu/backend/network.py defines them. Here each
 // channel is an image of its own, so that a warp reads and writes whole rows. Images wrap around.
 
 constexpr int HALVING = 2, ACROSS = 3, DOUBLING = 4;

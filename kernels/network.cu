@@ -1,4 +1,4 @@
-// The filters of the learned prior, as smre_gpu/backend/network/kernels.py defines them. Images wrap
+// The filters of the learned prior, as smre_gpu/backend/network.py defines them. Images wrap
 // around.
 
 constexpr int BIN = 4;

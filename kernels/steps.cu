@@ -1,4 +1,4 @@
-// The learned prior's steps in which each pixel stands alone, as smre_gpu/backend/network/steps.py
+// The learned prior's steps in which each pixel stands alone, as smre_gpu/backend/steps.py
 // defines them. Results are stacked in `out`. Three parameters `name_at, name_varies, name` stand
 // for an image that may be even.
 

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage, signal
 
-from smre_gpu.errors import InputError
+from smre_gpu.core.errors import InputError
 
 __all__ = ["SCENES", "Simulation", "simulate"]
 

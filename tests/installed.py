@@ -16,7 +16,7 @@ from tests.support import ROOT, SHARED, record
 
 _CONTENTS = """
 import pathlib, sys, smre_gpu
-from smre_gpu.backend.cuda.sources import source_folder
+from smre_gpu.backend.cuda.launcher import source_folder
 package = pathlib.Path(smre_gpu.__file__).resolve().parent
 assert package.is_relative_to(pathlib.Path(sys.prefix).resolve()), package
 assert source_folder() == package / "kernels" and (package / "py.typed").is_file()

@@ -10,7 +10,7 @@ import pytest
 import tifffile
 
 from smre_gpu import InputError, deconvolve
-from smre_gpu.model import limits
+from smre_gpu.core import limits
 from tests.io.writers import write_obf
 from tests.support import PSF
 

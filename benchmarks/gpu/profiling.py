@@ -10,17 +10,17 @@ from pkgutil import resolve_name
 from unittest import mock
 
 from smre_gpu.backend.cuda.launcher import Launcher
+from smre_gpu.physics.tiles import Demand
 from smre_gpu.report.timings import median_seconds
-from smre_gpu.tiling.plan import Demand
 
 STAGES = {
-    "smre_gpu.restore.run.make_plan": "calibration",
-    "smre_gpu.restore.engine.masked": "masking",
-    "smre_gpu.restore.on_device.restore_batch": "test and copies",
+    "smre_gpu.pipeline.run.make_plan": "calibration",
+    "smre_gpu.pipeline.engine.masked": "masking",
+    "smre_gpu.pipeline.pieces.restore_batch": "test and copies",
     "smre_gpu.priors.learned.proposal.Proposer.propose": "network",
     "smre_gpu.priors.learned.projection.Projection.__call__": "projection",
-    "smre_gpu.restore.on_device.judge": "verdict",
-    "smre_gpu.restore.assembly.Assembly.add": "assembly",
+    "smre_gpu.pipeline.pieces.judge": "verdict",
+    "smre_gpu.pipeline.assembly.Assembly.add": "assembly",
 }
 """A stage does not count those within it."""
 

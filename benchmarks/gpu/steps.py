@@ -18,8 +18,8 @@ from benchmarks.common import distance, timed
 from benchmarks.gpu import profiling
 from smre_gpu.backend.devices import select_backend
 from smre_gpu.backend.threads import core_count
-from smre_gpu.model.blurs import EstimatedBlur, MeasuredBlur
-from smre_gpu.model.request import Request
+from smre_gpu.core.blurs import EstimatedBlur, MeasuredBlur
+from smre_gpu.core.request import Request
 from smre_gpu.report import figures, timings
 
 AGREEMENT = 1e-4

@@ -8,7 +8,7 @@ from scipy.optimize import linprog
 from benchmarks.common import distance
 from benchmarks.papers.bench import Row, trace
 from smre_gpu import solvers as s
-from smre_gpu.problems.sparsity import pursuit_solver
+from smre_gpu.problems import pursuit_solver
 
 
 def run(bench):

@@ -6,7 +6,7 @@ import smre_gpu
 from benchmarks.common import psnr
 from benchmarks.papers.bench import Row, bundled
 from smre_gpu import solvers as s
-from smre_gpu.problems.imaging import tv_l1_problem
+from smre_gpu.problems import tv_l1_problem
 
 
 def run(bench):

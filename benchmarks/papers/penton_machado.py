@@ -5,7 +5,7 @@ import numpy as np
 from benchmarks.common import distance
 from benchmarks.papers.bench import Row, bundled, trace
 from smre_gpu import solvers as s
-from smre_gpu.problems.imaging import split_problem
+from smre_gpu.problems import split_problem
 
 # Picture, weight, relaxation, noise variance, then the paper's iterations for PMM and for ADMM.
 TABLE_1 = [

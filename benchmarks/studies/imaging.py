@@ -8,7 +8,7 @@ from PIL import Image
 from scipy import fft, ndimage, spatial
 
 from benchmarks.studies.design import STEP_NM
-from smre_gpu.backend.pixels.kernels import wrapped_kernel
+from smre_gpu.backend.pixels import wrapped_kernel
 
 _MARGIN = 32
 """In pixels. The image is cut from a larger one, so that no light wraps round its edges."""

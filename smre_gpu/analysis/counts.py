@@ -4,18 +4,18 @@ from dataclasses import replace
 
 import numpy as np
 
-from smre_gpu.arrays import Array
 from smre_gpu.calibration.channel import Channel
 from smre_gpu.calibration.model import ChannelModel, build_model
 from smre_gpu.calibration.psf_notes import length_text
 from smre_gpu.calibration.zero_fill import zero_filled
-from smre_gpu.errors import InputError
-from smre_gpu.model.notes import Note, caution, warnings_among
-from smre_gpu.model.saturation import saturation_level
+from smre_gpu.core.arrays import Array
+from smre_gpu.core.errors import InputError
+from smre_gpu.core.notes import Note, caution, warnings_among
+from smre_gpu.core.saturation import saturation_level
+from smre_gpu.physics.units import Units
 from smre_gpu.psf.profiles import from_fwhm
 from smre_gpu.psf.requested import psf_of_image
 from smre_gpu.statistics.outliers import hot_pixels
-from smre_gpu.statistics.units import Units
 
 _OF_RESTORING = "plane by plane", "bleaching", "psf unknown"
 """The codes of notes that say nothing about a fit."""

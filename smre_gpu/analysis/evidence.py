@@ -7,21 +7,20 @@ from functools import partial
 
 import numpy as np
 
-from smre_gpu.arrays import Array, Box, Image, Store, three_axes, to_host
 from smre_gpu.backend.base import Backend
 from smre_gpu.backend.devices import on_device_or_cpu
 from smre_gpu.calibration.channel import Channel
+from smre_gpu.calibration.layout import Layout, images_in, locate
 from smre_gpu.calibration.model import ChannelModel, build_model
 from smre_gpu.calibration.zero_fill import zero_filled
-from smre_gpu.model.noise import Noise, Validity
-from smre_gpu.model.notes import Note
-from smre_gpu.model.recording import Recording
-from smre_gpu.model.request import Request
+from smre_gpu.core.arrays import Array, Box, Image, Store, three_axes, to_host
+from smre_gpu.core.noise import Noise, Validity
+from smre_gpu.core.notes import Note
+from smre_gpu.core.recording import Recording
+from smre_gpu.core.request import Request
+from smre_gpu.physics.tiles import Tile, even_tiles
+from smre_gpu.physics.units import Units
 from smre_gpu.statistics import probes
-from smre_gpu.statistics.units import Units
-from smre_gpu.tiling.images import images_in, locate
-from smre_gpu.tiling.layout import Layout
-from smre_gpu.tiling.plan import Tile, even_tiles
 
 _TILE = {2: (1, 768, 768), 3: (48, 320, 320)}
 """Small enough for the cache to help, and large beside the margins."""

@@ -5,28 +5,38 @@ from typing import get_args
 
 import numpy as np
 
-from smre_gpu import progress
 from smre_gpu.analysis.counts import model_for_fits, too_wide, usable, with_depth
-from smre_gpu.analysis.objects import findings
-from smre_gpu.analysis.objects.census import take_census
-from smre_gpu.analysis.objects.colours import associations_in, neighbours_in
+from smre_gpu.analysis.objects.detection import take_census
 from smre_gpu.analysis.objects.field import Field
 from smre_gpu.analysis.objects.limits import Detection, limits_on
-from smre_gpu.analysis.objects.neighbours import Space
+from smre_gpu.analysis.objects.neighbours import Space, associations_in, neighbours_in
 from smre_gpu.analysis.objects.regions import Regions
 from smre_gpu.analysis.objects.shapes import Blur
-from smre_gpu.analysis.objects.table import Table, columns, joined, places_in, with_nanometres
+from smre_gpu.analysis.objects.table import (
+    SHARE_NARROWER,
+    Table,
+    columns,
+    in_crowds,
+    joined,
+    narrower_than,
+    not_undone,
+    outside,
+    places_in,
+    too_dense,
+    with_nanometres,
+)
 from smre_gpu.analysis.psf_error import PsfError
-from smre_gpu.arrays import Array, three_axes
 from smre_gpu.calibration.channel import Channel
 from smre_gpu.calibration.model import ChannelModel
-from smre_gpu.errors import InputError
+from smre_gpu.core import progress
+from smre_gpu.core.arrays import Array, three_axes
+from smre_gpu.core.errors import InputError
+from smre_gpu.core.lengths import Length
+from smre_gpu.core.noise import Noise, Validity
+from smre_gpu.core.notes import Note, caution, told_once, warnings_among
+from smre_gpu.core.recording import Recording
+from smre_gpu.core.request import Request
 from smre_gpu.io.microscope import Microscope
-from smre_gpu.model.lengths import Length
-from smre_gpu.model.noise import Noise, Validity
-from smre_gpu.model.notes import Note, caution, told_once, warnings_among
-from smre_gpu.model.recording import Recording
-from smre_gpu.model.request import Request
 from smre_gpu.psf.arrays import Psf, measure_fwhm
 
 _FAR_NARROWER = 1.3
@@ -109,7 +119,7 @@ def _of_channel(channel: Channel, regions: Regions | None) -> Measurement:
         blind, given = channel.estimating(), measure_fwhm(model.psf)
         found, widths = _with_model(blind, *model_for_fits(blind), regions)
         narrower = np.sum(_FAR_NARROWER * widths[:, -len(given) :] < given, axis=0)
-        if narrower.max() > findings.SHARE_NARROWER * len(widths):
+        if narrower.max() > SHARE_NARROWER * len(widths):
             told = caution(doubt.code, f"{doubt}; it was measured with that estimate instead")
             return replace(found, notes=(told, *found.notes))
     return _with_model(channel, model, notes, regions)[0]
@@ -144,13 +154,13 @@ def _with_model(
         scale = 1 if units.poisson else units.scale
         tables.append(_led(table, time, channel.number, scale))
         by_region.append(_led(counted, time, channel.number, scale))
-        notes += of_pixels + ([] if any(of_psf.width) else findings.narrower_than(blur, census))
-        notes += findings.too_dense(own, census)
+        notes += of_pixels + ([] if any(of_psf.width) else narrower_than(blur, census))
+        notes += too_dense(own, census)
         light += census.uncounted, census.counted
         detection += Detection.of(own, census)
         widths.append(blur.total_widths(census.objects[~census.shapeless]))
     crowded, table = float(light[0] / max(light.sum(), 1e-30)), joined(tables)
-    notes += findings.in_crowds(crowded) + findings.outside(table) + findings.not_undone(channel)
+    notes += in_crowds(crowded) + outside(table) + not_undone(channel)
     found = Measurement(
         table,
         confidence,

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from smre_gpu.arrays import Array
-from smre_gpu.model.microscope import INTERVAL_SIGMAS, ChannelCalibration
+from smre_gpu.core.arrays import Array
+from smre_gpu.core.microscope import INTERVAL_SIGMAS, ChannelCalibration
 from smre_gpu.psf.arrays import FWHM_PER_SIGMA, measure_fwhm
 
 _BARE_POINTS = 1.05

@@ -8,11 +8,11 @@ from typing import Any, TypeVar
 
 from numpy.typing import DTypeLike
 
-from smre_gpu.arrays import Array, Shape
 from smre_gpu.backend.kernels import ArrayKernels
-from smre_gpu.backend.movies.kernels import MovieKernels
-from smre_gpu.backend.network.kernels import NetworkKernels
-from smre_gpu.backend.pixels.kernels import PixelKernels
+from smre_gpu.backend.movies import MovieKernels
+from smre_gpu.backend.network import NetworkKernels
+from smre_gpu.backend.pixels import PixelKernels
+from smre_gpu.core.arrays import Array, Shape
 
 Outcome = TypeVar("Outcome")
 

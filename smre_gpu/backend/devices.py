@@ -4,11 +4,11 @@ import re
 from collections.abc import Callable
 from contextlib import suppress
 
-from smre_gpu.arrays import Array, is_on_gpu
 from smre_gpu.backend.base import Backend, Outcome
 from smre_gpu.backend.cpu.backend import cpu_backend
 from smre_gpu.backend.cuda.backend import cuda_backend, has_open_gpu
-from smre_gpu.errors import DeviceError, InputError
+from smre_gpu.core.arrays import Array, is_on_gpu
+from smre_gpu.core.errors import DeviceError, InputError
 
 _USABLE_SHARE = 0.8
 """The share of free memory that is used. The rest is for the driver and other programs."""

@@ -3,18 +3,36 @@
 The self-check of a GPU, `smre bench` and the tests all draw on these.
 """
 
-from collections.abc import Iterator
+import inspect
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import DTypeLike
 
-from smre_gpu.arrays import Array, Shape, to_host
 from smre_gpu.backend.kernels import HUGE, ArrayKernels
+from smre_gpu.backend.movie_steps import STEPS
+from smre_gpu.backend.movies import MovieKernels
+from smre_gpu.backend.network import Layer, NetworkKernels, Pattern
+from smre_gpu.backend.pixels import PixelKernels
 from smre_gpu.backend.stencil import Stencil
+from smre_gpu.backend.steps import OUTPUTS, measured_light
+from smre_gpu.core.arrays import Array, Shape, to_host
 
 _TOLERANCE = {"float32": 5e-5, "float64": 1e-11}
+
+_LAYERS = (
+    *((Pattern.SQUARE, 16, outputs) for outputs in (48, 32, 64)),
+    (Pattern.POINT, 4, 32),
+    (Pattern.HALVING, 16, 32),
+    (Pattern.ACROSS, 16, 16),
+    (Pattern.DOUBLING, 16, 32),
+    (Pattern.AROUND, 16, 16),
+)
+_POSITIVE = {"x", "around", "spread", "floor", "shot", "weights", "found", "gain"}
+_MAY_BE_EVEN = {"floor", "shot", "second", "offset"}
+_DEFINITION = NetworkKernels(np)
 
 
 def agree(found: Array, expected: Array, dtype: DTypeLike) -> bool:
@@ -161,3 +179,125 @@ class Examples:
         rows = firsts, rng.integers(0, count, firsts[-1], np.int32), rng.random(firsts[-1])
         state = duals, *rng.normal(size=(3, count))
         yield Example("coupled_step", "", (sums, table, *rows, *state, 0.7, 0.4))
+
+
+@dataclass(frozen=True)
+class NetworkExample(Call):
+    definition: Any = _DEFINITION
+
+    def run(self, kernels: Any) -> list[Array]:
+        arguments = self.on(kernels.xp)
+        if self.kernel == "layer":
+            (arguments[1],) = kernels.arranged(self.arguments[:1], self.arguments[1:2])
+        return [getattr(kernels, self.kernel)(*arguments)]
+
+
+def network_examples(shape: Shape, dtype: DTypeLike, seed: int = 0) -> Iterator[NetworkExample]:
+    """Seeded examples, whose coarsest arrays have `shape`."""
+    rng = np.random.default_rng(seed)
+
+    def field(factor: int, *channels: int) -> Array:
+        return draw(*shape[:2], factor * shape[2], factor * shape[3], *channels)
+
+    def draw(*sizes: int) -> Array:
+        return rng.normal(size=sizes).astype(dtype)
+
+    # Between them they have every shape of tile. The network runs in single precision only.
+    for pattern, inputs, outputs in _LAYERS if np.dtype(dtype) == np.float32 else ():
+        whole = {"rectify": True, "saturate": pattern == Pattern.POINT}
+        for options in ({}, whole):
+            layer = Layer("", pattern, "", inputs, outputs, None, None, **options)
+            source = field(2, inputs)
+            arguments = [layer, draw(*layer.matrix_shape) / 8, draw(outputs), source]
+            if options and pattern != Pattern.AROUND:
+                arguments += field(1, inputs), draw(*layer.output_shape(source.shape))
+            yield NetworkExample("layer", f"{pattern.name} {outputs} {options}", tuple(arguments))
+    yield NetworkExample("binned", "", (measured_light, field(4)))
+    yield NetworkExample("enlarged", "", (field(1),))
+    yield NetworkExample("smoothed", "", (field(1), (0.1, 0.2, 0.4, 0.2, 0.1), (0.3, 0.4, 0.3)))
+    yield NetworkExample("to_cells", "", (np.stack([field(2), field(2)]),))
+    yield NetworkExample("from_cells", "", (field(1, 8),))
+    spectrum, transfer = (field(1) + 1j * field(1) for _ in range(2))
+    yield NetworkExample("wiener", "", (spectrum, transfer[0], 0.7, 0.3))
+    for step in OUTPUTS:
+        parameters = inspect.signature(step).parameters
+        for even in (False, True) if _MAY_BE_EVEN & set(parameters) else (False,):
+            values = (_argument(parameter, field, even) for parameter in parameters.values())
+            yield NetworkExample("pointwise", f"{step.__name__}, {even=}", (step, *values))
+
+
+def _argument(parameter: inspect.Parameter, field: Callable[[int], Array], even: bool) -> Any:
+    if parameter.annotation is float or (even and parameter.name in _MAY_BE_EVEN):
+        return 0.3 + 0.1 * len(parameter.name)
+    if parameter.name == "light":
+        return np.where(field(1) > 1, np.nan, field(1))
+    return np.exp(field(1)) if parameter.name in _POSITIVE else 3 * field(1)
+
+
+def pixel_examples(shape: Shape, dtype: DTypeLike, seed: int = 0) -> Iterator[Call]:
+    """Seeded examples on planes of `shape`, and on some that hold each sign of a fill."""
+    rng = np.random.default_rng(seed)
+
+    def call(kernel: str, variant: str, *arguments: object) -> Call:
+        return Call(kernel, variant, arguments, PixelKernels(np))
+
+    counts = rng.poisson(3, shape)
+    analogue = np.where(counts == 7, np.nan, np.where(counts == 8, np.inf, rng.normal(size=shape)))
+    for stored in (counts.astype("u2"), (counts - 2).astype("i2"), analogue.astype("f4")):
+        for scale, origin, poisson in ((1, 0, True), (0.25, 1, True), (0.7, -1, False)):
+            variant = f"{stored.dtype} over {scale}"
+            yield call("in_units", variant, stored, scale, origin, poisson, dtype)
+        yield call("extremes", str(stored.dtype), stored)
+    yield call("in_units", "nearly whole", 5.0 * counts + 0.03, 5, 0, True, dtype)
+    yield call("zero_signs", "", _with_fills(rng))
+    yield call("square_sums", "", np.nan_to_num(analogue, nan=np.nan, posinf=1).astype(dtype), 4)
+    grid, frame = tuple(n + 3 for n in shape), tuple(slice(k, k + n) for k, n in enumerate(shape))
+    for fill in (None, np.nan):
+        yield call(
+            "on_grid", f"{fill=}", rng.normal(size=(2, *shape)).astype(dtype), grid, frame, fill
+        )
+    kernel = rng.random((4, 5, 3)).tolist()  # A list stays on the host.
+    yield call("wrapped", "", kernel, shape, dtype)
+
+
+def _with_fills(rng: np.random.Generator) -> Array:
+    planes = rng.poisson(6, (6, 27, 35)).astype(np.uint8) + 1
+    planes[:3] *= rng.random(planes[:3].shape) > 0.1
+    planes[1, :2], planes[2, :, -3:] = 0, 0
+    planes[3:5, 9:12, 4:9] = planes[4, 12, 4] = 0
+    return planes
+
+
+def movie_examples(shape: Shape, seed: int = 0) -> Iterator[Call]:
+    """Seeded examples on some frames that are like `shape`, and at least two pixels each way."""
+    rng = np.random.default_rng(seed)
+    shape = shape[0] + 1, shape[1], shape[2] + 1, shape[3] + 1
+    planes = shape[0], *shape[2:]
+
+    def call(kernel: str, *arguments: object, variant: str = "") -> Call:
+        return Call(kernel, variant, arguments, MovieKernels(np))
+
+    def field(*sizes: int, gaps: bool = False) -> Array:
+        values = rng.normal(size=sizes or shape).astype(np.float32)
+        return np.where(gaps & (values > 1), np.nan, values)
+
+    for step in STEPS:
+        parameters, name = inspect.signature(step).parameters.values(), step.__name__
+        gaps, numbers = (
+            "fill" in name or "gaps" in name,
+            sum(p.annotation is float for p in parameters),
+        )
+        arrays = [field(gaps=gaps), np.exp(field(*shape[1:], gaps=gaps))]
+        arguments = *arrays[: len(parameters) - numbers], *(0.7, 0.4)[:numbers]
+        yield call("pointwise", step, *arguments, variant=name)
+    for flat, mode in ((False, "reflect"), (True, "nearest")):
+        yield call("block_sums", field(), 4, flat)
+        yield call("smoothed", field(), (0.9, 1.3, 4.0), 3, mode)
+        yield call("events", field(), 1 + np.tanh(field()) / 2, 1, 0.6 * flat, 0.3)
+    coarse = [-(-n // 4) for n in shape[2:]]
+    yield call("enlarged", field(*shape[:2], *coarse), 4, shape)
+    yield call("enlarged", field(shape[0], *coarse), 4, shape, variant="through planes")
+    yield call("moved_back", field(), 2 * field(2, *planes))
+    yield call("motion_products", field(1, *shape[2:]), field(*planes), 3 * field(2, *planes), 2)
+    yield call("motion_refined", field(2, *planes), np.tanh(field(5, *planes)), 2.5, 0.5)
+    yield call("pooled", field(*shape[1:]), field(gaps=True), np.exp(field()))

@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from smre_gpu.arrays import Array, Box, Shape, namespace, total
 from smre_gpu.backend.stencil import Stencil
+from smre_gpu.core.arrays import Array, Box, Shape, namespace, total
 
 HUGE = 1e30
 """Stands for an absent bound; unlike infinity it is safe in fast arithmetic."""

@@ -16,8 +16,8 @@ from typing import Any, Generic
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
+from smre_gpu.backend.allowance import core_quotas
 from smre_gpu.backend.base import Outcome
-from smre_gpu.backend.control_groups import core_quotas
 
 _ELEMENTS_PER_THREAD = 45_000
 """Waking a thread costs about as much as a pass over this many."""

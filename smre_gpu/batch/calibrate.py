@@ -5,12 +5,12 @@ from functools import partial
 
 from smre_gpu.batch.discovery import Job
 from smre_gpu.batch.opening import opened
+from smre_gpu.core.microscope import ChannelCalibration
+from smre_gpu.core.recording import Opener
+from smre_gpu.core.request import Request
 from smre_gpu.io.microscope import Microscope
 from smre_gpu.io.outputs import Outputs
 from smre_gpu.io.record import as_json
-from smre_gpu.model.microscope import ChannelCalibration
-from smre_gpu.model.recording import Opener
-from smre_gpu.model.request import Request
 
 
 def openers_of(jobs: Sequence[Job], request: Request) -> list[Opener]:

@@ -12,15 +12,15 @@ from concurrent.futures import CancelledError, Future
 from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
 
-from smre_gpu import progress
 from smre_gpu.backend.cuda.probe import device_count, import_cupy
 from smre_gpu.backend.devices import share_the_gpu
 from smre_gpu.backend.threads import core_count, thread_count
 from smre_gpu.batch.workers import TASKS_PER_WORKER, Workers
-from smre_gpu.errors import DeviceError, InputError
+from smre_gpu.core import progress
+from smre_gpu.core.errors import DeviceError, InputError
+from smre_gpu.core.notes import Note, caution
 from smre_gpu.io.record import networks
-from smre_gpu.model.notes import Note, caution
-from smre_gpu.restore.executor import Value
+from smre_gpu.pipeline.executor import Value
 from smre_gpu.version import __version__
 
 _CONNECT_SECONDS = 10

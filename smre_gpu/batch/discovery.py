@@ -5,9 +5,12 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from smre_gpu.batch.inputs import PassedOver, expand, why_empty
-from smre_gpu.batch.names import Names
-from smre_gpu.errors import InputError
+from smre_gpu.batch.inputs import Names, PassedOver, expand, why_empty
+from smre_gpu.core import limits
+from smre_gpu.core.errors import InputError
+from smre_gpu.core.notes import Note, caution, detail
+from smre_gpu.core.recording import Recording
+from smre_gpu.core.request import Request
 from smre_gpu.io.entries import Contents
 from smre_gpu.io.fields import same_fields
 from smre_gpu.io.naming import is_file_name, numbered_as, output_name, require_usable_output
@@ -35,11 +38,7 @@ from smre_gpu.io.sequences import (
     sequence_of,
     varying_axes,
 )
-from smre_gpu.model import limits
-from smre_gpu.model.notes import Note, caution, detail
-from smre_gpu.model.recording import Recording
-from smre_gpu.model.request import Request
-from smre_gpu.restore.workload import workload
+from smre_gpu.pipeline.plan import workload
 
 
 @dataclass(frozen=True)

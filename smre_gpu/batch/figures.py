@@ -6,8 +6,13 @@ from contextlib import ExitStack, suppress
 from dataclasses import replace
 from pathlib import Path
 
-from smre_gpu.batch.check import as_recorded, matching
-from smre_gpu.errors import InputError
+from smre_gpu.batch.single import as_recorded, matching
+from smre_gpu.core.errors import InputError
+from smre_gpu.core.microscope import noise_from_json
+from smre_gpu.core.noise import Flicker
+from smre_gpu.core.notes import Note, caution
+from smre_gpu.core.recording import Recording
+from smre_gpu.core.request import Request
 from smre_gpu.io.outputs import Outputs
 from smre_gpu.io.reading import only_series, open_images
 from smre_gpu.io.record import (
@@ -21,14 +26,9 @@ from smre_gpu.io.record import (
 )
 from smre_gpu.io.recorded_request import RecordedRequest
 from smre_gpu.io.sequences import Source, grouped, numbered_planes, sequence_of
-from smre_gpu.model.microscope import noise_from_json
-from smre_gpu.model.noise import Flicker
-from smre_gpu.model.notes import Note, caution
-from smre_gpu.model.recording import Recording
-from smre_gpu.model.request import Request
+from smre_gpu.pipeline.outcome import Outcome
 from smre_gpu.report.comparison import NoiseModel, comparison, save
 from smre_gpu.report.view import View
-from smre_gpu.restore.outcome import Outcome
 
 _OF_THE_INPUT = {
     "axes",

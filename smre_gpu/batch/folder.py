@@ -13,16 +13,16 @@ from smre_gpu.batch.discovery import Job
 from smre_gpu.batch.opening import opened
 from smre_gpu.batch.workers import Workers
 from smre_gpu.calibration.pooling import pool, setting_of
-from smre_gpu.errors import InputError
+from smre_gpu.core.blurs import is_left_open
+from smre_gpu.core.errors import InputError
+from smre_gpu.core.microscope import ChannelCalibration, identity_of
+from smre_gpu.core.noise import Poisson
+from smre_gpu.core.notes import Note
+from smre_gpu.core.recording import Recording
+from smre_gpu.core.request import Request
 from smre_gpu.io.reading import open_images
 from smre_gpu.io.record import Record, is_of_this_algorithm, notes_of
 from smre_gpu.io.results import SUMMARY_NAME, folders_under, result_of
-from smre_gpu.model.blurs import is_left_open
-from smre_gpu.model.microscope import ChannelCalibration, identity_of
-from smre_gpu.model.noise import Poisson
-from smre_gpu.model.notes import Note
-from smre_gpu.model.recording import Recording
-from smre_gpu.model.request import Request
 from smre_gpu.statistics.blocks import spread
 
 _MOST_FOR_A_PSF, _MOST_FOR_A_GAIN = 32, 6

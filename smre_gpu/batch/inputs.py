@@ -1,16 +1,17 @@
-"""From the paths and patterns on a command line to the files that they mean."""
+"""From the paths and patterns on a command line to the files that they mean, and their names."""
 
 import glob
 import itertools
 import os
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 
+from smre_gpu.core import limits
 from smre_gpu.io.formats.foreign import FOREIGN, why_not_read
+from smre_gpu.io.privacy import from_home
 from smre_gpu.io.reading import EXPORT_SUFFIXES, LATER_SUFFIXES, SUFFIXES
 from smre_gpu.io.record import is_result
-from smre_gpu.model import limits
 
 Excluded = Callable[[Path], bool]
 PassedOver = dict[Path, str]
@@ -154,3 +155,35 @@ def is_store(path: Path) -> bool:
 
 def _has_image_name(name: str) -> bool:
     return not name.startswith(".") and name.lower().endswith((*SUFFIXES, *FOREIGN))
+
+
+class Names:
+    """A file is named from its input folder down, however that folder was typed.
+
+    With several such folders, as many of their own last names go first as tell them apart.
+    """
+
+    def __init__(self, inputs: Sequence[str]) -> None:
+        folders = set(map(_folder_of, inputs))
+        outer = [own for own in folders if folders.isdisjoint(own.parents)]
+        parts = {own: from_home(own).parts[bool(from_home(own).anchor) :] for own in outer}
+        longest = max(map(len, parts.values()), default=0)
+        for count in range(longest + 1):
+            self._leads = {own: Path(*(parts[own][-count:] if count else ())) for own in outer}
+            if len(set(self._leads.values())) == len(outer):
+                break
+
+    def __call__(self, path: Path) -> str:
+        full = Path(os.path.abspath(path.expanduser()))
+        folder = next((own for own in full.parents if own in self._leads), full.parent)
+        if from_home(full).parts[0] == "~" != from_home(folder).parts[0]:
+            return from_home(full).as_posix()
+        return (self._leads.get(folder, Path()) / full.relative_to(folder)).as_posix()
+
+
+def _folder_of(text: str) -> Path:
+    """A Zarr store stands for one file, and an image in it is named with it."""
+    root = Path(os.path.abspath(root_of(text)))
+    if is_store(root):
+        return next(p for p in (root, *root.parents) if p.name.lower().endswith(".zarr")).parent
+    return root if root.is_dir() else root.parent

@@ -6,7 +6,6 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
-from smre_gpu import progress
 from smre_gpu.analysis.measure import Measurement, measure_recording
 from smre_gpu.analysis.objects.limits import Detection, unlike_counts
 from smre_gpu.batch.calibrate import openers_of
@@ -15,7 +14,12 @@ from smre_gpu.batch.mosaics import Tile, repeats_in
 from smre_gpu.batch.regions import label_files, labels_in
 from smre_gpu.batch.workers import Workers
 from smre_gpu.calibration.pooling import Pooled, pool
-from smre_gpu.errors import InputError
+from smre_gpu.core import progress
+from smre_gpu.core.errors import InputError
+from smre_gpu.core.lengths import Length
+from smre_gpu.core.microscope import ChannelCalibration
+from smre_gpu.core.notes import Note, caution
+from smre_gpu.core.request import Request, plain
 from smre_gpu.io.microscope import Microscope
 from smre_gpu.io.outputs import Outputs
 from smre_gpu.io.reading import open_images
@@ -28,10 +32,6 @@ from smre_gpu.io.record import (
     record_path,
     report_path,
 )
-from smre_gpu.model.lengths import Length
-from smre_gpu.model.microscope import ChannelCalibration
-from smre_gpu.model.notes import Note, caution
-from smre_gpu.model.request import Request, plain
 from smre_gpu.psf.arrays import measure_fwhm
 from smre_gpu.report.objects import as_csv, objects_page, overlays
 from smre_gpu.version import __version__

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from smre_gpu.analysis.objects.table import Table
-from smre_gpu.arrays import Array
+from smre_gpu.core.arrays import Array
 from smre_gpu.io.record import Record
 
 _SAME_FIELD = 0.25

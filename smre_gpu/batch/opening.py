@@ -1,16 +1,25 @@
-"""How a task gets its recording. It carries a path, so each worker reads the file for itself."""
+"""How a task gets its recording and its memory. Each worker reads the file for itself."""
 
+import math
 import socket
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 
 from smre_gpu.backend.threads import use_threads
 from smre_gpu.batch.discovery import Job
-from smre_gpu.errors import InputError
+from smre_gpu.core.errors import InputError, TooLittleMemoryError
+from smre_gpu.core.recording import Recording
+from smre_gpu.core.request import Request
 from smre_gpu.io.reading import open_images
 from smre_gpu.io.record import input_checksum
-from smre_gpu.model.recording import Recording
-from smre_gpu.model.request import Request
+
+PROGRAM_BYTES = 290 * 10**6
+"""What Python, Numba and the libraries take before any image is read."""
+_CALIBRATION_BYTES = 80 * 10**6
+"""What the sample of a channel takes while it is measured."""
+_PLANNED_SHARE = 0.9
+"""The share of the rest that is planned for. The heap keeps some of what is freed."""
 
 
 @contextmanager
@@ -44,3 +53,12 @@ def _take_the_workers_cores() -> None:
     from distributed import get_worker
 
     use_threads(get_worker().state.nthreads)
+
+
+def with_working_memory(request: Request, recording: Recording) -> Request:
+    if request.memory is None:
+        return request
+    planes = math.prod(recording.volume_shape[-2:]) * (4 + recording.dtype.itemsize)
+    if request.memory < (least := PROGRAM_BYTES + _CALIBRATION_BYTES + planes):
+        raise TooLittleMemoryError(f"it needs at least --memory {math.ceil(least / 1e6)}MB")
+    return replace(request, memory=int(_PLANNED_SHARE * (request.memory - PROGRAM_BYTES - planes)))

@@ -7,9 +7,9 @@ from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
 
-from smre_gpu.arrays import Array
 from smre_gpu.batch.discovery import Job
-from smre_gpu.errors import InputError
+from smre_gpu.core.arrays import Array
+from smre_gpu.core.errors import InputError
 from smre_gpu.io.reading import only_series, open_images
 
 _SUFFIXES = ".tif", ".tiff", ".png"

@@ -1,24 +1,35 @@
-"""Running many jobs, so that one that fails never stops the rest."""
+"""Each image from its file to its result, so that one that fails never stops the rest."""
 
 import threading
 import time
-from collections.abc import Callable, Generator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, CancelledError, Future, ThreadPoolExecutor, wait
+from contextlib import closing, contextmanager, suppress
+from dataclasses import replace
 from functools import partial
 
-from smre_gpu import progress
 from smre_gpu.backend.cuda.memory import holding_memory
 from smre_gpu.backend.devices import worthwhile_device
 from smre_gpu.batch.discovery import Job
 from smre_gpu.batch.folder import OutputFolder
-from smre_gpu.batch.job import run_job
+from smre_gpu.batch.opening import opened, opened_on_a_worker, with_working_memory
 from smre_gpu.batch.workers import Workers
-from smre_gpu.errors import InputError
-from smre_gpu.io.outputs import Mentions
-from smre_gpu.io.record import Record
-from smre_gpu.model.request import Request
-from smre_gpu.restore.outcome import Outcome
-from smre_gpu.restore.workload import effort
+from smre_gpu.calibration.channel import Channel
+from smre_gpu.core import progress
+from smre_gpu.core.errors import InputError
+from smre_gpu.core.recording import Recording
+from smre_gpu.core.request import Request
+from smre_gpu.io.files import states_of
+from smre_gpu.io.header import Header
+from smre_gpu.io.outputs import Mentions, Outputs
+from smre_gpu.io.publishing import publish_result, result_outputs
+from smre_gpu.io.reading import open_images
+from smre_gpu.io.record import Record, finished_record
+from smre_gpu.io.spool import Spool
+from smre_gpu.pipeline.outcome import Outcome
+from smre_gpu.pipeline.plan import effort
+from smre_gpu.pipeline.run import run
+from smre_gpu.pipeline.saving import described_run
 
 _MOST_OPEN_JOBS = 256
 """Each holds a thread and some open files."""
@@ -90,3 +101,76 @@ def _outcome(
             job.label,
         )
     return Outcome(job.given_label, "failed", message=message, listed_as=job.label)
+
+
+def run_job(
+    job: Job,
+    request: Request,
+    workers: Workers,
+    mentions: Mentions,
+    device: str,
+    folder: OutputFolder | None,
+) -> tuple[Record, bool]:
+    """The record, and whether it was made now."""
+    outputs = replace(result_outputs(job.output, job.files, request), mentions=mentions)
+    if finished := _finished(job, request, outputs):
+        return finished, False
+    states = states_of(job.files)
+    with open_images(job.source, request) as contents:
+        recording = contents.series[job.series]
+        for channel in request.channels_of(recording):  # A misfit is refused before any work.
+            Channel.of(recording, channel, request)
+        record = job.described(request, recording)
+        # Of two runs at once, the second waits here and then finds the first's result.
+        with outputs.held(partial(progress.report, 0)):
+            if finished := finished_record(job.output, record, request):
+                return finished, False
+            outputs.require_harmless()
+            if folder is not None:
+                record["listed_as"] = job.label
+                folder.require_one_algorithm()
+                record["setting_ids"] = [] if request.microscope else folder.settings_of(recording)
+                request = folder.shared(request, recording)
+            with _restored(job, recording, request, workers, device, record) as (spool, page):
+                if states_of(job.files) != states:
+                    raise InputError("it changed while it was restored; run the command again")
+                publish_result(outputs, spool, request.output_type, record, page)
+    return record, True
+
+
+def is_done(job: Job, request: Request) -> bool:
+    return bool(_finished(job, request, result_outputs(job.output, job.files, request)))
+
+
+def _finished(job: Job, request: Request, outputs: Outputs) -> Record | None:
+    """Without opening the file, which for one of many series would cost more than all else."""
+    if job.header is None or request.part or request.redo or not job.output.exists():
+        return None
+    # After an error, the usual way gives the right message. Taking the lock also clears away the
+    # lock file of a run that was killed as it ended.
+    with suppress(InputError, OSError), outputs.held(partial(progress.report, 0)):
+        return finished_record(job.output, job.described(request, job.header), request)
+    return None
+
+
+@contextmanager
+def _restored(
+    job: Job, recording: Recording, request: Request, workers: Workers, device: str, record: Record
+) -> Iterator[tuple[Spool, str | None]]:
+    """The pixels and the report. It fills in the record's results."""
+    progress.report(0)
+    reopen = partial(opened, job, request)
+    if not workers.in_process:
+        reopen = partial(opened_on_a_worker, job, request, record["input"]["sha256"])
+    part, working = request.part.of_recording(recording), with_working_memory(request, recording)
+    header = Header.like(part, request.channels_of(recording))
+    with closing(Spool(header, part.space, job.output.parent)) as spool:
+        provenance = run(recording, working, workers, reopen=reopen, store=spool, device=device)
+        record |= described_run(provenance)
+        page = None
+        if request.report:
+            from smre_gpu.report.page import render_page  # Matplotlib is slow to import.
+
+            title = f"{job.source.path.name} {recording.name}".strip()
+            page = render_page(title, provenance, record)
+        yield spool, page

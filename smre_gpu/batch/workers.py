@@ -7,10 +7,10 @@ from contextlib import contextmanager
 from functools import partial
 from typing import Any
 
-from smre_gpu import progress
 from smre_gpu.backend.threads import thread_count
-from smre_gpu.errors import InputError
-from smre_gpu.restore.executor import Item, Value, sharing_a_device
+from smre_gpu.core import progress
+from smre_gpu.core.errors import InputError
+from smre_gpu.pipeline.executor import Item, Value, sharing_a_device
 
 TASKS_PER_WORKER = 2
 """While one task has the device, the other reads its input."""

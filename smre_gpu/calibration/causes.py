@@ -6,16 +6,16 @@ from functools import partial
 
 import numpy as np
 
-from smre_gpu.arrays import Image
 from smre_gpu.backend.threads import Meanwhile
 from smre_gpu.calibration.noise import NoiseEstimate, variance_ratio
 from smre_gpu.calibration.psf import SHORTEST_SIDE, Hints, PsfSurvey
+from smre_gpu.core.arrays import Image
+from smre_gpu.core.notes import Diagnosis
+from smre_gpu.physics.observation import Observation
+from smre_gpu.physics.units import Units
 from smre_gpu.priors.base import Doubt
-from smre_gpu.priors.observation import Observation
 from smre_gpu.psf.arrays import Psf, describe_widths, measure_fwhm
 from smre_gpu.psf.profiles import from_fwhm, skirt_text, skirt_with
-from smre_gpu.statistics.diagnosis import Diagnosis
-from smre_gpu.statistics.units import Units
 
 _EXCESS_VARIANCE = 1.2
 """Real counters exceed their model by up to about this factor, and still pass the test."""

@@ -5,20 +5,20 @@ from functools import partial
 
 import numpy as np
 
-from smre_gpu.arrays import Array, Image
+from smre_gpu.calibration.layout import Layout
 from smre_gpu.calibration.psf import PsfSearch
 from smre_gpu.calibration.scan import Alignment, find_alignment
 from smre_gpu.calibration.validation import require_a_movie, unused_options
-from smre_gpu.errors import InputError
-from smre_gpu.model.blurs import BackgroundImage, Blur, EstimatedBlur, WidthBlur
-from smre_gpu.model.lengths import Length
-from smre_gpu.model.microscope import ChannelCalibration, calibration_for
-from smre_gpu.model.notes import Note, as_note, caution
-from smre_gpu.model.recording import Recording
-from smre_gpu.model.request import Request
+from smre_gpu.core.arrays import Array, Image
+from smre_gpu.core.blurs import BackgroundImage, Blur, EstimatedBlur, WidthBlur
+from smre_gpu.core.errors import InputError
+from smre_gpu.core.lengths import Length
+from smre_gpu.core.microscope import ChannelCalibration, calibration_for
+from smre_gpu.core.notes import Note, as_note, caution
+from smre_gpu.core.recording import Recording
+from smre_gpu.core.request import Request
 from smre_gpu.psf.arrays import measure_fwhm
 from smre_gpu.psf.requested import psf_of_image, psf_of_widths, widths_in_pixels
-from smre_gpu.tiling.layout import Layout
 
 
 @dataclass(frozen=True, eq=False)

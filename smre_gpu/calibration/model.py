@@ -9,34 +9,33 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from smre_gpu import progress
-from smre_gpu.arrays import Array, Image, Shape
 from smre_gpu.backend.threads import Meanwhile
 from smre_gpu.calibration.causes import GeneralCause, general_cause
 from smre_gpu.calibration.channel import Channel
+from smre_gpu.calibration.layout import Layout, images_in
 from smre_gpu.calibration.noise import NoiseEstimate, settle_background, settle_noise
-from smre_gpu.calibration.noise.background_frame import BackgroundFrame, without_its_noise
+from smre_gpu.calibration.noise.background import BackgroundFrame, without_its_noise
 from smre_gpu.calibration.psf import SHORTEST_SIDE, PsfEstimate, PsfSearch, PsfSurvey, settle_psf
 from smre_gpu.calibration.psf.pooling import NEARLY_AS_SHARP
 from smre_gpu.calibration.psf_notes import psf_notes
 from smre_gpu.calibration.sampling import survey
 from smre_gpu.calibration.scan import Alignment, Bleaching, find_bleaching
-from smre_gpu.errors import InputError
-from smre_gpu.model.microscope import ChannelCalibration, identity_of
-from smre_gpu.model.noise import Flicker
-from smre_gpu.model.notes import Note, caution, once
-from smre_gpu.model.request import Request
-from smre_gpu.model.saturation import saturation_level
-from smre_gpu.operators.windows import window_shape
-from smre_gpu.priors.observation import Observation
+from smre_gpu.core import progress
+from smre_gpu.core.arrays import Array, Image, Shape
+from smre_gpu.core.errors import InputError
+from smre_gpu.core.microscope import ChannelCalibration, identity_of
+from smre_gpu.core.noise import Flicker
+from smre_gpu.core.notes import Note, caution, once
+from smre_gpu.core.request import Request
+from smre_gpu.core.saturation import saturation_level
+from smre_gpu.physics.observation import Observation
+from smre_gpu.physics.units import Units
 from smre_gpu.psf.arrays import Psf, displaced, measure_fwhm, normalized
 from smre_gpu.psf.requested import located
+from smre_gpu.solvers.windows import window_shape
 from smre_gpu.statistics.evenness import even_level
 from smre_gpu.statistics.outliers import hot_pixels
-from smre_gpu.statistics.thresholds import default_sides, thresholds
-from smre_gpu.statistics.units import Units
-from smre_gpu.tiling.images import images_in
-from smre_gpu.tiling.layout import Layout
+from smre_gpu.statistics.region import default_sides, thresholds
 
 _HARMFUL = 1.2
 """A PSF that is too wide by this factor does more harm than one that differs from the rest."""

@@ -14,8 +14,8 @@ from typing import Any
 
 import numpy as np
 
-from smre_gpu import progress
 from smre_gpu.calibration.channel import Channel
+from smre_gpu.calibration.layout import images_in
 from smre_gpu.calibration.model import build_model
 from smre_gpu.calibration.noise.pooling import NoiseSample, pooled_noise
 from smre_gpu.calibration.psf import PsfEstimate
@@ -23,23 +23,18 @@ from smre_gpu.calibration.psf.pooling import PsfSample, outliers, pooled_psf
 from smre_gpu.calibration.psf_notes import doubt_of_kept, summary_of
 from smre_gpu.calibration.registration import offsets_between
 from smre_gpu.calibration.sampling import survey
-from smre_gpu.errors import InputError
-from smre_gpu.model.blurs import EstimatedBlur
-from smre_gpu.model.lengths import Length
-from smre_gpu.model.microscope import (
-    ChannelCalibration,
-    Interval,
-    identity_of,
-    likest,
-)
-from smre_gpu.model.notes import Note, caution, told_once, warnings_among
-from smre_gpu.model.optics import Optics
-from smre_gpu.model.recording import Opener, Recording
-from smre_gpu.model.request import Request
+from smre_gpu.core import progress
+from smre_gpu.core.blurs import EstimatedBlur
+from smre_gpu.core.errors import InputError
+from smre_gpu.core.lengths import Length
+from smre_gpu.core.microscope import ChannelCalibration, Interval, identity_of, likest
+from smre_gpu.core.notes import Note, caution, told_once, warnings_among
+from smre_gpu.core.optics import Optics
+from smre_gpu.core.recording import Opener, Recording
+from smre_gpu.core.request import Request
 from smre_gpu.psf.arrays import measure_fwhm
 from smre_gpu.psf.beads import bead_diameter, from_beads, without_bead_size
 from smre_gpu.psf.requested import located
-from smre_gpu.tiling.images import images_in
 
 Mapper = Callable[[Callable[[Any], Any], Sequence[Any]], Iterable[Any]]
 

@@ -3,16 +3,16 @@
 from collections.abc import Mapping
 
 from smre_gpu.calibration.channel import Channel
+from smre_gpu.calibration.layout import Layout
 from smre_gpu.calibration.psf import PsfEstimate, Source
 from smre_gpu.calibration.psf.estimate import doubt_about
 from smre_gpu.calibration.psf.reader import Range
-from smre_gpu.model.microscope import ChannelCalibration, Interval
-from smre_gpu.model.notes import Note, detail
+from smre_gpu.core.microscope import ChannelCalibration, Interval
+from smre_gpu.core.notes import Note, detail
 from smre_gpu.psf.arrays import Psf, measure_fwhm
 from smre_gpu.psf.confocal import ruled_out
+from smre_gpu.psf.measured import implausible_widths
 from smre_gpu.psf.profiles import skirt_text
-from smre_gpu.psf.validation import implausible_widths
-from smre_gpu.tiling.layout import Layout
 
 SOURCES = {
     "given": "as given",

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 from scipy import spatial
 
-from smre_gpu.arrays import Array
+from smre_gpu.core.arrays import Array
 
 _FARTHEST = 2.0
 """In widths of the PSF. Lone beads lie at least three apart, so a nearer one is the same bead."""

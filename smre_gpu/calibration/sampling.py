@@ -6,8 +6,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from smre_gpu.arrays import Array, Image, Shape, namespace, to_host
 from smre_gpu.calibration.zero_fill import zero_fills
+from smre_gpu.core.arrays import Array, Image, Shape, namespace, to_host
 from smre_gpu.statistics.blocks import spread
 
 _WHOLE_BELOW = 120_000

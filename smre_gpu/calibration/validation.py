@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from smre_gpu.arrays import to_host
-from smre_gpu.errors import InputError
-from smre_gpu.model.blurs import WidthBlur
-from smre_gpu.model.notes import Note, caution
-from smre_gpu.model.recording import Recording
-from smre_gpu.model.request import Request
+from smre_gpu.core.arrays import to_host
+from smre_gpu.core.blurs import WidthBlur
+from smre_gpu.core.errors import InputError
+from smre_gpu.core.notes import Note, caution
+from smre_gpu.core.recording import Recording
+from smre_gpu.core.request import Request
 
 _MANY_CHANNELS = 5
 """Real acquisitions seldom have so many without names."""

@@ -6,16 +6,9 @@ Light fades toward a dark region of a specimen, since the PSF spreads it. Toward
 import numpy as np
 from scipy import ndimage
 
-from smre_gpu.arrays import Array, namespace, to_host
 from smre_gpu.backend.devices import backend_of
-from smre_gpu.backend.pixels.zeros import (
-    CHUNK,
-    SMALLEST,
-    SOLID,
-    Mask,
-    solid_shapes,
-    surprising_runs,
-)
+from smre_gpu.backend.pixels import CHUNK, SMALLEST, SOLID, Mask, solid_shapes, surprising_runs
+from smre_gpu.core.arrays import Array, namespace, to_host
 
 _NO_FADE = 0.6
 """The row beside a fill is at least this bright, relative to the rows behind it."""

@@ -20,8 +20,8 @@ from smre_gpu.cli import (
     psf,
     restore,
 )
+from smre_gpu.cli.command import Command
 from smre_gpu.cli.startup import prepare_process
-from smre_gpu.cli.typed_options import Command
 
 app = typer.Typer(
     add_completion=False,

@@ -11,15 +11,12 @@ from pathlib import Path
 
 import typer
 
-from smre_gpu import progress
-from smre_gpu.backend.compiling import announcing_compilation
 from smre_gpu.backend.devices import select_backend
 from smre_gpu.batch.cluster import cluster_workers
 from smre_gpu.batch.discovery import Discovery, Job, discover
 from smre_gpu.batch.folder import OutputFolder
 from smre_gpu.batch.inputs import counted
-from smre_gpu.batch.job import is_done
-from smre_gpu.batch.run import run_jobs
+from smre_gpu.batch.run import is_done, run_jobs
 from smre_gpu.batch.workers import Workers, local_workers
 from smre_gpu.cli.messages import (
     FAILED,
@@ -31,12 +28,14 @@ from smre_gpu.cli.messages import (
     refusing,
     say,
 )
+from smre_gpu.core import progress
+from smre_gpu.core.notes import Note
+from smre_gpu.core.progress import announcing_compilation
+from smre_gpu.core.request import Request
 from smre_gpu.io.naming import is_file_name
 from smre_gpu.io.record import record_path
-from smre_gpu.model.notes import Note
-from smre_gpu.model.request import Request
+from smre_gpu.pipeline.outcome import Outcome
 from smre_gpu.report.summary import Summary
-from smre_gpu.restore.outcome import Outcome
 
 _COMPILING = "compiling the kernels that this run needs; that happens once and takes some seconds"
 _STILL_IN_SIGHT = 4

@@ -9,7 +9,7 @@ from typer import Exit, Option
 from smre_gpu import __version__
 from smre_gpu.cli import options as shared
 from smre_gpu.cli.messages import FAILED, WRONG_USAGE, complain, print_table, refusing, say
-from smre_gpu.errors import InputError
+from smre_gpu.core.errors import InputError
 
 if TYPE_CHECKING:
     from smre_gpu.report.timings import Timing

@@ -5,7 +5,6 @@ from typing import Annotated, Any
 
 from typer import Argument, Exit, Option
 
-from smre_gpu import defaults
 from smre_gpu.cli import options as shared
 from smre_gpu.cli.messages import (
     FAILED,
@@ -16,7 +15,8 @@ from smre_gpu.cli.messages import (
     refusing,
     say,
 )
-from smre_gpu.errors import InputError
+from smre_gpu.core import defaults
+from smre_gpu.core.errors import InputError
 
 
 def calibrate(
@@ -57,15 +57,15 @@ def calibrate(
 
 
 def _run(options: dict[str, Any], output: Path, notes: Notes) -> None:
-    from smre_gpu import progress
     from smre_gpu.batch.calibrate import openers_of, publish_microscope
     from smre_gpu.batch.discovery import discover
     from smre_gpu.calibration.pooling import beads_of, pool
     from smre_gpu.calibration.psf_notes import summary_of
     from smre_gpu.cli.parsing import request_from
     from smre_gpu.cli.progress import single_bar
+    from smre_gpu.core import progress
     from smre_gpu.io.outputs import Outputs
-    from smre_gpu.restore.executor import InTurn
+    from smre_gpu.pipeline.executor import InTurn
 
     request = request_from(options, estimates_psf=True)
     with refusing(WRONG_USAGE):

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 from typer import Argument, Option
 
-from smre_gpu import defaults
 from smre_gpu.cli import options as shared
+from smre_gpu.cli.command import given, warn_unused
 from smre_gpu.cli.messages import (
     FAILED,
     WRONG_USAGE,
@@ -17,13 +17,13 @@ from smre_gpu.cli.messages import (
     require_tiff_name,
     say,
 )
-from smre_gpu.cli.typed_options import given, warn_unused
-from smre_gpu.errors import InputError
-from smre_gpu.model.notes import Note, caution
+from smre_gpu.core import defaults
+from smre_gpu.core.errors import InputError
+from smre_gpu.core.notes import Note, caution
 
 if TYPE_CHECKING:
+    from smre_gpu.core.request import Request
     from smre_gpu.io.recorded_request import RecordedRequest
-    from smre_gpu.model.request import Request
 
 _RECALLED = {
     "psf": {"psf", "fwhm", "no_blur", "microscope"},
@@ -94,7 +94,7 @@ def check(
       smre check raw.tif other_tool.tif --fwhm 60nm --fit-scale -o map.tif
     """
     options = dict(locals())
-    from smre_gpu.batch.check import check_files
+    from smre_gpu.batch.single import check_files
     from smre_gpu.cli.parsing import request_from
     from smre_gpu.io.outputs import Outputs, with_their_sets
 
@@ -137,10 +137,10 @@ def _completed(
     request: "Request", raw: Path, restored: Path, typed: set[str], notes: Notes
 ) -> tuple["Request", "RecordedRequest | None"]:
     """The request, with the record's settings where none were typed."""
+    from smre_gpu.core.blurs import EstimatedBlur, is_left_open
     from smre_gpu.io.microscope import Microscope
     from smre_gpu.io.record import checksum, is_result, read_record, record_path
     from smre_gpu.io.recorded_request import RecordedRequest
-    from smre_gpu.model.blurs import EstimatedBlur, is_left_open
 
     has_psf = bool(typed & _RECALLED["psf"])
     try:

@@ -28,11 +28,11 @@ def demo(
     import tifffile
 
     from smre_gpu.cli.batches import run_batch
+    from smre_gpu.core.request import Request
     from smre_gpu.io.header import Header
     from smre_gpu.io.outputs import Outputs
     from smre_gpu.io.recordings import load_psfs
     from smre_gpu.io.writing import save_image
-    from smre_gpu.model.request import Request
     from smre_gpu.psf import from_fwhm
     from smre_gpu.report.figures import as_png, side_by_side
     from smre_gpu.simulate import simulate

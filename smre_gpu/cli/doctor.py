@@ -7,7 +7,7 @@ from importlib.util import find_spec
 
 from smre_gpu import __version__
 from smre_gpu.cli.messages import say
-from smre_gpu.errors import DeviceError
+from smre_gpu.core.errors import DeviceError
 
 
 def doctor() -> None:

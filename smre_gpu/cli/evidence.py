@@ -5,7 +5,6 @@ from typing import Annotated
 
 from typer import Argument, Option
 
-from smre_gpu import defaults
 from smre_gpu.cli import options as shared
 from smre_gpu.cli.messages import (
     FAILED,
@@ -15,6 +14,7 @@ from smre_gpu.cli.messages import (
     require_tiff_name,
     say,
 )
+from smre_gpu.core import defaults
 
 
 def evidence(
@@ -53,7 +53,7 @@ def evidence(
       smre evidence raw.tif -o evidence.tif
     """
     options, notes = dict(locals()), Notes(quiet)
-    from smre_gpu.batch.evidence import prove_file
+    from smre_gpu.batch.single import prove_file
     from smre_gpu.cli.parsing import request_from
     from smre_gpu.io.outputs import Outputs, with_their_sets
 

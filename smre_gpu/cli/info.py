@@ -8,12 +8,12 @@ from typer import Argument
 
 from smre_gpu.cli import options as shared
 from smre_gpu.cli.messages import FAILED, WRONG_USAGE, complain, print_table, refusing, say
-from smre_gpu.errors import InputError
-from smre_gpu.model.notes import warnings_among
+from smre_gpu.core.errors import InputError
+from smre_gpu.core.notes import warnings_among
 
 if TYPE_CHECKING:
-    from smre_gpu.model.recording import Recording
-    from smre_gpu.model.request import Request
+    from smre_gpu.core.recording import Recording
+    from smre_gpu.core.request import Request
 
 _COLUMNS = "axes", "voxel size", "noise", "note"
 _MOST_CHANNELS = 16
@@ -34,7 +34,7 @@ def info(
       smre info experiment/
     """
     from smre_gpu.batch.inputs import expand, why_empty
-    from smre_gpu.model.request import Request
+    from smre_gpu.core.request import Request
 
     with refusing(WRONG_USAGE):
         request = Request.from_keywords(pixel_size=pixel_size, axes=axes)
@@ -119,11 +119,10 @@ def _facts(series: "Recording", brief: bool = False) -> list[tuple[str, str]]:
 
 
 def _noise(series: "Recording", channel: int, brief: bool) -> str:
+    from smre_gpu.calibration.layout import Layout, images_in
     from smre_gpu.calibration.noise.estimate import settle_noise
     from smre_gpu.calibration.sampling import survey
-    from smre_gpu.model.settings import Settings
-    from smre_gpu.tiling.images import images_in
-    from smre_gpu.tiling.layout import Layout
+    from smre_gpu.core.settings import Settings
 
     blocks = survey(images_in(series.volumes(channel), Layout.of(series.volume_shape, None)))
     try:

@@ -5,10 +5,10 @@ from typing import Annotated
 
 from typer import Argument, Option
 
-from smre_gpu import defaults
 from smre_gpu.cli import options as shared
 from smre_gpu.cli.messages import FAILED, WRONG_USAGE, Notes, refusing, say
-from smre_gpu.errors import InputError
+from smre_gpu.core import defaults
+from smre_gpu.core.errors import InputError
 
 
 def line(
@@ -50,7 +50,7 @@ def line(
     """
     options = dict(locals())
     from smre_gpu.analysis.lines.band import Band
-    from smre_gpu.batch.line import profile_with_restoration
+    from smre_gpu.analysis.lines.profile import profile_with_restoration
     from smre_gpu.cli.parsing import request_from
     from smre_gpu.io.outputs import Outputs, with_their_sets
     from smre_gpu.io.reading import only_series, open_images

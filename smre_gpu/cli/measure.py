@@ -5,10 +5,10 @@ from typing import Annotated, Any
 
 from typer import Argument, Exit, Option
 
-from smre_gpu import defaults
 from smre_gpu.cli import options as shared
 from smre_gpu.cli.messages import FAILED, WRONG_USAGE, Notes, complain, refusing, say
-from smre_gpu.errors import InputError
+from smre_gpu.core import defaults
+from smre_gpu.core.errors import InputError
 
 
 def measure(
@@ -68,14 +68,14 @@ def measure(
 
 
 def _run(options: dict[str, Any], output: Path, notes: Notes) -> None:
-    from smre_gpu import progress
     from smre_gpu.batch.discovery import discover
     from smre_gpu.batch.measure import comparison_notes, measure_jobs, outputs_of, publish_table
     from smre_gpu.batch.regions import require_labels, without_label_images
     from smre_gpu.cli.batches import Where
     from smre_gpu.cli.parsing import request_from
     from smre_gpu.cli.progress import single_bar
-    from smre_gpu.model.lengths import distance_of
+    from smre_gpu.core import progress
+    from smre_gpu.core.lengths import distance_of
 
     request = request_from(options, estimates_psf=True)
     where = Where(options["workers"], options["scheduler"], options["wait"])

@@ -12,8 +12,8 @@ from pathlib import Path
 
 import typer
 
-from smre_gpu.errors import InputError
-from smre_gpu.model.notes import Note
+from smre_gpu.core.errors import InputError
+from smre_gpu.core.notes import Note
 
 FAILED, WRONG_USAGE, INTERRUPTED = 1, 2, 130
 

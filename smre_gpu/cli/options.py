@@ -5,7 +5,7 @@ from typing import Annotated
 
 from typer import Option
 
-from smre_gpu import defaults
+from smre_gpu.core import defaults
 
 PsfFiles = Annotated[
     list[Path] | None,

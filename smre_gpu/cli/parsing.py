@@ -7,14 +7,14 @@ from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any
 
-from smre_gpu import defaults
 from smre_gpu.cli.messages import FAILED, WRONG_USAGE, refusing
-from smre_gpu.errors import InputError
+from smre_gpu.core import defaults
+from smre_gpu.core.blurs import Background, Blur, blur_from_text, checked_profile
+from smre_gpu.core.errors import InputError
+from smre_gpu.core.noise import Gaussian, Poisson
+from smre_gpu.core.request import Request
 from smre_gpu.io.microscope import with_microscope
 from smre_gpu.io.recordings import load_backgrounds, load_psfs
-from smre_gpu.model.blurs import Background, Blur, blur_from_text, checked_profile
-from smre_gpu.model.noise import Gaussian, Poisson
-from smre_gpu.model.request import Request
 
 Options = dict[str, Any]
 _PARSED_HERE = (

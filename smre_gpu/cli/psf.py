@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Context, Option
 
-from smre_gpu import defaults
 from smre_gpu.cli import options as shared
+from smre_gpu.cli.command import given, warn_unused
 from smre_gpu.cli.messages import (
     FAILED,
     WRONG_USAGE,
@@ -16,9 +16,9 @@ from smre_gpu.cli.messages import (
     require_tiff_name,
     say,
 )
-from smre_gpu.cli.typed_options import given, warn_unused
-from smre_gpu.errors import InputError
-from smre_gpu.model.notes import caution
+from smre_gpu.core import defaults
+from smre_gpu.core.errors import InputError
+from smre_gpu.core.notes import caution
 
 if TYPE_CHECKING:
     from smre_gpu.io.outputs import Outputs
@@ -116,8 +116,8 @@ def _warn_of_unused(context: Context, sted: bool, from_file: bool, shaped: bool)
 
 
 def _computed(options: dict[str, Any]) -> tuple[Any, Spacing]:
-    from smre_gpu.model.blurs import width_blur
-    from smre_gpu.model.request import Request
+    from smre_gpu.core.blurs import width_blur
+    from smre_gpu.core.request import Request
     from smre_gpu.psf import StedOptics, from_optics
     from smre_gpu.psf.requested import psf_of_widths
 
@@ -191,7 +191,7 @@ def _of_specimen(series: Any, channel: int, options: dict[str, Any]) -> Any:
     from smre_gpu.calibration.channel import Channel
     from smre_gpu.calibration.model import build_model
     from smre_gpu.cli.parsing import request_from
-    from smre_gpu.restore.outcome import Estimate
+    from smre_gpu.pipeline.outcome import Estimate
 
     model = build_model(Channel.of(series, channel, request_from(options, estimates_psf=True)))
     for note in model.notes:
@@ -209,9 +209,9 @@ def _of_specimen(series: Any, channel: int, options: dict[str, Any]) -> Any:
 def _write(kernels: list[Any], spacing: Spacing, outputs: "Outputs") -> None:
     import numpy as np
 
+    from smre_gpu.core.microscope import ChannelCalibration
     from smre_gpu.io.header import Header
     from smre_gpu.io.writing import is_ome_name, save_image
-    from smre_gpu.model.microscope import ChannelCalibration
     from smre_gpu.psf.arrays import alike_in_shape, measure_fwhm
     from smre_gpu.psf.requested import located
     from smre_gpu.report.figures import as_png, psf_views, psfs_of_channels

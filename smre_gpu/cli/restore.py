@@ -6,11 +6,11 @@ from typing import Annotated, Any
 
 from typer import Argument, Context, Option
 
-from smre_gpu import defaults
 from smre_gpu.cli import options as shared
+from smre_gpu.cli.command import warn_unused
 from smre_gpu.cli.messages import Notes
 from smre_gpu.cli.startup import spare_imports
-from smre_gpu.cli.typed_options import warn_unused
+from smre_gpu.core import defaults
 
 
 def deconvolve(

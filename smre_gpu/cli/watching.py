@@ -11,9 +11,9 @@ from smre_gpu.batch.watch import Watch
 from smre_gpu.batch.workers import Workers
 from smre_gpu.cli.batches import Where, conclude, outcomes_of, running, tell
 from smre_gpu.cli.messages import Notes, say
-from smre_gpu.errors import InputError
-from smre_gpu.model.notes import caution
-from smre_gpu.model.request import Request
+from smre_gpu.core.errors import InputError
+from smre_gpu.core.notes import caution
+from smre_gpu.core.request import Request
 from smre_gpu.report.summary import Summary
 
 _WORK_PER_SUMMARY = 10

@@ -5,9 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from smre_gpu.errors import InputError
-from smre_gpu.model.notes import Note
-from smre_gpu.model.recording import Recording
+from smre_gpu.core.errors import InputError
+from smre_gpu.core.notes import Note
+from smre_gpu.core.recording import Recording
 
 _NAMED = {
     "red": 0xFF0000,

@@ -8,11 +8,11 @@ from pathlib import Path
 
 import numpy as np
 
-from smre_gpu.arrays import Array, Box, Shape
-from smre_gpu.errors import InputError
-from smre_gpu.model import limits
-from smre_gpu.model.notes import Note, caution, detail
-from smre_gpu.model.recording import AXES, SPACE, Reader, Recording
+from smre_gpu.core import limits
+from smre_gpu.core.arrays import Array, Box, Shape
+from smre_gpu.core.errors import InputError
+from smre_gpu.core.notes import Note, caution, detail
+from smre_gpu.core.recording import AXES, SPACE, Reader, Recording
 
 _PLACES = "MPRL"
 """Mosaic tiles, positions, regions and loops: each step along these is an image of its own."""

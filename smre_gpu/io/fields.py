@@ -6,8 +6,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from smre_gpu.arrays import Array, Box
-from smre_gpu.model.recording import Recording
+from smre_gpu.core.arrays import Array, Box
+from smre_gpu.core.recording import Recording
 
 
 def path_and_name(name: str) -> tuple[str, str]:

@@ -4,9 +4,9 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import TypeVar
 
-from smre_gpu.arrays import Shape
-from smre_gpu.model.optics import Optics, optics_lines
-from smre_gpu.model.recording import Recording
+from smre_gpu.core.arrays import Shape
+from smre_gpu.core.optics import Optics, optics_lines
+from smre_gpu.core.recording import Recording
 
 IMAGEJ_AXES = "TZCYX"
 

@@ -8,12 +8,12 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
-from smre_gpu.errors import InputError
+from smre_gpu.core.errors import InputError
+from smre_gpu.core.microscope import ChannelCalibration
+from smre_gpu.core.request import Request
 from smre_gpu.io.outputs import Outputs
 from smre_gpu.io.record import as_json
 from smre_gpu.io.recorded_request import RecordedRequest
-from smre_gpu.model.microscope import ChannelCalibration
-from smre_gpu.model.request import Request
 from smre_gpu.version import __version__
 
 FORMAT, FORMAT_VERSION = "smre-gpu microscope", 1

@@ -4,11 +4,11 @@ import os
 from collections.abc import Sequence
 from pathlib import Path
 
-from smre_gpu.errors import InputError
+from smre_gpu.core.errors import InputError
+from smre_gpu.core.parts import Part
+from smre_gpu.core.recording import Recording
 from smre_gpu.io.pyramid import is_zarr_name, zarr_library
 from smre_gpu.io.reading import SUFFIXES, TIFF_SUFFIXES
-from smre_gpu.model.parts import Part
-from smre_gpu.model.recording import Recording
 
 _OTHER_FORMATS = {*SUFFIXES} - {".oib", ".oif", ".ptu"}
 _OTHER_FORMATS |= {".ids", ".png", ".jpg", ".jpeg", ".bmp", ".gif", ".pdf", ".nii"}

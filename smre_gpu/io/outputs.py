@@ -11,7 +11,7 @@ from contextlib import AbstractContextManager, ExitStack, contextmanager, suppre
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
-from smre_gpu.errors import InputError
+from smre_gpu.core.errors import InputError
 from smre_gpu.io.files import HeldOpenError, locked, publish, staged
 from smre_gpu.io.ownership import Mention, is_same_file, mark_of, mentions_in, owner_of
 from smre_gpu.io.reading import open_images

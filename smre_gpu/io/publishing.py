@@ -6,7 +6,8 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from smre_gpu.errors import InputError
+from smre_gpu.core.errors import InputError
+from smre_gpu.core.request import Request
 from smre_gpu.io.files import HeldOpenError
 from smre_gpu.io.outputs import Outputs
 from smre_gpu.io.ownership import RESULT
@@ -14,7 +15,6 @@ from smre_gpu.io.pyramid import is_zarr_name, write_zarr
 from smre_gpu.io.record import Record, as_json, checksum, record_path, report_path
 from smre_gpu.io.spool import Spool
 from smre_gpu.io.writing import is_ome_name, write_tiff
-from smre_gpu.model.request import Request
 
 
 def result_outputs(output: Path, files: Sequence[Path], request: Request) -> Outputs:

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from smre_gpu.arrays import Array
+from smre_gpu.core.arrays import Array
+from smre_gpu.core.recording import AXES
 from smre_gpu.io.formats.streams import optional
 from smre_gpu.io.header import Header
-from smre_gpu.model.recording import AXES
 
 _CHUNK = 1024
 _SMALLEST = 64

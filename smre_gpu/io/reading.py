@@ -8,8 +8,12 @@ from pathlib import Path
 
 import numpy as np
 
-from smre_gpu.arrays import Array, Box
-from smre_gpu.errors import InputError
+from smre_gpu.core import limits
+from smre_gpu.core.arrays import Array, Box
+from smre_gpu.core.errors import InputError
+from smre_gpu.core.notes import Note, as_note, caution
+from smre_gpu.core.recording import Reader, Recording
+from smre_gpu.core.request import Request
 from smre_gpu.io.colors import resolve_samples
 from smre_gpu.io.entries import Contents, images_in
 from smre_gpu.io.fields import as_channels
@@ -30,10 +34,6 @@ from smre_gpu.io.formats.foreign import why_not_read
 from smre_gpu.io.privacy import without_home
 from smre_gpu.io.sequences import Source, joined
 from smre_gpu.io.summing import with_frames_summed
-from smre_gpu.model import limits
-from smre_gpu.model.notes import Note, as_note, caution
-from smre_gpu.model.recording import Reader, Recording
-from smre_gpu.model.request import Request
 
 TIFF_SUFFIXES = (".tif", ".tiff")
 _FORMATS = {

@@ -11,15 +11,15 @@ from typing import Any
 
 import numpy as np
 
-from smre_gpu.arrays import Box, Shape
 from smre_gpu.calibration.psf.reader import checksum as reader_checksum
-from smre_gpu.errors import InputError
+from smre_gpu.core.arrays import Box, Shape
+from smre_gpu.core.errors import InputError
+from smre_gpu.core.notes import Note
+from smre_gpu.core.recording import Recording, whole_box
+from smre_gpu.core.request import FILE_HANDLING, Request
 from smre_gpu.io.files import states_of
 from smre_gpu.io.privacy import named_from, path_from, without_home
 from smre_gpu.io.pyramid import is_zarr_name
-from smre_gpu.model.notes import Note
-from smre_gpu.model.recording import Recording, whole_box
-from smre_gpu.model.request import FILE_HANDLING, Request
 from smre_gpu.priors.learned.weights import checksum as prior_checksum
 from smre_gpu.version import __version__
 

@@ -8,11 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from smre_gpu.errors import InputError
-from smre_gpu.io.privacy import named_from
-from smre_gpu.io.record import Record, goes_by_name
-from smre_gpu.io.recordings import load_backgrounds, load_psfs
-from smre_gpu.model.blurs import (
+from smre_gpu.core.blurs import (
     BackgroundImage,
     Described,
     EstimatedBlur,
@@ -21,10 +17,14 @@ from smre_gpu.model.blurs import (
     WidthBlur,
     checked_profile,
 )
-from smre_gpu.model.lengths import Length
-from smre_gpu.model.microscope import ChannelCalibration, noise_from_json
-from smre_gpu.model.recording import Pixels, Recording
-from smre_gpu.model.request import Request
+from smre_gpu.core.errors import InputError
+from smre_gpu.core.lengths import Length
+from smre_gpu.core.microscope import ChannelCalibration, noise_from_json
+from smre_gpu.core.recording import Pixels, Recording
+from smre_gpu.core.request import Request
+from smre_gpu.io.privacy import named_from
+from smre_gpu.io.record import Record, goes_by_name
+from smre_gpu.io.recordings import load_backgrounds, load_psfs
 from smre_gpu.psf.requested import located, psf_of_image, psf_of_widths
 
 

@@ -7,14 +7,14 @@ from pathlib import Path
 
 import numpy as np
 
-from smre_gpu.errors import InputError
+from smre_gpu.core.blurs import BackgroundImage, MeasuredBlur
+from smre_gpu.core.errors import InputError
+from smre_gpu.core.recording import AXES, Origin, Recording, whole_box
+from smre_gpu.core.request import Request
 from smre_gpu.io.entries import Contents
 from smre_gpu.io.files import states_of
 from smre_gpu.io.naming import numbered_as
 from smre_gpu.io.reading import only_series, open_images, pick_series
-from smre_gpu.model.blurs import BackgroundImage, MeasuredBlur
-from smre_gpu.model.recording import AXES, Origin, Recording, whole_box
-from smre_gpu.model.request import Request
 from smre_gpu.psf.measured import conditioned
 
 

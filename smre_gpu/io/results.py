@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 
-from smre_gpu.errors import InputError
+from smre_gpu.core.errors import InputError
 from smre_gpu.io.record import Record, read_record
 
 SUMMARY_NAME = "smre-summary.csv"

@@ -10,11 +10,11 @@ from pathlib import Path
 
 import numpy as np
 
-from smre_gpu.arrays import Array, Box
-from smre_gpu.errors import InputError
+from smre_gpu.core.arrays import Array, Box
+from smre_gpu.core.errors import InputError
+from smre_gpu.core.notes import Note, caution
+from smre_gpu.core.recording import Recording
 from smre_gpu.io.entries import Contents
-from smre_gpu.model.notes import Note, caution
-from smre_gpu.model.recording import Recording
 
 _NUMBER = re.compile(
     r"[-_ .]*(?<![a-z])(z|slice|plane|time|tp|t|frame|channel|ch|c)[-_ =]?(\d+)", re.IGNORECASE

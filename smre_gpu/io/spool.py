@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from smre_gpu.arrays import Array, Box, display_range
+from smre_gpu.core.arrays import Array, Box, display_range
+from smre_gpu.core.recording import SPACE
 from smre_gpu.io.header import Header
-from smre_gpu.model.recording import SPACE
 
 _LARGEST_STORED = 2**16 - 1
 

@@ -5,12 +5,12 @@ from functools import cache
 
 import numpy as np
 
-from smre_gpu.arrays import Array, Box
 from smre_gpu.calibration.scan.alignment import Alignment, find_lines
 from smre_gpu.calibration.scan.frames import FrameDrift, find_frame_drift
+from smre_gpu.core.arrays import Array, Box
+from smre_gpu.core.notes import Note, caution
+from smre_gpu.core.recording import Recording
 from smre_gpu.io.entries import summed
-from smre_gpu.model.notes import Note, caution
-from smre_gpu.model.recording import Recording
 
 
 def with_frames_summed(movie: Recording, registered: bool) -> Recording:

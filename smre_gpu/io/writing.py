@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import tifffile
 
-from smre_gpu.arrays import Array
+from smre_gpu.core.arrays import Array
 from smre_gpu.io.header import IMAGEJ_AXES, Header
 
 _CLASSIC_TIFF_BYTES = 2**32 - 2**26

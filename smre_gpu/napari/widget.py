@@ -10,7 +10,7 @@ import napari
 from qtpy import QtCore, QtGui, QtWidgets
 
 import smre_gpu
-from smre_gpu.model.recording import Recording
+from smre_gpu.core.recording import Recording
 from smre_gpu.napari.work import (
     Answer,
     Objects,

@@ -10,12 +10,12 @@ import numpy as np
 
 import smre_gpu
 from smre_gpu.calibration.psf_notes import summary_of
-from smre_gpu.model.lengths import micrometres_per
-from smre_gpu.model.recording import SPACE, Recording
+from smre_gpu.core.lengths import micrometres_per
+from smre_gpu.core.progress import listening
+from smre_gpu.core.recording import SPACE, Recording
 from smre_gpu.napari.reader import METADATA_KEY
-from smre_gpu.progress import listening
+from smre_gpu.pipeline.outcome import Outcome
 from smre_gpu.report.objects import KIND_COLORS, histogram
-from smre_gpu.restore.outcome import Outcome
 
 _EVIDENCE_SHARE = 0.1
 """The share of the time that the evidence map takes."""

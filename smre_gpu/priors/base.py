@@ -5,10 +5,10 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import ClassVar, Literal
 
-from smre_gpu.arrays import Shape
-from smre_gpu.model.notes import Note
-from smre_gpu.model.settings import Settings
-from smre_gpu.priors.observation import Fit, Observation
+from smre_gpu.core.arrays import Shape
+from smre_gpu.core.notes import Note
+from smre_gpu.core.settings import Settings
+from smre_gpu.physics.observation import Fit, Observation
 from smre_gpu.priors.scales import Scales
 from smre_gpu.psf.arrays import Psf, trimmed
 from smre_gpu.solvers.driver import Callback

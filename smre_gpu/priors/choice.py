@@ -5,21 +5,21 @@ from dataclasses import replace
 import numpy as np
 from scipy import ndimage
 
-from smre_gpu.arrays import Shape
 from smre_gpu.backend.devices import on_device_or_cpu
-from smre_gpu.model.noise import Flicker
-from smre_gpu.model.notes import Note, caution, detail
-from smre_gpu.model.regularizers import Curvature, Huber, Learned, Penalty, Steered
-from smre_gpu.model.settings import Settings
+from smre_gpu.core.arrays import Shape
+from smre_gpu.core.noise import Flicker
+from smre_gpu.core.notes import Note, caution, detail
+from smre_gpu.core.regularizers import Curvature, Huber, Learned, Penalty, Steered
+from smre_gpu.core.settings import Settings
+from smre_gpu.physics.observation import Observation
 from smre_gpu.priors.base import Prior
 from smre_gpu.priors.classical.penalties import stiffness
 from smre_gpu.priors.classical.prior import ClassicalPrior
 from smre_gpu.priors.classical.strength import choose_strength
 from smre_gpu.priors.learned.binning import SHORTEST_SIDE
-from smre_gpu.priors.learned.neutral import neutral_strength
 from smre_gpu.priors.learned.prior import LearnedPrior
 from smre_gpu.priors.learned.proposal import Proposer
-from smre_gpu.priors.observation import Observation
+from smre_gpu.priors.learned.smoothing import neutral_strength
 from smre_gpu.priors.scales import Scales, measure_scales
 from smre_gpu.psf.arrays import Psf, measure_fwhm
 

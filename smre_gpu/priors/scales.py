@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from smre_gpu.arrays import Array, any_of, namespace
-from smre_gpu.operators.windows import box_sums
+from smre_gpu.core.arrays import Array, any_of, namespace
+from smre_gpu.solvers.windows import box_sums
 
 
 @dataclass(frozen=True)

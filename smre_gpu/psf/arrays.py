@@ -8,8 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
 
-from smre_gpu.arrays import Array, to_host
-from smre_gpu.errors import InputError
+from smre_gpu.core.arrays import Array, to_host
+from smre_gpu.core.errors import InputError
 
 Psf = NDArray[np.float64]
 

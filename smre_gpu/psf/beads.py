@@ -8,11 +8,11 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
 
-from smre_gpu.arrays import Array, to_host
-from smre_gpu.errors import InputError
-from smre_gpu.model.blurs import MeasuredBlur
-from smre_gpu.model.lengths import Length, parse_lengths
-from smre_gpu.model.saturation import saturation_level
+from smre_gpu.core.arrays import Array, to_host
+from smre_gpu.core.blurs import MeasuredBlur
+from smre_gpu.core.errors import InputError
+from smre_gpu.core.lengths import Length, parse_lengths
+from smre_gpu.core.saturation import saturation_level
 from smre_gpu.psf.arrays import Psf, measure_fwhm, normalized
 from smre_gpu.psf.measured import resampled, without_noise_floor
 from smre_gpu.psf.profiles import voxel_means, voxel_samples

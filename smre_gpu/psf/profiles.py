@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from smre_gpu.errors import InputError
-from smre_gpu.model.blurs import SKIRTS, Profile
+from smre_gpu.core.blurs import SKIRTS, Profile
+from smre_gpu.core.errors import InputError
 from smre_gpu.psf.arrays import Psf
 
 _GAUSSIAN_SUPPORT = 1.75

@@ -4,9 +4,9 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from smre_gpu.errors import InputError
-from smre_gpu.model.blurs import MeasuredBlur, WidthBlur
-from smre_gpu.model.notes import Note
+from smre_gpu.core.blurs import MeasuredBlur, WidthBlur
+from smre_gpu.core.errors import InputError
+from smre_gpu.core.notes import Note
 from smre_gpu.psf.arrays import Psf
 from smre_gpu.psf.measured import resampled
 from smre_gpu.psf.profiles import from_fwhm

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from smre_gpu.errors import InputError
+from smre_gpu.core.errors import InputError
 from smre_gpu.psf.arrays import Psf, trimmed
 from smre_gpu.psf.profiles import voxel_means, voxel_samples
 

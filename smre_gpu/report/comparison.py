@@ -14,17 +14,17 @@ from matplotlib.patches import Rectangle
 
 from smre_gpu.analysis.lines.band import Band
 from smre_gpu.analysis.lines.profile import raw_columns, with_restored
-from smre_gpu.arrays import Array, Box, display_range
-from smre_gpu.errors import InputError
+from smre_gpu.core.arrays import Array, Box, display_range
+from smre_gpu.core.errors import InputError
+from smre_gpu.core.noise import Flicker, Noise
+from smre_gpu.core.recording import Recording
 from smre_gpu.io.outputs import Outputs
-from smre_gpu.model.noise import Flicker, Noise
-from smre_gpu.model.recording import Recording
+from smre_gpu.physics.units import Units
+from smre_gpu.pipeline.provenance import Provenance
 from smre_gpu.report import figures
-from smre_gpu.report.colours import MOST_CHANNELS, PLAIN, channel_maps, coloured
 from smre_gpu.report.lines import draw_profile
+from smre_gpu.report.view import MOST_CHANNELS, PLAIN, channel_maps, coloured
 from smre_gpu.report.view import View as View
-from smre_gpu.restore.provenance import Provenance
-from smre_gpu.statistics.units import Units
 
 SUFFIXES = ".pdf", ".svg", ".png"
 _KINDS = "raw", "restored"

@@ -9,8 +9,8 @@ import numpy as np
 from matplotlib import patheffects
 from matplotlib.figure import Figure
 
-from smre_gpu.arrays import Array
-from smre_gpu.model.microscope import ChannelCalibration
+from smre_gpu.core.arrays import Array
+from smre_gpu.core.microscope import ChannelCalibration
 from smre_gpu.solvers.driver import Progress
 
 

@@ -5,12 +5,12 @@ from html import escape
 
 import numpy as np
 
-from smre_gpu.arrays import Array, Image
-from smre_gpu.model.recording import whole_box
+from smre_gpu.core.arrays import Array, Image
+from smre_gpu.core.recording import whole_box
+from smre_gpu.pipeline.outcome import Outcome
+from smre_gpu.pipeline.provenance import Provenance
 from smre_gpu.report import figures
 from smre_gpu.report.document import listed, picture
-from smre_gpu.restore.outcome import Outcome
-from smre_gpu.restore.provenance import Provenance
 
 _MOST_CHANNELS = 6
 

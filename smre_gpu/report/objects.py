@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from smre_gpu.analysis.objects.table import Table
-from smre_gpu.arrays import Array
-from smre_gpu.model.parts import Part
-from smre_gpu.model.recording import Recording
+from smre_gpu.core.arrays import Array
+from smre_gpu.core.parts import Part
+from smre_gpu.core.recording import Recording
 from smre_gpu.report.document import document, listed, picture
 from smre_gpu.report.summary import as_text
 

@@ -11,15 +11,15 @@ from urllib.parse import quote
 import numpy as np
 from PIL import Image
 
-from smre_gpu.errors import InputError
+from smre_gpu.core.errors import InputError
 from smre_gpu.io.files import states_of
 from smre_gpu.io.ownership import mark_of
 from smre_gpu.io.privacy import from_home
 from smre_gpu.io.reading import open_images
 from smre_gpu.io.record import record_path, report_path
+from smre_gpu.pipeline.outcome import LEVELS, Outcome
 from smre_gpu.report.document import document, listed, picture
-from smre_gpu.report.selection import display_colors
-from smre_gpu.restore.outcome import LEVELS, Outcome
+from smre_gpu.report.frames import display_colors
 
 OVERVIEW_NAME = "smre-overview.html"
 _SIDE = 160

@@ -5,14 +5,13 @@ from collections.abc import Mapping
 from html import escape
 from typing import Any
 
-from smre_gpu.model.recording import Recording
+from smre_gpu.core.recording import Recording
+from smre_gpu.pipeline.methods import paragraphs
+from smre_gpu.pipeline.outcome import Outcome
+from smre_gpu.pipeline.provenance import Provenance, RestoredChannel
 from smre_gpu.report import figures
 from smre_gpu.report.document import asset, document, listed, picture
-from smre_gpu.report.frames import channel_frames
-from smre_gpu.report.selection import PAGE_BYTES, display_colors, select
-from smre_gpu.restore.methods import paragraphs
-from smre_gpu.restore.outcome import Outcome
-from smre_gpu.restore.provenance import Provenance, RestoredChannel
+from smre_gpu.report.frames import PAGE_BYTES, channel_frames, display_colors, select
 
 
 def render_page(title: str, provenance: Provenance, record: Mapping[str, Any]) -> str:

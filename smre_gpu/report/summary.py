@@ -7,14 +7,14 @@ from dataclasses import replace
 from functools import lru_cache
 from pathlib import Path
 
+from smre_gpu.core import limits
 from smre_gpu.io.files import states_of
 from smre_gpu.io.outputs import Outputs
 from smre_gpu.io.privacy import without_home
 from smre_gpu.io.record import record_path, was_edited
 from smre_gpu.io.results import SUMMARY_NAME, folders_under, result_of
-from smre_gpu.model import limits
+from smre_gpu.pipeline.outcome import Outcome
 from smre_gpu.report.overview import OVERVIEW_NAME, Overview
-from smre_gpu.restore.outcome import Outcome
 
 _EDITED = "it was changed after the run, so the run's verdict does not hold for it"
 

@@ -11,21 +11,21 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from smre_gpu.arrays import Array, Shape, norm, to_host
 from smre_gpu.backend.base import Backend
 from smre_gpu.backend.examples import Examples
 from smre_gpu.backend.stencil import Stencil
-from smre_gpu.errors import DeviceError
-from smre_gpu.model.blurs import MeasuredBlur
-from smre_gpu.model.recording import Recording
-from smre_gpu.model.request import Request
-from smre_gpu.operators.convolution import Convolution, Grid
+from smre_gpu.core.arrays import Array, Shape, norm, to_host
+from smre_gpu.core.blurs import MeasuredBlur
+from smre_gpu.core.errors import DeviceError
+from smre_gpu.core.recording import Recording
+from smre_gpu.core.request import Request
+from smre_gpu.physics.observation import Observation
+from smre_gpu.pipeline.run import run
 from smre_gpu.priors.classical.penalised import Model
-from smre_gpu.priors.observation import Observation
 from smre_gpu.priors.scales import measure_scales
 from smre_gpu.psf import from_fwhm
-from smre_gpu.restore.run import run
 from smre_gpu.simulate import simulate
+from smre_gpu.solvers.convolution import Convolution, Grid
 
 Work = Callable[[], object]
 

@@ -1,4 +1,4 @@
-"""What a figure shows, as a user asks for it."""
+"""What a figure shows and in which colours, as a user asks for it."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -7,15 +7,60 @@ from numbers import Integral
 from typing import Any
 
 import numpy as np
+from matplotlib import colormaps
+from matplotlib.colors import Colormap, LinearSegmentedColormap
 
-from smre_gpu.arrays import Array, Box
-from smre_gpu.errors import InputError
-from smre_gpu.model.parts import Part
-from smre_gpu.model.recording import Recording
-from smre_gpu.report.colours import colour_map
+from smre_gpu.core.arrays import Array, Box
+from smre_gpu.core.errors import InputError
+from smre_gpu.core.parts import Part
+from smre_gpu.core.recording import Recording
+
+PLAIN = {
+    "grey": (1, 1, 1),
+    "green": (0, 1, 0),
+    "magenta": (1, 0, 1),
+    "cyan": (0, 1, 1),
+    "yellow": (1, 1, 0),
+    "red": (1, 0, 0),
+    "blue": (0, 0.3, 1),
+    "orange": (1, 0.5, 0),
+}
+"""Each runs from black to that colour."""
+_PAIR, _SEVERAL = ("green", "magenta"), ("cyan", "magenta", "yellow", "grey", "blue", "orange")
+"""No two of these are red and green, which the colour-blind would confuse."""
+MOST_CHANNELS = len(_SEVERAL)
 
 _SIDES = {"xy": "YX", "xz": "ZX", "yz": "ZY"}
 _SLICES = {"Z": "plane", "Y": "row", "X": "column"}
+
+
+def colour_map(name: str) -> Colormap:
+    """A plain colour or one of Matplotlib's maps, in any letter case."""
+    if (wanted := str(name).lower().replace("gray", "grey")) in PLAIN:
+        return LinearSegmentedColormap.from_list(wanted, [(0, 0, 0), PLAIN[wanted]])
+    for known in colormaps:
+        if known.lower().replace("gray", "grey") == wanted:
+            return colormaps[known]
+    raise InputError(
+        f"unknown --colormap {name}; choose from {', '.join(PLAIN)}, "
+        "or one of Matplotlib's, such as inferno or viridis"
+    )
+
+
+def coloured(values: Array, colours: Colormap) -> Array:
+    """Red, green and blue along a new last axis."""
+    if colours.name in PLAIN:
+        return values[..., None] * PLAIN[colours.name]
+    return colours(values)[..., :3]
+
+
+def channel_maps(names: Sequence[str], count: int) -> tuple[list[Colormap], list[Colormap]]:
+    """Those of the channels when they stand alone, and when they are merged."""
+    if len(names) not in (0, 1, count):
+        raise InputError(f"give --colormap once, or once for each of the {count} channels")
+    alone = names if len(names) == count else [names[0] if names else "grey"] * count
+    merged = names if len(names) == count else (_PAIR if count == 2 else _SEVERAL)[:count]
+    return list(map(colour_map, alone)), list(map(colour_map, merged))
 
 
 @dataclass(frozen=True)

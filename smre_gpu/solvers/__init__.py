@@ -3,31 +3,51 @@
 Everything takes NumPy or CuPy arrays. `solve` runs any of the solvers.
 """
 
-from smre_gpu.operators.adjoint import check_adjoint
-from smre_gpu.operators.base import Identity, Matrix, Operator
-from smre_gpu.operators.convolution import Convolution, OpenConvolution
-from smre_gpu.operators.differences import Differences
-from smre_gpu.operators.sampling import Curvelets, FourierSamples, Masked
-from smre_gpu.operators.windows import WindowSums
 from smre_gpu.solvers.admm import ADMM
-from smre_gpu.solvers.blocks import Block, ProxBlock, QuadraticBlock, TwoBlockProblem
-from smre_gpu.solvers.douglas_rachford import DouglasRachford, Spingarn
-from smre_gpu.solvers.driver import Solution, Solver, solve
-from smre_gpu.solvers.exact_penalty import OuterIteration, SequentialADMM
-from smre_gpu.solvers.multipliers import PMM, TwoBlockADMM
-from smre_gpu.solvers.papc import PAPC, papc_best_step, papc_rate_bound
-from smre_gpu.solvers.problem import Problem
-from smre_gpu.solvers.pursuit_rates import (
+from smre_gpu.solvers.convolution import Convolution, OpenConvolution
+from smre_gpu.solvers.differences import Differences
+from smre_gpu.solvers.douglas_rachford import (
+    DouglasRachford,
+    Spingarn,
     best_pursuit_relaxation,
     best_pursuit_scaling,
     principal_angle,
     principal_angle_by_projections,
     pursuit_rate,
 )
-from smre_gpu.terms.base import Term
-from smre_gpu.terms.functions import Bounds, Function, HuberNorm, L1Norm, Ridged, SquaredDistance
-from smre_gpu.terms.matrices import AffineSet, GaussianLogLoss
-from smre_gpu.terms.max_penalty import MaxPenalty
+from smre_gpu.solvers.driver import Solution, Solver, solve
+from smre_gpu.solvers.exact_penalty import MaxPenalty, OuterIteration, SequentialADMM
+from smre_gpu.solvers.functions import (
+    AffineSet,
+    Bounds,
+    Function,
+    GaussianLogLoss,
+    HuberNorm,
+    L1Norm,
+    Ridged,
+    SquaredDistance,
+)
+from smre_gpu.solvers.multipliers import (
+    PMM,
+    Block,
+    ProxBlock,
+    QuadraticBlock,
+    TwoBlockADMM,
+    TwoBlockProblem,
+)
+from smre_gpu.solvers.operators import (
+    Curvelets,
+    FourierSamples,
+    Identity,
+    Masked,
+    Matrix,
+    Operator,
+    check_adjoint,
+)
+from smre_gpu.solvers.papc import PAPC, papc_best_step, papc_rate_bound
+from smre_gpu.solvers.problem import Problem
+from smre_gpu.solvers.terms import Term
+from smre_gpu.solvers.windows import WindowSums
 
 __all__ = [
     "ADMM",

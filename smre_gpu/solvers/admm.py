@@ -2,12 +2,12 @@
 
 import math
 
-from smre_gpu.arrays import Array, inner
-from smre_gpu.errors import InputError
+from smre_gpu.core.arrays import Array, inner
+from smre_gpu.core.errors import InputError
 from smre_gpu.solvers.linear import conjugate_gradients
 from smre_gpu.solvers.primal_dual import PrimalDual, splits_of
 from smre_gpu.solvers.problem import Problem
-from smre_gpu.terms.base import Split
+from smre_gpu.solvers.terms import Split
 
 
 class ADMM(PrimalDual):

@@ -8,11 +8,11 @@ from typing import Literal
 
 import numpy as np
 
-from smre_gpu.arrays import Array, Box
-from smre_gpu.errors import InputError
+from smre_gpu.core.arrays import Array, Box
+from smre_gpu.core.errors import InputError
 from smre_gpu.solvers.error import ErrorEstimate, Values
 from smre_gpu.solvers.feasibility import Feasibility, Requirement
-from smre_gpu.terms.base import Review
+from smre_gpu.solvers.terms import Review
 
 StopReason = Literal["converged", "empty region", "infeasible", "max_iter", "callback"]
 _BY_ITSELF = "converged", "empty region"

@@ -6,8 +6,8 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from smre_gpu.arrays import Array, Box, as_volumes, namespace, three_axes, to_host
 from smre_gpu.backend.devices import backend_of
+from smre_gpu.core.arrays import Array, Box, as_volumes, namespace, three_axes, to_host
 
 Values = NDArray[np.float64]
 

@@ -4,9 +4,9 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from smre_gpu.arrays import Array, inner, namespace, norm
-from smre_gpu.operators.base import Operator
-from smre_gpu.terms.functions import Function, nearest_allowed
+from smre_gpu.core.arrays import Array, inner, namespace, norm
+from smre_gpu.solvers.functions import Function, nearest_allowed
+from smre_gpu.solvers.operators import Operator
 
 _FIRST_SEARCH = 20
 """Before this iteration a large violation means nothing."""

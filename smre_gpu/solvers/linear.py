@@ -5,11 +5,11 @@ from typing import Literal
 
 import numpy as np
 
-from smre_gpu.arrays import Array, inner, namespace
 from smre_gpu.backend.devices import backend_of
-from smre_gpu.errors import InputError
-from smre_gpu.operators.base import Operator
-from smre_gpu.operators.convolution import filter_image
+from smre_gpu.core.arrays import Array, inner, namespace
+from smre_gpu.core.errors import InputError
+from smre_gpu.solvers.convolution import filter_image
+from smre_gpu.solvers.operators import Operator
 
 Method = Literal["auto", "fft", "dct", "cg"]
 

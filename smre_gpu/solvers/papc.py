@@ -4,11 +4,11 @@ import math
 
 import numpy as np
 
-from smre_gpu.arrays import Array, inner
-from smre_gpu.errors import InputError
+from smre_gpu.core.arrays import Array, inner
+from smre_gpu.core.errors import InputError
 from smre_gpu.solvers.primal_dual import Part, PrimalDual, splits_of
 from smre_gpu.solvers.problem import Problem
-from smre_gpu.terms.base import Split
+from smre_gpu.solvers.terms import Split
 
 
 class PAPC(PrimalDual):

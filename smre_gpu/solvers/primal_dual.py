@@ -6,15 +6,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from smre_gpu.arrays import Array
 from smre_gpu.backend.devices import backend_of
-from smre_gpu.errors import InputError
-from smre_gpu.operators.base import Identity
+from smre_gpu.core.arrays import Array
+from smre_gpu.core.errors import InputError
 from smre_gpu.solvers.driver import FIRST_STRIDE, Solver
 from smre_gpu.solvers.error import Values
 from smre_gpu.solvers.feasibility import Requirement
+from smre_gpu.solvers.operators import Identity
 from smre_gpu.solvers.problem import Problem
-from smre_gpu.terms.base import BaseTerm, Constraint, Review, Split
+from smre_gpu.solvers.terms import BaseTerm, Constraint, Review, Split
 
 Part = tuple[BaseTerm, list[Split]]
 

@@ -4,13 +4,13 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from smre_gpu.arrays import Array, Box
-from smre_gpu.errors import InputError
-from smre_gpu.operators.base import Identity, Operator
-from smre_gpu.operators.convolution import Convolution
+from smre_gpu.core.arrays import Array, Box
+from smre_gpu.core.errors import InputError
+from smre_gpu.solvers.convolution import Convolution
 from smre_gpu.solvers.feasibility import Requirement, largest
-from smre_gpu.terms.base import BaseTerm, Term
-from smre_gpu.terms.functions import nearest_allowed
+from smre_gpu.solvers.functions import nearest_allowed
+from smre_gpu.solvers.operators import Identity, Operator
+from smre_gpu.solvers.terms import BaseTerm, Term
 
 
 @dataclass(frozen=True)

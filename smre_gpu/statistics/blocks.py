@@ -1,10 +1,10 @@
-"""Choosing and weighting the blocks that stand for a whole image."""
+"""The blocks that stand for a whole image: choosing, weighting and splitting them."""
 
 import math
 
 import numpy as np
 
-from smre_gpu.arrays import Array, Shape
+from smre_gpu.core.arrays import Array, Shape
 
 
 def informative(blocks: Array, pixels: float) -> Array:
@@ -31,3 +31,24 @@ def spread(length: int, count: int) -> list[int]:
     if count == 1:
         return [(length - 1) // 2]
     return sorted({round(k * (length - 1) / (count - 1)) for k in range(count)})
+
+
+def split(data: Array, poisson: bool, share: float, seed: int = 0) -> tuple[Array, Array, float]:
+    """From host data in noise units: `share` of the exposure and the rest, on one scale.
+
+    Both are dimmer than `data` by the returned factor. The first has the noise of its model.
+    """
+    rng, measured = np.random.default_rng(seed), ~np.isnan(data)
+    odds = share / (1 - share)
+    if poisson:
+        counts = np.where(measured, data, 0)
+        whole = np.floor(counts)
+        kept = rng.binomial(whole.astype(np.int64), share).astype(np.float64)
+        kept += (counts - whole) * (rng.random(data.shape) < share)
+        return np.where(measured, kept, np.nan), (data - kept) * odds, share
+    extra, factor = rng.normal(size=data.shape), math.sqrt(share)
+    return (
+        factor * (data + extra / math.sqrt(odds)),
+        factor * (data - extra * math.sqrt(odds)),
+        factor,
+    )

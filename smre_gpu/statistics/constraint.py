@@ -5,12 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from smre_gpu.arrays import Array
 from smre_gpu.backend.kernels import HUGE
-from smre_gpu.operators.convolution import Convolution, Grid
+from smre_gpu.core.arrays import Array
+from smre_gpu.solvers.convolution import Convolution, Grid
+from smre_gpu.solvers.terms import Constraint, Review, Split
 from smre_gpu.statistics.region import Region
 from smre_gpu.statistics.working_set import WorkingSet, worst_windows
-from smre_gpu.terms.base import Constraint, Review, Split
 
 _NEARLY_MET, _LAST_PULL = 0.25, 10
 """Once `_NEARLY_MET` of the first violation is left, a window may pull with `_LAST_PULL` times the

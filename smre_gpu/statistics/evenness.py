@@ -5,10 +5,10 @@ import math
 import numpy as np
 from scipy import special
 
-from smre_gpu.arrays import Array, namespace, three_axes, total
 from smre_gpu.backend.devices import backend_of
-from smre_gpu.model.noise import Flicker
-from smre_gpu.operators.convolution import Convolution, Grid
+from smre_gpu.core.arrays import Array, namespace, three_axes, total
+from smre_gpu.core.noise import Flicker
+from smre_gpu.solvers.convolution import Convolution, Grid
 
 _SIDES = 16, 4, 64
 """Of the blocks whose scatter is measured. The first is the quickest to show a usual specimen."""

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from smre_gpu.arrays import Array
+from smre_gpu.backend import steps
 from smre_gpu.backend.devices import backend_of
-from smre_gpu.backend.network import steps
-from smre_gpu.operators.windows import box_sums
+from smre_gpu.core.arrays import Array
+from smre_gpu.solvers.windows import box_sums
 
 _SIGMAS = 5
 """With fewer, a million pixels would hold a hot one by chance."""

@@ -12,9 +12,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from smre_gpu.arrays import Array, Shape, namespace
-from smre_gpu.operators.windows import box_sums
-from smre_gpu.statistics.thresholds import scan_threshold
+from smre_gpu.core.arrays import Array, Shape, namespace
+from smre_gpu.solvers.windows import box_sums
+from smre_gpu.statistics.region import scan_threshold
 
 SCALES = 3, 5, 9, 15
 """The sides of the boxes, in pixels."""

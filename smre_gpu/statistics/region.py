@@ -1,16 +1,66 @@
-"""The confidence region: the images whose window sums all agree with the data."""
+"""The confidence region: the images whose window sums are all consistent with the counts."""
 
 import math
 from collections.abc import Iterator, Sequence
-from functools import cached_property
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+from statistics import NormalDist
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
 
-from smre_gpu.arrays import Array, as_volumes, three_axes, to_host
 from smre_gpu.backend.devices import backend_of
-from smre_gpu.operators.windows import box_sums, window_positions, window_shape
+from smre_gpu.core.arrays import Array, Box, Shape, as_volumes, namespace, three_axes, to_host
+from smre_gpu.solvers.windows import box_sums, window_positions, window_shape
+
+_NORMAL = NormalDist()
+
+_FEW = 3000
+"""Up to this many windows of a side are quicker to paint one by one than by a filter."""
+
+
+def default_sides(shape: Shape) -> tuple[int, ...]:
+    """Powers of two, up to windows of a few hundred pixels, and no longer than the image."""
+    largest = {1: 64, 2: 16, 3: 8}[max(1, sum(length > 1 for length in shape))]
+    return tuple(2**k for k in range(7) if 2**k <= min(largest, max(shape)))
+
+
+def thresholds(shape: Shape, sides: Sequence[int], confidence: float) -> tuple[float, ...]:
+    """One threshold per side. The sides share `1 - confidence` equally.
+
+    >>> [round(z, 2) for z in thresholds((256, 256), (1, 16), 0.9)]
+    [4.94, 4.68]
+    """
+    risk = (1 - confidence) / len(sides) / 2  # A window can fail either way.
+    return tuple(scan_threshold(shape, window_shape(side, shape), risk) for side in sides)
+
+
+@lru_cache(256)
+def scan_threshold(shape: Shape, box: Shape, risk: float) -> float:
+    """The level that the largest standardised sum over a moving `box` passes with `risk`."""
+    threshold = 4.0
+    for _ in range(8):
+        tries = math.prod(
+            1 + (n - k) * _fresh_share(threshold, k) for n, k in zip(shape, box, strict=True)
+        )
+        threshold = -_NORMAL.inv_cdf(max(risk / tries, 1e-300))
+    return threshold
+
+
+def _fresh_share(threshold: float, length: int) -> float:
+    """How much of an independent try it is to slide a window by one pixel.
+
+    Overlapping windows fail in clumps. This is Siegmund's approximation for the maximum of a
+    moving sum, with Siegmund and Yakir's closed form for the overshoot correction.
+    """
+    if length == 1:
+        return 1.0
+    half = threshold / math.sqrt(2 * length)
+    below = _NORMAL.cdf(half)
+    overshoot = (below - 0.5) / (half * (half * below + _NORMAL.pdf(half)))
+    # The approximation is for high thresholds, and undercounts at the low ones of tiny images.
+    return min(1.0, (threshold**2 + 1) / length * overshoot)
 
 
 class Region:
@@ -105,3 +155,62 @@ class Region:
                     covering = ndimage.maximum_filter(signed, box, mode="constant", origin=origin)
                     result = np.where(covering > np.abs(result), sign * covering, result)
         return result
+
+
+@dataclass(frozen=True)
+class Failures:
+    """The windows of one image that fail the test. All arrays are on the host."""
+
+    shape: Shape
+    corners: NDArray[np.int64]
+    """A flat index for each window."""
+    sides: NDArray[np.int64]
+    excess: NDArray[np.float64]
+    """How far each lies outside its interval, in half-widths. It is positive where the fit is too
+    bright."""
+
+    @classmethod
+    def of(cls, region: Region, fitted: Array, least: float) -> "Failures":
+        """The windows whose excess is over `least`, for a batch of one image."""
+        xp, columns = namespace(fitted), [(np.zeros(0, int), np.zeros(0, int), np.zeros(0))]
+        for number, excess, worst in region.scan(fitted):
+            if worst[0] > least:
+                corners = xp.flatnonzero(xp.abs(excess) > least)
+                sides = np.full(corners.size, region.sides[number])
+                columns.append((to_host(corners), sides, to_host(excess.reshape(-1)[corners])))
+        return cls(region.shape, *(np.concatenate(parts) for parts in zip(*columns, strict=True)))
+
+    @property
+    def worst(self) -> float:
+        return float(np.abs(self.excess).max(initial=0))
+
+    def cover(self) -> NDArray[np.bool_]:
+        """The pixels under any of the windows."""
+        covered = np.zeros(self.shape, bool)
+        for side in np.unique(self.sides):
+            box, corners = window_shape(int(side), self.shape), self.corners[self.sides == side]
+            if len(corners) <= _FEW:
+                for corner in np.transpose(np.unravel_index(corners, self.shape)):
+                    covered[tuple(map(slice, corner, corner + box))] = True
+            else:
+                marks = np.zeros(self.shape, bool)
+                marks.flat[corners] = True
+                origin = [(length - 1) // 2 for length in box]
+                covered |= ndimage.maximum_filter(marks, box, mode="constant", origin=origin)
+        return covered
+
+    def places(self) -> Iterator[tuple[tuple[int, ...], Box]]:
+        """Each connected group of windows, worst first: the centre of its worst, and its extent."""
+        labels, _ = ndimage.label(self.cover())
+        extents, order = (
+            ndimage.find_objects(labels),
+            np.argsort(-np.abs(self.excess), kind="stable"),
+        )
+        numbers, first = np.unique(labels.flat[self.corners[order]], return_index=True)
+        for rank, number in sorted(zip(first, numbers, strict=True)):
+            corner = np.unravel_index(self.corners[order[rank]], self.shape)
+            box = window_shape(int(self.sides[order[rank]]), self.shape)
+            yield (
+                tuple(int(k + n // 2) for k, n in zip(corner, box, strict=True)),
+                extents[number - 1],
+            )

@@ -13,7 +13,7 @@ from benchmarks import shapes
 from benchmarks.common import expose, flickering
 from benchmarks.invention import lattice, spots_at
 from benchmarks.objects import PSF, PSF_3D, blurred, bound, covered, rows_per_object
-from smre_gpu.analysis.objects import census
+from smre_gpu.analysis.objects import detection
 from smre_gpu.analysis.objects.shapes import COLUMNS, Blur, render
 from tests.support import record, warns
 
@@ -137,8 +137,8 @@ def test_filaments_are_not_fitted_and_spots_beside_and_on_them_are_counted(rng, 
     curves = np.vstack([np.c_[80 + way * 40 * np.sin(along / 50 - 1), along] for way in (1, -1)])
     places = np.array([[20.0, 60], [80, 130], curves[330]])
     mean = 1 + blurred((160, 160), np.vstack([curves, places]), [25] * 1000 + [3000] * 3, 0, PSF)
-    fitted, fit = [], census.fit
-    monkeypatch.setattr(census, "fit", lambda p, *a: fitted.append(len(p.start)) or fit(p, *a))
+    fitted, fit = [], detection.fit
+    monkeypatch.setattr(detection, "fit", lambda p, *a: fitted.append(len(p.start)) or fit(p, *a))
     table = smre_gpu.measure(rng.poisson(mean.clip(0)), PSF).table
     counted = table["kind"] != "other"
     np.testing.assert_allclose(np.c_[table["y"], table["x"]][counted], places, atol=0.4)

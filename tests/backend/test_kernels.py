@@ -6,13 +6,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import optimize, special
 
+from smre_gpu.backend import steps
 from smre_gpu.backend.cpu.kernels import NumbaKernels
 from smre_gpu.backend.cpu.steps import can_fuse, fused
 from smre_gpu.backend.devices import select_backend
-from smre_gpu.backend.examples import Examples
+from smre_gpu.backend.examples import Examples, network_examples
 from smre_gpu.backend.kernels import ArrayKernels, interval
-from smre_gpu.backend.network import steps
-from smre_gpu.backend.network.examples import network_examples
 from smre_gpu.backend.stencil import Stencil
 from tests.backend.support import mismatches
 

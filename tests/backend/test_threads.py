@@ -20,7 +20,7 @@ from tests.support import ROOT
 
 def test_every_loop_runs_from_the_cache_in_a_process_that_never_compiles():
     code = """
-from smre_gpu.backend.compiling import announcing_compilation
+from smre_gpu.core.progress import announcing_compilation
 from tests.backend.support import mismatches
 from tests.backend.support import mismatches
 with announcing_compilation(lambda: print("compiling")):

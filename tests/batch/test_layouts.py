@@ -7,8 +7,7 @@ import pytest
 import tifffile
 
 import smre_gpu
-from smre_gpu.backend import control_groups, threads
-from smre_gpu.backend.cpu import memory
+from smre_gpu.backend import allowance, threads
 from smre_gpu.cli import app
 from smre_gpu.io import reading
 from smre_gpu.io import record as records
@@ -141,9 +140,9 @@ def test_a_large_stack_is_tiled_to_fit_a_control_group(line, files, tmp_path, mo
             "".join(f"{lead}active_file 5000000\n" for lead in ("", "in", "total_", "total_in"))
         )
     (tmp_path / "own").write_text(f"7:cpu:/other\n{line}\n")
-    monkeypatch.setattr(control_groups, "GROUPS", tmp_path)
-    monkeypatch.setattr(control_groups, "OWN_GROUPS", tmp_path / "own")
-    assert memory.free_memory() == 30e6
+    monkeypatch.setattr(allowance, "GROUPS", tmp_path)
+    monkeypatch.setattr(allowance, "OWN_GROUPS", tmp_path / "own")
+    assert allowance.free_memory() == 30e6
     result = smre_gpu.deconvolve(scene("cells", (4, 48, 640)).raw, PSF_3D)
     assert any("tiles" in note for note in result.notes)
 
@@ -161,8 +160,8 @@ def test_threads_follow_a_control_groups_quota(line, files, cores, tmp_path, mon
     for name, text in (files | {"own": line}).items():
         (tmp_path / name).parent.mkdir(exist_ok=True)
         (tmp_path / name).write_text(text)
-    monkeypatch.setattr(control_groups, "GROUPS", tmp_path)
-    monkeypatch.setattr(control_groups, "OWN_GROUPS", tmp_path / "own")
+    monkeypatch.setattr(allowance, "GROUPS", tmp_path)
+    monkeypatch.setattr(allowance, "OWN_GROUPS", tmp_path / "own")
     monkeypatch.setattr(threads, "_core_quota", threads._core_quota.__wrapped__)
     monkeypatch.setattr("os.sched_getaffinity", lambda _: range(16), raising=False)
     assert threads.core_count() == cores

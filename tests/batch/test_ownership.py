@@ -18,7 +18,7 @@ from typer.testing import CliRunner
 import smre_gpu
 from smre_gpu.batch import measure as measuring
 from smre_gpu.cli.app import app
-from smre_gpu.model.recording import Recording
+from smre_gpu.core.recording import Recording
 from tests.support import PSF, distance, files_in, record, scene
 
 WIDTH = "--fwhm", "3px", "--profile", "gaussian"
@@ -185,7 +185,7 @@ def test_a_frame_is_not_done_once_the_other_frames_have_changed(smre, options):
 
 
 def test_a_file_that_changes_during_the_run_gets_no_result(smre, monkeypatch):
-    from smre_gpu.batch import job
+    from smre_gpu.batch import run as job
 
     def changing(*arguments, **keywords):
         provenance = run(*arguments, **keywords)

@@ -10,7 +10,7 @@ import pytest
 import tifffile
 
 import smre_gpu
-from smre_gpu.batch import memory
+from smre_gpu.batch import opening
 from tests.support import PSF, PSF_3D, distance, files_in, record, scene
 
 GAUSSIAN = ("--profile", "gaussian")
@@ -123,8 +123,8 @@ def test_names_stay_text_in_the_page_and_the_summary(smre, raw):
 def test_memory_limit_streams_tiles(smre, monkeypatch):
     tifffile.imwrite("big.tif", scene(shape=(200, 320)).raw.astype("u2"), compression="zlib")
     smre("deconvolve", "big.tif", "--fwhm", "3px", *GAUSSIAN, "-o", "whole.tif")
-    monkeypatch.setattr(memory, "PROGRAM_BYTES", 0)
-    monkeypatch.setattr(memory, "_CALIBRATION_BYTES", 0)
+    monkeypatch.setattr(opening, "PROGRAM_BYTES", 0)
+    monkeypatch.setattr(opening, "_CALIBRATION_BYTES", 0)
     options = "--fwhm", "3px", *GAUSSIAN, "--memory", "6MB", "--report", "-v"
     assert "overlapping tiles" in smre("deconvolve", "big.tif", *options, "-o", "tiled.tif")
     assert distance(tifffile.imread("tiled.tif"), tifffile.imread("whole.tif")) < 0.01

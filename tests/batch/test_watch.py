@@ -13,13 +13,12 @@ import numpy as np
 import pytest
 import tifffile
 
-from smre_gpu.batch.changes import Changes, family_of
 from smre_gpu.batch.run import run_jobs
-from smre_gpu.batch.watch import PATIENCE_SECONDS, Watch
+from smre_gpu.batch.watch import PATIENCE_SECONDS, Changes, Watch, family_of
 from smre_gpu.batch.workers import local_workers
-from smre_gpu.model.blurs import EstimatedBlur
-from smre_gpu.model.request import Request
-from smre_gpu.restore.outcome import Outcome
+from smre_gpu.core.blurs import EstimatedBlur
+from smre_gpu.core.request import Request
+from smre_gpu.pipeline.outcome import Outcome
 from tests.batch.support import assert_same_results, wait_for, write_folder
 from tests.support import files_in, record, scene
 

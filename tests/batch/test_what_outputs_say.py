@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 import tifffile
 
-from smre_gpu.batch.names import Names
+from smre_gpu.batch.inputs import Names
 from smre_gpu.io.privacy import without_home
 from tests.batch.support import write_folder
 from tests.support import PSF, record, scene

@@ -19,8 +19,8 @@ from scipy import signal
 
 import smre_gpu
 from smre_gpu import Gaussian, InputError, Microscope, Optics, Poisson, Recording, deconvolve
-from smre_gpu.model.blurs import MeasuredBlur
-from smre_gpu.model.microscope import ChannelCalibration, Interval
+from smre_gpu.core.blurs import MeasuredBlur
+from smre_gpu.core.microscope import ChannelCalibration, Interval
 from smre_gpu.psf import from_fwhm, measure_fwhm
 from smre_gpu.simulate import simulate
 from tests.support import PSF, ROOT, SHARED, distance, needs_shared, record, scene

@@ -13,8 +13,8 @@ from typer.testing import CliRunner
 
 from smre_gpu import InputError
 from smre_gpu.cli.app import app
-from smre_gpu.model.lengths import parse_lengths
-from smre_gpu.model.request import checked_axes, parse_memory
+from smre_gpu.core.lengths import parse_lengths
+from smre_gpu.core.request import checked_axes, parse_memory
 from tests.support import record
 
 NUMBERS = st.floats().map(str) | st.integers().map(str) | st.sampled_from(["1e999", "9" * 400, "٣"])

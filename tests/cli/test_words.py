@@ -11,7 +11,7 @@ import typer
 from benchmarks.common import flickering
 from smre_gpu.backend.cuda.backend import forget_devices
 from smre_gpu.cli.app import app
-from smre_gpu.restore.outcome import Outcome
+from smre_gpu.pipeline.outcome import Outcome
 from tests.support import SHARED, record, scene
 
 COMMANDS = typer.main.get_command(app).commands

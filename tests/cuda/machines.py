@@ -16,7 +16,7 @@ from tests.support import ROOT, require
 
 BARE = (
     "cupy-cuda13x cuda-toolkit[nvrtc,cudart] numpy scipy numba tifffile matplotlib pillow typer "
-    "rich psutil threadpoolctl pytest hypothesis"
+    "rich psutil threadpoolctl jinja2 lazy-loader msgspec pytest hypothesis"
 )
 """What a machine with a GPU and no network must have."""
 

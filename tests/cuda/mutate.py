@@ -14,7 +14,7 @@ import sys
 from functools import partial
 
 from smre_gpu.backend.cuda import launcher
-from smre_gpu.backend.cuda.sources import source_folder, source_text
+from smre_gpu.backend.cuda.launcher import source_folder, source_text
 from tests.cuda.machines import on_the_host_driver
 from tests.cuda.sweep import SHAPES, first_mismatch
 

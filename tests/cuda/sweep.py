@@ -7,10 +7,7 @@ from smre_gpu.backend.cuda.launcher import Launcher
 from smre_gpu.backend.cuda.movies import CudaMovieKernels
 from smre_gpu.backend.cuda.network import CudaNetworkKernels
 from smre_gpu.backend.cuda.pixels import CudaPixelKernels
-from smre_gpu.backend.examples import Examples
-from smre_gpu.backend.movies.examples import movie_examples
-from smre_gpu.backend.network.examples import network_examples
-from smre_gpu.backend.pixels.examples import pixel_examples
+from smre_gpu.backend.examples import Examples, movie_examples, network_examples, pixel_examples
 
 # Odd sizes over several blocks, long rows and columns, and axes of length 1.
 SHAPES = [(3, 3, 19, 35), (1, 1, 2, 1061), (1, 2, 83, 1)]

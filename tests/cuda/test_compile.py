@@ -4,7 +4,7 @@ import re
 
 import pytest
 
-from smre_gpu.backend.cuda import sources
+from smre_gpu.backend.cuda import launcher
 from smre_gpu.backend.cuda.kernels import CudaKernels
 from smre_gpu.backend.cuda.movies import CudaMovieKernels
 from smre_gpu.backend.cuda.pixels import CudaPixelKernels
@@ -14,16 +14,16 @@ nvrtc = pytest.importorskip("cuda.bindings.nvrtc", reason="NVRTC has no build fo
 
 
 @pytest.mark.parametrize("architecture", [75, 86, 89, 90, 120])
-@pytest.mark.parametrize("module", sources.MODULES)
+@pytest.mark.parametrize("module", launcher.MODULES)
 @pytest.mark.slow
 def test_compiles_without_spills(module, architecture):
-    names = sources.instantiations(module)
+    names = launcher.instantiations(module)
     _, program = nvrtc.nvrtcCreateProgram(
-        sources.source_text(module).encode(), module.encode(), 0, [], []
+        launcher.source_text(module).encode(), module.encode(), 0, [], []
     )
     for name in names:
         nvrtc.nvrtcAddNameExpression(program, name.encode())
-    options = [*sources.OPTIONS, "-ftz=true", f"-arch=sm_{architecture}", "--ptxas-options=-v"]
+    options = [*launcher.OPTIONS, "-ftz=true", f"-arch=sm_{architecture}", "--ptxas-options=-v"]
     (status,) = nvrtc.nvrtcCompileProgram(program, len(options), [o.encode() for o in options])
     log = b" " * nvrtc.nvrtcGetProgramLogSize(program)[1]
     nvrtc.nvrtcGetProgramLog(program, log)
@@ -37,9 +37,9 @@ def test_compiles_without_spills(module, architecture):
 
 
 def test_every_kernel_has_a_signature():
-    files = sources.source_folder().glob("*.cu")
+    files = launcher.source_folder().glob("*.cu")
     declared = sum(file.read_text().count("__global__") for file in files)
-    assert len(sources.signatures()) == declared > 0
+    assert len(launcher.signatures()) == declared > 0
 
 
 @pytest.mark.parametrize("kernels", [CudaKernels, CudaPixelKernels, CudaMovieKernels])

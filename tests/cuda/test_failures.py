@@ -10,8 +10,8 @@ from smre_gpu.backend.cuda import launcher
 from smre_gpu.backend.cuda.backend import cuda_backend
 from smre_gpu.backend.cuda.self_check import KERNELS
 from smre_gpu.backend.kernels import ArrayKernels
-from smre_gpu.backend.network.kernels import NetworkKernels
-from smre_gpu.backend.pixels.kernels import PixelKernels
+from smre_gpu.backend.network import NetworkKernels
+from smre_gpu.backend.pixels import PixelKernels
 from tests.cuda.support import allocations, codes, scene
 from tests.support import distance
 

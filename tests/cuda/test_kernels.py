@@ -1,8 +1,7 @@
 import numpy as np
 import pytest
 
-from smre_gpu.backend.cuda.launcher import Launcher
-from smre_gpu.backend.cuda.sources import signatures
+from smre_gpu.backend.cuda.launcher import Launcher, signatures
 from tests.cuda.support import counted_launches
 from tests.cuda.sweep import SHAPES, first_mismatch
 

@@ -7,7 +7,7 @@ import pytest
 
 import smre_gpu
 from smre_gpu import problems
-from smre_gpu.backend.movies.kernels import MovieKernels
+from smre_gpu.backend.movies import MovieKernels
 from smre_gpu.solvers import (
     ADMM,
     PAPC,

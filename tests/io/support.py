@@ -2,8 +2,8 @@
 
 from pathlib import Path
 
+from smre_gpu.core.request import Request
 from smre_gpu.io.reading import open_images
-from smre_gpu.model.request import Request
 
 
 def load(path, **overrides):

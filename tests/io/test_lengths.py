@@ -2,7 +2,7 @@
 
 import pytest
 
-from smre_gpu.model.lengths import parse_lengths
+from smre_gpu.core.lengths import parse_lengths
 
 
 @pytest.mark.parametrize(

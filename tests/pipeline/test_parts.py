@@ -11,10 +11,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from smre_gpu import InputError, Recording, deconvolve, read
-from smre_gpu.api.arguments import understood
-from smre_gpu.model.parts import Part
-from smre_gpu.model.recording import Pixels
-from smre_gpu.restore.run import run
+from smre_gpu.core.parts import Part
+from smre_gpu.core.recording import Pixels
+from smre_gpu.pipeline.arguments import understood
+from smre_gpu.pipeline.run import run
 from tests.pipeline.support import movie, write
 from tests.support import PSF, distance, record
 

@@ -8,9 +8,9 @@ from hypothesis import strategies as st
 from hypothesis.extra import numpy as arrays
 
 import smre_gpu
-from smre_gpu.model.blurs import BackgroundImage, EstimatedBlur, GivenImage, MeasuredBlur, WidthBlur
-from smre_gpu.model.lengths import Length
-from smre_gpu.model.request import Request
+from smre_gpu.core.blurs import BackgroundImage, EstimatedBlur, GivenImage, MeasuredBlur, WidthBlur
+from smre_gpu.core.lengths import Length
+from smre_gpu.core.request import Request
 
 POSITIVE = st.floats(0.06, 1e4)
 SMALL = st.integers(1, 40)

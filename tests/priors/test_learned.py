@@ -221,7 +221,7 @@ def test_a_bright_bead_changes_nothing_far_from_it(side, sigma, peak, rng):
 def test_a_suspect_model_gets_little_work(monkeypatch):
     raw, iterations = scene("cells", (256, 256), 200).raw, {}
     propose_instead(monkeypatch, lambda x: x[:, ::-1].copy())
-    monkeypatch.setattr("smre_gpu.restore.plan._MOST_FAILED", 1)
+    monkeypatch.setattr("smre_gpu.pipeline.plan._MOST_FAILED", 1)
     for doubt in ("none", "suspect"):
         monkeypatch.setattr("smre_gpu.calibration.causes.GeneralCause.doubt", doubt)
         iterations[doubt] = deconvolve(raw, PSF).iterations

@@ -5,18 +5,17 @@ from importlib.util import find_spec
 import numpy as np
 import pytest
 
-from smre_gpu.arrays import to_host
 from smre_gpu.backend.cpu import stages
 from smre_gpu.backend.cpu.sweeps import plan_sweep
 from smre_gpu.backend.devices import select_backend
-from smre_gpu.backend.network.kernels import NetworkKernels
-from smre_gpu.backend.pixels.kernels import wrapped_kernel
-from smre_gpu.operators.convolution import Convolution
-from smre_gpu.priors.learned.network import Exposure, infer
-from smre_gpu.priors.learned.optics import Optics
+from smre_gpu.backend.network import NetworkKernels
+from smre_gpu.backend.pixels import wrapped_kernel
+from smre_gpu.core.arrays import to_host
+from smre_gpu.priors.learned.network import Exposure, Optics, infer
 from smre_gpu.priors.learned.weights import STAGES, stage_for, wiring
 from smre_gpu.psf import from_fwhm
 from smre_gpu.simulate import simulate
+from smre_gpu.solvers.convolution import Convolution
 from tests.support import distance, require
 
 

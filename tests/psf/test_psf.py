@@ -6,7 +6,7 @@ from scipy import signal, special
 from smre_gpu import InputError, Optics
 from smre_gpu.psf import StedOptics, from_beads, from_fwhm, from_optics, measure_fwhm
 from smre_gpu.psf.arrays import alike_in_shape
-from smre_gpu.psf.depleted import with_depth_of
+from smre_gpu.psf.confocal import with_depth_of
 from smre_gpu.psf.measured import conditioned, resampled
 from tests.support import PSF, SHARED, distance, needs_shared, record
 

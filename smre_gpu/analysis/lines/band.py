@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from smre_gpu.arrays import Array, Shape
-from smre_gpu.errors import InputError
+from smre_gpu.core.arrays import Array, Shape
+from smre_gpu.core.errors import InputError
 
 
 @dataclass(frozen=True, eq=False)

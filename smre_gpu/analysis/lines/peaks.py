@@ -7,7 +7,7 @@ import numpy as np
 from scipy import ndimage, optimize, signal
 
 from smre_gpu.analysis.lines.band import Sums
-from smre_gpu.arrays import Array
+from smre_gpu.core.arrays import Array
 
 _KNOTS = 12.0
 """In widths of the PSF. The background is straight between knots that lie at least so far apart."""

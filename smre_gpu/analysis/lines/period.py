@@ -7,8 +7,8 @@ import numpy as np
 from scipy import ndimage, optimize, special
 
 from smre_gpu.analysis.lines.band import Sums
-from smre_gpu.arrays import Array
-from smre_gpu.model.microscope import Interval
+from smre_gpu.core.arrays import Array
+from smre_gpu.core.microscope import Interval
 
 _FEWEST_PERIODS = 4
 _FAINTEST = 0.05

@@ -11,14 +11,19 @@ from smre_gpu.analysis.lines.peaks import Peaks, fitted_peaks
 from smre_gpu.analysis.lines.period import period_of
 from smre_gpu.analysis.objects.table import Table
 from smre_gpu.analysis.psf_error import PsfError
-from smre_gpu.arrays import Array, three_axes
+from smre_gpu.backend.devices import worthwhile_device
 from smre_gpu.calibration.channel import Channel
-from smre_gpu.errors import InputError
-from smre_gpu.model.microscope import Interval
-from smre_gpu.model.noise import Flicker
-from smre_gpu.model.notes import Note, warnings_among
+from smre_gpu.core.arrays import Array, three_axes
+from smre_gpu.core.errors import InputError
+from smre_gpu.core.microscope import Interval
+from smre_gpu.core.noise import Flicker
+from smre_gpu.core.notes import Note, once, warnings_among
+from smre_gpu.core.recording import Recording
+from smre_gpu.core.request import Request
+from smre_gpu.physics.units import Units
+from smre_gpu.pipeline.plan import effort, workload
+from smre_gpu.pipeline.run import run
 from smre_gpu.psf.arrays import measure_fwhm
-from smre_gpu.statistics.units import Units
 
 _FEWEST_STEPS = 3
 _LENGTHS = "distance", "distance_error", "fwhm", "fwhm_low", "fwhm_high"
@@ -134,3 +139,24 @@ def _inflation(band: Band, flicker: Flicker | None, length: int) -> float:
     way = band.course / abs(band.course)
     along, across = (abs(way.real), abs(way.imag))[:: 1 if flicker.axis == "x" else -1]
     return flicker.inflation(max(round(1 / max(along / max(length, 1), across / band.width)), 1))
+
+
+def profile_with_restoration(
+    recording: Recording, request: Request, band: Band, plane: int | None
+) -> LineProfile:
+    numbers = request.channels_of(recording)
+    for option, count in (
+        ("channel", len(numbers)),
+        ("time", len(request.part.times_in(recording))),
+    ):
+        if count > 1:
+            raise InputError(
+                f"a line is measured in one image; pick one of {count} with --{option}"
+            )
+    channel = Channel.of(recording, numbers[0], request, cautious=False)
+    band = on_its_pixels(band, channel)
+    device = worthwhile_device(request.device, effort(workload(recording, request)[1], request))
+    found, provenance = profile_of(channel, band, plane), run(recording, request, device=device)
+    restored = np.asarray(provenance.image).reshape(-1, *recording.volume_shape[-2:])[found.plane]
+    notes = once([*found.notes, *warnings_among(provenance.channels[0].results[0].notes)])
+    return replace(found, table=with_restored(found.table, band, restored), notes=notes)

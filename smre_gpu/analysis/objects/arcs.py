@@ -2,8 +2,8 @@
 
 import math
 
-from smre_gpu.arrays import Array
 from smre_gpu.backend.cpu.jit import compiled
+from smre_gpu.core.arrays import Array
 
 POINTS, _STEP, _FLANK = 13, 0.5, 1.5
 """In widths of the PSF. An arc is six of them long."""

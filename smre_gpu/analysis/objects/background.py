@@ -6,8 +6,8 @@ from functools import reduce
 import numpy as np
 from scipy import ndimage
 
-from smre_gpu.arrays import Array, Shape
 from smre_gpu.backend.cpu.jit import compiled
+from smre_gpu.core.arrays import Array, Shape
 
 _BODY = 6.0
 """In widths of the PSF. What is wider than this is background, whatever else is known."""

@@ -11,7 +11,7 @@ from smre_gpu.analysis.objects.field import Field
 from smre_gpu.analysis.objects.geometry import gaps_to
 from smre_gpu.analysis.objects.shapes import PHOTONS, PLACE
 from smre_gpu.analysis.objects.smoothing import passed_by, sigmas_at, smoothed
-from smre_gpu.arrays import Array
+from smre_gpu.core.arrays import Array
 from smre_gpu.psf.arrays import FWHM_PER_SIGMA
 
 _SCALES = 1.0, 1.7, 2.9, 5.0

@@ -15,7 +15,7 @@ from smre_gpu.analysis.objects.shapes import (
     RADIUS,
     VARIANCE,
 )
-from smre_gpu.arrays import Array
+from smre_gpu.core.arrays import Array
 from smre_gpu.psf.arrays import FWHM_PER_SIGMA
 
 _OBVIOUS = 10.0

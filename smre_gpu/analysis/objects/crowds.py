@@ -8,7 +8,7 @@ from smre_gpu.analysis.objects.field import Field
 from smre_gpu.analysis.objects.geometry import tips_of
 from smre_gpu.analysis.objects.shapes import HALF, LATERAL, PHOTONS, PLACE, VARIANCE
 from smre_gpu.analysis.objects.smoothing import LIGHTLY, passed_by, sigmas_at
-from smre_gpu.arrays import Array
+from smre_gpu.core.arrays import Array
 
 LONGEST = 6.0
 """Anything longer than so many widths of the PSF is a filament or a crowd, and no object."""

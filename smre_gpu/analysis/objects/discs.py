@@ -17,7 +17,7 @@ from smre_gpu.analysis.objects.shapes import (
     RADIUS,
     VARIANCE,
 )
-from smre_gpu.arrays import Array
+from smre_gpu.core.arrays import Array
 
 _MOST_PIECES = 10
 _LEAST_RADIUS = 0.7

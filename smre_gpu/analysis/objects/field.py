@@ -8,8 +8,8 @@ import numpy as np
 from smre_gpu.analysis.objects.background import bodies_in, glow_in, lines_in
 from smre_gpu.analysis.objects.shapes import HALF, PHOTONS, PLACE, Blur
 from smre_gpu.analysis.objects.smoothing import LIGHTLY, sigmas_at, smoothed
-from smre_gpu.arrays import Array
-from smre_gpu.model.noise import Flicker
+from smre_gpu.core.arrays import Array
+from smre_gpu.core.noise import Flicker
 
 _OF_FILAMENTS = 0.2
 """The error of their light, which the pixels within one PSF share."""

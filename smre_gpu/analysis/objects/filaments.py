@@ -9,7 +9,7 @@ from smre_gpu.analysis.objects.field import Field
 from smre_gpu.analysis.objects.geometry import gaps_to, tips_of
 from smre_gpu.analysis.objects.shapes import COLUMNS, PHOTONS, PLACE, VARIANCE
 from smre_gpu.analysis.objects.smoothing import LIGHTLY, passed_by, sigmas_at
-from smre_gpu.arrays import Array
+from smre_gpu.core.arrays import Array
 from smre_gpu.psf.arrays import FWHM_PER_SIGMA
 
 _STRETCHES = 1.0, 2.0

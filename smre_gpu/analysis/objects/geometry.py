@@ -4,7 +4,7 @@ import numpy as np
 from scipy import spatial
 
 from smre_gpu.analysis.objects.shapes import HALF, LATERAL, PLACE
-from smre_gpu.arrays import Array
+from smre_gpu.core.arrays import Array
 
 
 def gaps_to(objects: Array, others: Array, unit: Array, rank: int = 1) -> Array:

@@ -26,9 +26,9 @@ from smre_gpu.analysis.objects.shapes import (
     draw,
     render,
 )
-from smre_gpu.arrays import Array
 from smre_gpu.backend.cpu.jit import compiled
 from smre_gpu.backend.cpu.vectors import fingerprint
+from smre_gpu.core.arrays import Array
 
 DATA, WEIGHT, GLOW, OTHERS, MEAN, TRIED, PRECISION, SPARE = range(8)
 """The rows of a patch's pixels. The first four are cut from the images of that name."""

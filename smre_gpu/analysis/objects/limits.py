@@ -6,12 +6,12 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy import ndimage, special, stats
 
-from smre_gpu.analysis.objects.census import Census
+from smre_gpu.analysis.objects.detection import Census
 from smre_gpu.analysis.objects.field import Field
 from smre_gpu.analysis.objects.fitting import REACH
 from smre_gpu.analysis.objects.shapes import COLUMNS, PHOTONS, PLACE
-from smre_gpu.arrays import Array
-from smre_gpu.model.notes import Note, caution
+from smre_gpu.core.arrays import Array
+from smre_gpu.core.notes import Note, caution
 
 _FOUND = 0.9
 _NEAR, _MANY = 1.5, 0.15

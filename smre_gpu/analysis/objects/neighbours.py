@@ -1,13 +1,23 @@
 """Distances between the objects of two channels, and whether chance explains them."""
 
+import itertools
+from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import ndimage, spatial
+from scipy import ndimage, spatial, special
 
 from smre_gpu.analysis.objects.regions import Regions
-from smre_gpu.analysis.objects.territory import territory_of
-from smre_gpu.arrays import Array, Shape
+from smre_gpu.analysis.objects.table import Table, of_rows, places_in
+from smre_gpu.core.arrays import Array, Shape
+
+_GAP = 3.0
+"""Among objects that lie at random, next to no two neighbours are so many times the usual distance
+apart."""
+_MISSED = 0.45
+"""Of a convex cell, the triangles miss the share that the objects on their outline have of all
+(Efron, 1965). They miss less of one that bends, and too wide a rim would invent an association."""
 
 _MOVES, _TRIES = 199, 30
 _MOST_MOVED = 2000
@@ -18,6 +28,27 @@ _TELLING, _CONFINED = 16, 0.6
 """So many objects that keep to under this share of a region do not do so by chance."""
 _LEAST_REACH, _NEIGHBOURS = 4.0, 8
 """A move goes up to so many times a partner's distance, or as far as so many objects lie."""
+
+
+def territory_of(places: Array, shape: Shape, steps: Array, within: float) -> Regions:
+    """The triangles between neighbouring objects, and the rim that those have likely missed."""
+    inside, points = np.zeros(shape[1:], bool), places[:, 1:] * steps[1:]
+    inside[tuple(np.rint(places[:, 1:]).astype(int).clip(0, np.subtract(shape[1:], 1)).T)] = True
+    # Partners say no more than one object would.
+    pairs = spatial.KDTree(points).query_pairs(within / 2, output_type="ndarray")
+    points, growth = np.delete(points, pairs[:, 1], axis=0), 1 / (1 - _MISSED)
+    with suppress(spatial.QhullError, ValueError):  # They are too few, or all in a row.
+        mesh = spatial.Delaunay(points)
+        corners = points[mesh.simplices]
+        sides = np.linalg.norm(corners - np.roll(corners, 1, axis=1), axis=2)
+        # The last entry is for what lies in no triangle.
+        kept = np.r_[sides.max(axis=1) < _GAP * max(np.median(sides), within), False]
+        inside |= kept[mesh.find_simplex(np.moveaxis(np.indices(shape[1:]), 0, -1) * steps[1:])]
+        outline = np.r_[mesh.simplices[~kept[:-1]].ravel(), mesh.convex_hull.ravel()]
+        growth = 1 / (1 - _MISSED * len(np.unique(outline)) / len(points))
+    distances = ndimage.distance_transform_edt(~inside, steps[1:])
+    rim = np.quantile(distances, min(growth * inside.mean(), 1))
+    return Regions((distances <= rim)[None].astype(np.int8))
 
 
 @dataclass(frozen=True)
@@ -121,3 +152,40 @@ class Space:
             turns, numbers = turns[~fits], numbers[~fits]
             tried = share * moves(len(numbers))
         return moved
+
+
+def neighbours_in(table: Table, space: Space) -> Table:
+    """NaN and -1 stand where no other channel has an object."""
+    places, channels = places_in(table), table["channel"]
+    distances, owners = np.full(len(places), np.nan), np.full(len(places), -1)
+    for time, number in {*zip(table["time"].tolist(), channels.tolist(), strict=True)}:
+        own, others = (
+            (table["time"] == time) & same for same in (channels == number, channels != number)
+        )
+        if others.any():
+            distances[own], nearest = space.nearest(places[own], places[others])
+            owners[own] = channels[others][nearest]
+    return {"neighbour": distances, "neighbour_channel": owners}
+
+
+def associations_in(
+    table: Table,
+    space: Space,
+    within: float,
+    times: Sequence[int],
+    numbers: Sequence[int],
+    confidence: float,
+) -> Table:
+    """Rows of the kind `other` have no place to speak of, and are left out."""
+    errors = np.transpose([table[f"{a}_error"] for a in "zyx"]) / special.ndtri(
+        (1 + confidence) / 2
+    )
+    rows, located = [], Located(places_in(table), errors)
+    for time, pair in itertools.product(times, itertools.permutations(numbers, 2)):
+        chosen = (table["time"] == time) & (table["kind"] != "other")
+        own, others = (located[chosen & (table["channel"] == k)] for k in pair)
+        found = space.association(own, others, within)
+        lead = {"time": time, "channel": pair[0], "neighbour_channel": pair[1], "within": within}
+        # Two channels are asked both ways round, so each way gets half of the chance of an error.
+        rows.append(lead | found | {"associated": int(found["p_value"] <= (1 - confidence) / 2)})
+    return of_rows(rows)

@@ -8,10 +8,10 @@ import numpy as np
 from scipy import ndimage
 
 from smre_gpu.analysis.objects.table import Table
-from smre_gpu.arrays import Array
-from smre_gpu.errors import InputError
-from smre_gpu.model.parts import Part
-from smre_gpu.model.recording import Recording
+from smre_gpu.core.arrays import Array
+from smre_gpu.core.errors import InputError
+from smre_gpu.core.parts import Part
+from smre_gpu.core.recording import Recording
 
 _OF_MASKS = 1, 255, 65535
 """What programs put inside a binary mask."""

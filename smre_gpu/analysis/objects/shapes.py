@@ -10,8 +10,8 @@ import numpy as np
 import scipy.fft
 from scipy import ndimage
 
-from smre_gpu.arrays import Array, Shape
 from smre_gpu.backend.cpu.jit import compiled
+from smre_gpu.core.arrays import Array, Shape
 from smre_gpu.psf.arrays import FWHM_PER_SIGMA, Psf, measure_fwhm
 
 PHOTONS, Z, Y, X, VARIANCE, DEPTH_VARIANCE, HALF_Y, HALF_X, RADIUS, HOLLOW = range(10)

@@ -7,7 +7,7 @@ from smre_gpu.analysis.objects.background import roughness_round
 from smre_gpu.analysis.objects.field import Field
 from smre_gpu.analysis.objects.geometry import gaps_to
 from smre_gpu.analysis.objects.shapes import PHOTONS, PLACE, RADIUS
-from smre_gpu.arrays import Array
+from smre_gpu.core.arrays import Array
 
 _CONFUSED, _RING = 5.0, 1.4
 """An object must be so many times as high as the glow is rough, so many widths from it."""

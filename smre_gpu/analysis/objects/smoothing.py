@@ -6,7 +6,7 @@ import numpy as np
 from scipy import ndimage
 
 from smre_gpu.analysis.objects.shapes import Blur
-from smre_gpu.arrays import Array
+from smre_gpu.core.arrays import Array
 from smre_gpu.psf.arrays import FWHM_PER_SIGMA
 
 LIGHTLY = 0.6

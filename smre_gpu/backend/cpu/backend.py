@@ -9,13 +9,12 @@ import numpy as np
 import scipy.fft
 from numpy.typing import DTypeLike
 
-from smre_gpu.arrays import Array, Shape, to_host
+from smre_gpu.backend.allowance import free_memory
 from smre_gpu.backend.base import Backend, Outcome, transform_axes
 from smre_gpu.backend.cpu import fourier
 from smre_gpu.backend.cpu.kernels import NumbaKernels
-from smre_gpu.backend.cpu.memory import free_memory
 from smre_gpu.backend.cpu.network import CpuNetworkKernels
-from smre_gpu.backend.pixels.kernels import PixelKernels
+from smre_gpu.backend.pixels import PixelKernels
 from smre_gpu.backend.threads import (
     one_blas_thread,
     run_at_once,
@@ -23,6 +22,7 @@ from smre_gpu.backend.threads import (
     thread_count,
     threads_for,
 )
+from smre_gpu.core.arrays import Array, Shape, to_host
 
 _NETWORK = CpuNetworkKernels()
 _COPY_DISCOUNT = 8

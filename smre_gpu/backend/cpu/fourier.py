@@ -12,7 +12,6 @@ from typing import Any
 
 import numpy as np
 
-from smre_gpu.arrays import Array, Shape
 from smre_gpu.backend.cpu.jit import compiled
 from smre_gpu.backend.cpu.vectors import (
     HAS_WIDE_VECTORS,
@@ -29,6 +28,7 @@ from smre_gpu.backend.cpu.vectors import (
     when,
 )
 from smre_gpu.backend.threads import run_split
+from smre_gpu.core.arrays import Array, Shape
 
 Complex = tuple[Vector, Vector]
 

@@ -6,7 +6,7 @@ from typing import Any, TypeVar, cast
 import numba
 from numba.core import event
 
-from smre_gpu.backend.compiling import announce_compilation
+from smre_gpu.core.progress import announce_compilation
 
 Function = TypeVar("Function", bound=Callable[..., object])
 

@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from smre_gpu.arrays import Array, Box, Shape
 from smre_gpu.backend.cpu import pointwise, stencils, windows
 from smre_gpu.backend.kernels import HUGE, NEWTON_STEPS, ArrayKernels
 from smre_gpu.backend.stencil import Stencil
 from smre_gpu.backend.threads import run_split
+from smre_gpu.core.arrays import Array, Box, Shape
 
 _PIXELS_PER_WINDOW = 50
 """A listed window costs about as much as this many pixels; it only decides on threading."""

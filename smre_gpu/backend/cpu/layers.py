@@ -11,10 +11,10 @@ from functools import reduce
 
 import numpy as np
 
-from smre_gpu.arrays import Array
 from smre_gpu.backend.cpu.sweeps import ROWS, TILE, WIDE, Call
 from smre_gpu.backend.cpu.vectors import LANES, Index, Memory, Vector, branches, span
-from smre_gpu.backend.network.layers import CONTEXT, Layer, Pattern
+from smre_gpu.backend.network import CONTEXT, Layer, Pattern
+from smre_gpu.core.arrays import Array
 
 SETTINGS = 4
 """The channels of the setting."""

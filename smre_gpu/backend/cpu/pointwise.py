@@ -6,8 +6,8 @@ Constants are cast to the arrays' type, or float32 would be widened.
 
 import numpy as np
 
-from smre_gpu.arrays import Array
 from smre_gpu.backend.cpu.jit import compiled
+from smre_gpu.core.arrays import Array
 
 
 @compiled

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from smre_gpu.arrays import Array, Shape
+from smre_gpu.backend import steps
 from smre_gpu.backend.cpu import layers, sweeps
 from smre_gpu.backend.cpu.jit import compiled
 from smre_gpu.backend.cpu.layers import SETTINGS, Row
@@ -27,9 +27,9 @@ from smre_gpu.backend.cpu.vectors import (
     vector_starts,
     when,
 )
-from smre_gpu.backend.network import steps
-from smre_gpu.backend.network.layers import Pattern, Stage, bias_starts
+from smre_gpu.backend.network import Pattern, Stage, bias_starts
 from smre_gpu.backend.threads import own_share, run_split, threads_for
+from smre_gpu.core.arrays import Array, Shape
 
 _WHOLE_ARRAYS, _RINGS, _RING_ROWS = 15, 23, 1700
 """With no steps, the layers need room for so many images. In steps, there are so many rings, which

@@ -7,8 +7,8 @@ the cache, so each array passes through memory once.
 
 import numpy as np
 
-from smre_gpu.arrays import Array
 from smre_gpu.backend.cpu.jit import compiled, inlined
+from smre_gpu.core.arrays import Array
 
 Layout = tuple[int, int, int, Array, Array, Array]
 """Depth, height and width of an image, then the stencil's offsets, weights and bounds."""

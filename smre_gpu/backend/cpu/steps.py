@@ -11,7 +11,6 @@ from typing import Any
 import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
 
-from smre_gpu.arrays import Array
 from smre_gpu.backend.cpu.jit import compiled
 from smre_gpu.backend.cpu.vectors import (
     LANES,
@@ -24,8 +23,9 @@ from smre_gpu.backend.cpu.vectors import (
     vector_starts,
     when,
 )
-from smre_gpu.backend.network.steps import OUTPUTS, Step, stage_features, stage_update
+from smre_gpu.backend.steps import OUTPUTS, Step, stage_features, stage_update
 from smre_gpu.backend.threads import run_split
+from smre_gpu.core.arrays import Array
 
 _STEPS = [step for step in OUTPUTS if step not in (stage_features, stage_update)]
 """Those two are part of a stage's own loop."""

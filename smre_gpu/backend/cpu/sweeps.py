@@ -11,9 +11,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from smre_gpu.arrays import Array, Shape
 from smre_gpu.backend.cpu.vectors import LANES, REGISTERS
-from smre_gpu.backend.network.layers import CELLS, CONTEXT, SETTING, Layer, Pattern, bias_starts
+from smre_gpu.backend.network import CELLS, CONTEXT, SETTING, Layer, Pattern, bias_starts
+from smre_gpu.core.arrays import Array, Shape
 
 ROWS = 12 if REGISTERS >= 16 else 6
 """The cells in one product. Their sums just fill the registers."""

@@ -18,7 +18,7 @@ from numba import types
 from numba.core import cgutils, config
 from numba.extending import intrinsic
 
-from smre_gpu.arrays import Array
+from smre_gpu.core.arrays import Array
 
 Chosen = TypeVar("Chosen", "Vector", "Memory")
 

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from smre_gpu.arrays import Array
 from smre_gpu.backend.cpu.jit import compiled, inlined
+from smre_gpu.core.arrays import Array
 
 _SHORT_SIDE = 4
 """Up to this side, sums are taken afresh, which vectorises as a running sum cannot."""

@@ -11,7 +11,6 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike
 
-from smre_gpu.arrays import Array, Shape
 from smre_gpu.backend.base import Backend, transform_axes
 from smre_gpu.backend.cuda.kernels import CudaKernels
 from smre_gpu.backend.cuda.launcher import Launcher
@@ -21,13 +20,12 @@ from smre_gpu.backend.cuda.network import CudaNetworkKernels
 from smre_gpu.backend.cuda.pixels import CudaPixelKernels
 from smre_gpu.backend.cuda.probe import import_cupy, is_out_of_memory, probe
 from smre_gpu.backend.cuda.self_check import KERNELS, SHAPE, CheckedKernels, sound
-from smre_gpu.backend.movies.examples import movie_examples
-from smre_gpu.backend.movies.kernels import MovieKernels
-from smre_gpu.backend.network.examples import network_examples
-from smre_gpu.backend.network.kernels import NetworkKernels
-from smre_gpu.backend.pixels.examples import pixel_examples
-from smre_gpu.backend.pixels.kernels import PixelKernels
-from smre_gpu.errors import DeviceError, DeviceFullError
+from smre_gpu.backend.examples import movie_examples, network_examples, pixel_examples
+from smre_gpu.backend.movies import MovieKernels
+from smre_gpu.backend.network import NetworkKernels
+from smre_gpu.backend.pixels import PixelKernels
+from smre_gpu.core.arrays import Array, Shape
+from smre_gpu.core.errors import DeviceError, DeviceFullError
 
 _OPENING = threading.Lock()
 _NETWORK_SHAPE = 2, 3, 2, 3

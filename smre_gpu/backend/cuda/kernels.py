@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from smre_gpu.arrays import Array, Box, Shape
 from smre_gpu.backend.cuda.launcher import BLOCK, WARP, Launcher, require_size
 from smre_gpu.backend.kernels import ArrayKernels
 from smre_gpu.backend.stencil import Stencil
+from smre_gpu.core.arrays import Array, Box, Shape
 
 TILE = (BLOCK // WARP, WARP)
 

@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from smre_gpu.arrays import Array
+from smre_gpu.core.arrays import Array
 
 _OPTIONAL_SHARE = 1 / 16
 """Of the card, for results that nobody may ever ask for."""

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from smre_gpu.arrays import Array, Shape
 from smre_gpu.backend.cuda.launcher import Launcher, require_size
-from smre_gpu.backend.movies.kernels import MovieKernels
-from smre_gpu.backend.movies.steps import STEPS
+from smre_gpu.backend.movie_steps import STEPS
+from smre_gpu.backend.movies import MovieKernels
+from smre_gpu.core.arrays import Array, Shape
 
 _SINGLE = np.dtype(np.float32)
 

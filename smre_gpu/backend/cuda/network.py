@@ -8,12 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from smre_gpu.arrays import Array, Shape
-from smre_gpu.backend.cuda.launcher import BLOCK, WARP, Launcher, require_size
-from smre_gpu.backend.cuda.sources import signatures
-from smre_gpu.backend.network.kernels import BIN, NetworkKernels, Taps
-from smre_gpu.backend.network.layers import CONTEXT, Layer, Pattern
-from smre_gpu.backend.network.steps import OUTPUTS, Step
+from smre_gpu.backend.cuda.launcher import BLOCK, WARP, Launcher, require_size, signatures
+from smre_gpu.backend.network import BIN, CONTEXT, Layer, NetworkKernels, Pattern, Taps
+from smre_gpu.backend.steps import OUTPUTS, Step
+from smre_gpu.core.arrays import Array, Shape
 
 _OWN_COLUMNS, _WARP_ROWS = 8, (4, 8)
 """What one warp of `layer` takes, as in `layers.cu`. It takes more rows of a square layer."""

@@ -5,16 +5,17 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike
 
-from smre_gpu.arrays import Array, Box, Shape, three_axes
 from smre_gpu.backend.cuda.launcher import BLOCK, WARP, Launcher, require_size
-from smre_gpu.backend.pixels import zeros
-from smre_gpu.backend.pixels.kernels import (
+from smre_gpu.backend.pixels import (
     NEARLY_WHOLE,
+    SOLID,
+    SURPRISE,
     PixelKernels,
     is_plain_counts,
     wrapped_kernel,
 )
-from smre_gpu.model.saturation import Extremes
+from smre_gpu.core.arrays import Array, Box, Shape, three_axes
+from smre_gpu.core.saturation import Extremes
 
 STORED_TYPES = tuple(map(np.dtype, ("u2", "f4", "u1", "i2", "f8", "i8", "i4", "u4", "i1", "u8")))
 """In the order of `Stored` in `pixels.cu`."""
@@ -58,8 +59,8 @@ class CudaPixelKernels(PixelKernels):
     def zero_signs(self, planes: Array) -> tuple[Array, Array]:
         out, grid = self.xp.zeros((len(planes), 3)), self._grid(len(planes), planes[0].size)
         given = *self._stored(planes), out
-        self._launch("count_zeros", _SINGLE, grid, *given, zeros.SURPRISE, *planes.shape)
-        self._launch("find_solid_shapes", _SINGLE, grid, *given, 1 - zeros.SOLID, *planes.shape)
+        self._launch("count_zeros", _SINGLE, grid, *given, SURPRISE, *planes.shape)
+        self._launch("find_solid_shapes", _SINGLE, grid, *given, 1 - SOLID, *planes.shape)
         counts, _, signs = out.get().T
         return counts.astype(int), signs > 0
 

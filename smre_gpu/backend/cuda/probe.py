@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from smre_gpu.errors import DeviceError, DeviceFullError
+from smre_gpu.core.errors import DeviceError, DeviceFullError
 
 _NO_DRIVER = "there is no NVIDIA driver; if this machine has an NVIDIA GPU, install its driver"
 _OUT_OF_MEMORY = (

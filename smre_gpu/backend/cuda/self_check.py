@@ -12,7 +12,7 @@ from typing import Any, TypeVar
 from smre_gpu.backend.cuda.probe import first_line, is_out_of_memory
 from smre_gpu.backend.examples import Example, Examples
 from smre_gpu.backend.kernels import ArrayKernels
-from smre_gpu.errors import DeviceError
+from smre_gpu.core.errors import DeviceError
 
 KERNELS = tuple(name for name in vars(ArrayKernels) if not name.startswith("_"))
 SHAPE = 2, 3, 11, 37

@@ -7,8 +7,8 @@ from scipy import ndimage
 
 from smre_gpu.calibration.noise.samples import finite
 from smre_gpu.calibration.noise.variance import Curve, Values, clean_planes, dark_dispersion
-from smre_gpu.model.noise import Noise, Poisson
-from smre_gpu.model.notes import Note, caution
+from smre_gpu.core.noise import Noise, Poisson
+from smre_gpu.core.notes import Note, caution
 
 _LEAST_CLIPPED = 0.01
 """A smaller share of clipped pixels does no visible harm."""

@@ -26,15 +26,14 @@ from smre_gpu.calibration.noise.variance import (
     sparse_curve,
     variance_curve,
 )
-from smre_gpu.errors import InputError
-from smre_gpu.model.microscope import Interval
-from smre_gpu.model.noise import Flicker, Gaussian, Noise, Poisson, Validity, units
-from smre_gpu.model.notes import Note, caution, detail
-from smre_gpu.model.optics import Optics
-from smre_gpu.model.saturation import saturation_level
-from smre_gpu.model.settings import Settings
-from smre_gpu.statistics.diagnosis import Cause, Diagnosis
-from smre_gpu.statistics.units import Units
+from smre_gpu.core.errors import InputError
+from smre_gpu.core.microscope import Interval
+from smre_gpu.core.noise import Flicker, Gaussian, Noise, Poisson, Validity, units
+from smre_gpu.core.notes import Cause, Diagnosis, Note, caution, detail
+from smre_gpu.core.optics import Optics
+from smre_gpu.core.saturation import saturation_level
+from smre_gpu.core.settings import Settings
+from smre_gpu.physics.units import Units
 
 _COUNTS_TOLERANCE = 0.12
 """Real photon counters miss `variance = mean` by up to this share, by dead time and afterpulses."""

@@ -10,10 +10,10 @@ from functools import partial
 
 import numpy as np
 
-from smre_gpu.arrays import Array
 from smre_gpu.backend.threads import run_at_once
 from smre_gpu.calibration.noise.samples import band_sums, filtered, high_pass
-from smre_gpu.model.noise import Flicker
+from smre_gpu.core.arrays import Array
+from smre_gpu.core.noise import Flicker
 
 _ORDERS = 6, 12, 24
 """Of the differences. A higher one leaks less of a sharp specimen, and leaves less to measure."""

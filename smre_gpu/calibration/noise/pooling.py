@@ -18,10 +18,10 @@ from smre_gpu.calibration.noise.variance import (
     sparse_curve,
     variance_curve,
 )
-from smre_gpu.model.microscope import Interval
-from smre_gpu.model.noise import Noise, Poisson, units
-from smre_gpu.model.saturation import saturation_level
-from smre_gpu.model.settings import Settings
+from smre_gpu.core.microscope import Interval
+from smre_gpu.core.noise import Noise, Poisson, units
+from smre_gpu.core.saturation import saturation_level
+from smre_gpu.core.settings import Settings
 
 _SAME_GAIN = 1.2
 """One detector's gain lies within this factor of the interval that each image gives."""

@@ -9,8 +9,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from smre_gpu.arrays import Array
 from smre_gpu.backend.cpu.jit import compiled
+from smre_gpu.core.arrays import Array
 
 _TAPS_AT_ONCE = 7
 _SHORT = 2**16

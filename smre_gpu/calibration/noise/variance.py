@@ -20,7 +20,7 @@ from smre_gpu.calibration.noise.samples import (
     spikes,
     weighted_means,
 )
-from smre_gpu.model.noise import Noise, units
+from smre_gpu.core.noise import Noise, units
 
 Values = NDArray[np.float64]
 

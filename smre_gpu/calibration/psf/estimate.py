@@ -9,13 +9,12 @@ import numpy as np
 from smre_gpu.calibration.psf.features import Hints
 from smre_gpu.calibration.psf.reader import Range, Reading
 from smre_gpu.calibration.psf.survey import PsfSurvey
-from smre_gpu.model.blurs import Profile
-from smre_gpu.model.microscope import Interval
-from smre_gpu.model.notes import Note, caution
-from smre_gpu.model.optics import Optics
+from smre_gpu.core.blurs import Profile
+from smre_gpu.core.microscope import Interval
+from smre_gpu.core.notes import Note, caution
+from smre_gpu.core.optics import Optics
 from smre_gpu.psf.arrays import Psf
-from smre_gpu.psf.confocal import focus_widths
-from smre_gpu.psf.depleted import with_depth_of
+from smre_gpu.psf.confocal import focus_widths, with_depth_of
 from smre_gpu.psf.profiles import from_fwhm, skirt_of, skirt_with
 
 Source = Literal["given", "optics", "image", "assumed"]

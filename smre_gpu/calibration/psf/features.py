@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.fft
 
-from smre_gpu.arrays import Array
+from smre_gpu.core.arrays import Array
 
 # The network was trained with these, so none can change without training it again.
 SIDE, PLANES = 64, 9

@@ -5,13 +5,13 @@ from dataclasses import astuple, dataclass, field, replace
 
 import numpy as np
 
-from smre_gpu.arrays import Array
 from smre_gpu.calibration.registration import typical_shift
-from smre_gpu.model.blurs import MeasuredBlur, WidthBlur
-from smre_gpu.model.lengths import Length
-from smre_gpu.model.microscope import INTERVAL_SIGMAS, ChannelCalibration, Interval
+from smre_gpu.core.arrays import Array
+from smre_gpu.core.blurs import MeasuredBlur, WidthBlur
+from smre_gpu.core.lengths import Length
+from smre_gpu.core.microscope import INTERVAL_SIGMAS, ChannelCalibration, Interval
 from smre_gpu.psf.arrays import Psf, alike_in_shape, measure_fwhm, normalized
-from smre_gpu.psf.depleted import with_depth_of
+from smre_gpu.psf.confocal import with_depth_of
 from smre_gpu.psf.requested import located, psf_of_image, psf_of_widths
 
 _SAME_WIDTH = 1.6

@@ -12,12 +12,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from smre_gpu.arrays import Array
-from smre_gpu.backend.network.kernels import NetworkKernels
-from smre_gpu.backend.network.layers import Layer, Pattern
-from smre_gpu.backend.network.stored import arrays_in
+from smre_gpu.backend.network import Layer, NetworkKernels, Pattern, arrays_in
 from smre_gpu.calibration.psf.features import Features
-from smre_gpu.model.microscope import Interval
+from smre_gpu.core.arrays import Array
+from smre_gpu.core.microscope import Interval
 from smre_gpu.psf.profiles import light_beyond
 
 _MIDDLES = 1.5, 0.2, 1

@@ -1,4 +1,8 @@
-"""The parts of an image from which its PSF is read, and what they show of it."""
+"""The parts of an image from which its PSF is read, and what they show of it.
+
+A linear filter turns the PSF into a somewhat wider Gaussian. What it makes of the image is then the
+specimen under that Gaussian, which cannot be negative. Where it is, no specimen explains the data.
+"""
 
 import itertools
 import math
@@ -7,23 +11,24 @@ from dataclasses import dataclass
 from functools import cache, cached_property, partial
 
 import numpy as np
+import scipy.fft
 from scipy import ndimage
 
-from smre_gpu.arrays import Array, Image, Shape
+from smre_gpu.backend.pixels import wrapped_kernel
 from smre_gpu.backend.threads import one_blas_thread, run_at_once
-from smre_gpu.calibration.psf.darkness import is_too_dark_for
 from smre_gpu.calibration.psf.features import PLANES, SIDE, WIDEST, Hints, features_of
 from smre_gpu.calibration.psf.reader import Range, Reading, described, read
 from smre_gpu.calibration.sampling import survey
-from smre_gpu.model.noise import Flicker
-from smre_gpu.model.saturation import saturation_level
+from smre_gpu.core.arrays import Array, Image, Shape
+from smre_gpu.core.noise import Flicker
+from smre_gpu.core.saturation import saturation_level
+from smre_gpu.physics.observation import Observation
+from smre_gpu.physics.units import Units
 from smre_gpu.priors.learned.binning import binned
-from smre_gpu.priors.observation import Observation
-from smre_gpu.psf.arrays import Psf
+from smre_gpu.psf.arrays import Psf, measure_fwhm
 from smre_gpu.psf.profiles import from_fwhm
 from smre_gpu.statistics.blocks import informative, spread
 from smre_gpu.statistics.outliers import hot_pixels
-from smre_gpu.statistics.units import Units
 
 SHORTEST_SIDE = 16
 _BLOCK = {2: (4 * SIDE, 4 * SIDE), 3: (16, 2 * SIDE, 2 * SIDE)}
@@ -41,6 +46,12 @@ _FOR_SHARP = 1.05
 alone exceed it once in twenty times."""
 _CLOSER_LOOK = 200_000
 """The pixels that are searched for dark places."""
+
+_WIDER = 1.25
+"""A Gaussian this much wider than the PSF keeps the filter from raising the noise."""
+_SIGMAS = 3.0
+_SHARE = 0.004
+"""This share of the pixels must be too dark. Fewer may lie beside emitters that blink."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -156,3 +167,32 @@ def _tiles(blocks: Array) -> Array:
     tiles = [padded[k, z : z + 2 * reach + 1, y : y + SIDE, x : x + SIDE] for k, z, y, x in places]
     chosen = informative(np.array([tile[reach] for tile in tiles]), _TILES * SIDE**2)
     return np.array([tiles[k] for k in chosen])
+
+
+def is_too_dark_for(psf: Psf, planes: Array, variance: Array) -> bool:
+    """`planes` are the light above the background, and NaN where it was not measured."""
+    widths, missing = np.array(measure_fwhm(psf)), np.isnan(planes)
+    margin = min(round(3 * widths[-1]), 60)
+    shape = tuple(scipy.fft.next_fast_len(n + 2 * margin, True) for n in planes.shape[1:])
+    pads = [
+        (0, 0),
+        *((margin, k - n - margin) for k, n in zip(shape, planes.shape[1:], strict=True)),
+    ]
+    inside = (slice(None), *(slice(margin, margin + n) for n in planes.shape[1:]))
+
+    def filtered(values: Array, gain: Array) -> Array:
+        padded = np.pad(np.nan_to_num(values).astype(np.float32), pads, "symmetric")
+        return scipy.fft.irfft2(scipy.fft.rfft2(padded) * gain, shape)[inside]
+
+    passed, gaussian = (
+        scipy.fft.rfft2(wrapped_kernel(kernel / kernel.sum(), shape, np.float32))
+        for kernel in (psf, from_fwhm(np.minimum(_WIDER * widths, 150), profile="gaussian"))
+    )
+    gain = gaussian * passed.conj() / (np.abs(passed) ** 2 + 1e-8)
+    squares = scipy.fft.irfft2(gain, shape) ** 2
+    # Where there are hardly any photons, their number says too little of their variance.
+    sigma = np.sqrt(np.maximum(filtered(variance, scipy.fft.rfft2(squares)), 0) + squares.max())
+    dark = filtered(planes, gain) < -_SIGMAS * sigma
+    if missing.any():  # A gap counts as no light, so what lies beside it proves nothing.
+        dark &= ~ndimage.maximum_filter(missing, margin | 1, axes=(1, 2))
+    return bool(dark.mean() > _SHARE)

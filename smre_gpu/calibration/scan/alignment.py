@@ -7,11 +7,11 @@ from itertools import zip_longest
 
 import numpy as np
 
-from smre_gpu.arrays import Array, Box, Image, Shape, namespace
 from smre_gpu.calibration.scan.drift import find_drift
 from smre_gpu.calibration.scan.lines import Interlaced, find_line_shift
-from smre_gpu.model.noise import Noise
-from smre_gpu.model.notes import Note, caution
+from smre_gpu.core.arrays import Array, Box, Image, Shape, namespace
+from smre_gpu.core.noise import Noise
+from smre_gpu.core.notes import Note, caution
 from smre_gpu.statistics.blocks import spread
 
 _STACKS_LOOKED_AT = 2

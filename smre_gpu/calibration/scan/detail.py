@@ -5,8 +5,8 @@ import itertools
 import numpy as np
 import scipy.fft
 
-from smre_gpu.arrays import Array, Box
 from smre_gpu.backend.threads import threads_for
+from smre_gpu.core.arrays import Array, Box
 
 _COHERENCE = 0.75
 """How alike neighbouring lines or planes are taken to be, apart from noise and position."""

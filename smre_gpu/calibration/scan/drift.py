@@ -10,9 +10,9 @@ from typing import NamedTuple
 import numpy as np
 import scipy.fft
 
-from smre_gpu.arrays import Array, Image, to_host
 from smre_gpu.backend.threads import run_at_once
 from smre_gpu.calibration.scan.detail import busiest_box, matchable
+from smre_gpu.core.arrays import Array, Image, to_host
 
 _SIDE = 144
 """Of the field that is matched. A larger one is surer, and slows every stack."""

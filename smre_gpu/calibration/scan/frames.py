@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 import scipy.fft
 
-from smre_gpu.arrays import Array, Image, to_host
 from smre_gpu.calibration.scan.detail import busiest_box, matchable
+from smre_gpu.core.arrays import Array, Image, to_host
 
 _SIDE, _PLANES, _MOST_GROUPS = 256, 8, 96
 """What is matched: a field of this side, summed over so many planes and in groups of frames."""

@@ -7,9 +7,9 @@ import numpy as np
 import scipy.fft
 from numpy.lib.stride_tricks import sliding_window_view
 
-from smre_gpu.arrays import Array, Box, Image, Shape, namespace, to_host, total
 from smre_gpu.calibration.scan.detail import matchable
-from smre_gpu.model.noise import Noise, Poisson
+from smre_gpu.core.arrays import Array, Box, Image, Shape, namespace, to_host, total
+from smre_gpu.core.noise import Noise, Poisson
 from smre_gpu.statistics.blocks import spread
 
 _PIXELS = 100_000

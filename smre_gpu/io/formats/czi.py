@@ -12,16 +12,16 @@ from xml.etree import ElementTree
 
 import numpy as np
 
-from smre_gpu.arrays import Array, Box
-from smre_gpu.errors import InputError
+from smre_gpu.core import limits
+from smre_gpu.core.arrays import Array, Box
+from smre_gpu.core.errors import InputError
+from smre_gpu.core.lengths import number, plausible, seconds
+from smre_gpu.core.notes import caution
+from smre_gpu.core.recording import SPACE, Pixels, Recording
 from smre_gpu.io.colors import hex_color
 from smre_gpu.io.entries import Contents, known, summed, without_channels
 from smre_gpu.io.formats import optics
 from smre_gpu.io.formats.streams import TRUNCATED, optional
-from smre_gpu.model import limits
-from smre_gpu.model.lengths import number, plausible, seconds
-from smre_gpu.model.notes import caution
-from smre_gpu.model.recording import SPACE, Pixels, Recording
 
 _AXES = "HTCZYX0"
 """H runs over phases or the elements of a detector, and 0 over the samples of a colour pixel."""

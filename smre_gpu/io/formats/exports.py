@@ -6,11 +6,11 @@ from pathlib import Path
 
 import numpy as np
 
-from smre_gpu.arrays import Array
+from smre_gpu.core import limits
+from smre_gpu.core.arrays import Array
+from smre_gpu.core.notes import caution
+from smre_gpu.core.recording import Pixels, Recording
 from smre_gpu.io.entries import CHANNELS_LAST, Contents, has_channels_last
-from smre_gpu.model import limits
-from smre_gpu.model.notes import caution
-from smre_gpu.model.recording import Pixels, Recording
 
 _FULL_PALETTE = 256
 

@@ -12,13 +12,13 @@ from pathlib import Path
 
 import numpy as np
 
-from smre_gpu.errors import InputError
+from smre_gpu.core import limits
+from smre_gpu.core.errors import InputError
+from smre_gpu.core.lengths import micrometres_per, number, plausible, seconds
+from smre_gpu.core.recording import SPACE, Pixels, Recording
 from smre_gpu.io.entries import Contents, known
 from smre_gpu.io.formats import optics
 from smre_gpu.io.formats.streams import BEST_DEFLATION, TRUNCATED, Inflated, block_reader, stored
-from smre_gpu.model import limits
-from smre_gpu.model.lengths import micrometres_per, number, plausible, seconds
-from smre_gpu.model.recording import SPACE, Pixels, Recording
 
 _AXES = {"x": "X", "y": "Y", "z": "Z", "t": "T", "time": "T"}
 _AXES |= dict.fromkeys(("p", "probe", "c", "ch", "channel"), "C")

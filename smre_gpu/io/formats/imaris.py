@@ -8,13 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from smre_gpu.arrays import Array, Box
+from smre_gpu.core import limits
+from smre_gpu.core.arrays import Array, Box
+from smre_gpu.core.lengths import micrometres_per, number, plausible
+from smre_gpu.core.optics import Optics
+from smre_gpu.core.recording import Pixels, Recording, box_shape
 from smre_gpu.io.entries import Contents, known
 from smre_gpu.io.formats.streams import optional
-from smre_gpu.model import limits
-from smre_gpu.model.lengths import micrometres_per, number, plausible
-from smre_gpu.model.optics import Optics
-from smre_gpu.model.recording import Pixels, Recording, box_shape
 
 
 def read(path: Path, stack: ExitStack) -> Contents:

@@ -6,9 +6,9 @@ from dataclasses import fields
 from typing import Any
 from xml.etree import ElementTree
 
+from smre_gpu.core.lengths import number
+from smre_gpu.core.optics import Optics, kind_named, share_of_percent
 from smre_gpu.io.fields import path_and_name
-from smre_gpu.model.lengths import number
-from smre_gpu.model.optics import Optics, kind_named, share_of_percent
 
 _IMMERSIONS = {"oil": 1.518, "water": 1.333, "sil": 1.406, "dry": 1}
 _WIDEST_SINE = 0.96

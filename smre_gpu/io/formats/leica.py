@@ -4,10 +4,10 @@ import re
 from typing import Any, NamedTuple
 from xml.etree import ElementTree
 
+from smre_gpu.core.lengths import number
+from smre_gpu.core.notes import Note, caution
+from smre_gpu.core.optics import Optics
 from smre_gpu.io.formats.optics import USUAL_STOKES_SHIFT
-from smre_gpu.model.lengths import number
-from smre_gpu.model.notes import Note, caution
-from smre_gpu.model.optics import Optics
 
 _DEPLETING_LINES = 592, 660, 775
 _PROCESSED = {"TauSTED": r"tau[ _-]?sted", "Lightning": r"_lng\b|_lng_|lightning"}

@@ -11,16 +11,16 @@ from typing import Any
 
 import numpy as np
 
-from smre_gpu.arrays import Array, Shape
-from smre_gpu.errors import InputError
+from smre_gpu.core import limits
+from smre_gpu.core.arrays import Array, Shape
+from smre_gpu.core.errors import InputError
+from smre_gpu.core.lengths import number, plausible
+from smre_gpu.core.notes import Note, caution
+from smre_gpu.core.recording import SPACE, Pixels, Recording
 from smre_gpu.io.colors import named_color
 from smre_gpu.io.entries import Contents, as_far_as_written, frame_reader, known, without_channels
 from smre_gpu.io.formats import leica, optics
 from smre_gpu.io.formats.streams import TRUNCATED
-from smre_gpu.model import limits
-from smre_gpu.model.lengths import number, plausible
-from smre_gpu.model.notes import Note, caution
-from smre_gpu.model.recording import SPACE, Pixels, Recording
 
 _DERIVED = re.compile(
     r"(^|/)(fast flim|phasor (real|imaginary|mask)|standard deviation|decay time)[^/]*$",

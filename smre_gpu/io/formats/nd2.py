@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from smre_gpu.arrays import Array, Shape
-from smre_gpu.errors import InputError
+from smre_gpu.core import limits
+from smre_gpu.core.arrays import Array, Shape
+from smre_gpu.core.errors import InputError
+from smre_gpu.core.lengths import plausible
+from smre_gpu.core.recording import SPACE, Pixels, Recording
 from smre_gpu.io.entries import Contents, as_far_as_written, frame_reader, known
 from smre_gpu.io.formats import optics
 from smre_gpu.io.formats.streams import BEST_DEFLATION, TRUNCATED, optional
-from smre_gpu.model import limits
-from smre_gpu.model.lengths import plausible
-from smre_gpu.model.recording import SPACE, Pixels, Recording
 
 
 def read(path: Path, stack: ExitStack) -> Contents:

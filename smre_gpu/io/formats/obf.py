@@ -18,16 +18,16 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from smre_gpu.errors import InputError
+from smre_gpu.core import limits
+from smre_gpu.core.errors import InputError
+from smre_gpu.core.lengths import plausible
+from smre_gpu.core.notes import detail
+from smre_gpu.core.optics import Optics
+from smre_gpu.core.recording import SPACE, Pixels, Recording
 from smre_gpu.io.entries import BINS_SUMMED, Contents, as_far_as_written, known, summed
 from smre_gpu.io.fields import path_and_name
 from smre_gpu.io.formats import imspector, optics
 from smre_gpu.io.formats.streams import BEST_DEFLATION, TRUNCATED, Inflated, block_reader, chunked
-from smre_gpu.model import limits
-from smre_gpu.model.lengths import plausible
-from smre_gpu.model.notes import detail
-from smre_gpu.model.optics import Optics
-from smre_gpu.model.recording import SPACE, Pixels, Recording
 
 _TYPES = {1: "u1", 2: "i1", 4: "u2", 8: "i2", 16: "u4", 32: "i4", 64: "f4", 128: "f8"}
 _TYPES |= {0x1000: "u8", 0x2000: "i8"}

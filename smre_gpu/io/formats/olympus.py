@@ -6,14 +6,14 @@ from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import Any
 
-from smre_gpu.arrays import Array, Shape
-from smre_gpu.errors import InputError
+from smre_gpu.core.arrays import Array, Shape
+from smre_gpu.core.errors import InputError
+from smre_gpu.core.lengths import length, number, seconds
+from smre_gpu.core.notes import caution
+from smre_gpu.core.optics import Optics, names_transmitted_light
+from smre_gpu.core.recording import Pixels, Recording
 from smre_gpu.io.entries import Contents, frame_reader, known
 from smre_gpu.io.formats.streams import TRUNCATED, optional
-from smre_gpu.model.lengths import length, number, seconds
-from smre_gpu.model.notes import caution
-from smre_gpu.model.optics import Optics, names_transmitted_light
-from smre_gpu.model.recording import Pixels, Recording
 
 _PLANE = re.compile(r"s_((?:[A-Z]\d+)+)\.tif$")
 _LETTERS = {"C": "C", "Z": "Z", "T": "T", "L": "E"}

@@ -8,12 +8,12 @@ from xml.etree import ElementTree
 
 import tifffile
 
-from smre_gpu.errors import InputError
+from smre_gpu.core.errors import InputError
+from smre_gpu.core.lengths import length, micrometres_per, number, seconds
+from smre_gpu.core.notes import Note
+from smre_gpu.core.recording import SPACE
 from smre_gpu.io.entries import known
 from smre_gpu.io.formats import optics
-from smre_gpu.model.lengths import length, micrometres_per, number, seconds
-from smre_gpu.model.notes import Note
-from smre_gpu.model.recording import SPACE
 
 _MOST_SEARCHED = 5000
 _NO_PIXEL_SIZE = Note(

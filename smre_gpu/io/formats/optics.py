@@ -6,8 +6,8 @@ from functools import cached_property
 from typing import Any, overload
 from xml.etree import ElementTree
 
-from smre_gpu.model.lengths import micrometres_per, number
-from smre_gpu.model.optics import Optics, airy_units, optics_in_lines, share_of_percent
+from smre_gpu.core.lengths import micrometres_per, number
+from smre_gpu.core.optics import Optics, airy_units, optics_in_lines, share_of_percent
 
 _NONE = ElementTree.Element("none")
 USUAL_STOKES_SHIFT = 15

@@ -8,16 +8,16 @@ from typing import Any
 
 import numpy as np
 
-from smre_gpu.arrays import Array, Shape
-from smre_gpu.errors import InputError
+from smre_gpu.core import limits
+from smre_gpu.core.arrays import Array, Shape
+from smre_gpu.core.errors import InputError
+from smre_gpu.core.lengths import length
+from smre_gpu.core.notes import Note, caution
+from smre_gpu.core.recording import SPACE, Pixels, Recording
 from smre_gpu.io.entries import BINS_SUMMED, Contents, known
 from smre_gpu.io.formats.obf import axis_of
 from smre_gpu.io.formats.scanned_photons import INSTEAD, NO_PIXEL, Scan
 from smre_gpu.io.formats.streams import TRUNCATED, optional
-from smre_gpu.model import limits
-from smre_gpu.model.lengths import length
-from smre_gpu.model.notes import Note, caution
-from smre_gpu.model.recording import SPACE, Pixels, Recording
 
 _RECORD_BYTES = 4
 _MOST_PIXELS_PER_PHOTON = 10_000

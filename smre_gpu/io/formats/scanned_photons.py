@@ -11,9 +11,9 @@ from typing import Any
 
 import numpy as np
 
-from smre_gpu.arrays import Array, Box, Shape
-from smre_gpu.errors import InputError
-from smre_gpu.model.recording import box_shape
+from smre_gpu.core.arrays import Array, Box, Shape
+from smre_gpu.core.errors import InputError
+from smre_gpu.core.recording import box_shape
 
 INSTEAD = "use the image that the microscope's software saved, such as the .msr"
 NO_PIXEL = f"none of its photons lands in a pixel of the scan; {INSTEAD}"

@@ -9,10 +9,10 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from smre_gpu.arrays import Array, Shape
-from smre_gpu.errors import InputError
+from smre_gpu.core.arrays import Array, Shape
+from smre_gpu.core.errors import InputError
+from smre_gpu.core.recording import Reader
 from smre_gpu.io.entries import frame_reader
-from smre_gpu.model.recording import Reader
 
 TRUNCATED = "the file is truncated or damaged; copy or export it again"
 BEST_DEFLATION = 1100

@@ -12,8 +12,11 @@ from typing import Any
 import numpy as np
 import tifffile
 
-from smre_gpu.arrays import Array, Box, Shape
-from smre_gpu.errors import InputError
+from smre_gpu.core import limits
+from smre_gpu.core.arrays import Array, Box, Shape
+from smre_gpu.core.errors import InputError
+from smre_gpu.core.notes import Note, caution
+from smre_gpu.core.recording import Pixels, Reader, Recording
 from smre_gpu.io.entries import (
     BINS_SUMMED,
     CHANNELS_LAST,
@@ -25,9 +28,6 @@ from smre_gpu.io.entries import (
 )
 from smre_gpu.io.formats.ome import Ome, find_member
 from smre_gpu.io.formats.tiff_metadata import lsm_description, tag_description
-from smre_gpu.model import limits
-from smre_gpu.model.notes import Note, caution
-from smre_gpu.model.recording import Pixels, Reader, Recording
 
 _SIGN_OFFSET = 32768
 _LOSSY = ("JPEG", "OJPEG", "ALT_JPEG", "JPEG_LOSSY", "JPEG_2000_LOSSY")

@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
+from smre_gpu.core.lengths import length, micrometres_per, number, seconds
+from smre_gpu.core.optics import optics_in_lines
+from smre_gpu.core.recording import SPACE
 from smre_gpu.io.entries import known
 from smre_gpu.io.formats import optics
-from smre_gpu.model.lengths import length, micrometres_per, number, seconds
-from smre_gpu.model.optics import optics_in_lines
-from smre_gpu.model.recording import SPACE
 
 _TAG_UNITS = {2: "inch", 3: "cm", 4: "mm", 5: "um"}
 _PRINT_PIXEL = 20.0

@@ -7,14 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from smre_gpu.errors import InputError
+from smre_gpu.core import limits
+from smre_gpu.core.errors import InputError
+from smre_gpu.core.lengths import micrometres_per, plausible, seconds
+from smre_gpu.core.optics import Optics
+from smre_gpu.core.recording import SPACE, Pixels, Recording
 from smre_gpu.io.colors import hex_color
 from smre_gpu.io.entries import Contents, known
 from smre_gpu.io.formats.streams import optional
-from smre_gpu.model import limits
-from smre_gpu.model.lengths import micrometres_per, plausible, seconds
-from smre_gpu.model.optics import Optics
-from smre_gpu.model.recording import SPACE, Pixels, Recording
 
 _DEEPEST = 3
 """A plate has rows, wells and fields."""

@@ -5,27 +5,26 @@ First steps are set near each term's second derivative where the light is, at wh
 
 import numpy as np
 
-from smre_gpu.arrays import Array, Shape, to_host, total
 from smre_gpu.backend.devices import backend_of
-from smre_gpu.model.regularizers import Curvature, Steered
-from smre_gpu.model.settings import Settings
-from smre_gpu.operators.convolution import Convolution, Grid
-from smre_gpu.operators.differences import Differences
+from smre_gpu.core.arrays import Array, Shape, to_host, total
+from smre_gpu.core.regularizers import Curvature, Steered
+from smre_gpu.core.settings import Settings
+from smre_gpu.physics.observation import Fit, Observation
 from smre_gpu.priors.classical import penalties
 from smre_gpu.priors.classical.steering import steer
-from smre_gpu.priors.observation import Fit, Observation
 from smre_gpu.priors.scales import Scales, local_mean
 from smre_gpu.psf.arrays import lateral_width
 from smre_gpu.solvers.admm import ADMM
+from smre_gpu.solvers.convolution import Convolution, Grid
+from smre_gpu.solvers.differences import Differences
 from smre_gpu.solvers.driver import Callback, Progress, Solution, solve
+from smre_gpu.solvers.fused import GaussianHessian, KeepTotal, Level, Likelihood, RelativeCurvature
 from smre_gpu.solvers.papc import PAPC
 from smre_gpu.solvers.primal_dual import PrimalDual
 from smre_gpu.solvers.problem import Problem
+from smre_gpu.solvers.terms import BaseTerm
 from smre_gpu.statistics.constraint import RegionConstraint
 from smre_gpu.statistics.region import Region
-from smre_gpu.terms.base import BaseTerm
-from smre_gpu.terms.fused import GaussianHessian, Level, Likelihood, RelativeCurvature
-from smre_gpu.terms.total import KeepTotal
 
 PILOT_ITERATIONS = 12
 """More would sharpen the pilot, and steer the prior along its noise."""

@@ -3,11 +3,11 @@
 import math
 from dataclasses import replace
 
-from smre_gpu.model.regularizers import L2, TV, Curvature, Huber, Penalty, Quadratic
-from smre_gpu.operators.differences import Differences
+from smre_gpu.core.regularizers import L2, TV, Curvature, Huber, Penalty, Quadratic
 from smre_gpu.priors.scales import Scales
-from smre_gpu.terms.base import BaseTerm
-from smre_gpu.terms.fused import DifferenceNorm, Level, RelativeCurvature
+from smre_gpu.solvers.differences import Differences
+from smre_gpu.solvers.fused import DifferenceNorm, Level, RelativeCurvature
+from smre_gpu.solvers.terms import BaseTerm
 
 
 def stiffness(penalty: Penalty, scales: Scales) -> float:

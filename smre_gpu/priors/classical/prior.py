@@ -6,11 +6,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from smre_gpu.arrays import Shape
-from smre_gpu.model.regularizers import Steered
+from smre_gpu.core.arrays import Shape
+from smre_gpu.core.regularizers import Steered
+from smre_gpu.physics.observation import Fit, Observation
 from smre_gpu.priors.base import Doubt, Prior
 from smre_gpu.priors.classical.penalised import Model, fit_penalised, grid_for
-from smre_gpu.priors.observation import Fit, Observation
 from smre_gpu.psf.arrays import lateral_width
 from smre_gpu.solvers.driver import Callback
 from smre_gpu.statistics.region import Region

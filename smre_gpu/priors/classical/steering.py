@@ -8,10 +8,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from smre_gpu.arrays import Array, as_volumes, namespace, total
-from smre_gpu.operators.differences import Differences
-from smre_gpu.operators.windows import box_sums
+from smre_gpu.core.arrays import Array, as_volumes, namespace, total
 from smre_gpu.priors.scales import Scales
+from smre_gpu.solvers.differences import Differences
+from smre_gpu.solvers.windows import box_sums
 
 _PAIRS = ((0, 0), (1, 1), (2, 2), (0, 1), (0, 2), (1, 2))
 

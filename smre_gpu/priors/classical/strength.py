@@ -7,18 +7,17 @@ from functools import partial
 
 import numpy as np
 
-from smre_gpu.arrays import Array, inner, to_host
 from smre_gpu.backend.base import Backend
-from smre_gpu.model.regularizers import Steered
-from smre_gpu.model.settings import Settings
+from smre_gpu.core.arrays import Array, inner, to_host
+from smre_gpu.core.regularizers import Steered
+from smre_gpu.core.settings import Settings
+from smre_gpu.physics.observation import Observation
 from smre_gpu.priors.classical.penalised import Model, run_briefly
 from smre_gpu.priors.classical.penalties import stiffness
-from smre_gpu.priors.observation import Observation
 from smre_gpu.priors.scales import Scales
 from smre_gpu.psf.arrays import Psf, trimmed
 from smre_gpu.solvers.driver import solve
-from smre_gpu.statistics.blocks import fading, informative
-from smre_gpu.statistics.splitting import split
+from smre_gpu.statistics.blocks import fading, informative, split
 
 TRAINING_SHARE = 0.8
 """More gives a fit like the final one, and leaves fewer photons to score it."""

@@ -5,7 +5,7 @@ import math
 import numpy as np
 from scipy import ndimage
 
-from smre_gpu.arrays import Array, Shape, namespace
+from smre_gpu.core.arrays import Array, Shape, namespace
 from smre_gpu.psf.arrays import Psf, measure_fwhm
 
 _WIDEST = 6.5, 8.0, 8.0

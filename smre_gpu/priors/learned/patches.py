@@ -9,8 +9,8 @@ import numpy as np
 import scipy.fft
 from scipy import ndimage
 
-from smre_gpu.arrays import Array, Box, Shape, namespace
-from smre_gpu.operators.convolution import Grid
+from smre_gpu.core.arrays import Array, Box, Shape, namespace
+from smre_gpu.solvers.convolution import Grid
 
 _MOST_SHARE = 0.4
 """Past this share of the grid, patches save too little to be worth their overhead."""

@@ -6,16 +6,16 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from smre_gpu import progress
-from smre_gpu.arrays import Array, Shape, three_axes
 from smre_gpu.backend.cpu.stages import ring_bytes
-from smre_gpu.operators.convolution import Convolution
+from smre_gpu.core import progress
+from smre_gpu.core.arrays import Array, Shape, three_axes
+from smre_gpu.physics.observation import Fit, Observation, accepted
 from smre_gpu.priors.base import DivergedError, Doubt, Prior
 from smre_gpu.priors.learned.projection import Projection
 from smre_gpu.priors.learned.proposal import Proposer
 from smre_gpu.priors.learned.weights import checksum
-from smre_gpu.priors.observation import Fit, Observation, accepted
 from smre_gpu.psf.arrays import Psf
+from smre_gpu.solvers.convolution import Convolution
 from smre_gpu.solvers.driver import Callback
 from smre_gpu.statistics.region import Region
 

@@ -16,26 +16,25 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import ndimage
 
-from smre_gpu.arrays import Array, namespace
 from smre_gpu.backend.devices import backend_of
-from smre_gpu.model.settings import Settings
-from smre_gpu.operators.convolution import Convolution, Grid
-from smre_gpu.operators.differences import Differences
+from smre_gpu.core.arrays import Array, namespace
+from smre_gpu.core.settings import Settings
+from smre_gpu.physics.observation import Fit, Observation
 from smre_gpu.priors.base import Doubt
 from smre_gpu.priors.learned import patches
 from smre_gpu.priors.learned.patches import Patches
 from smre_gpu.priors.learned.rescaling import SPREAD, Rescaling
-from smre_gpu.priors.observation import Fit, Observation
 from smre_gpu.priors.scales import Scales, local_mean
 from smre_gpu.psf.arrays import Psf, trimmed
 from smre_gpu.solvers.admm import ADMM
+from smre_gpu.solvers.convolution import Convolution, Grid
+from smre_gpu.solvers.differences import Differences
 from smre_gpu.solvers.driver import Callback, Progress, Solution, StopReason, solve
+from smre_gpu.solvers.fused import Centred, DifferenceNorm, Level
 from smre_gpu.solvers.papc import PAPC
 from smre_gpu.solvers.problem import Problem
 from smre_gpu.statistics.constraint import RegionConstraint
-from smre_gpu.statistics.failures import Failures
-from smre_gpu.statistics.region import Region
-from smre_gpu.terms.fused import Centred, DifferenceNorm, Level
+from smre_gpu.statistics.region import Failures, Region
 
 SMOOTHNESS = 0.3
 """More spreads a correction wider, and less makes it grainy."""

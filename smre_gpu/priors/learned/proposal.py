@@ -7,19 +7,18 @@ from functools import cached_property
 import numpy as np
 import scipy.fft
 
-from smre_gpu.arrays import Array, Shape, namespace, three_axes
+from smre_gpu.backend import steps
 from smre_gpu.backend.devices import backend_of
-from smre_gpu.backend.network import steps
-from smre_gpu.model.noise import Flicker
-from smre_gpu.model.notes import Note, detail
-from smre_gpu.model.settings import Boundary
-from smre_gpu.operators.convolution import Convolution, Grid
+from smre_gpu.core.arrays import Array, Shape, namespace, three_axes
+from smre_gpu.core.noise import Flicker
+from smre_gpu.core.notes import Note, detail
+from smre_gpu.core.settings import Boundary
+from smre_gpu.physics.observation import Observation
 from smre_gpu.priors.learned import binning
-from smre_gpu.priors.learned.network import CELL, Exposure, infer, without_moats
-from smre_gpu.priors.learned.optics import Optics
+from smre_gpu.priors.learned.network import CELL, Exposure, Optics, infer, without_moats
 from smre_gpu.priors.learned.smoothing import resmoothed
-from smre_gpu.priors.observation import Observation
 from smre_gpu.psf.arrays import Psf, off_centre, trimmed
+from smre_gpu.solvers.convolution import Convolution, Grid
 
 _OUTSIDE_LIGHT = 0.02
 """Each edge has a margin of its own that holds all but this share of the PSF."""

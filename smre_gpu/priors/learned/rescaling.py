@@ -11,11 +11,11 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.fft
 
-from smre_gpu.arrays import Array, namespace
 from smre_gpu.backend.kernels import interval
-from smre_gpu.operators.convolution import Convolution, Grid, filter_image
-from smre_gpu.operators.windows import box_sums, window_shape
-from smre_gpu.priors.observation import Observation
+from smre_gpu.core.arrays import Array, namespace
+from smre_gpu.physics.observation import Observation
+from smre_gpu.solvers.convolution import Convolution, Grid, filter_image
+from smre_gpu.solvers.windows import box_sums, window_shape
 from smre_gpu.statistics.region import Region
 
 SPREAD = 0.45

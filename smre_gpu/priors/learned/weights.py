@@ -7,10 +7,16 @@ from typing import Any
 
 import numpy as np
 
-from smre_gpu.arrays import Array
-from smre_gpu.backend.network.kernels import NetworkKernels
-from smre_gpu.backend.network.layers import CELLS, SETTING, Layer, Pattern, Stage
-from smre_gpu.backend.network.stored import arrays_in
+from smre_gpu.backend.network import (
+    CELLS,
+    SETTING,
+    Layer,
+    NetworkKernels,
+    Pattern,
+    Stage,
+    arrays_in,
+)
+from smre_gpu.core.arrays import Array
 
 STAGES = tuple(f"stages.{k}" for k in range(4))
 REFINER = "refiner"

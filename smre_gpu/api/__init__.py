@@ -1,1 +1,0 @@
-"""The Python front end. The package exports its names."""

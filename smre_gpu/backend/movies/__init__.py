@@ -1,1 +1,0 @@
-"""The kernels with which the frames of a movie are aligned and pooled."""

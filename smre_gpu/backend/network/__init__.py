@@ -1,1 +1,0 @@
-"""The kernels of the learned prior, as array code: what the CPU and CUDA must match."""

@@ -1,0 +1,1 @@
+"""Plain data: recordings, options, microscopes, noise models, notes and errors."""

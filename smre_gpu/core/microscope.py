@@ -1,0 +1,306 @@
+"""What stays the same from one recording to the next: each channel's PSF and its detector."""
+
+import hashlib
+import json
+import math
+import re
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import asdict, dataclass, field, replace
+from typing import Any, Literal, TypeVar, get_args
+
+import numpy as np
+
+from smre_gpu.core.blurs import GivenImage, MeasuredBlur, packed
+from smre_gpu.core.errors import InputError
+from smre_gpu.core.lengths import plausible
+from smre_gpu.core.noise import Gaussian, Noise, Poisson
+from smre_gpu.core.notes import Note, caution
+from smre_gpu.core.optics import Optics
+from smre_gpu.core.recording import Recording
+
+PsfSource = Literal["given", "beads", "optics", "image", "assumed"]
+Setting = tuple[Optics, float | None]
+"""What a file states of its optics, and the lateral size of its pixels."""
+Item = TypeVar("Item")
+
+_ALIKE = 3
+INTERVAL_SIGMAS = 1.645
+"""How far the ends of an `Interval` lie from a normal estimate."""
+_SPACES = "ZYX", "YX", "ZX", "ZY", "X", "Y", "Z"
+_MEASUREMENT = re.compile(r"\{\d+\}")
+"""Imspector names a series after its channel and the number of its measurement, as `STED {3}`."""
+_SAME_OPTICS = 1.03
+"""Files round their apertures and wavelengths differently, by up to this factor."""
+_DECIDING_OPTICS = (
+    "numerical_aperture",
+    "excitation",
+    "emission",
+    "depletion",
+    "depletion_power",
+    "saturation",
+)
+_ADDED: dict[str, Any] = {"likeliest_psf": None, "light_in_core": None, "shift_px": {}}
+"""Entries that earlier files lack."""
+_FARTHEST_SHIFT = 100
+
+
+@dataclass(frozen=True)
+class Interval:
+    """An estimate, and the range that holds the true value nine times in ten."""
+
+    value: float
+    low: float
+    high: float
+
+    @classmethod
+    def of_factor(cls, value: float, sigma: float) -> "Interval":
+        """For a positive value whose logarithm has this standard error."""
+        factor = math.exp(INTERVAL_SIGMAS * sigma)
+        return cls(value, value / factor, value * factor)
+
+    def scaled(self, factor: float) -> "Interval":
+        return Interval(factor * self.value, factor * self.low, factor * self.high)
+
+
+@dataclass(frozen=True, eq=False)
+class ChannelCalibration:
+    """One channel of a microscope. What is `None` is not known, and is found from each image."""
+
+    name: str = ""
+    place: int = 0
+    """Its number among the channels, by which it goes where there are no names."""
+    psf: MeasuredBlur | None = field(default=None, repr=False)
+    """It knows its axes and its voxel size."""
+    source: PsfSource = "given"
+    width: Interval | None = None
+    """The lateral FWHM in the PSF's pixels, where it was estimated."""
+    skirt: float | None = None
+    noise: Noise | None = None
+    gain: Interval | None = None
+    """The gain of `noise`, where it was fitted."""
+    optics: Optics = field(default_factory=Optics)
+    likeliest: MeasuredBlur | None = field(default=None, repr=False)
+    """An estimated `psf` errs on the narrow side, for restoring. Objects are measured with this."""
+    core: Interval | None = None
+    """The share of the light within one width of the centre, where the skirt was estimated."""
+    shift: Mapping[str, float] = field(default_factory=dict)
+    """How far this channel's images lie from the first's along Z, Y and X, in the PSF's pixels."""
+
+    def shift_on(self, recording: Recording) -> dict[str, float]:
+        """In that recording's pixels, which are taken to be the PSF's where either is unknown."""
+        own, steps = self.psf.spacing if self.psf else {}, recording.spacing
+        return {
+            axis: pixels * (own[axis] / steps[axis] if axis in own and axis in steps else 1)
+            for axis, pixels in self.shift.items()
+            if pixels and recording.count(axis) > 1
+        }
+
+    def at_its_likeliest(self) -> "ChannelCalibration":
+        return replace(self, psf=self.likeliest or self.psf)
+
+    @property
+    def pixel(self) -> float | None:
+        """The lateral size of the pixels that it was calibrated on."""
+        return self.psf.spacing.get("X") if self.psf else None
+
+    def rivals(self, other: "ChannelCalibration") -> bool:
+        """Whether no file could tell which of the two is its own."""
+        same = (self.name.casefold() or self.place) == (other.name.casefold() or other.place)
+        return same and likeness((self.optics, self.pixel), (other.optics, other.pixel)) == _ALIKE
+
+    @property
+    def label(self) -> str:
+        return self.name or f"channel {self.place}"
+
+    def to_json(self) -> dict[str, Any]:
+        return {
+            "name": self.name,
+            "place": self.place,
+            "psf": self.psf and _described(self.psf),
+            "psf_source": self.source,
+            "fwhm_px": self.width and asdict(self.width),
+            "skirt": self.skirt,
+            "noise": self.noise and {"name": self.noise.name, **asdict(self.noise)},
+            "gain": self.gain and asdict(self.gain),
+            "optics": self.optics.known(),
+            "likeliest_psf": self.likeliest and _described(self.likeliest),
+            "light_in_core": self.core and asdict(self.core),
+            "shift_px": dict(sorted(self.shift.items())),
+        }
+
+    @classmethod
+    def from_json(cls, described: Any) -> "ChannelCalibration":
+        """Raises `InputError`, which names the entry that is missing or cannot be right."""
+        return cls(
+            _entry(described, "name", lambda name: _require(name, isinstance(name, str))),
+            _entry(described, "place", lambda k: _require(k, type(k) is int and k >= 0)),
+            _entry(described, "psf", _psf, optional=True),
+            _entry(described, "psf_source", lambda s: _require(s, s in get_args(PsfSource))),
+            _entry(described, "fwhm_px", _interval, optional=True),
+            _entry(described, "skirt", lambda s: _require(s, 0 <= _number(s) <= 1), optional=True),
+            _entry(described, "noise", noise_from_json, optional=True),
+            _entry(described, "gain", _interval, optional=True),
+            _entry(described, "optics", _optics),
+            _entry(_ADDED | described, "likeliest_psf", _psf, optional=True),
+            _entry(_ADDED | described, "light_in_core", _interval, optional=True),
+            _entry(_ADDED | described, "shift_px", _shift),
+        )
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, ChannelCalibration) and self.to_json() == other.to_json()
+
+    def __hash__(self) -> int:
+        return hash((self.name, self.place))
+
+
+def digest(channels: Sequence[ChannelCalibration]) -> str:
+    """It changes with the content, and not with how a file lays it out or packs it."""
+    described = [
+        c.to_json()
+        | {"psf": c.psf and c.psf.sha256, "likeliest_psf": c.likeliest and c.likeliest.sha256}
+        for c in channels
+    ]
+    return hashlib.sha256(json.dumps(described, sort_keys=True).encode()).hexdigest()
+
+
+def identity_of(recording: Recording, number: int) -> tuple[str, int]:
+    """A channel's name and place. A name that another channel has too counts as none."""
+    names = [recording.channel_name(k) for k in range(recording.count("C"))]
+    if names == [""] and _MEASUREMENT.search(recording.name):
+        names = [recording.name]
+    names = [_MEASUREMENT.sub("", name).strip() for name in names]
+    unique = [name.casefold() for name in names].count(names[number].casefold()) == 1
+    return names[number] if unique else "", number if len(names) > 1 else recording.detector[0]
+
+
+def calibration_for(
+    channels: Sequence[ChannelCalibration], recording: Recording, number: int
+) -> tuple[ChannelCalibration, list[Note]]:
+    """The one that goes with a channel of the recording, and warnings if it may be another's."""
+    (name, place), notes = identity_of(recording, number), []
+    count = max(recording.count("C"), recording.detector[1])
+    labels = list(dict.fromkeys(c.label for c in channels))
+    found = [c for c in channels if name and c.name.casefold() == name.casefold()]
+    if not found:
+        unnamed = [c for c in channels if not (name and c.name)]
+        found = [c for c in unnamed if c.place == place or len(labels) == count == 1]
+    if len({c.label for c in found}) == 1:
+        found = [_of_its_setting(found, recording, number)]
+    if len(found) != 1:
+        raise InputError(
+            f"the microscope has no channel {name or place}, only "
+            f"{', '.join(labels)}; calibrate it with files that have this "
+            "channel, or leave it out with --channel"
+        )
+    if not (name and found[0].name) and count < len(labels):
+        text = (
+            f"the image has fewer channels than the microscope, and no names to match, so "
+            f"{found[0].label} was used; check that it is the same colour"
+        )
+        notes.append(caution("microscope channel guessed", text))
+    if difference := optics_difference(found[0].optics, recording.optics_of(number)):
+        text = (
+            f"the microscope was calibrated with other optics than this file states "
+            f"({difference}), so its PSF may be wrong here; calibrate these settings apart"
+        )
+        notes.append(caution("microscope contradicted", text))
+    return found[0], notes
+
+
+def _of_its_setting(
+    settings: Sequence[ChannelCalibration], recording: Recording, number: int
+) -> ChannelCalibration:
+    """A lone setting serves any pixels. Of several, the file must tell which is its own."""
+    own = recording.optics_of(number), recording.spacing.get("X")
+    alike = [c for c in settings if not optics_difference(c.optics, own[0])] or settings
+    found = alike if len(alike) == 1 else likest(alike, own, lambda c: (c.optics, c.pixel))
+    if len(found) != 1:
+        raise InputError(
+            f"the microscope has {len(settings)} settings of {settings[0].label}, and this image's "
+            "optics and pixel size do not pick one; calibrate with files like it, or give "
+            "--pixel-size if its own is missing"
+        )
+    return found[0]
+
+
+def likeness(first: Setting, second: Setting) -> int:
+    """0 where they differ. Else 1, and 1 more for each part that both or neither state."""
+    (optics, pixel), (others, other) = first, second
+    other_pixels = pixel and other and max(pixel / other, other / pixel) > _SAME_OPTICS
+    if other_pixels or optics_difference(optics, others):
+        return 0
+    return 1 + (bool(optics) == bool(others)) + (bool(pixel) == bool(other))
+
+
+def likest(candidates: Sequence[Item], own: Setting, of: Callable[[Item], Setting]) -> list[Item]:
+    scores = [likeness(own, of(candidate)) for candidate in candidates]
+    return [c for c, score in zip(candidates, scores, strict=True) if 0 < score == max(scores)]
+
+
+def optics_difference(first: Optics, second: Optics) -> str | None:
+    """Words for what both state, and state differently."""
+    if first.kind and second.kind and first.kind != second.kind:
+        return f"{Optics(first.kind)}, not {Optics(second.kind)}"
+    for name in _DECIDING_OPTICS:
+        a, b = getattr(first, name), getattr(second, name)
+        if a and b and max(a / b, b / a) > _SAME_OPTICS:
+            return f"{Optics(**{name: a})}, not {b:g}"
+    return None
+
+
+def noise_from_json(described: Mapping[str, Any]) -> Noise:
+    if described["name"] == Poisson.name:
+        return Poisson(_number(described["gain"]), _number(described["offset"]))
+    return Gaussian(_require(_number(described["sigma"]), described["name"] == Gaussian.name))
+
+
+def _entry(described: Any, key: str, read: Any, optional: bool = False) -> Any:
+    if not isinstance(described, dict) or key not in described:
+        raise InputError(f'a channel has no "{key}"')
+    try:
+        return None if optional and described[key] is None else read(described[key])
+    except Exception as error:
+        raise InputError(f'the "{key}" of a channel cannot be read') from error
+
+
+def _require(value: Any, holds: bool) -> Any:
+    if not holds:
+        raise ValueError(value)
+    return value
+
+
+def _number(value: Any) -> float:
+    return float(_require(value, type(value) in (int, float) and math.isfinite(value)))
+
+
+def _interval(described: Mapping[str, Any]) -> Interval:
+    value, low, high = (_number(described[key]) for key in ("value", "low", "high"))
+    return Interval(_require(value, 0 < low <= value <= high), low, high)
+
+
+def _described(psf: MeasuredBlur) -> dict[str, Any]:
+    sizes = dict(sorted(psf.spacing.items()))
+    return {"axes": psf.space, "voxel_size_um": sizes, **packed(psf.values)}
+
+
+def _psf(described: Mapping[str, Any]) -> MeasuredBlur:
+    values, axes = GivenImage.values_in(dict(described)), described["axes"]
+    sizes = {axis: _number(size) for axis, size in described["voxel_size_um"].items()}
+    _require(axes, axes in _SPACES and len(axes) == values.ndim and set(sizes) <= set(axes))
+    _require(sizes, all(map(plausible, sizes.values())))
+    _require(axes, bool(np.isfinite(values).all() and values.min() >= 0 and values.any()))
+    return MeasuredBlur(values, None, axes, sizes)
+
+
+def _shift(described: Mapping[str, Any]) -> dict[str, float]:
+    shift = {_require(axis, axis in ("Z", "Y", "X")): _number(k) for axis, k in described.items()}
+    return dict(_require(shift, all(abs(k) < _FARTHEST_SHIFT for k in shift.values())))
+
+
+def _optics(described: Mapping[str, Any]) -> Optics:
+    optics = Optics.of(**described)
+    _require(optics, set(optics.known()) == set(described))
+    numbers: dict[str, Any] = {
+        k: _number(v) for k, v in described.items() if k not in ("kind", "counting")
+    }
+    return replace(optics, **numbers)

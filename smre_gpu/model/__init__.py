@@ -1,1 +1,0 @@
-"""Plain data: recordings, requests, microscopes, noise models and notes."""

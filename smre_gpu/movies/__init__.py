@@ -1,1 +1,0 @@
-"""Letting the neighbouring frames of a movie help each other, on either device."""

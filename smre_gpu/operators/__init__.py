@@ -1,1 +1,0 @@
-"""Linear maps with their adjoints."""

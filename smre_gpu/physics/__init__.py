@@ -1,0 +1,1 @@
+"""The imaging model: from a specimen to its expected counts and their noise."""

@@ -1,0 +1,1 @@
+"""Restoring a recording. `deconvolve.py` takes every step, from top to bottom."""

@@ -1,0 +1,143 @@
+"""The device's part of restoring a batch that fits on it: the fit and the test."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from smre_gpu.backend.base import Backend
+from smre_gpu.core.arrays import Array, any_of, as_volumes, to_host
+from smre_gpu.physics.observation import Fit, Observation, accepted
+from smre_gpu.pipeline.censoring import fit_censored
+from smre_gpu.pipeline.masking import Masked, level_if_even, masked
+from smre_gpu.pipeline.plan import Plan
+from smre_gpu.pipeline.verdict import Clues
+from smre_gpu.solvers.driver import Callback, Solution
+from smre_gpu.statistics.outliers import hot_pixels
+from smre_gpu.statistics.region import Failures, Region
+
+
+@dataclass(frozen=True)
+class Wishes:
+    """What the caller wants of each piece, beyond its picture on the host."""
+
+    callback: Callback | None = None
+    fitted: bool = True
+    """It stays on a GPU until it is asked for."""
+    on_device: bool = False
+    """Whether the picture stays there too."""
+
+
+@dataclass(frozen=True)
+class Tested:
+    """One image. It holds none of the device's working memory, which can go on at once."""
+
+    image: Array
+    fitted: Array
+    """Both are in the image's own units."""
+    solution: Solution
+    violation: float
+    clues: Clues | None
+    """It is set if any window fails. Both count the hot pixels, so that the verdict hides none."""
+    ceiling: float | None
+    not_finite: bool
+    filled: bool
+    hot: bool
+    even: bool
+    light_kept: float
+    """The fitted light over the recorded."""
+
+
+def restore_batch(
+    stored: Observation, plan: Plan, backend: Backend, wishes: Wishes
+) -> list[Tested]:
+    model, xp, count = plan.model, backend.xp, len(stored.data)
+    batch = masked(stored, model, backend)
+    seen = batch.seen
+    region = whole = Region(seen.data, seen.poisson, model.windows, model.threshold)
+    hots: list[Array | None] = [None] * count
+    if model.psf is not None and any_of(hot := hot_pixels(seen.data, model.psf, seen.poisson)):
+        seen = replace(seen, data=xp.where(hot, math.nan, seen.data))
+        region, hots = whole.on(seen.data), [own if any_of(own) else None for own in hot]
+    evens = [_even_fit(seen[k], region.of_image(k), plan, wishes.callback) for k in range(count)]
+    fits = [even for even in evens if even is not None]
+    if len(fits) < count:
+        fit = partial(_fit, plan, region, wishes.callback)
+        needed = replace(seen, plain_mean=None, plain_count=None)
+        saturated = batch.saturated()
+        if saturated is None or not any_of(saturated := saturated & ~xp.isnan(seen.data)):
+            fits = fit(needed)
+        else:
+            fits, data = fit_censored(needed, saturated, fit)
+            whole = whole.on(xp.where(saturated, data, whole.data))
+    return [
+        _tested(even or one, batch, k, whole.of_image(k), hots[k], even is not None, plan, wishes)
+        for k, (even, one) in enumerate(zip(evens, fits, strict=True))
+    ]
+
+
+def _fit(plan: Plan, region: Region, callback: Callback | None, seen: Observation) -> list[Fit]:
+    """Under the region's test, but of these data."""
+    test = region if seen.data is region.data else region.on(seen.data)
+    return plan.prior.fit(seen, test, callback, lambda: plan.model.general_cause.doubt)
+
+
+def _even_fit(
+    seen: Observation, region: Region, plan: Plan, callback: Callback | None
+) -> Fit | None:
+    """An even specimen, where the data show nothing else. Any network would draw some grain."""
+    if not plan.prior.guesses or (level := level_if_even(seen, plan.model)) is None:
+        return None
+    settings = plan.settings
+    level = max(level, 0) if settings.nonnegative else level
+    specimen = region.backend.xp.full(seen.data.shape, level, settings.dtype)
+    fitted = seen.expected(specimen)
+    violation = float(region.violation(fitted[None])[0])
+    return accepted(specimen, fitted, violation, callback) if violation <= settings.tol else None
+
+
+def _tested(
+    fit: Fit,
+    batch: Masked,
+    number: int,
+    region: Region,
+    hot: Array | None,
+    even: bool,
+    plan: Plan,
+    wishes: Wishes,
+) -> Tested:
+    backend, tol, units = region.backend, plan.settings.tol, plan.model.units
+    raw, fill, extremes = batch.raw[number], batch.fills[number], batch.extremes[number]
+    fitted, ceiling = backend.asarray(fit.fitted), batch.ceilings[number]
+    violation = fit.solution.violation if hot is None else float(region.violation(fitted[None])[0])
+    clues = None
+    if violation > tol:
+        saturated = None if ceiling is None else raw == ceiling
+        clues = Clues.of(Failures.of(region, fitted[None], tol), batch.seen[number], hot, saturated)
+    image = units.specimen(fit.specimen)
+    image = image if fill is None else backend.xp.where(fill, 0, image)
+    if backend.xp.may_share_memory(image, fitted):  # With no blur they can be one array.
+        image = image.copy()
+    data = region.data[0] if hot is None else backend.xp.where(hot, math.nan, region.data[0])
+    return Tested(
+        backend.lasting(image) if wishes.on_device else to_host(image),
+        backend.lasting(units.fitted(fitted), not wishes.on_device) if wishes.fitted else None,
+        replace(fit.solution, x=None),
+        violation,
+        clues,
+        ceiling,
+        extremes.finite < raw.size,
+        fill is not None,
+        hot is not None,
+        even,
+        _light_kept(data, fitted, backend),
+    )
+
+
+def _light_kept(data: Array, fitted: Array, backend: Backend) -> float:
+    totals, measured = backend.xp.empty((2, 1), np.float64), as_volumes(data, data.ndim)
+    for k, image in enumerate((data, fitted)):
+        backend.kernels.gather_total(as_volumes(image, data.ndim), measured, totals[k])
+    recorded, kept = to_host(totals).ravel().tolist()
+    return float(kept / recorded) if recorded > 0 else 1.0

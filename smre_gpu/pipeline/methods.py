@@ -1,0 +1,185 @@
+"""A paragraph for a paper, which says what the run did and nothing else."""
+
+import numpy as np
+
+from smre_gpu.calibration.psf_notes import length_text
+from smre_gpu.core.blurs import EstimatedBlur, MeasuredBlur, WidthBlur
+from smre_gpu.core.defaults import FRAMES_EACH_WAY
+from smre_gpu.core.noise import Gaussian, Poisson
+from smre_gpu.pipeline.provenance import Provenance, RestoredChannel
+from smre_gpu.psf.arrays import measure_fwhm
+from smre_gpu.psf.profiles import skirt_of
+from smre_gpu.version import __version__
+
+_PAPERS = (
+    "Frick, Marnitz and Munk, Electron. J. Stat. 6, 231 (2012)",
+    "Aspelmeier, Charitha and Luke, SIAM J. Imaging Sci. 9, 842 (2016)",
+)
+_PAPC_PAPER = "Luke and Shefi, J. Math. Anal. Appl. 457, 1568 (2018)"
+_SOURCES = {
+    "given": "as given",
+    "beads": "measured on beads",
+    "optics": "computed from the optics in the file",
+    "image": "estimated from the image",
+    "assumed": "assumed",
+}
+
+
+def paragraphs(provenance: Provenance) -> list[str]:
+    """One for each channel."""
+    return [" ".join(_sentences(provenance, restored)) for restored in provenance.channels]
+
+
+def _sentences(provenance: Provenance, restored: RestoredChannel) -> list[str]:
+    model = restored.plan.model
+    papers = [*_PAPERS, _PAPC_PAPER] if model.settings.solver == "papc" else _PAPERS
+    several = provenance.recording.count("C") > 1
+    subject = f"Images of channel {restored.number}" if several else "Images"
+    return [
+        f"{subject} were {'denoised' if model.psf is None else 'deconvolved'} with smre-gpu "
+        f"{__version__}, which uses statistical multiresolution estimation ({'; '.join(papers)}).",
+        *_psf(provenance, restored),
+        *_noise(restored),
+        *_corrections(restored),
+        *_prior(provenance, restored),
+        *_test(restored),
+    ]
+
+
+def _psf(provenance: Provenance, restored: RestoredChannel) -> list[str]:
+    psf, found = restored.plan.model.volume_psf, restored.plan.model.psf_found
+    if psf is None:
+        return []
+    (blur,) = provenance.request.for_channel(provenance.recording, restored.number).psf
+    raw, lead = provenance.raw, "The point spread function (PSF)"
+    steps = raw.spacing.get("X") or raw.spacing.get("Y"), raw.spacing.get("Z")
+    deep = (
+        "Z" in raw.space
+        and restored.plan.model.layout.count == 1
+        and np.ndim(psf) == len(raw.space)
+    )
+    pixels = measure_fwhm(psf) if found is None else found.widths
+    widths = [length_text(pixels[-1], steps[0], "pixels")]
+    widths += [length_text(pixels[0], steps[1], "planes")] if deep else []
+    if isinstance(blur, WidthBlur):
+        widths = [
+            f"{given.value:g} {unit}" if given.in_pixels else f"{1000 * given.value:.6g} nm"
+            for given, unit in zip(blur.widths[: 1 + deep], ("pixels", "planes"), strict=False)
+        ]
+    sources = ["given"] * 2 if found is None else [found.source, found.axial_source or "given"]
+    kept = isinstance(blur, EstimatedBlur) and found is None
+    if isinstance(blur, MeasuredBlur) or kept:
+        origin = _SOURCES[restored.plan.model.calibration.source]
+        source = f"was taken from a calibration of the microscope ({origin})"
+        if provenance.request.shared:
+            origin = origin.replace("the image", "the sharpest of them")
+            source = f"was the same for all images of one microscope setting ({origin})"
+        if isinstance(blur, MeasuredBlur):
+            source = (
+                "was supplied as an array"
+                if blur.path is None
+                else f"was read from {blur.path.name}"
+            )
+        listed = " and ".join(map(" ".join, zip(widths, ("laterally", "axially"), strict=False)))
+        sentences = [f"{lead} {source}; its full width at half maximum is {listed}."]
+    else:
+        listed = " and ".join(
+            f"{width} {way} ({_SOURCES[source]})"
+            for width, way, source in zip(widths, ("laterally", "axially"), sources, strict=False)
+        )
+        profile = restored.plan.model.calibration.skirt if blur.profile == "auto" else blur.profile
+        skirt = skirt_of(profile) if found is None else found.skirt
+        shape = f"{1 - skirt:.0%} Gaussian and {skirt:.0%} Lorentzian" if skirt else "Gaussian"
+        stated = "as calibrated" if blur.profile == "auto" else f"{blur.profile} profile"
+        origin = stated if found is None else _SOURCES[found.skirt_source]
+        sentences = [
+            f"{lead} had a full width at half maximum of {listed}.",
+            f"Its lateral profile was {shape} ({origin}).",
+        ]
+    if found is not None and found.source == "image" and (own := found.interval):
+        low, high = (length_text(end, steps[0], "pixels") for end in (own.low, own.high))
+        sentences.append(
+            "A neural network, trained on simulated images alone, read the lateral width as "
+            f"between {low} and {high} (90% interval); the width of least expected error was used."
+        )
+    if restored.plan.model.layout.count > 1:
+        sentences.append("Each plane was restored by itself.")
+    return sentences
+
+
+def _noise(restored: RestoredChannel) -> list[str]:
+    first, estimated = restored.results[0], restored.plan.model.background_estimated
+    if isinstance(noise := first.noise, Gaussian):
+        model = f"Gaussian, with a standard deviation of {noise.sigma:.3g}"
+    elif noise == Poisson():
+        model = "Poisson (photon counts)"
+    else:
+        model = f"Poisson, with a gain of {noise.gain:.3g} and an offset of {noise.offset:.4g}"
+    flicker = "" if first.flicker is None else ", plus the measured flicker between scan lines"
+    sentences = [f"The noise was taken as {model}{flicker}."]
+    if np.ndim(first.background):
+        sentences.append("A background image was allowed for.")
+    elif first.background or estimated:
+        source = ", estimated from the image," if estimated else ""
+        sentences.append(f"An even background of {first.background:.4g}{source} was allowed for.")
+    return sentences
+
+
+def _corrections(restored: RestoredChannel) -> list[str]:
+    alignment, bleaching = restored.plan.model.alignment, restored.plan.model.bleaching
+    drifted = any(moves is not None for moves in alignment.offsets)
+    shift = abs(alignment.line_shift)
+    codes = {note.code for note in restored.plan.model.findings}
+    done = {
+        "Repeated frames were added up.": "frames summed" in codes,
+        "They were first aligned by whole pixels.": "frames registered" in codes,
+        f"Every other line was moved by {shift:g} pixels.": shift,
+        "Planes were aligned by whole pixels.": drifted,
+        "Bleaching along z was corrected.": bleaching.along_z is not None,
+        "Bleaching over time was corrected.": bleaching.over_time is not None,
+    }
+    return [sentence for sentence, applies in done.items() if applies]
+
+
+def _prior(provenance: Provenance, restored: RestoredChannel) -> list[str]:
+    plan = restored.plan
+    sentences = plan.prior.methods()
+    if plan.pools_frames:
+        count = min(2 * FRAMES_EACH_WAY + 1, provenance.recording.count("T"))
+        sentences.append(
+            f"For each frame it drew on up to {count} frames, that one among them, in the places "
+            "where they showed the same; each frame was then tested against its own photons alone."
+        )
+    if plan.prior.guesses and any(result.iterations for result in restored.results):
+        sentences.append("Where it disagreed with the data, it was changed as little as possible.")
+    return sentences
+
+
+def _test(restored: RestoredChannel) -> list[str]:
+    settings, results = restored.plan.settings, restored.results
+    first = results[0]
+    if first.validity == "void":
+        return ["The result could not be tested, as the data lack the noise of a raw image."]
+    level = (
+        f"{'about ' if first.validity != 'exact' else ''}{100 * settings.confidence:g}% confidence"
+    )
+    if settings.threshold:
+        level = f"thresholds of {', '.join(f'{z:g}' for z in first.threshold)} standard deviations"
+    subject = (
+        "The result" if restored.plan.model.volume_psf is None else "Blurred again, the result"
+    )
+    scales = f"at scales of {min(first.windows)} to {max(first.windows)} pixels ({level})"
+    if all(result.consistent for result in results):
+        verdict = f"{subject} agrees with the recorded counts everywhere, {scales}."
+    else:
+        share = 100 * max(result.failed_share for result in results)
+        verdict = (
+            f"{subject} was compared with the recorded counts {scales}, and disagrees with them "
+            f"in {share:.2g}% of the image."
+        )
+    if restored.plan.model.volume_psf is None:
+        return [verdict, "This test does not vouch for detail that the noise hides."]
+    return [
+        verdict,
+        "This test does not vouch for detail that is finer than the PSF, nor for the PSF.",
+    ]

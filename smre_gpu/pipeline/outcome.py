@@ -1,0 +1,218 @@
+"""What became of one input, in the words that the terminal, the pages and the summary all use."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any, Literal
+
+from smre_gpu.core.lengths import plausible
+from smre_gpu.core.notes import MOST_PLACES, Note, caution, once, told_once, warnings_among
+from smre_gpu.io.record import notes_of
+from smre_gpu.pipeline.provenance import Provenance
+
+Level = Literal["failed", "rejected", "doubtful", "good"]
+LEVELS: tuple[Level, ...] = "failed", "rejected", "doubtful", "good"
+"""Worst first."""
+
+
+@dataclass(frozen=True)
+class Judgement:
+    level: Level
+    brief: str
+    sentence: str
+    advice: str
+
+
+_NOT_THE_PSF = "A match does not confirm a PSF, since one that is too narrow always matches."
+_JUDGEMENTS = {
+    "unfinished": Judgement(
+        "rejected",
+        "not converged",
+        "The calculation stopped before it was finished.",
+        "Do not use this picture. Run it again with a higher --max-iter.",
+    ),
+    "rejected": Judgement(
+        "rejected",
+        "disagrees with the data",
+        "The restored picture does not match the recorded light.",
+        "Do not use it until the cause below is fixed.",
+    ),
+    "local": Judgement(
+        "doubtful",
+        "agrees with the data, except at {places}",
+        "The restored picture matches the recorded light, except at {places}.",
+        f"Do not draw conclusions there. The rest can be used. {_NOT_THE_PSF}",
+    ),
+    "void": Judgement(
+        "doubtful",
+        "could not be tested against the data",
+        "The restored picture could not be tested, because the image does not "
+        "have the noise of raw data.",
+        "Use the file as the microscope wrote it, if you have it.",
+    ),
+    "warned": Judgement(
+        "doubtful",
+        "agrees with the data, but see the warning",
+        "The restored picture matches the recorded light, but something about the recording or "
+        "the settings needs a look.",
+        f"Read the warnings below before you use it. {_NOT_THE_PSF}",
+    ),
+    "good": Judgement(
+        "good",
+        "agrees with the data",
+        "The restored picture matches the recorded light everywhere.",
+        "You can use it. Before you rely on a fine detail, check that the "
+        f"evidence overlay marks it. {_NOT_THE_PSF}",
+    ),
+}
+
+
+@dataclass(frozen=True)
+class Outcome:
+    label: str
+    """The input as the user named it, which is for the terminal."""
+    status: Literal["restored", "skipped", "failed", "edited"]
+    output: Path | None = None
+    message: str = ""
+    seconds: float = 0.0
+    record: Mapping[str, Any] = field(default_factory=dict)
+    listed_as: str = ""
+    """The input as tables and pages name it."""
+
+    @classmethod
+    def of(cls, provenance: Provenance) -> "Outcome":
+        """The outcome of a run that was started from Python."""
+        recording = provenance.recording
+        record = {
+            "input": {"axes": recording.axes, "voxel_size_um": dict(recording.spacing)},
+            "results": provenance.described_results(),
+        }
+        return cls(recording.name, "restored", record=record)
+
+    def in_brief(self) -> "Outcome":
+        """With only what a summary needs, since the records' PSFs would add up."""
+        brief = {key: self.record.get(key, {}) for key in ("input", "results", "output")}
+        brief["settings"] = {"psf": self.record.get("settings", {}).get("psf")}
+        return replace(self, record=brief)
+
+    @property
+    def results(self) -> list[Mapping[str, Any]]:
+        return list(self.record.get("results", ()))
+
+    @property
+    def notes(self) -> list[Note]:
+        """Those that are no warnings."""
+        return [note for note in self._told() if note.severity != "warning"]
+
+    def _told(self) -> list[Note]:
+        by_channel: dict[int, list[Note]] = {}
+        for result in self.results:
+            by_channel.setdefault(result["channel"], []).extend(notes_of(result))
+        return told_once(by_channel)
+
+    @property
+    def warnings(self) -> list[Note]:
+        found, told = [], warnings_among(self._told())
+        for result in self.results:
+            diagnosis = result["diagnosis"] or {
+                "cause": "unknown",
+                "advice": "the cause is unknown",
+            }
+            if _unfinished(result):
+                found.append(caution("not converged", "it did not converge; raise --max-iter"))
+            elif not result["consistent"] and not _is_told(told, diagnosis["cause"]):
+                lead = (
+                    self._part(result)
+                    if diagnosis["cause"] == "local"
+                    else "the result disagrees with the data: "
+                )
+                found.append(caution(diagnosis["cause"], lead + diagnosis["advice"]))
+        return list(once([*found, *told]))
+
+    @property
+    def judgement(self) -> Judgement:
+        if self.status == "failed":
+            return Judgement("failed", self.message, "It could not be restored.", self.message)
+        if self.status == "edited":
+            return Judgement("doubtful", "edited", "It was edited.", self.message)
+        causes = {(r["diagnosis"] or {}).get("cause") for r in self.results if not r["consistent"]}
+        cases = {
+            "unfinished": any(map(_unfinished, self.results)),
+            "rejected": causes - {"local", "outliers"},
+            "void": any(result["validity"] == "void" for result in self.results),
+            "local": causes,
+            "warned": self.warnings,
+            "good": True,
+        }
+        found = _JUDGEMENTS[next(name for name, applies in cases.items() if applies)]
+        brief, sentence = (
+            own.format(places=self._places()) for own in (found.brief, found.sentence)
+        )
+        return replace(found, brief=brief, sentence=sentence)
+
+    def _places(self) -> str:
+        """Hot pixels are not listed, and a long list is cut short."""
+        odd = [(r["diagnosis"] or {}).get("places") for r in self.results if not r["consistent"]]
+        counts = [len(own) if isinstance(own, list | tuple) else 0 for own in odd]
+        if not all(counts):
+            return "some places"
+        more = " or more" if MOST_PLACES in counts else ""
+        return "1 place" if sum(counts) == 1 else f"{sum(counts)}{more} places"
+
+    @property
+    def estimates(self) -> list["Estimate"]:
+        """The estimate for each channel whose PSF was found from the data."""
+        described, widths = (
+            self.record.get("input", {}),
+            {r["channel"]: r.get("fwhm") for r in self.results},
+        )
+        sizes = described.get("voxel_size_um")
+        return [
+            Estimate.of(w, str(described.get("axes")), sizes if isinstance(sizes, dict) else {})
+            for w in widths.values()
+            if w
+        ]
+
+    def _part(self, result: Mapping[str, Any]) -> str:
+        parts = [
+            f"{name} {result[key]}"
+            for name, key in (("channel", "channel"), ("time point", "time"))
+            if any(r[key] != result[key] for r in self.results)
+        ]
+        return f"in {', '.join(parts)}, " if parts else ""
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """A lateral width and perhaps an axial one, in nanometres where the voxel size is known."""
+
+    widths: tuple[float, ...]
+    units: tuple[str, ...]
+
+    @classmethod
+    def of(cls, pixels: Sequence[float], axes: str, sizes: Mapping[str, Any]) -> "Estimate":
+        along = dict(zip((axis for axis in "ZYX" if axis in axes), pixels, strict=False))
+        chosen = [axis for axis in ("X" if "X" in along else "Y", "Z") if axis in along]
+        steps = [
+            plausible(s) if isinstance(s := sizes.get(axis), int | float) else None
+            for axis in chosen
+        ]
+        widths = tuple(
+            along[axis] * (1000 * step if step else 1)
+            for axis, step in zip(chosen, steps, strict=True)
+        )
+        return cls(widths, tuple("nm" if step else "px" for step in steps))
+
+    def __str__(self) -> str:
+        return ",".join(
+            f"{float(f'{w:.4g}'):g}{unit}" for w, unit in zip(self.widths, self.units, strict=True)
+        )
+
+
+def _is_told(warnings: Sequence[Note], cause: str) -> bool:
+    """A fault of the detector or the microscope has a warning of its own, with what to do."""
+    return cause != "saturated" and any(warning.code == cause for warning in warnings)
+
+
+def _unfinished(result: Mapping[str, Any]) -> bool:
+    return result["stop_reason"] in ("max_iter", "callback")

@@ -1,0 +1,137 @@
+"""All that is decided for a channel before it is restored: its model, its prior and its pieces."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+
+from smre_gpu.backend.devices import select_backend, usable_memory
+from smre_gpu.calibration.channel import Channel
+from smre_gpu.calibration.model import ChannelModel, build_model
+from smre_gpu.calibration.sampling import SURVEYED_PIXELS
+from smre_gpu.core.blurs import is_left_open
+from smre_gpu.core.notes import Note
+from smre_gpu.core.recording import Recording
+from smre_gpu.core.regularizers import Learned
+from smre_gpu.core.request import Request
+from smre_gpu.core.settings import Settings
+from smre_gpu.physics.tiles import Demand, Tile
+from smre_gpu.pipeline.across_time import ALONE, pooling_bytes, time_notes
+from smre_gpu.pipeline.restoration import Restoration
+from smre_gpu.priors.base import Prior
+from smre_gpu.priors.choice import choose_prior, fallback_prior, milder_prior
+
+_MOST_FAILED = 0.5
+"""Past this share of an image, a failure with no known cause is put down to the prior."""
+
+_PLAN_OVERHEAD, _PSF_SEARCH = 35_000, 90_000
+_USUAL_MARGINS = 4, 20, 20
+"""What a usual PSF adds to a volume, along z, y and x."""
+_ITERATING = 5
+"""The other priors iterate, and take about this many times as long as the learned one."""
+
+
+@dataclass(frozen=True)
+class Plan:
+    model: ChannelModel
+    prior: Prior
+    memory: int
+    device: str
+    """Both are those of the machine that made the plan, which is one of those that do the work."""
+    time_notes: tuple[Note, ...] = ()
+
+    @property
+    def settings(self) -> Settings:
+        """With all of the regulariser's parameters filled in."""
+        return self.prior.settings
+
+    @property
+    def pools_frames(self) -> bool:
+        return self.model.settings.across_time and self.settings.regularizer.pools_frames
+
+    @property
+    def notes(self) -> tuple[Note, ...]:
+        return *self.model.notes, *self.time_notes, *self.prior.notes
+
+    def pieces(self) -> list["Piece"]:
+        """Large images go in tiles, and small ones in batches."""
+        demand, count = Demand(self.model.shape, self.prior), self.model.layout.count
+        tiles = demand.tiles(self.memory)
+        if self.pools_frames:
+            # A limit that the fit can keep is never refused for the pooling's sake.
+            demand = replace(demand, beside=partial(pooling_bytes, self.model.shape))
+            tiles = demand.tiles(max(self.memory, demand.least_bytes()))
+        size = demand.batch_size(self.memory, self.device)
+        images = [time * count + k for time in self.model.times for k in range(count)]
+        return [
+            Piece(self, images[first : first + size], tile, len(tiles))
+            for first in range(0, len(images), size)
+            for tile in tiles
+        ]
+
+
+@dataclass(frozen=True)
+class Piece:
+    """The same tile of some of a channel's images."""
+
+    plan: Plan
+    images: list[int]
+    tile: Tile
+    tiles: int
+    """How many make up an image."""
+
+
+def make_plan(channel: Channel) -> Plan:
+    model = build_model(channel)
+    seen = model.shape, model.sample, model.units.scale
+    prior = choose_prior(*seen, model.psf, model.settings, model.noise.flicker)
+    memory = model.settings.memory or usable_memory(select_backend("cpu"))
+    device, images = select_backend(model.settings.device).name, model.images(channel.volumes)
+    return Plan(model, prior, memory, device, time_notes(images, model, prior))
+
+
+def revised_plan(plan: Plan, results: Sequence[Restoration] | None) -> Plan | None:
+    """Another prior for the whole channel, if its results call for one.
+
+    `results` has one for each time point, and is `None` where the prior diverged.
+    """
+    if results is None or any(map(_defeats_the_prior, results)):
+        notes = (ALONE,) if plan.model.settings.across_time else ()
+        return replace(plan, prior=fallback_prior(plan.prior, plan.model.sample), time_notes=notes)
+    narrower = plan.model.general_cause.narrower_psf
+    return None if narrower is None else replace(plan, prior=milder_prior(plan.prior, narrower))
+
+
+def may_need_revising(plan: Plan, results: Sequence[Restoration] | None) -> bool:
+    """A quick look, which spares most channels the search for a cause."""
+    return results is None or any(
+        plan.prior.guesses
+        and result.diagnosis is not None
+        and (result.diagnosis.cause == "psf too wide" or _defeats_the_prior(result))
+        for result in results
+    )
+
+
+def _defeats_the_prior(result: Restoration) -> bool:
+    unexplained = result.diagnosis is not None and result.diagnosis.cause == "unknown"
+    return unexplained and result.failed_share > _MOST_FAILED
+
+
+def workload(recording: Recording, request: Request) -> tuple[float, float]:
+    """The work of making the plans, and that of the whole run."""
+    part = request.part.of_recording(recording)
+    shape, channels = part.volume_shape, len(request.channels) or part.count("C")
+    voxels = math.prod(shape) * recording.count("T")
+    planning = _PLAN_OVERHEAD + 0.35 * min(voxels, SURVEYED_PIXELS)
+    if not request.microscope and any(map(is_left_open, request.psf)):
+        planning += _PSF_SEARCH + 0.55 * min(voxels, SURVEYED_PIXELS)
+    if request.searches_strength:
+        planning += min(3 * voxels, SURVEYED_PIXELS)
+    margins = _USUAL_MARGINS[-len(shape) :]
+    restoring = part.count("T") * math.prod(map(sum, zip(shape, margins, strict=True)))
+    return channels * planning, channels * (planning + restoring)
+
+
+def effort(work: float, request: Request) -> float:
+    """The `work` in voxels of a default run, which is what a choice of device goes by."""
+    return work if isinstance(request.regularizer, Learned) else _ITERATING * work

@@ -1,0 +1,76 @@
+"""From a fit to its verdict, with the cause where the counts reject it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import ndimage
+
+from smre_gpu.calibration.model import ChannelModel
+from smre_gpu.core.arrays import Array, any_of, namespace, to_host, total
+from smre_gpu.core.notes import MOST_PLACES, Diagnosis, local_misfit
+from smre_gpu.physics.observation import Observation
+from smre_gpu.statistics.region import Failures
+
+_FEW_PLACES, _MOST_PIXELS = 3, 0.25
+"""So few places are a local misfit if they cover under this share of the image."""
+_FEW_PIXELS = 0.03
+"""More places are one if they cover under this share."""
+_SATURATED_REACH = 9
+"""A saturated pixel spoils the fit over a square of about this side."""
+
+
+@dataclass(frozen=True)
+class Clues:
+    """What the pixels of one image say of its failures. The masks are on the host."""
+
+    failures: Failures
+    failed: Array
+    """The measured pixels under the failed windows."""
+    share: float
+    """The share of the image that those windows cover."""
+    too_dark: bool
+    """Whether the failed pixels hold less than their background."""
+    hot: Array | None
+    saturated: Array | None
+
+    @classmethod
+    def of(
+        cls, failures: Failures, seen: Observation, hot: Array | None, saturated: Array | None
+    ) -> "Clues":
+        """From arrays on any device."""
+        xp, covered = namespace(seen.data), failures.cover()
+        failed = xp.asarray(covered) & ~xp.isnan(seen.data)
+        lit = any_of(seen.background != 0) if np.ndim(seen.background) else seen.background != 0
+        too_dark = lit and float(total(xp.where(failed, seen.data - seen.background, 0))) < 0
+        masks = (None if mask is None else to_host(mask) for mask in (hot, saturated))
+        share = np.count_nonzero(covered) / covered.size
+        return cls(failures, to_host(failed), share, too_dark, *masks)
+
+
+def diagnose(clues: Clues, model: ChannelModel) -> Diagnosis:
+    failed, hot, saturated = clues.failed, clues.hot, clues.saturated
+    places = list(clues.failures.places())
+    if clues.too_dark:
+        return Diagnosis(
+            "background too high", "the image is darker than the stated background; lower it"
+        )
+    if hot is not None and all(hot[extent].any() for _, extent in places):
+        return Diagnosis(
+            "outliers", "isolated pixels disagree with their neighbours, as hot pixels do"
+        )
+    if (
+        saturated is not None
+        and np.mean(ndimage.maximum_filter(saturated, _SATURATED_REACH)[failed]) > 0.5
+    ):
+        return Diagnosis("saturated", "the detector was saturated there; record with less light")
+    general = model.general_cause
+    if general.diagnosis is not None and general.certain:
+        return general.diagnosis
+    few = failed.mean() < (_MOST_PIXELS if len(places) <= _FEW_PLACES else _FEW_PIXELS)
+    if few and len(places) <= MOST_PLACES:
+        return local_misfit([place for place, _ in places])
+    return general.diagnosis or Diagnosis(
+        "unknown",
+        f"the cause is unknown: windows fail over {failed.mean():.0%} of the image, and no test "
+        "points to the noise, the scan or the PSF's width; check that these are the raw data",
+    )

@@ -1,1 +1,0 @@
-"""Functions with their prox, and the terms that solvers take."""
