@@ -8,14 +8,14 @@ import pytest
 
 SCRIPT = """
 import numpy, psutil
-from smre_gpu.backend.cpu import memory
+from smre_gpu.backend import allowance
 from smre_gpu.backend.heap import keep_freed_memory
 keep_freed_memory()
 before = psutil.Process().memory_info().rss
 numpy.ones(200_000_000, "uint8")
 print(psutil.Process().memory_info().rss - before)
-memory.memory_rooms = lambda: [10**9]
-memory.free_memory()
+allowance.memory_rooms = lambda: [10**9]
+allowance.free_memory()
 print(psutil.Process().memory_info().rss - before)
 """
 
