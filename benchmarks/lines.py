@@ -22,8 +22,8 @@ REAL_AXONS = (
 
 def raw_profile(image, start, end, width, psf=PSF):
     """`line_profile` with no restoring."""
-    recording, request = understood(image, psf=psf)
-    return profile_of(Channel.of(recording, 0, request, False), Band.of(start, end, width), None)
+    recording, options = understood(image, psf=psf)
+    return profile_of(Channel.of(recording, 0, options, False), Band.of(start, end, width), None)
 
 
 def along_a_line(pattern, rng):

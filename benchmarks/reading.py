@@ -16,8 +16,8 @@ KINDS = *SCENES, "points"
 
 def estimate_of(image, channel=0, **options):
     """Without restoring anything."""
-    recording, request = understood(image, psf="auto", **options)
-    return build_model(Channel.of(recording, channel, request)).psf_found
+    recording, options = understood(image, psf="auto", **options)
+    return build_model(Channel.of(recording, channel, options)).psf_found
 
 
 def beyond(psf, width):

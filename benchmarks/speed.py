@@ -29,7 +29,7 @@ from benchmarks.goals import Goals
 from smre_gpu.backend.devices import select_backend
 from smre_gpu.calibration.channel import Channel
 from smre_gpu.calibration.scan.alignment import find_alignment
-from smre_gpu.core.request import Request
+from smre_gpu.core.options import Options
 from smre_gpu.physics.observation import Observation
 from smre_gpu.pipeline.arguments import understood
 from smre_gpu.pipeline.plan import make_plan
@@ -79,11 +79,11 @@ def default(repeats):
         yield ratio(f"Default over scikit-image's RL, {name}", ours, theirs, "<=", 0.5)
         yield ratio(f"Default over threaded RL, {name}", ours, fastest)
     image = counts((1024, 1024), 10)
-    recording, request = understood(image, psf=PSF, device="cpu")
+    recording, options = understood(image, psf=PSF, device="cpu")
     known, blind, plan, faults, test = medians(
         partial(deconvolve, image, PSF),
         partial(deconvolve, image),
-        partial(make_plan, Channel.of(recording, 0, request)),
+        partial(make_plan, Channel.of(recording, 0, options)),
         partial(find_alignment, [image], ()),
         partial(Region(image[None], True, FIVE_SIDES, (5,) * 5).violation, image[None]),
         repeats=repeats,
@@ -120,7 +120,7 @@ def iteration(repeats):
         scales = measure_scales(data, 0.0, True, 1.0)
         for estimate, prior, strength in (("sharp", "steered", 0.1), ("conservative", None, 1.0)):
             for name in ("admm", "papc"):
-                settings = Request.from_keywords(estimate=estimate, regularizer=prior, solver=name)
+                settings = Options.of(estimate=estimate, regularizer=prior, solver=name)
                 model = Model(Observation(data, 0.0, True), scales, psf, settings)
                 solver = model.solver(strength, region)
                 solve(solver, tol=0.01, max_iter=11)  # This makes it carry the violated windows.

@@ -19,7 +19,7 @@ from benchmarks.gpu import profiling
 from smre_gpu.backend.devices import select_backend
 from smre_gpu.backend.threads import core_count
 from smre_gpu.core.blurs import EstimatedBlur, MeasuredBlur
-from smre_gpu.core.request import Request
+from smre_gpu.core.options import Options
 from smre_gpu.report import figures, timings
 
 AGREEMENT = 1e-4
@@ -29,7 +29,7 @@ SHAPES = {
     "small": {"plane": (48, 48), "stack": (4, 24, 24), "large": (4, 32, 32)},
 }
 FILES = {"full": 8, "small": 2}
-NO_PSF = Request(psf=(EstimatedBlur("auto"),))
+NO_PSF = Options(psf=(EstimatedBlur("auto"),))
 
 
 @dataclass
@@ -125,28 +125,28 @@ def times(trial):
         image, psf = trial.exposed(kind)
         runs = (
             ("microscope file", with_microscope(image, psf), trial.both),
-            ("PSF given", Request(psf=(MeasuredBlur(psf),)), [trial.gpu]),
+            ("PSF given", Options(psf=(MeasuredBlur(psf),)), [trial.gpu]),
             ("no PSF", NO_PSF, [trial.gpu]),
         )
         warm_up(trial, image, runs[0][1])
-        for name, request, backends in runs:
-            trial.compare(name, partial(timings.restored, image, request), backends)
+        for name, options, backends in runs:
+            trial.compare(name, partial(timings.restored, image, options), backends)
         trial.compare(timings.LUCY, partial(timings.richardson_lucy, image, psf), [trial.gpu])
 
 
-def warm_up(trial, image, request):
+def warm_up(trial, image, options):
     """The CPU's loops are loaded at their first use."""
-    timings.restored(image[..., :256, :256], request, trial.both[0])
+    timings.restored(image[..., :256, :256], options, trial.both[0])
 
 
 def large(trial):
     image, psf = trial.exposed("large")
-    request = with_microscope(image, psf)
-    restore = partial(timings.restored, image, request)
+    options = with_microscope(image, psf)
+    restore = partial(timings.restored, image, options)
     trial.compare("microscope file", restore, [trial.gpu])
     trial.compare(timings.LUCY, partial(timings.richardson_lucy, image, psf), [trial.gpu])
     # It comes last, since a machine with few cores will run out of time here.
-    warm_up(trial, image, request)
+    warm_up(trial, image, options)
     trial.compare("microscope file", restore, trial.both[:1])
 
 
@@ -170,10 +170,10 @@ def papers(trial):
     iterations = PAPERS_ITERATIONS if trial.size == "full" else 5
     for solver in ("papc", "admm"):
         options = {"estimate": "conservative", "solver": solver, "tol": 0, "max_iter": iterations}
-        request = replace(Request.from_keywords(**options), psf=(MeasuredBlur(psf),))
-        warm_up(trial, image, request)
+        options = replace(Options.of(**options), psf=(MeasuredBlur(psf),))
+        warm_up(trial, image, options)
         name = f"conservative, {iterations} iterations of {solver.upper()}"
-        trial.compare(name, partial(timings.restored, image, request), trial.both)
+        trial.compare(name, partial(timings.restored, image, options), trial.both)
 
 
 def profile(trial):

@@ -1,9 +1,8 @@
 """`measure`, `line_profile`, `check`, `evidence` and `resolution`: what the raw data prove."""
 
-import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any, Literal, get_args
+from typing import Any, get_args
 
 import numpy as np
 
@@ -14,43 +13,33 @@ from smre_gpu.analysis.lines.profile import LineProfile, profile_with_restoratio
 from smre_gpu.analysis.measure import Measurement, measure_recording
 from smre_gpu.analysis.resolution import resolution_of
 from smre_gpu.backend.devices import like_input, select_backend
-from smre_gpu.core import defaults
+from smre_gpu.core import checks
 from smre_gpu.core.arrays import Array
 from smre_gpu.core.errors import InputError
 from smre_gpu.core.lengths import distance_of
-from smre_gpu.core.noise import Noise, Validity
+from smre_gpu.core.noise import Validity
 from smre_gpu.core.notes import once
+from smre_gpu.core.options import Options
 from smre_gpu.core.recording import Recording
-from smre_gpu.core.request import Request
-from smre_gpu.core.settings import Boundary
-from smre_gpu.io.microscope import Microscope
-from smre_gpu.pipeline.arguments import checked_image, understood
+from smre_gpu.pipeline.arguments import checked_image, taking, understood
 from smre_gpu.pipeline.provenance import with_axes
 from smre_gpu.pipeline.result import Result
 
+_OF_FITS = "microscope fwhm profile noise spacing pixel_size axes correct confidence"
 
+
+@taking(_OF_FITS, "channel crop time")
 def measure(
     image: Array | Recording,
     psf: Array = "auto",
     *,
-    noise: Noise | Literal["auto", "poisson", "gaussian"] = defaults.NOISE,
-    confidence: float = defaults.CONFIDENCE,
-    spacing: Sequence[float] | None = None,
-    axes: str | None = None,
-    fwhm: str | float | Sequence[Any] | None = None,
-    profile: str = defaults.PROFILE,
-    pixel_size: str | None = None,
-    channel: int | Sequence[int] | None = None,
-    crop: str | Mapping[str, slice] | None = None,
-    time: str | int | slice | Sequence[int] | None = None,
-    correct: str | Sequence[str] = (),
-    microscope: Microscope | str | os.PathLike[str] | None = None,
     regions: Array | None = None,
     within: str | float | None = None,
+    **keywords: Any,
 ) -> Measurement:
     """Find the objects in a raw image, and fit their light and their own size through the PSF.
 
-    The keywords are those of `deconvolve`. `confidence` is that of each interval, and also the
+    `confidence` is that of each interval, and also the
     chance that an empty image gives no row. `spacing` is in nanometres, or in micrometres if its
     lateral step is under 1.
 
@@ -63,15 +52,12 @@ def measure(
     >>> measure(counts, blur).table["kind"].tolist()
     ['point']
     """
-    if psf is None and fwhm is None:
-        psf = "auto"
-    keywords = dict(locals())
-    del keywords["regions"], keywords["within"]
-    recording, request = understood(**keywords)
+    recording, options = understood(image, "auto" if psf is None else psf, **keywords)
     labels = None if regions is None else checked_image(regions, "label image")
-    return measure_recording(_sized(recording, request), request, labels, distance_of(within))
+    return measure_recording(_sized(recording, options), options, labels, distance_of(within))
 
 
+@taking(_OF_FITS, "channel time")
 def line_profile(
     image: Array | Recording,
     start: Sequence[float],
@@ -80,17 +66,7 @@ def line_profile(
     width: float = 1,
     psf: Array = "auto",
     plane: int | None = None,
-    noise: Noise | Literal["auto", "poisson", "gaussian"] = defaults.NOISE,
-    confidence: float = defaults.CONFIDENCE,
-    spacing: Sequence[float] | None = None,
-    axes: str | None = None,
-    fwhm: str | float | Sequence[Any] | None = None,
-    profile: str = defaults.PROFILE,
-    pixel_size: str | None = None,
-    channel: int | None = None,
-    time: int | None = None,
-    correct: str | Sequence[str] = (),
-    microscope: Microscope | str | os.PathLike[str] | None = None,
+    **keywords: Any,
 ) -> LineProfile:
     """The light along a band from `start` to `end`, its peaks and its period.
 
@@ -104,45 +80,31 @@ def line_profile(
     >>> round(line_profile(counts, (20, 0), (20, 119), width=9, psf=from_fwhm(3)).period.value)
     12
     """
-    keywords = dict(locals())
-    band = Band.of(*(keywords.pop(name) for name in ("start", "end", "width")))
-    del keywords["plane"]
-    recording, request = understood(**keywords | {"psf": "auto" if psf is None else psf})
-    return profile_with_restoration(_sized(recording, request), request, band, plane)
+    band = Band.of(start, end, width)
+    recording, options = understood(image, "auto" if psf is None else psf, **keywords)
+    return profile_with_restoration(_sized(recording, options), options, band, plane)
 
 
-def _sized(recording: Recording, request: Request) -> Recording:
-    if not request.spacing or recording.spacing:
+def _sized(recording: Recording, options: Options) -> Recording:
+    if not options.spacing or recording.spacing:
         return recording
-    unit = 1 if request.spacing[-1] < 1 else 1e-3
-    steps = np.broadcast_to(request.spacing, len(recording.space)) * unit
+    unit = 1 if options.spacing[-1] < 1 else 1e-3
+    steps = np.broadcast_to(options.spacing, len(recording.space)) * unit
     return replace(recording, spacing=dict(zip(recording.space, steps.tolist(), strict=True)))
 
 
+@taking(_OF_FITS, "background windows threshold boundary tol")
 def check(
     image: Array | Recording,
     restored: Array | Recording | Result,
     psf: Array | None = None,
     *,
-    noise: Noise | Literal["auto", "poisson", "gaussian"] = defaults.NOISE,
-    background: Array = defaults.BACKGROUND,
-    confidence: float = defaults.CONFIDENCE,
-    windows: Sequence[int] | None = None,
-    threshold: float | Sequence[float] | None = None,
-    boundary: Boundary = defaults.BOUNDARY,
     fit_scale: bool = False,
-    tol: float = defaults.TOL,
-    correct: str | Sequence[str] = (),
-    axes: str | None = None,
-    fwhm: str | float | Sequence[Any] | None = None,
-    profile: str = defaults.PROFILE,
-    spacing: Sequence[float] | None = None,
-    pixel_size: str | None = None,
-    microscope: Microscope | str | os.PathLike[str] | None = None,
+    **keywords: Any,
 ) -> Verdict:
     """Blur `restored` and test it against the raw `image` in every window at every scale.
 
-    The keywords are those of `deconvolve`; `psf=None` means no blur. `fit_scale` first multiplies
+    `psf=None` means no blur. `fit_scale` first multiplies
     `restored` by the factor that matches the total light, for tools that rescale their output.
     With open edges, light that may come from outside the frame is not held against it.
     A `Result` brings its own PSF for each channel, unless a PSF or a microscope is given.
@@ -152,17 +114,14 @@ def check(
     >>> check(counts, truth).consistent, check(counts, 1.2 * truth).consistent
     (True, False)
     """
-    keywords = dict(locals())
-    del keywords["restored"], keywords["fit_scale"]
-    if microscope is not None and psf is None:
-        keywords["psf"] = "auto"
-    recording, request = understood(**keywords)
-    if not isinstance(fit_scale, bool | np.bool_):
-        raise InputError(f"fit_scale must be True or False, not {fit_scale!r}")
-    if isinstance(restored, Result) and not request.psf:
+    if keywords.get("microscope") is not None and psf is None:
+        psf = "auto"
+    recording, options = understood(image, psf, **keywords)
+    fit_scale = checks.flag("fit_scale", fit_scale)
+    if isinstance(restored, Result) and not options.psf:
         psfs = [channel.psf for channel in restored.channels]
         if psfs[0] is not None:
-            recording, request = understood(**keywords | {"psf": psfs if psfs[1:] else psfs[0]})
+            recording, options = understood(image, psfs if psfs[1:] else psfs[0], **keywords)
     pixels = restored.image if isinstance(restored, Recording | Result) else restored
     candidate = replace(recording, image=checked_image(pixels, "restored image"))
     if candidate.shape != recording.shape:
@@ -170,7 +129,7 @@ def check(
             f"the restored image is {candidate.shape} and the raw one {recording.shape}"
         )
     maps = np.empty((recording.count("T"), recording.count("C"), *recording.volume_shape), "f4")
-    verdicts = [f.verdict for f in check_recording(recording, candidate, request, fit_scale, maps)]
+    verdicts = [f.verdict for f in check_recording(recording, candidate, options, fit_scale, maps)]
     return replace(
         max(verdicts, key=lambda verdict: verdict.violation),
         map=like_input(with_axes(maps, recording.space, recording.axes), image),
@@ -179,20 +138,9 @@ def check(
     )
 
 
-def evidence(
-    image: Array | Recording,
-    *,
-    noise: Noise | Literal["auto", "poisson", "gaussian"] = defaults.NOISE,
-    confidence: float = defaults.CONFIDENCE,
-    spacing: Sequence[float] | None = None,
-    device: str = defaults.DEVICE,
-    axes: str | None = None,
-    microscope: Microscope | str | os.PathLike[str] | None = None,
-    correct: str | Sequence[str] = (),
-) -> Evidence:
+@taking("microscope noise spacing axes correct confidence device")
+def evidence(image: Array | Recording, **keywords: Any) -> Evidence:
     """Map the spots and ridges of a raw image, at a confidence for all places and scales at once.
-
-    The keywords are those of `deconvolve`.
 
     >>> expected = np.full((48, 48), 2.0)
     >>> expected[23:26, 23:26] += 20
@@ -200,10 +148,10 @@ def evidence(
     >>> int(found[24, 24]), int(found[:15].max())
     (3, 0)
     """
-    recording, request = understood(**locals())
-    request = replace(request, device=select_backend(request.device, like=image).name)
+    recording, options = understood(image, **keywords)
+    options = replace(options, device=select_backend(options.device, like=image).name)
     maps = np.empty((recording.count("T"), recording.count("C"), *recording.volume_shape), np.uint8)
-    parts = [found for _, _, found, _ in prove(recording, request, maps)]
+    parts = [found for _, _, found, _ in prove(recording, options, maps)]
     return replace(
         parts[0],
         map=like_input(with_axes(maps, recording.space, recording.axes), image),
@@ -212,14 +160,8 @@ def evidence(
     )
 
 
-def resolution(
-    image: Array | Recording,
-    *,
-    noise: Noise | Literal["auto", "poisson", "gaussian"] = defaults.NOISE,
-    spacing: Sequence[float] | None = None,
-    axes: str | None = None,
-    channel: int | None = None,
-) -> float:
+@taking("noise spacing axes channel")
+def resolution(image: Array | Recording, **keywords: Any) -> float:
     """The lateral resolution of a raw image, by Fourier ring correlation of its split photons.
 
     It is the period at which the correlation falls to 1/7, in pixels or in the unit of `spacing`,
@@ -229,4 +171,4 @@ def resolution(
         InputError: The image has no independent noise. A restored or smoothed image has none, and
             its correlation would measure the smoothing.
     """
-    return resolution_of(*understood(**locals()))
+    return resolution_of(*understood(image, **keywords))

@@ -17,10 +17,9 @@ from smre_gpu.core.arrays import Array, Box, Image, Shape, Store
 from smre_gpu.core.errors import InputError
 from smre_gpu.core.noise import Flicker, Noise, Validity
 from smre_gpu.core.notes import Note
+from smre_gpu.core.options import Boundary, Options
 from smre_gpu.core.recording import Recording
-from smre_gpu.core.request import Request
 from smre_gpu.core.saturation import saturation_level
-from smre_gpu.core.settings import Boundary, Settings
 from smre_gpu.physics.observation import Observation
 from smre_gpu.physics.tiles import Demand, Tile
 from smre_gpu.physics.units import Units
@@ -58,13 +57,13 @@ class Verdict:
 class _Testing:
     """What the test of a tile needs."""
 
-    settings: Settings
+    options: Options
     psf: Psf | None
     window: int
     period: Shape = (1, 1, 1)
 
     def peak_bytes(self, shape: Shape, on_gpu: bool) -> int:
-        grid = Grid(shape, None if self.psf is None else self.psf.shape, self.settings.boundary)
+        grid = Grid(shape, None if self.psf is None else self.psf.shape, self.options.boundary)
         return 8 * _ARRAYS * math.prod(grid.shape)
 
     def margins(self, ndim: int) -> list[int]:
@@ -79,10 +78,10 @@ class Check:
     def __init__(self, model: ChannelModel, volumes: Sequence[Image]) -> None:
         self._model, self._images = model, model.images(volumes)
         self._units = Units(model.noise.noise, "float64")
-        demand = Demand(model.shape, _Testing(model.settings, model.psf, max(model.windows)))
+        demand = Demand(model.shape, _Testing(model.options, model.psf, max(model.windows)))
         least = 16 * demand.peak_bytes(tuple(min(n, 96) for n in model.shape))
-        whole = model.settings.boundary == "periodic"
-        memory = model.settings.memory or max(_TILE_BYTES, least)
+        whole = model.options.boundary == "periodic"
+        memory = model.options.memory or max(_TILE_BYTES, least)
         self._tiles = [demand.whole()] if whole else demand.tiles(memory)
 
     def of(
@@ -100,7 +99,7 @@ class Check:
         for number, tile, seen, specimen, filled, saturated in self._parts(time, restored):
             specimen = (scale * specimen - units.specimen(0.0)) / units.scale
             limits = _predictions(
-                specimen, seen.data, filled, self._model.psf, self._model.settings.boundary
+                specimen, seen.data, filled, self._model.psf, self._model.options.boundary
             )
             least, most = map(seen.expected, limits)
             # A saturated pixel may have had any light more, so no window with one is too bright.
@@ -110,7 +109,7 @@ class Check:
             _, box = locate(self._model.layout, number, tile.inner)
             store(box, rejected.reshape([part.stop - part.start for part in box]))
             violation = max(violation, float(np.abs(rejected).max()))
-        noise, consistent = self._model.noise, violation <= self._model.settings.tol
+        noise, consistent = self._model.noise, violation <= self._model.options.tol
         return Verdict(
             consistent, violation, None, scale, noise.noise, noise.validity, (), noise.flicker
         )
@@ -152,7 +151,7 @@ class Check:
     ) -> tuple[float, float]:
         """The predicted and the observed light in the tile's own part."""
         measured = ~(np.isnan(seen.data) | saturated)
-        optics = self._model.psf, self._model.settings.boundary
+        optics = self._model.psf, self._model.options.boundary
         # Away from the edges the prediction does not depend on what lies outside.
         trust = measured * _blur(1.0 - filled, *optics, extend=False) ** 16
         predicted = _blur(specimen, *optics, extend=True) * (1 if seen.gain is None else seen.gain)
@@ -230,17 +229,17 @@ class CheckedVolume:
 def check_recording(
     recording: Recording,
     candidate: Recording,
-    request: Request,
+    options: Options,
     fit_scale: bool,
     maps: Store | None,
 ) -> Iterator[CheckedVolume]:
     """`candidate` is a restoration of the part that is asked for, of all channels or the chosen."""
-    channels = request.channels_of(recording)
+    channels = options.channels_of(recording)
     for place, number in enumerate(channels):
-        channel = Channel.of(recording, number, request)
+        channel = Channel.of(recording, number, options)
         if isinstance(channel.blur, PsfSearch) and channel.blur.widths is None:
             raise InputError(
-                "a check needs the PSF that was used; give it as --psf, --fwhm or --microscope"
+                "a check needs the PSF that was used; give it as `psf`, `fwhm` or `microscope`"
             )
         model = build_model(channel)
         test = Check(model, channel.volumes)

@@ -28,7 +28,7 @@ def model_for_fits(channel: Channel) -> tuple[ChannelModel, list[Note]]:
     """Raises `InputError` where no interval would hold."""
     if channel.blur is None:
         raise InputError(
-            f"channel {channel.number} is transmitted light; leave it out with --channel"
+            f"channel {channel.number} is transmitted light; leave it out with `channel`"
         )
     model = build_model(channel)
     contradicted = any(note.code == "microscope contradicted" for note in model.noise.notes)
@@ -52,7 +52,7 @@ def too_wide(channel: Channel, model: ChannelModel) -> Note | None:
         return None
     if own.likeliest is not None:  # An estimated halo is tried at its lower value.
         psf = psf_of_image(own.psf, recording.space, recording.spacing)[0]
-        model = replace(model, psf=model.layout.psf(psf, model.settings))
+        model = replace(model, psf=model.layout.psf(psf, model.options))
     cause = model.cause_in(model.images(channel.volumes))
     if cause.diagnosis is None or cause.narrower_psf is None:
         return None

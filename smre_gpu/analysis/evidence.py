@@ -16,8 +16,8 @@ from smre_gpu.calibration.zero_fill import zero_filled
 from smre_gpu.core.arrays import Array, Box, Image, Store, three_axes, to_host
 from smre_gpu.core.noise import Noise, Validity
 from smre_gpu.core.notes import Note
+from smre_gpu.core.options import Options
 from smre_gpu.core.recording import Recording
-from smre_gpu.core.request import Request
 from smre_gpu.physics.tiles import Tile, even_tiles
 from smre_gpu.physics.units import Units
 from smre_gpu.statistics import probes
@@ -43,7 +43,7 @@ class Evidence:
 
 
 def prove(
-    recording: Recording, request: Request, maps: Store
+    recording: Recording, options: Options, maps: Store
 ) -> Iterator[tuple[int, int, Evidence, float]]:
     """For each channel and time point: their numbers, the evidence, and the share that it marks."""
 
@@ -51,8 +51,8 @@ def prove(
         maps[(*volume, *box)] = part
         marked.append(int(np.count_nonzero(part)))
 
-    for place, number in enumerate(request.channels_of(recording)):
-        channel = Channel.of(recording, number, request)
+    for place, number in enumerate(options.channels_of(recording)):
+        channel = Channel.of(recording, number, options)
         model = build_model(channel, blurred=True)
         notes = tuple(note for note in model.notes if note.code != "bleaching")
         prover = Prover(model.alignment.applied(channel.volumes), model)
@@ -69,10 +69,10 @@ class Prover:
     def __init__(self, volumes: Sequence[Image], model: ChannelModel) -> None:
         layout = self._layout = Layout.of(volumes[0].shape, None)
         self._images, self._noise = images_in(volumes, layout), model.noise
-        settings = self._settings = model.settings
+        options = self._options = model.options
         spacing = layout.spacing(model.volume_spacing) or (1.0,) * len(layout.shape)
         self._scales = probes.plan_scales(
-            three_axes(layout.shape, 1), three_axes(spacing, 1.0), settings.confidence
+            three_axes(layout.shape, 1), three_axes(spacing, 1.0), options.confidence
         )
         if (flicker := self._noise.flicker) is not None:
             # The longest probe is three boxes in a row.
@@ -102,7 +102,7 @@ class Prover:
             None,
             sides,
             thresholds,
-            self._settings.confidence,
+            self._options.confidence,
             noise.noise,
             noise.validity,
             notes,
@@ -117,7 +117,7 @@ class Prover:
             return to_host(probes.finest_scales(volume, units.poisson, self._scales))
 
         return (
-            on_device_or_cpu(self._settings.device, find)
+            on_device_or_cpu(self._options.device, find)
             .reshape(data.shape)[tile.kept]
             .astype(np.uint8)
         )

@@ -34,8 +34,8 @@ from smre_gpu.core.errors import InputError
 from smre_gpu.core.lengths import Length
 from smre_gpu.core.noise import Noise, Validity
 from smre_gpu.core.notes import Note, caution, told_once, warnings_among
+from smre_gpu.core.options import Options
 from smre_gpu.core.recording import Recording
-from smre_gpu.core.request import Request
 from smre_gpu.io.microscope import Microscope
 from smre_gpu.psf.arrays import Psf, measure_fwhm
 
@@ -75,32 +75,32 @@ class Measurement:
 
 def measure_recording(
     recording: Recording,
-    request: Request,
+    options: Options,
     labels: Array | None = None,
     within: Length | None = None,
 ) -> Measurement:
     if not {"Y", "X"} <= set(recording.space) or min(recording.volume_shape[-2:]) < 2:
         raise InputError("objects can be measured only in images with both a y and an x axis")
     if within is not None and not within.in_pixels and "X" not in recording.spacing:
-        raise InputError("the file gives no pixel size; add --pixel-size, or give --within in px")
-    regions = None if labels is None else Regions.of(labels, recording, request.part)
-    numbers, parts = request.channels_of(recording), []
+        raise InputError("the file gives no pixel size; add `pixel_size`, or give `within` in px")
+    regions = None if labels is None else Regions.of(labels, recording, options.part)
+    numbers, parts = options.channels_of(recording), []
     for number, share in zip(numbers, progress.portions(len(numbers)), strict=True):
         with progress.portion(*share):
             parts.append(
-                _of_channel(Channel.of(recording, number, request, cautious=False), regions)
+                _of_channel(Channel.of(recording, number, options, cautious=False), regions)
             )
-    table, times = joined([part.table for part in parts]), request.part.times_in(recording)
-    space, association = _space(recording, request, regions), {}
+    table, times = joined([part.table for part in parts]), options.part.times_in(recording)
+    space, association = _space(recording, options, regions), {}
     if len(numbers) > 1:
         reach = max(measure_fwhm(part.psf[0])[-1] for part in parts)
         if within is not None:
             reach = within.value / (1 if within.in_pixels else recording.spacing["X"])
         table |= neighbours_in(table, space)
-        association = associations_in(table, space, reach, times, numbers, request.confidence)
+        association = associations_in(table, space, reach, times, numbers, options.confidence)
     return Measurement(
-        _finished(_in_the_whole(table, recording, request), recording),
-        request.confidence,
+        _finished(_in_the_whole(table, recording, options), recording),
+        options.confidence,
         tuple(part.noise[0] for part in parts),
         tuple(part.psf[0] for part in parts),
         max((part.validity for part in parts), key=get_args(Validity).index),
@@ -130,9 +130,9 @@ def _with_model(
 ) -> tuple[Measurement, Array]:
     """Also gives the widths of the objects' images."""
     model, of_depth = with_depth(channel, model)
-    confidence, noise, units = model.settings.confidence, model.noise, model.units
+    confidence, noise, units = model.options.confidence, model.noise, model.units
     assert model.psf is not None
-    steps, images = model.settings.spacing or (1, 1), model.images(channel.volumes)
+    steps, images = model.options.spacing or (1, 1), model.images(channel.volumes)
     blur = Blur(model.psf.reshape(three_axes(model.psf.shape, 1)), steps[-1] / steps[-2])
     of_psf, light, detection = PsfError.of(model.calibration), np.zeros(2), Detection()
     tables, by_region, widths = [], [], []
@@ -185,17 +185,17 @@ def _led(table: Table, time: int, number: int, scale: float) -> Table:
     return lead | {k: scale * column if "photons" in k else column for k, column in table.items()}
 
 
-def _space(recording: Recording, request: Request, regions: Regions | None) -> Space:
+def _space(recording: Recording, options: Options, regions: Regions | None) -> Space:
     """Where a voxel's side is not known, it counts as that along x."""
     unit = recording.spacing.get("X")
     steps = [recording.spacing.get(axis, unit) / unit if unit else 1 for axis in "ZYX"]
-    shape = three_axes(request.part.field_of(recording).volume_shape, 1)
+    shape = three_axes(options.part.field_of(recording).volume_shape, 1)
     return Space(shape, np.array(steps), regions)
 
 
-def _in_the_whole(table: Table, recording: Recording, request: Request) -> Table:
+def _in_the_whole(table: Table, recording: Recording, options: Options) -> Table:
     """Places count from the corner of the uncropped image, and on the stage where it is known."""
-    box = request.part.box_in(recording)
+    box = options.part.box_in(recording)
     table = table | {a.lower(): table[a.lower()] + (span.start or 0) for a, span in box.items()}
     return table | {
         f"stage_{axis.lower()}_um": recording.position[axis]

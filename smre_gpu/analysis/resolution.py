@@ -19,8 +19,8 @@ from smre_gpu.calibration.model import build_model
 from smre_gpu.core.arrays import Array
 from smre_gpu.core.errors import InputError
 from smre_gpu.core.noise import Flicker
+from smre_gpu.core.options import Options
 from smre_gpu.core.recording import Recording, whole_box
-from smre_gpu.core.request import Request
 from smre_gpu.physics.units import Units
 
 THRESHOLD = 1 / 7
@@ -82,8 +82,8 @@ def ring_resolution(
     )
 
 
-def resolution_of(recording: Recording, request: Request) -> float:
-    number, *others = request.channels_of(recording)
+def resolution_of(recording: Recording, options: Options) -> float:
+    number, *others = options.channels_of(recording)
     if others:
         raise InputError("the image has several channels; pick one with channel=")
     layout = Layout.of(recording.volume_shape, None)
@@ -91,8 +91,8 @@ def resolution_of(recording: Recording, request: Request) -> float:
         raise InputError(
             f"image must have planes of at least {_SHORTEST_SIDE} x {_SHORTEST_SIDE} pixels"
         )
-    images, steps = images_in(recording.volumes(number), layout), layout.spacing(request.spacing)
-    noise = build_model(Channel.of(recording, number, request), blurred=True).noise
+    images, steps = images_in(recording.volumes(number), layout), layout.spacing(options.spacing)
+    noise = build_model(Channel.of(recording, number, options), blurred=True).noise
     if noise.validity == "void":
         raise InputError(f"resolution needs a raw image, but {noise.notes[-1]}")
     units, counts = (

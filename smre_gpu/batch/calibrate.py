@@ -6,15 +6,15 @@ from functools import partial
 from smre_gpu.batch.discovery import Job
 from smre_gpu.batch.opening import opened
 from smre_gpu.core.microscope import ChannelCalibration
+from smre_gpu.core.options import Options
 from smre_gpu.core.recording import Opener
-from smre_gpu.core.request import Request
 from smre_gpu.io.microscope import Microscope
 from smre_gpu.io.outputs import Outputs
 from smre_gpu.io.record import as_json
 
 
-def openers_of(jobs: Sequence[Job], request: Request) -> list[Opener]:
-    return [partial(opened, job, request) for job in jobs]
+def openers_of(jobs: Sequence[Job], options: Options) -> list[Opener]:
+    return [partial(opened, job, options) for job in jobs]
 
 
 def publish_microscope(outputs: Outputs, channels: Sequence[ChannelCalibration]) -> None:

@@ -19,7 +19,7 @@ from smre_gpu.batch.workers import TASKS_PER_WORKER, Workers
 from smre_gpu.core import progress
 from smre_gpu.core.errors import DeviceError, InputError
 from smre_gpu.core.notes import Note, caution
-from smre_gpu.io.record import networks
+from smre_gpu.io.results import networks
 from smre_gpu.pipeline.executor import Value
 from smre_gpu.version import __version__
 
@@ -77,7 +77,7 @@ class Cluster(Workers):
                 self._require_alive()
             if type(error).__name__ == "KilledWorker":
                 raise InputError(
-                    f"workers died on it, often for lack of memory; give --memory, and {_AGAIN}"
+                    f"workers died on it, often for lack of memory; give `memory`, and {_AGAIN}"
                 ) from error
             raise
 
@@ -142,13 +142,13 @@ class Cluster(Workers):
                 caution(
                     "workers",
                     f"the cluster has no workers; waiting up to {self._patience:g} "
-                    "s for one (--wait)",
+                    "s for one (`wait`)",
                 )
             )
         elif time.monotonic() - self._empty_since > self._patience:
             self.failure = (
                 f"the cluster at {self._address} has no workers; "
-                f"start some or raise --wait, and {_AGAIN}"
+                f"start some or raise `wait`, and {_AGAIN}"
             )
 
 
@@ -178,7 +178,7 @@ def cluster_workers(
 ) -> Iterator[Workers]:
     """`count` local Dask workers, or the cluster at `scheduler`."""
     if count is not None and scheduler is not None:
-        raise InputError("give either --workers or --scheduler, not both")
+        raise InputError("give either `workers` or `scheduler`, not both")
     try:
         import distributed
     except ImportError as error:
@@ -192,7 +192,7 @@ def cluster_workers(
             client = distributed.Client(address, set_as_default=False, timeout=_CONNECT_SECONDS)
         except (OSError, ValueError) as error:
             raise InputError(
-                f"no Dask scheduler answers at --scheduler {scheduler} ({error})"
+                f"no Dask scheduler answers at `scheduler` {scheduler} ({error})"
             ) from error
         stack.callback(_close, client)
         cluster = Cluster(client, scheduler or "this machine", patience, tell)
@@ -226,7 +226,7 @@ def worker_environments(count: int, device: str, tell: Tell) -> list[dict[str, s
         tell(
             caution(
                 "workers",
-                f"--workers {count} is more than this machine has cores or GPUs "
+                f"`workers` {count} is more than this machine has cores or GPUs "
                 f"for, so {most} were started",
             )
         )

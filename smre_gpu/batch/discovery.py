@@ -9,8 +9,8 @@ from smre_gpu.batch.inputs import Names, PassedOver, expand, why_empty
 from smre_gpu.core import limits
 from smre_gpu.core.errors import InputError
 from smre_gpu.core.notes import Note, caution, detail
+from smre_gpu.core.options import Options
 from smre_gpu.core.recording import Recording
-from smre_gpu.core.request import Request
 from smre_gpu.io.entries import Contents
 from smre_gpu.io.fields import same_fields
 from smre_gpu.io.naming import is_file_name, numbered_as, output_name, require_usable_output
@@ -22,14 +22,8 @@ from smre_gpu.io.reading import (
     passed_over,
     pick_series,
 )
-from smre_gpu.io.record import (
-    Record,
-    describe_files,
-    describe_input,
-    describe_request,
-    input_checksum,
-    record_path,
-)
+from smre_gpu.io.record import Input, Record, record_path
+from smre_gpu.io.results import describe_input, input_checksum, new_record
 from smre_gpu.io.sequences import (
     Source,
     grouped,
@@ -68,13 +62,13 @@ class Job:
     def given_label(self) -> str:
         return f"{self.given}{self.label.removeprefix(self.file)}"
 
-    def described_input(self, request: Request, recording: Recording) -> Record:
-        sha256 = input_checksum(self.files, recording, request, self.run)
+    def described_input(self, options: Options, recording: Recording) -> Input:
+        sha256 = input_checksum(self.files, recording, options, self.run)
         return describe_input(self.source.path.name, sha256, self.series, recording)
 
-    def described(self, request: Request, recording: Recording) -> Record:
-        record = describe_request(self.described_input(request, recording), recording, request)
-        return record | describe_files(self.output, self.source.files, request)
+    def described(self, options: Options, recording: Recording) -> Record:
+        given = self.described_input(options, recording)
+        return new_record(given, recording, options, self.output, self.source.files)
 
 
 @dataclass
@@ -93,14 +87,14 @@ class Discovery:
         return {self.names(path): why for path, why in self.passed_over.items()}
 
 
-def discover(inputs: Sequence[str], output: Path | None, request: Request) -> Discovery:
+def discover(inputs: Sequence[str], output: Path | None, options: Options) -> Discovery:
     """Raises `InputError` where the outputs cannot be laid out; a bad input is only listed.
 
     With no `output`, the jobs write no images.
     """
     if output is not None:
         require_usable_output(output)
-    found = find_jobs(inputs, output, request)
+    found = find_jobs(inputs, output, options)
     for _, why in () if output is None else clashes(found.jobs, found.protected, {}):
         raise InputError(why)
     return found
@@ -109,12 +103,12 @@ def discover(inputs: Sequence[str], output: Path | None, request: Request) -> Di
 def find_jobs(
     inputs: Sequence[str],
     output: Path | None,
-    request: Request,
+    options: Options,
     wanted: Callable[[Source], bool] | None = None,
 ) -> Discovery:
     """With `wanted`, only those files are opened, and a folder may be empty as yet."""
     found, seen = Discovery(Names(inputs)), set()
-    protected = found.protected = {path.resolve() for path in request.files}
+    protected = found.protected = {path.resolve() for path in options.files}
     excluded = protected | (set() if output is None else {output.resolve()})
     places: dict[Path, list[Path]] = {}
     for text in inputs:
@@ -124,12 +118,12 @@ def find_jobs(
             places.setdefault(path, []).append(place)
         limits.require_within(len(places), limits.FILES, "input files", "give them in several runs")
     protected |= {path.resolve() for path in places}
-    for source in filter(wanted, _sources(list(places), request.sequence, found)):
+    for source in filter(wanted, _sources(list(places), options.read.sequence, found)):
         try:
-            with open_images(source, request) as contents:
+            with open_images(source, options) as contents:
                 members = frozenset(file.resolve() for file in contents.files)
                 protected |= members
-                numbers = pick_series(contents.series, request.series)
+                numbers = pick_series(contents.series, options.read.series)
         except InputError as error:
             if _only_met_on_the_way(source.path, places, inputs):
                 found.passed_over[source.path] = str(error)
@@ -153,7 +147,7 @@ def find_jobs(
                 numbers,
                 output or Path(),
                 _folder(places, contents),
-                request,
+                options,
             )
     return found
 
@@ -175,7 +169,7 @@ def _apart(count: int) -> Note:
     return caution(
         "planes apart",
         f"it and {count - 1} more files look like the planes of one stack, and were restored "
-        "apart; --sequence joins them",
+        "apart; `sequence` joins them",
     )
 
 
@@ -188,7 +182,7 @@ def _sources(files: list[Path], joining: bool, found: Discovery) -> list[Source]
     joined = {file for source in counted for file in source.files}
     if files and len(groups) == len(files) and not counted:
         text = (
-            "--sequence found no names that differ only in z, time or channel "
+            "`sequence` found no names that differ only in z, time or channel "
             "numbers, such as a_z0.tif and a_z1.tif"
         )
         found.notes.append((files[0], caution("no sequence", text)))
@@ -210,34 +204,34 @@ def _add_jobs(
     numbers: list[int],
     output: Path,
     folder: Path,
-    request: Request,
+    options: Options,
 ) -> None:
     path, series = source.path, contents.series
     notes = [
         *contents.passed_over,
-        *(passed_over(s, s.auxiliary) for s in series if s.auxiliary and not request.series),
+        *(passed_over(s, s.auxiliary) for s in series if s.auxiliary and not options.read.series),
     ]
     notes += [
         caution("auxiliary series", f"series {k} was asked for, but {series[k].auxiliary}")
         for k in numbers
         if series[k].auxiliary
     ]
-    if not (request.as_channels or request.series) and (
+    if not (options.read.as_channels or options.read.series) and (
         same := next(iter(same_fields(series)), None)
     ):
         listed = ", ".join(map(str, same[:-1])) + f" and {same[-1]}"
         notes.append(
             detail(
                 "same field",
-                f"series {listed} show the same field; --as-channels makes them one image",
+                f"series {listed} show the same field; `as_channels` makes them one image",
             )
         )
     if is_file_name(output) and len(numbers) > 1:
-        if request.series or sum(not series[k].appended for k in numbers) != 1:
+        if options.read.series or sum(not series[k].appended for k in numbers) != 1:
             raise InputError(
                 f"{path} holds several images; give a folder as the output, "
-                f"or pick one with --series: {list_series(series)}"
-                + ("; --as-channels joins those of one field" if same_fields(series) else "")
+                f"or pick one with `series`: {list_series(series)}"
+                + ("; `as_channels` joins those of one field" if same_fields(series) else "")
             )
         numbers = numbers[:1]
         notes.append(
@@ -252,11 +246,11 @@ def _add_jobs(
         return
     found.notes += [(path, note) for note in notes]
     for number in numbers:
-        name = output_name(path.name, numbered_as(series, number), request.part)
+        name = output_name(path.name, numbered_as(series, number), options.part)
         target = output if is_file_name(output) else output / folder / name
         file, which = found.names(path), f" (series {number})" if len(series) > 1 else ""
         try:
-            planning, work = workload(series[number], request)
+            planning, work = workload(series[number], options)
         except InputError as error:
             found.refused.append((Path(f"{path}{which}"), str(error)))
         else:

@@ -2,44 +2,24 @@
 
 import glob
 from collections.abc import Iterator
-from contextlib import ExitStack, suppress
-from dataclasses import replace
+from contextlib import ExitStack
 from pathlib import Path
 
 from smre_gpu.batch.single import as_recorded, matching
 from smre_gpu.core.errors import InputError
-from smre_gpu.core.microscope import noise_from_json
-from smre_gpu.core.noise import Flicker
 from smre_gpu.core.notes import Note, caution
+from smre_gpu.core.options import Options
 from smre_gpu.core.recording import Recording
-from smre_gpu.core.request import Request
 from smre_gpu.io.outputs import Outputs
 from smre_gpu.io.reading import only_series, open_images
-from smre_gpu.io.record import (
-    Record,
-    input_checksum,
-    is_result,
-    read_record,
-    record_path,
-    sources_of,
-    was_edited,
-)
-from smre_gpu.io.recorded_request import RecordedRequest
+from smre_gpu.io.record import Record, is_result, read_record, record_path
+from smre_gpu.io.results import input_checksum, sources_of, was_edited
 from smre_gpu.io.sequences import Source, grouped, numbered_planes, sequence_of
+from smre_gpu.io.settings import OF_THE_INPUT, recalled
 from smre_gpu.pipeline.outcome import Outcome
 from smre_gpu.report.comparison import NoiseModel, comparison, save
 from smre_gpu.report.view import View
 
-_OF_THE_INPUT = {
-    "axes",
-    "as_channels",
-    "sum_frames",
-    "channels",
-    "crop",
-    "time",
-    "pixel_size_um",
-    "correct",
-}
 _EDITED = caution(
     "edited",
     "it was changed after the run, so the run's verdict and methods do not hold for it; "
@@ -59,48 +39,44 @@ def write_figure(
             f"{restored} has no record beside it; give a result of smre deconvolve or denoise, "
             "and keep its .json with it"
         )
-    recalled = RecordedRequest(record, record_path(restored), raw or restored)
-    request = replace(recalled.request(_OF_THE_INPUT), series=recalled.series())
+    options = recalled(
+        Options(), [*OF_THE_INPUT, "correct", "confidence"], record, record_path(restored)
+    )
     with ExitStack() as stack:
-        recording, files, notes = _raw_image(stack, restored, raw, record, request)
-        part, channels = request.part.of_recording(recording), request.channels_of(recording)
+        recording, files, notes = _raw_image(stack, restored, raw, record, options)
+        part, channels = options.part.of_recording(recording), options.channels_of(recording)
         result = as_recorded(
-            matching(stack, restored, files[0], part, channels), part, recalled.scales()
+            matching(stack, restored, files[0], part, channels), part, record.output.scales
         )
-        view = view.counted_as_in(recording, request.part)
-        save(comparison(part, result, channels, view, _noises(record)), outputs.reading(*files))
+        view = view.counted_as_in(recording, options.part)
+        noises = _noises(record, options.confidence)
+        save(comparison(part, result, channels, view, noises), outputs.reading(*files))
     if was_edited(restored, record):
         return [*notes, _EDITED], []
     warnings = Outcome(str(restored), "restored", record=record).warnings
-    methods = record.get("methods")
-    return [*notes, *warnings], list(map(str, methods)) if isinstance(methods, list) else []
+    return [*notes, *warnings], list(record.methods)
 
 
-def _noises(record: Record) -> dict[int, NoiseModel]:
-    """Of the channels whose confidence statement holds, as far as the record has them."""
-    noises = {}
-    for own in (result for result in record["results"] if result["validity"] != "void"):
-        with suppress(KeyError, TypeError, ValueError):
-            flicker = own.get("flicker") and Flicker(**own["flicker"])
-            confidence = float(record["settings"]["confidence"])
-            noises[own["channel"]] = NoiseModel(noise_from_json(own["noise"]), flicker, confidence)
-    return noises
+def _noises(record: Record, confidence: float) -> dict[int, NoiseModel]:
+    """Of the channels whose confidence statement holds."""
+    valid = (result for result in record.results if result.validity != "void")
+    return {own.channel: NoiseModel(own.noise.model(), own.flicker, confidence) for own in valid}
 
 
 def _raw_image(
-    stack: ExitStack, restored: Path, raw: Path | None, record: Record, request: Request
+    stack: ExitStack, restored: Path, raw: Path | None, record: Record, options: Options
 ) -> tuple[Recording, list[Path], list[Note]]:
     """A file that is only found must have the record's checksum; one that is given need not."""
     sources = [Source((raw,))] if raw else list(_likely_sources(restored, record))
     for source in sources:
         try:
-            contents = stack.enter_context(open_images(source, request))
-            recording = only_series(contents.series, request.series)
+            contents = stack.enter_context(open_images(source, options))
+            recording = only_series(contents.series, options.read.series)
         except InputError as error:
             if raw:
                 raise InputError(f"{raw}: {error}") from error
             continue
-        if input_checksum(contents.files, recording, request) == record["input"].get("sha256"):
+        if input_checksum(contents.files, recording, options) == record.input.sha256:
             return recording, contents.files, []
         if raw:
             doubt = caution(
@@ -108,15 +84,15 @@ def _raw_image(
                 f"{raw} is not the file that the record names; check that it is the same image",
             )
             return recording, contents.files, [doubt]
-    raise InputError(f"{_why_not_found(record, sources)}; give it with --raw")
+    raise InputError(f"{_why_not_found(record, sources)}; give it with `raw`")
 
 
 def _why_not_found(record: Record, tried: list[Source]) -> str:
-    if not (name := record["input"].get("file")):
+    if not (name := record.input.file):
         return "it was made from an array, so its record names no raw image"
     if tried:
         return f"its raw image ({name}) is gone or has changed: {tried[0].path} is not the same"
-    if "source" not in record:
+    if record.source is None:
         return f"its record is from an earlier release, and does not say where {name} lies"
     return f"its raw image ({name}) is gone or has been moved"
 
@@ -127,7 +103,7 @@ def _likely_sources(restored: Path, record: Record) -> Iterator[Source]:
     if len(files) > 1:
         groups = grouped(files)
         yield from [sequence_of(files)] if len(groups) == 1 else numbered_planes(files, open_images)
-    name = Path(str(record["input"].get("file") or "")).name
+    name = Path(record.input.file).name
     folders = restored.parent, restored.absolute().parent.parent, Path()
     nearby = [folder / name for folder in folders] if name else []
     if name and not files:

@@ -18,11 +18,12 @@ from smre_gpu.core.errors import InputError
 from smre_gpu.core.microscope import ChannelCalibration, identity_of
 from smre_gpu.core.noise import Poisson
 from smre_gpu.core.notes import Note
+from smre_gpu.core.options import Options
 from smre_gpu.core.recording import Recording
-from smre_gpu.core.request import Request
+from smre_gpu.io.microscope import calibration_in
 from smre_gpu.io.reading import open_images
-from smre_gpu.io.record import Record, is_of_this_algorithm, notes_of
-from smre_gpu.io.results import SUMMARY_NAME, folders_under, result_of
+from smre_gpu.io.record import Json, Record
+from smre_gpu.io.results import SUMMARY_NAME, folders_under, is_of_this_algorithm, result_of
 from smre_gpu.statistics.blocks import spread
 
 _MOST_FOR_A_PSF, _MOST_FOR_A_GAIN = 32, 6
@@ -34,13 +35,13 @@ class _Stored:
     """What is kept in memory of an earlier result's record."""
 
     other_version: str | None
-    calibrations: dict[str, Record]
+    calibrations: dict[str, Json]
     """By setting, as the record has them."""
 
 
 class OutputFolder:
-    def __init__(self, path: Path, request: Request) -> None:
-        self._path, self._request = path, request
+    def __init__(self, path: Path, options: Options) -> None:
+        self._path, self._options = path, options
         self._stored: dict[Path, _Stored] = {}
         self._scanned: set[Path] = set()
         self._known: dict[str, ChannelCalibration] = {}
@@ -50,19 +51,19 @@ class OutputFolder:
         self, jobs: Sequence[Job], is_done: Callable[[Job], bool], workers: Workers
     ) -> list[Note]:
         """Calibrate the settings that are new. Raises `InputError` where algorithms would mix."""
-        request = self._request
+        options = self._options
         self._scan([job.output.parent for job in jobs])
         for job in (job for job in jobs if job.output in self._stored):
-            if request.redo or (request.overwrite and not is_done(job)):
+            if options.write.redo or (options.write.overwrite and not is_done(job)):
                 del self._stored[job.output]
         new = [job for job in jobs if job.output not in self._stored]
         if new:
             self.require_one_algorithm()
-        if request.microscope:
+        if options.microscope:
             return []
         self._recall()
         # A lone image has none to share with yet, and its record then serves later ones.
-        return self._calibrate(new, workers) if len(new) > 1 or request.watch else []
+        return self._calibrate(new, workers) if len(new) > 1 or options.write.watch else []
 
     def require_one_algorithm(self) -> None:
         for path, own in self._stored.items():
@@ -70,35 +71,35 @@ class OutputFolder:
                 raise InputError(
                     f"{self._path} holds results of another version or network, such as "
                     f"{path.name} from smre-gpu {own.other_version}, and new ones could not be "
-                    "compared with them; give all its inputs with --redo, or choose a new folder"
+                    "compared with them; give all its inputs with `redo`, or choose a new folder"
                 )
 
-    def settings_of(self, recording: Recording) -> list[str]:
-        request = self._request
-        return [setting_of(recording, k, request) for k in request.channels_of(recording)]
+    def settings_of(self, recording: Recording) -> tuple[str, ...]:
+        options = self._options
+        return tuple(setting_of(recording, k, options) for k in options.channels_of(recording))
 
-    def shared(self, request: Request, recording: Recording) -> Request:
+    def shared(self, options: Options, recording: Recording) -> Options:
         """The request, with what the recording shares with the others of its settings."""
         known = [self._known.get(setting) for setting in self.settings_of(recording)]
-        if request.microscope or not any(known):
-            return request
+        if options.microscope or not any(known):
+            return options
         channels = (
             replace(own or ChannelCalibration(), name=name, place=place)
-            for own, number in zip(known, request.channels_of(recording), strict=True)
+            for own, number in zip(known, options.channels_of(recording), strict=True)
             for name, place in [identity_of(recording, number)]
         )
-        return replace(request, microscope=tuple(channels), shared=True)
+        return replace(options, microscope=tuple(channels), shared=True)
 
     def _scan(self, folders: Sequence[Path]) -> None:
         """Records with equal calibrations share one copy, so that a large folder takes no room."""
-        copies: list[Record] = []
+        copies: list[Json] = []
         for folder in sorted(set(folders) - self._scanned):
             self._scanned.add(folder)
             for output, record in filter(None, map(result_of, sorted(folder.glob("*.json")))):
                 own = dict(_calibrations_in(record))
                 copies += [one for one in own.values() if one not in copies[-64:]]
                 own = {k: next(c for c in reversed(copies) if c == one) for k, one in own.items()}
-                other = None if is_of_this_algorithm(record) else str(record.get("version"))
+                other = None if is_of_this_algorithm(record) else record.version
                 self._stored[output] = _Stored(other, own)
 
     def _recall(self) -> None:
@@ -110,27 +111,27 @@ class OutputFolder:
             if setting not in self._known:
                 usual = Counter(map(id, copies)).most_common(1)[0][0]
                 with suppress(InputError):
-                    own = ChannelCalibration.from_json(next(d for d in copies if id(d) == usual))
+                    own = calibration_in(next(d for d in copies if id(d) == usual))
                     self._keep(setting, own)
 
     def _calibrate(self, jobs: Sequence[Job], workers: Workers) -> list[Note]:
-        request, waiting = self._request, defaultdict[str, list[Job]](list)
+        options, waiting = self._options, defaultdict[str, list[Job]](list)
         for source, own in groupby(jobs, lambda job: job.source):
             # A file that cannot be read is named when its turn comes.
-            with suppress(InputError), open_images(source, request) as contents:
+            with suppress(InputError), open_images(source, options) as contents:
                 for job in (job for job in own if job.series < len(contents.series)):
                     for setting in set(self.settings_of(contents.series[job.series])):
                         waiting[setting] += [] if setting in self._known else [job]
-        finds_psf = any(map(is_left_open, request.psf))
-        if not finds_psf and request.noise != "auto":
+        finds_psf = any(map(is_left_open, options.psf))
+        if not finds_psf and options.noise != "auto":
             return []
         most = _MOST_FOR_A_PSF if finds_psf else _MOST_FOR_A_GAIN
         chosen = dict.fromkeys(
             own[k] for own in waiting.values() if own for k in spread(len(own), min(most, len(own)))
         )
-        openers = [partial(opened, job, request) for job in chosen]
+        openers = [partial(opened, job, options) for job in chosen]
         try:
-            pooled = pool(openers, request, by_settings=True, psfs=finds_psf, mapper=workers.map)
+            pooled = pool(openers, options, by_settings=True, psfs=finds_psf, mapper=workers.map)
         except InputError:
             if workers.failure is None:
                 raise
@@ -161,14 +162,11 @@ def _own_folders(top: Path) -> list[Path]:
     return [folder for folder in folders if folder not in others]
 
 
-def _calibrations_in(record: Record) -> Iterator[tuple[str, Record]]:
+def _calibrations_in(record: Record) -> Iterator[tuple[str, Json]]:
     """Less those of channels that did not fit the rest."""
+    codes = {own.channel: [note.code for note in own.note_codes] for own in record.results}
     with suppress(KeyError, TypeError, ValueError):
-        apart: dict[int, bool] = {
-            result["channel"]: any(note.code == "does not belong" for note in notes_of(result))
-            for result in record["results"]
-        }
-        listed = record["setting_ids"], record["microscope"]["channels"], apart.values()
-        for setting, described, stands_apart in zip(*listed, strict=True):
-            if not stands_apart:
-                yield str(setting), described
+        listed = record.setting_ids, (record.microscope or {})["channels"], codes.values()
+        for setting, described, own in zip(*listed, strict=True):
+            if "does not belong" not in own:
+                yield setting, described

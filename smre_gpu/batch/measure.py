@@ -15,26 +15,31 @@ from smre_gpu.batch.regions import label_files, labels_in
 from smre_gpu.batch.workers import Workers
 from smre_gpu.calibration.pooling import Pooled, pool
 from smre_gpu.core import progress
+from smre_gpu.core.checks import plain
 from smre_gpu.core.errors import InputError
 from smre_gpu.core.lengths import Length
 from smre_gpu.core.microscope import ChannelCalibration
 from smre_gpu.core.notes import Note, caution
-from smre_gpu.core.request import Request, plain
+from smre_gpu.core.options import Options
+from smre_gpu.io.files import checksum
 from smre_gpu.io.microscope import Microscope
 from smre_gpu.io.outputs import Outputs
 from smre_gpu.io.reading import open_images
 from smre_gpu.io.record import (
-    FORMAT_VERSION,
-    Record,
+    Input,
+    Json,
+    MeasuredImage,
+    NoteCode,
+    Output,
+    TableRecord,
     as_json,
-    checksum,
-    describe_files,
     record_path,
     report_path,
 )
+from smre_gpu.io.results import seen_from
+from smre_gpu.io.settings import settings_of
 from smre_gpu.psf.arrays import measure_fwhm
 from smre_gpu.report.objects import as_csv, objects_page, overlays
-from smre_gpu.version import __version__
 
 _MOST_SHOWN = 12
 """The report draws the objects on so many images, which keeps it small enough to send."""
@@ -46,7 +51,7 @@ _POOLING_SHARE = 0.15
 @dataclass(frozen=True)
 class _Task:
     job: Job
-    request: Request
+    options: Options
     drawn: bool
     regions: Path | InputError | None
     within: Length | None
@@ -59,14 +64,14 @@ class Measured:
     job: Job
     found: Measurement | None = None
     problem: str = ""
-    described: Record = field(default_factory=dict)
+    described: Input = field(default_factory=Input)
     pictures: Sequence[bytes] = ()
     labels: Path | None = None
 
 
 def measure_jobs(
     jobs: Sequence[Job],
-    request: Request,
+    options: Options,
     workers: Workers,
     tell: Callable[[Note], None],
     regions: Path | None = None,
@@ -75,13 +80,13 @@ def measure_jobs(
     """Files of the same settings get one PSF and one gain, so that their rows can be compared."""
     labels = [None] * len(jobs) if regions is None else label_files(regions, jobs)
     tasks = [
-        _Task(job, request, request.report and k < _MOST_SHOWN, labels[k], within)
+        _Task(job, options, options.write.report and k < _MOST_SHOWN, labels[k], within)
         for k, job in enumerate(jobs)
     ]
-    pooling = _POOLING_SHARE * (len(jobs) > 1 and not request.microscope)
+    pooling = _POOLING_SHARE * (len(jobs) > 1 and not options.microscope)
     if pooling:
         with progress.portion(0, pooling):
-            pooled = pool(openers_of(jobs, request), request, by_settings=True, mapper=workers.map)
+            pooled = pool(openers_of(jobs, options), options, by_settings=True, mapper=workers.map)
         tasks = [_with_shared(task, pooled, k) for k, task in enumerate(tasks)]
         for note in _sharing_notes(pooled, [job.label for job in jobs]):
             tell(note)
@@ -112,7 +117,7 @@ def _with_repeats(results: Iterable[Measured]) -> Iterator[Measured]:
 def _with_shared(task: _Task, pooled: Pooled, number: int) -> _Task:
     if number in pooled.problems:
         return task  # Measuring it names the problem.
-    return replace(task, request=replace(task.request, microscope=pooled.calibrations_of(number)))
+    return replace(task, options=replace(task.options, microscope=pooled.calibrations_of(number)))
 
 
 def _sharing_notes(pooled: Pooled, labels: Sequence[str]) -> list[Note]:
@@ -123,7 +128,7 @@ def _sharing_notes(pooled: Pooled, labels: Sequence[str]) -> list[Note]:
         (g.calibration.name, g.calibration.place, type(g.calibration.noise)) for g in pooled.groups
     }
     if len(units) > len({own[:2] for own in units}):
-        text = "the files' units differ, so their photons cannot be compared; give --gain"
+        text = "the files' units differ, so their photons cannot be compared; give `gain`"
         notes.append(caution("units differ", text))
     return notes
 
@@ -146,29 +151,30 @@ def comparison_notes(results: Sequence[Measured]) -> list[Note]:
 
 
 def _measure(task: _Task) -> Measured:
-    job, request, drawn, labels = task.job, task.request, task.drawn, task.regions
+    job, options, drawn, labels = task.job, task.options, task.drawn, task.regions
     if isinstance(labels, InputError):
         return Measured(job, problem=str(labels))
     try:
-        with open_images(job.source, request) as contents:
+        with open_images(job.source, options) as contents:
             recording = contents.series[job.series]
-            found = measure_recording(recording, request, labels and labels_in(labels), task.within)
-            pictures = overlays(recording, found.table, request.part) if drawn else []
-            described = job.described_input(request, recording) | {"file": job.file}
+            found = measure_recording(recording, options, labels and labels_in(labels), task.within)
+            pictures = overlays(recording, found.table, options.part) if drawn else []
+            described = job.described_input(options, recording)
+            described.file = job.file
     except InputError as error:
         return Measured(job, problem=str(error))
     except MemoryError:
-        return Measured(job, problem="the machine ran out of memory; measure a part with --crop")
+        return Measured(job, problem="the machine ran out of memory; measure a part with `crop`")
     return Measured(job, found, described=described, pictures=pictures, labels=labels)
 
 
-def outputs_of(output: Path, request: Request, tables: Sequence[str]) -> Outputs:
+def outputs_of(output: Path, options: Options, tables: Sequence[str]) -> Outputs:
     """`tables` names the further ones that are written."""
-    wanted = {report_path(output): request.report}
+    wanted = {report_path(output): options.write.report}
     wanted |= {_beside(output, name): name in tables for name in _FURTHER_TABLES}
     paths = *(path for path in wanted if wanted[path]), record_path(output), output
     unwritten = tuple(path for path in wanted if not wanted[path])
-    return Outputs("measure", paths, tuple(request.files), request.overwrite, unwritten)
+    return Outputs("measure", paths, tuple(options.files), options.write.overwrite, unwritten)
 
 
 def _beside(output: Path, name: str) -> Path:
@@ -176,7 +182,11 @@ def _beside(output: Path, name: str) -> Path:
 
 
 def publish_table(
-    output: Path, results: Sequence[Measured], refused: Sequence[tuple[Path, str]], request: Request
+    output: Path,
+    results: Sequence[Measured],
+    refused: Sequence[tuple[Path, str]],
+    notes: Sequence[Note],
+    options: Options,
 ) -> list[Path]:
     """Returns the tables' paths. The record also lists the inputs that were `refused`."""
     measured = [(one, one.found) for one in results if one.found is not None]
@@ -189,34 +199,32 @@ def publish_table(
     contents |= {_beside(output, name): table for name, table in tables.items()}
     paths, files = list(contents), [file for one in results for file in one.job.files]
     files += [one.labels for one in results if one.labels]
-    unread = [{"input": {"file": str(path)}, "error": why} for path, why in refused]
-    described = {
-        "format_version": FORMAT_VERSION,
-        "program": "smre-gpu",
-        "version": __version__,
-        "command": "measure",
-        "settings": request.to_json(),
-        "output": {
-            "file": output.name,
-            "sha256": hashlib.sha256(contents[output]).hexdigest(),
-            "tables": [path.name for path in paths[1:]],
-            "report": report_path(output).name if request.report else None,
-        },
-        "images": [*map(_described, results), *unread],
-        "notes": (notes := comparison_notes(results)),
-        "microscope": _common_microscope([found for _, found in measured]),
-    }
-    contents[record_path(output)] = as_json(described | describe_files(output, files, request))
-    if request.report:
+    unread = [MeasuredImage(Input(str(path)), why) for path, why in refused]
+    record = TableRecord(
+        settings=settings_of(options),
+        source=seen_from(output, files),
+        uses=seen_from(output, options.files),
+        output=Output(
+            output.name,
+            hashlib.sha256(contents[output]).hexdigest(),
+            tables=tuple(path.name for path in paths[1:]),
+            report=report_path(output).name if options.write.report else None,
+        ),
+        images=(*map(_described, results), *unread),
+        notes=tuple(notes),
+        microscope=_common_microscope([found for _, found in measured]),
+    )
+    contents[record_path(output)] = as_json(record)
+    if options.write.report:
         shown = [(one.job.label, m.table, m.notes, one.pictures) for one, m in measured]
         contents[report_path(output)] = objects_page(output.name, notes, shown).encode(
             "utf-8", "replace"
         )
-    outputs_of(output, request, list(tables)).reading(*files).write(contents)
+    outputs_of(output, options, list(tables)).reading(*files).write(contents)
     return paths
 
 
-def _common_microscope(measurements: Sequence[Measurement]) -> Record | None:
+def _common_microscope(measurements: Sequence[Measurement]) -> Json | None:
     """`None` where a channel was not the same in all files."""
     channels: dict[object, ChannelCalibration] = {}
     for own in (c for found in measurements if found.microscope for c in found.microscope.channels):
@@ -228,17 +236,20 @@ def _common_microscope(measurements: Sequence[Measurement]) -> Record | None:
     return Microscope(tuple(channels.values())).to_json()
 
 
-def _described(one: Measured) -> Record:
-    if one.found is None:
-        return {"input": {"file": one.job.file, "series": one.job.series}, "error": one.problem}
-    return {
-        "input": one.described,
-        "objects": len(one.found),
-        "noise": plain(one.found.noise),
-        "psf_fwhm_px": [[float(w) for w in measure_fwhm(psf)] for psf in one.found.psf],
-        "validity": one.found.validity,
-        "light_in_crowds": list(one.found.crowded),
-        "regions": one.labels and {"file": one.labels.as_posix(), "sha256": checksum([one.labels])},
-        "notes": list(one.found.notes),
-        "note_codes": [{"code": note.code, "severity": note.severity} for note in one.found.notes],
-    }
+def _described(one: Measured) -> MeasuredImage:
+    if (found := one.found) is None:
+        return MeasuredImage(Input(one.job.file, series=one.job.series), one.problem)
+    labels = None
+    if one.labels:
+        labels = {"file": one.labels.as_posix(), "sha256": checksum([one.labels])}
+    return MeasuredImage(
+        one.described,
+        objects=len(found),
+        noise=plain(found.noise),
+        psf_fwhm_px=tuple(tuple(measure_fwhm(psf)) for psf in found.psf),
+        validity=found.validity,
+        light_in_crowds=tuple(found.crowded),
+        regions=labels,
+        notes=found.notes,
+        note_codes=tuple(NoteCode(note.code, note.severity) for note in found.notes),
+    )

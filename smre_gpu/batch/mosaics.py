@@ -7,7 +7,7 @@ import numpy as np
 
 from smre_gpu.analysis.objects.table import Table
 from smre_gpu.core.arrays import Array
-from smre_gpu.io.record import Record
+from smre_gpu.io.record import Input
 
 _SAME_FIELD = 0.25
 """Frames that lie under this share of their size apart show one field twice, and are no tiles."""
@@ -21,12 +21,12 @@ class Tile:
     size: Array
 
     @classmethod
-    def of(cls, described: Record) -> "Tile | None":
+    def of(cls, described: Input) -> "Tile | None":
         """From a record's `input`, if it gives the place and the pixel size."""
-        place, step = described["position_um"], described["voxel_size_um"]
+        place, step = described.position_um, described.voxel_size_um
         if not {"Y", "X"} <= set(place) & set(step):
             return None
-        pixels = dict(zip(described["axes"], described["shape"], strict=True))
+        pixels = dict(zip(described.axes, described.shape, strict=True))
         sides = [(place[a] - step[a] / 2, pixels[a] * step[a]) for a in "YX"]
         return cls(*np.transpose(sides))
 

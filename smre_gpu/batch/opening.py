@@ -9,10 +9,10 @@ from dataclasses import replace
 from smre_gpu.backend.threads import use_threads
 from smre_gpu.batch.discovery import Job
 from smre_gpu.core.errors import InputError, TooLittleMemoryError
+from smre_gpu.core.options import Options
 from smre_gpu.core.recording import Recording
-from smre_gpu.core.request import Request
 from smre_gpu.io.reading import open_images
-from smre_gpu.io.record import input_checksum
+from smre_gpu.io.results import input_checksum
 
 PROGRAM_BYTES = 290 * 10**6
 """What Python, Numba and the libraries take before any image is read."""
@@ -23,20 +23,20 @@ _PLANNED_SHARE = 0.9
 
 
 @contextmanager
-def opened(job: Job, request: Request) -> Iterator[Recording]:
-    with open_images(job.source, request) as contents:
+def opened(job: Job, options: Options) -> Iterator[Recording]:
+    with open_images(job.source, options) as contents:
         yield contents.series[job.series]
 
 
 @contextmanager
-def opened_on_a_worker(job: Job, request: Request, sha256: str) -> Iterator[Recording]:
+def opened_on_a_worker(job: Job, options: Options, sha256: str) -> Iterator[Recording]:
     """Another machine may have another file under the same name, so its checksum must match."""
     _take_the_workers_cores()
     if not all(file.exists() for file in job.source.files):
         raise InputError(_not_shared(job, "cannot see"))
-    with open_images(job.source, request) as contents:
+    with open_images(job.source, options) as contents:
         recording = contents.series[job.series]
-        if input_checksum(contents.files, recording, request, job.run) != sha256:
+        if input_checksum(contents.files, recording, options, job.run) != sha256:
             raise InputError(_not_shared(job, "sees another file at"))
         yield recording
 
@@ -55,10 +55,10 @@ def _take_the_workers_cores() -> None:
     use_threads(get_worker().state.nthreads)
 
 
-def with_working_memory(request: Request, recording: Recording) -> Request:
-    if request.memory is None:
-        return request
+def with_working_memory(options: Options, recording: Recording) -> Options:
+    if options.memory is None:
+        return options
     planes = math.prod(recording.volume_shape[-2:]) * (4 + recording.dtype.itemsize)
-    if request.memory < (least := PROGRAM_BYTES + _CALIBRATION_BYTES + planes):
-        raise TooLittleMemoryError(f"it needs at least --memory {math.ceil(least / 1e6)}MB")
-    return replace(request, memory=int(_PLANNED_SHARE * (request.memory - PROGRAM_BYTES - planes)))
+    if options.memory < (least := PROGRAM_BYTES + _CALIBRATION_BYTES + planes):
+        raise TooLittleMemoryError(f"it needs at least `memory={math.ceil(least / 1e6)}MB`")
+    return replace(options, memory=int(_PLANNED_SHARE * (options.memory - PROGRAM_BYTES - planes)))

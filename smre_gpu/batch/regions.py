@@ -101,10 +101,10 @@ def _stem(path: Path) -> str:
 
 def require_labels(regions: Path) -> None:
     if not regions.exists():
-        raise InputError(f"--regions {regions} does not exist; check the path")
+        raise InputError(f"`regions` {regions} does not exist; check the path")
     for ending, advice in _NO_LABEL_IMAGES.items():
         if regions.name.lower().endswith(ending):
-            raise InputError(f"--regions {regions} is not a label image; {advice}")
+            raise InputError(f"`regions` {regions} is not a label image; {advice}")
 
 
 def labels_in(path: Path) -> Array:
@@ -115,4 +115,4 @@ def labels_in(path: Path) -> Array:
                 raise InputError("it has several channels or frames; give one label image")
             return image.volume()
     except InputError as error:
-        raise InputError(f"--regions {path}: {error}") from error
+        raise InputError(f"`regions` {path}: {error}") from error

@@ -1,6 +1,6 @@
 """The commands that go through one file in this process: `check` and `evidence`."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, closing, contextmanager
 from dataclasses import replace
 from operator import add
@@ -14,21 +14,21 @@ from smre_gpu.analysis.evidence import Evidence, prove
 from smre_gpu.batch.opening import with_working_memory
 from smre_gpu.core.arrays import Array, Box
 from smre_gpu.core.errors import InputError
+from smre_gpu.core.options import Options
 from smre_gpu.core.recording import Pixels, Recording, box_shape
-from smre_gpu.core.request import Request
 from smre_gpu.io.header import Header
 from smre_gpu.io.outputs import Outputs
 from smre_gpu.io.reading import only_series, open_images
-from smre_gpu.io.recorded_request import RecordedRequest
+from smre_gpu.io.record import Record, Scale
 from smre_gpu.io.spool import Spool
 from smre_gpu.io.writing import is_ome_name, write_tiff
 
-Scales = tuple[tuple[float, float], ...]
 
-
-def open_series(stack: ExitStack, path: Path, request: Request) -> Recording:
+def open_series(stack: ExitStack, path: Path, options: Options) -> Recording:
     try:
-        return only_series(stack.enter_context(open_images(path, request)).series, request.series)
+        return only_series(
+            stack.enter_context(open_images(path, options)).series, options.read.series
+        )
     except InputError as error:
         raise InputError(f"{path}: {error}") from error
 
@@ -60,25 +60,25 @@ def part_label(path: Path, series: Recording, channel: int, time: int) -> str:
 def check_files(
     raw: Path,
     restored: Path,
-    request: Request,
+    options: Options,
     fit_scale: bool,
     outputs: Outputs | None,
-    recorded_request: RecordedRequest | None,
+    record: Record | None,
 ) -> Iterator[tuple[str, CheckedVolume]]:
     """A label and a verdict for each channel and time point. Then their maps are written.
 
-    `recorded_request` is the restoration's record, if it has one.
+    `record` is the restoration's, if it has one.
     """
     with ExitStack() as stack:
-        recording = open_series(stack, raw, request)
-        part, channels = request.part.of_recording(recording), request.channels_of(recording)
+        recording = open_series(stack, raw, options)
+        part, channels = options.part.of_recording(recording), options.channels_of(recording)
         candidate = matching(stack, restored, raw, part, channels)
         spool = stack.enter_context(written_at_the_end(outputs, part, channels, np.float32))
-        request = with_working_memory(request, recording)
-        scales = recorded_request.scales() if recorded_request else ()
+        options = with_working_memory(options, recording)
+        scales = record.output.scales if record else ()
         in_its_units = as_recorded(candidate, part, scales)
-        for checked in check_recording(recording, in_its_units, request, fit_scale, spool):
-            place = tuple(map(add, checked.rejection.place, request.part.corner_in(recording)))
+        for checked in check_recording(recording, in_its_units, options, fit_scale, spool):
+            place = tuple(map(add, checked.rejection.place, options.part.corner_in(recording)))
             checked = replace(checked, rejection=replace(checked.rejection, place=place))
             yield part_label(restored, recording, checked.channel, checked.time), checked
 
@@ -90,9 +90,9 @@ def matching(
         same = all(image.count(axis) == recorded.count(axis) for axis in "TZYX")
         return same and image.count("C") in (recorded.count("C"), len(channels))
 
-    candidate = open_series(stack, restored, Request())
+    candidate = open_series(stack, restored, Options())
     if not fits(candidate) and candidate.shape == recorded.shape:  # Its labels may have been lost.
-        candidate = open_series(stack, restored, Request(axes=recorded.axes))
+        candidate = open_series(stack, restored, Options.of(axes=recorded.axes))
     if not fits(candidate):
         raise InputError(
             f"{restored} is {candidate.sizes} and {raw} {recorded.sizes}; they must match"
@@ -100,7 +100,7 @@ def matching(
     return candidate
 
 
-def as_recorded(candidate: Recording, recorded: Recording, scales: Scales) -> Recording:
+def as_recorded(candidate: Recording, recorded: Recording, scales: Sequence[Scale]) -> Recording:
     """On the raw image's spatial axes and in its units. It is read one volume at a time."""
 
     def read(box: Box) -> Array:
@@ -109,26 +109,26 @@ def as_recorded(candidate: Recording, recorded: Recording, scales: Scales) -> Re
             box[1].start,
             dict(zip(recorded.space, box[2:], strict=True)),
         )
-        offset, step = scales[channel] if channel < len(scales) else (0.0, 1.0)
+        scale = scales[channel] if channel < len(scales) else Scale(0.0, 1.0)
         own = tuple(spans.get(axis, slice(0, 1)) for axis in candidate.space)
         values = candidate.volume(time, channel, own).astype(np.float64)
-        return offset + step * values.reshape(box_shape(box))
+        return scale.offset + scale.step * values.reshape(box_shape(box))
 
     shape = recorded.count("T"), candidate.count("C"), *recorded.volume_shape
     return Recording("", Pixels(shape, np.dtype(float), read), "TC" + recorded.space)
 
 
 def prove_file(
-    raw: Path, request: Request, outputs: Outputs
+    raw: Path, options: Options, outputs: Outputs
 ) -> Iterator[tuple[str, Evidence, float]]:
     """For each channel and time point: a label, the evidence, and the share of it that is marked.
 
     After the last, their maps are written.
     """
     with ExitStack() as stack:
-        recording = open_series(stack, raw, request)
-        part, channels = request.part.of_recording(recording), request.channels_of(recording)
+        recording = open_series(stack, raw, options)
+        part, channels = options.part.of_recording(recording), options.channels_of(recording)
         spool = stack.enter_context(written_at_the_end(outputs, part, channels, np.uint8))
         assert spool is not None
-        for channel, time, found, share in prove(recording, request, spool):
+        for channel, time, found, share in prove(recording, options, spool):
             yield part_label(raw, recording, channel, time), found, share

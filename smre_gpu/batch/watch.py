@@ -12,7 +12,7 @@ from smre_gpu.batch.discovery import Discovery, Job, clashes, find_jobs
 from smre_gpu.batch.folder import OutputFolder
 from smre_gpu.batch.inputs import root_of
 from smre_gpu.core.errors import InputError
-from smre_gpu.core.request import Request
+from smre_gpu.core.options import Options
 from smre_gpu.io.naming import is_file_name, require_usable_output
 from smre_gpu.io.publishing import withdraw_result
 from smre_gpu.io.sequences import Source
@@ -109,19 +109,19 @@ class Watch:
         self,
         inputs: Sequence[str],
         output: Path,
-        request: Request,
+        options: Options,
         clock: Callable[[], float] = time.monotonic,
     ) -> None:
         require_usable_output(output)
         if is_file_name(output):
-            raise InputError(f"--watch needs a folder as the output, and {output} names a file")
+            raise InputError(f"`watch` needs a folder as the output, and {output} names a file")
         for root in map(root_of, inputs):
             if not root.exists():
                 raise InputError(f"there is no folder {root} to watch; check the path")
             if root.resolve() == output.resolve():
                 raise InputError(f"{output} is being watched; choose another output")
-        self.request, self.folder = request, OutputFolder(output, request)
-        if not (request.redo or request.overwrite):
+        self.options, self.folder = options, OutputFolder(output, options)
+        if not (options.write.redo or options.write.overwrite):
             self.folder.require_one_algorithm()  # Better now than when the first new file comes.
         self.pause = _SHORTEST_PAUSE
         self.passed_over: dict[str, str] = {}
@@ -150,7 +150,7 @@ class Watch:
             families = set(map(family_of, source.files))
             return bool(families & ready) and not any(map(self._changes.is_changing, families))
 
-        found = find_jobs(self._inputs, self._output, self.request, wanted)
+        found = find_jobs(self._inputs, self._output, self.options, wanted)
         for job, why in list(clashes(found.jobs, found.protected, self._taken)):
             found.jobs.remove(job)
             found.refused.append((job.given, why))
@@ -193,6 +193,6 @@ class Watch:
             for label, outcome in list(self._outcomes.get(file, {}).items()):
                 if label not in labels:
                     del self._outcomes[file][label]
-                    if outcome.output is not None and outcome.output not in outputs:
+                    if outcome.record and outcome.output and outcome.output not in outputs:
                         with suppress(InputError, OSError):
                             withdraw_result(outcome.output, outcome.record)

@@ -52,7 +52,7 @@ def general_cause(
     """
     if faults:
         return GeneralCause(
-            Diagnosis("scan fault", f"the scan has {' and '.join(faults)}; see --correct")
+            Diagnosis("scan fault", f"the scan has {' and '.join(faults)}; see `correct`")
         )
     if noise.defect is not None:
         return GeneralCause(noise.defect)
@@ -93,8 +93,8 @@ def _too_wide(survey: PsfSurvey, psf: Psf, widths: Psf) -> GeneralCause:
         return GeneralCause()
     supported, skirt = np.minimum(supported, widths), skirt_with(beyond.cautious)
     advice = (
-        f"{finding}; the image supports --fwhm {describe_widths(supported.round(1).tolist())} with "
-        f"{skirt_text(skirt)}, which leaving out the PSF and --profile will use"
+        f"{finding}; the image supports `fwhm={describe_widths(supported.round(1).tolist())}` with "
+        f"{skirt_text(skirt)}, which leaving out the PSF and `profile` will use"
     )
     if psf.ndim == 3:
         advice += "; planes that lie sideways of each other would look the same"

@@ -15,8 +15,8 @@ from smre_gpu.core.errors import InputError
 from smre_gpu.core.lengths import Length
 from smre_gpu.core.microscope import ChannelCalibration, calibration_for
 from smre_gpu.core.notes import Note, as_note, caution
+from smre_gpu.core.options import Options
 from smre_gpu.core.recording import Recording
-from smre_gpu.core.request import Request
 from smre_gpu.psf.arrays import measure_fwhm
 from smre_gpu.psf.requested import psf_of_image, psf_of_widths, widths_in_pixels
 
@@ -28,7 +28,7 @@ class Channel:
     number: int
     times: list[int]
     """Those that are asked for."""
-    request: Request
+    options: Options
     blur: Array | PsfSearch | None
     background: Array
     """A number, `"auto"`, or an array like one volume."""
@@ -41,21 +41,21 @@ class Channel:
 
     @classmethod
     def of(
-        cls, recording: Recording, number: int, request: Request, cautious: bool = True
+        cls, recording: Recording, number: int, options: Options, cautious: bool = True
     ) -> "Channel":
         """Raises `InputError` where the request does not fit the recording. It reads few pixels."""
-        own, field = request.for_channel(recording, number), request.part.field_of(recording)
+        own, field = options.for_channel(recording, number), options.part.field_of(recording)
         require_a_movie(recording, own)
         kept, of_microscope = None, list[Note]()
-        if request.microscope:
-            kept, of_microscope = calibration_for(request.microscope, recording, number)
+        if options.microscope:
+            kept, of_microscope = calibration_for(options.microscope, recording, number)
         asked = next(iter(own.psf), None)
-        if request.shared and kept is not None and kept.psf and isinstance(asked, EstimatedBlur):
+        if options.shared and kept is not None and kept.psf and isinstance(asked, EstimatedBlur):
             asked = EstimatedBlur("auto")  # It was found with the profile that is asked for.
         if recording.optics_of(number).kind != "transmitted":
             asked = _with_kept(asked, kept if cautious or kept is None else kept.at_its_likeliest())
         blur, notes = _blur(asked, recording, number)
-        if kept and not request.shared and isinstance(blur, PsfSearch) and blur.widths is None:
+        if kept and not options.shared and isinstance(blur, PsfSearch) and blur.widths is None:
             text = (
                 "the calibration has no PSF for this image, so one was estimated from it; "
                 "calibrate with images like it"
@@ -64,7 +64,7 @@ class Channel:
         return cls(
             field,
             number,
-            request.part.times_in(recording),
+            options.part.times_in(recording),
             replace(own, spacing=own.spacing or recording.voxel),
             blur,
             _background(own, recording),
@@ -73,7 +73,7 @@ class Channel:
                 *recording.late_notes(),
                 *of_microscope,
                 *notes,
-                *request.order_notes(recording),
+                *options.order_notes(recording),
                 *unused_options(field, own),
             ),
             kept,
@@ -87,11 +87,11 @@ class Channel:
         """With a PSF of its own, in place of the shared one."""
         assert self.kept is not None
         kept = ChannelCalibration(self.kept.name, self.kept.place, noise=self.kept.noise)
-        (asked,) = self.request.psf
+        (asked,) = self.options.psf
         note = caution(
             "does not belong",
             "it is sharper than the images that gave its setting's PSF, so it got its own; give "
-            "all files with --redo to find one PSF for all",
+            "all files with `redo` to find one PSF for all",
         )
         blur, notes = _blur(asked, self.recording, self.number)[0], (*self.notes, note)
         return replace(self, blur=blur, notes=notes, kept=kept, has_kept_psf=False)
@@ -108,7 +108,7 @@ class Channel:
     @property
     def kept_skirt(self) -> float | None:
         """The microscope's skirt, where it goes with a width that the user gave."""
-        asked = next(iter(self.request.psf), None)
+        asked = next(iter(self.options.psf), None)
         taken = isinstance(asked, WidthBlur) and asked.profile == "auto"
         return self.kept.skirt if taken and self.kept is not None else None
 
@@ -132,8 +132,8 @@ class Channel:
             return Layout.of(shape, None if blur.widths is None else len(blur.widths))
         return Layout.of(shape, None if blur is None else np.ndim(blur))
 
-    def settings_on(self, layout: Layout) -> Request:
-        return replace(self.request, spacing=layout.spacing(self.request.spacing))
+    def settings_on(self, layout: Layout) -> Options:
+        return replace(self.options, spacing=layout.spacing(self.options.spacing))
 
     def background_on(self, layout: Layout) -> Array:
         return layout.images(self.background) if np.ndim(self.background) else self.background
@@ -143,7 +143,7 @@ class Channel:
 
         A channel that was scanned apart from the rest can have faults of its own.
         """
-        own = partial(find_alignment, correct=self.request.correct)
+        own = partial(find_alignment, correct=self.options.correct)
         if self.recording.count("C") == 1:
             return own(self.volumes)
         common = own(self.recording.summed_channels().volumes(0))
@@ -186,13 +186,13 @@ def _blur(
             return None, [
                 caution(
                     "transmitted light",
-                    f"{lead}, so only its noise was removed; --channel leaves it out",
+                    f"{lead}, so only its noise was removed; `channel` leaves it out",
                 )
             ]
         notes.append(
             caution(
                 "transmitted light",
-                f"{lead}, so its result is not to be trusted; --channel leaves it out",
+                f"{lead}, so its result is not to be trusted; `channel` leaves it out",
             )
         )
     if isinstance(blur, EstimatedBlur):
@@ -206,19 +206,19 @@ def _blur(
     return psf, [*notes, *own]
 
 
-def _background(request: Request, recording: Recording) -> Array:
-    (background,), shape = request.background, recording.volume_shape
+def _background(options: Options, recording: Recording) -> Array:
+    (background,), shape = options.background, recording.volume_shape
     if not isinstance(background, BackgroundImage):
         return background
     try:
         values = np.broadcast_to(background.values, shape)
     except ValueError:
         name = (
-            "the background" if background.path is None else f"--background {background.path.name}"
+            "the background" if background.path is None else f"`background` {background.path.name}"
         )
         raise InputError(
             f"{name} is {background.values.shape}, which does not fit the image's {shape}; it must "
             "have the image's size, or that of one plane"
         ) from None
-    box = request.part.box_in(recording)
+    box = options.part.box_in(recording)
     return values[tuple(box.get(axis, slice(None)) for axis in recording.space)]

@@ -8,7 +8,7 @@ import numpy as np
 
 from smre_gpu.core.arrays import Array, Box, Image, Shape
 from smre_gpu.core.errors import InputError
-from smre_gpu.core.settings import Settings
+from smre_gpu.core.options import Options
 from smre_gpu.psf.arrays import NEGLIGIBLE_LIGHT, Psf, normalized, trimmed
 
 _NO_BLUR = 0.01
@@ -45,7 +45,7 @@ class Layout:
     def images(self, image: Array) -> Array:
         return image.reshape(self.count, *self.shape)
 
-    def psf(self, psf: Array, settings: Settings) -> Psf:
+    def psf(self, psf: Array, options: Options) -> Psf:
         """The PSF for the engine's images. Along a dropped axis the specimen is taken as even."""
         kernel = normalized(psf)
         extra = kernel.ndim - len(self.outer)
@@ -57,7 +57,7 @@ class Layout:
         kept = [axis + extra for axis in self.axes]
         kernel = kernel.sum(axis=tuple(a for a in range(kernel.ndim) if a not in kept))
         kernel = np.reshape(kernel, (1,) * (2 - len(kept)) + np.shape(kernel))
-        return trimmed(kernel, NEGLIGIBLE_LIGHT) if settings.boundary == "open" else kernel
+        return trimmed(kernel, NEGLIGIBLE_LIGHT) if options.boundary == "open" else kernel
 
     def outer_psf(self, psf: Psf | None) -> Psf | None:
         """A PSF for the engine's images, with the caller's axes."""

@@ -26,7 +26,7 @@ from smre_gpu.core.errors import InputError
 from smre_gpu.core.microscope import ChannelCalibration, identity_of
 from smre_gpu.core.noise import Flicker
 from smre_gpu.core.notes import Note, caution, once
-from smre_gpu.core.request import Request
+from smre_gpu.core.options import Options
 from smre_gpu.core.saturation import saturation_level
 from smre_gpu.physics.observation import Observation
 from smre_gpu.physics.units import Units
@@ -52,7 +52,7 @@ class ChannelModel:
     times: list[int]
     """Those that are asked for."""
     layout: Layout
-    settings: Request
+    options: Options
     """With the spacing of the layout's images."""
     volume_spacing: tuple[float, ...] | None
     calibration: ChannelCalibration
@@ -96,7 +96,7 @@ class ChannelModel:
 
     @property
     def units(self) -> Units:
-        return Units(self.noise.noise, self.settings.dtype)
+        return Units(self.noise.noise, self.options.dtype)
 
     @property
     def volume_background(self) -> Array:
@@ -113,7 +113,7 @@ class ChannelModel:
         return self.cause_in(()) if self.check is None else self.check()
 
     def cause_in(self, images: Sequence[Image]) -> GeneralCause:
-        guessed = self.psf_found is not None or self.settings.shared
+        guessed = self.psf_found is not None or self.options.shared
         from_image = guessed and self.calibration.source in ("image", "assumed")
         faults = (*self.alignment.remaining, *self.bleaching.remaining)
         psf = None if from_image else self.psf
@@ -153,35 +153,35 @@ def _model(
     channel: Channel, volumes: list[Image], aligning: Callable[[], Alignment], blurred: bool
 ) -> ChannelModel:
     layout = channel.layout()
-    settings, images = channel.settings_on(layout), images_in(volumes, layout)
+    options, images = channel.settings_on(layout), images_in(volumes, layout)
     blocks, kept = survey(images), channel.kept.noise if channel.kept else None
     settle = partial(
         settle_noise,
         blocks,
-        settings,
+        options,
         blurred or channel.blur is not None,
         lambda: "shifted lines" in aligning().remaining,
         optics=channel.recording.optics_of(channel.number),
     )
     noise = settle(kept=kept)
-    if settings.shared and (noise.validity == "void" or _contradicts(noise)):
+    if options.shared and (noise.validity == "void" or _contradicts(noise)):
         noise = settle()
         if kept not in (None, noise.noise):
             text = (
                 f"its noise is not that of the other images of its setting, so it got {noise.noise}"
             )
             noise = replace(noise, notes=(*noise.notes, Note("does not belong", text)))
-    units, given = Units(noise.noise, settings.dtype), channel.background_on(layout)
+    units, given = Units(noise.noise, options.dtype), channel.background_on(layout)
     data = units.data(blocks)
     if (ceiling := saturation_level(blocks)) is not None:
         data[blocks == ceiling] = np.nan
-    background, of_background = settle_background(given, data, units, settings)
+    background, of_background = settle_background(given, data, units, options)
     frame = without_its_noise(background, images, units)
-    windows, threshold = _windows(layout.shape, settings, noise.flicker, frame)
+    windows, threshold = _windows(layout.shape, options, noise.flicker, frame)
     background = frame.values
     sample = Observation(data, _background_of_blocks(background, len(images), units), units.poisson)
     volume_psf, found = _psf(channel, layout, images, noise, float(np.min(sample.background)))
-    psf = centred = None if volume_psf is None else layout.psf(volume_psf, settings)
+    psf = centred = None if volume_psf is None else layout.psf(volume_psf, options)
     if centred is not None:
         data[hot_pixels(data, centred, units.poisson)] = np.nan
     calibration = _calibration(channel, layout, volume_psf, found, noise)
@@ -189,11 +189,11 @@ def _model(
         # A displaced PSF brings the result into register, and leaves the counts as they are.
         axes = channel.recording.space.rjust(volume_psf.ndim)[-volume_psf.ndim :]
         volume_psf = displaced(volume_psf, [channel.shift.get(axis, 0) for axis in axes])
-        psf = layout.psf(volume_psf, settings)
+        psf = layout.psf(volume_psf, options)
     dark = units.specimen(0.0) + float(np.mean(background))
-    first = next((span.start for axis, span in settings.part.crop if axis == "Z"), 0)
+    first = next((span.start for axis, span in options.part.crop if axis == "Z"), 0)
     bleaching = find_bleaching(
-        volumes, dark, units.scale, channel.has_depth, settings.correct, first
+        volumes, dark, units.scale, channel.has_depth, options.correct, first
     )
     gains, noise = (
         bleaching.gains(len(volumes), layout.outer),
@@ -203,7 +203,7 @@ def _model(
     notes = (
         *channel.notes,
         *([PLANE_BY_PLANE] if layout.count > 1 else []),
-        *settings.cautions(),
+        *options.cautions(),
         *alignment.notes,
         *bleaching.notes,
         *noise.notes,
@@ -216,8 +216,8 @@ def _model(
         channel.number,
         channel.times,
         layout,
-        settings,
-        channel.request.spacing,
+        options,
+        channel.options.spacing,
         calibration,
         psf,
         volume_psf,
@@ -236,7 +236,7 @@ def _model(
     )
     if not (channel.has_kept_psf and channel.cautious):
         return model
-    if not settings.shared:
+    if not options.shared:
         check = Meanwhile(partial(model.cause_in, images), channel.is_in_memory)
         return replace(model, check=check)
     alone = channel.apart()
@@ -259,19 +259,17 @@ def _contradicts(noise: NoiseEstimate) -> bool:
 
 
 def _windows(
-    shape: Shape, settings: Request, flicker: Flicker | None, frame: BackgroundFrame
+    shape: Shape, options: Options, flicker: Flicker | None, frame: BackgroundFrame
 ) -> tuple[tuple[int, ...], tuple[float, ...]]:
     """Thresholds that the user gave are used as they are."""
-    windows = settings.windows or default_sides(shape)
-    if settings.threshold is None:
+    windows = options.windows or default_sides(shape)
+    if options.threshold is None:
         boxes = [window_shape(side, shape) for side in windows]
-        plain = frame.widened(boxes, thresholds(shape, windows, settings.confidence))
+        plain = frame.widened(boxes, thresholds(shape, windows, options.confidence))
         return windows, plain if flicker is None else flicker.widened(windows, plain)
-    if len(settings.threshold) not in (1, len(windows)):
-        raise InputError(
-            f"threshold has {len(settings.threshold)} values for the windows {windows}"
-        )
-    return windows, settings.threshold * (len(windows) // len(settings.threshold))
+    if len(options.threshold) not in (1, len(windows)):
+        raise InputError(f"threshold has {len(options.threshold)} values for the windows {windows}")
+    return windows, options.threshold * (len(windows) // len(options.threshold))
 
 
 def _psf(

@@ -25,13 +25,14 @@ from smre_gpu.calibration.registration import offsets_between
 from smre_gpu.calibration.sampling import survey
 from smre_gpu.core import progress
 from smre_gpu.core.blurs import EstimatedBlur
+from smre_gpu.core.checks import plain
 from smre_gpu.core.errors import InputError
 from smre_gpu.core.lengths import Length
 from smre_gpu.core.microscope import ChannelCalibration, Interval, identity_of, likest
 from smre_gpu.core.notes import Note, caution, told_once, warnings_among
 from smre_gpu.core.optics import Optics
+from smre_gpu.core.options import Options
 from smre_gpu.core.recording import Opener, Recording
-from smre_gpu.core.request import Request
 from smre_gpu.psf.arrays import measure_fwhm
 from smre_gpu.psf.beads import bead_diameter, from_beads, without_bead_size
 from smre_gpu.psf.requested import located
@@ -51,14 +52,14 @@ class Beads:
     diameter: Length | None = None
 
 
-def beads_of(beads: Any, size: Any, request: Request) -> Beads | None:
+def beads_of(beads: Any, size: Any, options: Options) -> Beads | None:
     """From the user's words. A size alone also says that there are beads."""
     if not isinstance(beads, bool | np.bool_):
         raise InputError(f"beads takes True or False, not {beads!r}")
     if not beads and size is None:
         return None
-    if any(blur != EstimatedBlur("auto") for blur in request.psf):
-        raise InputError("beads give the whole PSF, so leave out --psf, --fwhm and --profile")
+    if any(blur != EstimatedBlur("auto") for blur in options.psf):
+        raise InputError("beads give the whole PSF, so leave out `psf`, `fwhm` and `profile`")
     return Beads(None if size is None else bead_diameter(size))
 
 
@@ -138,7 +139,7 @@ class Pooled:
 
 def pool(
     openers: Sequence[Opener],
-    request: Request,
+    options: Options,
     *,
     beads: Beads | None = None,
     by_settings: bool = False,
@@ -158,13 +159,13 @@ def pool(
         problems.update({k: why for k, why in outcomes.items() if isinstance(why, str)})
         return {k: outcome for k, outcome in outcomes.items() if k not in problems}
 
-    found = each(_members, {k: (k, opener, request) for k, opener in enumerate(openers)}, 0, 0.3)
+    found = each(_members, {k: (k, opener, options) for k, opener in enumerate(openers)}, 0, 0.3)
     members = [member for own in found.values() for member in own]
     detectors = Pooled([_with_noise(own) for own in _grouped(members, by_settings)], problems)
     if not psfs:
         return detectors
     tasks = {
-        k: (openers[k], replace(request, microscope=detectors.calibrations_of(k)), beads)
+        k: (openers[k], replace(options, microscope=detectors.calibrations_of(k)), beads)
         for k in found
     }
     for k, samples in each(_psf_samples, tasks, 0.3, 1).items():
@@ -186,30 +187,29 @@ def _tried(work: Callable[..., Any], task: tuple[Any, ...]) -> Any:
         return f"unexpected {type(error).__name__}: {error}; please report this"
 
 
-def _members(index: int, opener: Opener, request: Request) -> list[Member]:
+def _members(index: int, opener: Opener, options: Options) -> list[Member]:
     members = []
     with opener() as recording:
         count = max(recording.count("C"), recording.detector[1])
-        for number in request.channels_of(recording):
-            channel = Channel.of(recording, number, request)
-            noise = NoiseSample.of(survey(images_in(channel.volumes, channel.layout())), request)
+        for number in options.channels_of(recording):
+            channel = Channel.of(recording, number, options)
+            noise = NoiseSample.of(survey(images_in(channel.volumes, channel.layout())), options)
             noise = replace(noise, estimate=noise.estimate.of_file(recording.lossy))
             identity, optics = identity_of(recording, number), recording.optics_of(number)
-            pixel, setting = recording.spacing.get("X"), setting_of(recording, number, request)
+            pixel, setting = recording.spacing.get("X"), setting_of(recording, number, options)
             members.append(Member(index, number, *identity, count, optics, pixel, setting, noise))
     return members
 
 
-def setting_of(recording: Recording, number: int, request: Request) -> str:
+def setting_of(recording: Recording, number: int, options: Options) -> str:
     """Equal for channels that can share a PSF and a gain: in their files, and in what was asked."""
-    (name, place), own = identity_of(recording, number), request.for_channel(recording, number)
-    asked = own.to_json()
+    (name, place), own = identity_of(recording, number), options.for_channel(recording, number)
     facts = (
         name.casefold() or [place, max(recording.count("C"), recording.detector[1])],
         recording.space,
         {axis: f"{size:.3g}" for axis, size in recording.spacing.items()},
         {k: v for k, v in recording.optics_of(number).known().items() if k != "accumulations"},
-        [asked[key] for key in ("psf", "noise", "crop")],
+        [[psf.describe() for psf in own.psf], plain(own.noise), own.part.describe()["crop"]],
     )
     return hashlib.sha256(json.dumps(facts, sort_keys=True).encode()).hexdigest()[:16]
 
@@ -246,10 +246,10 @@ def _with_noise(members: list[Member]) -> Group:
 
 
 def _psf_samples(
-    opener: Opener, request: Request, beads: Beads | None
+    opener: Opener, options: Options, beads: Beads | None
 ) -> list[tuple[PsfSample | None, Sequence[Note]]]:
     with opener() as recording:
-        channels = [Channel.of(recording, k, request) for k in request.channels_of(recording)]
+        channels = [Channel.of(recording, k, options) for k in options.channels_of(recording)]
         if beads is None:
             return [_of_specimen(one) for one in channels]
         found = [_of_beads(one, beads) for one in channels]

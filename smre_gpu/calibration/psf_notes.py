@@ -41,7 +41,7 @@ def psf_notes(
     )
     if channel.has_kept_psf:
         width = length_text(measure_fwhm(psf)[-1], recording.spacing.get("X"))
-        if channel.request.shared and channel.kept is not None:
+        if channel.options.shared and channel.kept is not None:
             text = f"it was restored with the PSF of its setting, {width} wide"
             notes += [Note("psf origin", text), *doubt_of_kept(channel.kept)]
         else:

@@ -1,11 +1,13 @@
 """The subcommands, gathered."""
 
 import gc
+import os
 from typing import Annotated
 
 import typer
 
 from smre_gpu import __version__
+from smre_gpu.backend.heap import keep_freed_memory
 from smre_gpu.cli import (
     bench,
     calibrate,
@@ -21,7 +23,6 @@ from smre_gpu.cli import (
     restore,
 )
 from smre_gpu.cli.command import Command
-from smre_gpu.cli.startup import prepare_process
 
 app = typer.Typer(
     add_completion=False,
@@ -71,7 +72,13 @@ for command in (
 
 
 def main() -> None:
-    prepare_process()
+    # These settings last for a whole process, so the library never makes them.
+    # Loading the libraries makes millions of lasting objects. Searching them for garbage, again and
+    # again and once more at exit, would take a fifth of a short run.
+    gc.set_threshold(200_000)
+    keep_freed_memory()
+    # Our matrix products run on our own threads, and BLAS's would only spin beside them.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     try:
         # We expand patterns ourselves, so that they mean the same on every system.
         app(prog_name="smre", windows_expand_args=False)

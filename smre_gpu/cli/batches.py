@@ -28,10 +28,11 @@ from smre_gpu.cli.messages import (
     refusing,
     say,
 )
+from smre_gpu.cli.options import Flags
 from smre_gpu.core import progress
 from smre_gpu.core.notes import Note
+from smre_gpu.core.options import Options
 from smre_gpu.core.progress import announcing_compilation
-from smre_gpu.core.request import Request
 from smre_gpu.io.naming import is_file_name
 from smre_gpu.io.record import record_path
 from smre_gpu.pipeline.outcome import Outcome
@@ -51,6 +52,10 @@ class Where:
     scheduler: str | None = None
     wait: float = 0.0
 
+    @classmethod
+    def of(cls, flags: Flags) -> "Where":
+        return cls(flags["workers"], flags["scheduler"], flags["wait"])
+
     def start(
         self, device: str, notes: Notes, spare_memory: bool = False
     ) -> AbstractContextManager[Workers]:
@@ -60,21 +65,15 @@ class Where:
 
 
 def run_batch(
-    inputs: Sequence[str],
-    output: Path,
-    request: Request,
-    quiet: bool,
-    where: Where | None = None,
-    verbose: bool = False,
+    inputs: Sequence[str], output: Path, options: Options, where: Where, notes: Notes
 ) -> None:
-    where, notes = where or Where(), Notes(quiet, verbose)
-    with running(request, where, notes):
-        found = discover(inputs, output, request)
-        folder = None if is_file_name(output) else OutputFolder(output, request)
+    with running(options, where, notes):
+        found = discover(inputs, output, options)
+        folder = None if is_file_name(output) else OutputFolder(output, options)
         place = where if found.jobs else Where()
-        with place.start(request.device, notes, request.memory is None) as pool:
+        with place.start(options.device, notes, options.memory is None) as pool:
             outcomes = []
-            with closing(outcomes_of(found, request, pool, notes, folder)) as finished:
+            with closing(outcomes_of(found, options, pool, notes, folder)) as finished:
                 for _, outcome in finished:
                     tell(outcome, notes)
                     outcomes.append(outcome)
@@ -84,7 +83,7 @@ def run_batch(
             summary = Summary(output)
             summary.write(outcomes, found.listed_passed_over)
             if len(outcomes) > 1:
-                conclude(summary, outcomes, quiet)
+                conclude(summary, outcomes, notes.quiet)
         if found.passed_over:
             notes.tell(Note("passed over", counted(found.passed_over)))
     if failures:
@@ -92,17 +91,17 @@ def run_batch(
 
 
 @contextmanager
-def running(request: Request, where: Where, notes: Notes) -> Iterator[None]:
+def running(options: Options, where: Where, notes: Notes) -> Iterator[None]:
     # Only somebody who watches wonders about the wait.
     compiling = Note("compiling", _COMPILING, "note" if _is_watched() else "detail")
     with refusing(WRONG_USAGE), announcing_compilation(lambda: notes.tell(compiling)):
-        if where.scheduler is None and where.workers is None and request.device != "auto":
-            select_backend(request.device)
+        if where.scheduler is None and where.workers is None and options.device != "auto":
+            select_backend(options.device)
         yield
 
 
 def outcomes_of(
-    found: Discovery, request: Request, pool: Workers, notes: Notes, folder: OutputFolder | None
+    found: Discovery, options: Options, pool: Workers, notes: Notes, folder: OutputFolder | None
 ) -> Generator[tuple[Path, Outcome], None, None]:
     """Each with its input, as they come."""
     for path, why in found.refused:
@@ -111,11 +110,11 @@ def outcomes_of(
         notes.tell(note, path)
     if folder is not None:
         with _calibrating(notes.quiet or len(found.jobs) < 2):
-            shared = folder.prepare(found.jobs, partial(is_done, request=request), pool)
+            shared = folder.prepare(found.jobs, partial(is_done, options=options), pool)
         notes.tell_all(shared)
     with (
         _shown(found.jobs, notes.quiet) as (advance, finish),
-        closing(run_jobs(found.jobs, request, pool, advance, folder)) as finished,
+        closing(run_jobs(found.jobs, options, pool, advance, folder)) as finished,
     ):
         for job, outcome in finished:
             finish(job)

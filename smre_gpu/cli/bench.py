@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Exit, Option
 
 from smre_gpu import __version__
-from smre_gpu.cli import options as shared
 from smre_gpu.cli.messages import FAILED, WRONG_USAGE, complain, print_table, refusing, say
+from smre_gpu.cli.options import Flags, output_option, taking
 from smre_gpu.core.errors import InputError
 
 if TYPE_CHECKING:
@@ -17,10 +17,11 @@ if TYPE_CHECKING:
 _AGREEMENT = 0.01
 
 
+@taking("overwrite")
 def bench(
+    flags: Flags,
     output: Annotated[
-        Path,
-        Option("--output", "-o", metavar="FOLDER", help="Where to write bench.json and bench.png."),
+        Path, output_option("Where to write bench.json and bench.png.", "FOLDER")
     ] = Path("smre-bench"),
     sizes: Annotated[
         str, Option(metavar="N,N...", help="Sides of the planes. The middle one sets the stack's.")
@@ -28,7 +29,6 @@ def bench(
     device: Annotated[
         str, Option(metavar="NAME", help="auto, cuda, cuda:N, or cpu alone.")
     ] = "auto",
-    overwrite: shared.Overwrite = False,
     seconds: Annotated[
         float, Option(min=1, help="Leave out what would not end within about this time.")
     ] = 45,
@@ -55,7 +55,7 @@ def bench(
     with refusing(WRONG_USAGE):
         if not all(side.strip().isdecimal() and int(side) >= 16 for side in sizes.split(",")):
             raise InputError(f"--sizes takes whole numbers from 16 up, not {sizes}")
-        outputs = Outputs("bench", (picture, table), overwrite=overwrite).require_free()
+        outputs = Outputs("bench", (picture, table), overwrite=flags["overwrite"]).require_free()
         chosen, sides = select_backend(device.lower()), set(map(int, sizes.split(",")))
     backends = [chosen] if chosen.name == "cpu" else [select_backend("cpu"), chosen]
     if len(backends) == 1:

@@ -1,11 +1,10 @@
 """`smre calibrate`."""
 
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 from typer import Argument, Exit, Option
 
-from smre_gpu.cli import options as shared
 from smre_gpu.cli.messages import (
     FAILED,
     WRONG_USAGE,
@@ -13,35 +12,24 @@ from smre_gpu.cli.messages import (
     complain,
     quoted,
     refusing,
+    require_ending,
     say,
 )
-from smre_gpu.core import defaults
-from smre_gpu.core.errors import InputError
+from smre_gpu.cli.options import NOISE, Flags, output_option, taking
 
 
+@taking(
+    "bead_size psf fwhm profile pixel_size axes series channel sequence as_channels sum_frames",
+    NOISE,
+    "overwrite quiet",
+)
 def calibrate(
+    flags: Flags,
     inputs: Annotated[
         list[str], Argument(metavar="INPUT...", help="Raw files, folders or patterns.")
     ],
-    output: Annotated[Path, Option("--output", "-o", metavar="OUT", help="The .json to write.")],
+    output: Annotated[Path, output_option("The .json to write.")],
     beads: Annotated[bool, Option("--beads", help="The files show beads.")] = False,
-    bead_size: shared.BeadSize = None,
-    psf: shared.PsfFiles = None,
-    fwhm: shared.Fwhm = None,
-    profile: shared.Profile = defaults.PROFILE,
-    pixel_size: shared.PixelSize = None,
-    axes: shared.Axes = None,
-    series: shared.SeriesChoice = None,
-    as_channels: shared.AsChannels = False,
-    sum_frames: shared.SumFrames = False,
-    channels: shared.Channels = None,
-    sequence: shared.Sequence = False,
-    noise: shared.NoiseName = defaults.NOISE,
-    gain: shared.Gain = None,
-    offset: shared.Offset = None,
-    sigma: shared.Sigma = None,
-    overwrite: shared.Overwrite = False,
-    quiet: shared.Quiet = False,
 ) -> None:
     """Find one PSF and one gain for each channel, from all files together, and keep them.
 
@@ -53,36 +41,31 @@ def calibrate(
       smre calibrate control/ treated/ -o microscope.json
       smre calibrate beads.tif --beads --bead-size 40nm -o microscope.json
     """
-    _run(dict(locals()), output, Notes(quiet))
-
-
-def _run(options: dict[str, Any], output: Path, notes: Notes) -> None:
     from smre_gpu.batch.calibrate import openers_of, publish_microscope
     from smre_gpu.batch.discovery import discover
     from smre_gpu.calibration.pooling import beads_of, pool
     from smre_gpu.calibration.psf_notes import summary_of
-    from smre_gpu.cli.parsing import request_from
+    from smre_gpu.cli.parsing import options_from
     from smre_gpu.cli.progress import single_bar
     from smre_gpu.core import progress
     from smre_gpu.io.outputs import Outputs
     from smre_gpu.pipeline.executor import InTurn
 
-    request = request_from(options, estimates_psf=True)
+    options, notes = options_from(flags, estimates_psf=True), Notes.of(flags)
     with refusing(WRONG_USAGE):
-        if output.suffix.lower() != ".json":
-            raise InputError(f"the output {output} must end in .json")
-        beads = beads_of(options["beads"], options["bead_size"], request)
+        require_ending(output, ".json")
+        bead = beads_of(beads, flags["bead_size"], options)
         picture = output.with_suffix(".png")
-        found = discover(options["inputs"], None, request)
-        inputs = *request.files, *(file for job in found.jobs for file in job.files)
-        outputs = Outputs("calibrate", (picture, output), inputs, request.overwrite).require_free()
+        found = discover(inputs, None, options)
+        read = *options.files, *(file for job in found.jobs for file in job.files)
+        outputs = Outputs(
+            "calibrate", (picture, output), read, options.write.overwrite
+        ).require_free()
     for path, note in found.notes:
         notes.tell(note, path)
     with refusing(FAILED):
         with single_bar("calibrating", notes.quiet) as advance, progress.listening(advance):
-            pooled = pool(
-                openers_of(found.jobs, request), request, beads=beads, mapper=InTurn().map
-            )
+            pooled = pool(openers_of(found.jobs, options), options, beads=bead, mapper=InTurn().map)
         labels = [job.label for job in found.jobs]
         refused = [*found.refused, *((labels[k], why) for k, why in pooled.problems.items())]
         for label, why in refused:

@@ -7,23 +7,22 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 from typer import Argument, Option
 
-from smre_gpu.cli import options as shared
 from smre_gpu.cli.command import given, warn_unused
 from smre_gpu.cli.messages import (
     FAILED,
     WRONG_USAGE,
     Notes,
     refusing,
-    require_tiff_name,
+    require_ending,
     say,
 )
-from smre_gpu.core import defaults
+from smre_gpu.cli.options import MICROSCOPE, NOISE, READING, Flags, output_option, taking
 from smre_gpu.core.errors import InputError
 from smre_gpu.core.notes import Note, caution
+from smre_gpu.core.options import Options
 
 if TYPE_CHECKING:
-    from smre_gpu.core.request import Request
-    from smre_gpu.io.recorded_request import RecordedRequest
+    from smre_gpu.io.record import Record
 
 _RECALLED = {
     "psf": {"psf", "fwhm", "no_blur", "microscope"},
@@ -35,54 +34,29 @@ _RECALLED = {
     },
 }
 """The settings that are taken from a record, each with the options that replace it."""
-_RECALLED_FOR_ITS_INPUT = {
-    "pixel_size_um": {"pixel_size"},
-    **{name: {name} for name in ("axes", "as_channels", "sum_frames", "channels", "crop", "time")},
-}
-"""The same for those that hold only for the file that the record was made from."""
 
 
+@taking(
+    MICROSCOPE,
+    READING,
+    "crop as_channels",
+    NOISE,
+    "background correct confidence windows threshold boundary tol memory overwrite quiet",
+)
 def check(
+    flags: Flags,
     context: typer.Context,
     raw: Annotated[Path, Argument(metavar="RAW", help="The image as it was recorded.")],
     restored: Annotated[
         Path, Argument(metavar="RESTORED", help="Any program's restoration of it.")
     ],
-    microscope: shared.MicroscopeFile = None,
-    psf: shared.PsfFiles = None,
-    fwhm: shared.Fwhm = None,
-    profile: shared.Profile = defaults.PROFILE,
     no_blur: Annotated[
         bool, Option("--no-blur", help="Test a denoised image, with no PSF.")
     ] = False,
     fit_scale: Annotated[
         bool, Option("--fit-scale", help="First match the total intensity, for tools that rescale.")
     ] = False,
-    output: Annotated[
-        Path | None, Option("--output", "-o", metavar="MAP", help="Write where the data reject it.")
-    ] = None,
-    pixel_size: shared.PixelSize = None,
-    axes: shared.Axes = None,
-    series: shared.SeriesChoice = None,
-    as_channels: shared.AsChannels = False,
-    sum_frames: shared.SumFrames = False,
-    channels: shared.Channels = None,
-    crop: shared.Crop = None,
-    time: shared.Time = None,
-    noise: shared.NoiseName = defaults.NOISE,
-    gain: shared.Gain = None,
-    offset: shared.Offset = None,
-    sigma: shared.Sigma = None,
-    background: shared.Background = shared.NO_BACKGROUND,
-    correct: shared.Correct = None,
-    confidence: shared.Confidence = defaults.CONFIDENCE,
-    windows: shared.Windows = None,
-    threshold: shared.Threshold = None,
-    boundary: shared.Boundary = defaults.BOUNDARY,
-    tol: shared.Tol = defaults.TOL,
-    memory: shared.Memory = None,
-    overwrite: shared.Overwrite = False,
-    quiet: shared.Quiet = False,
+    output: Annotated[Path | None, output_option("Write where the data reject it.", "MAP")] = None,
 ) -> None:
     """Test any restoration against the raw data. Exits with 1 where the data reject it.
 
@@ -93,28 +67,27 @@ def check(
       smre check raw.tif restored.tif
       smre check raw.tif other_tool.tif --fwhm 60nm --fit-scale -o map.tif
     """
-    options = dict(locals())
     from smre_gpu.batch.single import check_files
-    from smre_gpu.cli.parsing import request_from
+    from smre_gpu.cli.parsing import options_from
     from smre_gpu.io.outputs import Outputs, with_their_sets
 
-    request, notes = request_from(options, estimates_psf=microscope is not None), Notes(quiet)
+    options, notes = options_from(flags, flags["microscope"] is not None), Notes.of(flags)
     if no_blur:
-        request = replace(request, psf=())
+        options = replace(options, psf=())
         warn_unused(context, ["psf", "fwhm"], "--no-blur was given")
-    if no_blur or not fwhm:
+    if no_blur or not flags["fwhm"]:
         warn_unused(context, ["profile"], "it goes with --fwhm")
     with refusing(WRONG_USAGE):
         typed = set(given(context))
-        request, recalled = _completed(request, raw, restored, typed, notes)
+        options, record = _completed(options, raw, restored, typed, notes)
         outputs = None
         if output is not None:
-            require_tiff_name(output)
-            inputs = with_their_sets([raw, restored, *request.files])
-            outputs = Outputs("check", (output,), inputs, overwrite).require_free()
+            require_ending(output, ".tif", ".tiff")
+            inputs = with_their_sets([raw, restored, *options.files])
+            outputs = Outputs("check", (output,), inputs, flags["overwrite"]).require_free()
     rejected = False
     with refusing(FAILED):
-        for label, checked in check_files(raw, restored, request, fit_scale, outputs, recalled):
+        for label, checked in check_files(raw, restored, options, fit_scale, outputs, record):
             verdict = checked.verdict
             rejected |= not verdict.consistent
             for note in verdict.notes:
@@ -122,7 +95,7 @@ def check(
             scale = f", scaled by {verdict.scale:.4g}" if fit_scale else ""
             if not verdict.consistent:
                 say(f"{label}{scale}: rejected; {checked.rejection}")
-            elif not quiet:
+            elif not flags["quiet"]:
                 void = (
                     ", but its noise is not that of raw data, so that proves nothing"
                     if verdict.validity == "void"
@@ -134,13 +107,14 @@ def check(
 
 
 def _completed(
-    request: "Request", raw: Path, restored: Path, typed: set[str], notes: Notes
-) -> tuple["Request", "RecordedRequest | None"]:
-    """The request, with the record's settings where none were typed."""
+    options: Options, raw: Path, restored: Path, typed: set[str], notes: Notes
+) -> tuple[Options, "Record | None"]:
+    """With the record's settings where none were typed."""
     from smre_gpu.core.blurs import EstimatedBlur, is_left_open
+    from smre_gpu.io.files import checksum
     from smre_gpu.io.microscope import Microscope
-    from smre_gpu.io.record import checksum, is_result, read_record, record_path
-    from smre_gpu.io.recorded_request import RecordedRequest
+    from smre_gpu.io.record import is_result, read_record, record_path
+    from smre_gpu.io.settings import OF_THE_INPUT, recalled
 
     has_psf = bool(typed & _RECALLED["psf"])
     try:
@@ -151,49 +125,29 @@ def _completed(
         if not has_psf:
             raise InputError(f"{error}; give the PSF as --psf or --fwhm") from error
         notes.tell(caution("record unused", f"{error}, so it was not used"))
-        return request, None
+        return options, None
     if record is None:
         if not has_psf:
             raise InputError(
                 f"{restored} has no record; give the PSF as --psf FILE or as "
                 "--fwhm, or else --no-blur"
             )
-        return request, None
-    recalled = RecordedRequest(record, record_path(restored), raw)
-
-    notes.tell(
-        Note(
-            "settings from record",
-            f"the settings that were not given are from {record_path(restored)}",
-        )
-    )
-    options = dict(_RECALLED)
-    if (
-        raw.name == record["input"].get("file")
-        or not record["input"].get("file")
-        or (raw.exists() and checksum([raw]) == record["input"].get("sha256"))
-    ):
-        options |= _RECALLED_FOR_ITS_INPUT
-        request = replace(request, series=request.series or recalled.series())
+        return options, None
+    path, made_from = record_path(restored), record.input
+    notes.tell(Note("settings from record", f"the settings that were not given are from {path}"))
+    names = {name for name, replacing in _RECALLED.items() if not typed & replacing}
+    if made_from.file in ("", raw.name) or (raw.exists() and checksum([raw]) == made_from.sha256):
+        names |= OF_THE_INPUT - typed
     else:
-        notes.tell(
-            caution(
-                "other raw image",
-                f"{restored} was made from {record['input'].get('file')}, not from {raw}",
-            )
-        )
-    names = {name for name, replacing in options.items() if not typed & replacing}
-    stated = recalled.request(names)
-    part = replace(
-        request.part, **{name: getattr(stated.part, name) for name in names & {"crop", "time"}}
-    )
-    fields = [name.removesuffix("_um") for name in names - {"crop", "time"}]
-    request = replace(request, part=part, **{name: getattr(stated, name) for name in fields})
-    found = not has_psf and any(map(is_left_open, request.psf))
-    kept = record["settings"].get("microscope") or record.get("setting_ids")
-    if "microscope" not in typed and (found or kept):
+        text = f"{restored} was made from {made_from.file}, not from {raw}"
+        notes.tell(caution("other raw image", text))
+    options = recalled(options, names, record, path, raw.parent)
+    found = not has_psf and any(map(is_left_open, options.psf))
+    if "microscope" not in typed and (
+        found or record.settings.get("microscope") or record.setting_ids
+    ):
         # What the run found, or took from a microscope, is used exactly as it was then.
-        blurs = (EstimatedBlur("auto") if isinstance(b, EstimatedBlur) else b for b in request.psf)
-        used = Microscope.load(record_path(restored)).channels
-        request = replace(request, microscope=used, psf=request.psf if has_psf else tuple(blurs))
-    return request, recalled
+        blurs = (EstimatedBlur("auto") if isinstance(b, EstimatedBlur) else b for b in options.psf)
+        used = Microscope.load(path).channels
+        options = replace(options, microscope=used, psf=options.psf if has_psf else tuple(blurs))
+    return options, record

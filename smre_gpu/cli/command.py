@@ -6,6 +6,8 @@ from typing import Any
 from typer.core import TyperCommand
 
 from smre_gpu.cli.messages import complain
+from smre_gpu.cli.options import flag_of
+from smre_gpu.core.notes import spelling
 
 HELP_ALL = "--help-all"
 
@@ -62,6 +64,21 @@ class Command(TyperCommand):
             ):
                 complain("warning", f"{option.opts[0]} takes one value, so only the last was used")
         return super().parse_args(ctx, args)
+
+    def invoke(self, ctx: Any) -> Any:
+        commands = ctx.find_root().command.commands.values()
+        flags = {flag for command in commands for own in command.params for flag in own.opts}
+
+        def spell(name: str, value: str | None) -> str:
+            if flag_of(name) in flags:
+                return flag_of(name, value)
+            return f"`{name}`" if value is None else f"`{name}={value}`"
+
+        token = spelling.set(spell)
+        try:
+            return super().invoke(ctx)
+        finally:
+            spelling.reset(token)
 
     def format_options(self, ctx: Any, formatter: Any) -> None:
         write_options(self.get_params(ctx), ctx, formatter, ctx.meta.get(HELP_ALL, False))

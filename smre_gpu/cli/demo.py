@@ -3,20 +3,17 @@
 from pathlib import Path
 from typing import Annotated, Any
 
-from typer import Option
-
-from smre_gpu.cli import options as shared
-from smre_gpu.cli.messages import FAILED, refusing, say
+from smre_gpu.cli.messages import FAILED, Notes, refusing, say
+from smre_gpu.cli.options import Flags, output_option, taking
+from smre_gpu.core.options import Options
 
 _SPACING = {"Z": 0.2, "Y": 0.02, "X": 0.02}
 
 
+@taking("overwrite quiet")
 def demo(
-    output: Annotated[
-        Path, Option("--output", "-o", metavar="FOLDER", help="Where to write.")
-    ] = Path("demo"),
-    overwrite: shared.Overwrite = False,
-    quiet: shared.Quiet = False,
+    flags: Flags,
+    output: Annotated[Path, output_option("Where to write.", "FOLDER")] = Path("demo"),
 ) -> None:
     """Simulate a STED stack, restore it and write a report.
 
@@ -27,8 +24,7 @@ def demo(
     import numpy as np
     import tifffile
 
-    from smre_gpu.cli.batches import run_batch
-    from smre_gpu.core.request import Request
+    from smre_gpu.cli.batches import Where, run_batch
     from smre_gpu.io.header import Header
     from smre_gpu.io.outputs import Outputs
     from smre_gpu.io.recordings import load_psfs
@@ -37,6 +33,7 @@ def demo(
     from smre_gpu.report.figures import as_png, side_by_side
     from smre_gpu.simulate import simulate
 
+    overwrite = flags["overwrite"]
     psf = from_fwhm((0.5, 0.08, 0.08), list(_SPACING.values()))
     scene = simulate("filaments", (8, 160, 160), psf, peak=25, grain=0.9, seed=4)
     inputs: dict[Path, Any] = {
@@ -55,14 +52,14 @@ def demo(
                     header = Header("ZYX", inputs[path].shape, _SPACING)
                     save_image(partial, inputs[path], header, software=drawn.mark)
         blurs = tuple(load_psfs(output / "psf.tif"))
-    request = Request(psf=blurs, report=True, overwrite=overwrite)
-    run_batch([str(output / "raw.tif")], restored, request, quiet)
+    options = Options.of(psf=blurs, report=True, overwrite=overwrite)
+    run_batch([str(output / "raw.tif")], restored, options, Where(), Notes(flags["quiet"], False))
     with refusing(FAILED):
         images = {"raw": scene.raw, "restored": tifffile.imread(restored), "truth": scene.truth}
         planes = {name: image[len(image) // 2] for name, image in images.items()}
         figure = side_by_side(planes, (_SPACING["Y"], _SPACING["X"]))
         drawn.write({picture: as_png(figure, 80, drawn.mark)})
-    if not quiet:
+    if not flags["quiet"]:
         say(f"look at {picture}, and open {restored.with_suffix('.html')} in a browser")
 
 

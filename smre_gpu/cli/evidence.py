@@ -3,46 +3,31 @@
 from pathlib import Path
 from typing import Annotated
 
-from typer import Argument, Option
+from typer import Argument
 
-from smre_gpu.cli import options as shared
 from smre_gpu.cli.messages import (
     FAILED,
     WRONG_USAGE,
     Notes,
     refusing,
-    require_tiff_name,
+    require_ending,
     say,
 )
-from smre_gpu.core import defaults
+from smre_gpu.cli.options import NOISE, READING, Flags, output_option, taking
 
 
+@taking(
+    "confidence microscope",
+    READING,
+    "crop as_channels",
+    NOISE,
+    "correct spacing device overwrite quiet",
+    confidence="The chance that nothing is marked where nothing is.",
+)
 def evidence(
+    flags: Flags,
     raw: Annotated[Path, Argument(metavar="INPUT", help="The image as it was recorded.")],
-    output: Annotated[
-        Path, Option("--output", "-o", metavar="OUT", help="The .tif file to write.")
-    ],
-    confidence: Annotated[
-        float, Option(help="The chance that nothing is marked where nothing is.")
-    ] = defaults.CONFIDENCE,
-    microscope: shared.MicroscopeFile = None,
-    pixel_size: shared.PixelSize = None,
-    axes: shared.Axes = None,
-    series: shared.SeriesChoice = None,
-    as_channels: shared.AsChannels = False,
-    sum_frames: shared.SumFrames = False,
-    channels: shared.Channels = None,
-    crop: shared.Crop = None,
-    time: shared.Time = None,
-    noise: shared.NoiseName = defaults.NOISE,
-    gain: shared.Gain = None,
-    offset: shared.Offset = None,
-    sigma: shared.Sigma = None,
-    correct: shared.Correct = None,
-    spacing: shared.Spacing = None,
-    device: shared.Device = defaults.DEVICE,
-    overwrite: shared.Overwrite = False,
-    quiet: shared.Quiet = False,
+    output: Annotated[Path, output_option("The .tif file to write.")],
 ) -> None:
     """Map the spots and ridges that the raw data prove.
 
@@ -52,24 +37,23 @@ def evidence(
     Example:
       smre evidence raw.tif -o evidence.tif
     """
-    options, notes = dict(locals()), Notes(quiet)
     from smre_gpu.batch.single import prove_file
-    from smre_gpu.cli.parsing import request_from
+    from smre_gpu.cli.parsing import options_from
     from smre_gpu.io.outputs import Outputs, with_their_sets
 
-    request = request_from(options)
+    options, notes = options_from(flags), Notes.of(flags)
     with refusing(WRONG_USAGE):
-        require_tiff_name(output)
-        inputs = with_their_sets([raw, *request.files])
-        outputs = Outputs("evidence", (output,), inputs, overwrite).require_free()
+        require_ending(output, ".tif", ".tiff")
+        inputs = with_their_sets([raw, *options.files])
+        outputs = Outputs("evidence", (output,), inputs, flags["overwrite"]).require_free()
     with refusing(FAILED):
-        for label, found, share in prove_file(raw, request, outputs):
+        for label, found, share in prove_file(raw, options, outputs):
             for note in found.notes:
                 notes.tell(note, label)
-            if not quiet:
+            if not flags["quiet"]:
                 say(
                     f"{label}: spots or ridges cover {share:.2%} of the image, at "
-                    f"{100 * confidence:g}% confidence"
+                    f"{100 * options.confidence:g}% confidence"
                 )
-    if not quiet:
+    if not flags["quiet"]:
         say(f"wrote {output}")

@@ -5,15 +5,15 @@ from typing import Annotated
 
 from typer import Argument, Option
 
-from smre_gpu.cli import options as shared
 from smre_gpu.cli.messages import FAILED, WRONG_USAGE, Notes, refusing, say
+from smre_gpu.cli.options import Flags, output_option, taking
 
 
+@taking("channel crop width overwrite quiet")
 def figure(
+    flags: Flags,
     restored: Annotated[Path, Argument(metavar="RESTORED", help="A result, with its record.")],
-    output: Annotated[
-        Path, Option("--output", "-o", metavar="OUT", help="The .pdf, .svg or .png to write.")
-    ],
+    output: Annotated[Path, output_option("The .pdf, .svg or .png to write.")],
     raw: Annotated[
         Path | None, Option(metavar="FILE", help="The raw image, if it has been moved.")
     ] = None,
@@ -27,8 +27,6 @@ def figure(
         bool, Option("--projection", help="The brightest value of all slices.")
     ] = False,
     time: Annotated[int, Option(metavar="N", help="This time point of the result, from 0.")] = 0,
-    channels: shared.Channels = None,
-    crop: shared.Crop = None,
     colormap: Annotated[
         list[str] | None,
         Option(
@@ -42,15 +40,12 @@ def figure(
     line: Annotated[
         str | None, Option(metavar="Y,X,Y,X", help="Plot the profile between these two pixels.")
     ] = None,
-    width: shared.LineWidth = 1,
     display: Annotated[
         list[str] | None,
         Option(
             metavar="LOW:HIGH", help="The values of black and white. Repeat it for each channel."
         ),
     ] = None,
-    overwrite: shared.Overwrite = False,
-    quiet: shared.Quiet = False,
 ) -> None:
     """Draw raw beside restored, with a scale bar, and print a methods paragraph.
 
@@ -65,15 +60,16 @@ def figure(
     from smre_gpu.report.view import View
 
     with refusing(WRONG_USAGE):
+        channel, crop, width = flags["channel"], flags["crop"], flags["width"]
         view = View.of(
-            plane, projection, time, channels, inset, line, display, width, side, crop, colormap
+            plane, projection, time, channel, inset, line, display, width, side, crop, colormap
         )
-        outputs = figure_outputs(output, (restored, *([raw] if raw else [])), overwrite)
+        outputs = figure_outputs(output, (restored, *([raw] if raw else [])), flags["overwrite"])
         outputs.require_free()
     with refusing(FAILED, restored):
         warnings, methods = write_figure(restored, raw, view, outputs)
-    Notes(quiet).tell_all(warnings, restored)
-    if not quiet:
+    Notes.of(flags).tell_all(warnings, restored)
+    if not flags["quiet"]:
         for paragraph in methods:
             say(f"Methods: {paragraph}")
         say(f"wrote {output}")

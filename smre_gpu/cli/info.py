@@ -6,23 +6,23 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 from typer import Argument
 
-from smre_gpu.cli import options as shared
 from smre_gpu.cli.messages import FAILED, WRONG_USAGE, complain, print_table, refusing, say
+from smre_gpu.cli.options import Flags, taking
 from smre_gpu.core.errors import InputError
 from smre_gpu.core.notes import warnings_among
+from smre_gpu.core.options import Options
 
 if TYPE_CHECKING:
     from smre_gpu.core.recording import Recording
-    from smre_gpu.core.request import Request
 
 _COLUMNS = "axes", "voxel size", "noise", "note"
 _MOST_CHANNELS = 16
 
 
+@taking("pixel_size axes")
 def info(
+    flags: Flags,
     file: Annotated[list[str], Argument(metavar="FILE...", help="Files, folders or patterns.")],
-    pixel_size: shared.PixelSize = None,
-    axes: shared.Axes = None,
 ) -> None:
     """Show the series, axes, voxel size and noise of files.
 
@@ -34,10 +34,9 @@ def info(
       smre info experiment/
     """
     from smre_gpu.batch.inputs import expand, why_empty
-    from smre_gpu.core.request import Request
 
     with refusing(WRONG_USAGE):
-        request = Request.from_keywords(pixel_size=pixel_size, axes=axes)
+        options = Options.of(**flags)
         found = {
             text: [path for path, _ in expand(text, lambda _: False, results=True)] for text in file
         }
@@ -45,12 +44,12 @@ def info(
     for text in (missing := [text for text in found if not found[text]]):
         complain("error", f"{text}: {why_empty(text)}")
     if len(paths) == 1:
-        _in_full(paths[0], request)
-    if (len(paths) > 1 and not _as_table(paths, request)) or missing:
+        _in_full(paths[0], options)
+    if (len(paths) > 1 and not _as_table(paths, options)) or missing:
         raise typer.Exit(FAILED)
 
 
-def _as_table(paths: list[Path], request: "Request") -> bool:
+def _as_table(paths: list[Path], options: Options) -> bool:
     """Returns whether every file could be read."""
     from smre_gpu.io.reading import open_images
 
@@ -58,7 +57,7 @@ def _as_table(paths: list[Path], request: "Request") -> bool:
     with refusing(FAILED):
         for path in paths:
             try:
-                with open_images(path, request) as contents:
+                with open_images(path, options) as contents:
                     for number, series in enumerate(contents.series):
                         facts = _facts(series, brief=True)
                         cells = (
@@ -73,10 +72,10 @@ def _as_table(paths: list[Path], request: "Request") -> bool:
     return readable
 
 
-def _in_full(file: Path, request: "Request") -> None:
+def _in_full(file: Path, options: Options) -> None:
     from smre_gpu.io.reading import open_images
 
-    with refusing(FAILED, file), open_images(file, request) as contents:
+    with refusing(FAILED, file), open_images(file, options) as contents:
         say(file)
         for number, series in enumerate(contents.series):
             say(f"series {number}" + (f": {series.name}" if series.name else ""))
@@ -122,11 +121,10 @@ def _noise(series: "Recording", channel: int, brief: bool) -> str:
     from smre_gpu.calibration.layout import Layout, images_in
     from smre_gpu.calibration.noise.estimate import settle_noise
     from smre_gpu.calibration.sampling import survey
-    from smre_gpu.core.settings import Settings
 
     blocks = survey(images_in(series.volumes(channel), Layout.of(series.volume_shape, None)))
     try:
-        estimate = settle_noise(blocks, Settings(), blurred=True)
+        estimate = settle_noise(blocks, Options(), blurred=True)
     except InputError as error:
         return str(error)
     if not estimate.found:

@@ -5,27 +5,37 @@ from typing import Annotated, Any
 
 from typer import Argument, Exit, Option
 
-from smre_gpu.cli import options as shared
-from smre_gpu.cli.messages import FAILED, WRONG_USAGE, Notes, complain, refusing, say
-from smre_gpu.core import defaults
+from smre_gpu.cli.messages import (
+    FAILED,
+    WRONG_USAGE,
+    Notes,
+    complain,
+    refusing,
+    require_ending,
+    say,
+)
+from smre_gpu.cli.options import CLUSTER, MICROSCOPE, NOISE, READING, Flags, output_option, taking
 from smre_gpu.core.errors import InputError
 
 
+@taking(
+    MICROSCOPE,
+    "report confidence",
+    READING,
+    "crop as_channels sequence",
+    NOISE,
+    "correct spacing",
+    CLUSTER,
+    "overwrite quiet verbose",
+    report="Draw the objects and their sizes on an HTML page.",
+    confidence="The chance that an interval holds, and that noise gives no object.",
+)
 def measure(
+    flags: Flags,
     inputs: Annotated[
         list[str], Argument(metavar="INPUT...", help="Raw files, folders or patterns.")
     ],
-    output: Annotated[Path, Option("--output", "-o", metavar="OUT", help="The .csv to write.")],
-    microscope: shared.MicroscopeFile = None,
-    psf: shared.PsfFiles = None,
-    fwhm: shared.Fwhm = None,
-    profile: shared.Profile = defaults.PROFILE,
-    report: Annotated[
-        bool, Option("--report", help="Draw the objects and their sizes on an HTML page.")
-    ] = False,
-    confidence: Annotated[
-        float, Option(help="The chance that an interval holds, and that noise gives no object.")
-    ] = defaults.CONFIDENCE,
+    output: Annotated[Path, output_option("The .csv to write.")],
     regions: Annotated[
         Path | None,
         Option(metavar="FILE|FOLDER", help="Label images of cells, to count in each of them."),
@@ -34,27 +44,6 @@ def measure(
         str | None,
         Option(metavar="DISTANCE", help="Two colours are neighbours within this, such as 100nm."),
     ] = None,
-    pixel_size: shared.PixelSize = None,
-    axes: shared.Axes = None,
-    series: shared.SeriesChoice = None,
-    as_channels: shared.AsChannels = False,
-    sum_frames: shared.SumFrames = False,
-    channels: shared.Channels = None,
-    crop: shared.Crop = None,
-    time: shared.Time = None,
-    sequence: shared.Sequence = False,
-    noise: shared.NoiseName = defaults.NOISE,
-    gain: shared.Gain = None,
-    offset: shared.Offset = None,
-    sigma: shared.Sigma = None,
-    correct: shared.Correct = None,
-    spacing: shared.Spacing = None,
-    workers: shared.Workers = None,
-    scheduler: shared.Scheduler = None,
-    wait: shared.Wait = 30,
-    overwrite: shared.Overwrite = False,
-    quiet: shared.Quiet = False,
-    verbose: shared.Verbose = False,
 ) -> None:
     """Count and size the objects that the raw photons prove, each with an interval.
 
@@ -64,29 +53,23 @@ def measure(
     Example:
       smre measure experiment/ --psf psf.tif -o objects.csv --report
     """
-    _run(dict(locals()), output, Notes(quiet, verbose))
-
-
-def _run(options: dict[str, Any], output: Path, notes: Notes) -> None:
     from smre_gpu.batch.discovery import discover
     from smre_gpu.batch.measure import comparison_notes, measure_jobs, outputs_of, publish_table
     from smre_gpu.batch.regions import require_labels, without_label_images
     from smre_gpu.cli.batches import Where
-    from smre_gpu.cli.parsing import request_from
+    from smre_gpu.cli.parsing import options_from
     from smre_gpu.cli.progress import single_bar
     from smre_gpu.core import progress
     from smre_gpu.core.lengths import distance_of
 
-    request = request_from(options, estimates_psf=True)
-    where = Where(options["workers"], options["scheduler"], options["wait"])
+    options, notes = options_from(flags, estimates_psf=True), Notes.of(flags)
     with refusing(WRONG_USAGE):
-        if output.suffix.lower() != ".csv":
-            raise InputError(f"the output {output} must end in .csv")
-        regions, within = options["regions"], distance_of(options["within"])
+        require_ending(output, ".csv")
+        distance = distance_of(within)
         if regions is not None:
             require_labels(regions)
-        outputs_of(output, request, ["regions"] if regions else []).require_free()
-        found = discover(options["inputs"], None, request)
+        outputs_of(output, options, ["regions"] if regions else []).require_free()
+        found = discover(inputs, None, options)
         if not (jobs := without_label_images(found.jobs, regions)) and found.jobs:
             raise InputError(f"--regions {regions} is the input itself; give its label image")
     for path, why in found.refused:
@@ -96,11 +79,11 @@ def _run(options: dict[str, Any], output: Path, notes: Notes) -> None:
     results, told = [], set[str]()
     with (
         refusing(FAILED),
-        where.start("cpu", notes) as workers,
+        Where.of(flags).start("cpu", notes) as workers,
         single_bar("measuring", notes.quiet) as advance,
     ):
         with progress.listening(advance):
-            for result in measure_jobs(jobs, request, workers, notes.tell, regions, within):
+            for result in measure_jobs(jobs, options, workers, notes.tell, regions, distance):
                 results.append(result)
                 if result.found is None:
                     complain("error", f"{result.job.label}: {result.problem}")
@@ -113,9 +96,9 @@ def _run(options: dict[str, Any], output: Path, notes: Notes) -> None:
                     say(f"{result.job.label}: {_counted(result.found.table['kind'].tolist())}")
                     for line in _associations(result.found.association):
                         say(f"{result.job.label}: {line}")
-        notes.tell_all(comparison_notes(results))
+        notes.tell_all(unlike := comparison_notes(results))
         if any(result.found is not None for result in results):
-            tables = publish_table(output, results, found.refused, request)
+            tables = publish_table(output, results, found.refused, unlike, options)
             if not notes.quiet:
                 say(f"wrote {' and '.join(map(str, tables))}")
     if found.refused or any(result.found is None for result in results):

@@ -6,21 +6,21 @@ import shlex
 import subprocess
 import sys
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
 import typer
 
 from smre_gpu.core.errors import InputError
-from smre_gpu.core.notes import Note
+from smre_gpu.core.notes import Note, spelled
 
 FAILED, WRONG_USAGE, INTERRUPTED = 1, 2, 130
 
 
 def one_line(text: object) -> str:
     """Names from files may hold line breaks, or codes that would steer the terminal."""
-    line = "".join(c if c.isprintable() else " " for c in str(text))
+    line = "".join(c if c.isprintable() else " " for c in spelled(str(text)))
     encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
     return line.encode(encoding, "replace").decode(encoding)
 
@@ -41,6 +41,10 @@ class Notes:
 
     def __init__(self, quiet: bool, verbose: bool = True) -> None:
         self.quiet, self.verbose, self._said = quiet, verbose, set[str]()
+
+    @classmethod
+    def of(cls, flags: Mapping[str, bool]) -> "Notes":
+        return cls(flags["quiet"], flags.get("verbose", True))
 
     def tell(self, note: Note, subject: object = None) -> None:
         text, warning = (
@@ -97,9 +101,9 @@ def refusing(status: int, subject: object = None) -> Iterator[None]:
         raise typer.Exit(INTERRUPTED) from None
 
 
-def require_tiff_name(path: Path) -> None:
-    if path.suffix.lower() not in (".tif", ".tiff"):
-        raise InputError(f"the output {path} must end in .tif")
+def require_ending(output: Path, *endings: str) -> None:
+    if output.suffix.lower() not in endings:
+        raise InputError(f"the output {output} must end in {endings[0]}")
 
 
 def quoted(path: Path) -> str:

@@ -1,122 +1,110 @@
-"""Options that several commands share."""
+"""The flags that commands share. What each means, and its default, is in `core/options.py`."""
 
+import inspect
+from collections.abc import Callable
+from functools import wraps
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
-from typer import Option
+import typer
 
-from smre_gpu.core import defaults
+from smre_gpu.core.notes import spelled_with
+from smre_gpu.core.options import OPTIONS, Option
 
-PsfFiles = Annotated[
-    list[Path] | None,
-    Option("--psf", metavar="FILE", help="A PSF image. Repeat it for one per channel."),
-]
-Fwhm = Annotated[
-    list[str] | None,
-    Option(
-        metavar="LATERAL[,AXIAL]",
-        help="The PSF's width: 60nm, 0.06um, 3px or 60nm,600nm. Repeat it for one per channel.",
-    ),
-]
-MicroscopeFile = Annotated[
-    Path | None,
-    Option(
-        "--microscope",
-        metavar="FILE",
-        help="The PSFs and gains, from smre calibrate or from a result's .json record.",
-    ),
-]
-BeadSize = Annotated[
-    str | None,
-    Option(metavar="DIAMETER", help="The beads' own size, such as 40nm, which is taken out."),
-]
-Profile = Annotated[
-    str,
-    Option(
-        metavar="NAME",
-        help="The halo round the PSF's core: auto finds it in the image. Or a number from 0 (none) "
-        "to 1 (strong), or gaussian, mixed or lorentzian.",
-    ),
-]
-PixelSize = Annotated[
-    str | None,
-    Option(
-        metavar="LATERAL[,AXIAL]",
-        help="The voxel size, such as 20nm,300nm, in place of the file's.",
-    ),
-]
-Axes = Annotated[
-    str | None, Option(metavar="TCZYX", help="The file's axes in order, in place of its labels.")
-]
-SeriesChoice = Annotated[
-    list[str] | None,
-    Option("--series", metavar="N|NAME", help="Only this image of a file, from 0; see smre info."),
-]
-Channels = Annotated[
-    list[int] | None,
-    Option("--channel", metavar="N", help="Only this channel, from 0. Repeatable."),
-]
-Crop = Annotated[
-    str | None,
-    Option(metavar="y=A:B,x=A:B", help="Only this box, in pixels from 0 and without the end."),
-]
-Time = Annotated[
-    str | None, Option(metavar="A:B", help="Only these time points, from 0 and without the end.")
-]
-NoiseName = Annotated[str, Option("--noise", metavar="NAME", help="auto, poisson or gaussian.")]
-Gain = Annotated[float | None, Option(help="Poisson noise with this value per photon.")]
-Offset = Annotated[float | None, Option(help="Poisson noise with this value in the dark.")]
-Sigma = Annotated[float | None, Option(help="Gaussian noise with this standard deviation.")]
-Background = Annotated[
-    list[str],
-    Option(
-        metavar="VALUE",
-        help=(
-            "A number in the image's units, auto, or an image file. Repeat it for one per channel."
-        ),
-    ),
-]
-NO_BACKGROUND = [str(float(defaults.BACKGROUND))]
-Correct = Annotated[
-    list[str] | None,
-    Option(metavar="NAME,NAME...", help="Also undo drift or bleaching; none leaves even lines."),
-]
-Spacing = Annotated[
-    str | None, Option(metavar="[Z,]Y,X", help="The voxel's proportions, in place of its size.")
-]
-Device = Annotated[str, Option(metavar="NAME", help="auto, cpu, cuda or cuda:N.")]
-Memory = Annotated[
-    str | None,
-    Option(
-        metavar="SIZE", help="The most that a process may take, such as 2GB; else what is free."
-    ),
-]
-Confidence = Annotated[float, Option(help="The chance that the truth meets all windows at once.")]
-Windows = Annotated[str | None, Option(metavar="N,N...", help="Window sides, such as 1,2,4,8,16.")]
-Threshold = Annotated[
-    str | None,
-    Option(metavar="Z[,Z...]", help="In sigmas, one or one per side, in place of --confidence."),
-]
-Boundary = Annotated[str, Option(metavar="NAME", help="open, or periodic to wrap around.")]
-Tol = Annotated[float, Option(help="The relative error and the violation that are accepted.")]
-Overwrite = Annotated[bool, Option("--overwrite", help="Replace this command's earlier outputs.")]
-Quiet = Annotated[bool, Option("--quiet", "-q", help="Print only warnings and errors.")]
-Verbose = Annotated[bool, Option("--verbose", "-v", help="Print the details of the run too.")]
-Sequence = Annotated[
-    bool,
-    Option("--sequence", help="Join files whose names differ only in z, time or channel numbers."),
-]
-AsChannels = Annotated[
-    bool, Option("--as-channels", help="Take series of one field and size as one image's channels.")
-]
-SumFrames = Annotated[
-    bool, Option("--sum-frames", help="Add up repeated frames of a still specimen to one image.")
-]
-LineWidth = Annotated[float, Option(metavar="N", help="The width of the line's band, in pixels.")]
-Workers = Annotated[
-    int | None, Option(min=1, metavar="N", help="Start local Dask workers, one per GPU in turn.")
-]
-Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="Use a running Dask cluster.")]
-Wait = Annotated[
-    float, Option(min=0, metavar="SECONDS", help="How long a cluster may have no workers.")
-]
+Flags = dict[str, Any]
+"""The values of a command's shared flags, by name."""
+
+READING = "pixel_size axes series channel time sum_frames"
+MICROSCOPE = "microscope psf fwhm profile"
+NOISE = "noise gain offset sigma"
+CLUSTER = "workers scheduler wait"
+
+_FLAGS = OPTIONS | {
+    "gain": Option(None, "Poisson noise with this value per photon."),
+    "offset": Option(None, "Poisson noise with this value in the dark."),
+    "sigma": Option(None, "Gaussian noise with this standard deviation."),
+    "bead_size": Option(None, "The beads' own size, such as 40nm, which is taken out."),
+    "width": Option(1.0, "The width of the line's band, in pixels."),
+    "workers": Option(None, "Start local Dask workers, one per GPU in turn."),
+    "scheduler": Option(None, "Use a running Dask cluster."),
+    "wait": Option(30.0, "How long a cluster may have no workers."),
+    "quiet": Option(False, "Print only warnings and errors."),
+    "verbose": Option(False, "Print the details of the run too."),
+}
+_FORMS: dict[str, tuple[Any, str | None]] = {
+    "microscope": (Path, "FILE"),
+    "psf": (list[Path], "FILE"),
+    "fwhm": (list[str], "LATERAL[,AXIAL]"),
+    "background": (list[str], "VALUE"),
+    "correct": (list[str], "NAME,NAME..."),
+    "series": (list[str], "N|NAME"),
+    "channel": (list[int], "N"),
+    "pixel_size": (str, "LATERAL[,AXIAL]"),
+    "axes": (str, "TCZYX"),
+    "crop": (str, "y=A:B,x=A:B"),
+    "time": (str, "A:B"),
+    "spacing": (str, "[Z,]Y,X"),
+    "windows": (str, "N,N..."),
+    "threshold": (str, "Z[,Z...]"),
+    "memory": (str, "SIZE"),
+    "bead_size": (str, "DIAMETER"),
+    "scheduler": (str, "ADDRESS"),
+    "width": (float, "N"),
+    "wait": (float, "SECONDS"),
+    "workers": (int, "N"),
+    "max_iter": (int, None),
+    **dict.fromkeys(("strength", "gain", "offset", "sigma"), (float, None)),
+}
+"""The type and the placeholder of each flag that is no switch, plain number or name."""
+_REPEATED = dict.fromkeys(("psf", "fwhm", "background"), " Repeat it for one per channel.") | {
+    "channel": " Repeatable.",
+    "series": " See smre info.",
+}
+_LEAST = {"workers": 1, "wait": 0}
+
+
+def taking(*names: str, **meanings: str) -> Callable[[Callable[..., None]], Callable[..., None]]:
+    """Give a command the shared flags of these names, which it gets as its first argument.
+
+    `meanings` are for those that mean something else in this command.
+    """
+    shared = [_parameter(name, meanings.get(name)) for name in " ".join(names).split()]
+
+    def decorate(command: Callable[..., None]) -> Callable[..., None]:
+        @wraps(command, ("__name__", "__doc__"))
+        def run(**values: Any) -> None:
+            flags = {flag.name: values.pop(flag.name) for flag in shared}
+            command(flags, **values)
+
+        _, *own = inspect.signature(command).parameters.values()
+        run.__signature__ = inspect.Signature([*own, *shared])  # type: ignore[attr-defined]
+        run.__annotations__ = {one.name: one.annotation for one in (*own, *shared)}
+        return run
+
+    return decorate
+
+
+def flag_of(name: str, value: str | None = None) -> str:
+    return f"--{name.replace('_', '-')}" + ("" if value is None else f" {value}")
+
+
+def output_option(what: str, placeholder: str = "OUT") -> Any:
+    return typer.Option("--output", "-o", metavar=placeholder, help=what)
+
+
+def _parameter(name: str, meaning: str | None) -> inspect.Parameter:
+    default = _FLAGS[name].default
+    usual = (str, "NAME") if isinstance(default, str | None) else (type(default), None)
+    kind, placeholder = _FORMS.get(name, usual)
+    if kind == list[str]:
+        default = None if default in (None, ()) else [str(float(default))]
+    short = [f"-{name[0]}"] * (name in ("quiet", "verbose"))
+    option = typer.Option(
+        *([] if default is True else [flag_of(name), *short]),
+        metavar=placeholder,
+        min=_LEAST.get(name),
+        help=spelled_with(flag_of, meaning or _FLAGS[name].meaning + _REPEATED.get(name, "")),
+    )
+    annotation = Annotated[kind | None if default is None else kind, option]  # type: ignore[valid-type]
+    keyword = inspect.Parameter.KEYWORD_ONLY
+    return inspect.Parameter(name, keyword, default=default, annotation=annotation)

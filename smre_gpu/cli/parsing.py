@@ -1,69 +1,58 @@
-"""From the text of options to a request."""
+"""From the text of flags to `Options`."""
 
 import math
 import os
 from collections.abc import Callable
-from dataclasses import fields, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from smre_gpu.cli.messages import FAILED, WRONG_USAGE, refusing
-from smre_gpu.core import defaults
+from smre_gpu.cli.options import Flags
 from smre_gpu.core.blurs import Background, Blur, blur_from_text, checked_profile
 from smre_gpu.core.errors import InputError
 from smre_gpu.core.noise import Gaussian, Poisson
-from smre_gpu.core.request import Request
+from smre_gpu.core.options import LOADED, OPTIONS, Options
 from smre_gpu.io.microscope import with_microscope
 from smre_gpu.io.recordings import load_backgrounds, load_psfs
 
-Options = dict[str, Any]
-_PARSED_HERE = (
-    "microscope",
-    "psf",
-    "background",
-    "noise",
-    "correct",
-    "windows",
-    "threshold",
-    "spacing",
-)
 _NAMED = "estimate", "regularizer", "solver", "boundary", "device", "dtype", "output_type"
 """These options take a name, in any letter case."""
 
 
-def request_from(options: Options, estimates_psf: bool = False) -> Request:
-    """`options` are a command's arguments by name; those that it lacks keep their defaults."""
+def options_from(flags: Flags, estimates_psf: bool = False) -> Options:
+    """Those that a command lacks keep their defaults."""
     with refusing(WRONG_USAGE):
-        files, widths = options.get("psf") or [], options.get("fwhm") or []
+        files, widths = flags.get("psf") or [], flags.get("fwhm") or []
         if files and widths:
             raise InputError("give the PSF either as --psf FILE or as --fwhm, not both")
         if [str(name) for name in files] == ["auto"] and not files[0].exists():
             files = []
         if estimates_psf and not widths:
             widths = ["auto"]
-        profile = checked_profile(options.get("profile", defaults.PROFILE))
+        profile = checked_profile(flags.get("profile", "auto"))
         blurs: list[Blur] = [blur_from_text(text, profile) for text in widths]
-        levels = [_background(text) for text in options.get("background") or ["0"]]
-        request = Request.from_keywords(**_keywords(options))
+        levels = [_background(text) for text in flags.get("background") or ["0"]]
+        options = Options.of(**_keywords(flags))
     with refusing(FAILED):
-        request = with_microscope(request, options.get("microscope"))
+        options = with_microscope(options, flags.get("microscope"))
         measured = [blur for path in files for blur in load_psfs(path)]
         backgrounds: list[Background] = []
         for level in levels:
             backgrounds += load_backgrounds(level) if isinstance(level, Path) else [level]
-    return replace(request, psf=tuple(measured or blurs), background=tuple(backgrounds))
+    return replace(options, psf=tuple(measured or blurs), background=tuple(backgrounds))
 
 
-def _keywords(options: Options) -> Options:
-    names = {*(field.name for field in fields(Request)), "crop", "time"} - {*_PARSED_HERE}
-    given = {name: options[name] for name in names & set(options)}
+def _keywords(flags: Flags) -> dict[str, Any]:
+    """Less those that may name a file."""
+    given = {name: flags[name] for name in OPTIONS if name in flags and name not in LOADED}
     given |= {name: given[name].strip().lower() for name in _NAMED if given.get(name)}
     for name, kind in (("windows", int), ("threshold", float), ("spacing", float)):
-        given[name] = _numbers(name, options.get(name), kind)
+        given[name] = _numbers(name, flags.get(name), kind)
     faults = [
-        name.strip().lower() for text in options.get("correct") or () for name in text.split(",")
+        name.strip().lower() for text in flags.get("correct") or () for name in text.split(",")
     ]
-    return given | {"correct": faults, "noise": _noise(options)}
+    return given | {"correct": faults, "noise": _noise(flags)}
 
 
 def _background(text: str) -> Background | Path:
@@ -89,9 +78,9 @@ def _numbers(name: str, text: str | None, kind: Callable[[str], float]) -> list[
         raise InputError(f"--{name} takes numbers separated by commas, not {text}") from None
 
 
-def _noise(options: Options) -> object:
-    name, sigma = options.get("noise", defaults.NOISE).lower(), options.get("sigma")
-    counting = {key: options[key] for key in ("gain", "offset") if options.get(key) is not None}
+def _noise(flags: Flags) -> object:
+    name, sigma = flags.get("noise", "auto").lower(), flags.get("sigma")
+    counting = {key: flags[key] for key in ("gain", "offset") if flags.get(key) is not None}
     if counting and sigma is None and name in ("auto", "poisson"):
         return Poisson(**counting)
     if sigma is not None and not counting and name in ("auto", "gaussian"):

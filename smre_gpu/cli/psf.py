@@ -6,19 +6,19 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Context, Option
 
-from smre_gpu.cli import options as shared
 from smre_gpu.cli.command import given, warn_unused
 from smre_gpu.cli.messages import (
     FAILED,
     WRONG_USAGE,
     Notes,
     refusing,
-    require_tiff_name,
+    require_ending,
     say,
 )
-from smre_gpu.core import defaults
+from smre_gpu.cli.options import Flags, output_option, taking
 from smre_gpu.core.errors import InputError
 from smre_gpu.core.notes import caution
+from smre_gpu.core.options import OPTIONS, Options
 
 if TYPE_CHECKING:
     from smre_gpu.io.outputs import Outputs
@@ -30,11 +30,11 @@ def _optic(text: str) -> Any:
     return Option(help=f"For --sted: {text}")
 
 
+@taking("bead_size pixel_size axes series overwrite")
 def psf(
+    flags: Flags,
     context: Context,
-    output: Annotated[
-        Path, Option("--output", "-o", metavar="OUT", help="The .tif file to write.")
-    ],
+    output: Annotated[Path, output_option("The .tif file to write.")],
     fwhm: Annotated[
         str | None,
         Option(metavar="LATERAL[,AXIAL]", help="Make a PSF of this width, such as 60nm."),
@@ -42,15 +42,11 @@ def psf(
     beads: Annotated[
         Path | None, Option(metavar="FILE", help="Measure it on this bead image.")
     ] = None,
-    bead_size: shared.BeadSize = None,
     from_image: Annotated[
         Path | None, Option(metavar="FILE", help="Estimate it from this image of a specimen.")
     ] = None,
     sted: Annotated[bool, Option("--sted", help="Compute it from the optics.")] = False,
-    profile: shared.Profile = defaults.PROFILE_WITHOUT_IMAGE,
-    pixel_size: shared.PixelSize = None,
-    axes: shared.Axes = None,
-    series: shared.SeriesChoice = None,
+    profile: Annotated[str, Option(metavar="NAME", help=OPTIONS["profile"].meaning)] = "mixed",
     channel: Annotated[int | None, Option(metavar="N", help="Only this channel, from 0.")] = None,
     excitation: Annotated[float, _optic("wavelength in nm.")] = 640,
     depletion: Annotated[float, _optic("wavelength in nm.")] = 775,
@@ -64,7 +60,6 @@ def psf(
     axial_share: Annotated[float, _optic("share of depletion power that acts along z.")] = 0,
     halo: Annotated[float, _optic("share of the light that escapes depletion.")] = 0.1,
     pinhole: Annotated[float, _optic("diameter in Airy units.")] = 1,
-    overwrite: shared.Overwrite = False,
 ) -> None:
     """Make a PSF from a width, the optics, beads or any image.
 
@@ -77,28 +72,27 @@ def psf(
       smre psf --fwhm 60nm,600nm --pixel-size 20nm,300nm -o psf.tif
       smre psf --sted --saturation 30 --pixel-size 20nm,100nm -o psf.tif
     """
-    options = dict(locals())
     from smre_gpu.io.outputs import Outputs, with_their_sets
 
-    if from_image and "profile" not in given(context):
-        options["profile"] = defaults.PROFILE
+    if from_image:
+        flags["profile"] = profile if "profile" in given(context) else "auto"
     picture = output.with_suffix(".png") if output.name else output
     source = beads or from_image
     with refusing(WRONG_USAGE):
         if sum(way is not None for way in (fwhm, beads, from_image)) + sted != 1:
             raise InputError("give one of --fwhm, --beads, --from-image and --sted")
-        require_tiff_name(output)
-        outputs = Outputs("psf", (picture, output), with_their_sets([source]), overwrite)
+        require_ending(output, ".tif", ".tiff")
+        outputs = Outputs("psf", (picture, output), with_their_sets([source]), flags["overwrite"])
         outputs.require_free()
         if source is None:
-            kernel, spacing = _computed(options)
+            kernel, spacing = _computed(flags["pixel_size"], fwhm, profile, context.params)
             kernels = [kernel]
     if not beads:
         warn_unused(context, ["bead_size"], "it goes with --beads")
     _warn_of_unused(context, sted, source is not None, shaped=not (sted or beads))
     if source is not None:
         with refusing(FAILED, source):
-            kernels, spacing = _from_file(source, options)
+            kernels, spacing = _from_file(source, channel, bool(beads), flags)
     with refusing(FAILED, output):
         _write(kernels, spacing, outputs)
 
@@ -115,20 +109,21 @@ def _warn_of_unused(context: Context, sted: bool, from_file: bool, shaped: bool)
         warn_unused(context, ["profile"], "it goes with --fwhm or --from-image")
 
 
-def _computed(options: dict[str, Any]) -> tuple[Any, Spacing]:
+def _computed(
+    pixel_size: str | None, fwhm: str | None, profile: str, optics: Flags
+) -> tuple[Any, Spacing]:
     from smre_gpu.core.blurs import width_blur
-    from smre_gpu.core.request import Request
     from smre_gpu.psf import StedOptics, from_optics
     from smre_gpu.psf.requested import psf_of_widths
 
-    sizes = Request.from_keywords(pixel_size=options["pixel_size"]).pixel_size
+    sizes = Options.of(pixel_size=pixel_size).read.pixel_size
     spacing = {axis: size for axes, size in zip(("YX", "Z"), sizes, strict=False) for axis in axes}
-    if options["sted"]:
+    if fwhm is None:
         if not sizes:
             raise InputError("--sted needs --pixel-size, such as 20nm or 20nm,100nm")
-        optics = StedOptics(**{field.name: options[field.name] for field in fields(StedOptics)})
-        return from_optics(optics, [1000 * spacing[a] for a in "ZYX" if a in spacing]), spacing
-    blur = width_blur(options["fwhm"], options["profile"])
+        sted = StedOptics(**{field.name: optics[field.name] for field in fields(StedOptics)})
+        return from_optics(sted, [1000 * spacing[a] for a in "ZYX" if a in spacing]), spacing
+    blur = width_blur(fwhm, profile)
     if any(not width.in_pixels for width in blur.widths[len(sizes) :]):
         raise InputError(
             "--fwhm in nm or um needs --pixel-size, such as 20nm,300nm; or give it in px"
@@ -143,21 +138,24 @@ def _computed(options: dict[str, Any]) -> tuple[Any, Spacing]:
     return psf_of_widths(blur, "ZYX"[2 - len(blur.widths) :], spacing), spacing
 
 
-def _from_file(path: Path, options: dict[str, Any]) -> tuple[list[Any], Spacing]:
-    from smre_gpu.cli.parsing import request_from
+def _from_file(
+    path: Path, channel: int | None, beads: bool, flags: Flags
+) -> tuple[list[Any], Spacing]:
+    from smre_gpu.cli.parsing import options_from
     from smre_gpu.io.reading import only_series, open_images
 
-    with open_images(path, request_from(options)) as contents:
-        series = only_series(contents.series, options["series"] or ())
-        channel, count = options["channel"], series.count("C")
+    with open_images(path, options_from(flags)) as contents:
+        series = only_series(contents.series, flags["series"] or ())
+        count = series.count("C")
         if not 0 <= (channel or 0) < count:
             raise InputError(f"pick one of its channels, 0 to {count - 1}, with --channel")
         kernels = []
         for number in range(count) if channel is None else [channel]:
             try:
-                kernels.append(
-                    (_of_beads if options["beads"] else _of_specimen)(series, number, options)
-                )
+                if beads:
+                    kernels.append(_of_beads(series, number, flags["bead_size"]))
+                else:
+                    kernels.append(_of_specimen(path, series, number, flags))
             except InputError as error:
                 if channel is not None or count == 1:
                     raise
@@ -167,7 +165,7 @@ def _from_file(path: Path, options: dict[str, Any]) -> tuple[list[Any], Spacing]
     return kernels, dict(series.spacing)
 
 
-def _of_beads(series: Any, channel: int, options: dict[str, Any]) -> Any:
+def _of_beads(series: Any, channel: int, bead_size: str | None) -> Any:
     from smre_gpu.psf.beads import bead_diameter, from_beads, without_bead_size
     from smre_gpu.psf.requested import located
 
@@ -179,23 +177,23 @@ def _of_beads(series: Any, channel: int, options: dict[str, Any]) -> Any:
             caution("saturated", f"{measurement.saturated} saturated bead(s) were left out")
         )
     say(f"averaged {len(measurement.positions)} isolated bead(s)")
-    if options["bead_size"] is None:
+    if bead_size is None:
         say("the beads' own size is in the width; --bead-size takes it out")
         return measurement.psf
     blur = located(measurement.psf, series.space, series.spacing)
-    return without_bead_size(blur, bead_diameter(options["bead_size"]))
+    return without_bead_size(blur, bead_diameter(bead_size))
 
 
-def _of_specimen(series: Any, channel: int, options: dict[str, Any]) -> Any:
+def _of_specimen(path: Path, series: Any, channel: int, flags: Flags) -> Any:
     """The PSF that `smre deconvolve` would estimate, on the axes of a PSF file."""
     from smre_gpu.calibration.channel import Channel
     from smre_gpu.calibration.model import build_model
-    from smre_gpu.cli.parsing import request_from
+    from smre_gpu.cli.parsing import options_from
     from smre_gpu.pipeline.outcome import Estimate
 
-    model = build_model(Channel.of(series, channel, request_from(options, estimates_psf=True)))
+    model = build_model(Channel.of(series, channel, options_from(flags, estimates_psf=True)))
     for note in model.notes:
-        Notes(quiet=True).tell(note, options["from_image"])
+        Notes(quiet=True).tell(note, path)
     if (found := model.psf_found) is None:
         raise InputError("this channel is transmitted light, which has no PSF")
     widths = model.layout.outer_widths(found.widths)

@@ -13,7 +13,7 @@ from smre_gpu.cli.batches import Where, conclude, outcomes_of, running, tell
 from smre_gpu.cli.messages import Notes, say
 from smre_gpu.core.errors import InputError
 from smre_gpu.core.notes import caution
-from smre_gpu.core.request import Request
+from smre_gpu.core.options import Options
 from smre_gpu.report.summary import Summary
 
 _WORK_PER_SUMMARY = 10
@@ -21,15 +21,15 @@ _WORK_PER_SUMMARY = 10
 
 
 def run_watch(
-    inputs: Sequence[str], output: Path, request: Request, where: Where, notes: Notes
+    inputs: Sequence[str], output: Path, options: Options, where: Where, notes: Notes
 ) -> None:
-    with running(request, where, notes):
-        watch = Watch(inputs, output, request)
+    with running(options, where, notes):
+        watch = Watch(inputs, output, options)
         summary = _CurrentSummary(Summary(output), watch, notes)
         with (
             suppress(KeyboardInterrupt),
             _ended_as_by_ctrl_c(),
-            where.start(request.device, notes, request.memory is None) as pool,
+            where.start(options.device, notes, options.memory is None) as pool,
         ):
             if not notes.quiet:
                 say(f"watching {', '.join(inputs)}; Ctrl-C ends it")
@@ -46,7 +46,7 @@ def run_watch(
 
 def _one_round(watch: Watch, pool: Workers, summary: "_CurrentSummary", notes: Notes) -> None:
     if (found := watch.look()) is not None:
-        with closing(outcomes_of(found, watch.request, pool, notes, watch.folder)) as finished:
+        with closing(outcomes_of(found, watch.options, pool, notes, watch.folder)) as finished:
             for file, outcome in finished:
                 summary.outdated = True
                 if watch.settle(file, outcome):

@@ -128,17 +128,17 @@ def checked_profile(profile: Any) -> Profile:
 
 
 def blur_from_text(text: str, profile: Any) -> EstimatedBlur | WidthBlur:
-    """The blur that the text of `--fwhm` asks for."""
+    """The blur that the text of `fwhm` asks for."""
     if text.strip().lower() == "auto":
         return EstimatedBlur(checked_profile(profile))
     return width_blur(text, profile)
 
 
 def width_blur(text: str, profile: Any) -> WidthBlur:
-    widths = parse_lengths(text, "--fwhm")
+    widths = parse_lengths(text, "`fwhm`")
     for width in widths:
         if width.value < _NARROWEST[width.in_pixels]:
             raise InputError(
-                f"--fwhm {width} is too narrow for any microscope; check the unit: nm, um or px"
+                f"`fwhm` {width} is too narrow for any microscope; check the unit: nm, um or px"
             )
     return WidthBlur(widths, checked_profile(profile))

@@ -73,7 +73,7 @@ class Length:
 def parse_lengths(text: str, option: str) -> tuple[Length, ...]:
     """`LATERAL[,AXIAL]`, each with its unit.
 
-    >>> [str(size) for size in parse_lengths("0.06 µm, 2PX", "--fwhm")]
+    >>> [str(size) for size in parse_lengths("0.06 µm, 2PX", "`fwhm`")]
     ['60nm', '2px']
     """
     lengths = []
@@ -95,10 +95,10 @@ def parse_lengths(text: str, option: str) -> tuple[Length, ...]:
 
 
 def distance_of(given: object) -> Length | None:
-    """For `--within`: text with a unit, or a number of pixels."""
+    """For `within`: text with a unit, or a number of pixels."""
     if given is None:
         return None
-    first, *more = parse_lengths(given if isinstance(given, str) else f"{given}px", "--within")
+    first, *more = parse_lengths(given if isinstance(given, str) else f"{given}px", "`within`")
     if more:
-        raise InputError(f"--within takes one distance, such as 100nm, not {given}")
+        raise InputError(f"`within` takes one distance, such as 100nm, not {given}")
     return first

@@ -6,14 +6,11 @@ import math
 import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict, dataclass, field, replace
-from typing import Any, Literal, TypeVar, get_args
+from typing import Any, Literal, TypeVar
 
-import numpy as np
-
-from smre_gpu.core.blurs import GivenImage, MeasuredBlur, packed
+from smre_gpu.core.blurs import MeasuredBlur, packed
 from smre_gpu.core.errors import InputError
-from smre_gpu.core.lengths import plausible
-from smre_gpu.core.noise import Gaussian, Noise, Poisson
+from smre_gpu.core.noise import Noise
 from smre_gpu.core.notes import Note, caution
 from smre_gpu.core.optics import Optics
 from smre_gpu.core.recording import Recording
@@ -26,7 +23,6 @@ Item = TypeVar("Item")
 _ALIKE = 3
 INTERVAL_SIGMAS = 1.645
 """How far the ends of an `Interval` lie from a normal estimate."""
-_SPACES = "ZYX", "YX", "ZX", "ZY", "X", "Y", "Z"
 _MEASUREMENT = re.compile(r"\{\d+\}")
 """Imspector names a series after its channel and the number of its measurement, as `STED {3}`."""
 _SAME_OPTICS = 1.03
@@ -39,9 +35,6 @@ _DECIDING_OPTICS = (
     "depletion_power",
     "saturation",
 )
-_ADDED: dict[str, Any] = {"likeliest_psf": None, "light_in_core": None, "shift_px": {}}
-"""Entries that earlier files lack."""
-_FARTHEST_SHIFT = 100
 
 
 @dataclass(frozen=True)
@@ -128,24 +121,6 @@ class ChannelCalibration:
             "shift_px": dict(sorted(self.shift.items())),
         }
 
-    @classmethod
-    def from_json(cls, described: Any) -> "ChannelCalibration":
-        """Raises `InputError`, which names the entry that is missing or cannot be right."""
-        return cls(
-            _entry(described, "name", lambda name: _require(name, isinstance(name, str))),
-            _entry(described, "place", lambda k: _require(k, type(k) is int and k >= 0)),
-            _entry(described, "psf", _psf, optional=True),
-            _entry(described, "psf_source", lambda s: _require(s, s in get_args(PsfSource))),
-            _entry(described, "fwhm_px", _interval, optional=True),
-            _entry(described, "skirt", lambda s: _require(s, 0 <= _number(s) <= 1), optional=True),
-            _entry(described, "noise", noise_from_json, optional=True),
-            _entry(described, "gain", _interval, optional=True),
-            _entry(described, "optics", _optics),
-            _entry(_ADDED | described, "likeliest_psf", _psf, optional=True),
-            _entry(_ADDED | described, "light_in_core", _interval, optional=True),
-            _entry(_ADDED | described, "shift_px", _shift),
-        )
-
     def __eq__(self, other: object) -> bool:
         return isinstance(other, ChannelCalibration) and self.to_json() == other.to_json()
 
@@ -190,7 +165,7 @@ def calibration_for(
         raise InputError(
             f"the microscope has no channel {name or place}, only "
             f"{', '.join(labels)}; calibrate it with files that have this "
-            "channel, or leave it out with --channel"
+            "channel, or leave it out with `channel`"
         )
     if not (name and found[0].name) and count < len(labels):
         text = (
@@ -218,7 +193,7 @@ def _of_its_setting(
         raise InputError(
             f"the microscope has {len(settings)} settings of {settings[0].label}, and this image's "
             "optics and pixel size do not pick one; calibrate with files like it, or give "
-            "--pixel-size if its own is missing"
+            "`pixel_size` if its own is missing"
         )
     return found[0]
 
@@ -248,59 +223,6 @@ def optics_difference(first: Optics, second: Optics) -> str | None:
     return None
 
 
-def noise_from_json(described: Mapping[str, Any]) -> Noise:
-    if described["name"] == Poisson.name:
-        return Poisson(_number(described["gain"]), _number(described["offset"]))
-    return Gaussian(_require(_number(described["sigma"]), described["name"] == Gaussian.name))
-
-
-def _entry(described: Any, key: str, read: Any, optional: bool = False) -> Any:
-    if not isinstance(described, dict) or key not in described:
-        raise InputError(f'a channel has no "{key}"')
-    try:
-        return None if optional and described[key] is None else read(described[key])
-    except Exception as error:
-        raise InputError(f'the "{key}" of a channel cannot be read') from error
-
-
-def _require(value: Any, holds: bool) -> Any:
-    if not holds:
-        raise ValueError(value)
-    return value
-
-
-def _number(value: Any) -> float:
-    return float(_require(value, type(value) in (int, float) and math.isfinite(value)))
-
-
-def _interval(described: Mapping[str, Any]) -> Interval:
-    value, low, high = (_number(described[key]) for key in ("value", "low", "high"))
-    return Interval(_require(value, 0 < low <= value <= high), low, high)
-
-
 def _described(psf: MeasuredBlur) -> dict[str, Any]:
     sizes = dict(sorted(psf.spacing.items()))
     return {"axes": psf.space, "voxel_size_um": sizes, **packed(psf.values)}
-
-
-def _psf(described: Mapping[str, Any]) -> MeasuredBlur:
-    values, axes = GivenImage.values_in(dict(described)), described["axes"]
-    sizes = {axis: _number(size) for axis, size in described["voxel_size_um"].items()}
-    _require(axes, axes in _SPACES and len(axes) == values.ndim and set(sizes) <= set(axes))
-    _require(sizes, all(map(plausible, sizes.values())))
-    _require(axes, bool(np.isfinite(values).all() and values.min() >= 0 and values.any()))
-    return MeasuredBlur(values, None, axes, sizes)
-
-
-def _shift(described: Mapping[str, Any]) -> dict[str, float]:
-    shift = {_require(axis, axis in ("Z", "Y", "X")): _number(k) for axis, k in described.items()}
-    return dict(_require(shift, all(abs(k) < _FARTHEST_SHIFT for k in shift.values())))
-
-
-def _optics(described: Mapping[str, Any]) -> Optics:
-    optics = Optics.of(**described)
-    _require(optics, set(optics.known()) == set(described))
-    numbers: dict[str, Any] = {
-        k: _number(v) for k, v in described.items() if k not in ("kind", "counting")
-    }
-    return replace(optics, **numbers)

@@ -1,14 +1,16 @@
 """What a run tells its user besides the result."""
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
+import re
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextvars import ContextVar
 from dataclasses import dataclass, field
 from typing import Literal
 
 Severity = Literal["warning", "note", "detail"]
 """A warning says that the result may be wrong, and what to do. A note gives the PSF, or says that
 the input or the request was not taken as it stood. A detail leaves nothing to do, and goes only to
-`--verbose`, the record and the report."""
+verbose output, the record and the report."""
 
 Cause = Literal[
     "psf too wide",
@@ -31,6 +33,22 @@ _NAMED_PLACES = 12
 """A line of text holds about this many."""
 _SAME_PLACE = 6
 """Places within so many pixels are one, since overlapping tiles find a place twice."""
+
+
+Spelling = Callable[[str, str | None], str]
+"""A front end's words for an option, from its keyword and perhaps a value."""
+
+spelling: ContextVar[Spelling | None] = ContextVar("spelling", default=None)
+"""That of the front end which is at work. Python's is the message itself."""
+
+
+def spelled_with(spell: Spelling, text: str) -> str:
+    """Messages name an option by its keyword in backticks, with any value after an equals sign."""
+    return re.sub(r"`([a-z_]+)(?:=([^`]*))?`", lambda found: spell(found[1], found[2]), text)
+
+
+def spelled(text: str) -> str:
+    return text if (spell := spelling.get()) is None else spelled_with(spell, text)
 
 
 class Note(str):

@@ -1,13 +1,17 @@
 """The part of a recording that a user asks for: a box of it, and some of its time points."""
 
+from __future__ import annotations
+
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Integral
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from smre_gpu.core.errors import InputError
-from smre_gpu.core.recording import SPACE, Recording
+
+if TYPE_CHECKING:
+    from smre_gpu.core.recording import Recording
 
 _SPAN = re.compile(r"\s*([0-9]{0,9})\s*(?:(:)\s*([0-9]{0,9})\s*(?::\s*([0-9]{1,9})\s*)?)?")
 _LONGEST_TAG = 60
@@ -22,7 +26,7 @@ class Span:
     step: int = 1
 
     @classmethod
-    def parse(cls, text: str, option: str, example: str) -> "Span":
+    def parse(cls, text: str, option: str, example: str) -> Span:
         match = _SPAN.fullmatch(text)
         if match is None or not (match[1] or match[2]):
             raise InputError(f"cannot read {option} {text}; write it like {example}")
@@ -49,23 +53,6 @@ class Part:
     crop: tuple[tuple[str, Span], ...] = ()
     time: tuple[Span, ...] = ()
 
-    @classmethod
-    def of(cls, crop: Any = None, time: Any = None) -> "Part":
-        """From the options' text. Python may also give slices, as in `{"y": slice(0, 9)}`.
-
-        >>> Part.of("x=0:256, y=100:356", slice(10)).tag
-        '_y100-356_x0-256_t0-10'
-        """
-        if isinstance(crop, Mapping):
-            crop = ",".join(f"{axis}={_as_text('crop', span)}" for axis, span in crop.items())
-        if not isinstance(crop, str | None):
-            raise InputError(f'crop takes text like "y=100:356,x=0:256", not {crop!r}')
-        times = [] if time is None else _as_text("time", time).split(",")
-        return cls(
-            () if crop is None else _parse_crop(crop),
-            tuple(Span.parse(text, "--time", "0:10") for text in times),
-        )
-
     def __bool__(self) -> bool:
         return bool(self.crop or self.time)
 
@@ -88,10 +75,10 @@ class Part:
         for axis, span in self.crop:
             name, kept = axis.lower(), span.within(recording.count(axis))
             if axis not in recording.axes:
-                raise InputError(f"--crop names {name}, but the image's axes are {recording.axes}")
+                raise InputError(f"`crop` names {name}, but the image's axes are {recording.axes}")
             if not kept:
                 raise InputError(
-                    f"--crop {name}={span} lies outside the image, where {name} runs from 0 to "
+                    f"`crop` {name}={span} lies outside the image, where {name} runs from 0 to "
                     f"{recording.count(axis) - 1}"
                 )
             box[axis] = slice(kept.start, kept.stop)
@@ -107,7 +94,7 @@ class Part:
         for span in self.time:
             if not span.within(count):
                 have = f"they are numbered 0 to {count - 1}" if count > 1 else "it is no movie"
-                raise InputError(f"--time {span}: there is no such time point; {have}")
+                raise InputError(f"`time` {span}: there is no such time point; {have}")
         chosen = dict.fromkeys(time for span in self.time for time in span.within(count))
         return list(chosen or range(count))
 
@@ -119,19 +106,32 @@ class Part:
         return self.field_of(recording).at_times(self.times_in(recording))
 
 
-def _parse_crop(text: str) -> tuple[tuple[str, Span], ...]:
+def checked_time(name: str, value: Any) -> tuple[Span, ...]:
+    return tuple(Span.parse(text, "`time`", "0:10") for text in _as_text(name, value).split(","))
+
+
+def checked_crop(name: str, text: Any) -> tuple[tuple[str, Span], ...]:
+    """Python may also give slices, as in `{"y": slice(0, 9)}`.
+
+    >>> Part(checked_crop("crop", "x=0:256, y=100:356"), checked_time("time", slice(10))).tag
+    '_y100-356_x0-256_t0-10'
+    """
     spans, example = {}, "y=100:356,x=0:256"
+    if isinstance(text, Mapping):
+        text = ",".join(f"{axis}={_as_text(name, span)}" for axis, span in text.items())
+    if not isinstance(text, str):
+        raise InputError(f'`crop` takes text like "{example}", not {text!r}')
     for part in text.split(","):
         name, _, span = part.partition("=")
         axis = name.strip().upper()
-        if axis not in tuple(SPACE) or axis in spans:
+        if axis not in ("Z", "Y", "X") or axis in spans:
             raise InputError(
-                f"cannot read --crop {text}; name z, y or x once each, as in {example}"
+                f"cannot read `crop` {text}; name z, y or x once each, as in {example}"
             )
-        spans[axis] = Span.parse(span, "--crop", example)
+        spans[axis] = Span.parse(span, "`crop`", example)
         if spans[axis].step > 1:
-            raise InputError(f"--crop {text} skips pixels; give only a start and an end")
-    return tuple((axis, spans[axis]) for axis in SPACE if axis in spans)
+            raise InputError(f"`crop` {text} skips pixels; give only a start and an end")
+    return tuple((axis, spans[axis]) for axis in "ZYX" if axis in spans)
 
 
 def _as_text(name: str, value: Any) -> str:
@@ -142,4 +142,4 @@ def _as_text(name: str, value: Any) -> str:
         return str(value)
     if isinstance(value, Sequence) and name == "time":
         return ",".join(_as_text(name, item) for item in value)
-    raise InputError(f'{name} takes a slice or text like "0:10", not {value!r}')
+    raise InputError(f'`{name}` takes a slice or text like "0:10", not {value!r}')

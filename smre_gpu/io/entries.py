@@ -19,7 +19,7 @@ _PLACES = "MPRL"
 BINS_SUMMED = Note(
     "bins summed", "the bins of its lifetime histogram were summed to one intensity image"
 )
-CHANNELS_LAST = caution("axes", "its short last axis was taken as channels; --axes overrides this")
+CHANNELS_LAST = caution("axes", "its short last axis was taken as channels; `axes` overrides this")
 _MOST_SAMPLES = 4
 
 
@@ -68,7 +68,7 @@ def images_in(entry: Recording) -> list[Recording] | str:
     if sweeps := [axis for axis in entry.axes if axis not in AXES + _PLACES]:
         return f"its axis {sweeps[0]} is a sweep (of wavelength, lifetime or the like), not space"
     if len(set(entry.axes)) < len(entry.axes):
-        raise InputError(f"the axes {entry.axes} are unclear; name them with --axes, as in TZYX")
+        raise InputError(f"the axes {entry.axes} are unclear; name them with `axes`, as in TZYX")
     for position, axis in enumerate(entry.axes):
         if axis in _PLACES:
             limits.require_series_within(entry.shape[position])
@@ -83,7 +83,7 @@ def images_in(entry: Recording) -> list[Recording] | str:
             ]
     limits.require_image_within((entry.count("T") * entry.count("C"), *entry.volume_shape))
     limits.require_within(
-        entry.count("C"), limits.CHANNELS, "channels", "if they are planes, say so with --axes"
+        entry.count("C"), limits.CHANNELS, "channels", "if they are planes, say so with `axes`"
     )
     return [replace(entry, spacing={a: s for a, s in entry.spacing.items() if a in entry.axes})]
 

@@ -1,11 +1,13 @@
 """Writing files so that none is ever half there, and so that two runs do not write the same one."""
 
+import hashlib
 import os
 import shutil
 import sys
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
+from functools import lru_cache
 from pathlib import Path
 
 import psutil
@@ -19,6 +21,39 @@ def states_of(paths: Sequence[Path]) -> tuple[tuple[int, int] | None, ...]:
     """Each file's size and when it was last written; `None` for one that is gone."""
     found = (path.stat() if path.exists() else None for path in paths)
     return tuple(state and (state.st_size, state.st_mtime_ns) for state in found)
+
+
+def checksum(paths: Sequence[Path]) -> str:
+    """SHA-256 of the files' bytes, one file after the other; of a folder, its files by name."""
+    digest = hashlib.sha256()
+    for path in paths:
+        inside = (
+            sorted((p for p in path.rglob("*") if p.is_file()), key=Path.as_posix)
+            if path.is_dir()
+            else [path]
+        )
+        for name in inside:
+            digest.update(name.relative_to(path).as_posix().encode() * path.is_dir())
+            with name.open("rb") as file:
+                while block := file.read(2**20):
+                    digest.update(block)
+    return digest.hexdigest()
+
+
+def files_checksum(files: Sequence[Path], run: int | None = None) -> str:
+    """It is kept while the files stay as they are. A folder does not show changes to the files in
+    it, so its checksum is kept only for the `run` of that number."""
+    paths = tuple(sorted(file.absolute() for file in files))
+    if any(path.is_dir() for path in paths):
+        return checksum(paths) if run is None else _checksum_of(paths, run)
+    # A copy can keep the size and the time of writing, but not that of the last change.
+    return _checksum_of(paths, (states_of(paths), *(path.stat().st_ctime_ns for path in paths)))
+
+
+@lru_cache(maxsize=512)
+def _checksum_of(paths: tuple[Path, ...], states: object) -> str:
+    """A file with many series is read once, for as long as it stays as it is."""
+    return checksum(paths)
 
 
 def _hidden(path: Path, purpose: str) -> Path:

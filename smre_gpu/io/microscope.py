@@ -2,22 +2,109 @@
 
 import itertools
 import json
+import math
 import os
+import zlib
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Any, Literal
 
+import msgspec
+import numpy as np
+from msgspec import UNSET, Meta, Struct
+
+from smre_gpu.core.blurs import GivenImage, MeasuredBlur
 from smre_gpu.core.errors import InputError
-from smre_gpu.core.microscope import ChannelCalibration
-from smre_gpu.core.request import Request
+from smre_gpu.core.lengths import plausible
+from smre_gpu.core.microscope import ChannelCalibration, Interval, PsfSource
+from smre_gpu.core.optics import Optics
+from smre_gpu.core.options import Options
 from smre_gpu.io.outputs import Outputs
-from smre_gpu.io.record import as_json
-from smre_gpu.io.recorded_request import RecordedRequest
+from smre_gpu.io.record import (
+    PROGRAM,
+    Finite,
+    Json,
+    Positive,
+    Record,
+    StoredNoise,
+    TableRecord,
+    as_json,
+    decoded,
+    require_version,
+)
+from smre_gpu.io.settings import calibrations_in
 from smre_gpu.version import __version__
 
 FORMAT, FORMAT_VERSION = "smre-gpu microscope", 1
-_RECORD_VERSION = 1
+
+Axis = Annotated[str, Meta(pattern="^[ZYX]$")]
+
+
+class _Psf(Struct):
+    axes: Literal["ZYX", "YX", "ZX", "ZY", "X", "Y", "Z"]
+    voxel_size_um: dict[Axis, Positive]
+    shape: list[int]
+    values: str
+
+    def image(self) -> MeasuredBlur:
+        try:
+            values = GivenImage.values_in({"shape": self.shape, "values": self.values})
+        except (ValueError, OverflowError, zlib.error) as error:
+            raise ValueError("the values of a PSF are damaged") from error
+        sizes = self.voxel_size_um
+        fits = len(self.axes) == values.ndim and set(sizes) <= set(self.axes)
+        if not (fits and all(map(plausible, sizes.values()))):
+            raise ValueError("the axes or the voxel size of a PSF cannot be right")
+        if not (np.isfinite(values).all() and values.min() >= 0 and values.any()):
+            raise ValueError("the values of a PSF cannot be right")
+        return MeasuredBlur(values, None, self.axes, sizes)
+
+
+class _Channel(Struct):
+    name: str
+    place: Annotated[int, Meta(ge=0)]
+    psf: _Psf | None
+    psf_source: PsfSource
+    fwhm_px: Interval | None
+    skirt: Annotated[float, Meta(ge=0, le=1)] | None
+    noise: StoredNoise | None
+    gain: Interval | None
+    optics: dict[str, Finite | str | bool]
+    likeliest_psf: _Psf | None = None
+    light_in_core: Interval | None = None
+    shift_px: dict[Axis, Annotated[float, Meta(gt=-100, lt=100)]] = {}
+
+    def calibration(self) -> ChannelCalibration:
+        for own in filter(None, (self.fwhm_px, self.gain, self.light_in_core)):
+            if not 0 < own.low <= own.value <= own.high < math.inf:
+                raise ValueError("an interval does not hold its value")
+        optics = Optics.of(**self.optics)
+        numbers: Json = {k: v for k, v in self.optics.items() if k not in ("kind", "counting")}
+        if set(optics.known()) != set(self.optics) or {*map(type, numbers.values())} - {float}:
+            raise ValueError("the optics cannot be right")
+        return ChannelCalibration(
+            name=self.name,
+            place=self.place,
+            psf=self.psf.image() if self.psf else None,
+            source=self.psf_source,
+            width=self.fwhm_px,
+            skirt=self.skirt,
+            noise=self.noise.model() if self.noise else None,
+            gain=self.gain,
+            optics=replace(optics, **numbers),
+            likeliest=self.likeliest_psf.image() if self.likeliest_psf else None,
+            core=self.light_in_core,
+            shift=self.shift_px,
+        )
+
+
+def calibration_in(described: Any) -> ChannelCalibration:
+    """One of the `channels` of a microscope file."""
+    try:
+        return msgspec.convert(described, _Channel).calibration()
+    except ValueError as error:
+        raise InputError(f"a channel cannot be read ({error})".replace("`", '"')) from error
 
 
 @dataclass(frozen=True)
@@ -44,11 +131,11 @@ class Microscope:
     def from_json(cls, described: Any) -> "Microscope":
         if not isinstance(described, dict) or described.get("format") != FORMAT:
             raise InputError("it is neither a microscope file nor a result's record")
-        _require_version(described, FORMAT_VERSION)
+        require_version(described, FORMAT_VERSION, "it")
         try:
             if not (isinstance(listed := described.get("channels"), list) and listed):
                 raise InputError("it lists no channels")
-            channels = tuple(map(ChannelCalibration.from_json, listed))
+            channels = tuple(map(calibration_in, listed))
             if any(a.rivals(b) for a, b in itertools.combinations(channels, 2)):
                 raise InputError("it lists a channel twice")
         except InputError as error:
@@ -71,23 +158,23 @@ class Microscope:
             raise InputError(f"microscope takes a Microscope or the path of one, not {path!r}")
         try:
             described = _parsed(Path(path))
-            if isinstance(described, dict) and described.get("program") == "smre-gpu":
+            if isinstance(described, dict) and described.get("program") == PROGRAM:
                 return _of_record(described, Path(path))
             return cls.from_json(described)
         except InputError as error:
             raise InputError(f"the microscope {path} cannot be used: {error}") from error
 
 
-def with_microscope(request: Request, given: Any) -> Request:
+def with_microscope(options: Options, given: Any) -> Options:
     """`given` is a `Microscope`, the path of one, or `None`."""
     if given is None:
-        return request
+        return options
     if isinstance(given, Microscope):
-        return replace(request, microscope=given.channels)
+        return replace(options, microscope=given.channels)
     channels = Microscope.load(given).channels
     # A record may be replaced by a run that uses it, since the new one holds the same microscope.
     own_file = Path(given) if is_microscope_file(Path(given)) else None
-    return replace(request, microscope=channels, microscope_file=own_file)
+    return replace(options, microscope=channels, microscope_file=own_file)
 
 
 def is_microscope_file(path: Path) -> bool:
@@ -116,24 +203,17 @@ def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
     return entries
 
 
-def _require_version(described: dict[str, Any], newest: int) -> None:
-    version = described.get("format_version")
-    if type(version) is int and version > newest:
-        raise InputError(f"it has format_version {version}, from a newer smre-gpu; upgrade")
-    if type(version) is not int or version < 1:
-        raise InputError('it was edited or is damaged: its "format_version" cannot be read')
-
-
-def _of_record(record: dict[str, Any], path: Path) -> Microscope:
+def _of_record(stored: Json, path: Path) -> Microscope:
     """An older record gives what it has. A large PSF is read from the file that it names."""
-    _require_version(record, _RECORD_VERSION)
-    recorded = RecordedRequest(record, path, path)
-    if "microscope" not in record:
-        return Microscope(recorded.calibrations())
-    if record["microscope"] is None:
+    record = (
+        decoded(stored, TableRecord, "it") if "images" in stored else decoded(stored, Record, "it")
+    )
+    if record.microscope is UNSET:
+        return Microscope(calibrations_in(record, path))
+    if record.microscope is None:
         raise InputError("its files were measured with several microscopes; run smre calibrate")
-    channels = Microscope.from_json(record["microscope"]).channels
+    channels = Microscope.from_json(record.microscope).channels
     if all(channel.psf is not None for channel in channels):
         return Microscope(channels)
-    pairs = zip(channels, recorded.calibrations(), strict=False)
+    pairs = zip(channels, calibrations_in(record, path), strict=False)
     return Microscope(tuple(replace(own, psf=own.psf or named.psf) for own, named in pairs))

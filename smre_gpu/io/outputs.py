@@ -45,7 +45,7 @@ class Outputs:
     overwrite: bool = False
     unwritten: tuple[Path, ...] = ()
     """Companions that this run does not write. Those of an earlier run would be stale, and go."""
-    permission: str = "add --overwrite"
+    permission: str = "add `overwrite`"
     mentions: Mentions = field(default_factory=Mentions, compare=False)
 
     @property

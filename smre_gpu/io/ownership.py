@@ -8,8 +8,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from smre_gpu.io.files import checksum
 from smre_gpu.io.privacy import named_from
-from smre_gpu.io.record import Record, checksum, our_record, record_path
+from smre_gpu.io.record import Json, our_record, record_path
 
 RESULT = "deconvolve"
 """Results are of one kind, whichever of `deconvolve`, `denoise` and `Result.save` wrote them."""
@@ -107,7 +108,7 @@ def mentions_in(folder: Path, around: bool) -> Iterator[Mention]:
                 yield Mention(described, Path(str(stated["file"])), sha256=str(stated["sha256"]))
 
 
-def _entry(record: Record, key: str, kind: type) -> Any:
+def _entry(record: Json, key: str, kind: type) -> Any:
     """A damaged record still protects what it can."""
     value = record.get(key) if isinstance(record, dict) else None
     return value if isinstance(value, kind) else kind()

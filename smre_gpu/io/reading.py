@@ -12,8 +12,8 @@ from smre_gpu.core import limits
 from smre_gpu.core.arrays import Array, Box
 from smre_gpu.core.errors import InputError
 from smre_gpu.core.notes import Note, as_note, caution
+from smre_gpu.core.options import Options
 from smre_gpu.core.recording import Reader, Recording
-from smre_gpu.core.request import Request
 from smre_gpu.io.colors import resolve_samples
 from smre_gpu.io.entries import Contents, images_in
 from smre_gpu.io.fields import as_channels
@@ -66,12 +66,12 @@ _WIDEST_PIXEL = 7.0
 
 
 @contextmanager
-def open_images(source: Path | Source, request: Request | None = None) -> Iterator[Contents]:
+def open_images(source: Path | Source, options: Options | None = None) -> Iterator[Contents]:
     """The images of a file or a sequence, which can be read until the block ends.
 
     A request may know their axes or voxel size better than the file does.
     """
-    request = request or Request()
+    options = options or Options()
     path = source if isinstance(source, Path) else source.files[0]
     name, read = _FORMATS[_suffix_for(path)]
     with ExitStack() as stack:
@@ -84,7 +84,7 @@ def open_images(source: Path | Source, request: Request | None = None) -> Iterat
                 contents = read(path, stack)
             entries = (
                 [_stacked(contents.series)]
-                if contents.planes_apart and not request.series
+                if contents.planes_apart and not options.read.series
                 else contents.series
             )
             limits.require_series_within(len(entries))
@@ -93,9 +93,9 @@ def open_images(source: Path | Source, request: Request | None = None) -> Iterat
                 _add_images(
                     contents,
                     entry.reading(partial(_read_explained, name, entry.image.reader)),
-                    request,
+                    options,
                 )
-        if request.as_channels:
+        if options.read.as_channels:
             contents.series = as_channels(contents.series)
         if not contents.series:
             raise InputError("; ".join(["it holds no image", *contents.passed_over]))
@@ -143,7 +143,7 @@ def pick_series(series: Sequence[Recording], wanted: Sequence[str]) -> list[int]
 def only_series(series: Sequence[Recording], wanted: Sequence[str] = ()) -> Recording:
     first, *others = pick_series(series, wanted) or [0]
     if others:
-        raise InputError(f"it holds several images; pick one with --series: {list_series(series)}")
+        raise InputError(f"it holds several images; pick one with `series`: {list_series(series)}")
     return series[first]
 
 
@@ -166,19 +166,21 @@ def _stacked(planes: list[Recording]) -> Recording:
     return planes[0].reading(read, (len(planes), *planes[0].shape), axes="QYX")
 
 
-def _add_images(contents: Contents, entry: Recording, request: Request) -> None:
+def _add_images(contents: Contents, entry: Recording, options: Options) -> None:
     if 0 not in entry.shape:
-        entry = resolve_samples(_labelled(entry, request.axes))
+        entry = resolve_samples(_labelled(entry, options.read.axes))
     # Programs name an image after the path that they read it from, and results keep its names.
     name, *channels = map(without_home, (entry.name, *entry.channel_names))
     entry = replace(entry, name=name, channel_names=tuple(channels))
-    images = images_in(_plausibly_sized(entry).resized(request.pixel_size))
+    images = images_in(_plausibly_sized(entry).resized(options.read.pixel_size))
     if isinstance(images, str):
         contents.passed_over.append(passed_over(entry, images))
         return
-    registered = "none" not in request.correct or "drift" in request.correct
+    registered = "none" not in options.correct or "drift" in options.correct
     contents.series += [
-        with_frames_summed(image, registered) if request.sum_frames and "T" in image.axes else image
+        with_frames_summed(image, registered)
+        if options.read.sum_frames and "T" in image.axes
+        else image
         for image in images
     ]
 
@@ -187,7 +189,7 @@ def _plausibly_sized(entry: Recording) -> Recording:
     if (pixel := entry.spacing.get("X") or entry.spacing.get("Y", 0)) > _WIDEST_PIXEL:
         text = (
             f"its pixel size of {pixel:g} µm was taken as unknown, since it may be {pixel:g} nm "
-            "in the wrong unit; give --pixel-size"
+            "in the wrong unit; give `pixel_size`"
         )
         entry = replace(entry, spacing={}).noted(caution("voxel size unknown", text))
     return entry
@@ -200,15 +202,15 @@ def _labelled(entry: Recording, axes: str | None) -> Recording:
                 entry = entry.fixed(position, 0)
     if axes is not None and len(entry.axes) > 1:
         if len(axes) != len(entry.axes):
-            raise InputError(f"--axes {axes} does not fit its shape {entry.shape}")
+            raise InputError(f"`axes` {axes} does not fit its shape {entry.shape}")
         return replace(entry.without_notes("axes"), axes=axes)
     unlabelled = [axis for axis in entry.axes if axis in _UNLABELLED]
     if len(unlabelled) > 1 or (unlabelled and "Z" in entry.axes):
-        raise InputError(f"its axes, of shape {entry.shape}, have no labels; name them with --axes")
+        raise InputError(f"its axes, of shape {entry.shape}, have no labels; name them with `axes`")
     if unlabelled:
         entry = replace(entry, axes=entry.axes.replace(unlabelled[0], "Z"))
         return entry.noted(
-            Note("axes", "the pages have no axis label and were taken as z; --axes overrides this")
+            Note("axes", "the pages have no axis label and were taken as z; `axes` overrides this")
         )
     return entry
 

@@ -9,8 +9,8 @@ import numpy as np
 
 from smre_gpu.core.blurs import BackgroundImage, MeasuredBlur
 from smre_gpu.core.errors import InputError
+from smre_gpu.core.options import Options
 from smre_gpu.core.recording import AXES, Origin, Recording, whole_box
-from smre_gpu.core.request import Request
 from smre_gpu.io.entries import Contents
 from smre_gpu.io.files import states_of
 from smre_gpu.io.naming import numbered_as
@@ -32,16 +32,16 @@ def read(
     """
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"path must name a file, not {path!r}")
-    request = Request.from_keywords(as_channels=as_channels, sum_frames=sum_frames, correct=correct)
-    with open_images(Path(path), request) as contents:
-        return [_whole(contents, k, request) for k in pick_series(contents.series, ())]
+    options = Options.of(as_channels=as_channels, sum_frames=sum_frames, correct=correct)
+    with open_images(Path(path), options) as contents:
+        return [_whole(contents, k, options) for k in pick_series(contents.series, ())]
 
 
 def read_one(path: str | os.PathLike[str], axes: str | None = None) -> Recording:
-    """The only image of a file. `axes` names those of the file, as `--axes` does."""
-    request = Request(axes=axes)
+    """The only image of a file. `axes` names those of the file, as `axes` does."""
+    options = Options.of(axes=axes)
     try:
-        with open_images(Path(path).expanduser(), request) as contents:
+        with open_images(Path(path).expanduser(), options) as contents:
             first, *others = numbers = pick_series(contents.series, ()) or [0]
             if others:
                 names = (f"{k} {contents.series[n].name}".strip() for k, n in enumerate(numbers))
@@ -51,12 +51,12 @@ def read_one(path: str | os.PathLike[str], axes: str | None = None) -> Recording
                 )
             if why := contents.series[first].auxiliary:
                 raise InputError(f"it holds no image to restore: {why}")
-            return _whole(contents, first, request)
+            return _whole(contents, first, options)
     except InputError as error:
         raise InputError(f"{os.fspath(path)}: {error}") from error
 
 
-def _whole(contents: Contents, number: int, request: Request) -> Recording:
+def _whole(contents: Contents, number: int, options: Options) -> Recording:
     files = tuple(file.absolute() for file in contents.files)
     stored = contents.series[number]
     ordered = stored.in_order("".join(axis for axis in AXES if axis in stored.axes))
@@ -80,8 +80,8 @@ def _whole(contents: Contents, number: int, request: Request) -> Recording:
         stored.axes,
         recording.fingerprint(),
         states_of(files),
-        request.as_channels,
-        request.sum_frames,
+        options.read.as_channels,
+        options.read.sum_frames,
         dict(recording.spacing),
     )
     return replace(recording, origin=origin)
@@ -115,5 +115,5 @@ def load_backgrounds(path: Path) -> list[BackgroundImage]:
         if not np.isfinite(means).all():
             raise InputError("it holds NaN or infinite values")
     except InputError as error:
-        raise InputError(f"--background {path}: {error}") from error
+        raise InputError(f"`background` {path}: {error}") from error
     return [BackgroundImage(mean, path) for mean in means]

@@ -1,7 +1,6 @@
 """What the button does to a layer, with no window involved."""
 
 import math
-import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -11,6 +10,7 @@ import numpy as np
 import smre_gpu
 from smre_gpu.calibration.psf_notes import summary_of
 from smre_gpu.core.lengths import micrometres_per
+from smre_gpu.core.notes import spelled_with
 from smre_gpu.core.progress import listening
 from smre_gpu.core.recording import SPACE, Recording
 from smre_gpu.napari.reader import METADATA_KEY
@@ -20,12 +20,9 @@ from smre_gpu.report.objects import KIND_COLORS, histogram
 _EVIDENCE_SHARE = 0.1
 """The share of the time that the evidence map takes."""
 _CONTROLS = {
-    "--microscope": "the microscope file",
-    "--fwhm or --psf": "the PSF width",
-    "--psf or --fwhm": "the PSF width",
-    "leaving out the PSF and --profile": "an empty PSF width",
-    "--fwhm": "PSF width",
-    "--across-time": "“Frames help each other”",
+    "microscope": "the microscope file",
+    "fwhm": "PSF width",
+    "across_time": "“Frames help each other”",
 }
 _CHANNEL_LABELS = "c", "channel"
 
@@ -163,7 +160,9 @@ def _told(outcome: Outcome) -> str:
 
 def for_the_widget(text: str) -> str:
     """Advice names the widget's own controls, where it has one for an option."""
-    for option, control in _CONTROLS.items():
-        text = text.replace(option, control)
-    # What is left can only be had from the command.
-    return re.sub(r"--[a-z-]+", lambda option: f"{option[0]} (in the smre command)", text)
+
+    def spell(name: str, value: str | None) -> str:
+        control = _CONTROLS.get(name, f"the smre command's --{name.replace('_', '-')}")
+        return control if value is None else f"{control} {value}"
+
+    return spelled_with(spell, text)

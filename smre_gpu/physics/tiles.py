@@ -8,7 +8,7 @@ from typing import Protocol
 
 from smre_gpu.core.arrays import Box, Shape
 from smre_gpu.core.errors import TooLittleMemoryError
-from smre_gpu.core.settings import Settings
+from smre_gpu.core.options import Options
 
 _BATCH_PIXELS = {"cpu": 250_000, "cuda": 8_000_000}
 """Small images are solved together up to this size: past the cache on a CPU, it stops paying."""
@@ -46,7 +46,7 @@ class Work(Protocol):
     """What can be done tile by tile. A `Prior` says what each part of this means."""
 
     @property
-    def settings(self) -> Settings: ...
+    def options(self) -> Options: ...
 
     @property
     def period(self) -> Shape: ...
@@ -84,7 +84,7 @@ class Demand:
         """The overlapping tiles with the least total work of which each fits in `budget` bytes."""
         if self.peak_bytes(self.shape) <= budget:
             return [self.whole()]
-        if self.work.settings.boundary == "periodic":
+        if self.work.options.boundary == "periodic":
             raise TooLittleMemoryError(
                 "a periodic image cannot be tiled; allow more memory or use open edges"
             )
@@ -104,7 +104,7 @@ class Demand:
 
     def least_bytes(self) -> int:
         """The peak of the smallest tile."""
-        if self.work.settings.boundary == "periodic":
+        if self.work.options.boundary == "periodic":
             return self.peak_bytes(self.shape)
         return self.peak_bytes(tuple(_longest(cuts[-1]) for cuts in self._ways_to_cut()))
 

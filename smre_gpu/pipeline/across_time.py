@@ -11,11 +11,10 @@ from smre_gpu.backend.base import Backend
 from smre_gpu.backend.devices import on_device_or_cpu
 from smre_gpu.calibration.model import ChannelModel
 from smre_gpu.core.arrays import Array, Box, Image, Shape, stacked
-from smre_gpu.core.defaults import FRAMES_EACH_WAY
 from smre_gpu.core.notes import Note, caution, detail
 from smre_gpu.pipeline.executor import with_the_device
 from smre_gpu.priors.base import Prior
-from smre_gpu.priors.movies import Pool, neighbourhood
+from smre_gpu.priors.movies import FRAMES_EACH_WAY, Pool, neighbourhood
 from smre_gpu.psf.arrays import measure_fwhm
 
 _NO_BLUR = 3.0
@@ -31,12 +30,12 @@ _HINT_BOX, _WORTH_A_HINT = (4, 128, 128), 2.0
 """So much of three frames is tried, and must be worth so many frames where the light is."""
 ALONE = caution(
     "frames alone",
-    "--across-time needs the learned prior, so each frame was restored alone; leave out "
-    "--regularizer and --estimate, and check the PSF",
+    "`across_time` needs the learned prior, so each frame was restored alone; leave out "
+    "`regularizer` and `estimate`, and check the PSF",
 )
 _HINT = Note(
     "frames would help",
-    "this movie is dim and its frames are alike, so --across-time would give a clearer picture",
+    "this movie is dim and its frames are alike, so `across_time` would give a clearer picture",
 )
 
 
@@ -83,16 +82,16 @@ def pooled_frames(
         return [backend.lasting(stacked(arrays)) for arrays in zip(*parts, strict=True)]
 
     # On the CPU it needs no turn, and overlaps the fit of other frames.
-    pooling = partial(on_device_or_cpu, device, work, model.settings.memory)
+    pooling = partial(on_device_or_cpu, device, work, model.options.memory)
     arrays = pooling() if device == "cpu" else with_the_device(pooling)
     fields = dict(zip(("data", "pooled", "frames", "plain_mean"), arrays, strict=True))
     return fields | {"plain_count": np.array([len(group) for group in groups.values()])}
 
 
 def time_notes(images: Sequence[Image], model: ChannelModel, prior: Prior) -> tuple[Note, ...]:
-    per_time, can_pool = model.layout.count, prior.settings.regularizer.pools_frames
+    per_time, can_pool = model.layout.count, prior.options.regularizer.pools_frames
     length = len(images) // per_time
-    if model.settings.across_time:
+    if model.options.across_time:
         text = (
             f"up to {min(2 * FRAMES_EACH_WAY + 1, length)} frames, its own among them, could touch "
             "each result; each frame was tested against its own photons alone"

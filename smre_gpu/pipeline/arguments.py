@@ -1,15 +1,17 @@
-"""From the arguments of a Python call to a recording and a request."""
+"""From the arguments of a Python call to a recording and options."""
 
+import inspect
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial, wraps
 from numbers import Real
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar, cast
 
 import numpy as np
 
-from smre_gpu.core import defaults, limits
+from smre_gpu.core import limits
 from smre_gpu.core.arrays import Array, is_on_gpu, to_host
 from smre_gpu.core.blurs import (
     Background,
@@ -24,12 +26,14 @@ from smre_gpu.core.blurs import (
 from smre_gpu.core.errors import InputError
 from smre_gpu.core.lengths import Length
 from smre_gpu.core.notes import Note, caution
+from smre_gpu.core.options import LOADED, OPTIONS, Options
 from smre_gpu.core.recording import SPACE, Recording
-from smre_gpu.core.request import Request
 from smre_gpu.io.microscope import with_microscope
 from smre_gpu.io.reading import SUFFIXES
 from smre_gpu.io.recordings import load_backgrounds, load_psfs, read_one
 from smre_gpu.psf.measured import checked_psf
+
+Function = TypeVar("Function", bound=Callable[..., Any])
 
 _FEW_CHANNELS = range(2, 5)
 _LIKELY_PIXELS = 0.3, 150
@@ -37,25 +41,47 @@ _LIKELY_PIXELS = 0.3, 150
 so a width tells which unit was meant."""
 
 
-def understood(image: Any, **keywords: Any) -> tuple[Recording, Request]:
-    """The keywords are those of `deconvolve`. With neither `psf` nor `fwhm`, there is no blur.
+def taking(*names: str) -> Callable[[Function], Function]:
+    """Let a function take these options as keywords, and show them in its signature and help."""
+    options = {name: OPTIONS[name] for name in " ".join(names).split()}
 
-    A CuPy image comes to the host, unless `stays_on_gpu` is among them.
+    def decorate(function: Function) -> Function:
+        *own, _ = (signature := inspect.signature(function)).parameters.values()
+        keyword = partial(inspect.Parameter, kind=inspect.Parameter.KEYWORD_ONLY)
+        added = (keyword(name, default=option.default) for name, option in options.items())
+        signature = signature.replace(parameters=[*own, *added])
+
+        @wraps(function)
+        def checked(*arguments: Any, **keywords: Any) -> Any:
+            signature.bind(*arguments, **keywords)
+            return function(*arguments, **keywords)
+
+        lines = (f"    {name}: {option.meaning}" for name, option in options.items())
+        checked.__doc__ = "\n".join([inspect.getdoc(function) or "", "", "Keyword Args:", *lines])
+        checked.__signature__ = signature  # type: ignore[attr-defined]
+        return cast(Function, checked)
+
+    return decorate
+
+
+def understood(
+    image: Any, psf: Any = None, stays_on_gpu: bool = False, **keywords: Any
+) -> tuple[Recording, Options]:
+    """With neither `psf` nor the keyword `fwhm`, there is no blur.
+
+    A CuPy image comes to the host, unless it `stays_on_gpu`.
     """
-    stays_on_gpu = keywords.pop("stays_on_gpu", False)
-    psf, fwhm = keywords.pop("psf", None), keywords.pop("fwhm", None)
-    profile = checked_profile(keywords.pop("profile", defaults.PROFILE))
-    background = keywords.pop("background", defaults.BACKGROUND)
-    microscope = keywords.pop("microscope", None)
-    request = Request.from_keywords(channels=keywords.pop("channel", None), **keywords)
-    request = with_microscope(request, microscope)
-    recording = as_recording(image, request.axes, getattr(psf, "ndim", None), stays_on_gpu)
-    recording = recording.resized(request.pixel_size)
-    request = replace(request, spacing=_spacing_in_order(request.spacing, recording))
+    fwhm, background = keywords.get("fwhm"), keywords.get("background", 0)
+    profile = checked_profile(keywords.get("profile", "auto"))
+    options = Options.of(**{name: own for name, own in keywords.items() if name not in LOADED})
+    options = with_microscope(options, keywords.get("microscope"))
+    recording = as_recording(image, options.read.axes, getattr(psf, "ndim", None), stays_on_gpu)
+    recording = recording.resized(options.read.pixel_size)
+    options = replace(options, spacing=_spacing_in_order(options.spacing, recording))
     if fwhm is None:
         blurs = _blurs(psf, profile, recording)
     elif psf is None or (isinstance(psf, str) and psf == "auto"):
-        recording, blurs = _widths(fwhm, profile, recording, request.spacing)
+        recording, blurs = _widths(fwhm, profile, recording, options.spacing)
     else:
         raise InputError("give the PSF either as psf or as fwhm, not both")
     backgrounds = tuple(
@@ -63,7 +89,7 @@ def understood(image: Any, **keywords: Any) -> tuple[Recording, Request]:
         for one in _by_channel(background, recording)
         for own in (load_backgrounds(Path(one)) if _is_file(one) else [_background(one, recording)])
     )
-    return recording, replace(request, psf=blurs, background=backgrounds)
+    return recording, replace(options, psf=blurs, background=backgrounds)
 
 
 def as_recording(

@@ -1,34 +1,29 @@
 """`calibrate`: one microscope from many recordings."""
 
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import nullcontext
 from dataclasses import replace
 from functools import partial
-from typing import Any, Literal
+from typing import Any
 
 from smre_gpu.calibration.pooling import beads_of, pool
-from smre_gpu.core import defaults
 from smre_gpu.core.arrays import Array
 from smre_gpu.core.errors import InputError
-from smre_gpu.core.noise import Noise
 from smre_gpu.core.recording import Recording
 from smre_gpu.io.microscope import Microscope
 from smre_gpu.io.recordings import read
-from smre_gpu.pipeline.arguments import as_recording, understood
+from smre_gpu.pipeline.arguments import as_recording, taking, understood
 
 
+@taking("fwhm profile noise axes pixel_size")
 def calibrate(
     recordings: Any,
     *,
     beads: bool = False,
     bead_size: str | float | None = None,
     psf: Array = "auto",
-    fwhm: str | float | Sequence[Any] | None = None,
-    profile: str = defaults.PROFILE,
-    noise: Noise | Literal["auto", "poisson", "gaussian"] = defaults.NOISE,
-    axes: str | None = None,
-    pixel_size: str | None = None,
+    **keywords: Any,
 ) -> Microscope:
     """Find each channel's PSF and detector from all the recordings together.
 
@@ -41,21 +36,20 @@ def calibrate(
         bead_size: The beads' diameter, such as `"40nm"`, which is taken out of the PSF. A number
             is in nanometres, or in micrometres if it is under 1.
 
-    The other keywords are those of `deconvolve`. What they state is kept, and not estimated.
+    What `psf` and the other keywords state is kept, and not estimated.
 
     >>> from smre_gpu import psf, simulate
     >>> scenes = [simulate.simulate("spots", (96, 96), psf.from_fwhm(4), seed=k) for k in (1, 2)]
     >>> calibrate([scene.raw for scene in scenes]).channels[0].noise
     Poisson(gain=1.0, offset=0.0)
     """
-    labelled = list(_each(recordings, axes))
+    labelled = list(_each(recordings, keywords.pop("axes", None)))
     if not labelled:
         raise InputError("calibrate needs at least one recording")
-    stated = {"psf": psf, "fwhm": fwhm, "profile": profile, "noise": noise}
-    asked = [understood(one, **stated, pixel_size=pixel_size) for _, one in labelled]
-    request = replace(asked[0][1], spacing=None)
+    asked = [understood(one, psf, **keywords) for _, one in labelled]
+    options = replace(asked[0][1], spacing=None)
     openers = [partial(_at_hand, recording) for recording, _ in asked]
-    pooled = pool(openers, request, beads=beads_of(beads, bead_size, request))
+    pooled = pool(openers, options, beads=beads_of(beads, bead_size, options))
     labels = [label or f"recording {k}" for k, (label, _) in enumerate(labelled)]
     for k, problem in pooled.problems.items():
         raise InputError(f"{labels[k]}: {problem}")

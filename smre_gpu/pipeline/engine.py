@@ -89,12 +89,12 @@ def _even_fit(
     """An even specimen, where the data show nothing else. Any network would draw some grain."""
     if not plan.prior.guesses or (level := level_if_even(seen, plan.model)) is None:
         return None
-    settings = plan.settings
-    level = max(level, 0) if settings.nonnegative else level
-    specimen = region.backend.xp.full(seen.data.shape, level, settings.dtype)
+    options = plan.options
+    level = max(level, 0) if options.nonnegative else level
+    specimen = region.backend.xp.full(seen.data.shape, level, options.dtype)
     fitted = seen.expected(specimen)
     violation = float(region.violation(fitted[None])[0])
-    return accepted(specimen, fitted, violation, callback) if violation <= settings.tol else None
+    return accepted(specimen, fitted, violation, callback) if violation <= options.tol else None
 
 
 def _tested(
@@ -107,7 +107,7 @@ def _tested(
     plan: Plan,
     wishes: Wishes,
 ) -> Tested:
-    backend, tol, units = region.backend, plan.settings.tol, plan.model.units
+    backend, tol, units = region.backend, plan.options.tol, plan.model.units
     raw, fill, extremes = batch.raw[number], batch.fills[number], batch.extremes[number]
     fitted, ceiling = backend.asarray(fit.fitted), batch.ceilings[number]
     violation = fit.solution.violation if hot is None else float(region.violation(fitted[None])[0])

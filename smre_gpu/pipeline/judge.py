@@ -24,13 +24,13 @@ ZERO_FILL = Note(
 
 
 def judge(tested: Tested, plan: Plan, backend: Backend) -> Restoration:
-    model, settings, solution = plan.model, plan.settings, tested.solution
+    model, options, solution = plan.model, plan.options, tested.solution
     reason, clues = solution.stop_reason, tested.clues
     if ended := reason in ("converged", "empty region"):
         reason = "converged" if clues is None else "empty region"
     moved = model.alignment.moves or any(n.code == "frames registered" for n in model.findings)
     notes = [*plan.notes, *_pixel_notes(tested, moved)]
-    if settings.estimate == "sharp" and model.units.poisson:
+    if options.estimate == "sharp" and model.units.poisson:
         notes += [_LIGHT_LOST] * (tested.light_kept < 1 - _NOTABLE_LOSS)
     if backend.note:
         notes.append((Note if gpu_expected() else detail)("device", backend.note))
@@ -48,7 +48,7 @@ def judge(tested: Tested, plan: Plan, backend: Backend) -> Restoration:
         noise=model.noise.noise,
         device=backend.name,
         history=solution.history,
-        regularizer=settings.regularizer,
+        regularizer=options.regularizer,
         windows=model.windows,
         threshold=model.threshold,
         validity=model.noise.validity,

@@ -4,9 +4,9 @@ import numpy as np
 
 from smre_gpu.calibration.psf_notes import length_text
 from smre_gpu.core.blurs import EstimatedBlur, MeasuredBlur, WidthBlur
-from smre_gpu.core.defaults import FRAMES_EACH_WAY
 from smre_gpu.core.noise import Gaussian, Poisson
 from smre_gpu.pipeline.provenance import Provenance, RestoredChannel
+from smre_gpu.priors.movies import FRAMES_EACH_WAY
 from smre_gpu.psf.arrays import measure_fwhm
 from smre_gpu.psf.profiles import skirt_of
 from smre_gpu.version import __version__
@@ -32,7 +32,7 @@ def paragraphs(provenance: Provenance) -> list[str]:
 
 def _sentences(provenance: Provenance, restored: RestoredChannel) -> list[str]:
     model = restored.plan.model
-    papers = [*_PAPERS, _PAPC_PAPER] if model.settings.solver == "papc" else _PAPERS
+    papers = [*_PAPERS, _PAPC_PAPER] if model.options.solver == "papc" else _PAPERS
     several = provenance.recording.count("C") > 1
     subject = f"Images of channel {restored.number}" if several else "Images"
     return [
@@ -50,7 +50,7 @@ def _psf(provenance: Provenance, restored: RestoredChannel) -> list[str]:
     psf, found = restored.plan.model.volume_psf, restored.plan.model.psf_found
     if psf is None:
         return []
-    (blur,) = provenance.request.for_channel(provenance.recording, restored.number).psf
+    (blur,) = provenance.options.for_channel(provenance.recording, restored.number).psf
     raw, lead = provenance.raw, "The point spread function (PSF)"
     steps = raw.spacing.get("X") or raw.spacing.get("Y"), raw.spacing.get("Z")
     deep = (
@@ -71,7 +71,7 @@ def _psf(provenance: Provenance, restored: RestoredChannel) -> list[str]:
     if isinstance(blur, MeasuredBlur) or kept:
         origin = _SOURCES[restored.plan.model.calibration.source]
         source = f"was taken from a calibration of the microscope ({origin})"
-        if provenance.request.shared:
+        if provenance.options.shared:
             origin = origin.replace("the image", "the sharpest of them")
             source = f"was the same for all images of one microscope setting ({origin})"
         if isinstance(blur, MeasuredBlur):
@@ -156,14 +156,14 @@ def _prior(provenance: Provenance, restored: RestoredChannel) -> list[str]:
 
 
 def _test(restored: RestoredChannel) -> list[str]:
-    settings, results = restored.plan.settings, restored.results
+    options, results = restored.plan.options, restored.results
     first = results[0]
     if first.validity == "void":
         return ["The result could not be tested, as the data lack the noise of a raw image."]
     level = (
-        f"{'about ' if first.validity != 'exact' else ''}{100 * settings.confidence:g}% confidence"
+        f"{'about ' if first.validity != 'exact' else ''}{100 * options.confidence:g}% confidence"
     )
-    if settings.threshold:
+    if options.threshold:
         level = f"thresholds of {', '.join(f'{z:g}' for z in first.threshold)} standard deviations"
     subject = (
         "The result" if restored.plan.model.volume_psf is None else "Blurred again, the result"

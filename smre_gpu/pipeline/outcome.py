@@ -1,13 +1,15 @@
 """What became of one input, in the words that the terminal, the pages and the summary all use."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any, Literal
+from typing import Literal
+
+import msgspec
 
 from smre_gpu.core.lengths import plausible
 from smre_gpu.core.notes import MOST_PLACES, Note, caution, once, told_once, warnings_among
-from smre_gpu.io.record import notes_of
+from smre_gpu.io.record import Input, Record, StoredDiagnosis, StoredResult
 from smre_gpu.pipeline.provenance import Provenance
 
 Level = Literal["failed", "rejected", "doubtful", "good"]
@@ -24,12 +26,13 @@ class Judgement:
 
 
 _NOT_THE_PSF = "A match does not confirm a PSF, since one that is too narrow always matches."
+_UNKNOWN = StoredDiagnosis("unknown", "the cause is unknown")
 _JUDGEMENTS = {
     "unfinished": Judgement(
         "rejected",
         "not converged",
         "The calculation stopped before it was finished.",
-        "Do not use this picture. Run it again with a higher --max-iter.",
+        "Do not use this picture. Run it again with a higher `max_iter`.",
     ),
     "rejected": Judgement(
         "rejected",
@@ -75,7 +78,7 @@ class Outcome:
     output: Path | None = None
     message: str = ""
     seconds: float = 0.0
-    record: Mapping[str, Any] = field(default_factory=dict)
+    record: Record | None = None
     listed_as: str = ""
     """The input as tables and pages name it."""
 
@@ -83,21 +86,18 @@ class Outcome:
     def of(cls, provenance: Provenance) -> "Outcome":
         """The outcome of a run that was started from Python."""
         recording = provenance.recording
-        record = {
-            "input": {"axes": recording.axes, "voxel_size_um": dict(recording.spacing)},
-            "results": provenance.described_results(),
-        }
+        given = Input(axes=recording.axes, voxel_size_um=dict(recording.spacing))
+        record = Record(input=given, results=provenance.described_results())
         return cls(recording.name, "restored", record=record)
 
     def in_brief(self) -> "Outcome":
         """With only what a summary needs, since the records' PSFs would add up."""
-        brief = {key: self.record.get(key, {}) for key in ("input", "results", "output")}
-        brief["settings"] = {"psf": self.record.get("settings", {}).get("psf")}
+        brief = self.record and msgspec.structs.replace(self.record, microscope=None, methods=())
         return replace(self, record=brief)
 
     @property
-    def results(self) -> list[Mapping[str, Any]]:
-        return list(self.record.get("results", ()))
+    def results(self) -> tuple[StoredResult, ...]:
+        return self.record.results if self.record else ()
 
     @property
     def notes(self) -> list[Note]:
@@ -107,26 +107,23 @@ class Outcome:
     def _told(self) -> list[Note]:
         by_channel: dict[int, list[Note]] = {}
         for result in self.results:
-            by_channel.setdefault(result["channel"], []).extend(notes_of(result))
+            by_channel.setdefault(result.channel, []).extend(result.coded_notes)
         return told_once(by_channel)
 
     @property
     def warnings(self) -> list[Note]:
         found, told = [], warnings_among(self._told())
         for result in self.results:
-            diagnosis = result["diagnosis"] or {
-                "cause": "unknown",
-                "advice": "the cause is unknown",
-            }
+            diagnosis = result.diagnosis or _UNKNOWN
             if _unfinished(result):
-                found.append(caution("not converged", "it did not converge; raise --max-iter"))
-            elif not result["consistent"] and not _is_told(told, diagnosis["cause"]):
+                found.append(caution("not converged", "it did not converge; raise `max_iter`"))
+            elif not result.consistent and not _is_told(told, diagnosis.cause):
                 lead = (
                     self._part(result)
-                    if diagnosis["cause"] == "local"
+                    if diagnosis.cause == "local"
                     else "the result disagrees with the data: "
                 )
-                found.append(caution(diagnosis["cause"], lead + diagnosis["advice"]))
+                found.append(caution(diagnosis.cause, lead + diagnosis.advice))
         return list(once([*found, *told]))
 
     @property
@@ -135,11 +132,11 @@ class Outcome:
             return Judgement("failed", self.message, "It could not be restored.", self.message)
         if self.status == "edited":
             return Judgement("doubtful", "edited", "It was edited.", self.message)
-        causes = {(r["diagnosis"] or {}).get("cause") for r in self.results if not r["consistent"]}
+        causes = {(r.diagnosis or _UNKNOWN).cause for r in self.results if not r.consistent}
         cases = {
             "unfinished": any(map(_unfinished, self.results)),
             "rejected": causes - {"local", "outliers"},
-            "void": any(result["validity"] == "void" for result in self.results),
+            "void": any(result.validity == "void" for result in self.results),
             "local": causes,
             "warned": self.warnings,
             "good": True,
@@ -152,8 +149,7 @@ class Outcome:
 
     def _places(self) -> str:
         """Hot pixels are not listed, and a long list is cut short."""
-        odd = [(r["diagnosis"] or {}).get("places") for r in self.results if not r["consistent"]]
-        counts = [len(own) if isinstance(own, list | tuple) else 0 for own in odd]
+        counts = [len((r.diagnosis or _UNKNOWN).places) for r in self.results if not r.consistent]
         if not all(counts):
             return "some places"
         more = " or more" if MOST_PLACES in counts else ""
@@ -162,22 +158,15 @@ class Outcome:
     @property
     def estimates(self) -> list["Estimate"]:
         """The estimate for each channel whose PSF was found from the data."""
-        described, widths = (
-            self.record.get("input", {}),
-            {r["channel"]: r.get("fwhm") for r in self.results},
-        )
-        sizes = described.get("voxel_size_um")
-        return [
-            Estimate.of(w, str(described.get("axes")), sizes if isinstance(sizes, dict) else {})
-            for w in widths.values()
-            if w
-        ]
+        given = self.record.input if self.record else Input()
+        widths = {result.channel: result.fwhm for result in self.results}.values()
+        return [Estimate.of(own, given.axes, given.voxel_size_um) for own in widths if own]
 
-    def _part(self, result: Mapping[str, Any]) -> str:
+    def _part(self, result: StoredResult) -> str:
         parts = [
-            f"{name} {result[key]}"
+            f"{name} {getattr(result, key)}"
             for name, key in (("channel", "channel"), ("time point", "time"))
-            if any(r[key] != result[key] for r in self.results)
+            if any(getattr(r, key) != getattr(result, key) for r in self.results)
         ]
         return f"in {', '.join(parts)}, " if parts else ""
 
@@ -190,13 +179,10 @@ class Estimate:
     units: tuple[str, ...]
 
     @classmethod
-    def of(cls, pixels: Sequence[float], axes: str, sizes: Mapping[str, Any]) -> "Estimate":
+    def of(cls, pixels: Sequence[float], axes: str, sizes: Mapping[str, float]) -> "Estimate":
         along = dict(zip((axis for axis in "ZYX" if axis in axes), pixels, strict=False))
         chosen = [axis for axis in ("X" if "X" in along else "Y", "Z") if axis in along]
-        steps = [
-            plausible(s) if isinstance(s := sizes.get(axis), int | float) else None
-            for axis in chosen
-        ]
+        steps = [plausible(sizes[axis]) if axis in sizes else None for axis in chosen]
         widths = tuple(
             along[axis] * (1000 * step if step else 1)
             for axis, step in zip(chosen, steps, strict=True)
@@ -214,5 +200,5 @@ def _is_told(warnings: Sequence[Note], cause: str) -> bool:
     return cause != "saturated" and any(warning.code == cause for warning in warnings)
 
 
-def _unfinished(result: Mapping[str, Any]) -> bool:
-    return result["stop_reason"] in ("max_iter", "callback")
+def _unfinished(result: StoredResult) -> bool:
+    return result.stop_reason in ("max_iter", "callback")

@@ -49,7 +49,7 @@ def restore_on_device(batch: Observation, plan: Plan, wishes: Wishes) -> list[Re
     """One result per image of a batch, as it was stored, that fits in the plan's memory."""
     fit, shape = partial(_fitted, batch, plan, wishes), batch.data.shape
     small = shape[0] * plan.prior.peak_bytes(shape[1:], False) <= _SMALL_SHARE * plan.memory
-    if small and select_backend(plan.settings.device).name == "cpu":
+    if small and select_backend(plan.options.device).name == "cpu":
         with beside_other_runs():
             fitted = fit()
     else:
@@ -59,7 +59,7 @@ def restore_on_device(batch: Observation, plan: Plan, wishes: Wishes) -> list[Re
 
 def _fitted(batch: Observation, plan: Plan, wishes: Wishes) -> _Fitted:
     """A GPU with less memory gets smaller tiles. If it still runs out, the CPU takes over."""
-    backend, (count, *shape) = select_backend(plan.settings.device), batch.data.shape
+    backend, (count, *shape) = select_backend(plan.options.device), batch.data.shape
     demand = Demand(tuple(shape), plan.prior, on_gpu=backend.name != "cpu")
     on = partial(_in_pieces, batch, plan, wishes)
     if not demand.on_gpu:
@@ -99,7 +99,7 @@ def _judged(number: int, shape: Shape, fitted: _Fitted, plan: Plan) -> Restorati
     parts = [judge(own[number], plan, fitted.backend) for own in fitted.images]
     if len(parts) == 1:
         return parts[0]
-    image, blurred = (Mosaic((1, 1, *shape), plan.settings.dtype) for _ in range(2))
+    image, blurred = (Mosaic((1, 1, *shape), plan.options.dtype) for _ in range(2))
     assembly = Assembly(image, None if parts[0].fitted is None else blurred)
     for tile, part in zip(fitted.tiles, parts, strict=True):
         assembly.add(0, 0, tile.inner, part.of_tile(tile, len(parts)))
@@ -126,7 +126,7 @@ def read_piece(volumes: Sequence[Image], piece: Piece) -> Observation:
     gain = None if gains is None else cut(images_in(gains, layout))
     if not piece.plan.pools_frames:
         return Observation(cut(images), background, model.units.poisson, gain)
-    device = select_backend(model.settings.device).name
+    device = select_backend(model.options.device).name
     fields = pooled_frames(images, layout.count, piece.images, box, model, device)
     return Observation(background=background, poisson=model.units.poisson, gain=gain, **fields)
 

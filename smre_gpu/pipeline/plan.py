@@ -11,10 +11,9 @@ from smre_gpu.calibration.model import ChannelModel, build_model
 from smre_gpu.calibration.sampling import SURVEYED_PIXELS
 from smre_gpu.core.blurs import is_left_open
 from smre_gpu.core.notes import Note
+from smre_gpu.core.options import Options
 from smre_gpu.core.recording import Recording
 from smre_gpu.core.regularizers import Learned
-from smre_gpu.core.request import Request
-from smre_gpu.core.settings import Settings
 from smre_gpu.physics.tiles import Demand, Tile
 from smre_gpu.pipeline.across_time import ALONE, pooling_bytes, time_notes
 from smre_gpu.pipeline.restoration import Restoration
@@ -41,13 +40,13 @@ class Plan:
     time_notes: tuple[Note, ...] = ()
 
     @property
-    def settings(self) -> Settings:
+    def options(self) -> Options:
         """With all of the regulariser's parameters filled in."""
-        return self.prior.settings
+        return self.prior.options
 
     @property
     def pools_frames(self) -> bool:
-        return self.model.settings.across_time and self.settings.regularizer.pools_frames
+        return self.model.options.across_time and self.options.regularizer.pools_frames
 
     @property
     def notes(self) -> tuple[Note, ...]:
@@ -84,9 +83,9 @@ class Piece:
 def make_plan(channel: Channel) -> Plan:
     model = build_model(channel)
     seen = model.shape, model.sample, model.units.scale
-    prior = choose_prior(*seen, model.psf, model.settings, model.noise.flicker)
-    memory = model.settings.memory or usable_memory(select_backend("cpu"))
-    device, images = select_backend(model.settings.device).name, model.images(channel.volumes)
+    prior = choose_prior(*seen, model.psf, model.options, model.noise.flicker)
+    memory = model.options.memory or usable_memory(select_backend("cpu"))
+    device, images = select_backend(model.options.device).name, model.images(channel.volumes)
     return Plan(model, prior, memory, device, time_notes(images, model, prior))
 
 
@@ -96,7 +95,7 @@ def revised_plan(plan: Plan, results: Sequence[Restoration] | None) -> Plan | No
     `results` has one for each time point, and is `None` where the prior diverged.
     """
     if results is None or any(map(_defeats_the_prior, results)):
-        notes = (ALONE,) if plan.model.settings.across_time else ()
+        notes = (ALONE,) if plan.model.options.across_time else ()
         return replace(plan, prior=fallback_prior(plan.prior, plan.model.sample), time_notes=notes)
     narrower = plan.model.general_cause.narrower_psf
     return None if narrower is None else replace(plan, prior=milder_prior(plan.prior, narrower))
@@ -117,21 +116,21 @@ def _defeats_the_prior(result: Restoration) -> bool:
     return unexplained and result.failed_share > _MOST_FAILED
 
 
-def workload(recording: Recording, request: Request) -> tuple[float, float]:
+def workload(recording: Recording, options: Options) -> tuple[float, float]:
     """The work of making the plans, and that of the whole run."""
-    part = request.part.of_recording(recording)
-    shape, channels = part.volume_shape, len(request.channels) or part.count("C")
+    part = options.part.of_recording(recording)
+    shape, channels = part.volume_shape, len(options.read.channel) or part.count("C")
     voxels = math.prod(shape) * recording.count("T")
     planning = _PLAN_OVERHEAD + 0.35 * min(voxels, SURVEYED_PIXELS)
-    if not request.microscope and any(map(is_left_open, request.psf)):
+    if not options.microscope and any(map(is_left_open, options.psf)):
         planning += _PSF_SEARCH + 0.55 * min(voxels, SURVEYED_PIXELS)
-    if request.searches_strength:
+    if options.searches_strength:
         planning += min(3 * voxels, SURVEYED_PIXELS)
     margins = _USUAL_MARGINS[-len(shape) :]
     restoring = part.count("T") * math.prod(map(sum, zip(shape, margins, strict=True)))
     return channels * planning, channels * (planning + restoring)
 
 
-def effort(work: float, request: Request) -> float:
+def effort(work: float, options: Options) -> float:
     """The `work` in voxels of a default run, which is what a choice of device goes by."""
-    return work if isinstance(request.regularizer, Learned) else _ITERATING * work
+    return work if isinstance(options.regularizer, Learned) else _ITERATING * work

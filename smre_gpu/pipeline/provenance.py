@@ -5,17 +5,19 @@ from functools import partial
 from operator import add, itemgetter
 from typing import Any
 
+import msgspec
 import numpy as np
 
 from smre_gpu.core.arrays import Array, Deferred, FromDevice, Image, Store
+from smre_gpu.core.checks import plain
 from smre_gpu.core.errors import InputError
 from smre_gpu.core.microscope import ChannelCalibration
+from smre_gpu.core.options import Options
 from smre_gpu.core.recording import Pixels, Recording
-from smre_gpu.core.request import Request, plain
 from smre_gpu.io.microscope import Microscope
-from smre_gpu.io.record import Record
+from smre_gpu.io.record import Json, StoredResult
 from smre_gpu.pipeline.plan import Plan
-from smre_gpu.pipeline.restoration import RECORDED_FIELDS, Restoration, merge, relocated
+from smre_gpu.pipeline.restoration import Restoration, merge, relocated
 from smre_gpu.psf.arrays import measure_fwhm
 
 _LARGEST_RECORDED_PSF = 50_000
@@ -34,7 +36,7 @@ class RestoredChannel:
     ) -> "RestoredChannel":
         """`corner` is that of the crop. A user looks up the places of a misfit in the raw file."""
         if results is None:
-            raise InputError("the learned prior gave no finite image; try --regularizer curvature")
+            raise InputError("the learned prior gave no finite image; try `regularizer=curvature`")
         used: dict[str, Any] = {
             "psf": plan.model.volume_psf,
             "background": plan.model.volume_background,
@@ -43,7 +45,7 @@ class RestoredChannel:
             fwhm = None if found.source == "given" else plan.model.layout.outer_widths(found.widths)
             used |= {"fwhm": fwhm, "skirt": found.skirt, "psf_source": found.sources()}
             used["fwhm_estimate"] = found.interval
-        elif plan.model.settings.shared:
+        elif plan.model.options.shared:
             used |= _of_shared(plan.model.calibration, plan.model.volume_psf)
 
         def in_file(place: tuple[int, ...]) -> list[int]:
@@ -61,7 +63,7 @@ class RestoredChannel:
 class Provenance:
     recording: Recording
     """The recording as it was given, and so before any crop."""
-    request: Request
+    options: Options
     channels: tuple[RestoredChannel, ...]
     image: Store
     fitted: Deferred | None
@@ -70,7 +72,7 @@ class Provenance:
     @property
     def raw(self) -> Recording:
         """The part that was restored, with all of its channels."""
-        return self.request.part.of_recording(self.recording)
+        return self.options.part.of_recording(self.recording)
 
     @property
     def axes(self) -> str:
@@ -120,29 +122,38 @@ class Provenance:
         channel = self.channels[place]
         own, image = itemgetter((slice(None), slice(place, place + 1))), self.image
         image = FromDevice(own(image.array)) if isinstance(image, FromDevice) else own(image)
-        request = self.request.for_channel(self.recording, channel.number)
+        options = self.options.for_channel(self.recording, channel.number)
         fitted = self.fitted and self.fitted.then(own)
-        return Provenance(self.recording, request, (channel,), image, fitted)
+        return Provenance(self.recording, options, (channel,), image, fitted)
 
-    def described_microscope(self) -> Record:
+    def described_microscope(self) -> Json:
         """The `microscope` of its record, less any large PSF whose file the record names."""
         channels = list(self.calibrations)
         for k, channel in enumerate(self.channels):
-            given, psf = next(iter(channel.plan.model.settings.psf), None), channels[k].psf
+            given, psf = next(iter(channel.plan.model.options.psf), None), channels[k].psf
             if getattr(given, "path", None) and psf and psf.values.size > _LARGEST_RECORDED_PSF:
                 channels[k] = replace(channels[k], psf=None, likeliest=None)
         return Microscope(tuple(channels)).to_json()
 
-    def described_results(self) -> list[Record]:
+    def described_results(self) -> tuple[StoredResult, ...]:
         """The `results` of its record."""
-        return [
-            {"channel": channel.number, "time": time}
-            | {name: plain(getattr(result, name)) for name in RECORDED_FIELDS}
-            | {"note_codes": [{"code": n.code, "severity": n.severity} for n in result.notes]}
-            | {"background": None if np.ndim(result.background) else result.background}
+        return tuple(
+            _stored(result, channel.number, time)
             for channel in self.channels
             for time, result in zip(channel.plan.model.times, channel.results, strict=True)
-        ]
+        )
+
+
+def _stored(result: Restoration, channel: int, time: int) -> StoredResult:
+    entries = {
+        "channel": channel,
+        "time": time,
+        "note_codes": [{"code": note.code, "severity": note.severity} for note in result.notes],
+        "background": None if np.ndim(result.background) else plain(result.background),
+    }
+    for name in set(StoredResult.__struct_fields__) - set(entries):
+        entries[name] = plain(getattr(result, name))
+    return msgspec.convert(entries, StoredResult)
 
 
 def _of_shared(kept: ChannelCalibration, psf: Array | None) -> dict[str, Any]:

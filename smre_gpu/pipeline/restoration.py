@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import dataclass, field, replace
 from typing import Self, get_args
 
 import numpy as np
@@ -102,10 +102,6 @@ class Restoration:
             else kept
         )
         return relocated(kept, tile.place)
-
-
-_UNRECORDED = "image", "fitted", "history", "psf", "background"
-RECORDED_FIELDS = (*(f.name for f in fields(Restoration) if f.name not in _UNRECORDED), "warnings")
 
 
 def worst_of_each_side(windows: Sequence[FailedWindow]) -> tuple[FailedWindow, ...]:

@@ -5,7 +5,6 @@ from dataclasses import dataclass, field, fields, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from smre_gpu.core import defaults
 from smre_gpu.core.arrays import Array, Deferred, FromDevice
 from smre_gpu.core.errors import InputError
 from smre_gpu.core.recording import Recording
@@ -76,7 +75,7 @@ class Result(Restoration):
         self,
         path: str | os.PathLike[str],
         *,
-        output_type: str = defaults.OUTPUT_TYPE,
+        output_type: str = "float32",
         overwrite: bool = False,
     ) -> Path:
         """Write what the command would: the calibrated image, and its record beside it.

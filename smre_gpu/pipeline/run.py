@@ -10,8 +10,8 @@ from smre_gpu.calibration.channel import Channel
 from smre_gpu.calibration.layout import locate
 from smre_gpu.core import progress
 from smre_gpu.core.arrays import Deferred, FromDevice, Store, is_on_gpu
+from smre_gpu.core.options import Options
 from smre_gpu.core.recording import Opener, Recording
-from smre_gpu.core.request import Request
 from smre_gpu.pipeline.assembly import Assembly, Mosaic
 from smre_gpu.pipeline.engine import Wishes
 from smre_gpu.pipeline.executor import Executor, InTurn, with_the_device
@@ -29,7 +29,7 @@ Outcomes = dict[int, list[Restoration] | None]
 @holding_memory()
 def run(
     recording: Recording,
-    request: Request,
+    options: Options,
     executor: Executor | None = None,
     *,
     reopen: Opener | None = None,
@@ -42,13 +42,13 @@ def run(
     Tasks on other threads or machines get the recording from `reopen`. With a `store`, the
     restored pixels go there, and the result has no arrays. A `device` stands in for `"auto"`.
     """
-    executor, channels = executor or InTurn(), request.channels_of(recording)
+    executor, channels = executor or InTurn(), options.channels_of(recording)
     wishes = Wishes(callback, store is None, is_on_gpu(recording.image))
-    working = replace(request, device=device or request.device)
+    working = replace(options, device=device or options.device)
     tasks = _Tasks(reopen or (lambda: nullcontext(recording)), working, wishes)
-    part, (planning, total) = request.part.of_recording(recording), workload(recording, request)
+    part, (planning, total) = options.part.of_recording(recording), workload(recording, options)
     shape = part.count("T"), len(channels), *part.volume_shape
-    image, fitted = Mosaic(shape, request.dtype), Mosaic(shape, request.dtype)
+    image, fitted = Mosaic(shape, options.dtype), Mosaic(shape, options.dtype)
     assembly = Assembly(image, fitted) if store is None else Assembly(store)
 
     with progress.portion(0, planning / total):
@@ -67,14 +67,14 @@ def run(
             # A milder prior may diverge too. The one that then follows cannot.
             doubtful = [(plan, None) for plan in revised if outcomes[plan.model.number] is None]
 
-    corner = request.part.corner_in(recording)
+    corner = options.part.corner_in(recording)
     restored = tuple(RestoredChannel.of(plans[k], outcomes[k], corner) for k in channels)
     if store is not None:
-        return Provenance(recording, request, restored, store, None)
+        return Provenance(recording, options, restored, store, None)
     if not wishes.on_device:
-        return Provenance(recording, request, restored, image.on_host(), Deferred(fitted.on_host))
+        return Provenance(recording, options, restored, image.on_host(), Deferred(fitted.on_host))
     pictures, fits = FromDevice(image.in_place()), FromDevice(fitted.in_place())
-    return Provenance(recording.on_host(), request, restored, pictures, Deferred(fits.whole))
+    return Provenance(recording.on_host(), options, restored, pictures, Deferred(fits.whole))
 
 
 @dataclass(frozen=True)
@@ -82,18 +82,18 @@ class _Tasks:
     """What an executor maps. Each task reads its own pixels, so that none travel to a worker."""
 
     reopen: Opener
-    request: Request
+    options: Options
     wishes: Wishes
 
     def plan(self, number: int) -> Plan:
         with self.reopen() as recording:
-            planning = partial(make_plan, Channel.of(recording, number, self.request))
+            planning = partial(make_plan, Channel.of(recording, number, self.options))
             # With no trial fits a plan takes one core of the host, beside the work on another file.
-            return with_the_device(planning) if self.request.searches_strength else planning()
+            return with_the_device(planning) if self.options.searches_strength else planning()
 
     def restore(self, piece: Piece) -> list[Restoration] | None:
         with self.reopen() as recording:
-            volumes = self.request.part.field_of(recording).volumes(piece.plan.model.number)
+            volumes = self.options.part.field_of(recording).volumes(piece.plan.model.number)
             raw = read_piece(volumes, piece)
         try:
             return restore_piece(raw, piece, self.wishes)

@@ -7,7 +7,7 @@ from typing import ClassVar, Literal
 
 from smre_gpu.core.arrays import Shape
 from smre_gpu.core.notes import Note
-from smre_gpu.core.settings import Settings
+from smre_gpu.core.options import Options
 from smre_gpu.physics.observation import Fit, Observation
 from smre_gpu.priors.scales import Scales
 from smre_gpu.psf.arrays import Psf, trimmed
@@ -26,7 +26,7 @@ class DivergedError(ArithmeticError):
 class Prior(ABC):
     """A prior that is set up for the images of one channel."""
 
-    settings: Settings
+    options: Options
     """The regulariser's parameters are all filled in here."""
     psf: Psf | None
     scales: Scales
@@ -78,4 +78,4 @@ class Prior(ABC):
 
     @property
     def _reach_of_windows(self) -> int:
-        return max(self.settings.windows or (8,)) // 2
+        return max(self.options.windows or (8,)) // 2

@@ -9,8 +9,8 @@ from smre_gpu.backend.devices import on_device_or_cpu
 from smre_gpu.core.arrays import Shape
 from smre_gpu.core.noise import Flicker
 from smre_gpu.core.notes import Note, caution, detail
+from smre_gpu.core.options import Options
 from smre_gpu.core.regularizers import Curvature, Huber, Learned, Penalty, Steered
-from smre_gpu.core.settings import Settings
 from smre_gpu.physics.observation import Observation
 from smre_gpu.priors.base import Prior
 from smre_gpu.priors.classical.penalties import stiffness
@@ -39,13 +39,13 @@ def choose_prior(
     blocks: Observation,
     unit: float,
     psf: Psf | None,
-    settings: Settings,
+    options: Options,
     flicker: Flicker | None,
 ) -> Prior:
     """For images of `shape`, of which `blocks` are a sample on the host, in steps of `unit`."""
     scales = measure_scales(blocks.data, blocks.background, blocks.poisson, unit)
-    if not isinstance(settings.regularizer, Learned):
-        return _penalty(settings.penalty, blocks, scales, psf, settings)
+    if not isinstance(options.regularizer, Learned):
+        return _penalty(options.penalty, blocks, scales, psf, options)
     if min(shape[-2:]) < SHORTEST_SIDE:
         reason = f"needs planes of at least {SHORTEST_SIDE} x {SHORTEST_SIDE} pixels"
     elif psf is not None and _is_mostly_haze(psf):
@@ -53,8 +53,8 @@ def choose_prior(
     elif psf is not None and ndimage.label(psf > psf.max() / 2)[1] > _MOST_PEAKS:
         reason = "does not know PSFs with several peaks"
     else:
-        return _learned(settings.regularizer, shape, blocks, scales, psf, settings, flicker)
-    return _classical(reason, blocks, scales, psf, settings)
+        return _learned(options.regularizer, shape, blocks, scales, psf, options, flicker)
+    return _classical(reason, blocks, scales, psf, options)
 
 
 def _is_mostly_haze(psf: Psf) -> bool:
@@ -65,7 +65,7 @@ def _is_mostly_haze(psf: Psf) -> bool:
 
 def fallback_prior(prior: Prior, blocks: Observation) -> Prior:
     """For a channel on which a prior that guesses has failed."""
-    return _classical("failed the test all over", blocks, prior.scales, prior.psf, prior.settings)
+    return _classical("failed the test all over", blocks, prior.scales, prior.psf, prior.options)
 
 
 def milder_prior(prior: Prior, narrower: Psf) -> Prior:
@@ -78,10 +78,10 @@ def milder_prior(prior: Prior, narrower: Psf) -> Prior:
 
 
 def _classical(
-    reason: str, blocks: Observation, scales: Scales, psf: Psf | None, settings: Settings
+    reason: str, blocks: Observation, scales: Scales, psf: Psf | None, options: Options
 ) -> Prior:
     """In place of the learned one. It prefers no shape or direction, and so invents none."""
-    prior = _penalty(Curvature(keep_total=True), blocks, scales, psf, settings)
+    prior = _penalty(Curvature(keep_total=True), blocks, scales, psf, options)
     note = f"the learned prior {reason}, so the curvature regularizer was used"
     return replace(prior, notes=(Note("other prior", note), *prior.notes))
 
@@ -92,7 +92,7 @@ def _learned(
     blocks: Observation,
     scales: Scales,
     psf: Psf | None,
-    settings: Settings,
+    options: Options,
     flicker: Flicker | None,
 ) -> Prior:
     level = given.level or scales.level * scales.unit
@@ -101,41 +101,41 @@ def _learned(
         given.neutral or neutral_strength(blocks.data, blocks.poisson, scales, psf) / scales.unit
     )
     proposer = Proposer.suited_to(
-        shape, psf, blocks.poisson, scales.level, settings.boundary, flicker
+        shape, psf, blocks.poisson, scales.level, options.boundary, flicker
     )
-    strength, notes = settings.strength or settings.smoothing * neutral, proposer.notes()
+    strength, notes = options.strength or options.smoothing * neutral, proposer.notes()
     if strength != neutral:
         weight = scales.unit * scales.variance / scales.level
         strength = _within_use(strength, weight, notes)
         proposer = replace(proposer, smoothing=(weight * strength, weight * neutral))
-    settings = replace(settings, regularizer=Learned(level, neutral))
-    return LearnedPrior(settings, psf, scales, strength, tuple(notes), proposer)
+    options = replace(options, regularizer=Learned(level, neutral))
+    return LearnedPrior(options, psf, scales, strength, tuple(notes), proposer)
 
 
 def _penalty(
-    penalty: Penalty, blocks: Observation, scales: Scales, psf: Psf | None, settings: Settings
+    penalty: Penalty, blocks: Observation, scales: Scales, psf: Psf | None, options: Options
 ) -> Prior:
     if isinstance(penalty, Steered):
         level = penalty.level or scales.level * scales.unit
         penalty, scales = replace(penalty, level=level), replace(scales, level=level / scales.unit)
     elif isinstance(penalty, Huber) and penalty.delta is None:
         penalty = Huber(scales.variance**0.5 * scales.unit)
-    sharp, strength = settings.estimate == "sharp", settings.strength
+    sharp, strength = options.estimate == "sharp", options.strength
     if isinstance(penalty, Curvature) and penalty.keep_total is None:
         penalty = replace(penalty, keep_total=sharp and strength is None)
     notes: list[Note] = []
     in_noise_units = scales.unit**penalty.degree
     if strength is None and sharp:
-        arguments = blocks, scales, psf, replace(settings, regularizer=penalty)
+        arguments = blocks, scales, psf, replace(options, regularizer=penalty)
         strength = on_device_or_cpu(
-            settings.device, lambda backend: choose_strength(*arguments, backend)
+            options.device, lambda backend: choose_strength(*arguments, backend)
         )
-        strength *= settings.smoothing / in_noise_units
-    if strength is not None and (settings.strength or settings.smoothing != 1):
+        strength *= options.smoothing / in_noise_units
+    if strength is not None and (options.strength or options.smoothing != 1):
         weight = in_noise_units * stiffness(penalty, scales) * scales.variance
         strength = _within_use(strength, weight, notes)
     return ClassicalPrior(
-        replace(settings, regularizer=penalty), psf, scales, strength, tuple(notes)
+        replace(options, regularizer=penalty), psf, scales, strength, tuple(notes)
     )
 
 

@@ -16,10 +16,11 @@ import numpy as np
 from smre_gpu.backend import movie_steps
 from smre_gpu.backend.movies import MovieKernels
 from smre_gpu.core.arrays import Array, is_on_gpu, stacked
-from smre_gpu.core.defaults import FRAMES_EACH_WAY
 from smre_gpu.core.noise import Flicker
 from smre_gpu.psf.arrays import FWHM_PER_SIGMA
 
+FRAMES_EACH_WAY = 3
+"""So many frames before and after a frame can touch its result."""
 CELL = 8
 """The field has one value for each square of this many pixels."""
 _LEVELS = 8, 4, 2

@@ -99,7 +99,7 @@ def lateral_width(psf: Psf) -> float:
 
 
 def describe_widths(pixels: Sequence[float]) -> str:
-    """Widths along z, y and x, or the last two, as `--fwhm` takes them."""
+    """Widths along z, y and x, or the last two, as `fwhm` takes them."""
     return ",".join(f"{width:g}px" for width in (pixels[-1], *pixels[:-2]))
 
 

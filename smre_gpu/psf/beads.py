@@ -159,7 +159,7 @@ def without_bead_size(blur: MeasuredBlur, diameter: Length) -> Psf:
 
     axes, psf = blur.space or "", blur.values
     if not diameter.in_pixels and not set(axes) <= set(blur.spacing):
-        raise InputError("the beads' size needs the voxel size; add --pixel-size")
+        raise InputError("the beads' size needs the voxel size; add `pixel_size`")
     across = diameter.value * (blur.spacing.get("X", 1) if diameter.in_pixels else 1)
     radii = np.array([across / 2 / blur.spacing.get(a, math.inf if a == "Z" else 1) for a in axes])
     bead, measured = _ball(np.maximum(radii, 1e-3)), np.array(measure_fwhm(psf))
@@ -190,7 +190,7 @@ def bead_diameter(size: object) -> Length:
     """From text with a unit, or from a number: of nanometres, or of micrometres if under 1."""
     if isinstance(size, Real) and not isinstance(size, bool):
         size = f"{size}{'um' if float(size) < 1 else 'nm'}"
-    diameter, *more = parse_lengths(str(size), "--bead-size")
+    diameter, *more = parse_lengths(str(size), "`bead_size`")
     if more:
-        raise InputError(f"--bead-size takes one diameter, such as 40nm, not {size}")
+        raise InputError(f"`bead_size` takes one diameter, such as 40nm, not {size}")
     return diameter

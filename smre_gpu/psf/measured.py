@@ -188,7 +188,7 @@ def implausible_widths(psf: Psf, spacing: Sequence[float] | None, has_depth: boo
             caution(
                 "psf axes",
                 "the PSF is much wider than it is deep, so its widths may be in the wrong order: "
-                "--fwhm takes LATERAL,AXIAL, and from_fwhm takes z, y, x",
+                "`fwhm` takes LATERAL,AXIAL, and from_fwhm takes z, y, x",
             )
         ]
     return []

@@ -18,14 +18,14 @@ _NARROWEST_ON_IMAGE = 0.01
 def widths_in_pixels(blur: WidthBlur, space: str, spacing: Mapping[str, float]) -> list[float]:
     """Along the axes `space`, or along its last two where a stack goes plane by plane."""
     if len(blur.widths) == 1 and space != "ZYX" and "Z" in space:
-        raise InputError("this is an axial scan; give both widths, as in --fwhm 60nm,600nm")
+        raise InputError("this is an axial scan; give both widths, as in `fwhm=60nm,600nm`")
     pixels = []
     for axis in space[-2:] if len(blur.widths) == 1 else space:
         width = blur.widths[axis == "Z"]
         if not width.in_pixels and axis not in spacing:
             what, example = ("z step", "20nm,300nm") if axis == "Z" else ("pixel size", "20nm")
             raise InputError(
-                f"the file gives no {what}; add --pixel-size {example} with the right size, "
+                f"the file gives no {what}; add `pixel_size={example}` with the right size, "
                 "or give the FWHM in px"
             )
         pixels.append(width.value / (1 if width.in_pixels else spacing[axis]))
@@ -33,7 +33,7 @@ def widths_in_pixels(blur: WidthBlur, space: str, spacing: Mapping[str, float]) 
             pixels[-1] = blur.along_y
     if pixels[-1] < _NARROWEST_ON_IMAGE:
         raise InputError(
-            f"--fwhm {blur.widths[0]} is {pixels[-1]:.2g} pixels here; check its unit and the "
+            f"`fwhm` {blur.widths[0]} is {pixels[-1]:.2g} pixels here; check its unit and the "
             "pixel size"
         )
     return pixels

@@ -55,13 +55,13 @@ def figure_of_result(
 ) -> Figure:
     origin, outputs = provenance.recording.origin, None
     if path is not None:
-        inputs = *(origin.files if origin else ()), *provenance.request.files
+        inputs = *(origin.files if origin else ()), *provenance.options.files
         outputs = figure_outputs(Path(path), inputs, overwrite)
         replace(outputs, permission="give overwrite=True").require_free()
-    view = view.counted_as_in(provenance.recording, provenance.request.part)
+    view = view.counted_as_in(provenance.recording, provenance.options.part)
     restored = Recording("", provenance.image, "TC" + provenance.raw.space)
     noises = {
-        c.number: NoiseModel(first.noise, first.flicker, provenance.request.confidence)
+        c.number: NoiseModel(first.noise, first.flicker, provenance.options.confidence)
         for c in provenance.channels
         if (first := c.results[0]).validity != "void"
     }
@@ -168,7 +168,7 @@ def _chosen(numbers: list[int], view: View) -> list[int]:
         raise InputError(f"the result has no channel {absent[0]}; it has {numbers}")
     chosen = list(dict.fromkeys(view.channels)) or numbers
     if len(chosen) > MOST_CHANNELS:
-        raise InputError(f"a figure holds {MOST_CHANNELS} channels; choose them with --channel")
+        raise InputError(f"a figure holds {MOST_CHANNELS} channels; choose them with `channel`")
     return chosen
 
 
@@ -180,7 +180,7 @@ def _ranges(planes: Array, view: View) -> Array:
         found[..., 1] = np.where(found[..., 1] > found[..., 0], found[..., 1], found[..., 0] + 1)
         return found
     if len(view.display) not in (1, len(planes)):
-        raise InputError(f"give --display once, or once for each of the {len(planes)} channels")
+        raise InputError(f"give `display` once, or once for each of the {len(planes)} channels")
     return np.broadcast_to(np.array(view.display)[:, None], (len(planes), 2, 2))
 
 
@@ -190,12 +190,12 @@ def _inset(view: View, raw: Recording) -> Box | None:
         return None
     asked, box = view.inset.box_in(raw), []
     if not set(asked) & set(shown := view.shown_in(raw)):
-        raise InputError(f"--inset must name {' or '.join(shown).lower()}, which this view shows")
+        raise InputError(f"`inset` must name {' or '.join(shown).lower()}, which this view shows")
     for axis, span in shown.items():
         own = asked.get(axis, span)
         start, stop = max(own.start, span.start), min(own.stop, span.stop)
         if start >= stop:
-            raise InputError("--inset lies outside --crop; both count from the result's corner")
+            raise InputError("`inset` lies outside `crop`; both count from the result's corner")
         box.append(slice(start - span.start, stop - span.start))
     return tuple(box)
 
@@ -208,8 +208,8 @@ def _line(view: View, raw: Recording) -> tuple[float, ...]:
     ends = np.reshape(view.line, (2, 2))
     if np.any(ends < first) or np.any(ends > last):
         size = " x ".join(map(str, last - first + 1))
-        whole = "--crop" if view.crop else f"the image of {size} pixels"
-        raise InputError(f"--line must lie inside {whole}")
+        whole = "`crop`" if view.crop else f"the image of {size} pixels"
+        raise InputError(f"`line` must lie inside {whole}")
     return tuple((ends - first).ravel().tolist())
 
 

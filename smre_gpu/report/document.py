@@ -6,6 +6,7 @@ from collections.abc import Iterable
 from html import escape
 from importlib import resources
 
+from smre_gpu.core.notes import spelled
 from smre_gpu.io.privacy import without_home
 
 
@@ -32,7 +33,7 @@ def document(title: str, body: str, script: str = "") -> str:
 
 
 def listed(texts: Iterable[str]) -> str:
-    private = map(without_home, texts)
+    private = map(without_home, map(spelled, texts))
     items = "".join(f"<li>{escape(text[:1].upper() + text[1:])}.</li>" for text in private)
     return f"<ul>{items}</ul>" if items else ""
 

@@ -82,7 +82,7 @@ def channel_frames(provenance: Provenance, place: int, selection: Selection) -> 
     restored, box, results = provenance.channels[place], selection.box, provenance.volumes(place)
     model, volumes = (
         restored.plan.model,
-        provenance.request.part.field_of(provenance.recording).volumes(restored.number),
+        provenance.options.part.field_of(provenance.recording).volumes(restored.number),
     )
     recorded = model.alignment.applied(volumes)
     raw = np.stack([recorded[model.times[step]][box] for step in selection.times])
@@ -97,7 +97,7 @@ def channel_frames(provenance: Provenance, place: int, selection: Selection) -> 
     ]:
         check = Check(model, volumes)
         for k, step in failed:
-            marker = _Marker(overlay[k], box, FAILED, model.settings.tol)
+            marker = _Marker(overlay[k], box, FAILED, model.options.tol)
             check.of(model.times[step], results[step], False, marker)
             _mark_listed_windows(overlay[k], box, restored, step)
     shape = [len(raw), *three_axes(raw.shape[1:], 1)]

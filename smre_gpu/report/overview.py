@@ -83,10 +83,8 @@ def _row(outcome: Outcome, folder: Path, pictured: Callable[[Path], str] | None)
             if path.exists()
         )
         thumbnail = pictured(output) if pictured else ""
-    given = outcome.record.get("settings", {}).get("psf") or []
-    psfs = [f"{estimate} (estimated)" for estimate in outcome.estimates] or [
-        str(p.get("fwhm") or p.get("file")) for p in given
-    ]
+    given = outcome.record.given_psfs if outcome.record else []
+    psfs = [f"{estimate} (estimated)" for estimate in outcome.estimates] or given
     remarks = listed(filter(None, [outcome.message, *outcome.warnings]))
     verdict = f"<strong>{escape(judgement.sentence)}</strong>{remarks}"
     cells = thumbnail, escape(outcome.listed_as), verdict, "<br>".join(map(escape, psfs)), links

@@ -1,11 +1,11 @@
 """One page per image: the verdict, a viewer, the methods, and the solver's details folded away."""
 
 import json
-from collections.abc import Mapping
 from html import escape
-from typing import Any
 
+from smre_gpu.core.notes import spelled
 from smre_gpu.core.recording import Recording
+from smre_gpu.io.record import Record
 from smre_gpu.pipeline.methods import paragraphs
 from smre_gpu.pipeline.outcome import Outcome
 from smre_gpu.pipeline.provenance import Provenance, RestoredChannel
@@ -14,13 +14,13 @@ from smre_gpu.report.document import asset, document, listed, picture
 from smre_gpu.report.frames import PAGE_BYTES, channel_frames, display_colors, select
 
 
-def render_page(title: str, provenance: Provenance, record: Mapping[str, Any]) -> str:
+def render_page(title: str, provenance: Provenance, record: Record) -> str:
     series, channels = provenance.raw, provenance.channels
     outcome, selection = Outcome(title, "restored", record=record), select(series, len(channels))
     shown, judgement = channels[: selection.channels], outcome.judgement
     names = [_name(series, restored.number) for restored in shown]
     colors = display_colors(series, [restored.number for restored in shown])
-    corner = provenance.request.part.corner_in(provenance.recording)
+    corner = provenance.options.part.corner_in(provenance.recording)
     data = {
         "axes": series.space.rjust(3, " ").lower(),
         "steps": [None] * (3 - len(series.space))
@@ -43,7 +43,7 @@ def render_page(title: str, provenance: Provenance, record: Mapping[str, Any]) -
     body = [
         f'<div class="verdict {judgement.level}" '
         f'id="verdict"><strong>{escape(judgement.sentence)}</strong> '
-        f"{escape(judgement.advice)}{listed(outcome.warnings[:8])}</div>",
+        f"{escape(spelled(judgement.advice))}{listed(outcome.warnings[:8])}</div>",
         asset("viewer.html"),
         *(f'<p class="hint remark">{escape(remark)}</p>' for remark in remarks),
         "<h2>Methods</h2>",
@@ -86,7 +86,7 @@ def _details(name: str, series: Recording, restored: RestoredChannel) -> str:
         steps = [series.spacing.get(axis) for axis in series.space[-psf.ndim :]]
         drawn["Point spread function"] = figures.psf_views(psf, steps)
     if result.iterations:
-        drawn["Convergence"] = figures.convergence(result.history, restored.plan.settings.tol)
+        drawn["Convergence"] = figures.convergence(result.history, restored.plan.options.tol)
     parts = [
         f"<h3>{escape(name)}</h3><table>",
         *(f"<tr><td>{key}</td><td>{escape(value)}</td></tr>" for key, value in rows.items()),

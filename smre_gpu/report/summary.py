@@ -8,11 +8,12 @@ from functools import lru_cache
 from pathlib import Path
 
 from smre_gpu.core import limits
+from smre_gpu.core.notes import spelled
 from smre_gpu.io.files import states_of
 from smre_gpu.io.outputs import Outputs
 from smre_gpu.io.privacy import without_home
-from smre_gpu.io.record import record_path, was_edited
-from smre_gpu.io.results import SUMMARY_NAME, folders_under, result_of
+from smre_gpu.io.record import record_path
+from smre_gpu.io.results import SUMMARY_NAME, folders_under, result_of, was_edited
 from smre_gpu.pipeline.outcome import Outcome
 from smre_gpu.report.overview import OVERVIEW_NAME, Overview
 
@@ -56,11 +57,11 @@ class Summary:
         if (found := result_of(described)) is None:
             return None
         output, record = found
-        place = output.parent.relative_to(self._folder) / str(record["input"].get("file") or "")
-        name = str(record.get("listed_as") or place.as_posix())
+        place = output.parent.relative_to(self._folder) / record.input.file
+        name = record.listed_as or place.as_posix()
         outcome = Outcome(name, "restored", output, record=record, listed_as=name).in_brief()
         if was_edited(output, record):
-            return replace(outcome, status="edited", message=_EDITED, record={})
+            return replace(outcome, status="edited", message=_EDITED, record=None)
         return outcome
 
 
@@ -81,7 +82,7 @@ def _table(folder: Path, outcomes: Sequence[Outcome], passed_over: Mapping[str, 
     )
     for outcome in outcomes:
         flags = [
-            all(result[name] for result in outcome.results) if outcome.results else ""
+            all(getattr(result, name) for result in outcome.results) if outcome.results else ""
             for name in ("converged", "consistent")
         ]
         message = "; ".join(filter(None, [outcome.message, *outcome.warnings, *outcome.notes]))
@@ -90,10 +91,12 @@ def _table(folder: Path, outcomes: Sequence[Outcome], passed_over: Mapping[str, 
         cells = [outcome.listed_as, outcome.status, output, seconds]
         widths = " ".join(map(str, outcome.estimates))
         table.writerow(
-            as_text(str(cell)) for cell in (*cells, *flags, without_home(message), widths)
+            as_text(str(cell)) for cell in (*cells, *flags, without_home(spelled(message)), widths)
         )
     for name, reason in passed_over.items():
-        table.writerow([as_text(name), "passed over", "", "", "", "", without_home(reason), ""])
+        table.writerow(
+            [as_text(name), "passed over", "", "", "", "", without_home(spelled(reason)), ""]
+        )
     return text.getvalue().encode("utf-8-sig", "replace")  # Excel needs the byte order mark.
 
 

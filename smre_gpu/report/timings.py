@@ -17,8 +17,8 @@ from smre_gpu.backend.stencil import Stencil
 from smre_gpu.core.arrays import Array, Shape, norm, to_host
 from smre_gpu.core.blurs import MeasuredBlur
 from smre_gpu.core.errors import DeviceError
+from smre_gpu.core.options import Options
 from smre_gpu.core.recording import Recording
-from smre_gpu.core.request import Request
 from smre_gpu.physics.observation import Observation
 from smre_gpu.pipeline.run import run
 from smre_gpu.priors.classical.penalised import Model
@@ -98,8 +98,8 @@ def _repeated(pattern: Array, shape: Shape) -> Array:
 def _whole_runs(
     size: int, image: Array, psf: Array, backends: Sequence[Backend]
 ) -> Iterator[Timing]:
-    request = Request(psf=(MeasuredBlur(psf),))
-    yield compared(WHOLE_RUN, size, partial(restored, image, request), backends)
+    options = Options(psf=(MeasuredBlur(psf),))
+    yield compared(WHOLE_RUN, size, partial(restored, image, options), backends)
     yield compared(LUCY, size, partial(richardson_lucy, image, psf), backends)
 
 
@@ -124,11 +124,11 @@ def _timed(
     return seconds, values
 
 
-def restored(image: Array, request: Request, backend: Backend) -> Array:
+def restored(image: Array, options: Options, backend: Backend) -> Array:
     recording = Recording("", image, "ZYX"[-image.ndim :])
-    result = run(recording, replace(request, device=backend.name)).restoration()
+    result = run(recording, replace(options, device=backend.name)).restoration()
     if result.device != backend.name:
-        raise DeviceError(f"{backend.name} has too little memory for this; give smaller --sizes")
+        raise DeviceError(f"{backend.name} has too little memory for this; give smaller `sizes`")
     return result.image
 
 
@@ -193,8 +193,8 @@ def _parts(counts: Array, psf: Array) -> dict[str, Callable[[Backend], Work]]:
 
     def iteration(solver: str, backend: Backend) -> Work:
         scales = measure_scales(image[None], 0.0, True, 1.0)
-        settings = Request.from_keywords(solver=solver, regularizer="steered")
-        model = Model(Observation(backend.asarray(image[None]), 0.0, True), scales, psf, settings)
+        options = Options.of(solver=solver, regularizer="steered")
+        model = Model(Observation(backend.asarray(image[None]), 0.0, True), scales, psf, options)
         return model.solver(0.1, None).step
 
     return {name: partial(kernel, name) for name in sorted(chosen)} | {

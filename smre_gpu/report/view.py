@@ -12,6 +12,7 @@ from matplotlib.colors import Colormap, LinearSegmentedColormap
 
 from smre_gpu.core.arrays import Array, Box
 from smre_gpu.core.errors import InputError
+from smre_gpu.core.options import Options
 from smre_gpu.core.parts import Part
 from smre_gpu.core.recording import Recording
 
@@ -42,7 +43,7 @@ def colour_map(name: str) -> Colormap:
         if known.lower().replace("gray", "grey") == wanted:
             return colormaps[known]
     raise InputError(
-        f"unknown --colormap {name}; choose from {', '.join(PLAIN)}, "
+        f"unknown `colormap` {name}; choose from {', '.join(PLAIN)}, "
         "or one of Matplotlib's, such as inferno or viridis"
     )
 
@@ -57,7 +58,7 @@ def coloured(values: Array, colours: Colormap) -> Array:
 def channel_maps(names: Sequence[str], count: int) -> tuple[list[Colormap], list[Colormap]]:
     """Those of the channels when they stand alone, and when they are merged."""
     if len(names) not in (0, 1, count):
-        raise InputError(f"give --colormap once, or once for each of the {count} channels")
+        raise InputError(f"give `colormap` once, or once for each of the {count} channels")
     alone = names if len(names) == count else [names[0] if names else "grey"] * count
     merged = names if len(names) == count else (_PAIR if count == 2 else _SEVERAL)[:count]
     return list(map(colour_map, alone)), list(map(colour_map, merged))
@@ -103,21 +104,21 @@ class View:
         colormap: str | Sequence[str] | None = None,
     ) -> "View":
         if projection and plane is not None:
-            raise InputError("give either --plane or --projection, not both")
+            raise InputError("give either `plane` or `projection`, not both")
         ranges = tuple(
-            _numbers(text, ":", 2, "--display takes two values, such as 0:200")
+            _numbers(text, ":", 2, "`display` takes two values, such as 0:200")
             for text in ([display] if isinstance(display, str) else display or ())
         )
         if any(low >= high for low, high in ranges):
-            raise InputError("--display takes the lower value first, as in 0:200")
-        ends = () if line is None else _numbers(line, ",", 4, "--line takes Y,X,Y,X in pixels")
+            raise InputError("`display` takes the lower value first, as in 0:200")
+        ends = () if line is None else _numbers(line, ",", 4, "`line` takes Y,X,Y,X in pixels")
         if ends and ends[:2] == ends[2:]:
-            raise InputError("the two ends of --line are the same")
+            raise InputError("the two ends of `line` are the same")
         channels = tuple(np.ravel([] if channel is None else channel).tolist())
-        box = None if inset is None else Part.of(inset, None)
+        box = None if inset is None else Options.of(crop=inset).part
         if view is not None and str(view).lower() not in _SIDES:
-            raise InputError(f"unknown --view {view}; choose from {', '.join(_SIDES)}")
-        axes, part = view and _SIDES[view.lower()], Part.of(crop)
+            raise InputError(f"unknown `view` {view}; choose from {', '.join(_SIDES)}")
+        axes, part = view and _SIDES[view.lower()], Options.of(crop=crop).part
         maps = tuple([colormap] if isinstance(colormap, str) else colormap or ())
         for name in maps:
             colour_map(name)
@@ -135,7 +136,7 @@ class View:
         if len(raw.space) < 2:
             raise InputError("a figure needs an image, and this is a line of pixels")
         if absent := [axis for axis in axes if axis not in raw.space]:
-            raise InputError(f"--view needs the axis {absent[0].lower()}, which this image lacks")
+            raise InputError(f"`view` needs the axis {absent[0].lower()}, which this image lacks")
         box = self._box(raw)
         return {axis: box[axis] for axis in axes}
 
@@ -182,7 +183,7 @@ class View:
             plane = span.start + int(np.sum(sums, axis=int(hidden == "Z")).argmax())
         require_among(plane, raw.count(hidden), name)
         if not span.start <= plane < span.stop:
-            raise InputError(f"--plane {plane} lies outside --crop")
+            raise InputError(f"`plane` {plane} lies outside `crop`")
         values = read(tuple((box | {hidden: slice(plane, plane + 1)}).values())).squeeze(along + 1)
         which = [f"{name} {start + plane} of {count}"] if count > 1 else []
         return values, ", ".join([*lead, *which, *words])

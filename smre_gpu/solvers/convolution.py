@@ -8,7 +8,7 @@ import scipy.fft
 from smre_gpu.backend.devices import backend_of
 from smre_gpu.core.arrays import Array, Box, Shape, namespace, to_host
 from smre_gpu.core.errors import InputError
-from smre_gpu.core.settings import Boundary
+from smre_gpu.core.options import Boundary
 from smre_gpu.solvers.operators import Operator
 
 

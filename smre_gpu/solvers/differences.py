@@ -9,7 +9,7 @@ from smre_gpu.backend.kernels import HUGE
 from smre_gpu.backend.stencil import Stencil
 from smre_gpu.core.arrays import Array, Shape, as_volumes, namespace, three_axes
 from smre_gpu.core.errors import InputError
-from smre_gpu.core.settings import Boundary
+from smre_gpu.core.options import Boundary
 from smre_gpu.solvers.operators import Operator
 
 

@@ -9,8 +9,8 @@ import tifffile
 import smre_gpu
 from smre_gpu.backend import allowance, threads
 from smre_gpu.cli import app
+from smre_gpu.io import files as records
 from smre_gpu.io import reading
-from smre_gpu.io import record as records
 from tests.io.writers import write_obf
 from tests.support import PSF_3D, files_in, record, scene
 

@@ -17,7 +17,7 @@ from smre_gpu.batch.run import run_jobs
 from smre_gpu.batch.watch import PATIENCE_SECONDS, Changes, Watch, family_of
 from smre_gpu.batch.workers import local_workers
 from smre_gpu.core.blurs import EstimatedBlur
-from smre_gpu.core.request import Request
+from smre_gpu.core.options import Options
 from smre_gpu.pipeline.outcome import Outcome
 from tests.batch.support import assert_same_results, wait_for, write_folder
 from tests.support import files_in, record, scene
@@ -27,7 +27,7 @@ class Watching:
     def __init__(self, **options):
         Path("in").mkdir(exist_ok=True)
         self.now = 0.0
-        self.watch = Watch(["in"], Path("out"), Request(watch=True, **options), lambda: self.now)
+        self.watch = Watch(["in"], Path("out"), Options.of(watch=True, **options), lambda: self.now)
 
     def after(self, seconds):
         """The news of two looks that lie so far apart."""
@@ -44,7 +44,7 @@ class Watching:
         with local_workers() as pool:
             self.watch.folder.prepare(found.jobs, lambda _: False, pool)
             done = run_jobs(
-                found.jobs, self.watch.request, pool, lambda *_: None, self.watch.folder
+                found.jobs, self.watch.options, pool, lambda *_: None, self.watch.folder
             )
             outcomes += [(job.given, outcome) for job, outcome in done]
         return [(path.name, o.status) for path, o in outcomes if self.watch.settle(path, o)]

@@ -44,7 +44,7 @@ def test_a_smooth_cloud_is_not_sharpened(rng):
     truth = 15 * np.exp(0.6 * field / field.std())
     raw = expose(truth, from_fwhm(3), rng)
     result = deconvolve(raw)
-    assert warns(result, "give --fwhm, --psf or a --microscope")
+    assert warns(result, "give `fwhm`, `psf` or a `microscope`")
     assert psnr(result.image, truth) > psnr(raw, truth) + 3
 
 

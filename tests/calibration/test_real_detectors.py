@@ -106,7 +106,7 @@ def test_a_wide_focus_is_undone_only_where_the_optics_support_it():
     scores = (psnr(r.image, drawn.truth) for r in (bare, told, deconvolve(drawn.raw, psf)))
     blind, informed, known = np.subtract([*scores], psnr(drawn.raw, drawn.truth))
     assert bare.fwhm[-1] <= 4.5 < 7 < bare.fwhm_estimate.value
-    assert warns(bare, "--fwhm")
+    assert warns(bare, "`fwhm`")
     assert not told.warnings
     assert 0.3 < blind < 0.9 * known < informed
 

@@ -45,7 +45,7 @@ def test_refusals_are_one_line_and_write_nothing(smre, raw, arguments, status, s
 @pytest.mark.parametrize(
     ("arguments", "status", "said"),
     [
-        (["--fwhm", "50nm,70nm"], 0, "warning: .*repeat --fwhm"),
+        (["--fwhm", "50nm,70nm"], 0, "warning: .*its own --fwhm"),
         (["--fwhm", "50nm", "--pixel-size", "15nm,30nm"], 0, "warning: .*second --pixel-size"),
         (["--fwhm", "0.05nm"], 2, "error: .*unit"),
         (["--fwhm", "0.004px"], 2, "error: .*unit"),
@@ -104,7 +104,7 @@ def test_one_background_per_channel(smre, raw, rng):
 def test_a_thousand_workers_become_one_a_core():
     told = []
     assert len(worker_environments(1000, "cpu", told.append)) == core_count()
-    assert "--workers 1000" in told[0]
+    assert "`workers` 1000" in told[0]
 
 
 def test_no_word_of_a_gpu_to_someone_who_has_none(smre, raw, monkeypatch):

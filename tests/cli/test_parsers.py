@@ -14,7 +14,7 @@ from typer.testing import CliRunner
 from smre_gpu import InputError
 from smre_gpu.cli.app import app
 from smre_gpu.core.lengths import parse_lengths
-from smre_gpu.core.request import checked_axes, parse_memory
+from smre_gpu.core.options import Options
 from tests.support import record
 
 NUMBERS = st.floats().map(str) | st.integers().map(str) | st.sampled_from(["1e999", "9" * 400, "٣"])
@@ -28,16 +28,16 @@ def test_lengths_and_sizes(text):
     with suppress(InputError):
         assert all(0 < length.value < math.inf for length in parse_lengths(text, "--fwhm"))
     with suppress(InputError):
-        assert parse_memory(text) > 0
+        assert Options.of(memory=text).memory > 0
 
 
 @given(st.text("TCZYXQ0 ", max_size=6))
 def test_axes(text):
     if set(text) <= set("TCZYX") and len(set(text)) == len(text) > 0:
-        assert checked_axes(text) == text
+        assert Options.of(axes=text).read.axes == text
     else:
-        with pytest.raises(InputError, match="--axes"):
-            checked_axes(text)
+        with pytest.raises(InputError, match="`axes`"):
+            Options.of(axes=text)
 
 
 def places(value, path=()):

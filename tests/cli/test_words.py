@@ -2,17 +2,20 @@
 
 import re
 import sys
+from functools import partial
 
 import numpy as np
 import pytest
 import tifffile
 import typer
+from msgspec.structs import replace
 
 from benchmarks.common import flickering
 from smre_gpu.backend.cuda.backend import forget_devices
 from smre_gpu.cli.app import app
+from smre_gpu.io.record import Input, Record, StoredDiagnosis, read_record
 from smre_gpu.pipeline.outcome import Outcome
-from tests.support import SHARED, record, scene
+from tests.support import ROOT, SHARED, record, scene
 
 COMMANDS = typer.main.get_command(app).commands
 
@@ -61,14 +64,13 @@ def test_a_good_run_prints_the_psf_and_the_verdict(smre, rng):
     ("counts", "words"), [([1], "1 place"), ([1, 1], "2 places"), ([100], "100 or more places")]
 )
 def test_a_local_misfit_is_counted_and_not_called_a_rejection(counts, words):
-    common = {"time": 0, "consistent": False, "stop_reason": "empty region", "validity": "exact"}
+    (stored,) = read_record(ROOT / "tests/stored/format_1/out.json").results
+    rejected = partial(replace, stored, consistent=False, stop_reason="empty region")
     results = [
-        common
-        | {"channel": k, "notes": []}
-        | {"diagnosis": {"cause": "local", "advice": "", "places": [[k, 0]] * count}}
+        rejected(channel=k, diagnosis=StoredDiagnosis("local", "", ((k, 0),) * count))
         for k, count in enumerate(counts)
     ]
-    judgement = Outcome("a", "restored", record={"results": results}).judgement
+    judgement = Outcome("a", "restored", record=Record(input=Input(), results=results)).judgement
     assert judgement.brief == f"agrees with the data, except at {words}"
 
 

@@ -102,7 +102,7 @@ def test_unlabelled_pages_are_z_unless_overridden(written, tmp_path):
     assert series.axes == "ZYX"
     assert "taken as z" in series.notes[0]
     assert load(tmp_path / "x.tif", axes="TYX")[0][0].axes == "TYX"
-    with pytest.raises(InputError, match="--axes"):
+    with pytest.raises(InputError, match="`axes`"):
         written(np.stack([STACK, STACK]))
 
 

@@ -21,7 +21,7 @@ from tests.support import PSF, scene
         ({"psf": np.ones((3, 3, 3))}, "3 axes"),
         ({"psf": None}, "denoise"),
         ({"estimate": "best"}, "sharp, conservative"),
-        ({"regularizer": "l1"}, "unknown regularizer"),
+        ({"regularizer": "l1"}, "unknown `regularizer`"),
         ({"estimate": "conservative", "regularizer": "steered"}, "sharp only"),
         ({"estimate": "conservative", "strength": 1}, "no effect"),
         ({"strength": -1}, "positive"),

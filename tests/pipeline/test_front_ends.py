@@ -129,7 +129,7 @@ def test_a_width_in_any_form(given):
 
 
 def test_a_width_with_a_unit_needs_a_pixel_size():
-    with pytest.raises(InputError, match="pixel-size"):
+    with pytest.raises(InputError, match="pixel_size"):
         deconvolve(scene().raw, fwhm="60nm")
 
 

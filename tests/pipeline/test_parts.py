@@ -11,7 +11,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from smre_gpu import InputError, Recording, deconvolve, read
-from smre_gpu.core.parts import Part
+from smre_gpu.core.options import Options
 from smre_gpu.core.recording import Pixels
 from smre_gpu.pipeline.arguments import understood
 from smre_gpu.pipeline.run import run
@@ -119,13 +119,13 @@ def test_a_part_of_a_long_movie_reads_little_of_it():
         ({"crop": "y=24:30"}, "outside the image"),
         ({"crop": "z=0:2"}, "axes are TCYX"),
         ({"time": "2:"}, "no such time point"),
-        ({"time": 1.5}, "time takes"),
+        ({"time": 1.5}, "`time` takes"),
     ],
 )
 def test_a_part_that_is_not_there_is_refused(given, cause):
     recording = Recording("", movie(2), "TCYX")
     if cause is None:
-        assert Part.of(**given).of_recording(recording).shape == (2, 2, 1, 32)
+        assert Options.of(**given).part.of_recording(recording).shape == (2, 2, 1, 32)
         return
     with pytest.raises(InputError, match=cause):
-        Part.of(**given).of_recording(recording)
+        Options.of(**given).part.of_recording(recording)

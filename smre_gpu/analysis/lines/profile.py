@@ -18,8 +18,8 @@ from smre_gpu.core.errors import InputError
 from smre_gpu.core.microscope import Interval
 from smre_gpu.core.noise import Flicker
 from smre_gpu.core.notes import Note, once, warnings_among
+from smre_gpu.core.options import Options
 from smre_gpu.core.recording import Recording
-from smre_gpu.core.request import Request
 from smre_gpu.physics.units import Units
 from smre_gpu.pipeline.plan import effort, workload
 from smre_gpu.pipeline.run import run
@@ -51,7 +51,7 @@ class LineProfile:
 
 
 def on_its_pixels(band: Band, channel: Channel) -> Band:
-    recording, steps = channel.recording, channel.request.spacing or (1, 1)
+    recording, steps = channel.recording, channel.options.spacing or (1, 1)
     if not recording.space.endswith("YX"):
         raise InputError("a line can be drawn only in images with both a y and an x axis")
     band.require_inside(recording.volume_shape[-2:])
@@ -80,7 +80,7 @@ def profile_of(channel: Channel, band: Band, plane: int | None) -> LineProfile:
     notes += [doubt] if channel.has_kept_psf and (doubt := too_wide(channel, model)) else []
     start, end = ((y + shift.get("Y", 0), x + shift.get("X", 0)) for y, x in (band.start, band.end))
     seen = Band(start, end, band.width, band.aspect)
-    layout, confidence = model.layout, model.settings.confidence
+    layout, confidence = model.layout, model.options.confidence
     images = model.images(channel.volumes)[channel.times[0] * layout.count :][: layout.count]
     parts = [usable(image[tuple(slice(0, n) for n in layout.shape)], model) for image in images]
     volume = np.reshape([data for data, _ in parts], three_axes(layout.outer, 1))
@@ -142,21 +142,21 @@ def _inflation(band: Band, flicker: Flicker | None, length: int) -> float:
 
 
 def profile_with_restoration(
-    recording: Recording, request: Request, band: Band, plane: int | None
+    recording: Recording, options: Options, band: Band, plane: int | None
 ) -> LineProfile:
-    numbers = request.channels_of(recording)
+    numbers = options.channels_of(recording)
     for option, count in (
         ("channel", len(numbers)),
-        ("time", len(request.part.times_in(recording))),
+        ("time", len(options.part.times_in(recording))),
     ):
         if count > 1:
             raise InputError(
                 f"a line is measured in one image; pick one of {count} with --{option}"
             )
-    channel = Channel.of(recording, numbers[0], request, cautious=False)
+    channel = Channel.of(recording, numbers[0], options, cautious=False)
     band = on_its_pixels(band, channel)
-    device = worthwhile_device(request.device, effort(workload(recording, request)[1], request))
-    found, provenance = profile_of(channel, band, plane), run(recording, request, device=device)
+    device = worthwhile_device(options.device, effort(workload(recording, options)[1], options))
+    found, provenance = profile_of(channel, band, plane), run(recording, options, device=device)
     restored = np.asarray(provenance.image).reshape(-1, *recording.volume_shape[-2:])[found.plane]
     notes = once([*found.notes, *warnings_among(provenance.channels[0].results[0].notes)])
     return replace(found, table=with_restored(found.table, band, restored), notes=notes)

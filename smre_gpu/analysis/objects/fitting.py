@@ -106,7 +106,7 @@ def fit(patches: Patches, start: Array, owners: int = 1, settled: float = SETTLE
     errors, found = np.zeros_like(objects), np.zeros((len(objects), likelihood.BEND + 1))
     blur, block = field.blur, max(0.75 * field.blur.width, 1)
     noise = not field.poisson, blur.deep, blur.aspect, block, field.inflation(block / 2)
-    settings = tuple(map(float, (*noise, settled, owners)))
+    options = tuple(map(float, (*noise, settled, owners)))
     images = field.filled[0], field.weights, patches.glow, patches.light
 
     def some(part: slice) -> None:
@@ -121,7 +121,7 @@ def fit(patches: Patches, start: Array, owners: int = 1, settled: float = SETTLE
         )
         own = boxes, patches.start[part], objects[part], errors[part], found[part]
         likelihood.fit_patches(
-            blur.tables, blur.limits, images, own, settings, scratch, blur.room(boxes)
+            blur.tables, blur.limits, images, own, options, scratch, blur.room(boxes)
         )
 
     run_at_once([partial(some, slice(k, k + _AT_ONCE)) for k in range(0, len(start), _AT_ONCE)])

@@ -358,14 +358,14 @@ def _loop(sources: int) -> Callable[..., None]:
         limits: Array,
         images: tuple[Array, ...],
         patches: tuple[Array, Array, Array, Array, Array],
-        settings: tuple[float, float, float, float, float, float, float],
+        options: tuple[float, float, float, float, float, float, float],
         scratch: tuple[Array, Array, Array, Array],
         room: Room,
     ) -> None:
         """The `objects` are fitted in place of those that are `drawn` in the images' light."""
         _ = sources
         boxes, drawn, objects, errors, found = patches
-        gaussian, deep, aspect, block, inflation, settled, owners = settings
+        gaussian, deep, aspect, block, inflation, settled, owners = options
         pixels, slopes, work, free = scratch
         values, column, root, mean = work[0, 0], work[0, 2], work[2], pixels[MEAN]
         for n in range(len(boxes)):

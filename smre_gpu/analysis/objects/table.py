@@ -114,4 +114,4 @@ def outside(table: Table) -> list[Note]:
 
 def not_undone(channel: Channel) -> list[Note]:
     text = "bleaching is not undone in measuring, so the photons are those that were recorded"
-    return [caution("bleaching kept", text)] * ("bleaching" in channel.request.correct)
+    return [caution("bleaching kept", text)] * ("bleaching" in channel.options.correct)

@@ -15,7 +15,7 @@ from scipy import ndimage
 from smre_gpu.core.arrays import Array, Image, to_host
 from smre_gpu.core.errors import InputError
 from smre_gpu.core.notes import Note, detail
-from smre_gpu.core.settings import Settings
+from smre_gpu.core.options import Options
 from smre_gpu.physics.units import Units
 
 _SIDE = 15
@@ -36,7 +36,7 @@ _NEGLIGIBLE = 0.003
 
 
 def settle_background(
-    given: Array, data: Array, units: Units, settings: Settings
+    given: Array, data: Array, units: Units, options: Options
 ) -> tuple[Array, list[Note]]:
     """In the image's units, with notes: as given, or for `"auto"` from blocks in noise units."""
     if isinstance(given, str):
@@ -47,7 +47,7 @@ def settle_background(
         raise InputError("a background of photons cannot be negative")
     offset, level = units.specimen(0.0), float(np.mean(given))
     # Other programs ask for a camera's dark level as the background. Here the noise model has it.
-    if 0 < offset < 2 * level and (settings.noise == "auto" or level >= offset):
+    if 0 < offset < 2 * level and (options.noise == "auto" or level >= offset):
         darkest = estimate_background(data, units.poisson) * units.scale
         if level - darkest > offset / 2:
             note = (

@@ -31,8 +31,8 @@ from smre_gpu.core.microscope import Interval
 from smre_gpu.core.noise import Flicker, Gaussian, Noise, Poisson, Validity, units
 from smre_gpu.core.notes import Cause, Diagnosis, Note, caution, detail
 from smre_gpu.core.optics import Optics
+from smre_gpu.core.options import Options
 from smre_gpu.core.saturation import saturation_level
-from smre_gpu.core.settings import Settings
 from smre_gpu.physics.units import Units
 
 _COUNTS_TOLERANCE = 0.12
@@ -102,7 +102,7 @@ class NoiseEstimate:
 
 def settle_noise(
     blocks: Values,
-    settings: Settings,
+    options: Options,
     blurred: bool,
     shifted_lines: Callable[[], bool] = lambda: False,
     kept: Noise | None = None,
@@ -116,7 +116,7 @@ def settle_noise(
         raise InputError("the image has no finite pixels, or too few to find")
     ceiling = saturation_level(blocks)
     usable = blocks if ceiling is None else np.where(blocks < ceiling, blocks, np.nan)
-    noise = settings.noise
+    noise = options.noise
     if noise == "auto":
         estimate = _as_the_file_says(estimate_noise(usable, blurred), optics, usable, blurred)
         estimate = (
@@ -147,7 +147,7 @@ def settle_noise(
             "average them"
         )
         return NoiseEstimate(estimate.noise, "void").faulty("void", "rounded", fault, consequence)
-    pixel = settings.spacing[-2:] if settings.spacing and len(settings.spacing) > 1 else (1, 1)
+    pixel = options.spacing[-2:] if options.spacing and len(options.spacing) > 1 else (1, 1)
     return _with_line_noise(estimate, usable, shifted_lines, pixel[1] / pixel[0])
 
 
@@ -176,7 +176,7 @@ def _with_line_noise(
         fault = f"whole {'rows' if found.striped == 'x' else 'columns'} differ in brightness"
         consequence = (
             "stripes may be drawn as filaments; for a camera's fixed pattern, give a dark frame as "
-            "--background"
+            "`background`"
         )
         return estimate.faulty("approximate", "stripes", fault, consequence)
     most = _MOSTLY_SHARED if estimate.fitted else _BEYOND_BLINKING

@@ -20,8 +20,8 @@ from smre_gpu.calibration.noise.variance import (
 )
 from smre_gpu.core.microscope import Interval
 from smre_gpu.core.noise import Noise, Poisson, units
+from smre_gpu.core.options import Options
 from smre_gpu.core.saturation import saturation_level
-from smre_gpu.core.settings import Settings
 
 _SAME_GAIN = 1.2
 """One detector's gain lies within this factor of the interval that each image gives."""
@@ -37,8 +37,8 @@ class NoiseSample:
     extremes: Values
 
     @classmethod
-    def of(cls, blocks: Values, settings: Settings) -> "NoiseSample":
-        estimate, ceiling = settle_noise(blocks, settings, True), saturation_level(blocks)
+    def of(cls, blocks: Values, options: Options) -> "NoiseSample":
+        estimate, ceiling = settle_noise(blocks, options, True), saturation_level(blocks)
         usable = blocks if ceiling is None else np.where(blocks < ceiling, blocks, np.nan)
         extremes = np.array([np.nanmin(usable), np.nanmax(usable)])
         planes = clean_planes(usable)

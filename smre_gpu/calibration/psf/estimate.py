@@ -223,5 +223,5 @@ def _doubt(what: str) -> Note:
     return caution(
         "psf unknown",
         f"the image cannot tell the {what}; a narrow PSF was used, which may leave blur. For a "
-        "sharper result give --fwhm, --psf or a --microscope from beads",
+        "sharper result give `fwhm`, `psf` or a `microscope` from beads",
     )

@@ -18,7 +18,7 @@ from smre_gpu.io.formats import optics
 _MOST_SEARCHED = 5000
 _NO_PIXEL_SIZE = Note(
     "voxel size unknown",
-    "its pixel size of 1 x 1 µm was taken as unknown; if you know it, give --pixel-size",
+    "its pixel size of 1 x 1 µm was taken as unknown; if you know it, give `pixel_size`",
 )
 
 

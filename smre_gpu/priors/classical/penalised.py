@@ -7,8 +7,8 @@ import numpy as np
 
 from smre_gpu.backend.devices import backend_of
 from smre_gpu.core.arrays import Array, Shape, to_host, total
+from smre_gpu.core.options import Options
 from smre_gpu.core.regularizers import Curvature, Steered
-from smre_gpu.core.settings import Settings
 from smre_gpu.physics.observation import Fit, Observation
 from smre_gpu.priors.classical import penalties
 from smre_gpu.priors.classical.steering import steer
@@ -36,15 +36,15 @@ _MOST_PULL = 150
 """In sigmas of residual. A window that needs more would put a spike into the default picture."""
 
 
-def grid_for(shape: Shape, psf: Array | None, settings: Settings, grain: int = 3) -> Grid:
+def grid_for(shape: Shape, psf: Array | None, options: Options, grain: int = 3) -> Grid:
     """With a gap between opposite edges: ADMM's linear step is periodic, and would otherwise
     hold one edge back whenever the other moves."""
-    spacing = settings.spacing or (1.0,) * len(shape)
+    spacing = options.spacing or (1.0,) * len(shape)
     gaps = tuple(
         min(round(2 * grain * min(spacing) / step), length // 4)
         for step, length in zip(spacing, shape, strict=True)
     )
-    return Grid(shape, None if psf is None else psf.shape, settings.boundary, gaps)
+    return Grid(shape, None if psf is None else psf.shape, options.boundary, gaps)
 
 
 class Model:
@@ -55,31 +55,31 @@ class Model:
         observation: Observation,
         scales: Scales,
         psf: Array | None,
-        settings: Settings,
+        options: Options,
     ) -> None:
         data, background, poisson = observation.data, observation.background, observation.poisson
         self.backend = backend_of(data)
-        self.poisson, self.scales, self.settings = poisson, scales, settings
+        self.poisson, self.scales, self.options = poisson, scales, options
         self.shape = data.shape[1:]
-        self.grid = grid_for(self.shape, psf, settings, scales.grain)
+        self.grid = grid_for(self.shape, psf, options, scales.grain)
         self.blur = None if psf is None else Convolution(psf, self.grid.shape)
         self._seen = observation.on(self.grid)
         self.data = self._seen.data
         self.differences = Differences(
             self.grid.shape,
-            max(settings.penalty.order, 1),
-            spacing=settings.spacing,
-            boundary=settings.boundary,
+            max(options.penalty.order, 1),
+            spacing=options.spacing,
+            boundary=options.boundary,
             extent=self.grid.extent,
-            centred=isinstance(settings.penalty, Steered),
+            centred=isinstance(options.penalty, Steered),
         )
-        self.nonnegative = settings.nonnegative or isinstance(settings.penalty, Curvature)
+        self.nonnegative = options.nonnegative or isinstance(options.penalty, Curvature)
         self.start = self.grid.extend(local_mean(data, scales.grain, 3) - background)
         if self._seen.gain is not None:
             self.start /= self._seen.gain
         if self.nonnegative:
             self.start = self.backend.xp.maximum(self.start, 0)
-        self._sharp = settings.estimate == "sharp"
+        self._sharp = options.estimate == "sharp"
         self._width = 3.0 if psf is None else lateral_width(psf)
         self._offset = self._seen.background if np.ndim(background) else background or None
         # In a dim image the dark parts, which want larger steps, carry much of the error.
@@ -87,7 +87,7 @@ class Model:
 
     def solver(self, strength: float, region: Region | None) -> PrimalDual:
         """A solver for the estimate. `strength` is in noise units."""
-        regularizer, pilot, start = self.settings.penalty, None, self.start
+        regularizer, pilot, start = self.options.penalty, None, self.start
         if isinstance(regularizer, Steered):
             pilot = self._pilot(strength)
             start = pilot.answer()
@@ -104,7 +104,7 @@ class Model:
             blurred.append(KeepTotal(self.data, 1 / self.scales.variance))
         if region is not None:
             blurred.append(self._constraint(region))
-        if self.settings.solver == "papc":
+        if self.options.solver == "papc":
             return PAPC(self._problem(terms, blurred, start))
         trusted = self._sharp and isinstance(regularizer, Curvature)
         return ADMM(self._problem(terms, blurred, start, trusted), resume=pilot)
@@ -178,22 +178,22 @@ class Model:
         return parabola
 
     def _constraint(self, region: Region) -> RegionConstraint:
-        stiffness = penalties.stiffness(self.settings.penalty, self.scales)
+        stiffness = penalties.stiffness(self.options.penalty, self.scales)
         coupled = not self._sharp and self._seen.gain is None
         step = 0.3 / self.scales.variance if self._sharp else 1.2 * stiffness
-        if coupled and self.settings.solver == "admm":
+        if coupled and self.options.solver == "admm":
             step *= _GENTLE_START
         clip = self.poisson and (self._sharp or self.nonnegative)
         roughness = None
         if not self._sharp:
-            order = self.settings.penalty.order
+            order = self.options.penalty.order
             field = self.differences.apply(self.start) if order else self.start[None]
             squares = self.grid.crop((field * field).sum(axis=0))
             roughness = stiffness * to_host(total(squares, tuple(range(1, squares.ndim))))
         constraint = RegionConstraint(
             region, self.grid, self.data, self.blur, step, roughness, clip, coupled=coupled
         )
-        if isinstance(self.settings.penalty, Steered) and self.blur is not None:
+        if isinstance(self.options.penalty, Steered) and self.blur is not None:
             constraint.most_force = _MOST_PULL * max(region.thresholds)
         return constraint
 
@@ -202,31 +202,31 @@ def fit_penalised(
     model: Model, region: Region, strength: float, callback: Callback | None
 ) -> list[Fit]:
     """`strength` is in noise units."""
-    settings, solution = model.settings, _flat_solution(model, region)
+    options, solution = model.options, _flat_solution(model, region)
     if solution is None:
-        solver, limit = model.solver(strength, region), settings.iteration_limit
-        if settings.estimate == "conservative":
-            solver.take_up_constraints(settings.tol)  # Otherwise it would first flatten its start.
-        solution = solve(solver, tol=settings.tol, max_iter=limit, callback=callback)
+        solver, limit = model.solver(strength, region), options.iteration_limit
+        if options.estimate == "conservative":
+            solver.take_up_constraints(options.tol)  # Otherwise it would first flatten its start.
+        solution = solve(solver, tol=options.tol, max_iter=limit, callback=callback)
         del solver
     specimens, fitted = (model.grid.crop(a) for a in (solution.x, model.fitted(solution.x)))
     return [
-        Fit(specimens[k], fitted[k], solution.of_image(k, settings.tol)) for k in range(len(fitted))
+        Fit(specimens[k], fitted[k], solution.of_image(k, options.tol)) for k in range(len(fitted))
     ]
 
 
 def _flat_solution(model: Model, region: Region) -> Solution | None:
     """An even specimen, where it is the exact answer: it has the least roughness there is."""
-    xp, settings = model.backend.xp, model.settings
+    xp, options = model.backend.xp, model.options
     x = xp.zeros_like(model.start)
     light = region.data - model.grid.crop(model.fitted(x))
     axes = tuple(range(1, x.ndim))
     measured = ~xp.isnan(light)
-    if settings.penalty.order:
+    if options.penalty.order:
         light_sum = total(xp.where(measured, light, 0), axes, keepdims=True)
         mean = light_sum / xp.maximum(measured.sum(axis=axes, keepdims=True), 1)
         x[...] = xp.maximum(mean, 0) if model.nonnegative else mean
-    if settings.estimate == "sharp" and bool((xp.abs(light - model.grid.crop(x)) > 0).any()):
+    if options.estimate == "sharp" and bool((xp.abs(light - model.grid.crop(x)) > 0).any()):
         return None
     violations = region.violation(model.grid.crop(model.fitted(x)))
     if violations.max() > 1e-6:

@@ -29,37 +29,37 @@ class ClassicalPrior(Prior):
         callback: Callback | None,
         doubt: Callable[[], Doubt],
     ) -> list[Fit]:
-        in_noise_units = self.scales.unit**self.settings.penalty.degree
+        in_noise_units = self.scales.unit**self.options.penalty.degree
         strength = self.strength * in_noise_units if self.strength else 1.0
-        model = Model(seen, self.scales, self.psf, self.settings)
+        model = Model(seen, self.scales, self.psf, self.options)
         return fit_penalised(model, region, strength, callback)
 
     def peak_bytes(self, shape: Shape, on_gpu: bool) -> int:
-        settings = self.settings
-        differences = (0, len(shape), 3 * (len(shape) - 1))[settings.penalty.order]
-        steering = 3 * differences + 1 if isinstance(settings.penalty, Steered) else 0
-        voxels = math.prod(grid_for(shape, self.psf, settings).shape)
+        options = self.options
+        differences = (0, len(shape), 3 * (len(shape) - 1))[options.penalty.order]
+        steering = 3 * differences + 1 if isinstance(options.penalty, Steered) else 0
+        voxels = math.prod(grid_for(shape, self.psf, options).shape)
         arrays = _SOLVER_ARRAYS + max(differences, 3) + steering
-        return arrays * voxels * np.dtype(settings.dtype).itemsize
+        return arrays * voxels * np.dtype(options.dtype).itemsize
 
     def margins(self, ndim: int) -> list[int]:
         smoothing = max(24.0, 0 if self.psf is None else 6 * lateral_width(self.psf))
-        if self.settings.estimate == "conservative":
+        if self.options.estimate == "conservative":
             smoothing *= 2.5  # It runs taut, and so far, between the few windows that hold it.
-        spacing = self.settings.spacing or (1.0,) * ndim
+        spacing = self.options.spacing or (1.0,) * ndim
         return [
             blur + max(math.ceil(smoothing * min(spacing) / step), self._reach_of_windows)
             for blur, step in zip(self._reach_of_blur(ndim), spacing, strict=True)
         ]
 
     def methods(self) -> list[str]:
-        settings = self.settings
-        penalty = _PENALTIES.get(settings.regularizer.name, settings.regularizer.name)
-        if settings.estimate != "sharp":
+        options = self.options
+        penalty = _PENALTIES.get(options.regularizer.name, options.regularizer.name)
+        if options.estimate != "sharp":
             return [f"The result is the smoothest image ({penalty} penalty) that fits the data."]
-        chosen = "as given" if settings.strength else "chosen by cross-validation"
-        if settings.smoothing != 1:
-            chosen = f"{settings.smoothing:g} times that {chosen}"
+        chosen = "as given" if options.strength else "chosen by cross-validation"
+        if options.smoothing != 1:
+            chosen = f"{options.smoothing:g} times that {chosen}"
         return [
             f"Noise was held down by a {penalty} penalty of strength {self.strength:.3g}, {chosen}."
         ]

@@ -9,8 +9,8 @@ import numpy as np
 
 from smre_gpu.backend.base import Backend
 from smre_gpu.core.arrays import Array, inner, to_host
+from smre_gpu.core.options import Options
 from smre_gpu.core.regularizers import Steered
-from smre_gpu.core.settings import Settings
 from smre_gpu.physics.observation import Observation
 from smre_gpu.priors.classical.penalised import Model, run_briefly
 from smre_gpu.priors.classical.penalties import stiffness
@@ -45,11 +45,11 @@ def choose_strength(
     sample: Observation,
     scales: Scales,
     psf: Psf | None,
-    settings: Settings,
+    options: Options,
     backend: Backend,
 ) -> float:
     """The strength, in noise units, for an image of which the host holds a sample."""
-    trials = _Trials(sample, scales, psf, settings, backend)
+    trials = _Trials(sample, scales, psf, options, backend)
     model = trials.model
     least = _least_strength(model)
     guess = max(_first_guess(model), _FACTOR * least)
@@ -65,7 +65,7 @@ def choose_strength(
             best *= _FACTOR
     if len(model.shape) == 3:
         best *= _FOR_STACKS
-    return best * trials.share ** (settings.penalty.degree - 1)
+    return best * trials.share ** (options.penalty.degree - 1)
 
 
 class _Trials:
@@ -76,7 +76,7 @@ class _Trials:
         sample: Observation,
         scales: Scales,
         psf: Psf | None,
-        settings: Settings,
+        options: Options,
         backend: Backend,
     ) -> None:
         blocks, poisson = sample.data, sample.poisson
@@ -86,21 +86,21 @@ class _Trials:
         training, held_out, share = split(blocks[chosen], poisson, TRAINING_SHARE)
         background = sample.mapped(lambda array: array[chosen]).background * share
         seen = Observation(training, background, poisson)
-        seen = seen.mapped(lambda array: backend.asarray(array, settings.dtype))
-        if settings.boundary == "open" and psf is not None:
+        seen = seen.mapped(lambda array: backend.asarray(array, options.dtype))
+        if options.boundary == "open" and psf is not None:
             psf = trimmed(psf, _FAINT_LIGHT)
         variance = scales.variance * (share if poisson else 1)
         dimmed = replace(
             scales, level=scales.level * share, variance=variance, unit=scales.unit / share
         )
-        model_of = partial(Model, scales=dimmed, psf=psf, settings=replace(settings, solver="admm"))
+        model_of = partial(Model, scales=dimmed, psf=psf, options=replace(options, solver="admm"))
         self.share, self.model = share, model_of(seen)
         # Always the same groups, so that the strength does not depend on the device or the threads.
         groups = np.array_split(np.arange(len(chosen)), min(len(chosen), _GROUPS))
         self._fits = [
             (
                 model_of(seen[rows[0] : rows[-1] + 1]),
-                backend.asarray(held_out[rows], settings.dtype),
+                backend.asarray(held_out[rows], options.dtype),
             )
             for rows in groups
         ]
@@ -129,7 +129,7 @@ class _Trials:
 def _errors(model: Model, held_out: Array, emphasis: Array, strength: float) -> list[float]:
     """A fit's weighted squared distance from the held-out images, and from its own."""
     solver = model.solver(strength, None)
-    if isinstance(model.settings.penalty, Steered):
+    if isinstance(model.options.penalty, Steered):
         run_briefly(solver, round(10 * model.effort(strength) ** 1.3))  # It starts from its pilot.
     else:
         solve(solver, tol=0.02, max_iter=60)
@@ -142,7 +142,7 @@ def _least_strength(model: Model) -> float:
     """Less smoothing than this suits no specimen at this signal-to-noise ratio."""
     scales = model.scales
     return (0.06 if len(model.shape) == 2 else 0.02) / (
-        scales.level**2 * stiffness(model.settings.penalty, scales)
+        scales.level**2 * stiffness(model.options.penalty, scales)
     )
 
 
@@ -170,7 +170,7 @@ def _power(model: Model, image: Array) -> Array:
 
 def _first_guess(model: Model) -> float:
     """From the linear filter of the same order with the least estimated prediction error."""
-    regularizer, scales = model.settings.penalty, model.scales
+    regularizer, scales = model.options.penalty, model.scales
     measured = to_host(model.data)
     present = np.isfinite(measured)
     mean = float(measured[present].mean()) if present.any() else 0.0

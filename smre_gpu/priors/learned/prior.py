@@ -46,10 +46,10 @@ class LearnedPrior(Prior):
         seen, blur = seen.on(grid), None if self.psf is None else Convolution(self.psf, grid.shape)
         proposals = self._propose(seen, blur)
         fitted = seen.expected(proposals if blur is None else blur.apply(proposals))
-        project = Projection(grid, blur, self.scales, self.settings, callback, doubt)
+        project = Projection(grid, blur, self.scales, self.options, callback, doubt)
         fits = []
         for k, violation in enumerate(region.violation(grid.crop(fitted))):
-            if violation <= self.settings.tol:
+            if violation <= self.options.tol:
                 images = grid.crop(proposals)[k], grid.crop(fitted)[k]
                 fits.append(accepted(*images, violation, callback))
             else:
@@ -58,7 +58,7 @@ class LearnedPrior(Prior):
         return fits
 
     def peak_bytes(self, shape: Shape, on_gpu: bool) -> int:
-        size, grid = np.dtype(self.settings.dtype).itemsize, self.proposer.grid(shape).shape
+        size, grid = np.dtype(self.options.dtype).itemsize, self.proposer.grid(shape).shape
         voxels = math.prod(grid)
         if on_gpu:
             network = 4 * _GPU_ARRAYS * voxels
@@ -75,9 +75,9 @@ class LearnedPrior(Prior):
 
     def methods(self) -> list[str]:
         sentences = ["A neural network, trained on simulated scenes alone, proposed the image."]
-        if self.settings.smoothing != 1:
+        if self.options.smoothing != 1:
             sentences.append(
-                f"Its smoothing was set to {self.settings.smoothing:g} times the default."
+                f"Its smoothing was set to {self.options.smoothing:g} times the default."
             )
         elif self.proposer.smoothing is not None:
             sentences.append(f"Its smoothing was set to a strength of {self.strength:.3g}.")

@@ -18,7 +18,7 @@ from scipy import ndimage
 
 from smre_gpu.backend.devices import backend_of
 from smre_gpu.core.arrays import Array, namespace
-from smre_gpu.core.settings import Settings
+from smre_gpu.core.options import Options
 from smre_gpu.physics.observation import Fit, Observation
 from smre_gpu.priors.base import Doubt
 from smre_gpu.priors.learned import patches
@@ -92,7 +92,7 @@ class Projection:
     grid: Grid
     blur: Convolution | None
     scales: Scales
-    settings: Settings
+    options: Options
     callback: Callback | None = None
     doubt: Callable[[], Doubt] = lambda: "none"
     """Asked before a large correction. Under a wrong model, to meet the windows would only draw
@@ -110,7 +110,7 @@ class Projection:
 
     def patches_for(self, failed: Array, side: int) -> list[Patches]:
         """`side` is that of the largest failed window."""
-        if self.settings.tol < _PATCH_TOLERANCE:
+        if self.options.tol < _PATCH_TOLERANCE:
             return patches.whole(self.grid)
         kernel: Psf = np.ones((1,) * failed.ndim) if self.blur is None else self.blur.kernel
         core = trimmed(kernel, _PATCH_LIGHT).shape
@@ -137,7 +137,7 @@ class Projection:
 
         Its solution is what the specimen has above the floor, which is returned with it.
         """
-        xp, scales, settings = namespace(proposal), self.scales, self.settings
+        xp, scales, options = namespace(proposal), self.scales, self.options
         freedom = (proposal + self.missing_light(seen)) * (1 / scales.level) + LEAST_FREEDOM
         floor = floor_under(proposal, scales.level)
         proposal = proposal - floor
@@ -145,15 +145,15 @@ class Projection:
         blurred = proposal if blur is None else blur.apply(proposal)
         offset = fitted - (blurred if seen.gain is None else seen.gain * blurred)
         weight, step = 1 / (freedom * scales.variance), 1 / scales.variance
-        level = Level(step, settings.nonnegative, parabola=xp.stack([weight, weight * proposal]))
-        gradient = Differences(grid.shape, spacing=settings.spacing, boundary="periodic")
+        level = Level(step, options.nonnegative, parabola=xp.stack([weight, weight * proposal]))
+        gradient = Differences(grid.shape, spacing=options.spacing, boundary="periodic")
         smooth = Centred(DifferenceNorm(gradient, SMOOTHNESS * step, SMOOTHNESS * step), proposal)
         precision = max(scales.level / math.sqrt(scales.variance) / _USUAL_PRECISION, 1)
         most_force = _MOST_PULL * max(region.thresholds) * (1 + worst) * precision
         constraint = RegionConstraint(
             region, grid, seen.data, blur, 3 * step, None, seen.poisson, most_force, gives_up=True
         )
-        terms, nonnegative = [level, smooth], settings.nonnegative
+        terms, nonnegative = [level, smooth], options.nonnegative
         problem = Problem(
             terms, proposal, [constraint], blur, offset, grid.frame, nonnegative, gain=seen.gain
         )
@@ -173,7 +173,7 @@ class _Run:
         self, projection: Projection, x: Array, fitted: Array, seen: Observation, region: Region
     ) -> None:
         self._projection, self._grid = projection, projection.grid
-        self._tol = projection.settings.tol
+        self._tol = projection.options.tol
         self._x, self._fitted, self._seen = x, fitted, seen
         self._region = self._whole_region = region
         self._left_out = np.zeros(self._grid.shape, bool)
@@ -185,11 +185,11 @@ class _Run:
 
     def _budget(self) -> float:
         """In voxels times iterations. A user's own limit on the iterations takes its place."""
-        settings, large = self._projection.settings, len(self._failures.corners) > _CHANCE_FAILURES
+        options, large = self._projection.options, len(self._failures.corners) > _CHANCE_FAILURES
         sweeps = _BUDGETS[self._projection.doubt() if large else "none"]
-        if sweeps and settings.max_iter is not None:
+        if sweeps and options.max_iter is not None:
             return math.inf
-        slower = settings.iteration_limit / Settings().iteration_limit
+        slower = options.iteration_limit / Options().iteration_limit
         return sweeps * slower * (math.prod(self._grid.shape) + _OVERHEAD)
 
     def correct(self) -> bool:
@@ -203,7 +203,7 @@ class _Run:
         for batch in self._projection.patches_for(failed, int(self._failures.sides.max())):
             if self._work_left > 0 and not self._cut_short:
                 self._correct_patches(batch, x, stubborn)
-        self._x = xp.maximum(x, 0) if self._projection.settings.nonnegative else x
+        self._x = xp.maximum(x, 0) if self._projection.options.nonnegative else x
         self._fitted = self._seen.expected(self._x if blur is None else blur.apply(self._x))
         if stubborn.any():
             labels, _ = ndimage.label(failed)
@@ -267,25 +267,25 @@ class _Run:
         return callback is not None and callback(progress) in (True,)
 
     def _solve(self, problem: Problem) -> tuple[Solution, Array]:
-        settings = self._projection.settings
+        options = self._projection.options
         before, checks, stopped = self._iterations, list[Progress](), list[bool]()
 
         def note(progress: Progress) -> bool:
             checks.append(progress)
             stopped.append(self._note(replace(progress, iteration=before + progress.iteration)))
             spent = progress.iteration * problem.start.size >= self._work_left
-            stalled = settings.max_iter is None and _has_stalled(checks, self._tol)
+            stalled = options.max_iter is None and _has_stalled(checks, self._tol)
             return (
                 stopped[-1] or stalled or (spent and progress.violation > _NEARLY_MET * self._tol)
             )
 
-        solver = PAPC(problem) if settings.solver == "papc" else ADMM(problem)
+        solver = PAPC(problem) if options.solver == "papc" else ADMM(problem)
         solver.take_up_constraints(self._tol)
         # A limit that the user gave is for the whole image. The default is for each solve.
-        limit = max(settings.iteration_limit - (0 if settings.max_iter is None else before), 1)
+        limit = max(options.iteration_limit - (0 if options.max_iter is None else before), 1)
         solution = solve(solver, tol=self._tol, max_iter=limit, callback=note)
         self._work_left -= solution.iterations * problem.start.size
-        at_the_users_limit = solution.stop_reason == "max_iter" and settings.max_iter is not None
+        at_the_users_limit = solution.stop_reason == "max_iter" and options.max_iter is not None
         if at_the_users_limit or (solution.stop_reason == "callback" and stopped[-1]):
             self._cut_short = solution.stop_reason
         return solution, solver.blur(solution.x)

@@ -12,7 +12,7 @@ from smre_gpu.backend.devices import backend_of
 from smre_gpu.core.arrays import Array, Shape, namespace, three_axes
 from smre_gpu.core.noise import Flicker
 from smre_gpu.core.notes import Note, detail
-from smre_gpu.core.settings import Boundary
+from smre_gpu.core.options import Boundary
 from smre_gpu.physics.observation import Observation
 from smre_gpu.priors.learned import binning
 from smre_gpu.priors.learned.network import CELL, Exposure, Optics, infer, without_moats

@@ -10,7 +10,8 @@ from hypothesis.extra import numpy as arrays
 import smre_gpu
 from smre_gpu.core.blurs import BackgroundImage, EstimatedBlur, GivenImage, MeasuredBlur, WidthBlur
 from smre_gpu.core.lengths import Length
-from smre_gpu.core.request import Request
+from smre_gpu.core.options import OPTIONS, Options
+from smre_gpu.io.settings import keywords_in, settings_of
 
 POSITIVE = st.floats(0.06, 1e4)
 SMALL = st.integers(1, 40)
@@ -58,7 +59,7 @@ KEYWORDS = {
     ),
     "axes": st.permutations("TCZYX").map("".join),
     "pixel_size": st.sampled_from(["20nm", "0.0123um,333nm"]),
-    "channels": some(SMALL),
+    "channel": some(SMALL),
     "crop": st.dictionaries(st.sampled_from("zyx"), SPANS, min_size=1),
     "time": SPANS | some(SMALL),
     "memory": st.sampled_from(["2GB", 12345]),
@@ -71,11 +72,11 @@ KEYWORDS = {
 @settings(max_examples=150)
 @given(st.fixed_dictionaries({}, optional=KEYWORDS) | st.just({"estimate": "conservative"}))
 def test_any_request_survives_json(keywords):
-    request = Request.from_keywords(**keywords)
+    request = Options.of(**keywords)
     files = [part for part in (*request.psf, *request.background) if isinstance(part, GivenImage)]
 
     def find(kind, described):
         return next(f for f in files if type(f) is kind and f.describe() == described)
 
-    text = json.dumps(request.to_json(), allow_nan=False)
-    assert Request.from_json(json.loads(text), find) == request
+    text = json.dumps(settings_of(request), allow_nan=False)
+    assert Options.of(**keywords_in(json.loads(text), OPTIONS, find)) == request
