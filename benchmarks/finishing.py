@@ -13,7 +13,6 @@ import numpy as np
 import smre_gpu
 from benchmarks.common import SHARED, distance, print_row
 from benchmarks.goals import Goals
-from smre_gpu.physics.tiles import Demand
 from smre_gpu.psf import from_fwhm
 from smre_gpu.simulate import simulate
 
@@ -42,8 +41,8 @@ def restored(image, **options):
 
 
 def in_tiles(image, whole):
-    prior = whole.provenance.channels[0].plan.prior
-    memory = int(0.7 * Demand(image.shape, prior).peak_bytes(image.shape))
+    plan = whole.provenance.channels[0].plan
+    memory = int(0.7 * plan.demand(image.shape).peak_bytes(image.shape))
     return smre_gpu.deconvolve(image, memory=memory).image
 
 

@@ -15,7 +15,7 @@ from benchmarks.common import SHARED, expose, psnr, read, timed
 from benchmarks.goals import DECIBELS, Goals
 from benchmarks.invention import lattice, spots_at
 from smre_gpu.pipeline.arguments import understood
-from smre_gpu.pipeline.run import run
+from smre_gpu.pipeline.deconvolve import run
 from smre_gpu.psf import from_fwhm
 from smre_gpu.simulate import simulate
 

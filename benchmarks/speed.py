@@ -30,10 +30,11 @@ from smre_gpu.backend.devices import select_backend
 from smre_gpu.calibration.channel import Channel
 from smre_gpu.calibration.scan.alignment import find_alignment
 from smre_gpu.core.options import Options
+from smre_gpu.physics.model import ImagingModel
 from smre_gpu.physics.observation import Observation
 from smre_gpu.pipeline.arguments import understood
 from smre_gpu.pipeline.plan import make_plan
-from smre_gpu.priors.classical.penalised import Model
+from smre_gpu.priors.classical.penalised import Penalised
 from smre_gpu.priors.scales import measure_scales
 from smre_gpu.simulate import simulate
 from smre_gpu.solvers import solve
@@ -121,7 +122,9 @@ def iteration(repeats):
         for estimate, prior, strength in (("sharp", "steered", 0.1), ("conservative", None, 1.0)):
             for name in ("admm", "papc"):
                 settings = Options.of(estimate=estimate, regularizer=prior, solver=name)
-                model = Model(Observation(data, 0.0, True), scales, psf, settings)
+                model = Penalised(
+                    Observation(data, ImagingModel.of(psf, data.shape[1:])), scales, settings
+                )
                 solver = model.solver(strength, region)
                 solve(solver, tol=0.01, max_iter=11)  # This makes it carry the violated windows.
 

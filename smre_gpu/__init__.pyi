@@ -29,10 +29,14 @@ from .core.regularizers import Quadratic as Quadratic
 from .core.regularizers import Steered as Steered
 from .io.microscope import Microscope as Microscope
 from .io.recordings import read as read
+from .physics.model import ImagingModel as ImagingModel
+from .physics.operators import Binning as Binning
+from .physics.operators import Bleaching as Bleaching
+from .physics.operators import Drift as Drift
 from .pipeline.calibrate import calibrate as calibrate
 from .pipeline.deconvolve import deconvolve as deconvolve
 from .pipeline.deconvolve import denoise as denoise
-from .pipeline.restoration import FailedWindow as FailedWindow
+from .pipeline.result import FailedWindow as FailedWindow
 from .pipeline.result import Result as Result
 from .solvers.driver import Progress as Progress
 

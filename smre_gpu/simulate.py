@@ -5,9 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import ndimage, signal
+from scipy import ndimage
 
 from smre_gpu.core.errors import InputError
+from smre_gpu.physics.model import ImagingModel
 
 __all__ = ["SCENES", "Simulation", "simulate"]
 
@@ -126,9 +127,9 @@ def simulate(
     if scene not in _BUILDERS:
         raise InputError(f"unknown scene {scene!r}; choose from {', '.join(SCENES)}")
     rng = np.random.default_rng(seed)
-    wide = tuple(n + k - 1 for n, k in zip(shape, psf.shape, strict=True))
-    specimen = ndimage.gaussian_filter(_BUILDERS[scene](wide, rng), grain)
-    blurred = np.maximum(signal.fftconvolve(specimen, psf / psf.sum(), mode="valid"), 0)
+    model = ImagingModel.of(psf / psf.sum(), shape)
+    specimen = ndimage.gaussian_filter(_BUILDERS[scene](model.shape, rng), grain)
+    blurred = np.maximum(model.expected(specimen), 0)
     gain = peak * (1 - floor) / max(np.percentile(blurred, 99.5), 1e-3 * specimen.max(), 1e-30)
     frame = tuple(
         slice((k - 1) // 2, (k - 1) // 2 + n) for n, k in zip(shape, psf.shape, strict=True)

@@ -14,12 +14,12 @@ from smre_gpu.physics.tiles import Demand
 from smre_gpu.report.timings import median_seconds
 
 STAGES = {
-    "smre_gpu.pipeline.run.make_plan": "calibration",
+    "smre_gpu.pipeline.deconvolve.make_plan": "calibration",
     "smre_gpu.pipeline.engine.masked": "masking",
     "smre_gpu.pipeline.pieces.restore_batch": "test and copies",
     "smre_gpu.priors.learned.proposal.Proposer.propose": "network",
     "smre_gpu.priors.learned.projection.Projection.__call__": "projection",
-    "smre_gpu.pipeline.pieces.judge": "verdict",
+    "smre_gpu.pipeline.pieces.judged": "verdict",
     "smre_gpu.pipeline.assembly.Assembly.add": "assembly",
 }
 """A stage does not count those within it."""

@@ -17,14 +17,14 @@ from smre_gpu.core.arrays import Array, Box, Image, Shape, Store
 from smre_gpu.core.errors import InputError
 from smre_gpu.core.noise import Flicker, Noise, Validity
 from smre_gpu.core.notes import Note
-from smre_gpu.core.options import Boundary, Options
+from smre_gpu.core.options import Options
 from smre_gpu.core.recording import Recording
 from smre_gpu.core.saturation import saturation_level
+from smre_gpu.physics.model import ImagingModel
 from smre_gpu.physics.observation import Observation
 from smre_gpu.physics.tiles import Demand, Tile
 from smre_gpu.physics.units import Units
-from smre_gpu.psf.arrays import Psf, trimmed
-from smre_gpu.solvers.convolution import Convolution, Grid
+from smre_gpu.solvers.convolution import Grid
 from smre_gpu.statistics.region import Region
 
 _TILE_BYTES, _ARRAYS = 5 * 10**8, 16
@@ -58,18 +58,16 @@ class _Testing:
     """What the test of a tile needs."""
 
     options: Options
-    psf: Psf | None
     window: int
     period: Shape = (1, 1, 1)
 
-    def peak_bytes(self, shape: Shape, on_gpu: bool) -> int:
-        grid = Grid(shape, None if self.psf is None else self.psf.shape, self.options.boundary)
+    def peak_bytes(self, model: ImagingModel, shape: Shape, on_gpu: bool) -> int:
+        grid = Grid(shape, None if model.psf is None else model.psf.shape, self.options.boundary)
         return 8 * _ARRAYS * math.prod(grid.shape)
 
-    def margins(self, ndim: int) -> list[int]:
+    def margins(self, model: ImagingModel) -> list[int]:
         """They hold a whole window and its blur, so that each window lies in some tile."""
-        sides = (1,) * ndim if self.psf is None else trimmed(self.psf, 0.01).shape
-        return [side // 2 + self.window for side in sides]
+        return [reach + self.window for reach in model.reach]
 
 
 class Check:
@@ -78,7 +76,9 @@ class Check:
     def __init__(self, model: ChannelModel, volumes: Sequence[Image]) -> None:
         self._model, self._images = model, model.images(volumes)
         self._units = Units(model.noise.noise, "float64")
-        demand = Demand(model.shape, _Testing(model.options, model.psf, max(model.windows)))
+        demand = Demand(
+            model.shape, model.sample.model, _Testing(model.options, max(model.windows))
+        )
         least = 16 * demand.peak_bytes(tuple(min(n, 96) for n in model.shape))
         whole = model.options.boundary == "periodic"
         memory = model.options.memory or max(_TILE_BYTES, least)
@@ -98,10 +98,7 @@ class Check:
             scale = float(observed / predicted)
         for number, tile, seen, specimen, filled, saturated in self._parts(time, restored):
             specimen = (scale * specimen - units.specimen(0.0)) / units.scale
-            limits = _predictions(
-                specimen, seen.data, filled, self._model.psf, self._model.options.boundary
-            )
-            least, most = map(seen.expected, limits)
+            least, most = map(seen.model.of_blurred, self._limits(seen, specimen, filled))
             # A saturated pixel may have had any light more, so no window with one is too bright.
             least = np.where(saturated, -_BOUNDLESS * seen.data, least)
             region = Region(seen.data, units.poisson, self._model.windows, self._model.threshold)
@@ -117,33 +114,26 @@ class Check:
     def _parts(
         self, time: int, restored: Image
     ) -> Iterator[tuple[int, Tile, Observation, Array, Array, Array]]:
-        layout, units, background = self._model.layout, self._units, self._model.background
-        gain = self._model.bleaching.gain(time, layout.outer)
-        for number, candidate in enumerate(images_in([restored], layout)):
+        layout, units = self._model.layout, self._units
+        for number, candidate in enumerate(images_in([restored], layout), time * layout.count):
             for tile in self._tiles:
-                raw, specimen = (
-                    a[tile.outer] for a in (self._images[time * layout.count + number], candidate)
-                )
+                raw = self._images[number][tile.outer]
+                specimen = candidate[tile.outer][None].astype(np.float64)
                 if not np.isfinite(specimen).all():
                     raise InputError("the restored image holds NaN or infinite values")
-                data, filled, ceiling = units.data(raw), zero_filled(raw), saturation_level(raw)
-                filled = with_unseen_margins(filled, raw) if raw.ndim > 1 else filled
-                filled = np.zeros(raw.shape, bool) if filled is None else filled
+                filled, ceiling = with_unseen_margins(zero_filled(raw), raw), saturation_level(raw)
+                filled = (np.zeros(raw.shape, bool) if filled is None else filled)[None]
+                data = np.where(filled, np.nan, units.data(raw))
                 seen = Observation(
-                    np.where(filled, np.nan, data),
-                    units.background(
-                        background[number][tile.outer] if np.ndim(background) else background
-                    ),
-                    units.poisson,
-                    None if gain is None else images_in([gain], layout)[number][tile.outer],
+                    data, units.of_model(self._model.imaging_of([number], tile.outer))
                 )
                 yield (
                     number,
                     tile,
-                    seen.mapped(lambda a: a[None]),
-                    specimen[None].astype(np.float64),
-                    filled[None],
-                    (raw == (np.nan if ceiling is None else ceiling))[None],
+                    seen,
+                    specimen,
+                    filled,
+                    raw[None] == (np.nan if ceiling is None else ceiling),
                 )
 
     def _totals(
@@ -151,41 +141,32 @@ class Check:
     ) -> tuple[float, float]:
         """The predicted and the observed light in the tile's own part."""
         measured = ~(np.isnan(seen.data) | saturated)
-        optics = self._model.psf, self._model.options.boundary
         # Away from the edges the prediction does not depend on what lies outside.
-        trust = measured * _blur(1.0 - filled, *optics, extend=False) ** 16
-        predicted = _blur(specimen, *optics, extend=True) * (1 if seen.gain is None else seen.gain)
+        trust = measured * self._blurred(seen.model, 1.0 - filled) ** 16
+        predicted = self._blurred(seen.model, specimen, extend=True)
+        predicted = predicted if seen.model.gain is None else predicted * seen.model.gain
         observed = self._units.specimen(np.where(measured, seen.data - seen.background, 0))
-        return float((trust * predicted)[0][tile.kept].sum()), float(
-            (trust * observed)[0][tile.kept].sum()
-        )
+        totals = (float((trust * own)[0][tile.kept].sum()) for own in (predicted, observed))
+        return next(totals), next(totals)
 
+    def _blurred(self, model: ImagingModel, specimen: Array, extend: bool = False) -> Array:
+        """Past the frame, the specimen is zero, or else goes on as at its edge."""
+        if model.psf is None:
+            return specimen
+        grid = Grid(specimen.shape[1:], model.psf.shape, self._model.options.boundary)
+        padded = grid.extend(specimen) if extend else grid.embed(specimen, 0)
+        return grid.crop(model.with_psf(model.psf, grid.shape).operators[0].apply(padded))
 
-def _blur(specimen: Array, psf: Psf | None, boundary: Boundary, extend: bool) -> Array:
-    if psf is None:
-        return specimen
-    grid = Grid(specimen.shape[1:], psf.shape, boundary)
-    padded = grid.extend(specimen) if extend else grid.embed(specimen, 0)
-    return grid.crop(Convolution(psf, grid.shape).apply(padded))
-
-
-def _predictions(
-    specimen: Array, data: Array, filled: Array, psf: Psf | None, boundary: Boundary
-) -> tuple[Array, Array]:
-    """The least and the most light that the specimen can give, whatever lies past the frame or a
-    fill.
-    """
-    inside = _blur(specimen * ~filled, psf, boundary, extend=False)
-    if psf is None or (boundary == "periodic" and not filled.any()):
-        return inside, inside
-    leak = np.maximum(1 - _blur(1.0 - filled, psf, boundary, extend=False), 0)
-    size = (1, *psf.shape)
-    brightest = ndimage.maximum_filter(np.maximum(np.fmax(specimen, data), 0), size)
-    darkest = ndimage.minimum_filter(np.minimum(specimen, 0), size)
-    return (
-        inside + _BRIGHTEST_OUTSIDE * leak * darkest,
-        inside + _BRIGHTEST_OUTSIDE * leak * brightest,
-    )
+    def _limits(self, seen: Observation, specimen: Array, filled: Array) -> tuple[Array, Array]:
+        """The blurred specimen at its least and most, whatever lies past the frame or a fill."""
+        inside, psf = self._blurred(seen.model, specimen * ~filled), seen.model.psf
+        if psf is None or (self._model.options.boundary == "periodic" and not filled.any()):
+            return inside, inside
+        leak = _BRIGHTEST_OUTSIDE * np.maximum(1 - self._blurred(seen.model, 1.0 - filled), 0)
+        size = (1, *psf.shape)
+        brightest = ndimage.maximum_filter(np.maximum(np.fmax(specimen, seen.data), 0), size)
+        darkest = ndimage.minimum_filter(np.minimum(specimen, 0), size)
+        return inside + leak * darkest, inside + leak * brightest
 
 
 @dataclass

@@ -28,9 +28,9 @@ from smre_gpu.io.reading import open_images
 from smre_gpu.io.record import Record
 from smre_gpu.io.results import finished_record
 from smre_gpu.io.spool import Spool
+from smre_gpu.pipeline.deconvolve import run
 from smre_gpu.pipeline.outcome import Outcome
 from smre_gpu.pipeline.plan import effort
-from smre_gpu.pipeline.run import run
 from smre_gpu.pipeline.saving import complete
 
 _MOST_OPEN_JOBS = 256
@@ -168,7 +168,9 @@ def _restored(
     part, working = options.part.of_recording(recording), with_working_memory(options, recording)
     header = Header.like(part, options.channels_of(recording))
     with closing(Spool(header, part.space, job.output.parent)) as spool:
-        provenance = run(recording, working, workers, reopen=reopen, store=spool, device=device)
+        provenance = run(
+            recording, working, workers, reopen=reopen, store=spool, device=device
+        ).source()
         complete(record, provenance)
         page = None
         if options.write.report:

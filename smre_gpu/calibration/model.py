@@ -19,16 +19,18 @@ from smre_gpu.calibration.psf import SHORTEST_SIDE, PsfEstimate, PsfSearch, PsfS
 from smre_gpu.calibration.psf.pooling import NEARLY_AS_SHARP
 from smre_gpu.calibration.psf_notes import psf_notes
 from smre_gpu.calibration.sampling import survey
-from smre_gpu.calibration.scan import Alignment, Bleaching, find_bleaching
+from smre_gpu.calibration.scan import Alignment, Fading, find_bleaching
 from smre_gpu.core import progress
-from smre_gpu.core.arrays import Array, Image, Shape
+from smre_gpu.core.arrays import Array, Box, Image, Shape
 from smre_gpu.core.errors import InputError
 from smre_gpu.core.microscope import ChannelCalibration, identity_of
 from smre_gpu.core.noise import Flicker
 from smre_gpu.core.notes import Note, caution, once
 from smre_gpu.core.options import Options
 from smre_gpu.core.saturation import saturation_level
+from smre_gpu.physics.model import ImagingModel, as_batch
 from smre_gpu.physics.observation import Observation
+from smre_gpu.physics.operators import Bleaching
 from smre_gpu.physics.units import Units
 from smre_gpu.psf.arrays import Psf, displaced, measure_fwhm, normalized
 from smre_gpu.psf.requested import located
@@ -70,7 +72,7 @@ class ChannelModel:
     background_doubt: float
     """The standard error of a recorded background, in noise units."""
     alignment: Alignment
-    bleaching: Bleaching
+    bleaching: Fading
     windows: tuple[int, ...]
     threshold: tuple[float, ...]
     sample: Observation
@@ -108,6 +110,26 @@ class ChannelModel:
         """The layout's images of all the channel's time points, with the scan's faults undone."""
         return images_in(self.alignment.applied(volumes), self.layout)
 
+    def imaging(self, image: int) -> ImagingModel:
+        """Of one of those `images`, in its own units.
+
+        A drift by whole pixels only moves counts about, so it is undone in them and is not in here.
+        """
+        time, number = divmod(image, self.layout.count)
+        gain = self.bleaching.gain(time, self.layout.outer)
+        return ImagingModel.of(
+            self.psf,
+            self.shape,
+            *(() if gain is None else [Bleaching(self.shape, self.layout.images(gain)[number])]),
+            boundary=self.options.boundary,
+            background=self.background[number] if np.ndim(self.background) else self.background,
+            noise=self.noise.noise,
+        )
+
+    def imaging_of(self, images: Sequence[int], box: Box) -> ImagingModel:
+        """For a batch of one box of each."""
+        return as_batch([self.imaging(image).for_tile(box)[0] for image in images])
+
     @cached_property
     def general_cause(self) -> GeneralCause:
         return self.cause_in(()) if self.check is None else self.check()
@@ -119,17 +141,15 @@ class ChannelModel:
         psf = None if from_image else self.psf
         # The PSF is not to be blamed where the background may just be too high.
         least = self.sample.background - 2 * self.background_doubt
-        return general_cause(
-            replace(self.sample, background=least), self.noise, faults, psf, images
-        )
+        sample = replace(self.sample, model=self.sample.model.with_arrays(least, None))
+        return general_cause(sample, self.noise, faults, psf, images)
 
     @cached_property
     def even_level(self) -> float | None:
         """The specimen's level in noise units, if the sample shows nothing beyond its noise."""
-        joined = replace(self.sample, gain=self.sample_gain).mapped(np.concatenate)
-        return even_level(
-            joined.data, joined.poisson, self.noise.flicker, None, joined.background, joined.gain
-        )
+        arrays = self.sample.data, self.sample.background, self.sample_gain
+        data, background, gain = (np.concatenate(a) if np.ndim(a) else a for a in arrays)
+        return even_level(data, self.sample.poisson, self.noise.flicker, None, background, gain)
 
 
 def build_model(channel: Channel, blurred: bool = False) -> ChannelModel:
@@ -179,8 +199,8 @@ def _model(
     frame = without_its_noise(background, images, units)
     windows, threshold = _windows(layout.shape, options, noise.flicker, frame)
     background = frame.values
-    sample = Observation(data, _background_of_blocks(background, len(images), units), units.poisson)
-    volume_psf, found = _psf(channel, layout, images, noise, float(np.min(sample.background)))
+    of_blocks = _background_of_blocks(background, len(images), units)
+    volume_psf, found = _psf(channel, layout, images, noise, float(np.min(of_blocks)))
     psf = centred = None if volume_psf is None else layout.psf(volume_psf, options)
     if centred is not None:
         data[hot_pixels(data, centred, units.poisson)] = np.nan
@@ -230,7 +250,7 @@ def _model(
         bleaching,
         windows,
         threshold,
-        sample,
+        Observation(data, units.model(psf, data.shape[1:], of_blocks)),
         None if gains is None else survey(images_in(gains, layout), fills=False),
         once(notes),
     )
@@ -240,7 +260,7 @@ def _model(
         check = Meanwhile(partial(model.cause_in, images), channel.is_in_memory)
         return replace(model, check=check)
     alone = channel.apart()
-    own = _psf(alone, layout, images, noise, float(np.min(sample.background)))[1]
+    own = _psf(alone, layout, images, noise, float(np.min(of_blocks)))[1]
     return _model(alone, volumes, aligning, blurred) if _is_sharper(own, calibration) else model
 
 

@@ -45,6 +45,12 @@ def to_host(array: Array) -> Array:
     return array.get() if is_on_gpu(array) else np.asarray(array)
 
 
+def relative(inner: Box, outer: Box) -> Box:
+    """A box, as an index into the array of another that holds it."""
+    pairs = zip(inner, outer, strict=True)
+    return tuple(slice(own.start - at.start, own.stop - at.start) for own, at in pairs)
+
+
 def stacked(arrays: Sequence[Array]) -> Array:
     """As `stack`, for which CuPy would compile a kernel. One array is not copied."""
     if len(arrays) == 1:

@@ -9,21 +9,20 @@ import numpy as np
 from smre_gpu.backend import movie_steps
 from smre_gpu.backend.devices import backend_of
 from smre_gpu.core.arrays import Array, Box
+from smre_gpu.physics.model import ImagingModel
+from smre_gpu.psf.arrays import Psf
 from smre_gpu.solvers.convolution import Grid
 from smre_gpu.solvers.driver import Callback, Progress, Solution
 
 
 @dataclass(frozen=True)
 class Observation:
-    """Images on a device, in photons or sigmas: `gain * blurred specimen + background`."""
+    """Images on a device, with the model that explains them. Fits take them in noise units."""
 
     data: Array
     """NaN where not measured."""
-    background: Array
-    """A number, or an array like `data`."""
-    poisson: bool
-    gain: Array = None
-    """Like `data`, and at most 1: what bleaching has left of the specimen. `None` stands for 1."""
+    model: ImagingModel
+    """Its background is a number or, as its gain, an array like `data`."""
     pooled: Array = None
     """Like `data`, and always in noise units: its mean with the neighbouring frames of a movie,
     where they show the same. It guides the prior, and the test never sees it."""
@@ -34,40 +33,54 @@ class Observation:
     noise, so only this can tell whether a movie is empty."""
     plain_count: Array = None
     """How many frames that is, as one number for each image."""
+    milder_psf: Psf | None = None
+    """It guides the prior too, where the model's PSF is known to be too wide."""
 
-    def mapped(self, change: Callable[[Array], Array]) -> "Observation":
-        """The observation with one change made to each of its arrays."""
-        names = "data", "background", "gain", "pooled", "frames", "plain_mean", "plain_count"
-        arrays = {name: getattr(self, name) for name in names}
-        return replace(self, **{name: change(a) for name, a in arrays.items() if np.ndim(a)})
+    @property
+    def background(self) -> Array:
+        return self.model.background
 
-    def longer_exposure(self) -> "Observation":
-        """The pooled frames, as one image that was exposed for longer where they agree."""
-        step = backend_of(self.data).movies.pointwise
-        factor = self.frames if self.poisson else step(movie_steps.root, self.frames, 1.0, 0.0)
-        data = step(
-            movie_steps.with_gaps, step(movie_steps.product, self.pooled, factor), self.data
-        )
-        background = (
-            self.background * factor if np.ndim(self.background) or self.background else 0.0
-        )
-        gain = factor if self.gain is None else self.gain * factor
-        return Observation(data, background, self.poisson, gain)
+    @property
+    def poisson(self) -> bool:
+        return self.model.poisson
+
+    def mapped(
+        self, change: Callable[[Array], Array], model: ImagingModel | None = None
+    ) -> "Observation":
+        """With one change made to each of its arrays, and to its model's unless one is given."""
+        names = "data", "pooled", "frames", "plain_mean", "plain_count"
+        arrays = {name: change(a) for name in names if np.ndim(a := getattr(self, name))}
+        return replace(self, model=model or self.model.mapped(change), **arrays)
+
+    def for_the_network(self) -> "Observation":
+        """On a grid. Pooled frames become one image, exposed for longer where they agree."""
+        data, model = self.data, self.model
+        if self.milder_psf is not None:
+            model = model.with_psf(self.milder_psf, model.shape)
+        if self.pooled is not None:
+            step = backend_of(data).movies.pointwise
+            factor = self.frames if self.poisson else step(movie_steps.root, self.frames, 1.0, 0.0)
+            data = step(movie_steps.with_gaps, step(movie_steps.product, self.pooled, factor), data)
+            lit = np.ndim(self.background) or self.background
+            gain = factor if model.gain is None else model.gain * factor
+            model = model.with_arrays(self.background * factor if lit else 0.0, gain)
+        return Observation(data, model)
 
     def on(self, grid: Grid) -> "Observation":
-        return self.mapped(lambda a: grid.embed(a, math.nan) if a is self.data else grid.extend(a))
+        return self.mapped(
+            lambda a: grid.embed(a, math.nan) if a is self.data else grid.extend(a),
+            self.model.on(grid),
+        )
 
     def cut(self, images: slice, box: Box) -> "Observation":
-        counts = None if self.plain_count is None else self.plain_count[images]
-        part = replace(self, plain_count=None).mapped(lambda array: array[(images, *box)])
-        return replace(part, plain_count=counts)
+        part = self[images]
+        tile = replace(part, plain_count=None).mapped(
+            lambda a: a[(..., *box)], part.model.for_tile(box)[0]
+        )
+        return replace(tile, plain_count=part.plain_count)
 
-    def __getitem__(self, index: int | slice) -> "Observation":
+    def __getitem__(self, index: Array) -> "Observation":
         return self.mapped(lambda array: array[index])
-
-    def expected(self, blurred: Array) -> Array:
-        blurred = blurred if self.gain is None else self.gain * blurred
-        return blurred + self.background if np.ndim(self.background) or self.background else blurred
 
 
 @dataclass(frozen=True)

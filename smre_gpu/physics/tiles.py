@@ -2,13 +2,15 @@
 
 import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
-from smre_gpu.core.arrays import Box, Shape
+from smre_gpu.core.arrays import Box, Shape, relative
 from smre_gpu.core.errors import TooLittleMemoryError
 from smre_gpu.core.options import Options
+from smre_gpu.core.recording import box_shape, whole_box
+from smre_gpu.physics.model import ImagingModel
 
 _BATCH_PIXELS = {"cpu": 250_000, "cuda": 8_000_000}
 """Small images are solved together up to this size: past the cache on a CPU, it stops paying."""
@@ -29,17 +31,24 @@ class Tile:
     @property
     def kept(self) -> Box:
         """`inner`, as an index into the tile."""
-        return tuple(
-            slice(i.start - o.start, i.stop - o.start)
-            for i, o in zip(self.inner, self.outer, strict=True)
-        )
+        return relative(self.inner, self.outer)
 
     @property
     def shape(self) -> Shape:
-        return tuple(part.stop - part.start for part in self.outer)
+        return box_shape(self.outer)
 
-    def place(self, corner: tuple[int, ...]) -> tuple[int, ...]:
+    def place(self, corner: Sequence[int]) -> tuple[int, ...]:
         return tuple(k + part.start for k, part in zip(corner, self.outer, strict=True))
+
+    def part(self, own: "Tile") -> "Tile | None":
+        """A tile of this tile, as one of the whole image; `None` if it would keep nothing."""
+        outer, inner = (
+            tuple(map(slice, self.place([s.start for s in box]), self.place([s.stop for s in box])))
+            for box in (own.outer, own.inner)
+        )
+        pairs = zip(inner, self.inner, strict=True)
+        kept = tuple(slice(max(a.start, b.start), min(a.stop, b.stop)) for a, b in pairs)
+        return Tile(outer, kept) if min(box_shape(kept)) > 0 else None
 
 
 class Work(Protocol):
@@ -51,9 +60,9 @@ class Work(Protocol):
     @property
     def period(self) -> Shape: ...
 
-    def peak_bytes(self, shape: Shape, on_gpu: bool) -> int: ...
+    def peak_bytes(self, model: ImagingModel, shape: Shape, on_gpu: bool) -> int: ...
 
-    def margins(self, ndim: int) -> list[int]: ...
+    def margins(self, model: ImagingModel) -> list[int]: ...
 
 
 @dataclass(frozen=True)
@@ -61,13 +70,14 @@ class Demand:
     """What some work on images of one shape takes."""
 
     shape: Shape
+    model: ImagingModel
     work: Work
     on_gpu: bool = False
     beside: Callable[[Shape], int] | None = None
     """The bytes of other work on the same piece."""
 
     def peak_bytes(self, shape: Shape) -> int:
-        arrays = self.work.peak_bytes(shape, self.on_gpu)
+        arrays = self.work.peak_bytes(self.model, shape, self.on_gpu)
         arrays += self.beside(shape) if self.beside else 0
         return int(_POOL_FACTOR * arrays) + _POOL_BYTES if self.on_gpu else arrays
 
@@ -77,8 +87,7 @@ class Demand:
         return max(min(useful, budget // self.peak_bytes(self.shape)), 1)
 
     def whole(self) -> Tile:
-        everything = tuple(slice(0, n) for n in self.shape)
-        return Tile(everything, everything)
+        return Tile(whole_box(self.shape), whole_box(self.shape))
 
     def tiles(self, budget: int) -> list[Tile]:
         """The overlapping tiles with the least total work of which each fits in `budget` bytes."""
@@ -109,7 +118,7 @@ class Demand:
         return self.peak_bytes(tuple(_longest(cuts[-1]) for cuts in self._ways_to_cut()))
 
     def _ways_to_cut(self) -> list[list[Spans]]:
-        margins, periods = self.work.margins(len(self.shape)), self.work.period[-len(self.shape) :]
+        margins, periods = self.work.margins(self.model), self.work.period[-len(self.shape) :]
         return [_cuts(*axis) for axis in zip(self.shape, margins, periods, strict=True)]
 
 

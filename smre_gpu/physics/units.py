@@ -5,9 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from smre_gpu.backend.devices import backend_of
-from smre_gpu.core.arrays import Array
+from smre_gpu.core.arrays import Array, Shape
 from smre_gpu.core.errors import InputError
-from smre_gpu.core.noise import Noise, Poisson, units
+from smre_gpu.core.noise import Gaussian, Noise, Poisson, units
+from smre_gpu.physics.model import ImagingModel
+from smre_gpu.psf.arrays import Psf
 
 _LARGEST = {"float32": 1e12, "float64": 1e100}
 """Squares and sums of larger values would overflow."""
@@ -26,6 +28,10 @@ class Units:
     def scale(self) -> float:
         return units(self.noise)[0]
 
+    @property
+    def unit_noise(self) -> Noise:
+        return Poisson() if self.poisson else Gaussian(1.0)
+
     def data(self, image: Array) -> Array:
         """A copy in noise units, with NaN for what was not measured."""
         pixels = backend_of(image).pixels
@@ -43,6 +49,14 @@ class Units:
         if np.any(np.abs(converted) > _LARGEST[self.dtype]):
             raise InputError(f"the background or the offset is far too large for {self.noise}")
         return converted.astype(self.dtype) if np.ndim(converted) else float(converted)
+
+    def model(self, psf: Psf | None, shape: Shape, background: Array) -> ImagingModel:
+        """For a `background` that is in noise units."""
+        return ImagingModel.of(psf, shape, background=background, noise=self.unit_noise)
+
+    def of_model(self, model: ImagingModel) -> ImagingModel:
+        """From the image's units."""
+        return ImagingModel(model.operators, self.background(model.background), self.unit_noise)
 
     def specimen(self, x: Array) -> Array:
         scale, origin = units(self.noise)

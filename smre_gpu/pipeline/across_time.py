@@ -10,7 +10,7 @@ import numpy as np
 from smre_gpu.backend.base import Backend
 from smre_gpu.backend.devices import on_device_or_cpu
 from smre_gpu.calibration.model import ChannelModel
-from smre_gpu.core.arrays import Array, Box, Image, Shape, stacked
+from smre_gpu.core.arrays import Array, Box, Image, Shape, relative, stacked
 from smre_gpu.core.notes import Note, caution, detail
 from smre_gpu.pipeline.executor import with_the_device
 from smre_gpu.priors.base import Prior
@@ -61,7 +61,7 @@ def pooled_frames(
         *box[:-2],
         *(slice(max(s.start - _MARGIN, 0), min(s.stop + _MARGIN, n)) for s, n in sides),
     )
-    kept = tuple(slice(s.start - w.start, s.stop - w.start) for s, w in zip(box, wide, strict=True))
+    kept = relative(box, wide)
     length = len(images) // per_time
     groups = {
         number: [

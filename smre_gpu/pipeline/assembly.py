@@ -10,7 +10,7 @@ import numpy as np
 from smre_gpu.backend.devices import backend_of
 from smre_gpu.core.arrays import Array, Box, Shape, Store, is_on_gpu, to_host
 from smre_gpu.core.recording import box_shape
-from smre_gpu.pipeline.restoration import Restoration, merge
+from smre_gpu.pipeline.result import Result, merge
 
 
 class Mosaic:
@@ -68,11 +68,11 @@ class Mosaic:
 class Assembly:
     image: Store
     fitted: Store | None = None
-    _parts: dict[tuple[int, int], list[tuple[Restoration, int]]] = field(
+    _parts: dict[tuple[int, int], list[tuple[Result, int]]] = field(
         default_factory=lambda: defaultdict(list)
     )
 
-    def add(self, time: int, channel: int, box: Box, part: Restoration) -> None:
+    def add(self, time: int, channel: int, box: Box, part: Result) -> None:
         """Its arrays fill `box` of that volume."""
         index, shape = (time, channel, *box), box_shape(box)
         self.image[index] = part.image.reshape(shape)
@@ -87,7 +87,7 @@ class Assembly:
         for key in [key for key in self._parts if key[1] == channel]:
             del self._parts[key]
 
-    def result(self, time: int, channel: int) -> Restoration:
+    def result(self, time: int, channel: int) -> Result:
         """The result for one volume, without its arrays."""
         parts, sizes = zip(*self._parts[time, channel], strict=True)
         return merge(parts, sizes)

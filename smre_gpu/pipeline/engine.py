@@ -8,14 +8,21 @@ import numpy as np
 
 from smre_gpu.backend.base import Backend
 from smre_gpu.core.arrays import Array, any_of, as_volumes, to_host
+from smre_gpu.core.notes import Note
 from smre_gpu.physics.observation import Fit, Observation, accepted
 from smre_gpu.pipeline.censoring import fit_censored
 from smre_gpu.pipeline.masking import Masked, level_if_even, masked
 from smre_gpu.pipeline.plan import Plan
+from smre_gpu.pipeline.result import Result
 from smre_gpu.pipeline.verdict import Clues
-from smre_gpu.solvers.driver import Callback, Solution
+from smre_gpu.solvers.driver import Callback
 from smre_gpu.statistics.outliers import hot_pixels
 from smre_gpu.statistics.region import Failures, Region
+
+_NOTABLE_LOSS = 0.01
+"""A result is meant to lose no more than this share of its light."""
+_LIGHT_LOST = Note("light lost", "the regularizer lowers the total intensity by more than 1%")
+EVEN = Note("drawn even", "an image shows nothing but noise, so its result is one flat grey")
 
 
 @dataclass(frozen=True)
@@ -27,31 +34,14 @@ class Wishes:
     """It stays on a GPU until it is asked for."""
     on_device: bool = False
     """Whether the picture stays there too."""
-
-
-@dataclass(frozen=True)
-class Tested:
-    """One image. It holds none of the device's working memory, which can go on at once."""
-
-    image: Array
-    fitted: Array
-    """Both are in the image's own units."""
-    solution: Solution
-    violation: float
-    clues: Clues | None
-    """It is set if any window fails. Both count the hot pixels, so that the verdict hides none."""
-    ceiling: float | None
-    not_finite: bool
-    filled: bool
-    hot: bool
-    even: bool
-    light_kept: float
-    """The fitted light over the recorded."""
+    has_room: bool = True
+    """A card that needs smaller tiles has no room to keep what nobody may ask for."""
 
 
 def restore_batch(
     stored: Observation, plan: Plan, backend: Backend, wishes: Wishes
-) -> list[Tested]:
+) -> list[tuple[Result, Clues | None]]:
+    """The results hold none of the device's working memory, so that it can go on at once."""
     model, xp, count = plan.model, backend.xp, len(stored.data)
     batch = masked(stored, model, backend)
     seen = batch.seen
@@ -92,7 +82,7 @@ def _even_fit(
     options = plan.options
     level = max(level, 0) if options.nonnegative else level
     specimen = region.backend.xp.full(seen.data.shape, level, options.dtype)
-    fitted = seen.expected(specimen)
+    fitted = seen.model.of_blurred(specimen)
     violation = float(region.violation(fitted[None])[0])
     return accepted(specimen, fitted, violation, callback) if violation <= options.tol else None
 
@@ -106,12 +96,12 @@ def _tested(
     even: bool,
     plan: Plan,
     wishes: Wishes,
-) -> Tested:
+) -> tuple[Result, Clues | None]:
     backend, tol, units = region.backend, plan.options.tol, plan.model.units
-    raw, fill, extremes = batch.raw[number], batch.fills[number], batch.extremes[number]
+    model, raw, fill = plan.model, batch.raw[number], batch.fills[number]
     fitted, ceiling = backend.asarray(fit.fitted), batch.ceilings[number]
     violation = fit.solution.violation if hot is None else float(region.violation(fitted[None])[0])
-    clues = None
+    clues = None  # The violation counts the hot pixels too, so that the verdict hides none.
     if violation > tol:
         saturated = None if ceiling is None else raw == ceiling
         clues = Clues.of(Failures.of(region, fitted[None], tol), batch.seen[number], hot, saturated)
@@ -119,23 +109,46 @@ def _tested(
     image = image if fill is None else backend.xp.where(fill, 0, image)
     if backend.xp.may_share_memory(image, fitted):  # With no blur they can be one array.
         image = image.copy()
-    data = region.data[0] if hot is None else backend.xp.where(hot, math.nan, region.data[0])
-    return Tested(
-        backend.lasting(image) if wishes.on_device else to_host(image),
-        backend.lasting(units.fitted(fitted), not wishes.on_device) if wishes.fitted else None,
-        replace(fit.solution, x=None),
-        violation,
-        clues,
-        ceiling,
-        extremes.finite < raw.size,
-        fill is not None,
-        hot is not None,
-        even,
-        _light_kept(data, fitted, backend),
+    moved = model.alignment.moves or any(n.code == "frames registered" for n in model.findings)
+    notes = batch.notes(number, hot is not None, moved)
+    if plan.options.estimate == "sharp" and units.poisson:
+        data = region.data[0] if hot is None else backend.xp.where(hot, math.nan, region.data[0])
+        notes += [_LIGHT_LOST] * (_light_kept(data, fitted, backend) < 1 - _NOTABLE_LOSS)
+    solution, reason = fit.solution, fit.solution.stop_reason
+    if reason in ("converged", "empty region"):
+        reason = "converged" if clues is None else "empty region"
+    result = Result(
+        image=backend.lasting(image) if wishes.on_device else to_host(image),
+        fitted=_kept(units.fitted(fitted), wishes, backend) if wishes.fitted else None,
+        converged=solution.converged,
+        stop_reason=reason,
+        iterations=solution.iterations,
+        error_estimate=solution.error_estimate,
+        violation=violation,
+        consistent=clues is None,
+        strength=plan.prior.strength,
+        noise=model.noise.noise,
+        device=backend.name,
+        history=solution.history,
+        regularizer=plan.options.regularizer,
+        windows=model.windows,
+        threshold=model.threshold,
+        validity=model.noise.validity,
+        flicker=model.noise.flicker,
+        weights=plan.prior.weights,
+        notes=(*notes, *[EVEN] * even),
     )
+    return result, clues
+
+
+def _kept(fitted: Array, wishes: Wishes, backend: Backend) -> Array:
+    if wishes.on_device or wishes.has_room:
+        return backend.lasting(fitted, not wishes.on_device)
+    return to_host(fitted)
 
 
 def _light_kept(data: Array, fitted: Array, backend: Backend) -> float:
+    """The fitted photons over the recorded."""
     totals, measured = backend.xp.empty((2, 1), np.float64), as_volumes(data, data.ndim)
     for k, image in enumerate((data, fitted)):
         backend.kernels.gather_total(as_volumes(image, data.ndim), measured, totals[k])

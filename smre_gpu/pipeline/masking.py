@@ -10,10 +10,15 @@ from smre_gpu.backend.devices import backend_of
 from smre_gpu.calibration.model import ChannelModel
 from smre_gpu.calibration.zero_fill import with_unseen_margins, zero_fills
 from smre_gpu.core.arrays import Array, namespace, to_host, total
+from smre_gpu.core.notes import Note, caution, detail
 from smre_gpu.core.saturation import Extremes, saturation_level
 from smre_gpu.physics.observation import Observation
 from smre_gpu.statistics.evenness import even_level, mean_level
 
+ZERO_FILL = Note(
+    "zero fill",
+    "zero-filled or unrecorded borders, seams or parts were treated as not measured, and stay zero",
+)
 _SIGMAS, _MOST_FADING = 5, 0.15
 """A frame lacks light beyond chance and beyond bleaching, past so many sigmas and this share."""
 
@@ -37,10 +42,33 @@ class Masked:
         limits = (math.nan if ceiling is None else ceiling for ceiling in self.ceilings)
         return namespace(self.raw).stack([a == k for a, k in zip(self.raw, limits, strict=True)])
 
+    def notes(self, number: int, hot: bool, moved: bool) -> list[Note]:
+        """Of one image's pixels that are left out. A correction of the scan may have `moved` it."""
+        notes, ceiling = [], self.ceilings[number]
+        if self.extremes[number].finite < self.raw[number].size:
+            text = (
+                "NaN or infinite pixels, and any that a correction uncovered, were treated as "
+                "not measured"
+            )
+            notes.append((detail if moved else Note)("not finite", text))
+        if self.fills[number] is not None:
+            notes.append(ZERO_FILL)
+        if hot:
+            notes.append(Note("hot pixels", "hot pixels were left out of the fit"))
+        if ceiling is not None:
+            notes.append(
+                caution(
+                    "saturated",
+                    f"pixels are saturated at {ceiling:g}, so the brightness there is only "
+                    "inferred from their surroundings; record with less light",
+                )
+            )
+        return notes
+
 
 def masked(stored: Observation, model: ChannelModel, backend: Backend) -> Masked:
     units, raw = model.units, backend.asarray(stored.data)
-    rest = replace(stored, data=None, background=units.background(stored.background))
+    rest = replace(stored, data=None, model=units.of_model(stored.model))
     seen = replace(rest.mapped(lambda a: backend.asarray(a, units.dtype)), data=units.data(raw))
     extremes = backend.pixels.extremes(raw)
     found = (
@@ -58,11 +86,11 @@ def level_if_even(seen: Observation, model: ChannelModel) -> float | None:
     """The specimen's level, for one image that shows nothing beyond its noise."""
     data, whole = seen.data, seen.data.shape == model.shape
     if _is_constant(data):
-        return mean_level(data, seen.background, seen.gain)
+        return mean_level(data, seen.background, seen.model.gain)
     if not whole and model.even_level is None:
         return None
     flicker, pixels = model.noise.flicker, math.prod(model.shape)
-    level = even_level(data, seen.poisson, flicker, pixels, seen.background, seen.gain)
+    level = even_level(data, seen.poisson, flicker, pixels, seen.background, seen.model.gain)
     if level is None:
         return None
     if seen.plain_mean is not None and not _is_dimmer_than_its_neighbours(seen):
@@ -70,7 +98,7 @@ def level_if_even(seen: Observation, model: ChannelModel) -> float | None:
         xp, exposure = namespace(data), seen.plain_count.item() ** (1 if seen.poisson else 0.5)
         together = xp.where(xp.isnan(data), math.nan, exposure * seen.plain_mean)
         background = exposure * seen.background
-        if even_level(together, seen.poisson, flicker, pixels, background, seen.gain) is None:
+        if even_level(together, seen.poisson, flicker, pixels, background, seen.model.gain) is None:
             return None
     # Tiles share the level of the channel's sample, since levels of their own would leave seams.
     return level if whole else model.even_level

@@ -9,17 +9,23 @@ from smre_gpu.backend.devices import select_backend, usable_memory
 from smre_gpu.calibration.channel import Channel
 from smre_gpu.calibration.model import ChannelModel, build_model
 from smre_gpu.calibration.sampling import SURVEYED_PIXELS
+from smre_gpu.core.arrays import Shape
 from smre_gpu.core.blurs import is_left_open
-from smre_gpu.core.notes import Note
+from smre_gpu.core.notes import Note, detail
 from smre_gpu.core.options import Options
 from smre_gpu.core.recording import Recording
 from smre_gpu.core.regularizers import Learned
 from smre_gpu.physics.tiles import Demand, Tile
 from smre_gpu.pipeline.across_time import ALONE, pooling_bytes, time_notes
-from smre_gpu.pipeline.restoration import Restoration
+from smre_gpu.pipeline.result import Result
 from smre_gpu.priors.base import Prior
-from smre_gpu.priors.choice import choose_prior, fallback_prior, milder_prior
+from smre_gpu.priors.choice import choose_prior, fallback_prior
+from smre_gpu.psf.arrays import Psf
 
+_MILDER = detail(
+    "milder psf",
+    "the picture was made with the PSF that the image supports, and tested with the stated one",
+)
 _MOST_FAILED = 0.5
 """Past this share of an image, a failure with no known cause is put down to the prior."""
 
@@ -38,6 +44,9 @@ class Plan:
     device: str
     """Both are those of the machine that made the plan, which is one of those that do the work."""
     time_notes: tuple[Note, ...] = ()
+    milder_psf: Psf | None = None
+    """Asked to undo more blur than there is, the network breaks lines into spikes. So it is told
+    this one where the model's is too wide."""
 
     @property
     def options(self) -> Options:
@@ -50,23 +59,21 @@ class Plan:
 
     @property
     def notes(self) -> tuple[Note, ...]:
-        return *self.model.notes, *self.time_notes, *self.prior.notes
+        milder = () if self.milder_psf is None else (_MILDER,)
+        return *self.model.notes, *self.time_notes, *self.prior.notes, *milder
+
+    def demand(self, shape: Shape, on_gpu: bool = False) -> Demand:
+        return Demand(shape, self.model.sample.model, self.prior, on_gpu)
 
     def pieces(self) -> list["Piece"]:
-        """Large images go in tiles, and small ones in batches."""
-        demand, count = Demand(self.model.shape, self.prior), self.model.layout.count
-        tiles = demand.tiles(self.memory)
+        demand, count, memory = self.demand(self.model.shape), self.model.layout.count, self.memory
         if self.pools_frames:
             # A limit that the fit can keep is never refused for the pooling's sake.
+            demand.tiles(memory)
             demand = replace(demand, beside=partial(pooling_bytes, self.model.shape))
-            tiles = demand.tiles(max(self.memory, demand.least_bytes()))
-        size = demand.batch_size(self.memory, self.device)
+            memory = max(memory, demand.least_bytes())
         images = [time * count + k for time in self.model.times for k in range(count)]
-        return [
-            Piece(self, images[first : first + size], tile, len(tiles))
-            for first in range(0, len(images), size)
-            for tile in tiles
-        ]
+        return Piece(self, images, demand.whole(), 1).split(demand, memory, self.device)
 
 
 @dataclass(frozen=True)
@@ -79,29 +86,41 @@ class Piece:
     tiles: int
     """How many make up an image."""
 
+    def split(self, demand: Demand, budget: int, device: str) -> list["Piece"]:
+        """Into pieces that fit the budget: large images in tiles, and small ones in batches."""
+        tiles = [part for own in demand.tiles(budget) if (part := self.tile.part(own))]
+        size = demand.batch_size(budget, device)
+        return [
+            Piece(self.plan, self.images[first : first + size], tile, self.tiles * len(tiles))
+            for first in range(0, len(self.images), size)
+            for tile in tiles
+        ]
+
 
 def make_plan(channel: Channel) -> Plan:
     model = build_model(channel)
-    seen = model.shape, model.sample, model.units.scale
-    prior = choose_prior(*seen, model.psf, model.options, model.noise.flicker)
+    prior = choose_prior(
+        model.shape, model.sample, model.units.scale, model.options, model.noise.flicker
+    )
     memory = model.options.memory or usable_memory(select_backend("cpu"))
     device, images = select_backend(model.options.device).name, model.images(channel.volumes)
     return Plan(model, prior, memory, device, time_notes(images, model, prior))
 
 
-def revised_plan(plan: Plan, results: Sequence[Restoration] | None) -> Plan | None:
+def revised_plan(plan: Plan, results: Sequence[Result] | None) -> Plan | None:
     """Another prior for the whole channel, if its results call for one.
 
     `results` has one for each time point, and is `None` where the prior diverged.
     """
     if results is None or any(map(_defeats_the_prior, results)):
         notes = (ALONE,) if plan.model.options.across_time else ()
-        return replace(plan, prior=fallback_prior(plan.prior, plan.model.sample), time_notes=notes)
+        prior = fallback_prior(plan.prior, plan.model.sample)
+        return replace(plan, prior=prior, time_notes=notes, milder_psf=None)
     narrower = plan.model.general_cause.narrower_psf
-    return None if narrower is None else replace(plan, prior=milder_prior(plan.prior, narrower))
+    return None if narrower is None else replace(plan, milder_psf=narrower)
 
 
-def may_need_revising(plan: Plan, results: Sequence[Restoration] | None) -> bool:
+def may_need_revising(plan: Plan, results: Sequence[Result] | None) -> bool:
     """A quick look, which spares most channels the search for a cause."""
     return results is None or any(
         plan.prior.guesses
@@ -111,7 +130,7 @@ def may_need_revising(plan: Plan, results: Sequence[Restoration] | None) -> bool
     )
 
 
-def _defeats_the_prior(result: Restoration) -> bool:
+def _defeats_the_prior(result: Result) -> bool:
     unexplained = result.diagnosis is not None and result.diagnosis.cause == "unknown"
     return unexplained and result.failed_share > _MOST_FAILED
 

@@ -17,7 +17,7 @@ from smre_gpu.core.recording import Pixels, Recording
 from smre_gpu.io.microscope import Microscope
 from smre_gpu.io.record import Json, StoredResult
 from smre_gpu.pipeline.plan import Plan
-from smre_gpu.pipeline.restoration import Restoration, merge, relocated
+from smre_gpu.pipeline.result import Result, merge, relocated
 from smre_gpu.psf.arrays import measure_fwhm
 
 _LARGEST_RECORDED_PSF = 50_000
@@ -27,12 +27,12 @@ _LARGEST_RECORDED_PSF = 50_000
 @dataclass(frozen=True)
 class RestoredChannel:
     plan: Plan
-    results: tuple[Restoration, ...]
+    results: tuple[Result, ...]
     """One for each of the plan's time points, without arrays."""
 
     @classmethod
     def of(
-        cls, plan: Plan, results: list[Restoration] | None, corner: tuple[int, ...]
+        cls, plan: Plan, results: list[Result] | None, corner: tuple[int, ...]
     ) -> "RestoredChannel":
         """`corner` is that of the crop. A user looks up the places of a misfit in the raw file."""
         if results is None:
@@ -94,8 +94,8 @@ class Provenance:
         pixels = Pixels((raw.count("T"), *raw.volume_shape), np.dtype(np.float32), read)
         return Recording("", pixels, "T" + raw.space).volumes(0)
 
-    def restoration(self) -> Restoration:
-        """Its `fitted` is still `Deferred`."""
+    def result(self) -> Result:
+        """It has no arrays if the pixels went to a file."""
         whole = merge([result for channel in self.channels for result in channel.results])
         space = self.recording.space
         order = [space.index(axis) for axis in self.recording.axes if axis in space]
@@ -113,10 +113,12 @@ class Provenance:
         elif order != sorted(order):
             whole = _in_order(whole, order)
         if self.fitted is None:
-            return whole
+            return replace(whole, provenance=self)
         as_given = partial(with_axes, space=space, axes=self.axes)
         image = self.image.array if isinstance(self.image, FromDevice) else self.image
-        return replace(whole, image=as_given(image), fitted=self.fitted.then(as_given))
+        return replace(
+            whole, image=as_given(image), fitted=self.fitted.then(as_given), provenance=self
+        )
 
     def of_channel(self, place: int) -> "Provenance":
         channel = self.channels[place]
@@ -144,7 +146,7 @@ class Provenance:
         )
 
 
-def _stored(result: Restoration, channel: int, time: int) -> StoredResult:
+def _stored(result: Result, channel: int, time: int) -> StoredResult:
     entries = {
         "channel": channel,
         "time": time,
@@ -172,7 +174,7 @@ def with_axes(values: Array, space: str, axes: str) -> Array:
     return values.transpose([present.index(axis) for axis in axes])
 
 
-def _in_order(result: Restoration, order: list[int]) -> Restoration:
+def _in_order(result: Result, order: list[int]) -> Result:
     """With what has one axis or entry for each of z, y and x in the order of the caller's axes."""
     arrays: tuple[Array, Array] = result.psf, result.background
     psf, background = (np.transpose(a, order) if np.ndim(a) == len(order) else a for a in arrays)

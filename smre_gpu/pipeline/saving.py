@@ -1,4 +1,4 @@
-"""`Restoration.save`: writing from Python what the command would."""
+"""`Result.save`: writing from Python what the command would."""
 
 from contextlib import closing
 from dataclasses import replace

@@ -1,6 +1,6 @@
 """From a fit to its verdict, with the cause where the counts reject it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import ndimage
@@ -9,6 +9,8 @@ from smre_gpu.calibration.model import ChannelModel
 from smre_gpu.core.arrays import Array, any_of, namespace, to_host, total
 from smre_gpu.core.notes import MOST_PLACES, Diagnosis, local_misfit
 from smre_gpu.physics.observation import Observation
+from smre_gpu.pipeline.plan import Plan
+from smre_gpu.pipeline.result import FAILED_WINDOWS_PER_SIDE, FailedWindow, Result
 from smre_gpu.statistics.region import Failures
 
 _FEW_PLACES, _MOST_PIXELS = 3, 0.25
@@ -47,7 +49,17 @@ class Clues:
         return cls(failures, to_host(failed), share, too_dark, *masks)
 
 
-def diagnose(clues: Clues, model: ChannelModel) -> Diagnosis:
+def judged(result: Result, clues: Clues | None, plan: Plan) -> Result:
+    """With all that the host has to say of it. There are `clues` if any window fails."""
+    result = replace(result, notes=(*plan.notes, *result.notes))
+    if clues is None:
+        return result
+    diagnosis = _diagnosis(clues, plan.model) if result.stop_reason == "empty region" else None
+    windows = _worst_windows(clues.failures)
+    return replace(result, failed_windows=windows, diagnosis=diagnosis, failed_share=clues.share)
+
+
+def _diagnosis(clues: Clues, model: ChannelModel) -> Diagnosis:
     failed, hot, saturated = clues.failed, clues.hot, clues.saturated
     places = list(clues.failures.places())
     if clues.too_dark:
@@ -74,3 +86,21 @@ def diagnose(clues: Clues, model: ChannelModel) -> Diagnosis:
         f"the cause is unknown: windows fail over {failed.mean():.0%} of the image, and no test "
         "points to the noise, the scan or the PSF's width; check that these are the raw data",
     )
+
+
+def _worst_windows(failures: Failures) -> tuple[FailedWindow, ...]:
+    """For each window size, the worst window at each of the worst few places."""
+    worst: list[FailedWindow] = []
+    for side in np.unique(failures.sides).tolist():
+        own = np.flatnonzero(failures.sides == side)
+        corners = np.transpose(np.unravel_index(failures.corners[own], failures.shape))
+        sizes = np.abs(failures.excess[own])
+        while (
+            sizes.any() and sum(window.side == side for window in worst) < FAILED_WINDOWS_PER_SIDE
+        ):
+            k = sizes.argmax()
+            worst.append(
+                FailedWindow(tuple(corners[k].tolist()), side, float(failures.excess[own[k]]))
+            )
+            sizes = np.where(np.abs(corners - corners[k]).max(axis=1) <= side, 0, sizes)
+    return tuple(worst)

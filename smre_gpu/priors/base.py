@@ -8,9 +8,9 @@ from typing import ClassVar, Literal
 from smre_gpu.core.arrays import Shape
 from smre_gpu.core.notes import Note
 from smre_gpu.core.options import Options
+from smre_gpu.physics.model import ImagingModel
 from smre_gpu.physics.observation import Fit, Observation
 from smre_gpu.priors.scales import Scales
-from smre_gpu.psf.arrays import Psf, trimmed
 from smre_gpu.solvers.driver import Callback
 from smre_gpu.statistics.region import Region
 
@@ -28,7 +28,6 @@ class Prior(ABC):
 
     options: Options
     """The regulariser's parameters are all filled in here."""
-    psf: Psf | None
     scales: Scales
     strength: float | None
     """It is in the image's units, and `None` for the conservative estimate."""
@@ -52,11 +51,11 @@ class Prior(ABC):
         """
 
     @abstractmethod
-    def peak_bytes(self, shape: Shape, on_gpu: bool) -> int:
+    def peak_bytes(self, model: ImagingModel, shape: Shape, on_gpu: bool) -> int:
         """The most memory for one image or tile, from traced peaks counted in whole arrays."""
 
     @abstractmethod
-    def margins(self, ndim: int) -> list[int]:
+    def margins(self, model: ImagingModel) -> list[int]:
         """How far the cut between two tiles is felt, along each axis."""
 
     @abstractmethod
@@ -72,9 +71,6 @@ class Prior(ABC):
     def weights(self) -> str | None:
         """The SHA-256 of the trained weights that it uses, if any."""
         return None
-
-    def _reach_of_blur(self, ndim: int) -> list[int]:
-        return [0] * ndim if self.psf is None else [k // 2 for k in trimmed(self.psf, 0.01).shape]
 
     @property
     def _reach_of_windows(self) -> int:

@@ -8,7 +8,7 @@ from scipy import ndimage
 from smre_gpu.backend.devices import on_device_or_cpu
 from smre_gpu.core.arrays import Shape
 from smre_gpu.core.noise import Flicker
-from smre_gpu.core.notes import Note, caution, detail
+from smre_gpu.core.notes import Note, caution
 from smre_gpu.core.options import Options
 from smre_gpu.core.regularizers import Curvature, Huber, Learned, Penalty, Steered
 from smre_gpu.physics.observation import Observation
@@ -38,14 +38,14 @@ def choose_prior(
     shape: Shape,
     blocks: Observation,
     unit: float,
-    psf: Psf | None,
     options: Options,
     flicker: Flicker | None,
 ) -> Prior:
     """For images of `shape`, of which `blocks` are a sample on the host, in steps of `unit`."""
+    psf = blocks.model.psf
     scales = measure_scales(blocks.data, blocks.background, blocks.poisson, unit)
     if not isinstance(options.regularizer, Learned):
-        return _penalty(options.penalty, blocks, scales, psf, options)
+        return _penalty(options.penalty, blocks, scales, options)
     if min(shape[-2:]) < SHORTEST_SIDE:
         reason = f"needs planes of at least {SHORTEST_SIDE} x {SHORTEST_SIDE} pixels"
     elif psf is not None and _is_mostly_haze(psf):
@@ -53,8 +53,8 @@ def choose_prior(
     elif psf is not None and ndimage.label(psf > psf.max() / 2)[1] > _MOST_PEAKS:
         reason = "does not know PSFs with several peaks"
     else:
-        return _learned(options.regularizer, shape, blocks, scales, psf, options, flicker)
-    return _classical(reason, blocks, scales, psf, options)
+        return _learned(options.regularizer, shape, blocks, scales, options, flicker)
+    return _classical(reason, blocks, scales, options)
 
 
 def _is_mostly_haze(psf: Psf) -> bool:
@@ -65,23 +65,12 @@ def _is_mostly_haze(psf: Psf) -> bool:
 
 def fallback_prior(prior: Prior, blocks: Observation) -> Prior:
     """For a channel on which a prior that guesses has failed."""
-    return _classical("failed the test all over", blocks, prior.scales, prior.psf, prior.options)
+    return _classical("failed the test all over", blocks, prior.scales, prior.options)
 
 
-def milder_prior(prior: Prior, narrower: Psf) -> Prior:
-    """Asked to undo more blur than there is, the network breaks lines into spikes."""
-    assert isinstance(prior, LearnedPrior)
-    text = (
-        "the picture was drawn with the PSF that the image supports, and tested with the stated one"
-    )
-    return replace(prior, milder_psf=narrower, notes=(*prior.notes, detail("milder psf", text)))
-
-
-def _classical(
-    reason: str, blocks: Observation, scales: Scales, psf: Psf | None, options: Options
-) -> Prior:
+def _classical(reason: str, blocks: Observation, scales: Scales, options: Options) -> Prior:
     """In place of the learned one. It prefers no shape or direction, and so invents none."""
-    prior = _penalty(Curvature(keep_total=True), blocks, scales, psf, options)
+    prior = _penalty(Curvature(keep_total=True), blocks, scales, options)
     note = f"the learned prior {reason}, so the curvature regularizer was used"
     return replace(prior, notes=(Note("other prior", note), *prior.notes))
 
@@ -91,30 +80,26 @@ def _learned(
     shape: Shape,
     blocks: Observation,
     scales: Scales,
-    psf: Psf | None,
     options: Options,
     flicker: Flicker | None,
 ) -> Prior:
     level = given.level or scales.level * scales.unit
     scales = replace(scales, level=level / scales.unit)
     neutral = (
-        given.neutral or neutral_strength(blocks.data, blocks.poisson, scales, psf) / scales.unit
+        given.neutral
+        or neutral_strength(blocks.data, blocks.poisson, scales, blocks.model.psf) / scales.unit
     )
-    proposer = Proposer.suited_to(
-        shape, psf, blocks.poisson, scales.level, options.boundary, flicker
-    )
+    proposer = Proposer.suited_to(shape, blocks.model, scales.level, options.boundary, flicker)
     strength, notes = options.strength or options.smoothing * neutral, proposer.notes()
     if strength != neutral:
         weight = scales.unit * scales.variance / scales.level
         strength = _within_use(strength, weight, notes)
         proposer = replace(proposer, smoothing=(weight * strength, weight * neutral))
     options = replace(options, regularizer=Learned(level, neutral))
-    return LearnedPrior(options, psf, scales, strength, tuple(notes), proposer)
+    return LearnedPrior(options, scales, strength, tuple(notes), proposer)
 
 
-def _penalty(
-    penalty: Penalty, blocks: Observation, scales: Scales, psf: Psf | None, options: Options
-) -> Prior:
+def _penalty(penalty: Penalty, blocks: Observation, scales: Scales, options: Options) -> Prior:
     if isinstance(penalty, Steered):
         level = penalty.level or scales.level * scales.unit
         penalty, scales = replace(penalty, level=level), replace(scales, level=level / scales.unit)
@@ -126,7 +111,7 @@ def _penalty(
     notes: list[Note] = []
     in_noise_units = scales.unit**penalty.degree
     if strength is None and sharp:
-        arguments = blocks, scales, psf, replace(options, regularizer=penalty)
+        arguments = blocks, scales, replace(options, regularizer=penalty)
         strength = on_device_or_cpu(
             options.device, lambda backend: choose_strength(*arguments, backend)
         )
@@ -134,9 +119,7 @@ def _penalty(
     if strength is not None and (options.strength or options.smoothing != 1):
         weight = in_noise_units * stiffness(penalty, scales) * scales.variance
         strength = _within_use(strength, weight, notes)
-    return ClassicalPrior(
-        replace(options, regularizer=penalty), psf, scales, strength, tuple(notes)
-    )
+    return ClassicalPrior(replace(options, regularizer=penalty), scales, strength, tuple(notes))
 
 
 def _within_use(strength: float, weight: float, notes: list[Note]) -> float:

@@ -19,9 +19,10 @@ from smre_gpu.core.blurs import MeasuredBlur
 from smre_gpu.core.errors import DeviceError
 from smre_gpu.core.options import Options
 from smre_gpu.core.recording import Recording
+from smre_gpu.physics.model import ImagingModel
 from smre_gpu.physics.observation import Observation
-from smre_gpu.pipeline.run import run
-from smre_gpu.priors.classical.penalised import Model
+from smre_gpu.pipeline.deconvolve import run
+from smre_gpu.priors.classical.penalised import Penalised
 from smre_gpu.priors.scales import measure_scales
 from smre_gpu.psf import from_fwhm
 from smre_gpu.simulate import simulate
@@ -83,7 +84,9 @@ def exposed(shape: Shape) -> tuple[Array, Array]:
     psf = from_fwhm((2, 3.5, 3.5)[-len(shape) :])
     part = *shape[:-2], _PATTERN_SIDE, _PATTERN_SIDE
     # Blurred round the edges, or its repeats would meet in seams that no microscope can record.
-    pattern = Convolution(psf, part).apply(simulate("filaments", part, psf).truth)
+    pattern = ImagingModel.of(psf, part, boundary="periodic").expected(
+        simulate("filaments", part, psf).truth
+    )
     # The noise repeats too, since a large stack would take longer to draw than to restore.
     drawn = tuple(min(n, _NOISE_SIDE) for n in shape)
     counts: Array = np.random.default_rng(0).poisson(_repeated(np.maximum(pattern, 0), drawn))
@@ -126,7 +129,7 @@ def _timed(
 
 def restored(image: Array, options: Options, backend: Backend) -> Array:
     recording = Recording("", image, "ZYX"[-image.ndim :])
-    result = run(recording, replace(options, device=backend.name)).restoration()
+    result = run(recording, replace(options, device=backend.name))
     if result.device != backend.name:
         raise DeviceError(f"{backend.name} has too little memory for this; give smaller `sizes`")
     return result.image
@@ -194,8 +197,8 @@ def _parts(counts: Array, psf: Array) -> dict[str, Callable[[Backend], Work]]:
     def iteration(solver: str, backend: Backend) -> Work:
         scales = measure_scales(image[None], 0.0, True, 1.0)
         options = Options.of(solver=solver, regularizer="steered")
-        model = Model(Observation(backend.asarray(image[None]), 0.0, True), scales, psf, options)
-        return model.solver(0.1, None).step
+        seen = Observation(backend.asarray(image[None]), ImagingModel.of(psf, image.shape))
+        return Penalised(seen, scales, options).solver(0.1, None).step
 
     return {name: partial(kernel, name) for name in sorted(chosen)} | {
         "FFT and inverse": transforms,

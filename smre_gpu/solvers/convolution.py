@@ -9,6 +9,7 @@ from smre_gpu.backend.devices import backend_of
 from smre_gpu.core.arrays import Array, Box, Shape, namespace, to_host
 from smre_gpu.core.errors import InputError
 from smre_gpu.core.options import Boundary
+from smre_gpu.core.recording import box_shape, whole_box
 from smre_gpu.solvers.operators import Operator
 
 
@@ -22,8 +23,7 @@ class Convolution(Operator):
     def __init__(self, kernel: Array, shape: Shape) -> None:
         self.kernel = to_host(kernel)
         self.shape = tuple(shape)
-        if self.kernel.ndim != len(self.shape):
-            raise InputError(f"a {self.kernel.ndim}D kernel cannot blur {len(self.shape)}D images")
+        _require_axes(self.kernel, self.shape)
         self._transfers: dict[tuple[str, str], Array] = {}
 
     def transfer(self, like: Array) -> Array:
@@ -41,6 +41,9 @@ class Convolution(Operator):
     def adjoint(self, y: Array) -> Array:
         return self._filter(y, adjoint=True)
 
+    def for_tile(self, box: Box) -> tuple[Operator, Box]:
+        return (self, box) if box == whole_box(self.shape) else super().for_tile(box)
+
     def fourier_gram(self, like: Array) -> Array:
         transfer = self.transfer(like)
         return transfer.real**2 + transfer.imag**2
@@ -50,6 +53,11 @@ class Convolution(Operator):
         spectrum, scale = backend.rfft(image, len(self.shape)), 1 / math.prod(self.shape)
         backend.kernels.filter_spectrum(spectrum, self.transfer(spectrum.real), scale, adjoint)
         return backend.irfft(spectrum, self.shape)
+
+
+def _require_axes(kernel: Array, shape: Shape) -> None:
+    if kernel.ndim != len(shape):
+        raise InputError(f"a {kernel.ndim}D kernel cannot blur {len(shape)}D images")
 
 
 class Grid:
@@ -98,9 +106,10 @@ class OpenConvolution(Operator):
     """
 
     def __init__(self, kernel: Array, image_shape: Shape) -> None:
+        _require_axes(kernel, image_shape)
         self._grid = Grid(image_shape, kernel.shape, "open")
         self._periodic = Convolution(kernel, self._grid.shape)
-        self.shape = self._grid.extent or ()
+        self.shape, self.kernel = self._grid.extent or (), self._periodic.kernel
 
     def apply(self, x: Array) -> Array:
         batch = x.shape[: x.ndim - len(self.shape)]
@@ -110,6 +119,11 @@ class OpenConvolution(Operator):
 
     def adjoint(self, y: Array) -> Array:
         return self._specimen(self._periodic.adjoint(self._grid.embed(y, 0))).copy()
+
+    def for_tile(self, box: Box) -> tuple[Operator, Box]:
+        pairs = zip(box, self.kernel.shape, strict=True)
+        source = tuple(slice(span.start, span.stop + k - 1) for span, k in pairs)
+        return OpenConvolution(self.kernel, box_shape(box)), source
 
     def _specimen(self, padded: Array) -> Array:
         return padded[(..., *(slice(n) for n in self.shape))]

@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 
 from smre_gpu.backend.devices import backend_of, like_input
-from smre_gpu.core.arrays import Array, Shape, inner, namespace, norm, to_host
+from smre_gpu.core.arrays import Array, Box, Shape, inner, namespace, norm, relative, to_host
 from smre_gpu.core.errors import InputError
+from smre_gpu.core.recording import box_shape, whole_box
 
 _TRIALS = 3
 _ROUNDINGS = 1000
@@ -60,6 +61,14 @@ class Operator(ABC):
     def adjoint(self, y: Array) -> Array:
         """`K' y`."""
 
+    def for_tile(self, box: Box) -> tuple["Operator", Box]:
+        """An operator that gives that box of `K x`, and the box of `x` that it takes.
+
+        Unless a subclass knows better, that is all of `x`.
+        """
+        shape = self.apply(np.zeros(self.shape)).shape
+        return Crop(shape, box) @ self, whole_box(self.shape)
+
     def add_adjoint(self, y: Array, base: Array | None, out: Array) -> Array:
         """`base + K' y`, in `out` or in an array that the caller must not change."""
         out[...] = self.adjoint(y) if base is None else base + self.adjoint(y)
@@ -104,6 +113,9 @@ class Identity(Operator):
     def adjoint(self, y: Array) -> Array:
         return self.apply(y)
 
+    def for_tile(self, box: Box) -> tuple[Operator, Box]:
+        return Identity(box_shape(box), self.factor), box
+
     def add_adjoint(self, y: Array, base: Array | None, out: Array) -> Array:
         return self.apply(y) if base is None else namespace(y).add(base, self.apply(y), out=out)
 
@@ -112,6 +124,26 @@ class Identity(Operator):
 
     def cosine_gram(self, like: Array) -> Array:
         return self.fourier_gram(like)
+
+
+class Crop(Operator):
+    """The `box` of an array of `shape`."""
+
+    def __init__(self, shape: Shape, box: Box) -> None:
+        self.shape, self._index = tuple(shape), (..., *box)
+
+    @classmethod
+    def within(cls, outer: Box, inner: Box) -> "Crop":
+        """From the array of one box to that of another inside it."""
+        return cls(box_shape(outer), relative(inner, outer))
+
+    def apply(self, x: Array) -> Array:
+        return x[self._index].copy()
+
+    def adjoint(self, y: Array) -> Array:
+        x = namespace(y).zeros((*y.shape[: -len(self.shape)], *self.shape), y.dtype)
+        x[self._index] = y
+        return x
 
 
 class Matrix(Operator):

@@ -11,6 +11,7 @@ import smre_gpu
 from benchmarks.common import psnr
 from benchmarks.movies import PSF, added_light, dimmed, exposed, gain, moving, restored
 from smre_gpu.backend.movies import MovieKernels
+from smre_gpu.physics.model import ImagingModel
 from smre_gpu.physics.observation import Observation
 from smre_gpu.priors.learned.proposal import Proposer
 from smre_gpu.priors.movies import motion, pyramid
@@ -130,8 +131,9 @@ def test_the_memory_limit_covers_the_pooling(rng):
 def test_a_place_where_fewer_frames_are_pooled_leaves_no_mark():
     frames, level = np.full((1, 96, 96), 7, np.float32), 0.3
     frames[:, 40:50, 40:50] = 1
-    even = Observation(0 * frames + level, 0.0, True, pooled=0 * frames + level, frames=frames)
-    drawn = Proposer(PSF[None], True, "periodic", (1, 1, 1)).propose(even.longer_exposure())
+    model = ImagingModel.of(PSF, frames.shape[1:], boundary="periodic")
+    even = Observation(0 * frames + level, model, pooled=0 * frames + level, frames=frames)
+    drawn = Proposer("periodic", (1, 1, 1)).propose(even.for_the_network())
     assert drawn.max() < 1.2 * drawn.min()
 
 

@@ -25,9 +25,9 @@ def test_a_result_that_was_given_up_is_not_called_converged():
 def test_one_tile_that_defeats_the_network_changes_the_prior_of_all(monkeypatch):
     raw, propose, calls = scene("mixed", (40, 420)).raw, Proposer.propose, []
 
-    def fail_once(self, seen, blur):
+    def fail_once(self, seen):
         calls.append(None)
-        return propose(self, seen, blur) * (np.nan if len(calls) == 2 else 1)
+        return propose(self, seen) * (np.nan if len(calls) == 2 else 1)
 
     monkeypatch.setattr(Proposer, "propose", fail_once)
     result = deconvolve(raw, PSF, memory="2.6MB")
@@ -43,10 +43,10 @@ def test_all_tiles_are_proposed_with_one_psf(monkeypatch):
     raw[:, 260:] = np.random.default_rng(0).poisson(4 + np.linspace(0, 30, 380), (64, 380))
     propose, last = Proposer.propose, {}
 
-    def remember(self, seen, blur):
+    def remember(self, seen):
         if seen.data.shape[-1] > 150:  # Smaller images are the diagnosis's own.
-            last[float(np.nansum(seen.data))] = self.psf.max()
-        return propose(self, seen, blur)
+            last[float(np.nansum(seen.data))] = seen.model.psf.max()
+        return propose(self, seen)
 
     monkeypatch.setattr(Proposer, "propose", remember)
     result = deconvolve(raw, from_fwhm(7, profile="gaussian"), memory="5MB")

@@ -14,7 +14,7 @@ from smre_gpu import InputError, Recording, deconvolve, read
 from smre_gpu.core.options import Options
 from smre_gpu.core.recording import Pixels
 from smre_gpu.pipeline.arguments import understood
-from smre_gpu.pipeline.run import run
+from smre_gpu.pipeline.deconvolve import run
 from tests.pipeline.support import movie, write
 from tests.support import PSF, distance, record
 

@@ -9,7 +9,7 @@ from benchmarks.finishing import in_tiles
 from benchmarks.invention import lattice, spots_at
 from benchmarks.shapes import PSF
 from smre_gpu import deconvolve
-from smre_gpu.pipeline.judge import EVEN
+from smre_gpu.pipeline.engine import EVEN
 from smre_gpu.statistics.evenness import even_level
 
 

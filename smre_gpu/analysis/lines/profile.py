@@ -21,8 +21,8 @@ from smre_gpu.core.notes import Note, once, warnings_among
 from smre_gpu.core.options import Options
 from smre_gpu.core.recording import Recording
 from smre_gpu.physics.units import Units
+from smre_gpu.pipeline.deconvolve import run
 from smre_gpu.pipeline.plan import effort, workload
-from smre_gpu.pipeline.run import run
 from smre_gpu.psf.arrays import measure_fwhm
 
 _FEWEST_STEPS = 3
@@ -156,7 +156,9 @@ def profile_with_restoration(
     channel = Channel.of(recording, numbers[0], options, cautious=False)
     band = on_its_pixels(band, channel)
     device = worthwhile_device(options.device, effort(workload(recording, options)[1], options))
-    found, provenance = profile_of(channel, band, plane), run(recording, options, device=device)
-    restored = np.asarray(provenance.image).reshape(-1, *recording.volume_shape[-2:])[found.plane]
-    notes = once([*found.notes, *warnings_among(provenance.channels[0].results[0].notes)])
+    found, result = profile_of(channel, band, plane), run(recording, options, device=device)
+    restored = np.asarray(result.source().image).reshape(-1, *recording.volume_shape[-2:])[
+        found.plane
+    ]
+    notes = once([*found.notes, *result.warnings])
     return replace(found, table=with_restored(found.table, band, restored), notes=notes)

@@ -23,8 +23,8 @@ from smre_gpu.core.arrays import Array, Image, Shape
 from smre_gpu.core.noise import Flicker
 from smre_gpu.core.saturation import saturation_level
 from smre_gpu.physics.observation import Observation
+from smre_gpu.physics.operators import Binning
 from smre_gpu.physics.units import Units
-from smre_gpu.priors.learned.binning import binned
 from smre_gpu.psf.arrays import Psf, measure_fwhm
 from smre_gpu.psf.profiles import from_fwhm
 from smre_gpu.statistics.blocks import informative, spread
@@ -85,7 +85,7 @@ class PsfSurvey:
             data[hot_pixels(data, _narrow_psf(ndim), units.poisson)] = np.nan
             if (ceiling := saturation_level(raw)) is not None:
                 data[raw == ceiling] = np.nan
-            return Observation(data, background, units.poisson)
+            return Observation(data, units.model(None, data.shape[1:], background))
 
         return cls(lambda bins: blocks(max(_BLOCK[ndim][-1], SIDE * bins)), flicker, hints)
 
@@ -135,7 +135,7 @@ class PsfSurvey:
         light = light.reshape(len(light), -1, *light.shape[-2:])
         if bins > 1:
             height, width = (n - n % bins for n in light.shape[2:])
-            light = binned(light[..., :height, :width], (1, bins, bins))
+            light = Binning((height, width), (bins, bins)).of_counts(light[..., :height, :width])
         tiles = _tiles(light)
         floor = bins**2 * (level if sample.poisson else 1)
 

@@ -1,5 +1,6 @@
 """Putting lines and planes back where they belong, in ways that keep counts counts."""
 
+import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cache
@@ -9,9 +10,10 @@ import numpy as np
 
 from smre_gpu.calibration.scan.drift import find_drift
 from smre_gpu.calibration.scan.lines import Interlaced, find_line_shift
-from smre_gpu.core.arrays import Array, Box, Image, Shape, namespace
+from smre_gpu.core.arrays import Array, Box, Image, Shape, relative
 from smre_gpu.core.noise import Noise
 from smre_gpu.core.notes import Note, caution
+from smre_gpu.physics.operators import Drift
 from smre_gpu.statistics.blocks import spread
 
 _STACKS_LOOKED_AT = 2
@@ -49,10 +51,9 @@ class Alignment:
             volumes = [Interlaced(volume, self.fraction, self.noise) for volume in volumes]
         shift = round(self.line_shift)
         offsets = self.offsets or (None,) * len(volumes)
-        return [
-            Moved(volume, shift, moves) if shift or moves is not None else volume
-            for volume, moves in zip(volumes, offsets, strict=True)
-        ]
+        volumes = [_Straightened(volume, shift) if shift else volume for volume in volumes]
+        pairs = zip(volumes, offsets, strict=True)
+        return [volume if own is None else Registered(volume, own) for volume, own in pairs]
 
 
 def find_lines(volumes: Sequence[Image]) -> Alignment:
@@ -124,46 +125,40 @@ class _Turned:
 
 
 @dataclass(frozen=True)
-class Moved:
-    """Pixels that a move uncovers are NaN."""
+class Registered:
+    """With the drift of its planes undone. Pixels that this uncovers are NaN."""
 
     volume: Image
-    line_shift: int
-    offsets: Array | None
+    offsets: Array
 
     @property
     def shape(self) -> Shape:
         return self.volume.shape
 
     def __getitem__(self, box: Box) -> Array:
-        *depths, rows, columns = box
-        moves = np.zeros((self.shape[0], 2), int) if self.offsets is None else self.offsets
-        if not depths:
-            return self._plane((), rows, columns, *moves[0])
-        planes = range(depths[0].start, depths[0].stop)
-        moved = [self._plane((slice(z, z + 1),), rows, columns, *moves[z]) for z in planes]
-        return namespace(moved[0]).stack(moved)
+        back, source = Drift(self.shape, -self.offsets, np.nan).for_tile(box)
+        return back.apply(_as_floats(self.volume[source]))
 
-    def _plane(self, depth: Box, rows: slice, columns: slice, down: int, right: int) -> Array:
-        reach, top = abs(self.line_shift), rows.start + down
-        wanted = (
-            (top, rows.stop + down),
-            (columns.start + right - reach, columns.stop + right + reach),
-        )
-        present = [
-            slice(*np.clip(ends, 0, n).tolist())
-            for ends, n in zip(wanted, self.shape[-2:], strict=True)
-        ]
-        inside = all(p.stop > p.start for p in present)
-        read = self.volume[(*depth, *(present if inside else [slice(0, 1)] * 2))]
-        xp, shape = namespace(read), [int(stop - start) for start, stop in wanted]
-        wide = xp.full(shape, np.nan, np.result_type(read.dtype, np.float32))
-        if inside:
-            place = tuple(
-                slice(p.start - start, p.stop - start)
-                for p, (start, _) in zip(present, wanted, strict=True)
-            )
-            wide[place] = read.reshape(read.shape[-2:])
-        odd = slice(1 - top % 2, None, 2)
-        wide[odd] = xp.roll(wide[odd], -self.line_shift, axis=1)
-        return wide[:, reach : wide.shape[1] - reach]
+
+@dataclass(frozen=True)
+class _Straightened:
+    """With the odd rows moved to the left by whole pixels."""
+
+    volume: Image
+    shift: int
+
+    @property
+    def shape(self) -> Shape:
+        return self.volume.shape
+
+    def __getitem__(self, box: Box) -> Array:
+        offsets = np.tile((0, -self.shift), (math.prod(self.shape[:-2]), 1))
+        back, source = Drift(self.shape, offsets, np.nan).for_tile(box)
+        moved = back.apply(counts := _as_floats(self.volume[source]))
+        even = ..., slice(box[-2].start % 2, None, 2), slice(None)
+        moved[even] = counts[relative(box, source)][even]
+        return moved
+
+
+def _as_floats(counts: Array) -> Array:
+    return counts.astype(np.result_type(counts.dtype, np.float32), copy=False)

@@ -89,7 +89,7 @@ def _cell_sums(volume: Image, z: int, rows: Array, dark: float) -> Array:
 
 
 @dataclass(frozen=True)
-class Bleaching:
+class Fading:
     along_z: Array | None = None
     over_time: Array | None = None
     """The share of the dye that is left, at each plane and time point; `None` where not undone."""
@@ -119,7 +119,7 @@ def find_bleaching(
     has_depth: bool,
     correct: Sequence[str],
     first: int,
-) -> Bleaching:
+) -> Fading:
     """A steady fall, and single dim planes. A photon adds `gain` to a pixel's value.
 
     `first` is the number that the first plane has in the file.
@@ -149,7 +149,7 @@ def find_bleaching(
 
 def _find_fading(
     volumes: Sequence[Image], dark: float, has_depth: bool, correct: Sequence[str]
-) -> Bleaching:
+) -> Fading:
     """`dark` is the pixel value that no dye gives; with `has_depth` the first axis is z."""
     asked, shape = "bleaching" in correct, volumes[0].shape
     times = range(len(volumes)) if asked else spread(len(volumes), min(len(volumes), _LOOKED_AT))
@@ -157,7 +157,7 @@ def _find_fading(
     planes = range(depth) if asked else spread(depth, min(depth, 2 * _LOOKED_AT))
     if len(times) == len(planes) == 1:
         note = Note("bleaching", "there is only one plane, so no bleaching was undone")
-        return Bleaching(notes=(note,) if asked else ())
+        return Fading(notes=(note,) if asked else ())
     light = (
         np.array([[_mean(volumes[t], z if has_depth else None) for z in planes] for t in times])
         - dark
@@ -186,8 +186,8 @@ def _find_fading(
         logarithms = np.polyval(curve, np.arange(len(volumes)))
         over_time = np.maximum(np.exp(logarithms - logarithms.max()), 1 / _MOST_FALL)
     if not asked:
-        return Bleaching(notes=tuple(notes))
-    return Bleaching(
+        return Fading(notes=tuple(notes))
+    return Fading(
         along_z,
         over_time,
         tuple(notes) or (Note("bleaching", "no bleaching was found, so none was undone"),),

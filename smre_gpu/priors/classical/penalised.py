@@ -15,7 +15,7 @@ from smre_gpu.priors.classical.steering import steer
 from smre_gpu.priors.scales import Scales, local_mean
 from smre_gpu.psf.arrays import lateral_width
 from smre_gpu.solvers.admm import ADMM
-from smre_gpu.solvers.convolution import Convolution, Grid
+from smre_gpu.solvers.convolution import Grid
 from smre_gpu.solvers.differences import Differences
 from smre_gpu.solvers.driver import Callback, Progress, Solution, solve
 from smre_gpu.solvers.fused import GaussianHessian, KeepTotal, Level, Likelihood, RelativeCurvature
@@ -47,24 +47,16 @@ def grid_for(shape: Shape, psf: Array | None, options: Options, grain: int = 3) 
     return Grid(shape, None if psf is None else psf.shape, options.boundary, gaps)
 
 
-class Model:
-    """A batch of 2D or 3D images on a device, with the blur and the grid they are restored on."""
+class Penalised:
+    """The problem for a batch of 2D or 3D images on a device, on the grid they are restored on."""
 
-    def __init__(
-        self,
-        observation: Observation,
-        scales: Scales,
-        psf: Array | None,
-        options: Options,
-    ) -> None:
-        data, background, poisson = observation.data, observation.background, observation.poisson
-        self.backend = backend_of(data)
-        self.poisson, self.scales, self.options = poisson, scales, options
+    def __init__(self, observation: Observation, scales: Scales, options: Options) -> None:
+        data, background, psf = observation.data, observation.background, observation.model.psf
+        self.backend, self.scales, self.options = backend_of(data), scales, options
         self.shape = data.shape[1:]
         self.grid = grid_for(self.shape, psf, options, scales.grain)
-        self.blur = None if psf is None else Convolution(psf, self.grid.shape)
-        self._seen = observation.on(self.grid)
-        self.data = self._seen.data
+        on_grid = observation.on(self.grid)
+        self.data, self.model = on_grid.data, on_grid.model
         self.differences = Differences(
             self.grid.shape,
             max(options.penalty.order, 1),
@@ -75,15 +67,15 @@ class Model:
         )
         self.nonnegative = options.nonnegative or isinstance(options.penalty, Curvature)
         self.start = self.grid.extend(local_mean(data, scales.grain, 3) - background)
-        if self._seen.gain is not None:
-            self.start /= self._seen.gain
+        if self.model.gain is not None:
+            self.start /= self.model.gain
         if self.nonnegative:
             self.start = self.backend.xp.maximum(self.start, 0)
         self._sharp = options.estimate == "sharp"
         self._width = 3.0 if psf is None else lateral_width(psf)
-        self._offset = self._seen.background if np.ndim(background) else background or None
+        self._offset = self.model.background if np.ndim(background) else background or None
         # In a dim image the dark parts, which want larger steps, carry much of the error.
-        self._boost = min(max(1, 6 / scales.variance), 20) ** 0.7 if poisson else 1.0
+        self._boost = min(max(1, 6 / scales.variance), 20) ** 0.7 if self.model.poisson else 1.0
 
     def solver(self, strength: float, region: Region | None) -> PrimalDual:
         """A solver for the estimate. `strength` is in noise units."""
@@ -109,9 +101,6 @@ class Model:
         trusted = self._sharp and isinstance(regularizer, Curvature)
         return ADMM(self._problem(terms, blurred, start, trusted), resume=pilot)
 
-    def fitted(self, x: Array) -> Array:
-        return self._seen.expected(x if self.blur is None else self.blur.apply(x))
-
     def effort(self, strength: float) -> float:
         """How many times more iterations a weak curvature penalty needs than a usual one."""
         smoothing = strength * self.scales.variance / self.scales.level
@@ -125,12 +114,12 @@ class Model:
             terms,
             start,
             blurred,
-            self.blur,
+            self.model.blur,
             self._offset,
             frame,
             self.nonnegative,
             trusted,
-            self._seen.gain,
+            self.model.gain,
         )
 
     def _pilot(self, strength: float) -> ADMM:
@@ -153,7 +142,7 @@ class Model:
         ]
 
     def _likelihood(self) -> Likelihood:
-        return Likelihood(self.data, self.poisson, 1.2 * self._boost / self.scales.variance)
+        return Likelihood(self.data, self.model.poisson, 1.2 * self._boost / self.scales.variance)
 
     def _level(self, stiffness: float, parabola: Array | None) -> Level:
         step, variance = 0.05 * stiffness, self.scales.variance
@@ -179,11 +168,11 @@ class Model:
 
     def _constraint(self, region: Region) -> RegionConstraint:
         stiffness = penalties.stiffness(self.options.penalty, self.scales)
-        coupled = not self._sharp and self._seen.gain is None
+        coupled = not self._sharp and self.model.gain is None
         step = 0.3 / self.scales.variance if self._sharp else 1.2 * stiffness
         if coupled and self.options.solver == "admm":
             step *= _GENTLE_START
-        clip = self.poisson and (self._sharp or self.nonnegative)
+        clip = self.model.poisson and (self._sharp or self.nonnegative)
         roughness = None
         if not self._sharp:
             order = self.options.penalty.order
@@ -191,44 +180,46 @@ class Model:
             squares = self.grid.crop((field * field).sum(axis=0))
             roughness = stiffness * to_host(total(squares, tuple(range(1, squares.ndim))))
         constraint = RegionConstraint(
-            region, self.grid, self.data, self.blur, step, roughness, clip, coupled=coupled
+            region, self.grid, self.data, self.model.blur, step, roughness, clip, coupled=coupled
         )
-        if isinstance(self.options.penalty, Steered) and self.blur is not None:
+        if isinstance(self.options.penalty, Steered) and self.model.blur is not None:
             constraint.most_force = _MOST_PULL * max(region.thresholds)
         return constraint
 
 
 def fit_penalised(
-    model: Model, region: Region, strength: float, callback: Callback | None
+    problem: Penalised, region: Region, strength: float, callback: Callback | None
 ) -> list[Fit]:
     """`strength` is in noise units."""
-    options, solution = model.options, _flat_solution(model, region)
+    options, solution = problem.options, _flat_solution(problem, region)
     if solution is None:
-        solver, limit = model.solver(strength, region), options.iteration_limit
+        solver, limit = problem.solver(strength, region), options.iteration_limit
         if options.estimate == "conservative":
             solver.take_up_constraints(options.tol)  # Otherwise it would first flatten its start.
         solution = solve(solver, tol=options.tol, max_iter=limit, callback=callback)
         del solver
-    specimens, fitted = (model.grid.crop(a) for a in (solution.x, model.fitted(solution.x)))
+    specimens, fitted = (
+        problem.grid.crop(a) for a in (solution.x, problem.model.expected(solution.x))
+    )
     return [
         Fit(specimens[k], fitted[k], solution.of_image(k, options.tol)) for k in range(len(fitted))
     ]
 
 
-def _flat_solution(model: Model, region: Region) -> Solution | None:
+def _flat_solution(problem: Penalised, region: Region) -> Solution | None:
     """An even specimen, where it is the exact answer: it has the least roughness there is."""
-    xp, options = model.backend.xp, model.options
-    x = xp.zeros_like(model.start)
-    light = region.data - model.grid.crop(model.fitted(x))
+    xp, options = problem.backend.xp, problem.options
+    x = xp.zeros_like(problem.start)
+    light = region.data - problem.grid.crop(problem.model.expected(x))
     axes = tuple(range(1, x.ndim))
     measured = ~xp.isnan(light)
     if options.penalty.order:
         light_sum = total(xp.where(measured, light, 0), axes, keepdims=True)
         mean = light_sum / xp.maximum(measured.sum(axis=axes, keepdims=True), 1)
-        x[...] = xp.maximum(mean, 0) if model.nonnegative else mean
-    if options.estimate == "sharp" and bool((xp.abs(light - model.grid.crop(x)) > 0).any()):
+        x[...] = xp.maximum(mean, 0) if problem.nonnegative else mean
+    if options.estimate == "sharp" and bool((xp.abs(light - problem.grid.crop(x)) > 0).any()):
         return None
-    violations = region.violation(model.grid.crop(model.fitted(x)))
+    violations = region.violation(problem.grid.crop(problem.model.expected(x)))
     if violations.max() > 1e-6:
         return None
     history = (Progress(0, 0.0, 0.0),)

@@ -8,9 +8,10 @@ import numpy as np
 
 from smre_gpu.core.arrays import Shape
 from smre_gpu.core.regularizers import Steered
+from smre_gpu.physics.model import ImagingModel
 from smre_gpu.physics.observation import Fit, Observation
 from smre_gpu.priors.base import Doubt, Prior
-from smre_gpu.priors.classical.penalised import Model, fit_penalised, grid_for
+from smre_gpu.priors.classical.penalised import Penalised, fit_penalised, grid_for
 from smre_gpu.psf.arrays import lateral_width
 from smre_gpu.solvers.driver import Callback
 from smre_gpu.statistics.region import Region
@@ -31,25 +32,25 @@ class ClassicalPrior(Prior):
     ) -> list[Fit]:
         in_noise_units = self.scales.unit**self.options.penalty.degree
         strength = self.strength * in_noise_units if self.strength else 1.0
-        model = Model(seen, self.scales, self.psf, self.options)
-        return fit_penalised(model, region, strength, callback)
+        problem = Penalised(seen, self.scales, self.options)
+        return fit_penalised(problem, region, strength, callback)
 
-    def peak_bytes(self, shape: Shape, on_gpu: bool) -> int:
+    def peak_bytes(self, model: ImagingModel, shape: Shape, on_gpu: bool) -> int:
         options = self.options
         differences = (0, len(shape), 3 * (len(shape) - 1))[options.penalty.order]
         steering = 3 * differences + 1 if isinstance(options.penalty, Steered) else 0
-        voxels = math.prod(grid_for(shape, self.psf, options).shape)
+        voxels = math.prod(grid_for(shape, model.psf, options).shape)
         arrays = _SOLVER_ARRAYS + max(differences, 3) + steering
         return arrays * voxels * np.dtype(options.dtype).itemsize
 
-    def margins(self, ndim: int) -> list[int]:
-        smoothing = max(24.0, 0 if self.psf is None else 6 * lateral_width(self.psf))
+    def margins(self, model: ImagingModel) -> list[int]:
+        smoothing = max(24.0, 0 if model.psf is None else 6 * lateral_width(model.psf))
         if self.options.estimate == "conservative":
             smoothing *= 2.5  # It runs taut, and so far, between the few windows that hold it.
-        spacing = self.options.spacing or (1.0,) * ndim
+        spacing = self.options.spacing or (1.0,) * len(model.shape)
         return [
             blur + max(math.ceil(smoothing * min(spacing) / step), self._reach_of_windows)
-            for blur, step in zip(self._reach_of_blur(ndim), spacing, strict=True)
+            for blur, step in zip(model.reach, spacing, strict=True)
         ]
 
     def methods(self) -> list[str]:

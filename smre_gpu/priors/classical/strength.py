@@ -12,10 +12,10 @@ from smre_gpu.core.arrays import Array, inner, to_host
 from smre_gpu.core.options import Options
 from smre_gpu.core.regularizers import Steered
 from smre_gpu.physics.observation import Observation
-from smre_gpu.priors.classical.penalised import Model, run_briefly
+from smre_gpu.priors.classical.penalised import Penalised, run_briefly
 from smre_gpu.priors.classical.penalties import stiffness
 from smre_gpu.priors.scales import Scales
-from smre_gpu.psf.arrays import Psf, trimmed
+from smre_gpu.psf.arrays import trimmed
 from smre_gpu.solvers.driver import solve
 from smre_gpu.statistics.blocks import fading, informative, split
 
@@ -44,26 +44,25 @@ _WEAKEST_GAIN = 0.02
 def choose_strength(
     sample: Observation,
     scales: Scales,
-    psf: Psf | None,
     options: Options,
     backend: Backend,
 ) -> float:
     """The strength, in noise units, for an image of which the host holds a sample."""
-    trials = _Trials(sample, scales, psf, options, backend)
-    model = trials.model
-    least = _least_strength(model)
-    guess = max(_first_guess(model), _FACTOR * least)
+    trials = _Trials(sample, scales, options, backend)
+    problem = trials.problem
+    least = _least_strength(problem)
+    guess = max(_first_guess(problem), _FACTOR * least)
     trials.run(guess, guess * _FACTOR)
     best, nearest = _minimise(trials.held_out_error, guess, least)
     # Where even the best fit misses its own photons, the PSF or the noise model is wrong, and
     # chasing the rest would only grow spikes. Smooth until the miss is somewhat larger.
-    if (misfit := trials.misfit(nearest)) > 1.1 + 20 / math.sqrt(model.data.size):
+    if (misfit := trials.misfit(nearest)) > 1.1 + 20 / math.sqrt(problem.data.size):
         best = nearest
         for _ in range(_MOST_MOVES):
             if trials.misfit(best * _FACTOR) > _TOLERATED_MISFIT * misfit:
                 break
             best *= _FACTOR
-    if len(model.shape) == 3:
+    if len(problem.shape) == 3:
         best *= _FOR_STACKS
     return best * trials.share ** (options.penalty.degree - 1)
 
@@ -75,7 +74,6 @@ class _Trials:
         self,
         sample: Observation,
         scales: Scales,
-        psf: Psf | None,
         options: Options,
         backend: Backend,
     ) -> None:
@@ -84,28 +82,28 @@ class _Trials:
         # A small image is split more than once, to steady the score.
         chosen = np.repeat(chosen, np.clip(_PIXELS[2] // (len(chosen) * blocks[0].size), 1, 4))
         training, held_out, share = split(blocks[chosen], poisson, TRAINING_SHARE)
-        background = sample.mapped(lambda array: array[chosen]).background * share
-        seen = Observation(training, background, poisson)
-        seen = seen.mapped(lambda array: backend.asarray(array, options.dtype))
+        imaging, psf = sample[chosen].model, sample.model.psf
         if options.boundary == "open" and psf is not None:
-            psf = trimmed(psf, _FAINT_LIGHT)
+            imaging = imaging.with_psf(trimmed(psf, _FAINT_LIGHT), blocks.shape[1:])
+        seen = Observation(training, imaging.with_arrays(imaging.background * share, None))
+        seen = seen.mapped(lambda array: backend.asarray(array, options.dtype))
         variance = scales.variance * (share if poisson else 1)
         dimmed = replace(
             scales, level=scales.level * share, variance=variance, unit=scales.unit / share
         )
-        model_of = partial(Model, scales=dimmed, psf=psf, options=replace(options, solver="admm"))
-        self.share, self.model = share, model_of(seen)
+        problem_of = partial(Penalised, scales=dimmed, options=replace(options, solver="admm"))
+        self.share, self.problem = share, problem_of(seen)
         # Always the same groups, so that the strength does not depend on the device or the threads.
         groups = np.array_split(np.arange(len(chosen)), min(len(chosen), _GROUPS))
         self._fits = [
             (
-                model_of(seen[rows[0] : rows[-1] + 1]),
+                problem_of(seen[rows[0] : rows[-1] + 1]),
                 backend.asarray(held_out[rows], options.dtype),
             )
             for rows in groups
         ]
-        self._emphasis = _emphasis(self.model)
-        flat = backend.xp.ones_like(_power(self.model, self.model.data))
+        self._emphasis = _emphasis(self.problem)
+        flat = backend.xp.ones_like(_power(self.problem, self.problem.data))
         noise = float(np.nansum(training) if poisson else np.isfinite(training).sum())
         self._noise = max(noise * inner(self._emphasis, flat), 1e-30)
         self._errors: dict[float, Array] = {}
@@ -113,7 +111,7 @@ class _Trials:
     def run(self, *strengths: float) -> None:
         if new := [strength for strength in strengths if strength not in self._errors]:
             jobs = [partial(_errors, *fit, self._emphasis, s) for s in new for fit in self._fits]
-            errors = np.reshape(self.model.backend.side_by_side(jobs), (len(new), -1, 2))
+            errors = np.reshape(self.problem.backend.side_by_side(jobs), (len(new), -1, 2))
             self._errors.update(zip(new, errors.sum(axis=1), strict=True))
 
     def held_out_error(self, strength: float) -> float:
@@ -126,60 +124,66 @@ class _Trials:
         return float(self._errors[strength][1] / self._noise)
 
 
-def _errors(model: Model, held_out: Array, emphasis: Array, strength: float) -> list[float]:
+def _errors(problem: Penalised, held_out: Array, emphasis: Array, strength: float) -> list[float]:
     """A fit's weighted squared distance from the held-out images, and from its own."""
-    solver = model.solver(strength, None)
-    if isinstance(model.options.penalty, Steered):
-        run_briefly(solver, round(10 * model.effort(strength) ** 1.3))  # It starts from its pilot.
+    solver = problem.solver(strength, None)
+    if isinstance(problem.options.penalty, Steered):
+        run_briefly(
+            solver, round(10 * problem.effort(strength) ** 1.3)
+        )  # It starts from its pilot.
     else:
         solve(solver, tol=0.02, max_iter=60)
-    fitted = model.fitted(solver.answer())
-    targets = model.grid.embed(held_out, math.nan), model.data
-    return [len(fitted) * inner(_power(model, fitted - target), emphasis) for target in targets]
+    fitted = problem.model.expected(solver.answer())
+    targets = problem.grid.embed(held_out, math.nan), problem.data
+    return [len(fitted) * inner(_power(problem, fitted - target), emphasis) for target in targets]
 
 
-def _least_strength(model: Model) -> float:
+def _least_strength(problem: Penalised) -> float:
     """Less smoothing than this suits no specimen at this signal-to-noise ratio."""
-    scales = model.scales
-    return (0.06 if len(model.shape) == 2 else 0.02) / (
-        scales.level**2 * stiffness(model.options.penalty, scales)
+    scales = problem.scales
+    return (0.06 if len(problem.shape) == 2 else 0.02) / (
+        scales.level**2 * stiffness(problem.options.penalty, scales)
     )
 
 
-def _gain(model: Model) -> Array:
-    xp = model.backend.xp
+def _gain(problem: Penalised) -> Array:
+    xp = problem.backend.xp
     return (
-        xp.ones(1, model.data.dtype) if model.blur is None else model.blur.fourier_gram(model.data)
+        xp.ones(1, problem.data.dtype)
+        if problem.model.blur is None
+        else problem.model.blur.fourier_gram(problem.data)
     )
 
 
-def _emphasis(model: Model) -> Array:
+def _emphasis(problem: Penalised) -> Array:
     """Weights that undo the blur where it can be undone, so the score follows the specimen's error.
 
     Plain prediction hardly sees fine detail, and so oversmooths point-like scenes.
     """
-    gain = _gain(model)
+    gain = _gain(problem)
     return gain / (gain + _WEAKEST_GAIN) ** 2
 
 
-def _power(model: Model, image: Array) -> Array:
-    xp = model.backend.xp
-    spectrum = model.backend.rfft(xp.where(xp.isnan(image), 0, image), len(model.grid.shape))
+def _power(problem: Penalised, image: Array) -> Array:
+    xp = problem.backend.xp
+    spectrum = problem.backend.rfft(xp.where(xp.isnan(image), 0, image), len(problem.grid.shape))
     return (xp.abs(spectrum) ** 2).mean(axis=0)
 
 
-def _first_guess(model: Model) -> float:
+def _first_guess(problem: Penalised) -> float:
     """From the linear filter of the same order with the least estimated prediction error."""
-    regularizer, scales = model.options.penalty, model.scales
-    measured = to_host(model.data)
+    regularizer, scales = problem.options.penalty, problem.scales
+    measured = to_host(problem.data)
     present = np.isfinite(measured)
     mean = float(measured[present].mean()) if present.any() else 0.0
-    noise = max(mean, 1e-3) if model.poisson else 1.0
-    taper = model.grid.embed(fading(model.shape), 0)
-    faded = model.backend.asarray(np.where(present, measured - mean, 0) * taper, measured.dtype)
-    power = to_host(_power(model, faded)) / (np.sum(present * taper**2) / len(present) + 1e-9)
-    gain = to_host(_gain(model)) + 1e-12
-    roughness = to_host(model.differences.fourier_bound(model.data)) if regularizer.order else 1.0
+    noise = max(mean, 1e-3) if problem.model.poisson else 1.0
+    taper = problem.grid.embed(fading(problem.shape), 0)
+    faded = problem.backend.asarray(np.where(present, measured - mean, 0) * taper, measured.dtype)
+    power = to_host(_power(problem, faded)) / (np.sum(present * taper**2) / len(present) + 1e-9)
+    gain = to_host(_gain(problem)) + 1e-12
+    roughness = (
+        to_host(problem.differences.fourier_bound(problem.data)) if regularizer.order else 1.0
+    )
     weights = 4.0 ** np.arange(-7, 6)
     leftovers = (1 - gain / (gain + weight * roughness) for weight in weights)
     risks = [np.sum(leftover**2 * power - 2 * noise * leftover) for leftover in leftovers]

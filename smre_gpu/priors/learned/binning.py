@@ -3,7 +3,6 @@
 import math
 
 import numpy as np
-from scipy import ndimage
 
 from smre_gpu.core.arrays import Array, Shape, namespace
 from smre_gpu.psf.arrays import Psf, measure_fwhm
@@ -31,29 +30,6 @@ def choose_bins(shape: Shape, psf: Psf, photons: float | None) -> Shape:
         bins[1:] *= min(math.ceil(lacking), _MOST_FOR_DIMNESS)
     most = np.maximum(np.array(shape) // (2, SHORTEST_SIDE, SHORTEST_SIDE), 1)
     return tuple(int(count) for count in np.minimum(bins, most))
-
-
-def binned(image: Array, bins: Shape) -> Array:
-    """Sums over bins of a batch of volumes. NaN counts as the mean of the rest of its bin, unless
-    it fills over half of the bin."""
-    xp = namespace(image)
-    sizes = [n for length, k in zip(image.shape[1:], bins, strict=True) for n in (length // k, k)]
-    cells, size = image.reshape(len(image), *sizes), math.prod(bins)
-    count = (~xp.isnan(cells)).astype(image.dtype).sum(axis=(2, 4, 6))
-    total = xp.where(xp.isnan(cells), 0, cells).sum(axis=(2, 4, 6))
-    return xp.where(2 * count >= size, total * size / xp.maximum(count, 1), math.nan)
-
-
-def binned_psf(psf: Psf, bins: Shape) -> Psf:
-    """The blur from the specimen at the bins' centres to the sums over bins."""
-    for axis, k in enumerate(bins):
-        box = np.ones(k) if k % 2 else np.convolve(np.ones(k), [0.5, 0.5])
-        centre, reach = psf.shape[axis] // 2, psf.shape[axis] // (2 * k) + 1
-        if k > 1:
-            widths = [(2 * k, 2 * k) if a == axis else (0, 0) for a in range(psf.ndim)]
-            summed = ndimage.convolve1d(np.pad(psf, widths), box, axis, mode="constant")
-            psf = summed.take(2 * k + centre + k * np.arange(-reach, reach + 1), axis)
-    return np.asarray(psf / psf.sum())
 
 
 def unbinned(image: Array, bins: Shape) -> Array:

@@ -9,7 +9,7 @@ import numpy as np
 import scipy.fft
 from scipy import ndimage
 
-from smre_gpu.core.arrays import Array, Box, Shape, namespace
+from smre_gpu.core.arrays import Array, Box, Shape, namespace, relative
 from smre_gpu.solvers.convolution import Grid
 
 _MOST_SHARE = 0.4
@@ -36,10 +36,7 @@ class Patches:
         """The patches of an image, with NaN outside their cores."""
         batch = namespace(data).full((len(self.boxes), *self.grid.shape), math.nan, data.dtype)
         for k, (box, core) in enumerate(zip(self.boxes, self.cores, strict=True)):
-            inside = (
-                slice(c.start - b.start, c.stop - b.start) for c, b in zip(core, box, strict=True)
-            )
-            batch[(k, *inside)] = data[(0, *core)]
+            batch[(k, *relative(core, box))] = data[(0, *core)]
         return batch
 
 

@@ -2,20 +2,19 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from smre_gpu.backend.cpu.stages import ring_bytes
 from smre_gpu.core import progress
-from smre_gpu.core.arrays import Array, Shape, three_axes
+from smre_gpu.core.arrays import Shape, three_axes
+from smre_gpu.physics.model import ImagingModel
 from smre_gpu.physics.observation import Fit, Observation, accepted
 from smre_gpu.priors.base import DivergedError, Doubt, Prior
 from smre_gpu.priors.learned.projection import Projection
 from smre_gpu.priors.learned.proposal import Proposer
 from smre_gpu.priors.learned.weights import checksum
-from smre_gpu.psf.arrays import Psf
-from smre_gpu.solvers.convolution import Convolution
 from smre_gpu.solvers.driver import Callback
 from smre_gpu.statistics.region import Region
 
@@ -30,8 +29,6 @@ _NETWORK_REACH = 6, 40, 40
 @dataclass(frozen=True, eq=False)
 class LearnedPrior(Prior):
     proposer: Proposer
-    milder_psf: Psf | None = None
-    """What the network is told, where the PSF that the test uses is known to be too wide."""
 
     guesses = True
 
@@ -42,11 +39,14 @@ class LearnedPrior(Prior):
         callback: Callback | None,
         doubt: Callable[[], Doubt],
     ) -> list[Fit]:
-        grid = self.proposer.grid(seen.data.shape[1:])
-        seen, blur = seen.on(grid), None if self.psf is None else Convolution(self.psf, grid.shape)
-        proposals = self._propose(seen, blur)
-        fitted = seen.expected(proposals if blur is None else blur.apply(proposals))
-        project = Projection(grid, blur, self.scales, self.options, callback, doubt)
+        grid = self.proposer.grid(seen.model, seen.data.shape[1:])
+        seen = seen.on(grid)
+        with progress.portion(0, _PROPOSING_SHARE), np.errstate(over="ignore", invalid="ignore"):
+            proposals = self.proposer.propose(seen.for_the_network())
+            if not math.isfinite(float(proposals.sum())):
+                raise DivergedError
+        fitted = seen.model.expected(proposals)
+        project = Projection(grid, self.scales, self.options, callback, doubt)
         fits = []
         for k, violation in enumerate(region.violation(grid.crop(fitted))):
             if violation <= self.options.tol:
@@ -57,8 +57,8 @@ class LearnedPrior(Prior):
                 fits.append(project(proposals[one], fitted[one], seen[one], region.of_image(k)))
         return fits
 
-    def peak_bytes(self, shape: Shape, on_gpu: bool) -> int:
-        size, grid = np.dtype(self.options.dtype).itemsize, self.proposer.grid(shape).shape
+    def peak_bytes(self, model: ImagingModel, shape: Shape, on_gpu: bool) -> int:
+        size, grid = np.dtype(self.options.dtype).itemsize, self.proposer.grid(model, shape).shape
         voxels = math.prod(grid)
         if on_gpu:
             network = 4 * _GPU_ARRAYS * voxels
@@ -66,11 +66,11 @@ class LearnedPrior(Prior):
             network = 4 * _CPU_ARRAYS * voxels + ring_bytes(three_axes(grid, 1))
         return max(network + 4 * size * voxels, _PROJECTION_ARRAYS * size * voxels)
 
-    def margins(self, ndim: int) -> list[int]:
+    def margins(self, model: ImagingModel) -> list[int]:
         felt = [k * bins for k, bins in zip(_NETWORK_REACH, self.proposer.bins, strict=True)]
         return [
             max(blur + least // 2, least, blur + self._reach_of_windows)
-            for blur, least in zip(self._reach_of_blur(ndim), felt[-ndim:], strict=True)
+            for blur, least in zip(model.reach, felt[-len(model.shape) :], strict=True)
         ]
 
     def methods(self) -> list[str]:
@@ -90,15 +90,3 @@ class LearnedPrior(Prior):
     @property
     def weights(self) -> str:
         return checksum()
-
-    def _propose(self, seen: Observation, blur: Convolution | None) -> Array:
-        proposer = self.proposer
-        if (psf := self.milder_psf) is not None:
-            proposer, blur = replace(proposer, psf=psf.reshape(three_axes(psf.shape, 1))), None
-        if seen.pooled is not None:
-            seen = seen.longer_exposure()
-        with progress.portion(0, _PROPOSING_SHARE), np.errstate(over="ignore", invalid="ignore"):
-            proposals = proposer.propose(seen, blur)
-            if not math.isfinite(float(proposals.sum())):
-                raise DivergedError
-        return proposals

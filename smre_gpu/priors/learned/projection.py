@@ -19,15 +19,15 @@ from scipy import ndimage
 from smre_gpu.backend.devices import backend_of
 from smre_gpu.core.arrays import Array, namespace
 from smre_gpu.core.options import Options
+from smre_gpu.physics.model import ImagingModel
 from smre_gpu.physics.observation import Fit, Observation
 from smre_gpu.priors.base import Doubt
 from smre_gpu.priors.learned import patches
 from smre_gpu.priors.learned.patches import Patches
 from smre_gpu.priors.learned.rescaling import SPREAD, Rescaling
 from smre_gpu.priors.scales import Scales, local_mean
-from smre_gpu.psf.arrays import Psf, trimmed
 from smre_gpu.solvers.admm import ADMM
-from smre_gpu.solvers.convolution import Convolution, Grid
+from smre_gpu.solvers.convolution import Grid
 from smre_gpu.solvers.differences import Differences
 from smre_gpu.solvers.driver import Callback, Progress, Solution, StopReason, solve
 from smre_gpu.solvers.fused import Centred, DifferenceNorm, Level
@@ -90,7 +90,6 @@ class Projection:
     """It moves the proposals for one channel, on one grid, into their confidence regions."""
 
     grid: Grid
-    blur: Convolution | None
     scales: Scales
     options: Options
     callback: Callback | None = None
@@ -108,12 +107,11 @@ class Projection:
                 break
         return run.outcome()
 
-    def patches_for(self, failed: Array, side: int) -> list[Patches]:
+    def patches_for(self, model: ImagingModel, failed: Array, side: int) -> list[Patches]:
         """`side` is that of the largest failed window."""
         if self.options.tol < _PATCH_TOLERANCE:
             return patches.whole(self.grid)
-        kernel: Psf = np.ones((1,) * failed.ndim) if self.blur is None else self.blur.kernel
-        core = trimmed(kernel, _PATCH_LIGHT).shape
+        core = model.core(_PATCH_LIGHT)[-failed.ndim :]
         hill = math.ceil(2 * SPREAD * side)
         extras = (max(hill // 2, 1), max(hill, 4), max(hill, 4))[-len(core) :]
         margins = tuple(k // 2 + extra for k, extra in zip(core, extras, strict=True))
@@ -141,9 +139,7 @@ class Projection:
         freedom = (proposal + self.missing_light(seen)) * (1 / scales.level) + LEAST_FREEDOM
         floor = floor_under(proposal, scales.level)
         proposal = proposal - floor
-        blur = None if self.blur is None else Convolution(self.blur.kernel, grid.shape)
-        blurred = proposal if blur is None else blur.apply(proposal)
-        offset = fitted - (blurred if seen.gain is None else seen.gain * blurred)
+        blur, offset = seen.model.blur, fitted - seen.model.apply(proposal)
         weight, step = 1 / (freedom * scales.variance), 1 / scales.variance
         level = Level(step, options.nonnegative, parabola=xp.stack([weight, weight * proposal]))
         gradient = Differences(grid.shape, spacing=options.spacing, boundary="periodic")
@@ -155,7 +151,14 @@ class Projection:
         )
         terms, nonnegative = [level, smooth], options.nonnegative
         problem = Problem(
-            terms, proposal, [constraint], blur, offset, grid.frame, nonnegative, gain=seen.gain
+            terms,
+            proposal,
+            [constraint],
+            blur,
+            offset,
+            grid.frame,
+            nonnegative,
+            gain=seen.model.gain,
         )
         return problem, floor
 
@@ -197,14 +200,14 @@ class _Run:
         hopeless = self._left_out.mean() > _MOST_LEFT_OUT or self._work_left <= 0
         if not self._failures.worst or hopeless or self._cut_short:
             return False
-        xp, grid, blur = namespace(self._x), self._grid, self._projection.blur
+        xp, grid, model = namespace(self._x), self._grid, self._seen.model
         failed, x = grid.embed(self._failures.cover(), False), self._x.copy()
         stubborn = np.zeros_like(failed)
-        for batch in self._projection.patches_for(failed, int(self._failures.sides.max())):
+        for batch in self._projection.patches_for(model, failed, int(self._failures.sides.max())):
             if self._work_left > 0 and not self._cut_short:
                 self._correct_patches(batch, x, stubborn)
         self._x = xp.maximum(x, 0) if self._projection.options.nonnegative else x
-        self._fitted = self._seen.expected(self._x if blur is None else blur.apply(self._x))
+        self._fitted = model.expected(self._x)
         if stubborn.any():
             labels, _ = ndimage.label(failed)
             touched = np.unique(labels[stubborn & failed])
@@ -234,12 +237,11 @@ class _Run:
     def _correct_patches(self, batch: Patches, x: Array, stubborn: Array) -> None:
         """Add each patch's correction to `x`, or else mark in `stubborn` what prevents one."""
         seen, test = self._seen, self._region
-        background, gain = (batch.cut(a) if np.ndim(a) else a for a in (seen.background, seen.gain))
-        seen = replace(seen, data=batch.cut_cores(seen.data), background=background, gain=gain)
+        model = seen.model.mapped(batch.cut).with_psf(seen.model.psf, batch.grid.shape)
+        seen = Observation(batch.cut_cores(seen.data), model)
         region = test.on(namespace(x).ascontiguousarray(batch.grid.crop(seen.data)))
         projection, before = self._projection, batch.cut(self._x)
-        blur = projection.blur and Convolution(projection.blur.kernel, batch.grid.shape)
-        rescaled, fitted = Rescaling(batch.grid, blur, seen, region)(
+        rescaled, fitted = Rescaling(batch.grid, model, region)(
             before, batch.cut(self._fitted), projection.missing_light(seen), self._tol
         )
         if (violation := region.violation(batch.grid.crop(fitted)).max()) <= self._tol:

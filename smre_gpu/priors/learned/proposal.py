@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 import scipy.fft
@@ -13,11 +12,13 @@ from smre_gpu.core.arrays import Array, Shape, namespace, three_axes
 from smre_gpu.core.noise import Flicker
 from smre_gpu.core.notes import Note, detail
 from smre_gpu.core.options import Boundary
+from smre_gpu.physics.model import ImagingModel
 from smre_gpu.physics.observation import Observation
-from smre_gpu.priors.learned import binning
+from smre_gpu.physics.operators import Binning
+from smre_gpu.priors.learned.binning import choose_bins, unbinned
 from smre_gpu.priors.learned.network import CELL, Exposure, Optics, infer, without_moats
 from smre_gpu.priors.learned.smoothing import resmoothed
-from smre_gpu.psf.arrays import Psf, off_centre, trimmed
+from smre_gpu.psf.arrays import Psf, off_centre
 from smre_gpu.solvers.convolution import Convolution, Grid
 
 _OUTSIDE_LIGHT = 0.02
@@ -32,10 +33,8 @@ _WRAP_MARGIN = 32
 
 @dataclass(frozen=True)
 class Proposer:
-    """The network, set up for the images of one channel. Its PSF and bins have three axes."""
+    """The network, set up for the images of one channel. Its bins have three axes."""
 
-    psf: Psf
-    poisson: bool
     boundary: Boundary
     bins: Shape
     smoothing: tuple[float, float] | None = None
@@ -46,24 +45,18 @@ class Proposer:
     def suited_to(
         cls,
         shape: Shape,
-        psf: Psf | None,
-        poisson: bool,
+        model: ImagingModel,
         level: float,
         boundary: Boundary,
         flicker: Flicker | None = None,
     ) -> "Proposer":
-        kernel = np.ones((1, 1, 1)) if psf is None else psf.reshape(three_axes(psf.shape, 1))
-        bins = binning.choose_bins(three_axes(shape, 1), kernel, level if poisson else None)
-        return cls(kernel, poisson, boundary, bins, flicker=flicker)
+        bins = choose_bins(three_axes(shape, 1), _psf_of(model), level if model.poisson else None)
+        return cls(boundary, bins, flicker=flicker)
 
     @property
     def period(self) -> Shape:
         """A tile that starts at a multiple of this is treated as it would be in the whole image."""
         return tuple(k * cell for k, cell in zip(self.bins, (1, CELL, CELL), strict=True))
-
-    @cached_property
-    def _core(self) -> Shape:
-        return trimmed(self.psf, _OUTSIDE_LIGHT).shape
 
     def notes(self) -> list[Note]:
         if math.prod(self.bins) == 1:
@@ -75,39 +68,35 @@ class Proposer:
         )
         return [detail("binned", text)]
 
-    def grid(self, shape: Shape) -> Grid:
+    def grid(self, model: ImagingModel, shape: Shape) -> Grid:
         """With open edges, one unmeasured band lies between the two edges of an axis.
 
         It is as wide as the PSF reaches, so no light passes from one edge to the other.
         """
         if self.boundary == "periodic":
             return Grid(shape, None, "periodic")
-        sizes, frame, core = [], [], self._core
-        volume = three_axes(shape, 1)
+        sizes, frame, core = [], [], model.core(_OUTSIDE_LIGHT)
+        volume, psf = three_axes(shape, 1), _psf_of(model)
         for axis, (length, k, (least, most)) in enumerate(
             zip(volume, self.bins, _MARGINS, strict=True)
         ):
             reach = math.ceil(core[axis] // 2 / k)
             margin = k * min(max(reach, least), most) if length > 1 else 0
-            band = max(2 * margin, self.psf.shape[axis] // 2, min(k * _BANDS[axis], length // 3))
+            band = max(2 * margin, psf.shape[axis] // 2, min(k * _BANDS[axis], length // 3))
             periods = math.ceil((length + band) / self.period[axis])
             sizes.append(self.period[axis] * scipy.fft.next_fast_len(periods))
             frame.append(slice(margin, margin + length))
         return Grid.framing(tuple(sizes[-len(shape) :]), tuple(frame[-len(shape) :]))
 
-    def propose(self, seen: Observation, blur: Convolution | None = None) -> Array:
-        """The specimens for a batch on `grid`. A `blur` by this PSF lends its spectrum."""
-        xp, shape = namespace(seen.data), three_axes(seen.data.shape[1:], 1)
-        if any(offset := off_centre(self.psf)):
+    def propose(self, seen: Observation) -> Array:
+        """The specimens for a batch on `grid`."""
+        xp, shape, psf = namespace(seen.data), three_axes(seen.data.shape[1:], 1), seen.model.psf
+        if psf is not None and any(offset := off_centre(psf)):
             # The network knows only PSFs that peak at their centre.
-            centred = replace(
-                self,
-                psf=np.roll(
-                    np.pad(self.psf, np.abs([offset] * 2).T), np.negative(offset), (0, 1, 2)
-                ),
-            )
-            axes = tuple(range(1, seen.data.ndim))
-            return xp.roll(centred.propose(seen), tuple(-k for k in offset[-len(axes) :]), axes)
+            back, axes = tuple(-k for k in offset), tuple(range(-psf.ndim, 0))
+            psf = np.roll(np.pad(psf, np.abs([offset] * 2).T), back, axes)
+            centred = replace(seen, model=seen.model.with_psf(psf, seen.model.shape))
+            return xp.roll(self.propose(centred), back, axes)
         volumes = seen.mapped(lambda a: xp.ascontiguousarray(a, np.float32).reshape(-1, *shape))
         # Only a periodic image can have sides that the period does not divide. It goes on as it
         # began.
@@ -118,35 +107,41 @@ class Proposer:
         if np.any(widths):
             volumes = volumes.mapped(lambda a: xp.pad(a, [(0, 0), *widths], mode="wrap"))
         frame = (slice(before, before + n) for (before, _), n in zip(widths, shape, strict=True))
-        proposal = self._on_whole_cells(volumes, blur)[(..., *frame)]
+        proposal = self._on_whole_cells(volumes)[(..., *frame)]
         return xp.ascontiguousarray(proposal, seen.data.dtype).reshape(seen.data.shape)
 
-    def _on_whole_cells(self, seen: Observation, blur: Convolution | None) -> Array:
+    def _on_whole_cells(self, seen: Observation) -> Array:
         backend, shape = backend_of(seen.data), seen.data.shape[1:]
-        exposure = self._exposure(seen)
+        exposure, blur, psf = self._exposure(seen), seen.model.blur, _psf_of(seen.model)
         if (size := math.prod(self.bins)) > 1:
+            binning = Binning(shape, self.bins)
             # A sum has the noise of all its pixels, so the variance keeps its form.
             light, shot, floor = (
-                binning.binned(a, self.bins) if np.ndim(a) else a * size
+                binning.of_counts(a) if np.ndim(a) else a * size
                 for a in (exposure.light, exposure.shot, exposure.floor)
             )
             exposure = Exposure(light, shot / size, floor)
-            blur = Convolution(binning.binned_psf(self.psf, self.bins), light.shape[1:])
+            blur = Convolution(binning.of_psf(psf), light.shape[1:])
         elif blur is None or three_axes(blur.shape, 1) != shape:
-            blur = Convolution(self.psf, shape)
+            blur = Convolution(psf, shape)
         optics = Optics(blur, backend)
         x = infer(exposure, optics)
         if self.smoothing is not None:
             x = resmoothed(x, exposure, optics, *self.smoothing, self.bins)
         x = without_moats(x, optics)
-        return x if size == 1 else binning.unbinned(x, self.bins)
+        return x if size == 1 else unbinned(x, self.bins)
 
     def _exposure(self, seen: Observation) -> Exposure:
         """The light that an unbleached specimen would give, and its noise."""
         noisier, offset = 1.0 if self.flicker is None else 1 + self.flicker.excess, seen.background
-        shot, floor = (noisier, noisier * offset) if self.poisson else (0.0, noisier)
-        if seen.gain is None:
+        shot, floor = (noisier, noisier * offset) if seen.poisson else (0.0, noisier)
+        if seen.model.gain is None:
             light = seen.data - offset if np.ndim(offset) or offset else seen.data
             return Exposure(light, shot, floor)
         step = backend_of(seen.data).network.pointwise
-        return Exposure(*step(steps.at_full_gain, seen.data, seen.gain, offset, floor, shot))
+        return Exposure(*step(steps.at_full_gain, seen.data, seen.model.gain, offset, floor, shot))
+
+
+def _psf_of(model: ImagingModel) -> Psf:
+    psf = np.ones(1) if model.psf is None else model.psf
+    return psf.reshape(three_axes(psf.shape, 1))

@@ -13,8 +13,8 @@ import scipy.fft
 
 from smre_gpu.backend.kernels import interval
 from smre_gpu.core.arrays import Array, namespace
-from smre_gpu.physics.observation import Observation
-from smre_gpu.solvers.convolution import Convolution, Grid, filter_image
+from smre_gpu.physics.model import ImagingModel
+from smre_gpu.solvers.convolution import Grid, filter_image
 from smre_gpu.solvers.windows import box_sums, window_shape
 from smre_gpu.statistics.region import Region
 
@@ -30,8 +30,7 @@ class Rescaling:
     """For a batch on one grid. `region` is in its frame."""
 
     grid: Grid
-    blur: Convolution | None
-    seen: Observation
+    model: ImagingModel
     region: Region
 
     def __call__(self, x: Array, fitted: Array, missing: Array, tol: float) -> tuple[Array, Array]:
@@ -42,7 +41,7 @@ class Rescaling:
             gain, xp = self._gain(excesses, x, missing), namespace(x)
             more, less = xp.maximum(gain, 0), xp.maximum(-gain, 0)
             change = (x + missing) * more - x * less / (1 + less)
-            x, fitted = x + change, fitted + self._recorded(change)
+            x, fitted = x + change, fitted + self.model.apply(change)
         return x, fitted
 
     def _excesses(self, fitted: Array, tol: float) -> dict[int, Array]:
@@ -57,7 +56,7 @@ class Rescaling:
         """The relative change. Overlapping windows share the work by their squared excess."""
         xp, region = namespace(x), self.region
         together = self._hills((number, excess * excess) for number, excess in excesses.items())
-        together = self._recorded((x + missing) * together)
+        together = self.model.apply((x + missing) * together)
         together = xp.where(xp.isnan(region.data), 0, self.grid.crop(together))
         mass, heights = xp.ascontiguousarray(region.mass(region.data)), []
         for number, excess in excesses.items():
@@ -79,11 +78,7 @@ class Rescaling:
                 _hill(box, self.grid.shape), np.result_type(own.dtype, np.complex64)
             )
             total = total + filter_image(self.grid.embed(own, 0), hill, self.grid.shape)
-        return total if self.blur is None else self.blur.adjoint(total)
-
-    def _recorded(self, change: Array) -> Array:
-        blurred = change if self.blur is None else self.blur.apply(change)
-        return blurred if self.seen.gain is None else self.seen.gain * blurred
+        return self.model.operators[0].adjoint(total)
 
 
 def _hill(box: tuple[int, ...], shape: tuple[int, ...]) -> Array:

@@ -1,0 +1,166 @@
+"""The equation that everything here inverts or tests: `counts = noise(A specimen + background)`."""
+
+from collections.abc import Callable, Sequence
+from functools import reduce
+
+import numpy as np
+
+from smre_gpu.backend.devices import like_input
+from smre_gpu.core.arrays import Array, Box, Shape, stacked, three_axes, to_host
+from smre_gpu.core.errors import InputError
+from smre_gpu.core.noise import Gaussian, Noise, Poisson, units
+from smre_gpu.core.options import Boundary
+from smre_gpu.physics.operators import Bleaching, part_of
+from smre_gpu.psf.arrays import Psf, trimmed
+from smre_gpu.solvers.convolution import Convolution, Grid, OpenConvolution
+from smre_gpu.solvers.operators import Identity, Operator
+
+_COUNTS = Poisson()
+
+
+class ImagingModel(Operator):
+    """How a specimen of `shape` becomes an image, on NumPy or CuPy arrays.
+
+    The `operators` act in turn, and the `background` is added. As an `Operator` the model is that
+    linear part, so any solver takes it.
+
+    >>> model = ImagingModel.of(np.array([0.25, 0.5, 0.25]), (3,), background=1)
+    >>> model.shape, model.expected(np.array([0.0, 0, 4, 0, 0])).round(6)
+    ((5,), array([2., 3., 2.]))
+    """
+
+    def __init__(
+        self, operators: Sequence[Operator], background: Array = 0.0, noise: Noise = _COUNTS
+    ) -> None:
+        if not (
+            isinstance(operators, Sequence)
+            and operators
+            and all(isinstance(own, Operator) for own in operators)
+        ):
+            raise InputError("an imaging model takes a list of operators, in the order they act")
+        if not isinstance(noise, Poisson | Gaussian):
+            raise InputError(f"an imaging model takes Poisson or Gaussian noise, not {noise!r}")
+        self.operators, self.background, self.noise = tuple(operators), background, noise
+        self.shape = operators[0].shape
+        self._linear = reduce(lambda done, then: then @ done, operators)
+        self._cores: dict[float, Shape] = {}
+
+    @classmethod
+    def of(
+        cls,
+        psf: Psf | None,
+        image_shape: Shape,
+        *operators: Operator,
+        boundary: Boundary = "open",
+        background: Array = 0.0,
+        noise: Noise = _COUNTS,
+    ) -> "ImagingModel":
+        """Blur by a PSF to an image of this shape, and then any further `operators`.
+
+        With open edges the specimen goes on past the frame, as far as the PSF reaches.
+        """
+        blur = Convolution if boundary == "periodic" else OpenConvolution
+        first = Identity(image_shape) if psf is None else blur(psf, image_shape)
+        return cls([first, *operators], background, noise)
+
+    def apply(self, x: Array) -> Array:
+        return self._linear.apply(x)
+
+    def adjoint(self, y: Array) -> Array:
+        return self._linear.adjoint(y)
+
+    def fourier_gram(self, like: Array) -> Array | None:
+        return self._linear.fourier_gram(like)
+
+    def expected(self, x: Array) -> Array:
+        """The mean of the images that the specimen `x` gives."""
+        return self._with_background(self.apply(x))
+
+    def draw(self, x: Array, seed: int | np.random.Generator | None = None) -> Array:
+        """One random image of the specimen. A seed gives the same on every device."""
+        rng, (scale, origin) = np.random.default_rng(seed), units(self.noise)
+        mean = to_host(self.expected(x))
+        if not self.poisson:
+            return like_input(rng.normal(mean, scale), x)
+        return like_input(scale * rng.poisson(np.maximum(mean - origin, 0) / scale) + origin, x)
+
+    def for_tile(self, box: Box) -> tuple["ImagingModel", Box]:
+        """The model of that box of the image, and the box of the specimen that it sees."""
+        background, operators = part_of(self.background, box), list[Operator]()
+        for operator in reversed(self.operators):
+            own, box = operator.for_tile(box)
+            operators.insert(0, own)
+        return ImagingModel(operators, background, self.noise), box
+
+    # The priors' fused kernels take the model apart, as `gain * (psf * specimen) + background`.
+
+    @property
+    def poisson(self) -> bool:
+        return isinstance(self.noise, Poisson)
+
+    @property
+    def psf(self) -> Psf | None:
+        first = self.operators[0]
+        return first.kernel if isinstance(first, Convolution | OpenConvolution) else None
+
+    @property
+    def blur(self) -> Convolution | None:
+        """For a model that is `on` a grid."""
+        first = self.operators[0]
+        assert not isinstance(first, OpenConvolution)
+        return first if isinstance(first, Convolution) else None
+
+    @property
+    def gain(self) -> Array:
+        """At most 1: what bleaching has left of the specimen. `None` stands for 1."""
+        later = self.operators[1:]
+        factors = [own.factors for own in later if isinstance(own, Bleaching)]
+        assert len(factors) == len(later), "no prior's kernels take this operator"
+        return reduce(lambda a, b: a * b, factors) if factors else None
+
+    def core(self, outside: float) -> Shape:
+        """The size along z, y and x of the PSF, less that share of its intensity."""
+        if outside not in self._cores:
+            shape = () if self.psf is None else trimmed(self.psf, outside).shape
+            self._cores[outside] = three_axes(shape, 1)
+        return self._cores[outside]
+
+    @property
+    def reach(self) -> list[int]:
+        """How far along each axis the PSF takes all but 1% of a point's intensity."""
+        return [k // 2 for k in self.core(0.01)[-len(self.shape) :]]
+
+    def of_blurred(self, blurred: Array) -> Array:
+        """What is `expected` of a specimen that is blurred already."""
+        return self._with_background(blurred if self.gain is None else self.gain * blurred)
+
+    def on(self, grid: Grid) -> "ImagingModel":
+        """With the specimen and the image both on the grid, where the blur is one pair of FFTs."""
+        return self.mapped(grid.extend).with_psf(self.psf, grid.shape)
+
+    def with_psf(self, psf: Psf | None, shape: Shape) -> "ImagingModel":
+        """On a periodic grid of that shape."""
+        first = Identity(shape) if psf is None else Convolution(psf, shape)
+        later = [Bleaching(shape, self.gain)] * (self.gain is not None)
+        return ImagingModel([first, *later], self.background, self.noise)
+
+    def with_arrays(self, background: Array, gain: Array) -> "ImagingModel":
+        later = [] if gain is None else [Bleaching(gain.shape[-len(self.shape) :], gain)]
+        return ImagingModel([self.operators[0], *later], background, self.noise)
+
+    def mapped(self, change: Callable[[Array], Array]) -> "ImagingModel":
+        """With one change made to each of its arrays that has an entry for every pixel."""
+        return self.with_arrays(
+            *(change(a) if np.ndim(a) else a for a in (self.background, self.gain))
+        )
+
+    def _with_background(self, image: Array) -> Array:
+        if np.ndim(self.background):
+            return image + like_input(self.background, image).astype(image.dtype, copy=False)
+        return image + self.background if self.background else image
+
+
+def as_batch(models: Sequence[ImagingModel]) -> ImagingModel:
+    """One model for a batch of images that differ only in their backgrounds and their bleaching."""
+    arrays = zip(*((own.background, own.gain) for own in models), strict=True)
+    return models[0].with_arrays(*(stacked(a) if np.ndim(a[0]) else a[0] for a in arrays))

@@ -1,0 +1,131 @@
+"""What happens to the blurred specimen on its way to the pixels. Each also takes a batch."""
+
+import math
+
+import numpy as np
+from scipy import ndimage
+
+from smre_gpu.backend.devices import like_input
+from smre_gpu.core.arrays import Array, Box, Shape, namespace, to_host
+from smre_gpu.core.errors import InputError
+from smre_gpu.core.recording import box_shape
+from smre_gpu.psf.arrays import Psf
+from smre_gpu.solvers.operators import Crop, Operator
+
+
+def part_of(values: Array, box: Box) -> Array:
+    """Of a number or an array that broadcasts to an image, or to a batch of them."""
+    spans = zip(reversed(box), reversed(np.shape(values)), strict=False)
+    index = [span if length > 1 else slice(None) for span, length in spans]
+    return values[(..., *reversed(index))] if index else values
+
+
+class Bleaching(Operator):
+    """Each voxel times the share of its dye that is left. The `factors` broadcast to `shape`."""
+
+    def __init__(self, shape: Shape, factors: Array) -> None:
+        self.shape, self.factors = tuple(shape), namespace(factors).asarray(factors)
+
+    def apply(self, x: Array) -> Array:
+        return like_input(self.factors, x).astype(x.dtype, copy=False) * x
+
+    def adjoint(self, y: Array) -> Array:
+        return self.apply(y)
+
+    def for_tile(self, box: Box) -> tuple[Operator, Box]:
+        return Bleaching(box_shape(box), part_of(self.factors, box)), box
+
+
+class Drift(Operator):
+    """Each plane moves by its row of `offsets`, in whole pixels along y and x.
+
+    What a move uncovers gets the value `fill`.
+
+    >>> Drift((1, 3), [(0, 1)]).apply(np.array([[1.0, 2, 3]]))
+    array([[0., 1., 2.]])
+    """
+
+    def __init__(self, shape: Shape, offsets: Array, fill: float = 0) -> None:
+        self.shape, self.offsets, self.fill = tuple(shape), to_host(offsets), fill
+        if self.offsets.shape != (math.prod(shape[:-2]), 2) or self.offsets.dtype.kind != "i":
+            raise InputError(f"a drift of {self.shape} takes two whole numbers for each plane")
+
+    def apply(self, x: Array) -> Array:
+        return self._moved(x, self.offsets)
+
+    def adjoint(self, y: Array) -> Array:
+        return self._moved(y, -self.offsets)
+
+    def for_tile(self, box: Box) -> tuple[Operator, Box]:
+        offsets = self.offsets.reshape(*self.shape[:-2], 2)[box[:-2]].reshape(-1, 2)
+        sides = zip(box[-2:], self.shape[-2:], offsets.T.tolist(), strict=True)
+        lateral = (
+            slice(max(span.start - max(0, *moves), 0), min(span.stop - min(0, *moves), length))
+            for span, length, moves in sides
+        )
+        source = *box[:-2], *lateral
+        drift = Drift(box_shape(source), offsets, self.fill)
+        return Crop.within(source, box) @ drift, source
+
+    def _moved(self, image: Array, offsets: Array) -> Array:
+        planes = image.reshape(-1, len(offsets), *self.shape[-2:])
+        moved = namespace(image).full(planes.shape, self.fill, image.dtype)
+        for z, move in enumerate(offsets.tolist()):
+            to, of = (
+                [
+                    slice(max(way * k, 0), max(n + way * k, 0))
+                    for k, n in zip(move, self.shape[-2:], strict=True)
+                ]
+                for way in (1, -1)
+            )
+            moved[(slice(None), z, *to)] = planes[(slice(None), z, *of)]
+        return moved.reshape(image.shape)
+
+
+class Binning(Operator):
+    """Sums over boxes of `bins` voxels, which must divide `shape`.
+
+    >>> Binning((4,), (2,)).apply(np.array([1.0, 2, 3, 4]))
+    array([3., 7.])
+    """
+
+    def __init__(self, shape: Shape, bins: Shape) -> None:
+        self.shape, self.bins = tuple(shape), tuple(bins)
+        if len(shape) != len(bins) or min(bins) < 1 or np.any(np.mod(shape, bins)):
+            raise InputError(f"bins of {self.bins} do not divide the shape {self.shape}")
+
+    def apply(self, x: Array) -> Array:
+        pairs = zip(self.shape, self.bins, strict=True)
+        sizes = [n for length, k in pairs for n in (length // k, k)]
+        cells = x.reshape(*x.shape[: -len(self.shape)], *sizes)
+        return cells.sum(axis=tuple(range(1 - len(sizes), 0, 2)))
+
+    def adjoint(self, y: Array) -> Array:
+        for axis, k in enumerate(self.bins, -len(self.bins)):
+            y = y.repeat(k, axis=axis)
+        return y
+
+    def for_tile(self, box: Box) -> tuple[Operator, Box]:
+        source = tuple(slice(k * a.start, k * a.stop) for a, k in zip(box, self.bins, strict=True))
+        return Binning(box_shape(source), self.bins), source
+
+    def of_counts(self, counts: Array) -> Array:
+        """NaN counts as the mean of the rest of its bin, unless it fills over half of the bin."""
+        xp, size = namespace(counts), math.prod(self.bins)
+        gaps = xp.isnan(counts)
+        measured, total = (
+            self.apply((~gaps).astype(counts.dtype)),
+            self.apply(xp.where(gaps, 0, counts)),
+        )
+        return xp.where(2 * measured >= size, total * size / xp.maximum(measured, 1), math.nan)
+
+    def of_psf(self, psf: Psf) -> Psf:
+        """The PSF from the specimen at the bins' centres to the sums over bins."""
+        for axis, k in enumerate(self.bins):
+            box = np.ones(k) if k % 2 else np.convolve(np.ones(k), [0.5, 0.5])
+            centre, reach = psf.shape[axis] // 2, psf.shape[axis] // (2 * k) + 1
+            if k > 1:
+                widths = [(2 * k, 2 * k) if a == axis else (0, 0) for a in range(psf.ndim)]
+                summed = ndimage.convolve1d(np.pad(psf, widths), box, axis, mode="constant")
+                psf = summed.take(2 * k + centre + k * np.arange(-reach, reach + 1), axis)
+        return np.asarray(psf / psf.sum())
