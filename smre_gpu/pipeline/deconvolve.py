@@ -180,16 +180,13 @@ def run(
 
     corner = options.part.corner_in(recording)
     restored = tuple(RestoredChannel.of(plans[k], outcomes[k], corner) for k in channels)
-    if store is not None:
-        return Provenance(recording, options, restored, store, None).result()
-    if not wishes.on_device:
-        return Provenance(
-            recording, options, restored, image.on_host(), Deferred(fitted.on_host)
-        ).result()
-    pictures, fits = FromDevice(image.in_place()), FromDevice(fitted.in_place())
-    return Provenance(
-        recording.on_host(), options, restored, pictures, Deferred(fits.whole)
-    ).result()
+    fits = None
+    if store is None and wishes.on_device:
+        recording, store = recording.on_host(), FromDevice(image.in_place())
+        fits = Deferred(FromDevice(fitted.in_place()).whole)
+    elif store is None:
+        store, fits = image.on_host(), Deferred(fitted.on_host)
+    return Provenance(recording, options, restored, store, fits).result()
 
 
 @dataclass(frozen=True)

@@ -22,6 +22,8 @@ from smre_gpu.psf.arrays import measure_fwhm
 
 _LARGEST_RECORDED_PSF = 50_000
 """In voxels. A larger one would add about half a megabyte to every record."""
+_BY_CHANNEL = "psf", "fwhm", "fwhm_estimate", "skirt", "psf_source", "strength", "background"
+"""These differ by channel, and one channel's would mislead."""
 
 
 @dataclass(frozen=True)
@@ -99,17 +101,9 @@ class Provenance:
         whole = merge([result for channel in self.channels for result in channel.results])
         space = self.recording.space
         order = [space.index(axis) for axis in self.recording.axes if axis in space]
-        if len(self.channels) > 1:  # These differ by channel, and one channel's would mislead.
-            whole = replace(
-                whole,
-                psf=None,
-                fwhm=None,
-                fwhm_estimate=None,
-                skirt=None,
-                psf_source=None,
-                strength=None,
-                background=None,
-            )
+        if len(self.channels) > 1:
+            unset: dict[str, Any] = dict.fromkeys(_BY_CHANNEL)
+            whole = replace(whole, **unset)
         elif order != sorted(order):
             whole = _in_order(whole, order)
         if self.fitted is None:
