@@ -20,7 +20,7 @@ from smre_gpu.backend.cuda.launcher import source_folder
 package = pathlib.Path(smre_gpu.__file__).resolve().parent
 assert package.is_relative_to(pathlib.Path(sys.prefix).resolve()), package
 assert source_folder() == package / "kernels" and (package / "py.typed").is_file()
-for name in ("priors/learned/weights.npz", "report/viewer.js", "napari/napari.yaml"):
+for name in ("priors/learned/weights.npz", "report/templates/image.html", "napari/napari.yaml"):
     assert (package / name).is_file(), name
 assert sorted(path.name for path in source_folder().iterdir()) == sys.argv[1:]
 """

@@ -161,7 +161,7 @@ class Result:
         return figure_of_result(self.source(), View.of(**view), path, overwrite)
 
     def _repr_html_(self) -> str | None:
-        from smre_gpu.report.notebook import as_html
+        from smre_gpu.report.page import as_html
 
         return None if self.provenance is None else as_html(self.provenance)
 

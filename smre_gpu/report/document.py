@@ -1,45 +1,39 @@
-"""The frame of a page: one file that works offline, and is forbidden to fetch anything."""
+"""Pages from `templates/`: each is one file that works offline, and is forbidden to fetch anything.
+
+Only a page's `script` may run, so even a name that was not escaped could not.
+"""
 
 import base64
 import hashlib
-from collections.abc import Iterable
-from html import escape
-from importlib import resources
+from functools import cache
+from typing import TYPE_CHECKING
 
 from smre_gpu.core.notes import spelled
 from smre_gpu.io.privacy import without_home
 
-
-def asset(name: str) -> str:
-    return (resources.files("smre_gpu.report") / name).read_text("utf-8")
-
-
-def document(title: str, body: str, script: str = "") -> str:
-    """`body` is markup. Only `script` may run, so an unescaped name could not."""
-    digest = base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()
-    policy = (
-        "default-src 'none'; img-src data:; style-src 'unsafe-inline'; "
-        f"script-src 'sha256-{digest}'"
-    )
-    return (
-        '<!doctype html>\n<html lang="en"><head><meta charset="utf-8">'
-        f'<meta http-equiv="Content-Security-Policy" content="{policy}">'
-        '<meta name="viewport" content="width=device-width, initial-scale=1">'
-        '<link rel="icon" '
-        f'href="data:,"><title>{escape(title)}</title><style>{asset("pages.css")}</style></head>\n'
-        f"<body><h1>{escape(title)}</h1>\n{body}\n"
-        f"{f'<script>{script}</script>' if script else ''}</body></html>\n"
-    )
+if TYPE_CHECKING:
+    import jinja2
 
 
-def listed(texts: Iterable[str]) -> str:
-    private = map(without_home, map(spelled, texts))
-    items = "".join(f"<li>{escape(text[:1].upper() + text[1:])}.</li>" for text in private)
-    return f"<ul>{items}</ul>" if items else ""
+def render(template: str, script: str = "", **values: object) -> str:
+    return _environment().get_template(template).render(script=script, **values)
 
 
-def picture(content: bytes, kind: str, name: str) -> str:
-    return (
-        f'<img alt="{escape(name)}" '
-        f'src="data:image/{kind};base64,{base64.b64encode(content).decode()}">'
-    )
+@cache
+def _environment() -> "jinja2.Environment":
+    import jinja2  # A run that writes no page need not wait for it.
+
+    loader, strict = jinja2.PackageLoader("smre_gpu.report"), jinja2.StrictUndefined
+    environment = jinja2.Environment(loader=loader, autoescape=True, undefined=strict)
+    environment.filters |= {"base64": _base64, "sentence": _sentence, "spelled": spelled}
+    environment.filters["sha256"] = lambda text: _base64(hashlib.sha256(text.encode()).digest())
+    return environment
+
+
+def _base64(content: bytes) -> str:
+    return base64.b64encode(content).decode()
+
+
+def _sentence(note: str) -> str:
+    text = without_home(spelled(note))
+    return f"{text[:1].upper()}{text[1:]}."

@@ -3,7 +3,6 @@
 import csv
 import io
 from collections.abc import Sequence
-from html import escape
 from typing import Any
 
 import numpy as np
@@ -12,7 +11,7 @@ from smre_gpu.analysis.objects.table import Table
 from smre_gpu.core.arrays import Array
 from smre_gpu.core.parts import Part
 from smre_gpu.core.recording import Recording
-from smre_gpu.report.document import document, listed, picture
+from smre_gpu.report.document import render
 from smre_gpu.report.summary import as_text
 
 KIND_COLORS = {"point": "#56b4e9", "round": "#f0e442", "elongated": "#e69f00", "other": "#cc79a7"}
@@ -104,8 +103,4 @@ def objects_page(
 ) -> str:
     """Each image comes with its label, table, notes and overlays."""
     widths = histogram([table for _, table, *_ in images])
-    body = [listed(notes), picture(widths, "png", "Histogram of widths")]
-    for label, table, own, pictures in images:
-        body.append(f"<h2>{escape(label)}: {len(table['kind'])} objects</h2>{listed(own)}")
-        body += [picture(content, "png", f"The objects of {label}") for content in pictures]
-    return document(title, "\n".join(body))
+    return render("objects.html", title=title, notes=notes, widths=widths, images=images)
