@@ -22,14 +22,12 @@ def main() -> None:
     )
     parser.add_argument("--start", type=Path, help="weights from the prior's first phases")
     parser.add_argument("--device", default="cuda" if torch.cuda.is_available() else "cpu")
-    parser.add_argument("--plain", action="store_true", help="use PyTorch's layers alone on a CPU")
     parser.add_argument("-o", "--output", type=Path, help="in place of the shipped file")
     arguments = parser.parse_args()
     if arguments.output and not arguments.only:
         parser.error("there are two networks, so --output needs --only")
     torch.set_num_threads(1)
     torch.set_flush_denormal(True)
-    quick = not arguments.plain and bool(shutil.which("g++"))
     if arguments.only != "reader":
         trainer = Trainer(RECIPE, arguments.seed, arguments.folder)
         if arguments.start:
@@ -37,10 +35,10 @@ def main() -> None:
                 trainer.adopt(arguments.start)
             except (OSError, ValueError) as error:
                 parser.error(str(error))
-        weights = trainer.run(arguments.device, quick and arguments.device == "cpu")
+        weights = trainer.run(arguments.device)
         shutil.copyfile(weights, arguments.output or SHIPPED)
     if arguments.only != "prior":
-        weights = reader.train(READER_RECIPE, arguments.seed, arguments.folder, quick)
+        weights = reader.train(READER_RECIPE, arguments.seed, arguments.folder)
         shutil.copyfile(weights, arguments.output or reader.SHIPPED)
 
 

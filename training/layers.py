@@ -1,4 +1,4 @@
-"""The network's layers in plain PyTorch. `quick.py` has faster twins for a CPU.
+"""The network's layers in plain PyTorch.
 
 Images are periodic and (batch, z, y, x). Hidden arrays are (planes, y, x, channels), and a layer's
 matrix has a row for each input.

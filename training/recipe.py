@@ -99,7 +99,7 @@ class Phase:
         (SMALL, LARGE, SMALL),
         (THIN, BROAD, SMALL, DEEP, THIN, TALL, SMALL),
     )
-    """A step learns from one batch of each lane, and a lane takes its batchings in turn."""
+    """A step learns from one batch of each worker, which takes its batchings in turn."""
 
     def rate_at(self, step: int) -> float:
         first, last = self.rates

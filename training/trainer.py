@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch.nn.utils import parameters_to_vector, vector_to_parameters
 
-from training import lanes
+from training import batches
 from training.export import export, origin_of, read
 from training.network import Restorer
 from training.optimiser import Optimiser
@@ -41,15 +41,15 @@ class Trainer:
     def adopt(self, path: Path) -> None:
         """Take weights that this recipe's first phases have given elsewhere."""
         origin = origin_of(path)
-        places = {own.fingerprint: at for own, at in zip(self.origins, self.results, strict=True)}
-        if origin is None or origin.fingerprint not in places:
+        found = [k for k, own in enumerate(self.origins) if origin and own.repeats(origin)]
+        if not found:
             raise ValueError(f"{path} was trained with another seed, recipe or code")
-        places[origin.fingerprint].write_bytes(path.read_bytes())
+        self.results[found[0]].write_bytes(path.read_bytes())
 
-    def run(self, device: str, quick: bool) -> Path:
+    def run(self, device: str) -> Path:
         """Return the file with the last phase's weights."""
         done = max((k + 1 for k, path in enumerate(self.results) if path.exists()), default=0)
-        with lanes.processes(self.weights, self.gradients, device, quick) as processes:
+        with batches.processes(self.weights, self.gradients, device) as processes:
             for number in range(done, len(self.recipe)):
                 # A phase starts from a file of weights alone, so any machine can take it up.
                 if number:
@@ -83,12 +83,12 @@ class Trainer:
     def _gather_gradients(
         self, number: int, step: int, processes: list[ProcessPoolExecutor], ties: Ties
     ) -> list[float]:
-        """Set the model's gradients, and return each lane's loss."""
+        """Set the model's gradients, and return each worker's loss."""
         futures = []
-        for lane, process in enumerate(processes):
-            task = lanes.Task(self.recipe[number], (self.seed, number), step, lane)
-            futures.append(process.submit(lanes.learn, task))
-            process.submit(lanes.prepare, task._replace(step=step + 1))
+        for worker, process in enumerate(processes):
+            task = batches.Task(self.recipe[number], (self.seed, number), step, worker)
+            futures.append(process.submit(batches.learn, task))
+            process.submit(batches.prepare, task._replace(step=step + 1))
         losses = [future.result() for future in futures]
         parameters = list(self.model.parameters())
         parts = ties.summed(self.gradients.sum(0)).split([p.numel() for p in parameters])

@@ -27,7 +27,7 @@ def test_the_shipped_reader_comes_from_todays_recipe(trainer):
     from training.reader.recipe import RECIPE
 
     origin = origin_of(trainer.SHIPPED)
-    assert origin.fingerprint == Origin.of(origin.seed, RECIPE, trainer.DECIDING).fingerprint
+    assert Origin.of(origin.seed, RECIPE, trainer.DECIDING).repeats(origin)
     assert int(origin.commit, 16) > 0
 
 

@@ -1,13 +1,12 @@
 """A run can be repeated and resumed, and never takes up another's work."""
 
 import copy
-from collections import deque
 from dataclasses import replace
 from importlib.util import find_spec
 
 import pytest
 
-from tests.support import require
+from tests.support import record, require
 from training.recipe import RECIPE, Batching, Phase
 
 PLANES, STACKS = Batching((1, 32, 32), 2, 4), Batching((6, 32, 32), 1, 4)
@@ -27,9 +26,25 @@ def test_the_shipped_weights_come_from_todays_recipe(torch):
     from training.origin import Origin
 
     origin = origin_of(SHIPPED)
-    assert origin.fingerprint == Origin.of(origin.seed, RECIPE[: len(origin.recipe)]).fingerprint
-    assert len(origin.recipe) == len(RECIPE)
+    assert Origin.of(origin.seed, RECIPE).repeats(origin)
     assert int(origin.commit, 16) > 0
+
+
+@pytest.mark.parametrize(
+    "part",
+    ["prior_scenes", "reader_scenes", "prior_gradients"]
+    + [pytest.param(part, marks=pytest.mark.slow) for part in ("prior_steps", "reader_steps")],
+)
+def test_training_does_what_it_did_for_the_shipped_weights(torch, part, tmp_path):
+    """After a change that is meant, train again; `docs/contributing.md` says what to store."""
+    from tests.priors import training_figures
+    from training.origin import SAME_BEHAVIOUR
+
+    stored = record(training_figures.STORED)
+    assert stored["code"] == SAME_BEHAVIOUR
+    found = getattr(training_figures, part)(tmp_path)
+    assert len(found) > 4
+    assert found == pytest.approx(stored[part], rel=2e-3, abs=1e-6)
 
 
 def test_work_of_another_seed_or_recipe_is_never_taken_up(torch, tmp_path):
@@ -54,53 +69,14 @@ def test_a_resumed_run_ends_with_the_same_weights(torch, tmp_path, monkeypatch):
 
     monkeypatch.setattr(trainer, "CHECKPOINT_STEPS", 2)
     first = trainer.Trainer(SHORT, 0, tmp_path)
-    untrained, whole = copy.deepcopy(first.model.state_dict()), read(first.run("cpu", False))
+    untrained, whole = copy.deepcopy(first.model.state_dict()), read(first.run("cpu"))
     for path in (*first.results, first.results[1].with_suffix(".pt")):
         path.unlink()
-    resumed = read(trainer.Trainer(SHORT, 0, tmp_path).run("cpu", False))
+    resumed = read(trainer.Trainer(SHORT, 0, tmp_path).run("cpu"))
     assert all(torch.equal(whole[name], resumed[name]) for name in whole)
     assert not torch.equal(
         whole["stages.0.leave.matrix"], untrained["stages.0.leave.matrix"].half()
     )
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("batching", [PLANES, STACKS])
-def test_the_quick_layers_give_the_plain_gradient(torch, batching):
-    from training import lanes
-    from training.export import load
-    from training.losses import loss
-    from training.quick import speed_up
-
-    batch = lanes._batch(lanes.Task(replace(SHORT[0], lanes=((batching,),)), (0, 0), 0, 0), "cpu")
-    plain, quick = load(), load()
-    speed_up(quick)
-    outputs = deque()
-
-    def keep(layer, inputs, output):
-        if torch.is_tensor(output):
-            outputs.append(output.detach().contiguous())
-
-    # The rectifier's slope jumps at its corners, and rounding can put a value on either side. So
-    # each quick layer is checked, and then hands on the plain value with its own gradient.
-    def follow(layer, inputs, output):
-        if not torch.is_tensor(output):
-            return output
-        value = outputs.popleft()
-        assert (output - value).norm() <= 1e-4 * value.norm()
-        return value + (output - output.detach())
-
-    for layer, twin in zip(plain.modules(), quick.modules(), strict=True):
-        layer.register_forward_hook(keep)
-        twin.register_forward_hook(follow)
-
-    def gradient(model):
-        value = loss(model(batch.exposure), batch, SHORT[0].weights)
-        parts = torch.autograd.grad(value, list(model.parameters()), materialize_grads=True)
-        return torch.cat([part.flatten() for part in parts])
-
-    wanted = gradient(plain)
-    assert (gradient(quick) - wanted).norm() < 1e-4 * wanted.norm()
 
 
 @pytest.mark.parametrize("depth", [1, 3])

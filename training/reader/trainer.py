@@ -17,7 +17,6 @@ from smre_gpu.calibration.psf.features import SIDE, features_of
 from training.export import PACKAGE, export, read
 from training.optimiser import Optimiser
 from training.origin import Origin
-from training.quick import speed_up
 from training.reader.harm import contrast, decibels
 from training.reader.network import Reader
 from training.reader.recipe import Phase
@@ -61,14 +60,13 @@ class Answers(NamedTuple):
     """For each set of hints, whether the user gave the widths."""
 
 
-def train(recipe: Sequence[Phase], seed: int, folder: Path, quick: bool) -> Path:
+def train(recipe: Sequence[Phase], seed: int, folder: Path) -> Path:
     """Return the file with the last phase's weights."""
     folder.mkdir(parents=True, exist_ok=True)
     keep_freed_memory()
     torch.manual_seed(seed)
     model = Reader()
-    if quick:
-        speed_up(model)
+
     for number, phase in enumerate(recipe):
         origin = Origin.of(seed, recipe[: number + 1], DECIDING)
         result = folder / f"{origin.fingerprint}.npz"

@@ -1,4 +1,4 @@
-"""The gradient of one batch. Each lane has a process of its own, which draws its scenes too."""
+"""The gradient of one batch. Each worker is a process of its own, which draws its scenes too."""
 
 from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor
@@ -17,7 +17,6 @@ from smre_gpu.backend.heap import keep_freed_memory
 from training.exposures import Batch, expose
 from training.losses import loss
 from training.network import AXES, Restorer
-from training.quick import speed_up
 from training.recipe import Batching, Mixture, Phase
 from training.scenes import Bank
 from training.specimens import Specimen, draw_bank, draw_specimen
@@ -29,17 +28,17 @@ _SPACING = 15
 
 
 class Task(NamedTuple):
-    """What settles the batch of one lane in one step."""
+    """What settles the batch of one worker in one step."""
 
     phase: Phase
     seed: tuple[int, int]
     """The run's, and the number of the phase."""
     step: int
-    lane: int
+    worker: int
 
 
-class _Lane:
-    """The state of a lane's process. The weights and the gradient are shared with the trainer."""
+class _Worker:
+    """The state of a worker's process. The weights and the gradient are shared with the trainer."""
 
     model: Restorer
     weights: Tensor
@@ -49,38 +48,36 @@ class _Lane:
 
 @contextmanager
 def processes(
-    weights: Tensor, gradients: Tensor, device: str, quick: bool
+    weights: Tensor, gradients: Tensor, device: str
 ) -> Iterator[list[ProcessPoolExecutor]]:
     """One for each row of `gradients`. Both arrays are in shared memory."""
     with ExitStack() as stack:
         yield [
             stack.enter_context(
-                ProcessPoolExecutor(1, get_context("spawn"), _begin, (weights, row, device, quick))
+                ProcessPoolExecutor(1, get_context("spawn"), _begin, (weights, row, device))
             )
             for row in gradients
         ]
 
 
-def _begin(weights: Tensor, gradient: Tensor, device: str, quick: bool) -> None:
+def _begin(weights: Tensor, gradient: Tensor, device: str) -> None:
     # With one thread, sums add up in one order, and a run can be repeated.
     torch.set_num_threads(1)
     threadpool_limits(1)
     torch.set_flush_denormal(True)
     keep_freed_memory()
-    _Lane.model, _Lane.weights, _Lane.gradient = Restorer().to(device), weights, gradient
-    _Lane.device = device
-    vector_to_parameters(weights.to(device), _Lane.model.parameters())
-    if quick:
-        speed_up(_Lane.model)
+    _Worker.model, _Worker.weights, _Worker.gradient = Restorer().to(device), weights, gradient
+    _Worker.device = device
+    vector_to_parameters(weights.to(device), _Worker.model.parameters())
 
 
 def learn(task: Task) -> float:
     """Leave the batch's gradient in shared memory, and return its loss."""
-    parameters = list(_Lane.model.parameters())
-    if _Lane.device != "cpu":
-        vector_to_parameters(_Lane.weights.to(_Lane.device), parameters)
-    batch = _batch(task, _Lane.device)
-    image, scene = _Lane.model.with_scene(batch.exposure)
+    parameters = list(_Worker.model.parameters())
+    if _Worker.device != "cpu":
+        vector_to_parameters(_Worker.weights.to(_Worker.device), parameters)
+    batch = batch_of(task, _Worker.device)
+    image, scene = _Worker.model.with_scene(batch.exposure)
     leverage = 2 * image.detach().sqrt() * scene.contrast
     image.register_hook(partial(_evened, leverage, task.phase.most_pull))
     value = loss(image, batch, task.phase.weights)
@@ -88,7 +85,7 @@ def learn(task: Task) -> float:
     gradient = torch.cat([part.flatten() for part in parts])
     # A batch with a rare and extreme scene counts for no more than any other.
     norm = float(gradient.norm())
-    _Lane.gradient.copy_(gradient / max(norm, 1) if np.isfinite(norm) else 0)
+    _Worker.gradient.copy_(gradient / max(norm, 1) if np.isfinite(norm) else 0)
     return value.item()
 
 
@@ -105,23 +102,23 @@ def _evened(leverage: Tensor, most: float, gradient: Tensor) -> Tensor:
 
 def prepare(task: Task) -> None:
     """Draw a batch ahead of its step, while the weights are being updated."""
-    _batch(task, _Lane.device)
+    batch_of(task, _Worker.device)
 
 
 @lru_cache(1)
-def _batch(task: Task, device: str) -> Batch:
-    phase, seed, step, lane = task
-    turns = phase.lanes[lane]
+def batch_of(task: Task, device: str) -> Batch:
+    phase, seed, step, worker = task
+    turns = phase.lanes[worker]
     cycles, place = divmod(step, len(turns))
     batching = turns[place]
     count = cycles * turns.count(batching) + turns[:place].count(batching)
     # Each seat of a batch keeps its specimen for some uses, and the seats change theirs in turn.
     visit, slot = divmod(count, _SPACING)
     specimens = [
-        _specimen(batching, phase.mixture, (*seed, lane), (slot, k, (visit + slot + k) // _USES))
+        _specimen(batching, phase.mixture, (*seed, worker), (slot, k, (visit + slot + k) // _USES))
         for k in range(batching.scenes)
     ]
-    return expose(specimens, np.random.default_rng([*seed, lane, 1, step]), phase.mixture, device)
+    return expose(specimens, np.random.default_rng([*seed, worker, 1, step]), phase.mixture, device)
 
 
 @lru_cache(1000)
