@@ -94,7 +94,7 @@ class Cluster(Workers):
 
             try:
                 version = import_module("smre_gpu").__version__
-                return version, getattr(import_module("smre_gpu.io.record"), "networks", dict)()
+                return version, import_module("smre_gpu.io.results").networks()
             except ImportError as error:
                 return str(error)
 

@@ -1,11 +1,11 @@
 """From the inputs of a command to a list of jobs, before any work starts."""
 
 import time
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from smre_gpu.batch.inputs import Names, PassedOver, expand, why_empty
+from smre_gpu.batch.inputs import Names, PassedOver, expand, is_by_product, why_empty
 from smre_gpu.core import limits
 from smre_gpu.core.errors import InputError
 from smre_gpu.core.notes import Note, caution, detail
@@ -13,15 +13,8 @@ from smre_gpu.core.options import Options
 from smre_gpu.core.recording import Recording
 from smre_gpu.io.entries import Contents
 from smre_gpu.io.fields import same_fields
-from smre_gpu.io.naming import is_file_name, numbered_as, output_name, require_usable_output
-from smre_gpu.io.reading import (
-    LATER_SUFFIXES,
-    SUFFIXES,
-    list_series,
-    open_images,
-    passed_over,
-    pick_series,
-)
+from smre_gpu.io.naming import is_file_name, output_name, require_usable_output
+from smre_gpu.io.reading import list_series, open_images, passed_over, pick_series
 from smre_gpu.io.record import Input, Record, record_path
 from smre_gpu.io.results import describe_input, input_checksum, new_record
 from smre_gpu.io.sequences import (
@@ -125,11 +118,12 @@ def find_jobs(
                 protected |= members
                 numbers = pick_series(contents.series, options.read.series)
         except InputError as error:
-            if _only_met_on_the_way(source.path, places, inputs):
+            # A stream of photons need not be an image at all, and must not fail its folder.
+            spare = is_by_product(source.path) and not all(map(is_by_product, places))
+            if spare and source.path not in map(Path, inputs):
                 found.passed_over[source.path] = str(error)
-                found.notes.append(
-                    (source.path, caution("passed over", f"it was passed over: {error}"))
-                )
+                note = caution("passed over", f"it was passed over: {error}")
+                found.notes.append((source.path, note))
             else:
                 found.refused.append((source.path, str(error)))
             continue
@@ -150,15 +144,6 @@ def find_jobs(
                 options,
             )
     return found
-
-
-def _only_met_on_the_way(path: Path, files: Iterable[Path], inputs: Sequence[str]) -> bool:
-    """A folder that release 1.1 restored must not fail over a format that it left alone."""
-    return (
-        path.suffix.lower() in LATER_SUFFIXES
-        and path not in map(Path, inputs)
-        and any(file.suffix.lower() in set(SUFFIXES) - set(LATER_SUFFIXES) for file in files)
-    )
 
 
 def _folder(places: dict[Path, list[Path]], contents: Contents) -> Path:
@@ -227,26 +212,17 @@ def _add_jobs(
             )
         )
     if is_file_name(output) and len(numbers) > 1:
-        if options.read.series or sum(not series[k].appended for k in numbers) != 1:
-            raise InputError(
-                f"{path} holds several images; give a folder as the output, "
-                f"or pick one with `series`: {list_series(series)}"
-                + ("; `as_channels` joins those of one field" if same_fields(series) else "")
-            )
-        numbers = numbers[:1]
-        notes.append(
-            caution(
-                "one series",
-                f"only series {numbers[0]} was restored; for all, give a folder as the output: "
-                f"{list_series(series)}",
-            )
+        raise InputError(
+            f"{path} holds several images; give a folder as the output, "
+            f"or pick one with `series`: {list_series(series)}"
+            + ("; `as_channels` joins those of one field" if same_fields(series) else "")
         )
     if not numbers:
         found.refused.append((path, "; ".join(["it holds no image to restore", *notes])))
         return
     found.notes += [(path, note) for note in notes]
     for number in numbers:
-        name = output_name(path.name, numbered_as(series, number), options.part)
+        name = output_name(path.name, number if len(series) > 1 else None, options.part)
         target = output if is_file_name(output) else output / folder / name
         file, which = found.names(path), f" (series {number})" if len(series) > 1 else ""
         try:

@@ -10,13 +10,15 @@ from pathlib import Path
 from smre_gpu.core import limits
 from smre_gpu.io.formats.foreign import FOREIGN, why_not_read
 from smre_gpu.io.privacy import from_home
-from smre_gpu.io.reading import EXPORT_SUFFIXES, LATER_SUFFIXES, SUFFIXES
+from smre_gpu.io.reading import SUFFIXES
 from smre_gpu.io.record import is_result
 
 Excluded = Callable[[Path], bool]
 PassedOver = dict[Path, str]
 """Files that look like images and were not read, each with the reason."""
 
+_BY_PRODUCTS = ".ims", ".ptu", ".png", ".npy"
+"""Beside a microscope's images, these are mostly converted copies, photon streams and figures."""
 _EXPORT = "PNG and NumPy files beside other images are read only if you name them"
 _TWIN = "another image has the same name, and would have the same output"
 
@@ -49,13 +51,17 @@ def _reasons_to_pass_over(files: list[Path]) -> PassedOver:
     """A PNG in a folder of stacks is more likely a figure than data."""
     reasons = {path: why for path in files if (why := why_not_read(path))}
     readable = [path for path in files if path not in reasons]
-    stems = {p.with_suffix("") for p in readable if p.suffix.lower() not in LATER_SUFFIXES}
+    stems = {p.with_suffix("") for p in readable if not is_by_product(p)}
     for path in readable:
-        if stems and path.suffix.lower() in EXPORT_SUFFIXES:
+        if stems and path.suffix.lower() in (".png", ".npy"):
             reasons[path] = _EXPORT
-        elif path.suffix.lower() in LATER_SUFFIXES and path.with_suffix("") in stems:
+        elif is_by_product(path) and path.with_suffix("") in stems:
             reasons[path] = _TWIN
     return reasons
+
+
+def is_by_product(path: Path) -> bool:
+    return path.suffix.lower() in _BY_PRODUCTS
 
 
 def counted(passed_over: PassedOver) -> str:

@@ -83,7 +83,7 @@ class Recording:
     auxiliary: str = field(default="", repr=False)
     """Why it is restored only if it is asked for."""
     appended: bool = field(default=False, repr=False)
-    """Version 1.0 missed it, so it is numbered after the others, which keep their output names."""
+    """It is numbered after the others. Stored records name a series by that number."""
     detector: tuple[int, int] = field(default=(0, 1), repr=False)
     """Where the channels of one measurement are separate series: which this is, and of how many."""
     origin: Origin | None = field(default=None, repr=False)

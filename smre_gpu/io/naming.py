@@ -1,12 +1,10 @@
 """What an output is called, and which names can be written."""
 
 import os
-from collections.abc import Sequence
 from pathlib import Path
 
 from smre_gpu.core.errors import InputError
 from smre_gpu.core.parts import Part
-from smre_gpu.core.recording import Recording
 from smre_gpu.io.pyramid import is_zarr_name, zarr_library
 from smre_gpu.io.reading import SUFFIXES, TIFF_SUFFIXES
 
@@ -31,12 +29,6 @@ def require_usable_output(output: Path) -> None:
         raise InputError(
             f"-o {output}: {output.suffix} cannot be written; give a .tif, an .ome.zarr or a folder"
         )
-
-
-def numbered_as(series: Sequence[Recording], number: int) -> int | None:
-    """The number that an output's name carries: none for the only image that 1.0 saw in a file."""
-    several = series[number].appended or sum(not entry.appended for entry in series) > 1
-    return number if len(series) > 1 and several else None
 
 
 def output_name(name: str, series: int | None, part: Part) -> str:

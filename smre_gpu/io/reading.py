@@ -54,9 +54,6 @@ _FORMATS = {
     ".png": ("PNG", exports.read_png),
     ".npy": ("NumPy", exports.read_npy),
 }
-EXPORT_SUFFIXES = ".png", ".npy"
-LATER_SUFFIXES = ".ims", ".oib", ".oif", ".ptu", *EXPORT_SUFFIXES
-"""Release 1.1 passed these over in folders, and read one that was named as a TIFF."""
 _TIFF_MARKS = b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"
 SUFFIXES = tuple(suffix for suffix in _FORMATS if suffix != ".ids")
 """The endings of files that stand for an image. An `.ids` is read with its `.ics`."""
@@ -103,14 +100,12 @@ def open_images(source: Path | Source, options: Options | None = None) -> Iterat
 
 
 def _suffix_for(path: Path) -> str:
-    """That of the format in which to read it."""
+    """That of the format in which to read it. Programs save TIFFs under any name."""
     suffix = path.suffix.lower()
-    if suffix in _FORMATS and suffix not in LATER_SUFFIXES:
-        return suffix
     if any((path / name).is_file() for name in (".zgroup", "zarr.json")):
         return ".zarr"
     with suppress(OSError), path.open("rb") as file:
-        if file.read(4) in _TIFF_MARKS:
+        if file.read(4) in _TIFF_MARKS and suffix != ".lsm":
             return ".tif"
     if path.exists() and (why := why_not_read(path)):
         raise InputError(why)

@@ -13,7 +13,6 @@ from smre_gpu.core.options import Options
 from smre_gpu.core.recording import AXES, Origin, Recording, whole_box
 from smre_gpu.io.entries import Contents
 from smre_gpu.io.files import states_of
-from smre_gpu.io.naming import numbered_as
 from smre_gpu.io.reading import only_series, open_images, pick_series
 from smre_gpu.psf.measured import conditioned
 
@@ -76,7 +75,7 @@ def _whole(contents: Contents, number: int, options: Options) -> Recording:
         files[0],
         files,
         number,
-        numbered_as(contents.series, number),
+        number if len(contents.series) > 1 else None,
         stored.axes,
         recording.fingerprint(),
         states_of(files),
