@@ -66,9 +66,7 @@ class PsfError:
         below = np.hypot(total - total / factor, sigmas * own * self.width[1])
         above = np.hypot(total * factor - total, sigmas * own * self.width[0])
         of_halo = sigmas * _WIDENING * np.maximum(variance + own, 0)
-        below, above = (
-            np.hypot(below, of_halo * self.halo[1]),
-            np.hypot(above, of_halo * self.halo[0]),
-        )
+        below = np.hypot(below, of_halo * self.halo[1])
+        above = np.hypot(above, of_halo * self.halo[0])
         ends = variance, variance - below, variance + above
         return tuple(FWHM_PER_SIGMA * np.sqrt(np.maximum(end, 0)) for end in ends)

@@ -95,10 +95,8 @@ def resolution_of(recording: Recording, options: Options) -> float:
     noise = build_model(Channel.of(recording, number, options), blurred=True).noise
     if noise.validity == "void":
         raise InputError(f"resolution needs a raw image, but {noise.notes[-1]}")
-    units, counts = (
-        Units(noise.noise, "float64"),
-        [-(-n // _RING_TILE) for n in layout.shape[-2:]],
-    )
+    units = Units(noise.noise, "float64")
+    counts = [-(-n // _RING_TILE) for n in layout.shape[-2:]]
     spans = [
         [slice(k * (n // c), (k + 1) * (n // c)) for k in range(c)]
         for n, c in zip(layout.shape[-2:], counts, strict=True)

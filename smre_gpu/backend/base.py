@@ -79,10 +79,6 @@ class Backend(ABC):
         """Copy between arrays of one shape; `None` stands for zeros."""
         out[...] = 0 if source is None else source
 
-    def lanes(self) -> int:
-        """How many jobs `side_by_side` runs at once."""
-        return 1
-
     def side_by_side(self, jobs: Sequence[Callable[[], Outcome]]) -> list[Outcome]:
         """The outcomes of small independent jobs, run at once where that is faster."""
         return [job() for job in jobs]

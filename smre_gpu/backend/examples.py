@@ -283,10 +283,8 @@ def movie_examples(shape: Shape, seed: int = 0) -> Iterator[Call]:
 
     for step in STEPS:
         parameters, name = inspect.signature(step).parameters.values(), step.__name__
-        gaps, numbers = (
-            "fill" in name or "gaps" in name,
-            sum(p.annotation is float for p in parameters),
-        )
+        gaps = "fill" in name or "gaps" in name
+        numbers = sum(p.annotation is float for p in parameters)
         arrays = [field(gaps=gaps), np.exp(field(*shape[1:], gaps=gaps))]
         arguments = *arrays[: len(parameters) - numbers], *(0.7, 0.4)[:numbers]
         yield call("pointwise", step, *arguments, variant=name)

@@ -138,13 +138,8 @@ class Cluster(Workers):
             self._empty_since = None
         elif self._empty_since is None:
             self._empty_since = time.monotonic()
-            self._tell(
-                caution(
-                    "workers",
-                    f"the cluster has no workers; waiting up to {self._patience:g} "
-                    "s for one (`wait`)",
-                )
-            )
+            waiting = f"waiting up to {self._patience:g} s for one (`wait`)"
+            self._tell(caution("workers", f"the cluster has no workers; {waiting}"))
         elif time.monotonic() - self._empty_since > self._patience:
             self.failure = (
                 f"the cluster at {self._address} has no workers; "
@@ -223,13 +218,8 @@ def worker_environments(count: int, device: str, tell: Tell) -> list[dict[str, s
     with suppress(DeviceError):
         gpus = device_count(import_cupy()) if device in ("auto", "cuda") else 0
     if count > (most := max(core_count(), TASKS_PER_WORKER * gpus)):
-        tell(
-            caution(
-                "workers",
-                f"`workers` {count} is more than this machine has cores or GPUs "
-                f"for, so {most} were started",
-            )
-        )
+        text = f"`workers` {count} is more than this machine has cores or GPUs for"
+        tell(caution("workers", f"{text}, so {most} were started"))
         count = most
     environments = [{"SMRE_THREADS": str(max(thread_count() // count, 1))} for _ in range(count)]
     visible = os.environ.get("CUDA_VISIBLE_DEVICES")

@@ -27,6 +27,11 @@ from smre_gpu.io.sequences import (
 )
 from smre_gpu.pipeline.plan import workload
 
+_APART = (
+    "give the folder that holds both as the input and a folder as the output, rename one, or run "
+    "them separately"
+)
+
 
 @dataclass(frozen=True)
 class Job:
@@ -134,20 +139,9 @@ def find_jobs(
         if members not in seen:
             seen.add(members)
             source = source if source.axes else Source((contents.files[0],))
-            _add_jobs(
-                found,
-                source,
-                contents,
-                numbers,
-                output or Path(),
-                _folder(places, contents),
-                options,
-            )
+            folder = next((places[f][0].parent for f in contents.files if f in places), Path())
+            _add_jobs(found, source, contents, numbers, output or Path(), folder, options)
     return found
-
-
-def _folder(places: dict[Path, list[Path]], contents: Contents) -> Path:
-    return next((places[file][0].parent for file in contents.files if file in places), Path())
 
 
 def _apart(count: int) -> Note:
@@ -201,16 +195,10 @@ def _add_jobs(
         for k in numbers
         if series[k].auxiliary
     ]
-    if not (options.read.as_channels or options.read.series) and (
-        same := next(iter(same_fields(series)), None)
-    ):
-        listed = ", ".join(map(str, same[:-1])) + f" and {same[-1]}"
-        notes.append(
-            detail(
-                "same field",
-                f"series {listed} show the same field; `as_channels` makes them one image",
-            )
-        )
+    if not (options.read.as_channels or options.read.series) and (same := same_fields(series)):
+        listed = ", ".join(map(str, same[0][:-1])) + f" and {same[0][-1]}"
+        text = f"series {listed} show the same field; `as_channels` makes them one image"
+        notes.append(detail("same field", text))
     if is_file_name(output) and len(numbers) > 1:
         raise InputError(
             f"{path} holds several images; give a folder as the output, "
@@ -259,14 +247,8 @@ def clashes(
         name = str(record.resolve()).casefold()
         source, label = taken.setdefault(name, (job.source.path, job.given_label))
         if source != job.source.path or own.setdefault(name, job) is not job:
-            yield (
-                job,
-                (
-                    f"{label} and {job.given_label} would both be written to {job.output}; give "
-                    "the folder that holds both as the input and a folder as the output, rename "
-                    "one, or run them separately"
-                ),
-            )
+            clash = f"{label} and {job.given_label} would both be written to {job.output}"
+            yield job, f"{clash}; {_APART}"
 
 
 def _identity(path: Path) -> object:

@@ -5,12 +5,11 @@ from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import partial
 from itertools import groupby
 from pathlib import Path
 
 from smre_gpu.batch.discovery import Job
-from smre_gpu.batch.opening import opened
+from smre_gpu.batch.opening import openers_of
 from smre_gpu.batch.workers import Workers
 from smre_gpu.calibration.pooling import pool, setting_of
 from smre_gpu.core.blurs import is_left_open
@@ -129,7 +128,7 @@ class OutputFolder:
         chosen = dict.fromkeys(
             own[k] for own in waiting.values() if own for k in spread(len(own), min(most, len(own)))
         )
-        openers = [partial(opened, job, options) for job in chosen]
+        openers = openers_of(list(chosen), options)
         try:
             pooled = pool(openers, options, by_settings=True, psfs=finds_psf, mapper=workers.map)
         except InputError:

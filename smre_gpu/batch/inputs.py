@@ -8,9 +8,8 @@ from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 
 from smre_gpu.core import limits
-from smre_gpu.io.formats.foreign import FOREIGN, why_not_read
 from smre_gpu.io.privacy import from_home
-from smre_gpu.io.reading import SUFFIXES
+from smre_gpu.io.reading import FOREIGN, SUFFIXES, why_not_read
 from smre_gpu.io.record import is_result
 
 Excluded = Callable[[Path], bool]

@@ -4,19 +4,23 @@ import hashlib
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import Path
+
+import numpy as np
 
 from smre_gpu.analysis.measure import Measurement, measure_recording
 from smre_gpu.analysis.objects.limits import Detection, unlike_counts
-from smre_gpu.batch.calibrate import openers_of
+from smre_gpu.analysis.objects.table import Table
 from smre_gpu.batch.discovery import Job
-from smre_gpu.batch.mosaics import Tile, repeats_in
+from smre_gpu.batch.opening import openers_of
 from smre_gpu.batch.regions import label_files, labels_in
 from smre_gpu.batch.workers import Workers
 from smre_gpu.calibration.pooling import Pooled, pool
 from smre_gpu.core import progress
+from smre_gpu.core.arrays import Array
 from smre_gpu.core.checks import plain
-from smre_gpu.core.errors import InputError
+from smre_gpu.core.errors import InputError, reason_for
 from smre_gpu.core.lengths import Length
 from smre_gpu.core.microscope import ChannelCalibration
 from smre_gpu.core.notes import Note, caution
@@ -46,15 +50,10 @@ _MOST_SHOWN = 12
 _FURTHER_TABLES = "regions", "association"
 _POOLING_SHARE = 0.15
 """Of the time."""
-
-
-@dataclass(frozen=True)
-class _Task:
-    job: Job
-    options: Options
-    drawn: bool
-    regions: Path | InputError | None
-    within: Length | None
+_Task = tuple[Job, Options, bool, Path | InputError | None]
+"""A job, its options, whether its objects are drawn, and its label image."""
+_SAME_FIELD = 0.25
+"""Frames that lie under this share of their size apart show one field twice, and are no tiles."""
 
 
 @dataclass(frozen=True)
@@ -79,19 +78,19 @@ def measure_jobs(
 ) -> Iterator[Measured]:
     """Files of the same settings get one PSF and one gain, so that their rows can be compared."""
     labels = [None] * len(jobs) if regions is None else label_files(regions, jobs)
-    tasks = [
-        _Task(job, options, options.write.report and k < _MOST_SHOWN, labels[k], within)
-        for k, job in enumerate(jobs)
-    ]
+    own = [options] * len(jobs)
     pooling = _POOLING_SHARE * (len(jobs) > 1 and not options.microscope)
     if pooling:
         with progress.portion(0, pooling):
             pooled = pool(openers_of(jobs, options), options, by_settings=True, mapper=workers.map)
-        tasks = [_with_shared(task, pooled, k) for k, task in enumerate(tasks)]
+        for k in set(range(len(jobs))) - set(pooled.problems):  # Measuring names those problems.
+            own[k] = replace(options, microscope=pooled.calibrations_of(k))
         for note in _sharing_notes(pooled, [job.label for job in jobs]):
             tell(note)
+    drawn = [options.write.report and k < _MOST_SHOWN for k in range(len(jobs))]
+    tasks = list(zip(jobs, own, drawn, labels, strict=True))
     with progress.portion(pooling, 1):
-        yield from _with_repeats(workers.map(_measure, tasks))
+        yield from _with_repeats(workers.map(partial(_measure, within), tasks))
 
 
 def _with_repeats(results: Iterable[Measured]) -> Iterator[Measured]:
@@ -112,12 +111,6 @@ def _with_repeats(results: Iterable[Measured]) -> Iterator[Measured]:
             notes = (*notes, caution("tiles overlap", text))
         table = one.found.table | {"repeat": repeats.astype(int)}
         yield replace(one, found=replace(one.found, table=table, notes=notes))
-
-
-def _with_shared(task: _Task, pooled: Pooled, number: int) -> _Task:
-    if number in pooled.problems:
-        return task  # Measuring it names the problem.
-    return replace(task, options=replace(task.options, microscope=pooled.calibrations_of(number)))
 
 
 def _sharing_notes(pooled: Pooled, labels: Sequence[str]) -> list[Note]:
@@ -150,21 +143,19 @@ def comparison_notes(results: Sequence[Measured]) -> list[Note]:
     ]
 
 
-def _measure(task: _Task) -> Measured:
-    job, options, drawn, labels = task.job, task.options, task.drawn, task.regions
+def _measure(within: Length | None, task: _Task) -> Measured:
+    job, options, drawn, labels = task
     if isinstance(labels, InputError):
         return Measured(job, problem=str(labels))
     try:
         with open_images(job.source, options) as contents:
             recording = contents.series[job.series]
-            found = measure_recording(recording, options, labels and labels_in(labels), task.within)
+            found = measure_recording(recording, options, labels and labels_in(labels), within)
             pictures = overlays(recording, found.table, options.part) if drawn else []
             described = job.described_input(options, recording)
             described.file = job.file
-    except InputError as error:
-        return Measured(job, problem=str(error))
-    except MemoryError:
-        return Measured(job, problem="the machine ran out of memory; measure a part with `crop`")
+    except (InputError, MemoryError) as error:
+        return Measured(job, problem=reason_for(error, "measure a part with `crop`"))
     return Measured(job, found, described=described, pictures=pictures, labels=labels)
 
 
@@ -194,7 +185,7 @@ def publish_table(
     for name in (*_FURTHER_TABLES, "table"):
         rows = [(one.job.file, one.job.series, getattr(found, name)) for one, found in measured]
         if any(table for *_, table in rows):
-            tables[name] = as_csv(rows).encode("utf-8-sig", "replace")  # The mark is for Excel.
+            tables[name] = as_csv(rows)
     contents = {output: tables.pop("table")}
     contents |= {_beside(output, name): table for name, table in tables.items()}
     paths, files = list(contents), [file for one in results for file in one.job.files]
@@ -217,9 +208,8 @@ def publish_table(
     contents[record_path(output)] = as_json(record)
     if options.write.report:
         shown = [(one.job.label, m.table, m.notes, one.pictures) for one, m in measured]
-        contents[report_path(output)] = objects_page(output.name, notes, shown).encode(
-            "utf-8", "replace"
-        )
+        page = objects_page(output.name, notes, shown)
+        contents[report_path(output)] = page.encode("utf-8", "replace")
     outputs_of(output, options, list(tables)).reading(*files).write(contents)
     return paths
 
@@ -228,10 +218,8 @@ def _common_microscope(measurements: Sequence[Measurement]) -> Json | None:
     """`None` where a channel was not the same in all files."""
     channels: dict[object, ChannelCalibration] = {}
     for own in (c for found in measurements if found.microscope for c in found.microscope.channels):
-        if (
-            replace(channels.setdefault(own.name.casefold() or own.place, own), place=own.place)
-            != own
-        ):
+        first = channels.setdefault(own.name.casefold() or own.place, own)
+        if replace(first, place=own.place) != own:
             return None
     return Microscope(tuple(channels.values())).to_json()
 
@@ -253,3 +241,34 @@ def _described(one: Measured) -> MeasuredImage:
         notes=found.notes,
         note_codes=tuple(NoteCode(note.code, note.severity) for note in found.notes),
     )
+
+
+@dataclass(frozen=True, eq=False)
+class Tile:
+    """Along y and x, in micrometres on the stage, whose axes are taken to run as the image's."""
+
+    corner: Array
+    size: Array
+
+    @classmethod
+    def of(cls, described: Input) -> "Tile | None":
+        """From a record's `input`, if it gives the place and the pixel size."""
+        place, step = described.position_um, described.voxel_size_um
+        if not {"Y", "X"} <= set(place) & set(step):
+            return None
+        pixels = dict(zip(described.axes, described.shape, strict=True))
+        sides = [(place[a] - step[a] / 2, pixels[a] * step[a]) for a in "YX"]
+        return cls(*np.transpose(sides))
+
+
+def repeats_in(table: Table, tile: Tile, earlier: Sequence[Tile]) -> Array:
+    """It goes by the frames, since no stage is exact enough to match object with object."""
+    places = np.c_[table["stage_y_um"], table["stage_x_um"]]
+    repeats = np.zeros(len(places), bool)
+    for other in earlier:
+        apart = np.abs(other.corner - tile.corner) > _SAME_FIELD * tile.size
+        if np.allclose(other.size, tile.size) and apart.any():
+            repeats |= np.all(
+                (places >= other.corner) & (places < other.corner + other.size), axis=1
+            )
+    return repeats

@@ -2,15 +2,16 @@
 
 import math
 import socket
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import partial
 
 from smre_gpu.backend.threads import use_threads
 from smre_gpu.batch.discovery import Job
 from smre_gpu.core.errors import InputError, TooLittleMemoryError
 from smre_gpu.core.options import Options
-from smre_gpu.core.recording import Recording
+from smre_gpu.core.recording import Opener, Recording
 from smre_gpu.io.reading import open_images
 from smre_gpu.io.results import input_checksum
 
@@ -26,6 +27,10 @@ _PLANNED_SHARE = 0.9
 def opened(job: Job, options: Options) -> Iterator[Recording]:
     with open_images(job.source, options) as contents:
         yield contents.series[job.series]
+
+
+def openers_of(jobs: Sequence[Job], options: Options) -> list[Opener]:
+    return [partial(opened, job, options) for job in jobs]
 
 
 @contextmanager

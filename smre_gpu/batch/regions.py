@@ -10,7 +10,7 @@ from pathlib import Path
 from smre_gpu.batch.discovery import Job
 from smre_gpu.core.arrays import Array
 from smre_gpu.core.errors import InputError
-from smre_gpu.io.reading import only_series, open_images
+from smre_gpu.io.reading import open_one
 
 _SUFFIXES = ".tif", ".tiff", ".png"
 _ENDING = r"([ _.-]+(cp[ _-])?(masks?|labels?|lbl|regions?|rois?|seg))?"
@@ -108,11 +108,7 @@ def require_labels(regions: Path) -> None:
 
 
 def labels_in(path: Path) -> Array:
-    try:
-        with open_images(path) as contents:
-            image = only_series(contents.series)
-            if image.count("C") > 1 or image.count("T") > 1:
-                raise InputError("it has several channels or frames; give one label image")
-            return image.volume()
-    except InputError as error:
-        raise InputError(f"`regions` {path}: {error}") from error
+    with open_one(path, f"`regions` {path}") as image:
+        if image.count("C") > 1 or image.count("T") > 1:
+            raise InputError("it has several channels or frames; give one label image")
+        return image.volume()

@@ -17,17 +17,17 @@ from smre_gpu.batch.opening import opened, opened_on_a_worker, with_working_memo
 from smre_gpu.batch.workers import Workers
 from smre_gpu.calibration.channel import Channel
 from smre_gpu.core import progress
-from smre_gpu.core.errors import InputError
+from smre_gpu.core.errors import InputError, reason_for
 from smre_gpu.core.options import Options
 from smre_gpu.core.recording import Recording
 from smre_gpu.io.files import states_of
-from smre_gpu.io.header import Header
 from smre_gpu.io.outputs import Mentions, Outputs
 from smre_gpu.io.publishing import publish_result, result_outputs
 from smre_gpu.io.reading import open_images
 from smre_gpu.io.record import Record
 from smre_gpu.io.results import finished_record
 from smre_gpu.io.spool import Spool
+from smre_gpu.io.writing import Header
 from smre_gpu.pipeline.deconvolve import run
 from smre_gpu.pipeline.outcome import Outcome
 from smre_gpu.pipeline.plan import effort
@@ -81,28 +81,18 @@ def _outcome(
     try:
         with progress.listening(listener):
             record, made = work()
-    except InputError as error:
-        message = str(error)
     except OSError as error:
         message = (
             f"cannot write {job.output} ({error.strerror or error}); check space and permissions"
         )
-    except MemoryError:
-        message = "the machine ran out of memory; set a lower limit with `memory`"
     except CancelledError:
         message = "it was interrupted; run the same command again"
     except Exception as error:
-        message = f"unexpected {type(error).__name__}: {error}; please report this"
+        message = reason_for(error, "set a lower limit with `memory`")
     else:
-        return Outcome(
-            job.given_label,
-            "restored" if made else "skipped",
-            job.output,
-            "",
-            time.monotonic() - started,
-            record,
-            job.label,
-        )
+        outcome = Outcome(job.given_label, "restored" if made else "skipped", job.output)
+        seconds = time.monotonic() - started
+        return replace(outcome, seconds=seconds, record=record, listed_as=job.label)
     return Outcome(job.given_label, "failed", message=message, listed_as=job.label)
 
 

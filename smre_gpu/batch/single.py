@@ -13,24 +13,20 @@ from smre_gpu.analysis.check import CheckedVolume, check_recording
 from smre_gpu.analysis.evidence import Evidence, prove
 from smre_gpu.batch.opening import with_working_memory
 from smre_gpu.core.arrays import Array, Box
-from smre_gpu.core.errors import InputError
+from smre_gpu.core.errors import InputError, about
 from smre_gpu.core.options import Options
 from smre_gpu.core.recording import Pixels, Recording, box_shape
-from smre_gpu.io.header import Header
 from smre_gpu.io.outputs import Outputs
 from smre_gpu.io.reading import only_series, open_images
 from smre_gpu.io.record import Record, Scale
 from smre_gpu.io.spool import Spool
-from smre_gpu.io.writing import is_ome_name, write_tiff
+from smre_gpu.io.writing import Header, is_ome_name, write_tiff
 
 
 def open_series(stack: ExitStack, path: Path, options: Options) -> Recording:
-    try:
-        return only_series(
-            stack.enter_context(open_images(path, options)).series, options.read.series
-        )
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from error
+    with about(path):
+        contents = stack.enter_context(open_images(path, options))
+        return only_series(contents.series, options.read.series)
 
 
 @contextmanager
@@ -50,11 +46,8 @@ def written_at_the_end(
 
 
 def part_label(path: Path, series: Recording, channel: int, time: int) -> str:
-    return (
-        str(path)
-        + (f", channel {channel}" if "C" in series.axes else "")
-        + (f", time point {time}" if "T" in series.axes else "")
-    )
+    parts = {"C": f", channel {channel}", "T": f", time point {time}"}
+    return str(path) + "".join(text for axis, text in parts.items() if axis in series.axes)
 
 
 def check_files(
@@ -104,11 +97,9 @@ def as_recorded(candidate: Recording, recorded: Recording, scales: Sequence[Scal
     """On the raw image's spatial axes and in its units. It is read one volume at a time."""
 
     def read(box: Box) -> Array:
-        time, channel, spans = (
-            box[0].start,
-            box[1].start,
-            dict(zip(recorded.space, box[2:], strict=True)),
-        )
+        time = box[0].start
+        channel = box[1].start
+        spans = dict(zip(recorded.space, box[2:], strict=True))
         scale = scales[channel] if channel < len(scales) else Scale(0.0, 1.0)
         own = tuple(spans.get(axis, slice(0, 1)) for axis in candidate.space)
         values = candidate.volume(time, channel, own).astype(np.float64)

@@ -35,18 +35,26 @@ class Workers:
 
     def map(self, function: Callable[[Item], Value], items: Sequence[Item]) -> Iterator[Value]:
         """The values in order, with just enough items in flight to keep the workers busy."""
-        tally, waiting = _Tally(len(items)), deque(enumerate(items))
+        shares, waiting = [0.0] * len(items), deque(enumerate(items))
+        tell = progress.current_listener()
+
+        def note(number: int, share: float) -> None:
+            """From any thread, to the listener of this one."""
+            shares[number] = max(shares[number], share)
+            if tell is not None:
+                tell(sum(shares) / len(shares))
+
         flying: deque[tuple[int, Future[Value]]] = deque()
         try:
             while waiting or flying:
                 while waiting and len(flying) < self.slots:
                     number, item = waiting.popleft()
-                    listener = partial(tally.note, number) if self.in_process else None
+                    listener = partial(note, number) if self.in_process else None
                     flying.append((number, self.submit(_task, function, item, listener)))
                 number, future = flying[0]
-                value = self.result(future, partial(tally.note, number, 0))
+                value = self.result(future, partial(note, number, 0))
                 flying.popleft()
-                tally.note(number, 1)
+                note(number, 1)
                 yield value
         finally:
             for _, future in flying:
@@ -65,18 +73,6 @@ class Workers:
     def _require_alive(self) -> None:
         if self.failure is not None:
             raise InputError(self.failure)
-
-
-class _Tally:
-    """Adds up how far the items are, and tells the listener of the thread that made it."""
-
-    def __init__(self, count: int) -> None:
-        self._shares, self._listener = [0.0] * count, progress.current_listener()
-
-    def note(self, number: int, share: float) -> None:
-        self._shares[number] = max(self._shares[number], share)
-        if self._listener is not None:
-            self._listener(sum(self._shares) / len(self._shares))
 
 
 def _task(

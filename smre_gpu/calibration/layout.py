@@ -65,13 +65,8 @@ class Layout:
             return None
         psf = psf.sum(axis=tuple(range(psf.ndim - len(self.axes))))
         sizes = iter(np.shape(psf))
-        return np.reshape(
-            psf,
-            [
-                next(sizes) if axis in self.axes else 1
-                for axis in range(self.separate, len(self.outer))
-            ],
-        )
+        outer = range(self.separate, len(self.outer))
+        return np.reshape(psf, [next(sizes) if axis in self.axes else 1 for axis in outer])
 
     def inner_widths(self, widths: tuple[float, ...]) -> tuple[float, ...]:
         """Widths for the engine's images, from widths along the last of the caller's axes."""

@@ -19,14 +19,13 @@ from smre_gpu.calibration.layout import images_in
 from smre_gpu.calibration.model import build_model
 from smre_gpu.calibration.noise.pooling import NoiseSample, pooled_noise
 from smre_gpu.calibration.psf import PsfEstimate
-from smre_gpu.calibration.psf.pooling import PsfSample, outliers, pooled_psf
+from smre_gpu.calibration.psf.pooling import PsfSample, offsets_between, outliers, pooled_psf
 from smre_gpu.calibration.psf_notes import doubt_of_kept, summary_of
-from smre_gpu.calibration.registration import offsets_between
 from smre_gpu.calibration.sampling import survey
 from smre_gpu.core import progress
 from smre_gpu.core.blurs import EstimatedBlur
 from smre_gpu.core.checks import plain
-from smre_gpu.core.errors import InputError
+from smre_gpu.core.errors import InputError, reason_for
 from smre_gpu.core.lengths import Length
 from smre_gpu.core.microscope import ChannelCalibration, Interval, identity_of, likest
 from smre_gpu.core.notes import Note, caution, told_once, warnings_among
@@ -41,6 +40,7 @@ Mapper = Callable[[Callable[[Any], Any], Sequence[Any]], Iterable[Any]]
 
 _OF_ONE_IMAGE = "microscope lacks psf", "psf unknown"
 """The codes of notes that say nothing of the pooled PSF."""
+_OF_THE_PSF = "psf", "likeliest", "width", "skirt", "core"
 _ONE_BEAD = 0.06
 """The relative error of the width of one bead."""
 
@@ -101,11 +101,8 @@ class Group:
         """Without the parts that this member does not share."""
         own = replace(self.calibration, name=member.name, place=member.place, optics=member.optics)
         own = own if member.shares_noise else replace(own, noise=None, gain=None)
-        return (
-            own
-            if member.shares_psf
-            else replace(own, psf=None, likeliest=None, width=None, skirt=None, core=None)
-        )
+        unshared: dict[str, Any] = dict.fromkeys(() if member.shares_psf else _OF_THE_PSF, None)
+        return replace(own, **unshared)
 
 
 @dataclass(frozen=True)
@@ -179,12 +176,8 @@ def pool(
 def _tried(work: Callable[..., Any], task: tuple[Any, ...]) -> Any:
     try:
         return work(*task)
-    except InputError as error:
-        return str(error)
-    except MemoryError:
-        return "the machine ran out of memory"
-    except Exception as error:  # One file must not end the work on the rest.
-        return f"unexpected {type(error).__name__}: {error}; please report this"
+    except Exception as error:
+        return reason_for(error)
 
 
 def _members(index: int, opener: Opener, options: Options) -> list[Member]:
@@ -309,13 +302,8 @@ def _of_beads(channel: Channel, beads: Beads) -> tuple[PsfSample | None, Sequenc
     width = Interval.of_factor(widths[-1], _ONE_BEAD / count**0.5)
     text = f"{measured.saturated} saturated bead(s) were left out"
     own = ChannelCalibration(psf=blur, source="beads", width=width)
-    sample = PsfSample(
-        own,
-        blur,
-        dict(zip(blur.space or "", widths, strict=True)),
-        count,
-        places=measured.positions,
-    )
+    along = dict(zip(blur.space or "", widths, strict=True))
+    sample = PsfSample(own, blur, along, count, places=measured.positions)
     return sample, [caution("saturated", text)] if measured.saturated else []
 
 
@@ -327,8 +315,5 @@ def _with_psf(group: Group) -> Group:
     if not (samples := [sample for member, sample in shown if member.shares_psf]):
         return group
     found = pooled_psf(samples)
-    parts = {
-        name: getattr(found, name)
-        for name in ("psf", "likeliest", "source", "width", "skirt", "core", "shift")
-    }
+    parts = {name: getattr(found, name) for name in (*_OF_THE_PSF, "source", "shift")}
     return Group(replace(group.calibration, **parts), group.members)

@@ -29,16 +29,10 @@ def psf_notes(
     recording, spacing = channel.recording, channel.settings_on(layout).spacing
     if psf is None:
         return []
-    notes = (
-        []
-        if found is None
-        else [
-            Note(
-                "psf origin",
-                _origin(found if channel.cautious else found.likeliest, recording.spacing),
-            )
-        ]
-    )
+    notes = []
+    if found is not None:
+        used = found if channel.cautious else found.likeliest
+        notes.append(Note("psf origin", _origin(used, recording.spacing)))
     if channel.has_kept_psf:
         width = length_text(measure_fwhm(psf)[-1], recording.spacing.get("X"))
         if channel.options.shared and channel.kept is not None:

@@ -29,7 +29,6 @@ from smre_gpu.cli.messages import (
     say,
 )
 from smre_gpu.cli.options import Flags
-from smre_gpu.core import progress
 from smre_gpu.core.notes import Note
 from smre_gpu.core.options import Options
 from smre_gpu.core.progress import announcing_compilation
@@ -125,15 +124,12 @@ def _is_watched() -> bool:
     return sys.stderr.isatty() or bool(_FORCING_A_TERMINAL & set(os.environ))
 
 
-@contextmanager
-def _calibrating(quiet: bool) -> Iterator[None]:
+def _calibrating(quiet: bool) -> AbstractContextManager[None]:
     if quiet or not _is_watched():
-        yield
-        return
+        return nullcontext()
     from smre_gpu.cli.progress import single_bar
 
-    with single_bar("calibrating", quiet) as advance, progress.listening(advance):
-        yield
+    return single_bar("calibrating", quiet)
 
 
 @contextmanager

@@ -9,6 +9,7 @@ from typer import Exit, Option
 from smre_gpu import __version__
 from smre_gpu.cli.messages import FAILED, WRONG_USAGE, complain, print_table, refusing, say
 from smre_gpu.cli.options import Flags, output_option, taking
+from smre_gpu.core import progress
 from smre_gpu.core.errors import InputError
 
 if TYPE_CHECKING:
@@ -62,10 +63,10 @@ def bench(
         say(f"No GPU was timed; these are CPU times only ({chosen.note or 'none was chosen'}).")
     rows = []
     with refusing(FAILED):
-        with single_bar("timing", False) as advance:
+        with single_bar("timing", False):
             for row in time_devices(backends, sorted(sides), seconds, kernels):
                 rows.append(row)
-                advance(len(rows) / (len(rows) + 2))
+                progress.report(len(rows) / (len(rows) + 2))
         results = {
             "format": "smre-gpu bench",
             "devices": {backend.name: backend.model() for backend in backends},

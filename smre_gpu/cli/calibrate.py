@@ -5,16 +5,7 @@ from typing import Annotated
 
 from typer import Argument, Exit, Option
 
-from smre_gpu.cli.messages import (
-    FAILED,
-    WRONG_USAGE,
-    Notes,
-    complain,
-    quoted,
-    refusing,
-    require_ending,
-    say,
-)
+from smre_gpu.cli.messages import FAILED, WRONG_USAGE, Notes, complain, quoted, refusing
 from smre_gpu.cli.options import NOISE, Flags, output_option, taking
 
 
@@ -41,15 +32,17 @@ def calibrate(
       smre calibrate control/ treated/ -o microscope.json
       smre calibrate beads.tif --beads --bead-size 40nm -o microscope.json
     """
-    from smre_gpu.batch.calibrate import openers_of, publish_microscope
     from smre_gpu.batch.discovery import discover
+    from smre_gpu.batch.opening import openers_of
     from smre_gpu.calibration.pooling import beads_of, pool
     from smre_gpu.calibration.psf_notes import summary_of
-    from smre_gpu.cli.parsing import options_from
+    from smre_gpu.cli.parsing import options_from, require_ending
     from smre_gpu.cli.progress import single_bar
-    from smre_gpu.core import progress
+    from smre_gpu.io.microscope import Microscope
     from smre_gpu.io.outputs import Outputs
+    from smre_gpu.io.record import as_json
     from smre_gpu.pipeline.executor import InTurn
+    from smre_gpu.report.figures import as_png, psfs_of_channels
 
     options, notes = options_from(flags, estimates_psf=True), Notes.of(flags)
     with refusing(WRONG_USAGE):
@@ -58,13 +51,11 @@ def calibrate(
         picture = output.with_suffix(".png")
         found = discover(inputs, None, options)
         read = *options.files, *(file for job in found.jobs for file in job.files)
-        outputs = Outputs(
-            "calibrate", (picture, output), read, options.write.overwrite
-        ).require_free()
+        outputs = Outputs("calibrate", (picture, output), read, flags["overwrite"]).require_free()
     for path, note in found.notes:
         notes.tell(note, path)
     with refusing(FAILED):
-        with single_bar("calibrating", notes.quiet) as advance, progress.listening(advance):
+        with single_bar("calibrating", notes.quiet):
             pooled = pool(openers_of(found.jobs, options), options, beads=bead, mapper=InTurn().map)
         labels = [job.label for job in found.jobs]
         refused = [*found.refused, *((labels[k], why) for k, why in pooled.problems.items())]
@@ -72,10 +63,10 @@ def calibrate(
             complain("error", f"{label}: {why}")
         notes.tell_all(pooled.notes(labels))
         if len(pooled.problems) < len(labels):
-            publish_microscope(outputs, pooled.calibrations)
-            for line in () if notes.quiet else map(summary_of, pooled.calibrations):
-                say(line)
-            if not notes.quiet:
-                say(f"wrote {output} and {picture}; use it with --microscope {quoted(output)}")
+            channels = pooled.calibrations
+            drawn = as_png(psfs_of_channels(channels), 110, outputs.mark)
+            outputs.write({picture: drawn, output: as_json(Microscope(channels).to_json())})
+            notes.say(*map(summary_of, channels))
+            notes.say(f"wrote {output} and {picture}; use it with --microscope {quoted(output)}")
     if refused:
         raise Exit(FAILED)

@@ -8,14 +8,7 @@ import typer
 from typer import Argument, Option
 
 from smre_gpu.cli.command import given, warn_unused
-from smre_gpu.cli.messages import (
-    FAILED,
-    WRONG_USAGE,
-    Notes,
-    refusing,
-    require_ending,
-    say,
-)
+from smre_gpu.cli.messages import FAILED, WRONG_USAGE, Notes, refusing, say
 from smre_gpu.cli.options import MICROSCOPE, NOISE, READING, Flags, output_option, taking
 from smre_gpu.core.errors import InputError
 from smre_gpu.core.notes import Note, caution
@@ -24,6 +17,7 @@ from smre_gpu.core.options import Options
 if TYPE_CHECKING:
     from smre_gpu.io.record import Record
 
+_PROVES_NOTHING = ", but its noise is not that of raw data, so that proves nothing"
 _RECALLED = {
     "psf": {"psf", "fwhm", "no_blur", "microscope"},
     "noise": {"noise", "gain", "offset", "sigma", "microscope"},
@@ -68,8 +62,7 @@ def check(
       smre check raw.tif other_tool.tif --fwhm 60nm --fit-scale -o map.tif
     """
     from smre_gpu.batch.single import check_files
-    from smre_gpu.cli.parsing import options_from
-    from smre_gpu.io.outputs import Outputs, with_their_sets
+    from smre_gpu.cli.parsing import free_outputs, options_from, require_ending
 
     options, notes = options_from(flags, flags["microscope"] is not None), Notes.of(flags)
     if no_blur:
@@ -83,8 +76,7 @@ def check(
         outputs = None
         if output is not None:
             require_ending(output, ".tif", ".tiff")
-            inputs = with_their_sets([raw, restored, *options.files])
-            outputs = Outputs("check", (output,), inputs, flags["overwrite"]).require_free()
+            outputs = free_outputs("check", [output], flags, raw, restored, *options.files)
     rejected = False
     with refusing(FAILED):
         for label, checked in check_files(raw, restored, options, fit_scale, outputs, record):
@@ -95,13 +87,9 @@ def check(
             scale = f", scaled by {verdict.scale:.4g}" if fit_scale else ""
             if not verdict.consistent:
                 say(f"{label}{scale}: rejected; {checked.rejection}")
-            elif not flags["quiet"]:
-                void = (
-                    ", but its noise is not that of raw data, so that proves nothing"
-                    if verdict.validity == "void"
-                    else ""
-                )
-                say(f"{label}{scale}: consistent with the data in every window{void}")
+            else:
+                void = _PROVES_NOTHING * (verdict.validity == "void")
+                notes.say(f"{label}{scale}: consistent with the data in every window{void}")
     if rejected:
         raise typer.Exit(FAILED)
 

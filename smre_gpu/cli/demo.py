@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Annotated, Any
 
-from smre_gpu.cli.messages import FAILED, Notes, refusing, say
+from smre_gpu.cli.messages import FAILED, Notes, refusing
 from smre_gpu.cli.options import Flags, output_option, taking
 from smre_gpu.core.options import Options
 
@@ -25,15 +25,14 @@ def demo(
     import tifffile
 
     from smre_gpu.cli.batches import Where, run_batch
-    from smre_gpu.io.header import Header
     from smre_gpu.io.outputs import Outputs
     from smre_gpu.io.recordings import load_psfs
-    from smre_gpu.io.writing import save_image
+    from smre_gpu.io.writing import Header, save_image
     from smre_gpu.psf import from_fwhm
     from smre_gpu.report.figures import as_png, side_by_side
     from smre_gpu.simulate import simulate
 
-    overwrite = flags["overwrite"]
+    overwrite, notes = flags["overwrite"], Notes(flags["quiet"], False)
     psf = from_fwhm((0.5, 0.08, 0.08), list(_SPACING.values()))
     scene = simulate("filaments", (8, 160, 160), psf, peak=25, grain=0.9, seed=4)
     inputs: dict[Path, Any] = {
@@ -53,14 +52,13 @@ def demo(
                     save_image(partial, inputs[path], header, software=drawn.mark)
         blurs = tuple(load_psfs(output / "psf.tif"))
     options = Options.of(psf=blurs, report=True, overwrite=overwrite)
-    run_batch([str(output / "raw.tif")], restored, options, Where(), Notes(flags["quiet"], False))
+    run_batch([str(output / "raw.tif")], restored, options, Where(), notes)
     with refusing(FAILED):
         images = {"raw": scene.raw, "restored": tifffile.imread(restored), "truth": scene.truth}
         planes = {name: image[len(image) // 2] for name, image in images.items()}
         figure = side_by_side(planes, (_SPACING["Y"], _SPACING["X"]))
         drawn.write({picture: as_png(figure, 80, drawn.mark)})
-    if not flags["quiet"]:
-        say(f"look at {picture}, and open {restored.with_suffix('.html')} in a browser")
+    notes.say(f"look at {picture}, and open {restored.with_suffix('.html')} in a browser")
 
 
 def _holds(path: Path, image: object) -> bool:

@@ -5,14 +5,7 @@ from typing import Annotated
 
 from typer import Argument
 
-from smre_gpu.cli.messages import (
-    FAILED,
-    WRONG_USAGE,
-    Notes,
-    refusing,
-    require_ending,
-    say,
-)
+from smre_gpu.cli.messages import FAILED, WRONG_USAGE, Notes, refusing
 from smre_gpu.cli.options import NOISE, READING, Flags, output_option, taking
 
 
@@ -38,22 +31,16 @@ def evidence(
       smre evidence raw.tif -o evidence.tif
     """
     from smre_gpu.batch.single import prove_file
-    from smre_gpu.cli.parsing import options_from
-    from smre_gpu.io.outputs import Outputs, with_their_sets
+    from smre_gpu.cli.parsing import free_outputs, options_from, require_ending
 
     options, notes = options_from(flags), Notes.of(flags)
     with refusing(WRONG_USAGE):
         require_ending(output, ".tif", ".tiff")
-        inputs = with_their_sets([raw, *options.files])
-        outputs = Outputs("evidence", (output,), inputs, flags["overwrite"]).require_free()
+        outputs = free_outputs("evidence", [output], flags, raw, *options.files)
     with refusing(FAILED):
         for label, found, share in prove_file(raw, options, outputs):
             for note in found.notes:
                 notes.tell(note, label)
-            if not flags["quiet"]:
-                say(
-                    f"{label}: spots or ridges cover {share:.2%} of the image, at "
-                    f"{100 * options.confidence:g}% confidence"
-                )
-    if not flags["quiet"]:
-        say(f"wrote {output}")
+            sure = f"at {100 * options.confidence:g}% confidence"
+            notes.say(f"{label}: spots or ridges cover {share:.2%} of the image, {sure}")
+    notes.say(f"wrote {output}")

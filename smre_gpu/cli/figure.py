@@ -5,7 +5,7 @@ from typing import Annotated
 
 from typer import Argument, Option
 
-from smre_gpu.cli.messages import FAILED, WRONG_USAGE, Notes, refusing, say
+from smre_gpu.cli.messages import FAILED, WRONG_USAGE, Notes, refusing
 from smre_gpu.cli.options import Flags, output_option, taking
 
 
@@ -68,8 +68,6 @@ def figure(
         outputs.require_free()
     with refusing(FAILED, restored):
         warnings, methods = write_figure(restored, raw, view, outputs)
-    Notes.of(flags).tell_all(warnings, restored)
-    if not flags["quiet"]:
-        for paragraph in methods:
-            say(f"Methods: {paragraph}")
-        say(f"wrote {output}")
+    notes = Notes.of(flags)
+    notes.tell_all(warnings, restored)
+    notes.say(*(f"Methods: {paragraph}" for paragraph in methods), f"wrote {output}")

@@ -95,17 +95,15 @@ def _facts(series: "Recording", brief: bool = False) -> list[tuple[str, str]]:
         ("axes", f"{series.axes}, {' x '.join(map(str, series.shape))}, {series.dtype}"),
         ("voxel size", ", ".join(sizes)),
     ]
-    facts += (
-        [("interval", f"{series.interval:g} s")] if series.interval and "T" in series.axes else []
-    )
-    noises = [
-        _noise(series, channel, brief) for channel in range(min(series.count("C"), _MOST_CHANNELS))
-    ]
+    if series.interval and "T" in series.axes:
+        facts.append(("interval", f"{series.interval:g} s"))
+    channels = range(min(series.count("C"), _MOST_CHANNELS))
+    noises = [_noise(series, channel, brief) for channel in channels]
     for channel, noise in enumerate(dict.fromkeys(noises) if brief else noises):
         name = "".join(f" ({name})" for name in series.channel_names[channel : channel + 1] if name)
         lead = f"channel {channel}{name}: " if "C" in series.axes and not brief else ""
         facts.append(("noise", lead + noise))
-    for channel in range(0 if brief else min(series.count("C"), _MOST_CHANNELS)):
+    for channel in () if brief else channels:
         if optics := series.optics_of(channel):
             lead = f"channel {channel}: " if "C" in series.axes else ""
             facts.append(("optics", f"{lead}{optics}"))
@@ -119,7 +117,7 @@ def _facts(series: "Recording", brief: bool = False) -> list[tuple[str, str]]:
 
 def _noise(series: "Recording", channel: int, brief: bool) -> str:
     from smre_gpu.calibration.layout import Layout, images_in
-    from smre_gpu.calibration.noise.estimate import settle_noise
+    from smre_gpu.calibration.noise.settling import settle_noise
     from smre_gpu.calibration.sampling import survey
 
     blocks = survey(images_in(series.volumes(channel), Layout.of(series.volume_shape, None)))

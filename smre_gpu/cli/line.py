@@ -5,7 +5,7 @@ from typing import Annotated
 
 from typer import Argument, Option
 
-from smre_gpu.cli.messages import FAILED, WRONG_USAGE, Notes, refusing, require_ending, say
+from smre_gpu.cli.messages import FAILED, WRONG_USAGE, Notes, refusing
 from smre_gpu.cli.options import MICROSCOPE, NOISE, READING, Flags, output_option, taking
 
 
@@ -37,27 +37,23 @@ def line(
     """
     from smre_gpu.analysis.lines.band import Band
     from smre_gpu.analysis.lines.profile import profile_with_restoration
-    from smre_gpu.cli.parsing import options_from
-    from smre_gpu.io.outputs import Outputs, with_their_sets
+    from smre_gpu.cli.parsing import free_outputs, options_from, require_ending
     from smre_gpu.io.reading import only_series, open_images
     from smre_gpu.report.lines import peak_texts, period_text, profile_png
     from smre_gpu.report.objects import as_csv
     from smre_gpu.report.view import View
 
-    options = options_from(flags, estimates_psf=True)
+    options, notes = options_from(flags, estimates_psf=True), Notes.of(flags)
     with refusing(WRONG_USAGE):
         require_ending(output, ".csv")
         ends, plot = View.of(line=line).line, output.with_suffix(".png")
         band = Band.of(ends[:2], ends[2:], flags["width"])
-        inputs = with_their_sets([raw, *options.files])
-        outputs = Outputs("line", (plot, output), inputs, flags["overwrite"]).require_free()
+        outputs = free_outputs("line", [plot, output], flags, raw, *options.files)
     with refusing(FAILED, raw), open_images(raw, options) as contents:
         recording = only_series(contents.series, options.read.series)
         found = profile_with_restoration(recording, options, band, plane)
         table = as_csv([(raw.name, contents.series.index(recording), found.table)])
         drawn = profile_png(found, outputs.mark)
-        outputs.write({plot: drawn, output: table.encode("utf-8-sig", "replace")})
-    Notes.of(flags).tell_all(found.notes, raw)
-    if not flags["quiet"]:
-        for text in (*peak_texts(found), period_text(found), f"wrote {output} and {plot}"):
-            say(text)
+        outputs.write({plot: drawn, output: table})
+    notes.tell_all(found.notes, raw)
+    notes.say(*peak_texts(found), period_text(found), f"wrote {output} and {plot}")

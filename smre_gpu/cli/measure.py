@@ -5,15 +5,7 @@ from typing import Annotated, Any
 
 from typer import Argument, Exit, Option
 
-from smre_gpu.cli.messages import (
-    FAILED,
-    WRONG_USAGE,
-    Notes,
-    complain,
-    refusing,
-    require_ending,
-    say,
-)
+from smre_gpu.cli.messages import FAILED, WRONG_USAGE, Notes, complain, refusing
 from smre_gpu.cli.options import CLUSTER, MICROSCOPE, NOISE, READING, Flags, output_option, taking
 from smre_gpu.core.errors import InputError
 
@@ -57,9 +49,8 @@ def measure(
     from smre_gpu.batch.measure import comparison_notes, measure_jobs, outputs_of, publish_table
     from smre_gpu.batch.regions import require_labels, without_label_images
     from smre_gpu.cli.batches import Where
-    from smre_gpu.cli.parsing import options_from
+    from smre_gpu.cli.parsing import options_from, require_ending
     from smre_gpu.cli.progress import single_bar
-    from smre_gpu.core import progress
     from smre_gpu.core.lengths import distance_of
 
     options, notes = options_from(flags, estimates_psf=True), Notes.of(flags)
@@ -80,27 +71,24 @@ def measure(
     with (
         refusing(FAILED),
         Where.of(flags).start("cpu", notes) as workers,
-        single_bar("measuring", notes.quiet) as advance,
+        single_bar("measuring", notes.quiet),
     ):
-        with progress.listening(advance):
-            for result in measure_jobs(jobs, options, workers, notes.tell, regions, distance):
-                results.append(result)
-                if result.found is None:
-                    complain("error", f"{result.job.label}: {result.problem}")
-                    continue
-                # What is said of a PSF that the files share is said once.
-                own = [note for note in result.found.notes if note not in told]
-                told |= {note for note in own if note.code in ("psf origin", "psf estimated")}
-                notes.tell_all(own, result.job.label)
-                if not notes.quiet:
-                    say(f"{result.job.label}: {_counted(result.found.table['kind'].tolist())}")
-                    for line in _associations(result.found.association):
-                        say(f"{result.job.label}: {line}")
+        for result in measure_jobs(jobs, options, workers, notes.tell, regions, distance):
+            results.append(result)
+            if result.found is None:
+                complain("error", f"{result.job.label}: {result.problem}")
+                continue
+            # What is said of a PSF that the files share is said once.
+            own = [note for note in result.found.notes if note not in told]
+            told |= {note for note in own if note.code in ("psf origin", "psf estimated")}
+            notes.tell_all(own, result.job.label)
+            counted = _counted(result.found.table["kind"].tolist())
+            for line in (counted, *_associations(result.found.association)):
+                notes.say(f"{result.job.label}: {line}")
         notes.tell_all(unlike := comparison_notes(results))
         if any(result.found is not None for result in results):
             tables = publish_table(output, results, found.refused, unlike, options)
-            if not notes.quiet:
-                say(f"wrote {' and '.join(map(str, tables))}")
+            notes.say(f"wrote {' and '.join(map(str, tables))}")
     if found.refused or any(result.found is None for result in results):
         raise Exit(FAILED)
 
@@ -114,17 +102,12 @@ def _associations(table: dict[str, Any]) -> list[str]:
     """A movie's are left to the table."""
     if not table or len(set(table.get("time", [0]))) > 1:
         return []
-    reach = (
-        f"{table['within_nm'][0]:.0f} nm"
-        if "within_nm" in table
-        else f"{table['within'][0]:.3g} px"
-    )
-    rows = zip(
-        *(table[k] for k in ("channel", "neighbour_channel", "share", "chance")), strict=True
-    )
+    in_nm = table.get("within_nm")
+    reach = f"{table['within'][0]:.3g} px" if in_nm is None else f"{in_nm[0]:.0f} nm"
+    columns = "channel", "neighbour_channel", "share", "chance", "objects"
     return [
         f"{share:.0%} of channel {own}'s objects have one of channel {other}'s within {reach}; "
         f"chance gives {chance:.0%}"
-        for (own, other, share, chance), count in zip(rows, table["objects"], strict=True)
+        for own, other, share, chance, count in zip(*map(table.__getitem__, columns), strict=True)
         if count
     ]

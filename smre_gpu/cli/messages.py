@@ -46,11 +46,13 @@ class Notes:
     def of(cls, flags: Mapping[str, bool]) -> "Notes":
         return cls(flags["quiet"], flags.get("verbose", True))
 
+    def say(self, *lines: str) -> None:
+        for line in () if self.quiet else lines:
+            say(line)
+
     def tell(self, note: Note, subject: object = None) -> None:
-        text, warning = (
-            note if subject is None else f"{subject}: {note}",
-            note.severity == "warning",
-        )
+        text = note if subject is None else f"{subject}: {note}"
+        warning = note.severity == "warning"
         wanted = not self.quiet and (self.verbose or note.severity != "detail")
         if text not in self._said and (warning or wanted):
             self._said.add(text)
@@ -99,11 +101,6 @@ def refusing(status: int, subject: object = None) -> Iterator[None]:
     except KeyboardInterrupt:
         complain("interrupted", "the same command again finishes the rest")
         raise typer.Exit(INTERRUPTED) from None
-
-
-def require_ending(output: Path, *endings: str) -> None:
-    if output.suffix.lower() not in endings:
-        raise InputError(f"the output {output} must end in {endings[0]}")
 
 
 def quoted(path: Path) -> str:

@@ -14,6 +14,7 @@ from smre_gpu.core.errors import InputError
 from smre_gpu.core.noise import Gaussian, Poisson
 from smre_gpu.core.options import LOADED, OPTIONS, Options
 from smre_gpu.io.microscope import with_microscope
+from smre_gpu.io.outputs import Outputs, with_their_sets
 from smre_gpu.io.recordings import load_backgrounds, load_psfs
 
 _NAMED = "estimate", "regularizer", "solver", "boundary", "device", "dtype", "output_type"
@@ -90,3 +91,12 @@ def _noise(flags: Flags) -> object:
             "--gain and --offset go with Poisson noise, and --sigma with Gaussian noise"
         )
     return name
+
+
+def require_ending(output: Path, *endings: str) -> None:
+    if output.suffix.lower() not in endings:
+        raise InputError(f"the output {output} must end in {endings[0]}")
+
+
+def free_outputs(command: str, paths: list[Path], flags: Flags, *inputs: Path | None) -> Outputs:
+    return Outputs(command, (*paths,), with_their_sets(inputs), flags["overwrite"]).require_free()

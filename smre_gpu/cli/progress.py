@@ -12,6 +12,7 @@ from rich.table import Column
 
 from smre_gpu.batch.discovery import Job
 from smre_gpu.cli.messages import one_line
+from smre_gpu.core.progress import listening
 
 _WARM_SHARE = 0.03
 """The pace is measured from here on, after libraries have loaded and kernels have compiled."""
@@ -42,11 +43,8 @@ class Pace:
     def seconds_left(self) -> float | None:
         if self._warm is None or self._done - self._warm[1] < _WARM_SHARE * self._total:
             return None
-        return (
-            (self._clock() - self._warm[0])
-            * max(self._total - self._done, 0)
-            / (self._done - self._warm[1])
-        )
+        seconds, done = self._clock() - self._warm[0], self._done - self._warm[1]
+        return seconds * max(self._total - self._done, 0) / done
 
 
 class Bars:
@@ -93,10 +91,11 @@ class Bars:
 
 
 @contextmanager
-def single_bar(name: str, quiet: bool) -> Iterator[Callable[[float], None]]:
-    """Gives the function that moves it."""
+def single_bar(name: str, quiet: bool) -> Iterator[None]:
+    """It follows the progress that is reported inside."""
     console = Console(stderr=True)
     display = bars.Progress(console=console, transient=True, redirect_stdout=Console().is_terminal)
     task = display.add_task(name, total=1)
-    with nullcontext() if quiet or not console.is_terminal else display:
-        yield lambda share: display.update(task, completed=share)
+    shown = nullcontext() if quiet or not console.is_terminal else display
+    with shown, listening(lambda share: display.update(task, completed=share)):
+        yield

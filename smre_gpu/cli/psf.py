@@ -7,17 +7,9 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Context, Option
 
 from smre_gpu.cli.command import given, warn_unused
-from smre_gpu.cli.messages import (
-    FAILED,
-    WRONG_USAGE,
-    Notes,
-    refusing,
-    require_ending,
-    say,
-)
+from smre_gpu.cli.messages import FAILED, WRONG_USAGE, Notes, complain, refusing, say
 from smre_gpu.cli.options import Flags, output_option, taking
 from smre_gpu.core.errors import InputError
-from smre_gpu.core.notes import caution
 from smre_gpu.core.options import OPTIONS, Options
 
 if TYPE_CHECKING:
@@ -72,41 +64,33 @@ def psf(
       smre psf --fwhm 60nm,600nm --pixel-size 20nm,300nm -o psf.tif
       smre psf --sted --saturation 30 --pixel-size 20nm,100nm -o psf.tif
     """
-    from smre_gpu.io.outputs import Outputs, with_their_sets
+    from smre_gpu.cli.parsing import free_outputs, require_ending
+    from smre_gpu.psf import StedOptics
 
     if from_image:
         flags["profile"] = profile if "profile" in given(context) else "auto"
-    picture = output.with_suffix(".png") if output.name else output
     source = beads or from_image
     with refusing(WRONG_USAGE):
         if sum(way is not None for way in (fwhm, beads, from_image)) + sted != 1:
             raise InputError("give one of --fwhm, --beads, --from-image and --sted")
         require_ending(output, ".tif", ".tiff")
-        outputs = Outputs("psf", (picture, output), with_their_sets([source]), flags["overwrite"])
-        outputs.require_free()
+        outputs = free_outputs("psf", [output.with_suffix(".png"), output], flags, source)
         if source is None:
             kernel, spacing = _computed(flags["pixel_size"], fwhm, profile, context.params)
             kernels = [kernel]
-    if not beads:
-        warn_unused(context, ["bead_size"], "it goes with --beads")
-    _warn_of_unused(context, sted, source is not None, shaped=not (sted or beads))
+    optics = [field.name for field in fields(StedOptics)]
+    for names, used, why in (
+        (["bead_size"], beads, "it goes with --beads"),
+        (optics, sted, "it goes with --sted"),
+        (["axes", "series", "channel"], source, "no file is read"),
+        (["profile"], fwhm or from_image, "it goes with --fwhm or --from-image"),
+    ):
+        warn_unused(context, () if used else names, why)
     if source is not None:
         with refusing(FAILED, source):
             kernels, spacing = _from_file(source, channel, bool(beads), flags)
     with refusing(FAILED, output):
         _write(kernels, spacing, outputs)
-
-
-def _warn_of_unused(context: Context, sted: bool, from_file: bool, shaped: bool) -> None:
-    from smre_gpu.psf import StedOptics
-
-    warn_unused(
-        context, [field.name for field in fields(StedOptics) if not sted], "it goes with --sted"
-    )
-    if not from_file:
-        warn_unused(context, ["axes", "series", "channel"], "no file is read")
-    if not shaped:
-        warn_unused(context, ["profile"], "it goes with --fwhm or --from-image")
 
 
 def _computed(
@@ -129,12 +113,7 @@ def _computed(
             "--fwhm in nm or um needs --pixel-size, such as 20nm,300nm; or give it in px"
         )
     if len(sizes) > len(blur.widths):
-        Notes(False).tell(
-            caution(
-                "unused option",
-                "the second --pixel-size was not used, since --fwhm has no axial width",
-            )
-        )
+        complain("warning", "the second --pixel-size was not used, since --fwhm has no axial width")
     return psf_of_widths(blur, "ZYX"[2 - len(blur.widths) :], spacing), spacing
 
 
@@ -173,9 +152,7 @@ def _of_beads(series: Any, channel: int, bead_size: str | None) -> Any:
         raise InputError("beads must be scanned in xy planes")
     measurement = from_beads(series.volume(0, channel))
     if measurement.saturated:
-        Notes(False).tell(
-            caution("saturated", f"{measurement.saturated} saturated bead(s) were left out")
-        )
+        complain("warning", f"{measurement.saturated} saturated bead(s) were left out")
     say(f"averaged {len(measurement.positions)} isolated bead(s)")
     if bead_size is None:
         say("the beads' own size is in the width; --bead-size takes it out")
@@ -208,8 +185,7 @@ def _write(kernels: list[Any], spacing: Spacing, outputs: "Outputs") -> None:
     import numpy as np
 
     from smre_gpu.core.microscope import ChannelCalibration
-    from smre_gpu.io.header import Header
-    from smre_gpu.io.writing import is_ome_name, save_image
+    from smre_gpu.io.writing import Header, is_ome_name, save_image
     from smre_gpu.psf.arrays import alike_in_shape, measure_fwhm
     from smre_gpu.psf.requested import located
     from smre_gpu.report.figures import as_png, psf_views, psfs_of_channels

@@ -10,7 +10,7 @@ from pathlib import Path
 from smre_gpu.batch.watch import Watch
 from smre_gpu.batch.workers import Workers
 from smre_gpu.cli.batches import Where, conclude, outcomes_of, running, tell
-from smre_gpu.cli.messages import Notes, say
+from smre_gpu.cli.messages import Notes
 from smre_gpu.core.errors import InputError
 from smre_gpu.core.notes import caution
 from smre_gpu.core.options import Options
@@ -31,8 +31,7 @@ def run_watch(
             _ended_as_by_ctrl_c(),
             where.start(options.device, notes, options.memory is None) as pool,
         ):
-            if not notes.quiet:
-                say(f"watching {', '.join(inputs)}; Ctrl-C ends it")
+            notes.say(f"watching {', '.join(inputs)}; Ctrl-C ends it")
             while True:
                 _one_round(watch, pool, summary, notes)
                 time.sleep(watch.pause)

@@ -1,6 +1,7 @@
 """The errors that callers are meant to catch."""
 
-__all__ = ["DeviceError", "InputError"]
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 
 class InputError(ValueError):
@@ -17,3 +18,21 @@ class DeviceFullError(DeviceError):
 
 class TooLittleMemoryError(InputError):
     """Not even one tile fits in the memory allowed."""
+
+
+@contextmanager
+def about(subject: object) -> Iterator[None]:
+    """An `InputError` inside is led by what it is about."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{subject}: {error}") from error
+
+
+def reason_for(error: Exception, with_less_memory: str = "") -> str:
+    """For one input of many, whose failure must not end the work on the rest."""
+    if isinstance(error, InputError):
+        return str(error)
+    if isinstance(error, MemoryError):
+        return "; ".join(filter(None, ["the machine ran out of memory", with_less_memory]))
+    return f"unexpected {type(error).__name__}: {error}; please report this"

@@ -1,28 +1,13 @@
 """What a file says of the microscope that recorded a channel."""
 
 import re
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from typing import Any, Literal
 
 from smre_gpu.core.lengths import number
 
 Kind = Literal["confocal", "sted", "widefield", "transmitted"]
 
-_RANGES = {
-    "numerical_aperture": (0.02, 1.8),
-    "refractive_index": (1.0, 1.9),
-    "excitation": (200, 2000),
-    "emission": (200, 2000),
-    "depletion": (200, 2000),
-    "pinhole": (0.05, 100),
-    "axial_share": (0, 1),
-    "depletion_power": (0.01, 1000),
-    "saturation": (0.01, 10_000),
-    "gate": (0.001, 100),
-    "accumulations": (1.5, 1e6),
-    "averages": (1.5, 1e6),
-}
-"""Outside these, a file's value is a dummy that stands for unknown."""
 _KINDS: dict[Kind, str] = {
     "transmitted": r"\btransmi|bright.?field|\bphase\b|phasecontrast|\bdic\b",
     "sted": r"sted",
@@ -35,65 +20,58 @@ _OF_TRANSMITTED = (
 _OF_ANY_CHANNEL = r"ch(annel)?|light|pmt|detector|image|t|x"
 
 
+def _stated(words: str, *limits: float) -> Any:
+    """A field, and how it is told. Outside its limits, a file's number is a dummy for unknown."""
+    return field(default=None, metadata={"words": words, "limits": limits})
+
+
 @dataclass(frozen=True)
 class Optics:
     """`None` is what the file does not say. Wavelengths are in nanometres."""
 
-    kind: Kind | None = None
-    numerical_aperture: float | None = None
-    refractive_index: float | None = None
+    kind: Kind | None = _stated("{}")
+    numerical_aperture: float | None = _stated("NA {:g}", 0.02, 1.8)
+    refractive_index: float | None = _stated("immersion index {:g}", 1.0, 1.9)
     """The refractive index of the immersion medium."""
-    excitation: float | None = None
-    emission: float | None = None
-    depletion: float | None = None
-    pinhole: float | None = None
+    excitation: float | None = _stated("excitation {:g} nm", 200, 2000)
+    emission: float | None = _stated("emission {:g} nm", 200, 2000)
+    depletion: float | None = _stated("depletion {:g} nm", 200, 2000)
+    pinhole: float | None = _stated("pinhole {:.2g} Airy units", 0.05, 100)
     """Its diameter in Airy units."""
-    axial_share: float | None = None
+    axial_share: float | None = _stated("{:.0%} of the depletion along z", 0, 1)
     """The share of the depletion power that narrows the focus along z."""
-    depletion_power: float | None = None
+    depletion_power: float | None = _stated("depletion power {:g}%", 0.01, 1000)
     """In percent of the laser's."""
-    saturation: float | None = None
+    saturation: float | None = _stated("saturation {:g}", 0.01, 10_000)
     """The doughnut's crest intensity over the saturation intensity."""
-    gate: float | None = None
+    gate: float | None = _stated("gated after {:g} ns", 0.001, 100)
     """The delay in nanoseconds before photons are detected."""
-    accumulations: float | None = None
-    averages: float | None = None
+    accumulations: float | None = _stated("sum of {:g} scans", 1.5, 1e6)
+    averages: float | None = _stated("mean of {:g} scans", 1.5, 1e6)
     """Each pixel is the sum, or the mean, of so many scans."""
-    counting: bool | None = None
+    counting: bool | None = _stated("photon counting")
     """True if the detector is said to count photons."""
 
     @classmethod
     def of(cls, kind: object = None, **values: Any) -> "Optics":
         """Build them from a file's own words and numbers. Implausible ones are dropped."""
         kept: dict[str, Any] = {}
-        for name, (low, high) in _RANGES.items():
-            if (value := number(values.get(name))) is not None and low <= value <= high:
-                kept[name] = float(f"{value:.4g}")
+        for own in fields(cls):
+            limits, value = own.metadata["limits"], number(values.get(own.name))
+            if limits and value is not None and limits[0] <= value <= limits[1]:
+                kept[own.name] = float(f"{value:.4g}")
         counting = str(values.get("counting")) == "True" or None
         return cls(kind_named(kind), counting=counting, **kept)
 
     def known(self) -> dict[str, Any]:
-        values = {field.name: getattr(self, field.name) for field in fields(self)}
-        return {name: value for name, value in values.items() if value is not None}
+        return {name: value for name, value in vars(self).items() if value is not None}
 
     def __bool__(self) -> bool:
         return bool(self.known())
 
     def __str__(self) -> str:
-        forms = {
-            "kind": "{}",
-            "numerical_aperture": "NA {:g}",
-            "refractive_index": "immersion index {:g}",
-            "pinhole": "pinhole {:.2g} Airy units",
-            "axial_share": "{:.0%} of the depletion along z",
-            "depletion_power": "depletion power {:g}%",
-            "saturation": "saturation {:g}",
-            "gate": "gated after {:g} ns",
-            "accumulations": "sum of {:g} scans",
-            "averages": "mean of {:g} scans",
-            "counting": "photon counting",
-        }
-        parts = (forms.get(name, name + " {:g} nm").format(v) for name, v in self.known().items())
+        words = {own.name: own.metadata["words"] for own in fields(self)}
+        parts = (words[name].format(value) for name, value in self.known().items())
         return ", ".join(parts).replace("sted", "STED")
 
 

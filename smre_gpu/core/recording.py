@@ -5,6 +5,7 @@ import zlib
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -142,7 +143,17 @@ class Recording:
 
     def volumes(self, channel: int) -> list[Image]:
         """One channel's time points, to be read box by box."""
-        return [_Volume(self, time, channel) for time in range(self.count("T"))]
+        readers = (partial(self.volume, time, channel) for time in range(self.count("T")))
+        return [Pixels(self.volume_shape, self.dtype, reader) for reader in readers]
+
+    def of_channels(self, numbers: Sequence[int]) -> dict[str, Any]:
+        """Their names, colours and optics, as fields. What is not known of all is left empty."""
+        optics = self.optics if any(self.optics) else ()
+        fields = {"channel_names": self.channel_names, "colors": self.colors, "optics": optics}
+        return {
+            name: tuple(own[k] for k in numbers) if len(own) == self.count("C") else ()
+            for name, own in fields.items()
+        }
 
     def reading(
         self, reader: Reader, shape: Shape | None = None, dtype: Any = None, **changes: Any
@@ -187,25 +198,24 @@ class Recording:
         }
         return self.reading(read, box_shape(tuple(outer)), position={**self.position, **moved})
 
+    def taken(self, axis: str, indices: Sequence[int], **changes: Any) -> "Recording":
+        """Some of its steps along an axis."""
+        at = self.axes.index(axis)
+
+        def read(box: Box) -> Array:
+            boxes = ((*box[:at], slice(k, k + 1), *box[at + 1 :]) for k in indices[box[at]])
+            return np.concatenate([self.image[one] for one in boxes], at)
+
+        shape = *self.shape[:at], len(indices), *self.shape[at + 1 :]
+        return self.reading(read, shape, **changes)
+
     def at_times(self, times: Sequence[int]) -> "Recording":
         """Some of its time points. They keep an interval if they are evenly spaced."""
         if list(times) == list(range(self.count("T"))):
             return self
-        position = self.axes.index("T")
-
-        def read(box: Box) -> Array:
-            boxes = (
-                (*box[:position], slice(time, time + 1), *box[position + 1 :])
-                for time in times[box[position]]
-            )
-            return np.concatenate([self.image[one] for one in boxes], position)
-
-        steps = set(np.diff(times).tolist()) or {1}
-        even = self.interval is not None and len(steps) == 1 and min(steps) > 0
-        shape = (*self.shape[:position], len(times), *self.shape[position + 1 :])
-        return self.reading(
-            read, shape, interval=(self.interval or 0) * min(steps) if even else None
-        )
+        step, *others = set(np.diff(times).tolist()) or {1}
+        interval = self.interval * step if self.interval and step > 0 and not others else None
+        return self.taken("T", times, interval=interval)
 
     def summed_channels(self) -> "Recording":
         if "C" not in self.axes:
@@ -238,15 +248,8 @@ class Recording:
 
     def fingerprint(self) -> int:
         """A quick checksum of the pixels, and of all else that a result depends on."""
-        facts = (
-            self.axes,
-            self.shape,
-            self.dtype.str,
-            sorted(self.spacing.items()),
-            self.lossy,
-            tuple(self.optics),
-        )
-        value = zlib.crc32(repr(facts).encode())
+        layout = self.axes, self.shape, self.dtype.str, sorted(self.spacing.items())
+        value = zlib.crc32(repr((*layout, self.lossy, tuple(self.optics))).encode())
         for time, channel in np.ndindex(self.count("T"), self.count("C")):
             value = zlib.crc32(np.ascontiguousarray(self.volume(time, channel)).data, value)
         return value
@@ -258,20 +261,6 @@ class Recording:
 
 Opener = Callable[[], AbstractContextManager[Recording]]
 """Opens a recording anew, in any thread or process."""
-
-
-@dataclass(frozen=True)
-class _Volume:
-    recording: Recording
-    time: int
-    channel: int
-
-    @property
-    def shape(self) -> Shape:
-        return self.recording.volume_shape
-
-    def __getitem__(self, box: Box) -> Array:
-        return self.recording.volume(self.time, self.channel, box)
 
 
 def whole_box(shape: Shape) -> Box:

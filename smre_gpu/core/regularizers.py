@@ -21,6 +21,12 @@ class Regularizer:
     searches_strength: ClassVar[bool] = True
     """Whether its default strength takes trial fits to find."""
 
+    def __post_init__(self) -> None:
+        for name, value in vars(self).items():
+            unchecked = value is None or name == "keep_total"
+            if not (unchecked or (isinstance(value, Real) and 0 < float(value) < math.inf)):
+                raise InputError(f"the {self.name} {name} must be positive, not {value!r}")
+
 
 @dataclass(frozen=True)
 class Learned(Regularizer):
@@ -35,15 +41,6 @@ class Learned(Regularizer):
     adapts, only_nonnegative, pools_frames, searches_strength = True, True, True, False
     level: float | None = None
     neutral: float | None = None
-
-    def __post_init__(self) -> None:
-        _require_positive("the learned level", self.level)
-        _require_positive("the learned neutral strength", self.neutral)
-
-
-def _require_positive(name: str, value: float | None) -> None:
-    if value is not None and not (isinstance(value, Real) and 0 < value < math.inf):
-        raise InputError(f"{name} must be positive, not {value!r}")
 
 
 @dataclass(frozen=True)
@@ -90,9 +87,6 @@ class Huber(Penalty):
     name, order, degree = "huber", 1, 1
     delta: float | None = None
 
-    def __post_init__(self) -> None:
-        _require_positive("Huber's delta", self.delta)
-
 
 @dataclass(frozen=True)
 class Curvature(Penalty):
@@ -118,9 +112,6 @@ class Steered(Curvature):
     name, adapts = "steered", True
     keep_total: bool | None = True
     level: float | None = None
-
-    def __post_init__(self) -> None:
-        _require_positive("the steered level", self.level)
 
 
 REGULARIZERS: dict[str, type[Regularizer]] = {

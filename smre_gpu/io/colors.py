@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from smre_gpu.core.arrays import Array
 from smre_gpu.core.errors import InputError
 from smre_gpu.core.notes import Note
 from smre_gpu.core.recording import Recording
@@ -52,16 +53,13 @@ def _resolved(entry: Recording) -> Recording:
     if colors is None:
         return channels
     if samples == 4 and np.ptp(colors[:, 3]) == 0:  # The fourth is an alpha plane.
-        colors, channels = (
-            colors[:, :3],
-            channels.reading(entry.image.reader, _shorter(entry, position)),
-        )
+        shape = *entry.shape[:position], 3, *entry.shape[position + 1 :]
+        colors, channels = colors[:, :3], channels.reading(entry.image.reader, shape)
     live = np.flatnonzero(colors.any(axis=0))
     if np.all(colors[:, live] == colors[:, live[:1]]):
         single = entry.fixed(position, int(live[0]) if len(live) else 0)
-        return single.noted(
-            Note("axes", "the RGB planes hold one image, which was read as one channel")
-        )
+        text = "the RGB planes hold one image, which was read as one channel"
+        return single.noted(Note("axes", text))
     # A colour map's colours lie along a curve; those of separate channels fill an area.
     if (
         entry.dtype.itemsize == 1
@@ -74,13 +72,7 @@ def _resolved(entry: Recording) -> Recording:
     return channels
 
 
-def _shorter(entry: Recording, position: int) -> tuple[int, ...]:
-    return (*entry.shape[:position], 3, *entry.shape[position + 1 :])
-
-
-def _colors(
-    entry: Recording, position: int
-) -> np.ndarray[tuple[int, ...], np.dtype[np.generic]] | None:
+def _colors(entry: Recording, position: int) -> Array | None:
     """The distinct colours, or `None` as soon as they must be separate channels."""
     samples = entry.shape[position]
     whole = [axis in "YXS" for axis in entry.axes]

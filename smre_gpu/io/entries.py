@@ -5,14 +5,16 @@ import math
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from smre_gpu.core import limits
 from smre_gpu.core.arrays import Array, Box, Shape
 from smre_gpu.core.errors import InputError
+from smre_gpu.core.lengths import micrometres_per, number, plausible
 from smre_gpu.core.notes import Note, caution, detail
-from smre_gpu.core.recording import AXES, SPACE, Reader, Recording
+from smre_gpu.core.recording import AXES, SPACE, Pixels, Recording, box_shape
 
 _PLACES = "MPRL"
 """Mosaic tiles, positions, regions and loops: each step along these is an image of its own."""
@@ -36,17 +38,17 @@ class Contents:
     """Whether the series are the planes of one stack."""
 
 
-def frame_reader(shape: Shape, frame_ndim: int, read_frame: Callable[[Shape], Array]) -> Reader:
-    """A reader for files that store whole frames of the last `frame_ndim` axes."""
-    split = len(shape) - frame_ndim
+def in_frames(shape: Shape, dtype: Any, ndim: int, read_frame: Callable[[Shape], Array]) -> Pixels:
+    """For files that store whole frames of the last `ndim` axes."""
+    split, native = len(shape) - ndim, np.dtype(dtype).newbyteorder("=")
 
     def read(box: Box) -> Array:
         indices = itertools.product(*(range(part.start, part.stop) for part in box[:split]))
         parts = [np.array(read_frame(i).reshape(shape[split:])[box[split:]]) for i in indices]
-        values = np.stack(parts).reshape([part.stop - part.start for part in box])
+        values = np.stack(parts).reshape(box_shape(box))
         return values.astype(values.dtype.newbyteorder("="), copy=False)
 
-    return read
+    return Pixels(tuple(shape), native, read)
 
 
 def images_in(entry: Recording) -> list[Recording] | str:
@@ -110,24 +112,11 @@ def without_channels(entry: Recording, unwanted: Collection[int], reason: str) -
     """The others move up, and a note says so."""
     if not unwanted:
         return entry
-    count, position = entry.count("C"), entry.axes.index("C")
-    kept = [k for k in range(count) if k not in unwanted]
-
-    def read(box: Box) -> Array:
-        boxes = (
-            (*box[:position], slice(k, k + 1), *box[position + 1 :]) for k in kept[box[position]]
-        )
-        return np.concatenate([entry.image[one] for one in boxes], position)
-
-    described = {
-        name: tuple(own[k] for k in kept) if len(own := getattr(entry, name)) == count else ()
-        for name in ("channel_names", "colors", "optics")
-    }
-    shape = *entry.shape[:position], len(kept), *entry.shape[position + 1 :]
+    kept = [k for k in range(entry.count("C")) if k not in unwanted]
     text = f"channel {', '.join(map(str, sorted(unwanted)))} of the file was passed over: {reason}"
     if kept[-1] >= len(kept):
         text += "; the others are numbered anew"
-    return entry.reading(read, shape, **described).noted(Note("passed over", text))
+    return entry.taken("C", kept, **entry.of_channels(kept)).noted(Note("passed over", text))
 
 
 def has_channels_last(shape: Shape) -> bool:
@@ -136,7 +125,14 @@ def has_channels_last(shape: Shape) -> bool:
 
 
 def known(spacing: Mapping[str, float | None]) -> dict[str, float]:
-    return {axis: size for axis, size in spacing.items() if size}
+    """Voxel sizes in micrometres, less those that stand for unknown."""
+    return {axis: size for axis, stated in spacing.items() if (size := plausible(stated))}
+
+
+def in_micrometres(values: Mapping[str, Any], units: Mapping[str, Any]) -> dict[str, float]:
+    """Along each axis of space that has a value. One that cannot be read counts as 0."""
+    axes = (axis for axis in SPACE if axis in values)
+    return {a: (number(values[a]) or 0) * (micrometres_per(units.get(a)) or 0) for a in axes}
 
 
 def as_far_as_written(entry: Recording, samples: int) -> Recording:

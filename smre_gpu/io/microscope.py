@@ -15,7 +15,7 @@ import numpy as np
 from msgspec import UNSET, Meta, Struct
 
 from smre_gpu.core.blurs import GivenImage, MeasuredBlur
-from smre_gpu.core.errors import InputError
+from smre_gpu.core.errors import InputError, about
 from smre_gpu.core.lengths import plausible
 from smre_gpu.core.microscope import ChannelCalibration, Interval, PsfSource
 from smre_gpu.core.optics import Optics
@@ -156,13 +156,11 @@ class Microscope:
         """From a microscope file, or from the record beside a result or a table."""
         if not isinstance(path, str | os.PathLike):
             raise InputError(f"microscope takes a Microscope or the path of one, not {path!r}")
-        try:
+        with about(f"the microscope {path} cannot be used"):
             described = _parsed(Path(path))
             if isinstance(described, dict) and described.get("program") == PROGRAM:
                 return _of_record(described, Path(path))
             return cls.from_json(described)
-        except InputError as error:
-            raise InputError(f"the microscope {path} cannot be used: {error}") from error
 
 
 def with_microscope(options: Options, given: Any) -> Options:
@@ -205,9 +203,8 @@ def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
 
 def _of_record(stored: Json, path: Path) -> Microscope:
     """An older record gives what it has. A large PSF is read from the file that it names."""
-    record = (
-        decoded(stored, TableRecord, "it") if "images" in stored else decoded(stored, Record, "it")
-    )
+    kind: type[Record | TableRecord] = TableRecord if "images" in stored else Record
+    record = decoded(stored, kind, "it")
     if record.microscope is UNSET:
         return Microscope(calibrations_in(record, path))
     if record.microscope is None:

@@ -9,7 +9,7 @@ import numpy as np
 from smre_gpu.core.arrays import Array
 from smre_gpu.core.recording import AXES
 from smre_gpu.io.formats.streams import optional
-from smre_gpu.io.header import Header
+from smre_gpu.io.writing import Header
 
 _CHUNK = 1024
 _SMALLEST = 64
@@ -27,10 +27,8 @@ def zarr_library() -> Any:
 
 def write_zarr(folder: Path, header: Header, planes: Iterable[Array], dtype: Any) -> None:
     """`planes` come in the header's order, and are stored in the order TCZYX."""
-    group, axes = (
-        zarr_library().open_group(folder, mode="w", zarr_format=2),
-        [a for a in AXES if a in header.axes],
-    )
+    group = zarr_library().open_group(folder, mode="w", zarr_format=2)
+    axes = [a for a in AXES if a in header.axes]
     sides = [np.array(header.shape[-2:])]
     while len(sides) < 2 or sides[-1].max() > _SMALLEST:
         sides.append(-(-sides[-1] // 2))
@@ -55,13 +53,9 @@ def write_zarr(folder: Path, header: Header, planes: Iterable[Array], dtype: Any
     scales = [{"offset": offset, "step": step} for offset, step in header.scales]
     ours = {"scales": scales, "optics": [optics.known() for optics in header.optics]}
     ours = {name: value for name, value in ours.items() if value}
-    group.attrs.update(
-        {
-            "multiscales": [_multiscale(header, axes, len(levels))],
-            "omero": {"channels": _channels(header, ranges)},
-        }
-        | ({"smre-gpu": ours} if ours else {})
-    )
+    standard = {"multiscales": [_multiscale(header, axes, len(levels))]}
+    shown = {"omero": {"channels": _channels(header, ranges)}}
+    group.attrs.update(standard | shown | ({"smre-gpu": ours} if ours else {}))
 
 
 def _halved(plane: Array) -> Array:

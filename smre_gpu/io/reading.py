@@ -10,7 +10,7 @@ import numpy as np
 
 from smre_gpu.core import limits
 from smre_gpu.core.arrays import Array, Box
-from smre_gpu.core.errors import InputError
+from smre_gpu.core.errors import InputError, about
 from smre_gpu.core.notes import Note, as_note, caution
 from smre_gpu.core.options import Options
 from smre_gpu.core.recording import Reader, Recording
@@ -30,7 +30,6 @@ from smre_gpu.io.formats import (
     tiff,
     zarr,
 )
-from smre_gpu.io.formats.foreign import why_not_read
 from smre_gpu.io.privacy import without_home
 from smre_gpu.io.sequences import Source, joined
 from smre_gpu.io.summing import with_frames_summed
@@ -60,6 +59,29 @@ SUFFIXES = tuple(suffix for suffix in _FORMATS if suffix != ".ids")
 _UNLABELLED = "QI"
 _WIDEST_PIXEL = 7.0
 """In micrometres: a camera's own pixel, with no magnification. No confocal scan has wider ones."""
+_BIO_FORMATS = "open it in Fiji with Bio-Formats and export it as OME-TIFF"
+_LEICA = "part of a Leica project", "save the project as .lif in LAS X"
+_RAW = "export the raw counts as TIFF"
+
+FOREIGN = {
+    ".oir": ("an Olympus OIR file", _BIO_FORMATS),
+    ".vsi": ("an Olympus slide", _BIO_FORMATS),
+    **dict.fromkeys((".xlef", ".xlif", ".lof", ".lei"), _LEICA),
+    ".sdt": ("a Becker & Hickl lifetime file", "export its intensity image as TIFF"),
+    ".pt3": ("an older PicoQuant file", "convert it to .ptu in SymPhoTime"),
+    ".zvi": ("a Zeiss AxioVision file", _BIO_FORMATS),
+    ".dv": ("a DeltaVision file", _BIO_FORMATS),
+    ".sld": ("a SlideBook file", "export it from SlideBook as OME-TIFF"),
+    ".mrc": ("an MRC file", _BIO_FORMATS),
+    ".nii": ("a NIfTI file", _BIO_FORMATS),
+    **dict.fromkeys((".h5", ".hdf5"), ("an HDF5 file", "export the image as ICS or OME-TIFF")),
+    ".npz": ("a NumPy archive", "save the array with numpy.save"),
+    **dict.fromkeys((".jpg", ".jpeg"), ("a JPEG picture", _RAW)),
+    ".bmp": ("a BMP picture", _RAW),
+    ".gif": ("a GIF picture", _RAW),
+    **dict.fromkeys((".avi", ".mp4"), ("a video", _RAW)),
+}
+"""Formats that we know and do not read, each with the way to export it."""
 
 
 @contextmanager
@@ -97,6 +119,13 @@ def open_images(source: Path | Source, options: Options | None = None) -> Iterat
         if not contents.series:
             raise InputError("; ".join(["it holds no image", *contents.passed_over]))
         yield contents
+
+
+@contextmanager
+def open_one(path: Path, subject: object = None) -> Iterator[Recording]:
+    """The only image of a file. Errors are led by the `subject`, or else by the path."""
+    with about(subject or path), open_images(path) as contents:
+        yield only_series(contents.series)
 
 
 def _suffix_for(path: Path) -> str:
@@ -204,9 +233,8 @@ def _labelled(entry: Recording, axes: str | None) -> Recording:
         raise InputError(f"its axes, of shape {entry.shape}, have no labels; name them with `axes`")
     if unlabelled:
         entry = replace(entry, axes=entry.axes.replace(unlabelled[0], "Z"))
-        return entry.noted(
-            Note("axes", "the pages have no axis label and were taken as z; `axes` overrides this")
-        )
+        text = "the pages have no axis label and were taken as z; `axes` overrides this"
+        return entry.noted(Note("axes", text))
     return entry
 
 
@@ -228,3 +256,9 @@ def _explained(name: str) -> Iterator[None]:
         raise InputError(
             f"it is not a readable {name} file ({error}); copy or export it again"
         ) from error
+
+
+def why_not_read(path: Path) -> str | None:
+    if (known := FOREIGN.get(path.suffix.lower())) is None:
+        return None
+    return f"it is {known[0]}, a format that cannot be read here; {known[1]}"

@@ -8,12 +8,12 @@ from pathlib import Path
 import numpy as np
 
 from smre_gpu.core.blurs import BackgroundImage, MeasuredBlur
-from smre_gpu.core.errors import InputError
+from smre_gpu.core.errors import InputError, about
 from smre_gpu.core.options import Options
 from smre_gpu.core.recording import AXES, Origin, Recording, whole_box
 from smre_gpu.io.entries import Contents
 from smre_gpu.io.files import states_of
-from smre_gpu.io.reading import only_series, open_images, pick_series
+from smre_gpu.io.reading import open_images, open_one, pick_series
 from smre_gpu.psf.measured import conditioned
 
 
@@ -39,37 +39,29 @@ def read(
 def read_one(path: str | os.PathLike[str], axes: str | None = None) -> Recording:
     """The only image of a file. `axes` names those of the file, as `axes` does."""
     options = Options.of(axes=axes)
-    try:
-        with open_images(Path(path).expanduser(), options) as contents:
-            first, *others = numbers = pick_series(contents.series, ()) or [0]
-            if others:
-                names = (f"{k} {contents.series[n].name}".strip() for k, n in enumerate(numbers))
-                raise InputError(
-                    f"it holds {len(numbers)} images ({', '.join(names)}); pick one, as in "
-                    "read(path)[0]"
-                )
-            if why := contents.series[first].auxiliary:
-                raise InputError(f"it holds no image to restore: {why}")
-            return _whole(contents, first, options)
-    except InputError as error:
-        raise InputError(f"{os.fspath(path)}: {error}") from error
+    with about(os.fspath(path)), open_images(Path(path).expanduser(), options) as contents:
+        first, *others = numbers = pick_series(contents.series, ()) or [0]
+        if others:
+            names = (f"{k} {contents.series[n].name}".strip() for k, n in enumerate(numbers))
+            raise InputError(
+                f"it holds {len(numbers)} images ({', '.join(names)}); "
+                "pick one, as in read(path)[0]"
+            )
+        if why := contents.series[first].auxiliary:
+            raise InputError(f"it holds no image to restore: {why}")
+        return _whole(contents, first, options)
 
 
 def _whole(contents: Contents, number: int, options: Options) -> Recording:
     files = tuple(file.absolute() for file in contents.files)
     stored = contents.series[number]
     ordered = stored.in_order("".join(axis for axis in AXES if axis in stored.axes))
-    channels = stored.count("C")
     recording = replace(
         ordered,
         image=ordered.image[whole_box(ordered.shape)],
-        channel_names=stored.channel_names if len(stored.channel_names) == channels else (),
-        optics=tuple(stored.optics)
-        if len(stored.optics) == channels and any(stored.optics)
-        else (),
         notes=(*stored.notes, *stored.late_notes()),
         late_notes=tuple,
-        colors=stored.colors if len(stored.colors) == channels else (),
+        **stored.of_channels(range(stored.count("C"))),
     )
     origin = Origin(
         files[0],
@@ -88,14 +80,10 @@ def _whole(contents: Contents, number: int, options: Options) -> Recording:
 
 def load_psfs(path: Path) -> list[MeasuredBlur]:
     """One for each channel of the file."""
-    try:
-        with open_images(path) as contents:
-            image = only_series(contents.series)
-            if image.count("T") > 1:
-                raise InputError("a PSF cannot be a time series; average it first")
-            found = [conditioned(image.volume(0, c)) for c in range(image.count("C"))]
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from error
+    with open_one(path) as image:
+        if image.count("T") > 1:
+            raise InputError("a PSF cannot be a time series; average it first")
+        found = [conditioned(image.volume(0, c)) for c in range(image.count("C"))]
     return [
         MeasuredBlur(psf, path, image.space, image.spacing, tuple(notes)) for psf, notes in found
     ]
@@ -103,16 +91,11 @@ def load_psfs(path: Path) -> list[MeasuredBlur]:
 
 def load_backgrounds(path: Path) -> list[BackgroundImage]:
     """One for each channel of the file, averaged over its time points."""
-    try:
-        with open_images(path) as contents:
-            image = only_series(contents.series)
-            times = range(image.count("T"))
-            means = [
-                sum(image.volume(t, c).astype(float) for t in times) / len(times)
-                for c in range(image.count("C"))
-            ]
+    with open_one(path, f"`background` {path}") as image:
+        times, channels = range(image.count("T")), range(image.count("C"))
+        means = [
+            sum(image.volume(t, c).astype(float) for t in times) / len(times) for c in channels
+        ]
         if not np.isfinite(means).all():
             raise InputError("it holds NaN or infinite values")
-    except InputError as error:
-        raise InputError(f"`background` {path}: {error}") from error
     return [BackgroundImage(mean, path) for mean in means]

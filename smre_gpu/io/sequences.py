@@ -21,6 +21,8 @@ _NUMBER = re.compile(
 )
 _WELL = re.compile(r"(?<![A-Za-z])[A-P]\d\d(?!\d)")
 _COUNTER = re.compile(r"(.*?)[-_ .]*(?<!\d)(\d{3,6})((?:\.ome)?\.\w+)")
+_ALIKE = "axes", "shape", "dtype", "spacing"
+"""What the files of a sequence must have in common."""
 _AXIS = {"z": "Z", "slice": "Z", "plane": "Z", "time": "T", "tp": "T", "t": "T", "frame": "T"}
 
 
@@ -168,12 +170,7 @@ def joined(
     def read_file(path: Path, box: Box) -> Array:
         with open_file(path) as contents:
             own = only(contents, path)
-            if (own.axes, own.shape, own.dtype, own.spacing) != (
-                first.axes,
-                first.shape,
-                first.dtype,
-                first.spacing,
-            ):
+            if any(getattr(own, name) != getattr(first, name) for name in _ALIKE):
                 raise InputError(
                     f"{path.name} differs from the rest of its sequence in size, type or voxel size"
                 )
@@ -183,6 +180,7 @@ def joined(
         parts = [read_file(path, box[split:]) for path in files[box[:split]].flat]
         return np.stack(parts).reshape([part.stop - part.start for part in box])
 
+    text = f"{len(source.files)} files were joined along {', '.join(source.axes.lower())}"
     return first.reading(
         read,
         source.shape + first.shape,
@@ -190,9 +188,4 @@ def joined(
         channel_names=tuple(name for channel in channels for name in channel.channel_names),
         optics=tuple(optics for channel in channels for optics in channel.optics),
         colors=tuple(color for channel in channels for color in channel.colors),
-    ).noted(
-        Note(
-            "files joined",
-            f"{len(source.files)} files were joined along {', '.join(source.axes.lower())}",
-        )
-    )
+    ).noted(Note("files joined", text))

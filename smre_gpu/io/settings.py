@@ -31,16 +31,8 @@ from smre_gpu.io.record import Json, Record, StoredNoise, StoredResult, TableRec
 from smre_gpu.io.recordings import load_backgrounds, load_psfs
 from smre_gpu.psf.requested import located, psf_of_image, psf_of_widths
 
-OF_THE_INPUT = {
-    "series",
-    "channel",
-    "crop",
-    "time",
-    "pixel_size",
-    "axes",
-    "as_channels",
-    "sum_frames",
-}
+OF_THE_INPUT = {"series", "pixel_size", "axes", "as_channels", "sum_frames"}
+OF_THE_INPUT |= {"channel", "crop", "time"}
 """These hold only for the file that a record was made from."""
 _KEYS = {name: name for name in OPTIONS} | {"channel": "channels", "pixel_size": "pixel_size_um"}
 _FAMILIES: dict[str, Any] = {
@@ -132,10 +124,8 @@ def calibrations_in(record: Record | TableRecord, path: Path) -> tuple[ChannelCa
         first = record if isinstance(record, Record) else next(i for i in record.images if i.noise)
         pixels = Pixels(first.input.shape, np.dtype(float), lambda _: None)
         recording = Recording("", pixels, first.input.axes, first.input.voxel_size_um)
-        calibration, numbers = (
-            partial(_calibration, options, recording),
-            options.channels_of(recording),
-        )
+        calibration = partial(_calibration, options, recording)
+        numbers = options.channels_of(recording)
         if not isinstance(first, Record):
             return tuple(calibration(*own) for own in zip(numbers, first.noise or (), strict=True))
         results = {result.channel: result for result in first.results}

@@ -38,11 +38,10 @@ def _layers(path: Path, recording: smre_gpu.Recording) -> Iterator[Layer]:
         np.moveaxis(image, recording.axes.index("C"), 0) if "C" in recording.axes else image[None]
     )
     for k, channel in enumerate(channels):
-        own = (
-            recording.channel_names[k]
-            if recording.channel_names
-            else (f"channel {k}" if len(channels) > 1 else "")
-        )
+        own = recording.channel_name(k) or f"channel {k}" * (len(channels) > 1)
+        alone = replace(recording, image=channel, axes=axes, origin=None)
+        detector = (k, len(channels)) if "C" in recording.axes else recording.detector
+        alone = replace(alone, detector=detector, **recording.of_channels([k]))
         options = {
             "name": " ".join(filter(None, (path.stem, recording.name, own))),
             "scale": [recording.spacing.get(axis, 1.0) for axis in axes],
@@ -51,28 +50,10 @@ def _layers(path: Path, recording: smre_gpu.Recording) -> Iterator[Layer]:
                 recording.position.get(axis, 0.0) if axis in recording.spacing else 0.0
                 for axis in axes
             ],
-            "metadata": {METADATA_KEY: _described(recording, k, channel, axes)},
+            "metadata": {METADATA_KEY: alone},
             "axis_labels": list(axes.lower()),
             "blending": "additive" if len(channels) > 1 else "translucent",
             "rgb": False,
         }
         color = recording.colors[k] if recording.colors else None
         yield channel, options | ({"colormap": f"#{color:06x}"} if color else {}), "image"
-
-
-def _described(
-    recording: smre_gpu.Recording, number: int, image: Any, axes: str
-) -> smre_gpu.Recording:
-    """One channel as a recording of its own."""
-    one = slice(number, number + 1)
-    names, colors = recording.channel_names[one], recording.colors[one]
-    return replace(
-        recording,
-        image=image,
-        axes=axes,
-        channel_names=names,
-        colors=colors,
-        optics=recording.optics[one],
-        detector=(number, recording.count("C")) if "C" in recording.axes else recording.detector,
-        origin=None,
-    )

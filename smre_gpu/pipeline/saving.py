@@ -8,12 +8,12 @@ from smre_gpu.core.errors import InputError
 from smre_gpu.core.options import Options
 from smre_gpu.core.recording import Origin, Recording, whole_box
 from smre_gpu.io.files import states_of
-from smre_gpu.io.header import Header
 from smre_gpu.io.naming import is_file_name, output_name, require_usable_output
 from smre_gpu.io.publishing import publish_result, result_outputs
 from smre_gpu.io.record import Record
 from smre_gpu.io.results import describe_input, finished_record, input_checksum, new_record
 from smre_gpu.io.spool import Spool
+from smre_gpu.io.writing import Header
 from smre_gpu.pipeline.methods import paragraphs
 from smre_gpu.pipeline.provenance import Provenance
 

@@ -61,8 +61,7 @@ def from_beads(image: Array) -> BeadMeasurement:
     if not sound.any():
         raise InputError(
             f"all its beads are saturated at {ceiling:g}, which makes them look too wide; record "
-            "them "
-            "with less light"
+            "them with less light"
         )
     usable = usable[sound]
     centres = np.array([_centre(values, peak, widths) for peak in usable])

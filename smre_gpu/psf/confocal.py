@@ -84,12 +84,8 @@ def ruled_out(pixels: float, optics: Optics, spacing: Mapping[str, float]) -> li
         return []
     width, focus = 1000 * pixels * spacing["X"], focus_widths(optics)
     if width < _FINEST_NANOMETRES:
-        return [
-            caution(
-                "pixel size",
-                f"a PSF of {width:.3g} nm is finer than any microscope's; check the pixel size",
-            )
-        ]
+        text = f"a PSF of {width:.3g} nm is finer than any microscope's; check the pixel size"
+        return [caution("pixel size", text)]
     if focus is None or optics.kind not in _WIDEST:
         return []
     ideal = 1000 * focus[0]

@@ -33,9 +33,8 @@ def conditioned(psf: Array) -> tuple[Psf, list[Note]]:
     shift = _centre_offset(values)
     if any(shift):
         values = np.pad(values, [(max(-2 * k, 0), max(2 * k, 0)) for k in shift])
-        notes.append(
-            Note("psf adapted", f"the PSF was off centre by {shift} pixels and was recentred")
-        )
+        text = f"the PSF was off centre by {shift} pixels and was recentred"
+        notes.append(Note("psf adapted", text))
     return normalized(values), notes
 
 
@@ -45,12 +44,8 @@ def saturation_notes(psf: Array) -> list[Note]:
     whole = np.array_equal(psf, np.rint(psf)) and len(np.unique(psf)) > 16
     if ceiling is None or np.count_nonzero(psf == ceiling) <= (4 if whole else 8):
         return []
-    return [
-        caution(
-            "psf saturated",
-            "the PSF's peak is saturated, so it is too wide; record the bead with less light",
-        )
-    ]
+    text = "the PSF's peak is saturated, so it is too wide; record the bead with less light"
+    return [caution("psf saturated", text)]
 
 
 def unwrapped(psf: Psf) -> tuple[Psf, list[Note]]:
@@ -67,11 +62,8 @@ def unwrapped(psf: Psf) -> tuple[Psf, list[Note]]:
         ):
             psf, moved = np.roll(psf, length // 2, axis), True
             peak = np.unravel_index(psf.argmax(), psf.shape)
-    note = Note(
-        "psf adapted",
-        "the PSF had its peak at index 0 and wrapped around, so it was moved to the centre",
-    )
-    return psf, [note] if moved else []
+    text = "the PSF had its peak at index 0 and wrapped around, so it was moved to the centre"
+    return psf, [Note("psf adapted", text)] if moved else []
 
 
 def offset_of(psf: Psf) -> float:
@@ -142,55 +134,37 @@ def checked_psf(psf: Array) -> tuple[Psf, list[Note]]:
         raise InputError(f"psf takes an image of the blur, not the widths {psf}; {_FROM_WIDTHS}")
     kernel, notes = unwrapped(normalized(psf))
     if isinstance(psf, np.ndarray) and psf.ndim == 1 and _like_widths(psf):
-        notes.append(
-            caution(
-                "psf like widths",
-                f"psf was taken as a blur along x, but looks like widths; {_FROM_WIDTHS}",
-            )
-        )
+        text = f"psf was taken as a blur along x, but looks like widths; {_FROM_WIDTHS}"
+        notes.append(caution("psf like widths", text))
     notes += saturation_notes(to_host(psf))
     if offset_of(kernel):
-        notes.append(
-            caution(
-                "psf offset",
-                "the psf sits on an offset, which was taken as part of the blur; subtract it",
-            )
-        )
+        text = "the psf sits on an offset, which was taken as part of the blur; subtract it"
+        notes.append(caution("psf offset", text))
     light = np.array([np.average(place, weights=kernel) for place in np.indices(kernel.shape)])
     off = light - np.array(kernel.shape) // 2
     if np.any(np.abs(off) > np.maximum(2, 0.6 * np.array(measure_fwhm(kernel)))):
         shift = ", ".join(f"{k:.0f}" for k in off)
-        notes.append(
-            caution(
-                "psf off centre",
-                f"the psf lies ({shift}) pixels off its centre, which shifts the result; centre it",
-            )
-        )
+        text = f"the psf lies ({shift}) pixels off its centre, which shifts the result; centre it"
+        notes.append(caution("psf off centre", text))
     return kernel, notes
 
 
 def implausible_widths(psf: Psf, spacing: Sequence[float] | None, has_depth: bool) -> list[Note]:
     """Notes on widths that no microscope has. With `has_depth`, the PSF's first axis is z."""
     if psf.max() > 0.95 and psf.size > 1:
-        return [
-            caution(
-                "psf under a pixel",
-                "the PSF is well under a pixel wide, so only noise is removed; check its units",
-            )
-        ]
+        text = "the PSF is well under a pixel wide, so only noise is removed; check its units"
+        return [caution("psf under a pixel", text)]
     widths = np.array(measure_fwhm(psf)) * (
         1 if spacing is None else np.array(spacing[-psf.ndim :])
     )
     swapped = psf.ndim == 3 and widths[2] > _UNEVEN * widths[1] and widths[2] > widths[0]
     sampled = has_depth and spacing is not None and psf.ndim > 1 and len(psf) > 1
     if swapped or (sampled and widths[0] < _SHALLOW * widths[-1]):
-        return [
-            caution(
-                "psf axes",
-                "the PSF is much wider than it is deep, so its widths may be in the wrong order: "
-                "`fwhm` takes LATERAL,AXIAL, and from_fwhm takes z, y, x",
-            )
-        ]
+        text = (
+            "the PSF is much wider than it is deep, so its widths may be in the wrong order: "
+            "`fwhm` takes LATERAL,AXIAL, and from_fwhm takes z, y, x"
+        )
+        return [caution("psf axes", text)]
     return []
 
 

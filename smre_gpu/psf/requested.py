@@ -57,28 +57,19 @@ def psf_of_image(
     for extra in [axis for axis in axes if axis not in space] if len(axes) > len(space) else ():
         if extra == "Z":
             psf = psf[len(psf) // 2]
-            notes.append(
-                Note("psf adapted", "the image is one plane, so the PSF's focal plane was used")
-            )
+            text = "the image is one plane, so the PSF's focal plane was used"
+            notes.append(Note("psf adapted", text))
         else:
             psf = psf.sum(axis=axes.index(extra))
         axes = axes.replace(extra, "")
     if not space.endswith(axes):
         raise InputError(f"the PSF of {name} spans {axes} and the image {space}")
     if any(axis in spacing and axis not in blur.spacing for axis in axes):
-        notes.append(
-            Note(
-                "voxel size assumed",
-                f"{name} gives no voxel size, so the PSF was taken to have the image's",
-            )
-        )
+        text = f"{name} gives no voxel size, so the PSF was taken to have the image's"
+        notes.append(Note("voxel size assumed", text))
     elif any(axis in blur.spacing and axis not in spacing for axis in axes):
-        notes.append(
-            Note(
-                "voxel size assumed",
-                "the image gives no voxel size, so it was taken to have the PSF's",
-            )
-        )
+        text = "the image gives no voxel size, so it was taken to have the PSF's"
+        notes.append(Note("voxel size assumed", text))
     ratios = [
         spacing[axis] / blur.spacing[axis] if axis in spacing and axis in blur.spacing else 1.0
         for axis in axes

@@ -27,9 +27,7 @@ def as_png(figure: Figure, dpi: float, software: str | None = None) -> bytes:
 def side_by_side(images: dict[str, Array], steps: Sequence[float | None]) -> Figure:
     """Planes whose pixels have `steps` in micrometres, each scaled to its brightest 0.1%."""
     first, (sizes, unit) = next(iter(images.values())), lengths(steps)
-    figure = Figure(
-        (4.6 * len(images), 4.6 * drawn_aspect(first, sizes) + 0.5), layout="constrained"
-    )
+    figure = blank(4.6 * len(images), 4.6 * drawn_aspect(first, sizes) + 0.5)
     for panel, (title, image) in zip(figure.subplots(1, len(images)), images.items(), strict=True):
         panel.set_title(title)
         show(panel, image, sizes, unit, cmap="magma", vmax=np.percentile(image, 99.9))
@@ -108,24 +106,9 @@ def show(panel: Any, image: Array, sizes: Sequence[float], unit: str, **style: A
     decade = 10 ** math.floor(math.log10(quarter))
     length = max(step * decade for step in (1, 2, 5) if step * decade <= quarter)
     label = f"{1000 * length:g} nm" if unit == "µm" and length < 1 else f"{length:g} {unit}"
-    outline = [patheffects.withStroke(linewidth=1.5, foreground="black")]
     left = 0.96 - length / (4 * quarter)
-    panel.plot(
-        [left, 0.96],
-        [0.05, 0.05],
-        color="white",
-        linewidth=3,
-        transform=panel.transAxes,
-        solid_capstyle="butt",
-        path_effects=[patheffects.withStroke(linewidth=4, foreground="black", capstyle="butt")],
-    )
-    panel.text(
-        0.96,
-        0.07,
-        label,
-        color="white",
-        ha="right",
-        va="bottom",
-        path_effects=outline,
-        transform=panel.transAxes,
-    )
+    white: dict[str, Any] = {"color": "white", "transform": panel.transAxes}
+    edge = [patheffects.withStroke(linewidth=4, foreground="black", capstyle="butt")]
+    panel.plot([left, 0.96], [0.05] * 2, lw=3, solid_capstyle="butt", path_effects=edge, **white)
+    edge = [patheffects.withStroke(linewidth=1.5, foreground="black")]
+    panel.text(0.96, 0.07, label, ha="right", va="bottom", path_effects=edge, **white)

@@ -5,6 +5,8 @@ import math
 import zlib
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
+from itertools import cycle, islice
 from typing import Any
 
 import numpy as np
@@ -65,25 +67,17 @@ def select(series: Recording, channels: int) -> Selection:
 
 def display_colors(series: Recording, channels: Sequence[int]) -> list[int]:
     """The file's own, where it has distinct ones."""
-    own = (
-        [series.colors[c] for c in channels] if len(series.colors) == series.count("C") else [None]
-    )
-    if all(own) and len(set(own)) == len(own):
-        return [color or 0 for color in own]
-    return (
-        [0xFFFFFF]
-        if len(channels) == 1
-        else [_PALETTE[k % len(_PALETTE)] for k in range(len(channels))]
-    )
+    own = series.of_channels(channels)["colors"]
+    if own and all(own) and len(set(own)) == len(own):
+        return list(own)
+    return list(islice(cycle(_PALETTE), len(channels))) if len(channels) > 1 else [0xFFFFFF]
 
 
 def channel_frames(provenance: Provenance, place: int, selection: Selection) -> dict[str, Any]:
     """The raw and restored pixels in 8 bits each, and the overlay, over time, z, y and x."""
     restored, box, results = provenance.channels[place], selection.box, provenance.volumes(place)
-    model, volumes = (
-        restored.plan.model,
-        provenance.options.part.field_of(provenance.recording).volumes(restored.number),
-    )
+    model = restored.plan.model
+    volumes = provenance.options.part.field_of(provenance.recording).volumes(restored.number)
     recorded = model.alignment.applied(volumes)
     raw = np.stack([recorded[model.times[step]][box] for step in selection.times])
     result = np.stack([results[step][box] for step in selection.times])
@@ -91,13 +85,13 @@ def channel_frames(provenance: Provenance, place: int, selection: Selection) -> 
     if model.noise.validity != "void" and np.isfinite(raw).any():
         prover = Prover(list(raw), model)
         for k in range(len(raw)):
-            prover.of(k, _Marker(overlay[k], whole_box(raw.shape[1:]), EVIDENCE, 0))
+            prover.of(k, partial(_mark, overlay[k], whole_box(raw.shape[1:]), EVIDENCE, 0))
     if failed := [
         (k, t) for k, t in enumerate(selection.times) if not restored.results[t].consistent
     ]:
         check = Check(model, volumes)
         for k, step in failed:
-            marker = _Marker(overlay[k], box, FAILED, model.options.tol)
+            marker = partial(_mark, overlay[k], box, FAILED, model.options.tol)
             check.of(model.times[step], results[step], False, marker)
             _mark_listed_windows(overlay[k], box, restored, step)
     shape = [len(raw), *three_axes(raw.shape[1:], 1)]
@@ -109,25 +103,16 @@ def channel_frames(provenance: Provenance, place: int, selection: Selection) -> 
     }
 
 
-class _Marker:
-    """Sets a bit of an overlay, which shows the `shown` box of a volume, from parts of a map."""
-
-    def __init__(self, overlay: Array, shown: Box, bit: int, least: float) -> None:
-        self._overlay, self._shown, self._bit, self._least = overlay, shown, np.uint8(bit), least
-
-    def __call__(self, box: Box, part: Array) -> None:
-        common = [
-            (max(a.start, b.start), min(a.stop, b.stop))
-            for a, b in zip(box, self._shown, strict=True)
-        ]
-        if all(start < stop for start, stop in common):
-            here, there = (
-                tuple(
-                    slice(a - s.start, b - s.start) for (a, b), s in zip(common, spans, strict=True)
-                )
-                for spans in (self._shown, box)
-            )
-            self._overlay[here] |= self._bit * (np.abs(part[there]) > self._least)
+def _mark(overlay: Array, shown: Box, bit: int, least: float, box: Box, part: Array) -> None:
+    """Set a bit of an overlay, which shows the `shown` box of a volume, from a part of a map."""
+    here, there = [], []
+    for own, other in zip(shown, box, strict=True):
+        start, stop = max(own.start, other.start), min(own.stop, other.stop)
+        if start >= stop:
+            return
+        here.append(slice(start - own.start, stop - own.start))
+        there.append(slice(start - other.start, stop - other.start))
+    overlay[*here] |= np.uint8(bit) * (np.abs(part[*there]) > least)
 
 
 def _mark_listed_windows(overlay: Array, shown: Box, restored: RestoredChannel, time: int) -> None:
@@ -138,7 +123,7 @@ def _mark_listed_windows(overlay: Array, shown: Box, restored: RestoredChannel, 
         box = tuple(
             slice(start, start + side) for start, side in zip(window.corner, sides, strict=True)
         )
-        _Marker(overlay, shown, FAILED, 0)(box, np.ones(sides))
+        _mark(overlay, shown, FAILED, 0, box, np.ones(sides))
 
 
 def _coded(values: Array) -> dict[str, Any]:

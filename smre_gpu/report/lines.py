@@ -10,18 +10,13 @@ from smre_gpu.report import figures
 def draw_profile(panel: Any, table: Table, step: float, unit: str, confidence: float) -> None:
     """`step` is a pixel's width in that `unit`."""
     along = step * table["distance"]
+    panel.plot(along, table["raw"], ".", color="0.35", markersize=3, label="raw")
     if "raw_low" in table:
         label = f"its {100 * confidence:g}% interval"
         panel.fill_between(along, table["raw_low"], table["raw_high"], color="0.85", label=label)
-    panel.plot(along, table["raw"], ".", color="0.35", markersize=3, label="raw")
     panel.plot(along, table["restored"], color="#0072b2", label="restored")
     panel.set(xlabel=f"distance along the line ({unit})", ylabel="intensity")
-    handles, labels = panel.get_legend_handles_labels()
-    order = sorted(range(len(labels)), key=lambda k: labels[k] != "raw")
-    legend = [handles[k] for k in order], [labels[k] for k in order]
-    panel.legend(
-        *legend, frameon=False, fontsize=8, ncols=3, loc="lower right", bbox_to_anchor=(1, 1)
-    )
+    panel.legend(frameon=False, fontsize=8, ncols=3, loc="lower right", bbox_to_anchor=(1, 1))
 
 
 def profile_png(found: LineProfile, software: str | None = None) -> bytes:

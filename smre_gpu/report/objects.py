@@ -1,7 +1,5 @@
 """Measured objects as a table for a spreadsheet, and as pictures."""
 
-import csv
-import io
 from collections.abc import Sequence
 from typing import Any
 
@@ -12,7 +10,7 @@ from smre_gpu.core.arrays import Array
 from smre_gpu.core.parts import Part
 from smre_gpu.core.recording import Recording
 from smre_gpu.report.document import render
-from smre_gpu.report.summary import as_text
+from smre_gpu.report.summary import as_text, spreadsheet
 
 KIND_COLORS = {"point": "#56b4e9", "round": "#f0e442", "elongated": "#e69f00", "other": "#cc79a7"}
 """These come from Okabe and Ito's palette, which the colour-blind can tell apart."""
@@ -21,17 +19,16 @@ _MOST_OVERLAYS = 4
 _LONGEST_SIDE = 1500
 
 
-def as_csv(images: Sequence[tuple[str, int, Table]]) -> str:
+def as_csv(images: Sequence[tuple[str, int, Table]]) -> bytes:
     """The rows of each file and series. A cell with no value is empty."""
     present = dict.fromkeys(name for *_, table in images for name in table)
     names = [name for name in _FIRST if name in present] + [n for n in present if n not in _FIRST]
-    writer = csv.writer(text := io.StringIO())
-    writer.writerow(["file", "series", *names])
+    rows: list[list[Any]] = [["file", "series", *names]]
     for file, series, table in images:
         for row in range(len(next(iter(table.values()), ()))):
             cells = (_cell(table[name][row]) if name in table else "" for name in names)
-            writer.writerow([as_text(file), series, *cells])
-    return text.getvalue()
+            rows.append([as_text(file), series, *cells])
+    return spreadsheet(rows)
 
 
 def _cell(value: Any) -> str:
@@ -68,11 +65,8 @@ def overlays(recording: Recording, table: Table, part: Part | None = None) -> li
                 table["x"][own], table["y"][own], size, label=f"{own.sum()} {kind}", **style
             )
         figure.legend(loc="outside lower center", ncols=4, facecolor="0.2", labelcolor="white")
-        panel.set(
-            title=f"Square root of the raw image, channel {channel}, time point {time}",
-            xticks=[],
-            yticks=[],
-        )
+        title = f"Square root of the raw image, channel {channel}, time point {time}"
+        panel.set(title=title, xticks=[], yticks=[])
         pictures.append(figures.as_png(figure, min(_LONGEST_SIDE, 2 * max(image.shape) + 500) / 9))
     return pictures
 

@@ -15,6 +15,7 @@ from PIL import Image
 from smre_gpu.core import limits
 from smre_gpu.core.errors import InputError
 from smre_gpu.core.notes import spelled
+from smre_gpu.core.recording import whole_box
 from smre_gpu.io.files import states_of
 from smre_gpu.io.outputs import Outputs
 from smre_gpu.io.ownership import mark_of
@@ -108,9 +109,7 @@ class Summary:
 
 
 def _table(folder: Path, outcomes: Sequence[Outcome], passed_over: Mapping[str, str]) -> bytes:
-    text = io.StringIO()
-    table = csv.writer(text)
-    table.writerow([*_COLUMNS, "estimated psf"])
+    rows = [[*_COLUMNS, "estimated psf"]]
     for outcome in outcomes:
         flags = [
             all(getattr(result, name) for result in outcome.results) if outcome.results else ""
@@ -119,15 +118,16 @@ def _table(folder: Path, outcomes: Sequence[Outcome], passed_over: Mapping[str, 
         message = "; ".join(filter(None, [outcome.message, *outcome.warnings, *outcome.notes]))
         output = outcome.output.relative_to(folder).as_posix() if outcome.output else ""
         seconds = f"{outcome.seconds:.1f}" if outcome.seconds else ""
-        cells = [outcome.listed_as, outcome.status, output, seconds]
-        widths = " ".join(map(str, outcome.estimates))
-        table.writerow(
-            as_text(str(cell)) for cell in (*cells, *flags, without_home(spelled(message)), widths)
-        )
+        widths, told = " ".join(map(str, outcome.estimates)), without_home(spelled(message))
+        cells = outcome.listed_as, outcome.status, output, seconds, *flags, told, widths
+        rows.append([as_text(str(cell)) for cell in cells])
     for name, reason in passed_over.items():
-        table.writerow(
-            [as_text(name), "passed over", "", "", "", "", without_home(spelled(reason)), ""]
-        )
+        rows.append([as_text(name), "passed over", *[""] * 4, without_home(spelled(reason)), ""])
+    return spreadsheet(rows)
+
+
+def spreadsheet(rows: Sequence[Sequence[object]]) -> bytes:
+    csv.writer(text := io.StringIO()).writerows(rows)
     return text.getvalue().encode("utf-8-sig", "replace")  # Excel needs the byte order mark.
 
 
@@ -141,21 +141,16 @@ def _thumbnail(path: Path, state: object) -> bytes:
     try:
         with open_images(path) as contents:
             series = contents.series[0]
-            box = tuple(
-                slice(0, n)
-                if a in series.space[-2:] or series.count("Y") == 1
-                else slice(n // 2, n // 2 + 1)
-                for a, n in zip(series.space, series.volume_shape, strict=True)
-            )
+            box = list(whole_box(series.volume_shape))
+            if len(box) == 3 and series.count("Y") > 1:
+                box[0] = slice(series.count("Z") // 2, series.count("Z") // 2 + 1)
             channels = list(range(min(series.count("C"), 6)))
-            planes = [
-                np.atleast_2d(np.squeeze(series.volume(0, channel, box))).astype(np.float32)
-                for channel in channels
-            ]
+            parts = [series.volume(0, channel, tuple(box)) for channel in channels]
     except InputError:
         return b""
     image = 0
-    for plane, color in zip(planes, display_colors(series, channels), strict=True):
+    for part, color in zip(parts, display_colors(series, channels), strict=True):
+        plane = np.atleast_2d(np.squeeze(part)).astype(np.float32)
         step = -(-max(plane.shape) // _SIDE)
         for axis in (0, 1):
             starts = np.arange(0, plane.shape[axis], step)

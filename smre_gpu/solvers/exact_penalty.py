@@ -171,10 +171,8 @@ class SequentialADMM(TwoBlockADMM):
             return
         penalty = self.max_penalty
         violation = penalty.excess(self.v) / penalty.limit
-        was_exact, self._exact = (
-            self._exact,
-            violation < 1000 * float(np.finfo(self.x.dtype).eps) ** 0.75,
-        )
+        was_exact = self._exact
+        self._exact = violation < 1000 * float(np.finfo(self.x.dtype).eps) ** 0.75
         if not (was_exact and self._exact):
             self.outer.append(
                 OuterIteration(penalty.weight, violation, penalty.active_count, self._inner)

@@ -143,16 +143,8 @@ class RelativeCurvature(BaseTerm):
     def dual_step(self, point: Array, splits: list[Split], relaxation: float) -> None:
         level, split = splits
         image, dual, level_dual = _volumes(point, split.dual, level.dual)
-        backend_of(point).kernels.curvature_step(
-            image,
-            dual,
-            level_dual,
-            self.hessian.stencil,
-            split.step,
-            level.step,
-            relaxation,
-            self.strength,
-        )
+        kernel, steps = backend_of(point).kernels.curvature_step, (split.step, level.step)
+        kernel(image, dual, level_dual, self.hessian.stencil, *steps, relaxation, self.strength)
 
 
 @dataclass

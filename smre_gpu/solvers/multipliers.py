@@ -144,10 +144,8 @@ class TwoBlockADMM(_Multipliers):
         self.v = second.minimize(wanted - blend, self.penalty)
         self._carried = second.operator.apply(self.v)
         self.multiplier = self.multiplier + self.penalty * (blend + self._carried - target)
-        self._primal_gap, self._dual_gap = (
-            mapped + self._carried - target,
-            self.multiplier - of_first,
-        )
+        self._primal_gap = mapped + self._carried - target
+        self._dual_gap = self.multiplier - of_first
 
 
 class PMM(_Multipliers):

@@ -33,12 +33,12 @@ def spread(length: int, count: int) -> list[int]:
     return sorted({round(k * (length - 1) / (count - 1)) for k in range(count)})
 
 
-def split(data: Array, poisson: bool, share: float, seed: int = 0) -> tuple[Array, Array, float]:
+def split(data: Array, poisson: bool, share: float) -> tuple[Array, Array, float]:
     """From host data in noise units: `share` of the exposure and the rest, on one scale.
 
     Both are dimmer than `data` by the returned factor. The first has the noise of its model.
     """
-    rng, measured = np.random.default_rng(seed), ~np.isnan(data)
+    rng, measured = np.random.default_rng(0), ~np.isnan(data)
     odds = share / (1 - share)
     if poisson:
         counts = np.where(measured, data, 0)

@@ -93,18 +93,10 @@ class _Sums:
         self._pad = tuple(
             2 * k if n > 1 else 0 for k, n in zip(scale.flank, sums.shape, strict=True)
         )
-        self._sums = xp.full(
-            tuple(n + 2 * k for n, k in zip(sums.shape, self._pad, strict=True)),
-            math.nan,
-            sums.dtype,
-        )
-        whole = (
-            slice(None),
-            *(
-                slice(k // 2, n - k // 2)
-                for k, n in zip(scale.box[1:], sums.shape[1:], strict=True)
-            ),
-        )
+        padded = tuple(n + 2 * k for n, k in zip(sums.shape, self._pad, strict=True))
+        self._sums = xp.full(padded, math.nan, sums.dtype)
+        sides = zip(scale.box[1:], sums.shape[1:], strict=True)
+        whole = slice(None), *(slice(k // 2, n - k // 2) for k, n in sides)
         self._at(self._sums, (0, 0, 0))[whole] = sums[whole]
 
     def ridges(self) -> Array:
@@ -174,12 +166,8 @@ class _Sums:
         return sums * (2 * boxes * math.prod(self._scale.box)) ** -0.5
 
     def _at(self, padded: Array, step: Step) -> Array:
-        return padded[
-            tuple(
-                slice(p + k, p + k + n)
-                for p, k, n in zip(self._pad, step, self._shape, strict=True)
-            )
-        ]
+        spans = zip(self._pad, step, self._shape, strict=True)
+        return padded[tuple(slice(p + k, p + k + n) for p, k, n in spans)]
 
 
 def _scaled(step: Step, lengths: Shape) -> Step:

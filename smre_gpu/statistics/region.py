@@ -202,10 +202,8 @@ class Failures:
     def places(self) -> Iterator[tuple[tuple[int, ...], Box]]:
         """Each connected group of windows, worst first: the centre of its worst, and its extent."""
         labels, _ = ndimage.label(self.cover())
-        extents, order = (
-            ndimage.find_objects(labels),
-            np.argsort(-np.abs(self.excess), kind="stable"),
-        )
+        extents = ndimage.find_objects(labels)
+        order = np.argsort(-np.abs(self.excess), kind="stable")
         numbers, first = np.unique(labels.flat[self.corners[order]], return_index=True)
         for rank, number in sorted(zip(first, numbers, strict=True)):
             corner = np.unravel_index(self.corners[order[rank]], self.shape)

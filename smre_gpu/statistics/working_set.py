@@ -63,22 +63,12 @@ def overlaps(
     key = kernel.astype(np.float64).tobytes(), three_axes(kernel.shape, 1)
     tables = _tables(*key, tuple(map(tuple, boxes[used].tolist())))
     room = max(_LEAST_ROOM, int(_PAIRS_PER_PIXEL * math.prod(shape)))
-    starts, neighbours, values = (
-        np.zeros(len(corners) + 1, np.int32),
-        np.empty(room, np.int32),
-        np.empty(room),
-    )
-    arguments = (
-        corners,
-        numbers[kinds],
-        np.zeros(tables.shape[2:4], np.int64),
-        (shape[1], shape[2], shape[3]),
-        tables,
-        starts,
-        neighbours,
-        values,
-    )
-    if not pair_windows(*arguments):
+    starts = np.zeros(len(corners) + 1, np.int32)
+    neighbours = np.empty(room, np.int32)
+    values = np.empty(room)
+    windows = corners, numbers[kinds], np.zeros(tables.shape[2:4], np.int64)
+    volume = shape[1], shape[2], shape[3]
+    if not pair_windows(*windows, volume, tables, starts, neighbours, values):
         return None
     parts = values[: starts[-1]], neighbours[: starts[-1]], starts
     return scipy.sparse.csr_array(parts, shape=(len(corners),) * 2)

@@ -30,7 +30,7 @@ def test_examples_and_numba_cover_every_kernel():
     assert public <= set(vars(NumbaKernels))
 
 
-@pytest.mark.parametrize("kernels", [ArrayKernels(np), NumbaKernels()], ids=["array", "numba"])
+@pytest.mark.parametrize("kernels", [ArrayKernels(np), NumbaKernels(np)], ids=["array", "numba"])
 @given(level=st.floats(-1e4, 1e4), exponent=st.floats(-6, 6), strength=st.floats(1e-4, 1e3))
 def test_curvature_prox_solves_its_cubic_at_any_scale(kernels, level, exponent, strength):
     bend, shape = 10**exponent, (1, 1, 1, 1)

@@ -10,7 +10,7 @@ from PIL import Image
 
 import smre_gpu
 from smre_gpu import Optics, Recording
-from smre_gpu.io.formats import imspector, leica, optics
+from smre_gpu.io.formats import imspector, lif, optics
 from smre_gpu.psf.confocal import focus_widths
 from tests.io import writers
 from tests.support import PSF, SHARED, needs_shared, record, scene, warns
@@ -95,7 +95,7 @@ def leica_image(powers, channels):
 
 
 def test_leicas_channels_follow_their_steps_and_an_undepleted_step_is_confocal():
-    sted, confocal = leica.optics_of(leica_image((0, 20, 60), (2, 0)))
+    sted, confocal = lif.optics_of(leica_image((0, 20, 60), (2, 0)))
     assert (sted.kind, sted.excitation, sted.depletion_power) == ("sted", 632, 60)
     assert (confocal.kind, confocal.excitation, confocal.depletion) == ("confocal", 630, None)
     assert (sted.counting, sted.accumulations) == (True, 4)

@@ -13,8 +13,7 @@ from hypothesis import strategies as st
 from smre_gpu import InputError, Recording
 from smre_gpu.io.entries import images_in
 from smre_gpu.io.formats.obf import axis_of
-from smre_gpu.io.header import Header
-from smre_gpu.io.writing import is_ome_name, save_image
+from smre_gpu.io.writing import Header, is_ome_name, save_image
 from tests.io.support import load
 from tests.support import files_in, scene
 

@@ -100,10 +100,8 @@ def profile_of(channel: Channel, band: Band, plane: int | None) -> LineProfile:
         """Of the PSF summed across the band."""
         return np.exp(-2j * np.pi * np.outer(frequencies, offsets)) @ psf.ravel() / psf.sum()
 
-    inflation, sigmas = (
-        _inflation(band, flicker, round(width)),
-        -special.ndtri((1 - confidence) / 2),
-    )
+    inflation = _inflation(band, flicker, round(width))
+    sigmas = -special.ndtri((1 - confidence) / 2)
     level = np.maximum(ndimage.uniform_filter1d(sums.means, 5), 1e-3) if units.poisson else 1
     threshold = -special.ndtri((1 - confidence) / len(sums.places))
     peaks = fitted_peaks(sums, units.poisson, inflation, transfer, width, threshold)
@@ -123,10 +121,8 @@ def profile_of(channel: Channel, band: Band, plane: int | None) -> LineProfile:
 
 
 def _peak_columns(peaks: Peaks, band: Band, of_psf: PsfError, width: float, sigmas: float) -> Table:
-    places, widths = (
-        peaks.values[:, 1],
-        of_psf.width_interval(peaks.values[:, 2], peaks.errors[:, 2], width, sigmas),
-    )
+    places = peaks.values[:, 1]
+    widths = of_psf.width_interval(peaks.values[:, 2], peaks.errors[:, 2], width, sigmas)
     table = {"distance": places, "distance_error": sigmas * peaks.errors[:, 1]}
     table |= dict(zip("yx", band.at(places), strict=True))
     return table | dict(zip(("fwhm", "fwhm_low", "fwhm_high"), widths, strict=True))
@@ -145,13 +141,11 @@ def profile_with_restoration(
     recording: Recording, options: Options, band: Band, plane: int | None
 ) -> LineProfile:
     numbers = options.channels_of(recording)
-    for option, count in (
-        ("channel", len(numbers)),
-        ("time", len(options.part.times_in(recording))),
-    ):
+    counts = {"channel": len(numbers), "time": len(options.part.times_in(recording))}
+    for option, count in counts.items():
         if count > 1:
             raise InputError(
-                f"a line is measured in one image; pick one of {count} with --{option}"
+                f"a line is measured in one image; pick one of {count} with `{option}`"
             )
     channel = Channel.of(recording, numbers[0], options, cautious=False)
     band = on_its_pixels(band, channel)

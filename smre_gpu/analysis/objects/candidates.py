@@ -7,10 +7,9 @@ from scipy import ndimage, spatial
 
 from smre_gpu.analysis.objects import shapes
 from smre_gpu.analysis.objects.background import bodies_in
-from smre_gpu.analysis.objects.field import Field
-from smre_gpu.analysis.objects.geometry import gaps_to
+from smre_gpu.analysis.objects.crowds import gaps_to
+from smre_gpu.analysis.objects.field import Field, passed_by, sigmas_at, smoothed
 from smre_gpu.analysis.objects.shapes import PHOTONS, PLACE
-from smre_gpu.analysis.objects.smoothing import passed_by, sigmas_at, smoothed
 from smre_gpu.core.arrays import Array
 from smre_gpu.psf.arrays import FWHM_PER_SIGMA
 

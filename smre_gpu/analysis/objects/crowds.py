@@ -1,13 +1,11 @@
-"""Neighbours that no dip parts: pairs that may be one object, and crowds that cannot be counted."""
+"""Where objects lie against each other: pairs that may be one, and crowds too dense to count."""
 
 import numpy as np
 from scipy import ndimage, sparse, spatial
 
 from smre_gpu.analysis.objects import shapes
-from smre_gpu.analysis.objects.field import Field
-from smre_gpu.analysis.objects.geometry import tips_of
+from smre_gpu.analysis.objects.field import LIGHTLY, Field, passed_by, sigmas_at
 from smre_gpu.analysis.objects.shapes import HALF, LATERAL, PHOTONS, PLACE, VARIANCE
-from smre_gpu.analysis.objects.smoothing import LIGHTLY, passed_by, sigmas_at
 from smre_gpu.core.arrays import Array
 
 LONGEST = 6.0
@@ -19,6 +17,19 @@ _JUST_APART = 1.6
 _NEAR, _UNRESOLVED = 1.4, 1.15
 """In the width of the narrower one's image. Beyond the first they are never one. Within the second
 their sum has hardly a dip, so a row of such objects is as well a line."""
+
+
+def gaps_to(objects: Array, others: Array, unit: Array, rank: int = 1) -> Array:
+    """From each to the nearest of the others, or the next by `rank`; infinite if there is none."""
+    tree = spatial.KDTree(others[:, PLACE] / unit)
+    return np.asarray(tree.query(objects[:, PLACE] / unit, [rank])[0][:, 0])
+
+
+def tips_of(objects: Array) -> Array:
+    """(object, end, axis). Both ends of a round one are its centre."""
+    centred = np.stack([objects, objects], axis=1)
+    centred[..., LATERAL] += objects[:, None, HALF] * [[-1], [1]]
+    return centred[..., PLACE]
 
 
 def links(field: Field, objects: Array) -> tuple[Array, Array]:

@@ -12,12 +12,18 @@ from scipy import spatial, special
 
 from smre_gpu.analysis.objects.candidates import peaks_left_by, peaks_of, uncovered
 from smre_gpu.analysis.objects.choosing import are_proven, joined, one_or_two, proven_shapes
-from smre_gpu.analysis.objects.crowds import LONGEST, as_one, crowds_among, groups_of, links
+from smre_gpu.analysis.objects.crowds import (
+    LONGEST,
+    as_one,
+    crowds_among,
+    gaps_to,
+    groups_of,
+    links,
+)
 from smre_gpu.analysis.objects.discs import with_discs, with_like_discs
 from smre_gpu.analysis.objects.field import Field
 from smre_gpu.analysis.objects.filaments import adjoin, filaments_through, outshine
 from smre_gpu.analysis.objects.fitting import Patches, errors_of, fit
-from smre_gpu.analysis.objects.geometry import gaps_to
 from smre_gpu.analysis.objects.shapes import HALF, HALF_Y, PHOTONS, PLACE
 from smre_gpu.analysis.objects.sifting import WIDEST, are_bodies, in_a_halo, stand_out
 from smre_gpu.core import progress
@@ -148,11 +154,9 @@ def _merged(field: Field, glow: Array, objects: Array, open_: Array) -> tuple[Ar
                 chosen.append(number)
         if not chosen:
             break
-        both, rest, tried = (
-            objects[pairs[chosen]],
-            objects[~taken],
-            np.vstack([tried, middles[chosen]]),
-        )
+        both = objects[pairs[chosen]]
+        rest = objects[~taken]
+        tried = np.vstack([tried, middles[chosen]])
         trial = np.vstack([joined(both), rest])
         patches = Patches.of(field, glow, trial, np.arange(len(trial)) < len(both))
         objects = np.vstack([rest, one_or_two(patches, both)])

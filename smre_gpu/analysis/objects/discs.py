@@ -3,10 +3,9 @@
 import numpy as np
 from scipy import spatial
 
-from smre_gpu.analysis.objects.crowds import LONGEST, components, links
+from smre_gpu.analysis.objects.crowds import LONGEST, components, links, tips_of
 from smre_gpu.analysis.objects.field import Field
 from smre_gpu.analysis.objects.fitting import Fit, Patches, fit
-from smre_gpu.analysis.objects.geometry import tips_of
 from smre_gpu.analysis.objects.shapes import (
     COLUMNS,
     HALF,
@@ -94,10 +93,8 @@ def _touching(field: Field, objects: Array) -> Array:
 def _discs_like(field: Field, groups: Array) -> tuple[Array, Array]:
     """Each has its group's light, centre and second moment. Also gives which groups are long."""
     shares = groups[..., PHOTONS] / groups[..., PHOTONS].sum(axis=1, keepdims=True)
-    discs, turned = (
-        np.sum(shares[..., None] * groups, axis=1),
-        np.array([1 / field.blur.aspect, 1j]),
-    )
+    discs = np.sum(shares[..., None] * groups, axis=1)
+    turned = np.array([1 / field.blur.aspect, 1j])
     offsets, halves = (groups - discs[:, None])[..., LATERAL] @ turned, groups[..., HALF] @ turned
     discs[:, VARIANCE] += np.sum(shares * (abs(offsets) ** 2 + abs(halves) ** 2 / 3), axis=1) / 2
     discs[:, PHOTONS], discs[:, HALF] = groups[..., PHOTONS].sum(axis=1), 0

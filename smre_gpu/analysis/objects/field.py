@@ -1,18 +1,22 @@
 """An image with objects in it, and what is known of it before any is fitted."""
 
+import math
 from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
+from scipy import ndimage
 
 from smre_gpu.analysis.objects.background import bodies_in, glow_in, lines_in
 from smre_gpu.analysis.objects.shapes import HALF, PHOTONS, PLACE, Blur
-from smre_gpu.analysis.objects.smoothing import LIGHTLY, sigmas_at, smoothed
 from smre_gpu.core.arrays import Array
 from smre_gpu.core.noise import Flicker
+from smre_gpu.psf.arrays import FWHM_PER_SIGMA
 
 _OF_FILAMENTS = 0.2
 """The error of their light, which the pixels within one PSF share."""
+LIGHTLY = 0.6
+"""Smoothing at this scale keeps the dip between close objects."""
 
 
 @dataclass(frozen=True)
@@ -103,3 +107,17 @@ class Field:
         sizes = self.blur.total_widths(objects)
         sizes[:, 1:] += np.hypot(*objects[:, HALF].T)[:, None] / 2
         return sizes
+
+
+def sigmas_at(blur: Blur, scale: float) -> Array:
+    """Those of a Gaussian filter at a scale in widths of the PSF."""
+    return np.maximum(scale * blur.widths / FWHM_PER_SIGMA, 0.8) * (blur.deep, 1, 1)
+
+
+def smoothed(values: Array, sigmas: Array) -> Array:
+    return ndimage.gaussian_filter(values, sigmas, truncate=3)
+
+
+def passed_by(sigmas: Array) -> float:
+    """The variance of unit white noise after that filter."""
+    return 1 / math.prod(2 * math.sqrt(math.pi) * s for s in sigmas if s)

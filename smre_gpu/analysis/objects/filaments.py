@@ -4,11 +4,9 @@ import numpy as np
 from scipy import ndimage, spatial
 
 from smre_gpu.analysis.objects import arcs
-from smre_gpu.analysis.objects.crowds import ADJOINING, dips_between
-from smre_gpu.analysis.objects.field import Field
-from smre_gpu.analysis.objects.geometry import gaps_to, tips_of
+from smre_gpu.analysis.objects.crowds import ADJOINING, dips_between, gaps_to, tips_of
+from smre_gpu.analysis.objects.field import LIGHTLY, Field, passed_by, sigmas_at
 from smre_gpu.analysis.objects.shapes import COLUMNS, PHOTONS, PLACE, VARIANCE
-from smre_gpu.analysis.objects.smoothing import LIGHTLY, passed_by, sigmas_at
 from smre_gpu.core.arrays import Array
 from smre_gpu.psf.arrays import FWHM_PER_SIGMA
 
@@ -35,10 +33,8 @@ def filaments_through(field: Field, peaks: Array) -> Array:
 def _on_arcs(field: Field, seeds: Array, stretch: float) -> Array:
     """Round objects, highest first, with their heights in place of their light."""
     blur, sigmas = field.blur, sigmas_at(field.blur, LIGHTLY)
-    unit, noise = (
-        blur.widths.clip(2) * (blur.deep, 1, 1),
-        passed_by(sigmas) * field.inflation(blur.width),
-    )
+    unit = blur.widths.clip(2) * (blur.deep, 1, 1)
+    noise = passed_by(sigmas) * field.inflation(blur.width)
     room = np.empty((arcs.POINTS, arcs.THICKNESS + 1))
     found, places = np.zeros((len(seeds), 3, *room.shape)), seeds[:, PLACE].copy()
     arcs.trace(field.smoothed_at(LIGHTLY), noise, field.poisson, unit, stretch, places, found, room)

@@ -127,17 +127,10 @@ def fit(patches: Patches, start: Array, owners: int = 1, settled: float = SETTLE
     run_at_once([partial(some, slice(k, k + _AT_ONCE)) for k in range(0, len(start), _AT_ONCE)])
     deviance, squares, blocks, excess, down, across, bend = found.T
     unlikely = special.chdtrc(blocks.clip(1), squares) < _CHANCE
-    dispersion, misfit = squares / blocks.clip(1), unlikely * np.sqrt(excess.clip(0))
+    dispersion = np.where(unlikely, squares / blocks.clip(1), 1)
+    misfit = unlikely * np.sqrt(excess.clip(0))
     errors[objects[..., PHOTONS] == 0] = np.nan
-    return Fit(
-        objects,
-        errors,
-        deviance,
-        np.where(unlikely, dispersion, 1),
-        misfit,
-        down + 1j * across,
-        bend,
-    )
+    return Fit(objects, errors, deviance, dispersion, misfit, down + 1j * across, bend)
 
 
 def errors_of(field: Field, found: Fit) -> Array:

@@ -297,12 +297,10 @@ def _descend(
     """From the values in the first row of `work`. It leaves their information's root there too."""
     count, size = len(free), box[SIDES, 0] * box[SIDES, 1] * box[SIDES, 2]
     values, tried, step, matrix, root = work[0, 0], work[0, 1], work[0, 2], work[1], work[2]
-    deviance, damping, moved, mean = (
-        _deviance(pixels, pixels[MEAN], size, noise),
-        1e-3,
-        True,
-        pixels[MEAN],
-    )
+    deviance = _deviance(pixels, pixels[MEAN], size, noise)
+    damping = 1e-3
+    moved = True
+    mean = pixels[MEAN]
     for _ in range(_MOST_STEPS):
         if moved:
             _information(pixels, size, noise, values, first, free, slopes, matrix)

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import ndimage, spatial, special
 
 from smre_gpu.analysis.objects.regions import Regions
-from smre_gpu.analysis.objects.table import Table, of_rows, places_in
+from smre_gpu.analysis.objects.table import Table, places_in
 from smre_gpu.core.arrays import Array, Shape
 
 _GAP = 3.0
@@ -70,11 +70,6 @@ class Space:
     shape: Shape
     steps: Array
     regions: Regions | None = None
-
-    def nearest(self, places: Array, others: Array) -> tuple[Array, Array]:
-        """For each place, the distance to the nearest of the others, and its number."""
-        distances, numbers = spatial.KDTree(others * self.steps).query(places * self.steps)
-        return distances, numbers
 
     def association(self, own: Located, others: Located, within: float) -> dict[str, float]:
         """The share of the objects that have one of the others `within` a distance.
@@ -163,7 +158,8 @@ def neighbours_in(table: Table, space: Space) -> Table:
             (table["time"] == time) & same for same in (channels == number, channels != number)
         )
         if others.any():
-            distances[own], nearest = space.nearest(places[own], places[others])
+            tree = spatial.KDTree(places[others] * space.steps)
+            distances[own], nearest = tree.query(places[own] * space.steps)
             owners[own] = channels[others][nearest]
     return {"neighbour": distances, "neighbour_channel": owners}
 
@@ -188,4 +184,4 @@ def associations_in(
         lead = {"time": time, "channel": pair[0], "neighbour_channel": pair[1], "within": within}
         # Two channels are asked both ways round, so each way gets half of the chance of an error.
         rows.append(lead | found | {"associated": int(found["p_value"] <= (1 - confidence) / 2)})
-    return of_rows(rows)
+    return {name: np.array([row[name] for row in rows]) for name in rows[0]}

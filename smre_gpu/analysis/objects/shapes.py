@@ -68,14 +68,8 @@ class Blur:
         """The least and the greatest variance and depth variance."""
         variances = (own * self._stretch * (self.deep, 1, 1))[:, None] * growth
         z, y, x = map(_table, map(np.array, (depths, rows, lines)), variances, finer)
-        self.tables: Tables = (
-            z,
-            y,
-            x,
-            np.cumsum([0, *map(len, lateral)]),
-            np.r_[own, aspect],
-            _NODES,
-        )
+        starts = np.cumsum([0, *map(len, lateral)])
+        self.tables: Tables = z, y, x, starts, np.r_[own, aspect], _NODES
 
     def total_widths(self, objects: Array) -> Array:
         """The FWHM of each object's image along z, y and x."""

@@ -4,8 +4,8 @@ import numpy as np
 from scipy import ndimage, spatial
 
 from smre_gpu.analysis.objects.background import roughness_round
+from smre_gpu.analysis.objects.crowds import gaps_to
 from smre_gpu.analysis.objects.field import Field
-from smre_gpu.analysis.objects.geometry import gaps_to
 from smre_gpu.analysis.objects.shapes import PHOTONS, PLACE, RADIUS
 from smre_gpu.core.arrays import Array
 
@@ -59,9 +59,8 @@ def in_a_halo(field: Field, objects: Array, peaks: Array) -> Array:
     hidden, tree = np.zeros(len(objects), bool), spatial.KDTree(places)
     for one, near in zip(bright, tree.query_ball_point(places[bright], reach[bright]), strict=True):
         hidden[near] |= outshone[near] < heights[one]
-    for disc, place in zip(
-        objects[objects[:, RADIUS] > 0], places[objects[:, RADIUS] > 0], strict=True
-    ):
+    discs = objects[:, RADIUS] > 0
+    for disc, place in zip(objects[discs], places[discs], strict=True):
         near = tree.query_ball_point(place, disc[RADIUS] / field.blur.widths[2] + 1)
         hidden[near] |= objects[near, PHOTONS] < _ON_A_DISC * disc[PHOTONS]
     return hidden

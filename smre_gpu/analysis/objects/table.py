@@ -70,10 +70,6 @@ def joined(tables: Sequence[Table]) -> Table:
     return {name: np.concatenate([table[name] for table in tables]) for name in tables[0]}
 
 
-def of_rows(rows: Sequence[Mapping[str, object]]) -> Table:
-    return {name: np.array([row[name] for row in rows]) for name in rows[0]} if rows else {}
-
-
 def narrower_than(blur: Blur, census: Census) -> list[Note]:
     variances, errors = census.objects[:, VARIANCE], census.errors[:, VARIANCE]
     narrower = variances + 1.5 * errors < -_NARROWER * (blur.widths[2] / FWHM_PER_SIGMA) ** 2

@@ -34,7 +34,7 @@ class CpuBackend(Backend):
     xp = np
 
     def __init__(self, note: str | None = None) -> None:
-        self.kernels = NumbaKernels()
+        self.kernels = NumbaKernels(np)
         self.network = _NETWORK
         self.pixels = PixelKernels(np)
         self.note = note
@@ -73,9 +73,6 @@ class CpuBackend(Backend):
             out[part] = 0 if source is None else source[part]
 
         run_split(copy, out.shape[axis], out.size // _COPY_DISCOUNT)
-
-    def lanes(self) -> int:
-        return thread_count()
 
     def side_by_side(self, jobs: Sequence[Callable[[], Outcome]]) -> list[Outcome]:
         return run_at_once(jobs)

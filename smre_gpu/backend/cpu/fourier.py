@@ -5,14 +5,13 @@ are Stockham's, which need no reordering. An inverse has the real and the imagin
 """
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import lru_cache, reduce
 from typing import Any
 
 import numpy as np
 
-from smre_gpu.backend.cpu.jit import compiled
 from smre_gpu.backend.cpu.vectors import (
     HAS_WIDE_VECTORS,
     LANES,
@@ -21,7 +20,6 @@ from smre_gpu.backend.cpu.vectors import (
     Vector,
     aligned,
     emitted,
-    fingerprint,
     span,
     transposed,
     vector_starts,
@@ -75,7 +73,7 @@ def _run(kind: int, images: Array, spectra: Array, length: int, lines: int) -> N
     fixed = kind, groups, *arrays, length, lines, *_plan(length)
 
     def share(first: int, stop: int) -> None:
-        _loop(first, stop, aligned(np.empty(2 * length * _POINT + LANES, np.float32)), *fixed)
+        _transform(first, stop, aligned(np.empty(2 * length * _POINT + LANES, np.float32)), *fixed)
 
     run_split(share, images.size // (length * lines) * groups, images.size)
 
@@ -95,7 +93,7 @@ def _plan(length: int) -> tuple[Array, int, Array]:
     return np.array(passes, np.int64).ravel(), len(passes), twiddles.view(np.float32)
 
 
-@emitted
+@emitted()
 def _transform(first: Index, stop: Index, room: Memory, kind: Index, *rest: Any) -> None:
     groups, images, spectra, length, lines, passes, count, twiddles = rest
     for job in span(first, stop):
@@ -275,15 +273,3 @@ class _Rows:
         """The last row of a slab stands in for those past it."""
         numbers = ((self.first + offset + k).at_most(self.lines - 1) for k in range(LANES))
         return [array + (self.top + number) * pitch for number in numbers]
-
-
-def _loop_for(checksum: int) -> Callable[..., None]:
-    @compiled
-    def loop(*arguments: Any) -> None:
-        _ = checksum
-        _transform(arguments)
-
-    return loop
-
-
-_loop = _loop_for(fingerprint())

@@ -56,9 +56,6 @@ def _strides(image: Array) -> tuple[int, int]:
 
 
 class NumbaKernels(ArrayKernels):
-    def __init__(self) -> None:
-        super().__init__(np)
-
     def likelihood_step(
         self, point: Array, data: Array, dual: Array, step: float, relaxation: float, poisson: bool
     ) -> None:
@@ -75,16 +72,11 @@ class NumbaKernels(ArrayKernels):
         weight: float,
         floor: float,
     ) -> None:
-        run_split(
-            pointwise.level_step,
-            point.size,
-            point.size,
-            # An absent parabola is the point, which is in the cache anyway, times zero.
-            *_flat(point, *((point, point) if parabola is None else parabola)),
-            *_like(point, parabola is not None),
-            *_flat(dual),
-            *_like(point, step, relaxation, weight, floor),
-        )
+        # An absent parabola is the point, which is in the cache anyway, times zero.
+        images = _flat(point, *((point, point) if parabola is None else parabola))
+        presence, *numbers = _like(point, parabola is not None, step, relaxation, weight, floor)
+        arguments = *images, presence, *_flat(dual), *numbers
+        run_split(pointwise.level_step, point.size, point.size, *arguments)
 
     def norm_step(
         self,
@@ -113,16 +105,10 @@ class NumbaKernels(ArrayKernels):
         relaxation: float,
         strength: float,
     ) -> None:
-        run_split(
-            stencils.curvature_step,
-            *_by_rows(point),
-            *_flat(point),
-            *_rows(dual, level_dual),
-            _layout(stencil, point),
-            *_like(point, step, level_step, relaxation, strength / step),
-            NEWTON_STEPS[point.dtype.itemsize],
-            scratch=_row_buffers(dual),
-        )
+        arrays = *_flat(point), *_rows(dual, level_dual), _layout(stencil, point)
+        numbers = _like(point, step, level_step, relaxation, strength / step)
+        arguments = *arrays, *numbers, NEWTON_STEPS[point.dtype.itemsize]
+        run_split(stencils.curvature_step, *_by_rows(point), *arguments, scratch=_row_buffers(dual))
 
     def steered_step(
         self,
@@ -153,15 +139,10 @@ class NumbaKernels(ArrayKernels):
         estimate: Array,
         relaxation: float,
     ) -> None:
-        run_split(
-            pointwise.spectral_step,
-            transfer.size,
-            2 * direct.size,
-            *(_view(spectrum, -1, transfer.size) for spectrum in (direct, blurred)),
-            *_flat(transfer, inverse_metric),
-            *(_view(spectrum, -1, transfer.size) for spectrum in (force, estimate)),
-            *_like(inverse_metric, relaxation),
-        )
+        batches = [_view(a, -1, transfer.size) for a in (direct, blurred, force, estimate)]
+        arrays = *batches[:2], *_flat(transfer, inverse_metric), *batches[2:]
+        arguments = *arrays, *_like(inverse_metric, relaxation)
+        run_split(pointwise.spectral_step, transfer.size, 2 * direct.size, *arguments)
 
     def filter_spectrum(
         self, spectrum: Array, transfer: Array, scale: float, adjoint: bool
@@ -210,17 +191,9 @@ class NumbaKernels(ArrayKernels):
         worst: Array,
     ) -> None:
         row_worst = np.empty(_by_rows(out)[0])
-        run_split(
-            windows.window_excess,
-            *_by_rows(out),
-            *_rows(residual, mass),
-            out.shape[1:3],
-            corners,
-            *_like(out, threshold),
-            poisson,
-            *_rows(out),
-            row_worst,
-        )
+        test = out.shape[1:3], corners, *_like(out, threshold), poisson
+        arguments = *_rows(residual, mass), *test, *_rows(out), row_worst
+        run_split(windows.window_excess, *_by_rows(out), *arguments)
         np.maximum(worst, row_worst.reshape(len(out), -1).max(axis=1), out=worst)
 
     def gather_windows(

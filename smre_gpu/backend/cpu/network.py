@@ -20,13 +20,6 @@ _WORTH_COMPILING = 50_000
 """On fewer pixels, compiled pointwise steps would save little and slow a first run."""
 
 
-def smoothed(images: Array, axial: Taps, lateral: Taps) -> Array:
-    axial = axial if images.shape[-3] > 1 else (1.0,)
-    if len(axial) > 1 and len(axial) * len(lateral) > _FUSED_TAPS:
-        images, axial = _smoothed(images, axial, (1.0,)), (1.0,)
-    return _smoothed(images, axial, lateral)
-
-
 def _smoothed(images: Array, axial: Taps, lateral: Taps) -> Array:
     source = np.ascontiguousarray(images).reshape(-1, *images.shape[-3:])
     out, width = np.empty_like(source), images.shape[-1]
@@ -37,28 +30,10 @@ def _smoothed(images: Array, axial: Taps, lateral: Taps) -> Array:
     return out.reshape(images.shape)
 
 
-def enlarged(coarse: Array) -> Array:
-    *planes, height, width = coarse.shape
-    source = np.ascontiguousarray(coarse).reshape(-1, height, width)
-    out = np.empty((len(source) * height * BIN, width * BIN), coarse.dtype)
-    shares = ((np.arange(BIN) + 0.5) / BIN).astype(coarse.dtype)
-    scratch = (width + 2,), coarse.dtype
-    run_split(_enlarge, len(out), out.size, source, shares, out, scratch=scratch)
-    return out.reshape(*planes, height * BIN, width * BIN)
-
-
-def means_of_row_sums(sums: Array) -> Array:
+def _means_of_row_sums(sums: Array) -> Array:
     """The means over bins, from sums over their rows."""
     out = np.empty((*sums.shape[:-1], sums.shape[-1] // BIN), sums.dtype)
     run_split(_average, out.size, sums.size, sums.reshape(-1), out.reshape(-1))
-    return out
-
-
-def wiener(spectrum: Array, transfer: Array, scale: float, damping: float) -> Array:
-    out, real = np.empty_like(spectrum), spectrum.real.dtype.type
-    arrays = (a.view(real).reshape(-1, 2 * a.shape[-1]) for a in (spectrum, transfer, out))
-    rows = out.size // out.shape[-1]
-    run_split(_wiener, rows, 2 * out.size, *arrays, real(scale), real(damping))
     return out
 
 
@@ -165,14 +140,27 @@ class CpuNetworkKernels(NetworkKernels):
 
     def binned(self, step: Step, *arguments: Array) -> Array:
         if arguments[0].size >= _WORTH_COMPILING and can_fuse(step, arguments):
-            return means_of_row_sums(fused(step, arguments, BIN))
+            return _means_of_row_sums(fused(step, arguments, BIN))
         return super().binned(step, *arguments)
 
     def enlarged(self, coarse: Array) -> Array:
-        return enlarged(coarse)
+        *planes, height, width = coarse.shape
+        source = np.ascontiguousarray(coarse).reshape(-1, height, width)
+        out = np.empty((len(source) * height * BIN, width * BIN), coarse.dtype)
+        shares = ((np.arange(BIN) + 0.5) / BIN).astype(coarse.dtype)
+        scratch = (width + 2,), coarse.dtype
+        run_split(_enlarge, len(out), out.size, source, shares, out, scratch=scratch)
+        return out.reshape(*planes, height * BIN, width * BIN)
 
     def smoothed(self, images: Array, axial: Taps, lateral: Taps) -> Array:
-        return smoothed(images, axial, lateral)
+        axial = axial if images.shape[-3] > 1 else (1.0,)
+        if len(axial) > 1 and len(axial) * len(lateral) > _FUSED_TAPS:
+            images, axial = _smoothed(images, axial, (1.0,)), (1.0,)
+        return _smoothed(images, axial, lateral)
 
     def wiener(self, spectrum: Array, transfer: Array, scale: float, damping: float) -> Array:
-        return wiener(spectrum, transfer, scale, damping)
+        out, real = np.empty_like(spectrum), spectrum.real.dtype.type
+        arrays = (a.view(real).reshape(-1, 2 * a.shape[-1]) for a in (spectrum, transfer, out))
+        rows = out.size // out.shape[-1]
+        run_split(_wiener, rows, 2 * out.size, *arrays, real(scale), real(damping))
+        return out

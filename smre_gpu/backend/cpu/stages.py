@@ -1,6 +1,5 @@
 """A whole stage of the network in one compiled loop, which follows the calls of a sweep."""
 
-import inspect
 import itertools
 import math
 from collections.abc import Callable, Iterator, Sequence
@@ -10,7 +9,6 @@ import numpy as np
 
 from smre_gpu.backend import steps
 from smre_gpu.backend.cpu import layers, sweeps
-from smre_gpu.backend.cpu.jit import compiled
 from smre_gpu.backend.cpu.layers import SETTINGS, Row
 from smre_gpu.backend.cpu.steps import flattened, on_vectors
 from smre_gpu.backend.cpu.sweeps import CELL, TILE, Call, Sweep, pitch_of, plan_sweep
@@ -21,7 +19,6 @@ from smre_gpu.backend.cpu.vectors import (
     Vector,
     aligned,
     emitted,
-    fingerprint,
     span,
     transposed,
     vector_starts,
@@ -70,7 +67,7 @@ def swept(stage: Stage, setting: Array, images: Sequence[Array], numbers: Sequen
         own = flattened([*(a[image] if np.ndim(a) else a for a in images), *numbers])
         arrays = stage.matrices, stage.biases, setting[image].reshape(-1), out[image].reshape(-1)
         fixed = sweep.pitch, depth, height, *arrays, _aligned_zeros(sweep.room), *own
-        return lambda first, stop, parts, calls, scratch: _loop(
+        return lambda first, stop, parts, calls, scratch: _follow(
             first, stop, parts, calls.reshape(-1), len(calls), scratch, *fixed
         )
 
@@ -94,9 +91,8 @@ def swept(stage: Stage, setting: Array, images: Sequence[Array], numbers: Sequen
         return out
     strips = 1 if whole else max(min(math.ceil(threads / batch), height // _LEAST_STRIP), 1)
     # Strips start on the coarsest tiles, so that their number does not change the rounding.
-    edges = [height * k // strips // (CELL * TILE) * (CELL * TILE) for k in range(strips)] + [
-        height
-    ]
+    grain = CELL * TILE
+    edges = [*(height * k // strips // grain * grain for k in range(strips)), height]
     jobs = list(itertools.product(range(batch), itertools.pairwise(edges)))
 
     def sweep_alone(first: int, stop: int) -> None:
@@ -151,7 +147,7 @@ def _require_fit(stage: Stage, setting: Array, shape: Shape) -> None:
         raise ValueError(f"a stage cannot take {shape} and {[(a.shape, a.dtype) for a in arrays]}")
 
 
-@emitted
+@emitted(layers, sweeps, steps, on_vectors, Stage)
 def _follow(
     first: Index, stop: Index, parts: Index, calls: Memory, count: Index, *rest: Any
 ) -> None:
@@ -160,25 +156,15 @@ def _follow(
     fields = len(Call._fields)
     lowest = depth * first // parts
     for job in span(lowest * count, (depth * stop + parts - 1) // parts * count):
-        plane, call = (
-            job // count,
-            Call(*(calls.index(job % count * fields + k) for k in range(fields))),
-        )
+        plane = job // count
+        call = Call(*(calls.index(job % count * fields + k) for k in range(fields)))
         items, weights = call.units * depth, (matrices + call.matrix, biases + call.bias)
         start, begin = plane * call.units, items * first // parts
         for item in span(
             begin.unless(begin < start, start), (items * stop // parts).at_most(start + call.units)
         ):
-            row = Row(
-                call,
-                call.top + (item - start) * call.unit,
-                plane,
-                depth,
-                pitch,
-                rings,
-                *weights,
-                scratch,
-            )
+            y = call.top + (item - start) * call.unit
+            row = Row(call, y, plane, depth, pitch, rings, *weights, scratch)
             for pattern, layer in _LAYERS.items():
                 with when(call.kind.equals(pattern)):
                     layer(row)
@@ -225,16 +211,3 @@ def _update(
 
 def _loaded(strides: Memory, inputs: Sequence[Memory], place: Index) -> list[Vector]:
     return [image[place * strides.index(k)] for k, image in enumerate(inputs)]
-
-
-def _loop_for(checksum: int) -> Callable[..., None]:
-    @compiled
-    def loop(*arguments: Any) -> None:
-        _ = checksum
-        _follow(arguments)
-
-    return loop
-
-
-_SOURCES: list[Any] = [layers, sweeps, steps, on_vectors, Stage]
-_loop = _loop_for(fingerprint(*map(inspect.getfile, _SOURCES)))

@@ -4,21 +4,19 @@ NumPy makes a pass for each operation, and threads queue for the interpreter's l
 """
 
 import inspect
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
 
-from smre_gpu.backend.cpu.jit import compiled
 from smre_gpu.backend.cpu.vectors import (
     LANES,
     Index,
     Memory,
     Vector,
     emitted,
-    fingerprint,
     span,
     vector_starts,
     when,
@@ -74,7 +72,7 @@ def flattened(arguments: Sequence[Array]) -> tuple[Array, ...]:
     return np.array([np.ndim(a) > 0 for a in arguments], np.int64), *flat
 
 
-@emitted
+@emitted(stage_update)
 def _apply(first: Index, stop: Index, chosen: Index, out: Memory, size: Index, *rest: Any) -> None:
     """Each row of the result is the sum over `summed` rows."""
     width, summed, strides, *inputs = rest
@@ -91,18 +89,6 @@ def _apply(first: Index, stop: Index, chosen: Index, out: Memory, size: Index, *
                             sums[k * LANES] += result
                     for k in range(OUTPUTS[step]):
                         out[size * k + row * width + x] = sums[k * LANES]
-
-
-def _loop_for(checksum: int) -> Callable[..., None]:
-    @compiled
-    def loop(*arguments: Any) -> None:
-        _ = checksum
-        _apply(arguments)
-
-    return loop
-
-
-_loop = _loop_for(fingerprint(inspect.getfile(stage_update)))
 
 
 def can_fuse(step: Step, arguments: Sequence[Array]) -> bool:
@@ -123,5 +109,5 @@ def fused(step: Step, arguments: Sequence[Array], summed: int = 1) -> Array:
     # Every call has arguments of the same types, so that the loop is compiled once.
     padded = *arguments, *[0.0] * (max(_COUNTS) - len(arguments))
     fixed = _STEPS.index(step), out.reshape(-1), out[0].size, width, summed
-    run_split(_loop, out[0].size // width, arguments[0].size, *fixed, *flattened(padded))
+    run_split(_apply, out[0].size // width, arguments[0].size, *fixed, *flattened(padded))
     return out

@@ -5,6 +5,7 @@ once, at compile time, on stand-ins that write out each operation. So Python's o
 unrolled, and only `span` and `when` remain at run time. LLVM fits the vectors to any processor.
 """
 
+import inspect
 import math
 import zlib
 from collections.abc import Callable, Iterator, Sequence
@@ -18,6 +19,7 @@ from numba import types
 from numba.core import cgutils, config
 from numba.extending import intrinsic
 
+from smre_gpu.backend.cpu.jit import compiled
 from smre_gpu.core.arrays import Array
 
 Chosen = TypeVar("Chosen", "Vector", "Memory")
@@ -26,6 +28,8 @@ LANES = 16
 _VECTOR, _LANE = ir.VectorType(ir.FloatType(), LANES), ir.IntType(32)
 _WHOLE = ir.VectorType(_LANE, LANES)
 _ROOT_HALF_BITS = 0x3F3504F3
+_BODIES: dict[int, Callable[..., None]] = {}
+"""By checksum. A loop's closure cannot hold its body, whose pickle differs between processes."""
 
 
 def _features() -> str:
@@ -328,20 +332,35 @@ def branches(condition: Index) -> Iterator[bool]:
                 yield holds
 
 
-def emitted(body: Callable[..., None]) -> Any:
-    """A function of one tuple for compiled code to call. `body` gets its arrays as `Memory`, its
-    whole numbers as `Index` and its single-precision numbers as `Vector`."""
+def emitted(*sources: Any) -> Callable[[Callable[..., None]], Callable[..., None]]:
+    """Compiles a function, which gets its arrays as `Memory`, its whole numbers as `Index` and its
+    single-precision numbers as `Vector`. `sources` are the other code that it is built from."""
 
+    def compile_loop(body: Callable[..., None]) -> Callable[..., None]:
+        checksum = fingerprint(*map(inspect.getfile, (body, *sources)))
+        _BODIES[checksum] = body
+
+        def loop(*arguments: Any) -> None:
+            _written_out(checksum, arguments)
+
+        loop.__qualname__ = body.__name__  # Numba names its symbols and its cache's files so.
+        return compiled(loop)
+
+    return compile_loop
+
+
+def _write_out(context: Any, checksum: Any, arguments: Any) -> tuple[Any, Any]:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         def stand_in(kind: Any, value: Any) -> Any:
             if isinstance(kind, types.Array):
                 return Memory(builder, context.make_array(kind)(context, builder, value).data)
             return Vector.filled(builder, value) if kind == types.float32 else Index(builder, value)
 
-        body(*map(stand_in, signature.args[0], cgutils.unpack_tuple(builder, values[0])))
+        body = _BODIES[checksum.literal_value]
+        body(*map(stand_in, arguments, cgutils.unpack_tuple(builder, values[1])))
         return context.get_dummy_value()
 
-    def typed(context: Any, arguments: Any) -> tuple[Any, Any]:
-        return types.none(arguments), generate
+    return types.none(checksum, arguments), generate
 
-    return intrinsic(typed)
+
+_written_out = intrinsic(prefer_literal=True)(_write_out)

@@ -68,16 +68,8 @@ class CudaKernels(ArrayKernels):
         radius: float,
     ) -> None:
         require_size((stencil.components, *point.shape), dual)
-        arguments = (
-            point,
-            dual,
-            *_lattice(stencil, point),
-            step,
-            relaxation,
-            shrink,
-            shrink / radius,
-        )
-        self._on_tiles("norm_step", point, stencil, *arguments)
+        numbers = *_lattice(stencil, point), step, relaxation, shrink, shrink / radius
+        self._on_tiles("norm_step", point, stencil, point, dual, *numbers)
 
     def curvature_step(
         self,
@@ -270,16 +262,5 @@ class CudaKernels(ArrayKernels):
         require_size(image.shape, optional[0])
         require_size(per_window.shape, corners)
         require_size((corners.size, 3), sides)
-        grid = self._grid(WARP * corners.size)
-        self._launch(
-            name,
-            image.dtype,
-            grid,
-            source,
-            *optional,
-            corners,
-            sides,
-            out,
-            corners.size,
-            *image.shape[2:],
-        )
+        arguments = source, *optional, corners, sides, out, corners.size, *image.shape[2:]
+        self._launch(name, image.dtype, self._grid(WARP * corners.size), *arguments)

@@ -52,8 +52,7 @@ def settle_background(
         if level - darkest > offset / 2:
             note = (
                 f"the detector's offset of {offset:.4g} is allowed for already, so only the part "
-                "of "
-                "the background above it was taken as light"
+                "of the background above it was taken as light"
             )
             above = np.maximum(np.subtract(given, offset), 0)
             return above if np.ndim(given) else float(above), [Note("background", note)]

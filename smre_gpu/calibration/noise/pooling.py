@@ -5,23 +5,19 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from smre_gpu.calibration.noise.estimate import (
-    SAME_DETECTOR,
-    NoiseEstimate,
-    fitted_noise,
-    settle_noise,
-)
+from smre_gpu.calibration.noise.estimate import NoiseEstimate, fitted_noise
+from smre_gpu.calibration.noise.settling import SAME_DETECTOR, settle_noise, unsaturated
 from smre_gpu.calibration.noise.variance import (
     Curve,
     Values,
     clean_planes,
+    ratio_to,
     sparse_curve,
     variance_curve,
 )
 from smre_gpu.core.microscope import Interval
 from smre_gpu.core.noise import Noise, Poisson, units
 from smre_gpu.core.options import Options
-from smre_gpu.core.saturation import saturation_level
 
 _SAME_GAIN = 1.2
 """One detector's gain lies within this factor of the interval that each image gives."""
@@ -38,8 +34,7 @@ class NoiseSample:
 
     @classmethod
     def of(cls, blocks: Values, options: Options) -> "NoiseSample":
-        estimate, ceiling = settle_noise(blocks, options, True), saturation_level(blocks)
-        usable = blocks if ceiling is None else np.where(blocks < ceiling, blocks, np.nan)
+        estimate, (usable, _) = settle_noise(blocks, options, True), unsaturated(blocks)
         extremes = np.array([np.nanmin(usable), np.nanmax(usable)])
         planes = clean_planes(usable)
         curve = variance_curve(planes) if np.ptp(extremes) else None
@@ -56,14 +51,10 @@ class NoiseSample:
             return False
         # On an even level, any gain has an offset with which it fits.
         own, gain = self.estimate.gain_interval, units(noise)[0]
-        if (
-            own
-            and isinstance(noise, Poisson)
-            and not own.low / _SAME_GAIN < gain < own.high * _SAME_GAIN
-        ):
+        unlike = own and not own.low / _SAME_GAIN < gain < own.high * _SAME_GAIN
+        if unlike and isinstance(noise, Poisson):
             return False
-        ratio = self.curve.in_units_of(noise).ratio(isinstance(noise, Poisson))
-        return 1 / SAME_DETECTOR < ratio < SAME_DETECTOR
+        return 1 / SAME_DETECTOR < ratio_to(noise, self.curve) < SAME_DETECTOR
 
 
 def pooled_noise(samples: Sequence[NoiseSample]) -> tuple[Noise | None, Interval | None]:

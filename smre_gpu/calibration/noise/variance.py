@@ -20,7 +20,7 @@ from smre_gpu.calibration.noise.samples import (
     spikes,
     weighted_means,
 )
-from smre_gpu.core.noise import Noise, units
+from smre_gpu.core.noise import Noise, Poisson, units
 
 Values = NDArray[np.float64]
 
@@ -203,6 +203,11 @@ def _power_ratio(fine: Values, coarse: Values) -> float:
         )
     noisy = powers[0] > 1e-3 * np.median(powers[0])
     return float(np.percentile(powers[1][noisy] / powers[0][noisy], 25)) if noisy.any() else 1.0
+
+
+def ratio_to(noise: Noise, curve: Curve | None) -> float:
+    """`Curve.ratio` of a curve in the image's units."""
+    return 1.0 if curve is None else curve.in_units_of(noise).ratio(isinstance(noise, Poisson))
 
 
 def variance_ratio(data: Values, poisson: bool) -> float:

@@ -130,10 +130,8 @@ def _settled(
     search: PsfSearch, hints: Hints, ndim: int, reading: Reading, unseen: str | None
 ) -> PsfEstimate:
     deep, notes = search.axial or ndim == 3, list[Note]()
-    inside = (
-        max(1 - share, 0.05)
-        for share in (reading.beyond.centre, reading.beyond.high, reading.beyond.low)
-    )
+    beyond = reading.beyond
+    inside = (max(1 - share, 0.05) for share in (beyond.centre, beyond.high, beyond.low))
     core = Interval(*inside) if search.profile == "auto" else None
     if search.widths is not None:
         (skirt, likeliest), source = _skirts(search, reading, bool(unseen))

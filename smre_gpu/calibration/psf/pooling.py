@@ -1,11 +1,11 @@
-"""One PSF from those of several images, each on its own pixels."""
+"""One PSF from those of several images, each on its own pixels, and the shift between channels."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import astuple, dataclass, field, replace
 
 import numpy as np
+from scipy import spatial
 
-from smre_gpu.calibration.registration import typical_shift
 from smre_gpu.core.arrays import Array
 from smre_gpu.core.blurs import MeasuredBlur, WidthBlur
 from smre_gpu.core.lengths import Length
@@ -18,6 +18,8 @@ _SAME_WIDTH = 1.6
 """Beads under one microscope lie within this factor of the median."""
 NEARLY_AS_SHARP = 1.15
 """The least of many upper ends is too low by chance, by about this factor."""
+_FARTHEST = 2.0
+"""In widths of the PSF. Lone beads lie at least three apart, so a nearer one is the same bead."""
 
 
 @dataclass(frozen=True)
@@ -148,3 +150,21 @@ def _mean_of_beads(grid: PsfSample, samples: Sequence[PsfSample]) -> Psf:
     return normalized(
         np.average(alike_in_shape(psfs), axis=0, weights=[sample.beads for sample in alike])
     )
+
+
+def offsets_between(first: Array, other: Array, widths: Sequence[float]) -> Array:
+    """For each bead that both channels show, its place in the other less that in the first."""
+    distances, nearest = spatial.KDTree(first / widths).query(other / widths)
+    return np.asarray((other - first[nearest])[distances < _FARTHEST])
+
+
+def typical_shift(offsets: Sequence[Mapping[str, Array]]) -> dict[str, float]:
+    """From each image's offsets along each axis: the mean of their middle half."""
+    shift = {}
+    for axis in dict.fromkeys(axis for own in offsets for axis in own):
+        values = np.sort(np.concatenate([own[axis] for own in offsets if axis in own]))
+        if len(values):
+            shift[axis] = round(
+                float(values[len(values) // 4 : len(values) - len(values) // 4].mean()), 3
+            )
+    return shift

@@ -15,7 +15,7 @@ import numpy as np
 from smre_gpu.core import limits
 from smre_gpu.core.arrays import Array, Box
 from smre_gpu.core.errors import InputError
-from smre_gpu.core.lengths import number, plausible, seconds
+from smre_gpu.core.lengths import length, number, seconds
 from smre_gpu.core.notes import caution
 from smre_gpu.core.recording import SPACE, Pixels, Recording
 from smre_gpu.io.colors import hex_color
@@ -147,8 +147,7 @@ def _series(name: str, blocks: list[_Block], metadata: Any, tiled: bool) -> Reco
         return out
 
     steps = {
-        a: number(metadata.findtext(f"Metadata/Scaling/Items/Distance[@Id='{a}']/Value"))
-        for a in SPACE
+        a: metadata.findtext(f"Metadata/Scaling/Items/Distance[@Id='{a}']/Value") for a in SPACE
     }
     dimensions = "Metadata/Information/Image/Dimensions"
     channels = metadata.findall(f"{dimensions}/Channels/Channel")
@@ -156,7 +155,7 @@ def _series(name: str, blocks: list[_Block], metadata: Any, tiled: bool) -> Reco
     scene = metadata.find(
         f"{dimensions}/S/Scenes/Scene[@Index='{blocks[0].start.get('S', 0)}']/Positions/Position"
     )
-    spacing = known({axis: plausible(1e6 * (step or 0)) for axis, step in steps.items()})
+    spacing = known({axis: length(step, "m") for axis, step in steps.items()})
     stage = (
         {} if scene is None else {a: v for a in SPACE if (v := number(scene.get(a))) is not None}
     )

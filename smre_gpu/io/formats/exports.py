@@ -50,9 +50,8 @@ def read_npy(path: Path, stack: ExitStack) -> Contents:
     values = np.load(path, mmap_mode="r", allow_pickle=False)
     if has_channels_last(values.shape):
         return Contents([_recording(values, "YXC").noted(CHANNELS_LAST)], files=[path])
-    return Contents(
-        [_recording(values, "YX".rjust(values.ndim, "Q")[-values.ndim :])], files=[path]
-    )
+    axes = "YX".rjust(values.ndim, "Q")[-values.ndim :]
+    return Contents([_recording(values, axes)], files=[path])
 
 
 def _recording(values: Array, axes: str) -> Recording:

@@ -14,11 +14,11 @@ import numpy as np
 
 from smre_gpu.core import limits
 from smre_gpu.core.errors import InputError
-from smre_gpu.core.lengths import micrometres_per, number, plausible, seconds
-from smre_gpu.core.recording import SPACE, Pixels, Recording
-from smre_gpu.io.entries import Contents, known
+from smre_gpu.core.lengths import seconds
+from smre_gpu.core.recording import Recording
+from smre_gpu.io.entries import Contents, in_micrometres, known
 from smre_gpu.io.formats import optics
-from smre_gpu.io.formats.streams import BEST_DEFLATION, TRUNCATED, Inflated, block_reader, stored
+from smre_gpu.io.formats.streams import BEST_DEFLATION, TRUNCATED, Inflated, in_one_run, stored
 
 _AXES = {"x": "X", "y": "Y", "z": "Z", "t": "T", "time": "T"}
 _AXES |= dict.fromkeys(("p", "probe", "c", "ch", "channel"), "C")
@@ -52,21 +52,14 @@ def read(path: Path, stack: ExitStack) -> Contents:
         dict(zip(axes, header.get(("parameter", name), [""])[1:], strict=False))
         for name in ("scale", "units", "origin")
     )
-    steps, starts = (
-        {
-            a: (number(values.get(a)) or 0) * (micrometres_per(units.get(a)) or 0)
-            for a in SPACE
-            if a in axes
-        }
-        for values in (scales, origins)
-    )
+    starts = in_micrometres(dict.fromkeys(axes) | origins, units)
     shape = tuple(reversed(sizes))
     source = Inflated(stored(pixels, start), total) if deflated else stored(pixels, start)
     series = Recording(
         "",
-        Pixels(shape, dtype.newbyteorder("="), block_reader(axes[::-1], shape, dtype, source)),
+        in_one_run(axes[::-1], shape, dtype, source),
         axes[::-1],
-        known({axis: plausible(step) for axis, step in steps.items()}),
+        known(in_micrometres(scales, units)),
         seconds(scales.get("T"), units.get("T")),
         optics=optics.of_ics(
             header.get(("sensor", "type"), []),
@@ -130,10 +123,8 @@ def _beside(path: Path, suffixes: tuple[str, ...], what: str) -> Path:
 
 
 def _dtype(header: Header, bits: int) -> np.dtype[np.generic]:
-    form, sign = (
-        header.get(("representation", k), [usual])[0]
-        for k, usual in (("format", "integer"), ("sign", "unsigned"))
-    )
+    form = header.get(("representation", "format"), ["integer"])[0]
+    sign = header.get(("representation", "sign"), ["unsigned"])[0]
     kind = {"real": "f", "complex": "c"}.get(form, "i" if sign == "signed" else "u")
     order = [int(k) for k in header.get(("representation", "byte_order"), ["1"])]
     if order not in (sorted(order), sorted(order, reverse=True)) and kind != "c":

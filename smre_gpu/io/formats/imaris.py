@@ -10,7 +10,7 @@ import numpy as np
 
 from smre_gpu.core import limits
 from smre_gpu.core.arrays import Array, Box
-from smre_gpu.core.lengths import micrometres_per, number, plausible
+from smre_gpu.core.lengths import micrometres_per, number
 from smre_gpu.core.optics import Optics
 from smre_gpu.core.recording import Pixels, Recording, box_shape
 from smre_gpu.io.entries import Contents, known
@@ -47,7 +47,7 @@ def read(path: Path, stack: ExitStack) -> Contents:
         "",
         Pixels(shape, dtype, read_box),
         "TCZYX",
-        known({a: plausible((stops[a] - starts[a]) / max(sizes[a], 1)) for a in "ZYX"}),
+        known({a: (stops[a] - starts[a]) / max(sizes[a], 1) for a in "ZYX"}),
         _interval(info.get("TimeInfo"), shape[0]),
         tuple(_text(channel, "Name") for channel in channels),
         tuple(_color(_text(channel, "Color")) for channel in channels),

@@ -2,7 +2,6 @@
 
 import math
 import re
-from dataclasses import fields
 from typing import Any
 from xml.etree import ElementTree
 
@@ -39,20 +38,14 @@ def optics_of(xml: str, name: str) -> tuple[Optics, ...]:
     first, *others = (
         found.values() or _of_older_steps(root) or [_of_channel(root, ElementTree.Element("none"))]
     )
-    agreed = (
-        f.name
-        for f in fields(first)
-        if all(getattr(o, f.name) == getattr(first, f.name) for o in others)
-    )
-    return (Optics(**{key: getattr(first, key) for key in agreed}),)
+    agreed = (item for item in vars(first).items() if all(item in vars(o).items() for o in others))
+    return (Optics(**dict(agreed)),)
 
 
 def _of_channel(root: Any, channel: Any) -> Optics:
     """The hardware's part lists every laser. The channel's says which were in use."""
-    lasers, states = (
-        root.findall("hwr/ExpControl/devices/lasers/lasers/*"),
-        channel.findall("lasers/*"),
-    )
+    lasers = root.findall("hwr/ExpControl/devices/lasers/lasers/*")
+    states = channel.findall("lasers/*")
     used: dict[bool, list[tuple[float, int]]] = {False: [], True: []}
     for k, (laser, state) in enumerate(zip(lasers, states, strict=False)):
         if state.findtext("active") == "1" and number(state.findtext("power/calibrated")) != 0:

@@ -9,9 +9,8 @@ import numpy as np
 from smre_gpu.core import limits
 from smre_gpu.core.arrays import Array, Shape
 from smre_gpu.core.errors import InputError
-from smre_gpu.core.lengths import plausible
-from smre_gpu.core.recording import SPACE, Pixels, Recording
-from smre_gpu.io.entries import Contents, as_far_as_written, frame_reader, known
+from smre_gpu.core.recording import SPACE, Recording
+from smre_gpu.io.entries import Contents, as_far_as_written, in_frames, known
 from smre_gpu.io.formats import optics
 from smre_gpu.io.formats.streams import BEST_DEFLATION, TRUNCATED, optional
 
@@ -36,6 +35,9 @@ def read(path: Path, stack: ExitStack) -> Contents:
     def frame_number(index: Shape) -> int:
         return int(np.ravel_multi_index(index, loops)) if index else 0
 
+    def first_frame(axis: str, step: int) -> int:
+        return frame_number(tuple(step * (own == axis) for own in axes[: len(loops)]))
+
     def read_frame(index: Shape) -> Array:
         # This is a view of the file, which the reader copies.
         return file.read_frame(frame_number(index))
@@ -45,26 +47,17 @@ def read(path: Path, stack: ExitStack) -> Contents:
         dict(zip("XYZ", channels[0].volume.axesCalibrated, strict=True)) if channels else {}
     )
     sizes = dict(zip("XYZ", file.voxel_size(), strict=True))
-    firsts = [
-        frame_number(tuple(k if a == "P" else 0 for a in axes[: len(loops)]))
-        for k in range(file.sizes.get("P", 1))
-    ]
+    firsts = [first_frame("P", k) for k in range(file.sizes.get("P", 1))]
     places = tuple(_position(file, first) for first in firsts if channels and first < frames)
     series = Recording(
         "",
-        Pixels(
-            shape, np.dtype(file.dtype), frame_reader(shape, len(shape) - len(loops), read_frame)
-        ),
+        in_frames(shape, file.dtype, len(shape) - len(loops), read_frame),
         axes,
-        known({a: plausible(sizes[a]) for a in SPACE if calibrated.get(a, sizes[a] != 1)}),
-        _interval(file, frame_number(tuple(int(a == "T") for a in axes[: len(loops)])))
-        if channels
-        else None,
+        known({a: sizes[a] for a in SPACE if calibrated.get(a, sizes[a] != 1)}),
+        _interval(file, first_frame("T", 1)) if channels else None,
         tuple(c.channel.name for c in channels),
         lossy=file.attributes.compressionType == "lossy",
-        colors=tuple(
-            c.channel.color.r << 16 | c.channel.color.g << 8 | c.channel.color.b for c in channels
-        ),
+        colors=tuple(c.r << 16 | c.g << 8 | c.b for c in (own.channel.color for own in channels)),
         position=places[0] if places else {},
         places=places,
         optics=optics.of_nd2(channels),

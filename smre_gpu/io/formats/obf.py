@@ -20,14 +20,13 @@ import numpy as np
 
 from smre_gpu.core import limits
 from smre_gpu.core.errors import InputError
-from smre_gpu.core.lengths import plausible
 from smre_gpu.core.notes import detail
 from smre_gpu.core.optics import Optics
-from smre_gpu.core.recording import SPACE, Pixels, Recording
+from smre_gpu.core.recording import SPACE, Recording
 from smre_gpu.io.entries import BINS_SUMMED, Contents, as_far_as_written, known, summed
 from smre_gpu.io.fields import path_and_name
 from smre_gpu.io.formats import imspector, optics
-from smre_gpu.io.formats.streams import BEST_DEFLATION, TRUNCATED, Inflated, block_reader, chunked
+from smre_gpu.io.formats.streams import BEST_DEFLATION, TRUNCATED, Inflated, chunked, in_one_run
 
 _TYPES = {1: "u1", 2: "i1", 4: "u2", 8: "i2", 16: "u4", 32: "i4", 64: "f4", 128: "f8"}
 _TYPES |= {0x1000: "u8", 0x2000: "i8"}
@@ -60,21 +59,15 @@ class _Footer:
 
 
 def read(path: Path, stack: ExitStack) -> Contents:
-    file, contents = stack.enter_context(path.open("rb")), Contents(files=[path])
-    for entry in _entries(file):
-        if isinstance(entry, str):
-            contents.passed_over.append(detail("passed over", entry))
-        else:
-            contents.series.append(entry)
-    images = [s for s in contents.series if len(s.space) > 1]
-    if any(not s.auxiliary and not _is_auxiliary(s) for s in images):
-        reason = "its name marks it as a mask, a map of dwell times or an overview"
-        contents.series = [
-            replace(s, auxiliary=s.auxiliary or reason) if _is_auxiliary(s) else s
-            for s in contents.series
+    entries = list(_entries(stack.enter_context(path.open("rb"))))
+    series = [entry for entry in entries if isinstance(entry, Recording)]
+    if any(len(s.space) > 1 and not s.auxiliary and not _is_auxiliary(s) for s in series):
+        why = "its name marks it as a mask, a map of dwell times or an overview"
+        series = [
+            replace(s, auxiliary=s.auxiliary or why) if _is_auxiliary(s) else s for s in series
         ]
-    contents.series = [_with_detector(s, contents.series) for s in contents.series]
-    return contents
+    notes = [detail("passed over", entry) for entry in entries if isinstance(entry, str)]
+    return Contents([_with_detector(s, series) for s in series], notes, [path])
 
 
 def _is_auxiliary(series: Recording) -> bool:
@@ -136,7 +129,7 @@ def _entries(file: BinaryIO) -> Iterator[Recording | str]:
             entry = _series(name, sizes, lengths, offsets, footer, dtype, source)
             if "H" in entry.axes and 0 not in entry.shape:
                 entry, written = summed(entry, "H", BINS_SUMMED), written // entry.count("H")
-            later = optics.Deferred(partial(_optics, file, footer.tags, name))
+            later = optics.Deferred(partial(_optics, file, *footer.tags, name))
             yield as_far_as_written(replace(entry, optics=later), written)
 
 
@@ -170,19 +163,15 @@ def _footer(file: BinaryIO, start: int, version: int, sizes: Any) -> _Footer:
     return _Footer(labels, units, written, False, tags, places)
 
 
-def _optics(file: BinaryIO, tags: tuple[int, int], name: str) -> tuple[Optics, ...]:
-    return imspector.optics_of(_imspector_tag(file, *tags), name)
-
-
-def _imspector_tag(file: BinaryIO, start: int, length: int) -> str:
-    """Damage here loses only the optics."""
+def _optics(file: BinaryIO, start: int, length: int, name: str) -> tuple[Optics, ...]:
+    """From its dictionary of tags. Damage here loses only the optics."""
     file.seek(min(start, 2**62))
     with suppress(InputError):
         while file.tell() + 4 < start + length and (key := _text(file, _take(file, "L")[0])):
             value = _text(file, _take(file, "L")[0])
             if key == "imspector":
-                return value
-    return ""
+                return imspector.optics_of(value, name)
+    return ()
 
 
 def _series(
@@ -201,25 +190,21 @@ def _series(
         axis_of(footer.labels[k], footer.units[k + 1].metres, k - timed) if k >= timed else "H"
         for k in used
     )
-    factors = [footer.units[k + 1].factor for k in used]
-    steps = {
-        axis: f * lengths[k] / max(sizes[k], 1)
-        for axis, k, f in zip(axes, used, factors, strict=True)
-    }
-    starts = {
-        axis: 1e6 * f * offsets[k]
-        for axis, k, f in zip(axes, used, factors, strict=True)
-        if axis in SPACE
-    }
+    steps, starts = {}, {}
+    for axis, k in zip(axes, used, strict=True):
+        factor = footer.units[k + 1].factor
+        steps[axis] = factor * lengths[k] / max(sizes[k], 1)
+        if axis in SPACE:
+            starts[axis] = 1e6 * factor * offsets[k]
     shape = tuple(sizes[k] for k in used)
     plainly_labelled = all(
         re.fullmatch(r"(.*\s)?([XYZT]|TIME)\s*|\s*", footer.labels[k].upper()) for k in used
     )
     return Recording(
         name,
-        Pixels(shape, dtype.newbyteorder("="), block_reader(axes, shape, dtype, source)),
+        in_one_run(axes, shape, dtype, source),
         axes,
-        known({axis: plausible(1e6 * steps.get(axis, 0)) for axis in SPACE}),
+        known({axis: 1e6 * steps.get(axis, 0) for axis in SPACE}),
         steps.get("T") or None,
         position=starts if any(starts.values()) else {},
         auxiliary="it holds times, not intensities" if footer.units[0].seconds else "",

@@ -11,8 +11,8 @@ from smre_gpu.core.errors import InputError
 from smre_gpu.core.lengths import length, number, seconds
 from smre_gpu.core.notes import caution
 from smre_gpu.core.optics import Optics, names_transmitted_light
-from smre_gpu.core.recording import Pixels, Recording
-from smre_gpu.io.entries import Contents, frame_reader, known
+from smre_gpu.core.recording import Recording
+from smre_gpu.io.entries import Contents, in_frames, known
 from smre_gpu.io.formats.streams import TRUNCATED, optional
 
 _PLANE = re.compile(r"s_((?:[A-Z]\d+)+)\.tif$")
@@ -39,31 +39,27 @@ def read(path: Path, stack: ExitStack) -> Contents:
     order = str(file.mainfile["Axis Parameter Common"]["AxisOrder"])
     if not order.startswith("XY"):
         raise InputError(f"it is a scan along {order}; export it as OME-TIFF, or scan along XY")
+    notes = []
     for axis, numbers in zip(loops, steps, strict=True):
         if axis != "C" and numbers != list(range(numbers[0], numbers[0] + len(numbers))):
             raise InputError(
                 f"some of its planes along {axis} are missing; copy or export it again"
             )
-    planned = {axis: number(by_code.get(axis, {}).get("MaxSize")) or 0 for axis in loops}
-    notes = tuple(
-        caution(
-            "unwritten",
-            f"only {len(numbers)} of its {planned[axis]:g} steps along {axis} are there; unless "
-            "the scan was stopped early, copy or export it again",
-        )
-        for axis, numbers in zip(loops, steps, strict=True)
-        if axis != "C" and len(numbers) < planned[axis]
-    )
+        planned = number(by_code.get(axis, {}).get("MaxSize")) or 0
+        if axis != "C" and len(numbers) < planned:
+            text = (
+                f"only {len(numbers)} of its {planned:g} steps along {axis} are there; unless "
+                "the scan was stopped early, copy or export it again"
+            )
+            notes.append(caution("unwritten", text))
     first = file.asarray(next(iter(planes)))
     shape = *map(len, steps), *first.shape
 
     def read_frame(index: Shape) -> Array:
         return file.asarray(placed[tuple(step[k] for step, k in zip(steps, index, strict=True))])
 
-    image, depth, time = (
-        file.mainfile["Reference Image Parameter"],
-        *(by_code.get(a, {}) for a in "ZT"),
-    )
+    image = file.mainfile["Reference Image Parameter"]
+    depth, time = (by_code.get(axis, {}) for axis in "ZT")
     spacing = {
         "X": length(image.get("WidthConvertValue"), image.get("WidthUnit")),
         "Y": length(image.get("HeightConvertValue"), image.get("HeightUnit")),
@@ -71,11 +67,11 @@ def read(path: Path, stack: ExitStack) -> Contents:
     }
     recording = Recording(
         "",
-        Pixels(shape, first.dtype, frame_reader(shape, 2, read_frame)),
+        in_frames(shape, first.dtype, 2, read_frame),
         "".join(_LETTERS.get(axis, "?") for axis in loops) + "YX",
         known(spacing),
         seconds(time.get("Interval"), time.get("PixUnit")),
-        notes=notes,
+        notes=tuple(notes),
         optics=_optics(file, next(iter(planes)), steps[loops.index("C")] if "C" in loops else [1]),
     )
     folder = path.with_name(path.name + ".files")

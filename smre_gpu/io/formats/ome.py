@@ -54,12 +54,9 @@ class Ome:
     @property
     def master(self) -> tuple[str, str | None] | None:
         """The name and identity of the file with the metadata, where this one holds only pixels."""
-        pointer = self._root.find("{*}BinaryOnly")
-        return (
-            None
-            if pointer is None
-            else (Path(pointer.get("MetadataFile", "")).name, pointer.get("UUID"))
-        )
+        if (pointer := self._root.find("{*}BinaryOnly")) is None:
+            return None
+        return Path(pointer.get("MetadataFile", "")).name, pointer.get("UUID")
 
     @property
     def members(self) -> dict[str, str | None]:
@@ -93,11 +90,8 @@ class Ome:
             if name := Path(pointer.get("FileName", "")).name:
                 pointer.set("FileName", found[name].name)
         holds_metadata_alone = identity is not None and identity == self.identity
-        return (
-            sorted(set(found.values()))
-            if not found or opened in found.values() or holds_metadata_alone
-            else None
-        )
+        belongs = not found or opened in found.values() or holds_metadata_alone
+        return sorted(set(found.values())) if belongs else None
 
     def lifetime_axis(self, image: int) -> str | None:
         """Imspector stores its third and fourth axes as z and time, whatever they are."""
@@ -125,13 +119,8 @@ class Ome:
         }
         colors = (number(channel.get("Color")) for channel in channels)
         first = planes[0] if planes else ElementTree.Element("none")
-        places = {
-            a: (
-                number(first.get(f"Position{a}")),
-                micrometres_per(first.get(f"Position{a}Unit", "um")),
-            )
-            for a in SPACE
-        }
+        places = {a: number(first.get(f"Position{a}")) for a in SPACE}
+        units = {a: micrometres_per(first.get(f"Position{a}Unit", "um")) for a in SPACE}
         return {
             "spacing": known(sizes),
             "interval": seconds(pixels.get("TimeIncrement"), pixels.get("TimeIncrementUnit", "s"))
@@ -140,7 +129,7 @@ class Ome:
             "colors": tuple(None if rgba is None else int(rgba) >> 8 & 0xFFFFFF for rgba in colors),
             "optics": optics.of_ome(self._root, self._images[image]),
             "position": {
-                a: place * unit for a, (place, unit) in places.items() if place is not None and unit
+                a: at * u for a, at in places.items() if at is not None and (u := units[a])
             },
         }
 

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Callable, Sequence
 from functools import cached_property
-from typing import Any, overload
+from typing import Any
 from xml.etree import ElementTree
 
 from smre_gpu.core.lengths import micrometres_per, number
@@ -29,10 +29,6 @@ class Deferred(Sequence[Optics]):
     def __len__(self) -> int:
         return len(self._channels)
 
-    @overload
-    def __getitem__(self, index: int) -> Optics: ...
-    @overload
-    def __getitem__(self, index: slice) -> tuple[Optics, ...]: ...
     def __getitem__(self, index: Any) -> Any:
         return self._channels[index]
 
@@ -50,23 +46,13 @@ def _chosen(objectives: list[Any], key: str, wanted: str | None) -> Any:
 
 def of_nd2(channels: Sequence[Any]) -> tuple[Optics, ...]:
     def one(channel: Any, microscope: Any) -> Optics:
-        flags, aperture = (
-            " ".join(microscope.modalityFlags or ()),
-            microscope.objectiveNumericalAperture,
-        )
+        flags = " ".join(microscope.modalityFlags or ())
+        aperture = microscope.objectiveNumericalAperture
         in_specimen = (
             1000 * (microscope.pinholeDiameterUm or 0) / (microscope.objectiveMagnification or 1e9)
         )
         return Optics.of(
-            "transmitted"
-            if re.search("(?i)brightfield|phase|diContrast|transmitDetector", flags)
-            else None
-            if _OTHER_FOCI & set(flags.split())
-            else "confocal"
-            if "confocal" in flags.lower()
-            else "widefield"
-            if "fluorescence" in flags
-            else None,
+            _kind_of_nd2(flags),
             numerical_aperture=aperture,
             refractive_index=microscope.immersionRefractiveIndex,
             excitation=channel.excitationLambdaNm,
@@ -75,6 +61,14 @@ def of_nd2(channels: Sequence[Any]) -> tuple[Optics, ...]:
         )
 
     return tuple(one(entry.channel, entry.microscope) for entry in channels)
+
+
+def _kind_of_nd2(flags: str) -> str | None:
+    if re.search("(?i)brightfield|phase|diContrast|transmitDetector", flags):
+        return "transmitted"
+    if _OTHER_FOCI & set(flags.split()):
+        return None
+    return "confocal" if "confocal" in flags.lower() else "widefield" * ("fluorescence" in flags)
 
 
 def of_czi(metadata: Any) -> tuple[Optics, ...]:
@@ -131,11 +125,8 @@ def of_ome(root: Any, image: Any) -> tuple[Optics, ...]:
     aperture = objective.get("LensNA") or objective.findtext("{*}LensNA")
 
     def nanometres(channel: Any, name: str) -> float:
-        return (
-            1000
-            * (number(channel.get(name)) or 0)
-            * (micrometres_per(channel.get(f"{name}Unit", "nm")) or 0)
-        )
+        unit = micrometres_per(channel.get(f"{name}Unit", "nm")) or 0
+        return 1000 * (number(channel.get(name)) or 0) * unit
 
     def one(channel: Any) -> Optics:
         return Optics.of(

@@ -1,27 +1,33 @@
-"""PicoQuant's `.ptu`, through ptufile. The arrival times are dropped, and the photons counted."""
+"""PicoQuant's `.ptu`, through ptufile. The arrival times are dropped, and the photons counted.
 
+Imspector departs from PicoQuant's conventions, so ptufile only decodes its records. Its marker tags
+count bits from 0, a frame's marker comes before the frame, and each line is scanned once per step.
+"""
+
+from collections.abc import Mapping
 from contextlib import ExitStack
-from dataclasses import replace
-from functools import cache
+from dataclasses import dataclass, replace
+from functools import cache, cached_property
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from smre_gpu.core import limits
-from smre_gpu.core.arrays import Array, Shape
+from smre_gpu.core.arrays import Array, Box, Shape
 from smre_gpu.core.errors import InputError
 from smre_gpu.core.lengths import length
 from smre_gpu.core.notes import Note, caution
-from smre_gpu.core.recording import SPACE, Pixels, Recording
+from smre_gpu.core.recording import SPACE, Pixels, Recording, box_shape
 from smre_gpu.io.entries import BINS_SUMMED, Contents, known
 from smre_gpu.io.formats.obf import axis_of
-from smre_gpu.io.formats.scanned_photons import INSTEAD, NO_PIXEL, Scan
 from smre_gpu.io.formats.streams import TRUNCATED, optional
 
 _RECORD_BYTES = 4
 _MOST_PIXELS_PER_PHOTON = 10_000
 _COUNTS = np.dtype(np.uint32)
+INSTEAD = "use the image that the microscope's software saved, such as the .msr"
+NO_PIXEL = f"none of its photons lands in a pixel of the scan; {INSTEAD}"
 
 
 def read(path: Path, stack: ExitStack) -> Contents:
@@ -94,3 +100,96 @@ def _require_plausible(shape: Shape, file: Any) -> None:
     limits.require_image_within(shape)
     if np.prod(shape, dtype=float) > _MOST_PIXELS_PER_PHOTON * (file.number_records + 1000):
         raise InputError(TRUNCATED)
+
+
+@dataclass(frozen=True, eq=False)
+class Scan:
+    """The whole frames of a stream by Imspector. Its axes are frame, channel, row and column."""
+
+    photons: Array
+    """In order, each with its `time` in pulses, its arrival `dtime` and its detector `channel`."""
+    lines: Array
+    """For each frame, row and line step, the times of its start and its stop."""
+    width: int
+    unfinished: bool
+    """Whether a last frame was begun, and left out."""
+
+    @classmethod
+    def of(cls, records: Array, tags: Mapping[str, Any]) -> "Scan":
+        if tags.get("ImgHdr_BiDirect"):
+            raise InputError(f"Imspector's bidirectional streams cannot be read; {INSTEAD}")
+        markers = records[records["marker"] > 0]
+        frames, starts, stops = (
+            markers["time"][markers["marker"] & 1 << min(tags[f"ImgHdr_{name}"], 7) > 0]
+            for name in ("Frame", "LineStart", "LineStop")
+        )
+        if not (frames.size and stops.size):
+            raise InputError(NO_PIXEL)
+        starts, stops = starts[starts >= frames[0]], stops[stops > frames[0]]
+        # A scan that was stopped can end within a line.
+        starts = starts[:-1] if len(starts) == len(stops) + 1 else starts
+        counts = np.diff(np.searchsorted(starts, frames), append=len(starts))
+        height, each = tags["ImgHdr_PixY"], counts[0]
+        if not (
+            len(starts) == len(stops)
+            and np.all(starts < stops)
+            and np.all(stops[:-1] <= starts[1:])
+            and np.all(counts[:-1] == each)
+            and counts[-1] <= each
+            and each >= height > 0 == each % height
+        ):
+            raise InputError(
+                f"its line markers do not add up to frames of {height} rows, as when markers were "
+                f"lost or the first frame was not finished; {INSTEAD}"
+            )
+        whole = len(starts) // each
+        lines = np.c_[starts, stops][: whole * each].reshape(whole, height, -1, 2)
+        photons = records[records["channel"] >= 0]
+        return cls(photons, lines.astype(np.int64), tags["ImgHdr_PixX"], bool(len(starts) % each))
+
+    @cached_property
+    def _times(self) -> Array:
+        return self.photons["time"].astype(np.int64)
+
+    @cached_property
+    def detectors(self) -> Array:
+        """Those that saw a photon."""
+        return np.flatnonzero(np.bincount(self.photons["channel"]))
+
+    @property
+    def steps(self) -> int:
+        return int(self.lines.shape[2])
+
+    @property
+    def shape(self) -> Shape:
+        frames, height = self.lines.shape[:2]
+        return frames, self.steps * len(self.detectors), height, self.width
+
+    @property
+    def channel_names(self) -> tuple[str, ...]:
+        steps = [f"step {k}, " for k in range(self.steps)] if self.steps > 1 else [""]
+        return tuple(f"{step}detector {k}" for step in steps for k in self.detectors)
+
+    @property
+    def pulses_per_frame(self) -> float:
+        times = self.lines[:, 0, 0, 0]
+        return float(times[-1] - times[0]) / max(len(times) - 1, 1)
+
+    def placed(self, frame: int) -> tuple[Array, tuple[Array, Array, Array]]:
+        """The photons within a frame's lines, and the channel, row and column of each."""
+        starts, stops = self.lines[frame].reshape(-1, 2).T
+        span = slice(*np.searchsorted(self._times, (starts[0], stops[-1])))
+        line = np.searchsorted(starts, self._times[span], "right") - 1
+        column = (self._times[span] - starts[line]) * self.width // (stops - starts)[line]
+        inside = column < self.width  # The others came while the beam flew back.
+        photons, (row, step) = self.photons[span][inside], np.divmod(line[inside], self.steps)
+        channel = step * len(self.detectors) + np.searchsorted(self.detectors, photons["channel"])
+        return photons, (channel, row, column[inside])
+
+    def counts(self, box: Box) -> Array:
+        counts = np.zeros(box_shape(box), np.uint32)
+        for plane, frame in zip(counts, range(box[0].start, box[0].stop), strict=True):
+            places = np.array(self.placed(frame)[1]).T - [part.start for part in box[1:]]
+            inside = ((places >= 0) & (places < plane.shape)).all(axis=1)
+            np.add.at(plane, tuple(places[inside].T), np.uint32(1))
+        return counts

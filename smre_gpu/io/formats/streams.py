@@ -11,8 +11,8 @@ import numpy as np
 
 from smre_gpu.core.arrays import Array, Shape
 from smre_gpu.core.errors import InputError
-from smre_gpu.core.recording import Reader
-from smre_gpu.io.entries import frame_reader
+from smre_gpu.core.recording import Pixels
+from smre_gpu.io.entries import in_frames
 
 TRUNCATED = "the file is truncated or damaged; copy or export it again"
 BEST_DEFLATION = 1100
@@ -75,11 +75,9 @@ class Inflated:
         return data
 
     def _restart(self) -> None:
-        self._inflater, self._position, self._consumed = (
-            zlib.decompressobj(zlib.MAX_WBITS | 32),
-            0,
-            0,
-        )
+        self._inflater = zlib.decompressobj(zlib.MAX_WBITS | 32)
+        self._position = 0
+        self._consumed = 0
 
     def _take(self, size: int) -> bytes:
         parts, stop = [], self._position + size
@@ -95,18 +93,16 @@ class Inflated:
         return b"".join(parts)
 
 
-def block_reader(axes: str, shape: Shape, dtype: np.dtype[Any], source: Bytes) -> Reader:
-    """A reader of boxes from pixels that follow each other in C order."""
+def in_one_run(axes: str, shape: Shape, dtype: np.dtype[Any], source: Bytes) -> Pixels:
+    """Pixels that follow each other in C order."""
     split = min((axes.index(axis) for axis in "YX" if axis in axes), default=0)
     split = min(split, max(len(shape) - 2, 0))
     size = math.prod(shape[split:]) * dtype.itemsize
 
     def read_frame(index: Shape) -> Array:
-        data = source(
-            size * (int(np.ravel_multi_index(index, shape[:split])) if index else 0), size
-        )
-        if len(data) < size:
+        number = int(np.ravel_multi_index(index, shape[:split])) if index else 0
+        if len(data := source(size * number, size)) < size:
             raise InputError(TRUNCATED)
         return np.frombuffer(data, dtype)
 
-    return frame_reader(shape, len(shape) - split, read_frame)
+    return in_frames(shape, dtype, len(shape) - split, read_frame)

@@ -15,24 +15,35 @@ import tifffile
 from smre_gpu.core import limits
 from smre_gpu.core.arrays import Array, Box, Shape
 from smre_gpu.core.errors import InputError
+from smre_gpu.core.lengths import length, micrometres_per, number, seconds
 from smre_gpu.core.notes import Note, caution
-from smre_gpu.core.recording import Pixels, Reader, Recording
+from smre_gpu.core.optics import optics_in_lines
+from smre_gpu.core.recording import SPACE, Pixels, Recording
 from smre_gpu.io.entries import (
     BINS_SUMMED,
     CHANNELS_LAST,
     Contents,
     as_far_as_written,
-    frame_reader,
     has_channels_last,
+    in_frames,
+    known,
     summed,
 )
+from smre_gpu.io.formats import optics
 from smre_gpu.io.formats.ome import Ome, find_member
-from smre_gpu.io.formats.tiff_metadata import lsm_description, tag_description
 
 _SIGN_OFFSET = 32768
 _LOSSY = ("JPEG", "OJPEG", "ALT_JPEG", "JPEG_LOSSY", "JPEG_2000_LOSSY")
 _BEST_COMPRESSION = 50_000
 _DAMAGED = "the file is truncated or damaged ({}); copy or export it again"
+_TAG_UNITS = {2: "inch", 3: "cm", 4: "mm", 5: "um"}
+_PRINT_PIXEL = 20.0
+"""A resolution tag with larger pixels, in micrometres, is about printing: 72 dpi and the like."""
+_NAMES_THE_IMAGE = re.compile(
+    r"^\w+:\d+/\d+\b|^C\d+-|\.(tiff?|lif|czi|lsm|nd2|msr|obf|oi[bfr]|ics|ims|png)\b", re.IGNORECASE
+)
+"""Such labels differ from file to file. Bio-Formats writes `c:1/2 - Series004`, and ImageJ labels
+the planes that it joins with the titles of their windows, such as `C1-cell` or `cell.tif`."""
 
 
 def read(path: Path, stack: ExitStack) -> Contents:
@@ -44,24 +55,23 @@ def read(path: Path, stack: ExitStack) -> Contents:
     if tiff.is_imagej and tiff.series[0].kind != "imagej" and len(tiff.pages) < promised:
         raise InputError(_DAMAGED.format(f"{promised} planes are promised"))
     contents = Contents(files=files, planes_apart=_written_plane_by_plane(tiff))
-    for number, series in enumerate(tiff.series):
-        if number and _is_thumbnail(series, tiff.series[0]):
-            contents.passed_over.append(
-                Note("passed over", f"entry {number} was passed over: it is a thumbnail")
-            )
+    for index, series in enumerate(tiff.series):
+        if index and _is_thumbnail(series, tiff.series[0]):
+            text = f"entry {index} was passed over: it is a thumbnail"
+            contents.passed_over.append(Note("passed over", text))
             continue
         written = _require_data(series)
         entry = Recording(
             series.name or "",
-            Pixels(tuple(series.shape), np.dtype(series.dtype).newbyteorder("="), _reader(series)),
+            _pixels(series),
             series.axes,
-            notes=(*notes, *ome.notes(number)),
+            notes=(*notes, *ome.notes(index)),
             lossy=getattr(series.keyframe.compression, "name", "") in _LOSSY,
-            **_description(tiff, series, ome, number),
+            **_description(tiff, series, ome, index),
         )
         entry = as_far_as_written(entry, written)
         entry = _of_an_array(entry) if series.kind == "shaped" else entry
-        bins = ome.lifetime_axis(number) or "H"
+        bins = ome.lifetime_axis(index) or "H"
         if bins in entry.axes and 0 not in entry.shape:
             entry = replace(summed(entry, bins, BINS_SUMMED), appended=bins == "H")
         contents.series.append(_without_sign_offset(entry, tiff.imagej_metadata or {}))
@@ -90,10 +100,8 @@ def _with_its_set(
     head = path
     if own.master and own.master[0] != path.name:
         master = find_member(path.with_name(own.master[0]), own.master[1])
-        ome, head = (
-            Ome.of_file(master),
-            master if master.suffix.lower() in (".tif", ".tiff") else path,
-        )
+        ome = Ome.of_file(master)
+        head = master if master.suffix.lower() in (".tif", ".tiff") else path
     if not ome.pixels:
         return tiff, ome, [path], ()
     doubt = Note(
@@ -133,8 +141,8 @@ def _description(tiff: Any, series: Any, ome: Ome, number: int) -> dict[str, Any
     if ome.pixels:
         return ome.description(number)
     if tiff.is_lsm:
-        return lsm_description(tiff.lsm_metadata)
-    return tag_description(series.keyframe, tiff.imagej_metadata or {})
+        return _lsm_description(tiff.lsm_metadata)
+    return _tag_description(series.keyframe, tiff.imagej_metadata or {})
 
 
 def _written_plane_by_plane(tiff: Any) -> bool:
@@ -205,7 +213,7 @@ def _contiguous_start(series: Any) -> int | None:
     return None if series.is_multifile or series.dataoffset is None else int(series.dataoffset)
 
 
-def _reader(series: Any) -> Reader:
+def _pixels(series: Any) -> Pixels:
     shape, keyframe = tuple(series.shape), series.keyframe
     split = next(k for k in range(len(shape) + 1) if math.prod(shape[k:]) <= keyframe.size)
     start, handle = _contiguous_start(series), keyframe.parent.filehandle
@@ -226,7 +234,7 @@ def _reader(series: Any) -> Reader:
         finally:
             page.parent.filehandle.close()
 
-    return frame_reader(shape, len(shape) - split, read_frame)
+    return in_frames(shape, stored, len(shape) - split, read_frame)
 
 
 def _looks_offset(entry: Recording) -> bool:
@@ -253,6 +261,56 @@ def _without_sign_offset(entry: Recording, imagej: dict[str, Any]) -> Recording:
         return (entry.image.reader(box) ^ np.uint16(_SIGN_OFFSET)).view(np.int16)
 
     signed = entry.reading(read, dtype=np.int16)
-    return signed.noted(
-        Note("file", "the offset of 32768 that ImageJ adds to signed images was removed")
-    )
+    text = "the offset of 32768 that ImageJ adds to signed images was removed"
+    return signed.noted(Note("file", text))
+
+
+def _lsm_description(metadata: dict[str, Any]) -> dict[str, Any]:
+    channels = metadata.get("ChannelColors") or {}
+    return {
+        "spacing": known({axis: length(metadata.get(f"VoxelSize{axis}"), "m") for axis in SPACE}),
+        "interval": seconds(metadata.get("TimeIntervall"), "s"),
+        "channel_names": tuple(channels.get("ColorNames", ())),
+        "colors": tuple(_packed(rgba) for rgba in channels.get("Colors", ())),
+        "optics": optics.of_lsm(metadata),
+    }
+
+
+def _tag_description(page: Any, imagej: dict[str, Any]) -> dict[str, Any]:
+    """From the resolution tags, with ImageJ's units, z step, labels and colours where it wrote
+    them.
+    """
+    across, down = (number(value) for value in page.resolution)
+    unit = imagej.get("unit") or _TAG_UNITS.get(int(page.resolutionunit))
+    spacing = {"Z": length(imagej.get("spacing"), imagej.get("zunit", imagej.get("unit")))}
+    if across and down and (across, down) != (1, 1):
+        lateral = {"X": length(1 / across, unit), "Y": length(1 / down, imagej.get("yunit", unit))}
+        printed = (micrometres_per(unit) or 0) >= 1e4 and (lateral["X"] or 0) > _PRINT_PIXEL
+        spacing |= {} if printed else lateral
+    places = re.findall(r"^Position([ZYX]) = (\S+) um$", str(imagej.get("Info", "")), re.MULTILINE)
+    return {
+        "spacing": known(spacing),
+        "interval": seconds(imagej.get("finterval"), imagej.get("tunit", "s")),
+        "channel_names": _channel_names(imagej),
+        "optics": optics_in_lines(str(imagej.get("Info", ""))),
+        "colors": tuple(
+            _packed(table[:, -1]) for table in np.reshape(imagej.get("LUTs", ()), (-1, 3, 256))
+        ),
+        "position": {axis: place for axis, text in places if (place := number(text)) is not None},
+    }
+
+
+def _channel_names(imagej: dict[str, Any]) -> tuple[str, ...]:
+    """ImageJ labels planes. The labels name channels if they repeat with them."""
+    labels, count = imagej.get("Labels", ()), int(imagej.get("channels", 1))
+    labels = [
+        str(label).partition("\n")[0] for label in ([labels] if isinstance(labels, str) else labels)
+    ]
+    if any(map(_NAMES_THE_IMAGE.search, labels[:count])):
+        return ()
+    repeating = all(label in ("", labels[k % count]) for k, label in enumerate(labels))
+    return tuple(labels[:count]) if repeating else ()
+
+
+def _packed(rgb: Any) -> int | None:
+    return int(rgb[0]) << 16 | int(rgb[1]) << 8 | int(rgb[2]) or None

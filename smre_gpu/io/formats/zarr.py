@@ -9,11 +9,11 @@ import numpy as np
 
 from smre_gpu.core import limits
 from smre_gpu.core.errors import InputError
-from smre_gpu.core.lengths import micrometres_per, plausible, seconds
+from smre_gpu.core.lengths import seconds
 from smre_gpu.core.optics import Optics
 from smre_gpu.core.recording import SPACE, Pixels, Recording
 from smre_gpu.io.colors import hex_color
-from smre_gpu.io.entries import Contents, known
+from smre_gpu.io.entries import Contents, in_micrometres, known
 from smre_gpu.io.formats.streams import optional
 
 _DEEPEST = 3
@@ -22,9 +22,8 @@ _DEEPEST = 3
 
 def read(path: Path, stack: ExitStack) -> Contents:
     contents = Contents(files=[path])
-    for name, group, attributes in _images(
-        optional("zarr", "reading OME-Zarr").open_group(path, mode="r"), 0
-    ):
+    store = optional("zarr", "reading OME-Zarr").open_group(path, mode="r")
+    for name, group, attributes in _images(store, 0):
         contents.series += [_series(name, group, attributes, m) for m in attributes["multiscales"]]
         limits.require_series_within(len(contents.series))
     if not contents.series:
@@ -57,26 +56,18 @@ def _series(
         () if "coordinateSystems" in multiscale else multiscale.get("coordinateTransformations", ())
     )
     for step in _flattened([*dataset.get("coordinateTransformations", ()), *own]):
-        scale, origin = (
-            scale * step.get("scale", 1),
-            origin * step.get("scale", 1) + step.get("translation", 0),
-        )
+        scale = scale * step.get("scale", 1)
+        origin = origin * step.get("scale", 1) + step.get("translation", 0)
     units = {axis: entry.get("unit") for axis, entry in zip(axes, described, strict=True)}
-    steps, starts = (
-        {
-            a: float(values[axes.index(a)]) * (micrometres_per(units[a]) or 0)
-            for a in SPACE
-            if a in axes
-        }
-        for values in (scale, origin)
-    )
+    steps = in_micrometres(dict(zip(axes, scale, strict=True)), units)
+    starts = in_micrometres(dict(zip(axes, origin, strict=True)), units)
     channels = attributes.get("omero", {}).get("channels", ())
     dtype = np.dtype(array.dtype).newbyteorder("=")
     return Recording(
         name or str(multiscale.get("name") or ""),
         Pixels(tuple(array.shape), dtype, lambda box: np.asarray(array[box], dtype)),
         axes,
-        known({axis: plausible(step) for axis, step in steps.items()}),
+        known(steps),
         seconds(scale[axes.index("T")], units["T"]) if "T" in axes else None,
         tuple(str(channel.get("label") or "") for channel in channels),
         colors=tuple(hex_color(channel.get("color")) for channel in channels),
