@@ -18,10 +18,10 @@ __device__ inline T squashed(T x) {
 }
 
 template <typename T>
-struct Place {
+struct Local {
     T mean, shot, floor, dark, level, noise;
 
-    __device__ Place(T around, T own_shot, T own_floor) : floor(own_floor) {
+    __device__ Local(T around, T own_shot, T own_floor) : floor(own_floor) {
         mean = around + dark_level(own_shot, floor);
         shot = own_shot + mean / 25000;
         dark = dark_level(shot, floor);
@@ -75,10 +75,10 @@ __global__ void root_deviation(const T* x, const T* light, const T* around, cons
                                int shot_varies, T shot, const T* floor_at, int floor_varies,
                                T floor, T* __restrict__ out, index_t count) {
     for (index_t i = first_thread(); i < count; i += all_threads()) {
-        const Place<T> place(around[i], pixel(shot_at, shot_varies, shot, i),
+        const Local<T> local(around[i], pixel(shot_at, shot_varies, shot, i),
                              pixel(floor_at, floor_varies, floor, i));
-        const T variance = place.noise * place.noise, deviation = sqrt(x[i]) - place.level;
-        const T least = variance * place.mean / (4 * place.mean + 16 * variance);
+        const T variance = local.noise * local.noise, deviation = sqrt(x[i]) - local.level;
+        const T least = variance * local.mean / (4 * local.mean + 16 * variance);
         out[i] = measured(light[i]) ? 2 * deviation * deviation + least : T(0);
     }
 }
@@ -88,13 +88,13 @@ __global__ void setting_features(const T* light, const T* around, const T* sprea
                                  const T* shot_at, int shot_varies, T shot, const T* floor_at,
                                  int floor_varies, T floor, T* __restrict__ out, index_t count) {
     for (index_t i = first_thread(); i < count; i += all_threads()) {
-        const Place<T> place(around[i], pixel(shot_at, shot_varies, shot, i),
+        const Local<T> local(around[i], pixel(shot_at, shot_varies, shot, i),
                              pixel(floor_at, floor_varies, floor, i));
-        out[i] = log(place.level / place.noise) / 2 - T(0.7);
-        out[count + i] = log(sqrt(spread[i]) / place.noise + T(0.02));
+        out[i] = log(local.level / local.noise) / 2 - T(0.7);
+        out[count + i] = log(sqrt(spread[i]) / local.noise + T(0.02));
         out[2 * count + i] = !measured(light[i]);
-        out[3 * count + i] = place.floor / (place.shot * place.mean + place.floor);
-        out[4 * count + i] = place.brightness();
+        out[3 * count + i] = local.floor / (local.shot * local.mean + local.floor);
+        out[4 * count + i] = local.brightness();
     }
 }
 
@@ -103,10 +103,10 @@ __global__ void whitened_residual(const T* fitted, const T* light, const T* arou
                                   const T* shot_at, int shot_varies, T shot, const T* floor_at,
                                   int floor_varies, T floor, T* __restrict__ out, index_t count) {
     for (index_t i = first_thread(); i < count; i += all_threads()) {
-        const Place<T> place(around[i], pixel(shot_at, shot_varies, shot, i),
+        const Local<T> local(around[i], pixel(shot_at, shot_varies, shot, i),
                              pixel(floor_at, floor_varies, floor, i));
-        const T expected = T(0.7) * fmax(fitted[i], T(0)) + T(0.3) * place.mean;
-        const T variance = place.shot * (expected + T(0.02) * place.shot) + place.floor;
+        const T expected = T(0.7) * fmax(fitted[i], T(0)) + T(0.3) * local.mean;
+        const T variance = local.shot * (expected + T(0.02) * local.shot) + local.floor;
         out[i] = measured(light[i]) ? (light[i] - fitted[i]) / sqrt(variance) : T(0);
     }
 }
@@ -117,10 +117,10 @@ __global__ void stage_features(const T* x, const T* mild, const T* sharp, const 
                                const T* floor_at, int floor_varies, T floor, T mild_gain,
                                T sharp_gain, T* __restrict__ out, index_t count) {
     for (index_t i = first_thread(); i < count; i += all_threads()) {
-        const Place<T> place(around[i], pixel(shot_at, shot_varies, shot, i),
+        const Local<T> local(around[i], pixel(shot_at, shot_varies, shot, i),
                              pixel(floor_at, floor_varies, floor, i));
-        out[i] = squashed((sqrt(x[i]) - place.level) / (sqrt(spread[i]) + T(0.05) * place.noise));
-        out[count + i] = log(x[i] / (50 * place.dark) + T(0.02)) / 2 - T(0.7);
+        out[i] = squashed((sqrt(x[i]) - local.level) / (sqrt(spread[i]) + T(0.05) * local.noise));
+        out[count + i] = log(x[i] / (50 * local.dark) + T(0.02)) / 2 - T(0.7);
         out[2 * count + i] = squashed(mild[i] * mild_gain);
         out[3 * count + i] = squashed(sharp[i] * sharp_gain);
     }
@@ -133,12 +133,12 @@ __global__ void stage_update(const T* x, const T* mild, const T* sharp, const T*
                              const T* added, const T* grown, const T* of_mild, const T* of_sharp,
                              T* __restrict__ out, index_t count) {
     for (index_t i = first_thread(); i < count; i += all_threads()) {
-        const Place<T> place(around[i], pixel(shot_at, shot_varies, shot, i),
+        const Local<T> local(around[i], pixel(shot_at, shot_varies, shot, i),
                              pixel(floor_at, floor_varies, floor, i));
         const T root = sqrt(x[i]);
-        const T drawn = sqrt(spread[i]) * (added[i] + grown[i] * root / (2 * place.level));
-        const T change = drawn + place.noise * (of_mild[i] * mild[i] + of_sharp[i] * sharp[i] / 2);
-        const T moved = root + fmax(place.brightness(), least_share) * change;
+        const T drawn = sqrt(spread[i]) * (added[i] + grown[i] * root / (2 * local.level));
+        const T change = drawn + local.noise * (of_mild[i] * mild[i] + of_sharp[i] * sharp[i] / 2);
+        const T moved = root + fmax(local.brightness(), least_share) * change;
         out[i] = moved * moved;
     }
 }
@@ -148,11 +148,11 @@ __global__ void light_balance(const T* x, const T* fitted, const T* light, const
                               const T* shot_at, int shot_varies, T shot, const T* floor_at,
                               int floor_varies, T floor, T* __restrict__ out, index_t count) {
     for (index_t i = first_thread(); i < count; i += all_threads()) {
-        const Place<T> place(around[i], pixel(shot_at, shot_varies, shot, i),
+        const Local<T> local(around[i], pixel(shot_at, shot_varies, shot, i),
                              pixel(floor_at, floor_varies, floor, i));
         const bool seen = measured(light[i]);
         out[i] = seen ? light[i] - fitted[i] : T(0);
-        const T faint = T(1e-4) * place.shot + T(0.025) * sqrt(place.floor);
+        const T faint = T(1e-4) * local.shot + T(0.025) * sqrt(local.floor);
         out[count + i] = (seen + T(1e-3)) * (fmax(fitted[i], T(0)) + faint);
         out[2 * count + i] = seen ? (x[i] - fitted[i]) * (x[i] - fitted[i]) : T(0);
     }
@@ -169,7 +169,7 @@ __global__ void peak_growth(const T* lacking, const T* found, const T* detail, T
 }
 
 template <typename T>
-__global__ void moat_filled(const T* x, const T* nearby, T depth, T share, T* __restrict__ out,
+__global__ void dark_ring_filled(const T* x, const T* nearby, T depth, T share, T* __restrict__ out,
                             index_t count) {
     for (index_t i = first_thread(); i < count; i += all_threads()) {
         out[i] = x[i] + share * fmax(nearby[i] - depth * x[i], T(0));

@@ -6,9 +6,9 @@ from typing import get_args
 import numpy as np
 
 from smre_gpu.analysis.counts import model_for_fits, too_wide, usable, with_depth
-from smre_gpu.analysis.objects.detection import take_census
+from smre_gpu.analysis.objects.detection import detect_objects
 from smre_gpu.analysis.objects.field import Field
-from smre_gpu.analysis.objects.limits import Detection, limits_on
+from smre_gpu.analysis.objects.limits import DetectionLimits, limits_on
 from smre_gpu.analysis.objects.neighbours import Space, associations_in, neighbours_in
 from smre_gpu.analysis.objects.regions import Regions
 from smre_gpu.analysis.objects.shapes import Blur
@@ -21,7 +21,7 @@ from smre_gpu.analysis.objects.table import (
     narrower_than,
     not_undone,
     outside,
-    places_in,
+    positions_in,
     too_dense,
     with_nanometres,
 )
@@ -62,7 +62,7 @@ class Measurement:
     nearby, beside what chance would give."""
     crowded: tuple[float, ...] = ()
     """For each channel, the share of the objects' light in crowds that could not be counted."""
-    detection: tuple[Detection, ...] = field(default=(), repr=False)
+    detection: tuple[DetectionLimits, ...] = field(default=(), repr=False)
     """For each channel, how near its objects lie to the detection limit."""
 
     @property
@@ -134,31 +134,31 @@ def _with_model(
     assert model.psf is not None
     steps, images = model.options.spacing or (1, 1), model.images(channel.volumes)
     blur = Blur(model.psf.reshape(three_axes(model.psf.shape, 1)), steps[-1] / steps[-2])
-    of_psf, light, detection = PsfError.of(model.calibration), np.zeros(2), Detection()
+    of_psf, light, detection = PsfError.of(model.calibration), np.zeros(2), DetectionLimits()
     tables, by_region, widths = [], [], []
     for time, share in zip(channel.times, progress.portions(len(channel.times)), strict=True):
         data, of_pixels = usable(images[time][tuple(slice(0, n) for n in model.shape)], model)
         volume = data.reshape(three_axes(data.shape, 1))
         own = Field(volume, units.poisson, noise.flicker, blur, of_psf.excess(blur.widths[2]))
         with progress.portion(*share):
-            census = take_census(own, confidence)
-        table = columns(census, blur, of_psf, confidence)
+            detected = detect_objects(own, confidence)
+        table = columns(detected, blur, of_psf, confidence)
         for axis, pixels in channel.shift.items():
             table[axis.lower()] -= pixels
         counted: Table = {}
         if regions is not None:
-            table["region"] = regions.at(places_in(table))
-            limits = limits_on(own, regions.means_of(census.glow), census.threshold)
+            table["region"] = regions.at(positions_in(table))
+            limits = limits_on(own, regions.means_of(detected.background), detected.threshold)
             counted = regions.counted(table["region"], own.filled[1], channel.recording)
             counted["limit_photons"] = limits
         scale = 1 if units.poisson else units.scale
         tables.append(_led(table, time, channel.number, scale))
         by_region.append(_led(counted, time, channel.number, scale))
-        notes += of_pixels + ([] if any(of_psf.width) else narrower_than(blur, census))
-        notes += too_dense(own, census)
-        light += census.uncounted, census.counted
-        detection += Detection.of(own, census)
-        widths.append(blur.total_widths(census.objects[~census.shapeless]))
+        notes += of_pixels + ([] if any(of_psf.width) else narrower_than(blur, detected))
+        notes += too_dense(own, detected)
+        light += detected.uncounted, detected.counted
+        detection += DetectionLimits.of(own, detected)
+        widths.append(blur.total_widths(detected.objects[~detected.shapeless]))
     crowded, table = float(light[0] / max(light.sum(), 1e-30)), joined(tables)
     notes += in_crowds(crowded) + outside(table) + not_undone(channel)
     found = Measurement(
@@ -194,7 +194,7 @@ def _space(recording: Recording, options: Options, regions: Regions | None) -> S
 
 
 def _in_the_whole(table: Table, recording: Recording, options: Options) -> Table:
-    """Places count from the corner of the uncropped image, and on the stage where it is known."""
+    """Positions count from the corner of the uncropped image, and on the stage if it is known."""
     box = options.part.box_in(recording)
     table = table | {a.lower(): table[a.lower()] + (span.start or 0) for a, span in box.items()}
     return table | {

@@ -62,11 +62,11 @@ def _own_groups(controller: str, listing: Path) -> Iterator[Path]:
                 yield from (GROUPS / controllers / path for path in (group, *group.parents))
 
 
-def _number_in(path: Path, place: int = 0, after: str | None = None) -> int | None:
+def _number_in(path: Path, index: int = 0, after: str | None = None) -> int | None:
     """One of the file's words; `None` for "max" or a missing file."""
     with suppress(OSError, ValueError, IndexError):
         words = path.read_text("utf-8").split()
-        return int(words[place if after is None else words.index(after) + 1])
+        return int(words[index if after is None else words.index(after) + 1])
     return None
 
 

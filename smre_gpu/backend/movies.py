@@ -34,8 +34,8 @@ class MovieKernels:
         xp = self.xp
         for axis in (-1, -2) if factor > 1 else ():
             last = coarse.shape[axis] - 1
-            places = np.clip((np.arange(shape[axis]) + 0.5) / factor - 0.5, 0, last)
-            below, share = places.astype(int), xp.asarray((places % 1).astype(np.float32))
+            positions = np.clip((np.arange(shape[axis]) + 0.5) / factor - 0.5, 0, last)
+            below, share = positions.astype(int), xp.asarray((positions % 1).astype(np.float32))
             ends = below, below + (below < last)
             low, rise = (xp.take(coarse, xp.asarray(k), axis) for k in ends)
             rise -= low
@@ -52,8 +52,8 @@ class MovieKernels:
         x += xp.arange(width, dtype=np.int32)
         inside = (y >= 0) & (y < height) & (x >= 0) & (x < width)
         shape = len(frames), *[1] * (frames.ndim - 3), height, width
-        inside, places = inside.reshape(shape), ((y * width + x) * inside).reshape(shape)
-        return xp.where(inside, self._taken(frames, places), np.float32(np.nan))
+        inside, positions = inside.reshape(shape), ((y * width + x) * inside).reshape(shape)
+        return xp.where(inside, self._taken(frames, positions), np.float32(np.nan))
 
     def motion_products(self, own: Array, others: Array, offsets: Array, side: int) -> Array:
         """The five terms of Lucas and Kanade's least squares, on planes of squares of `side`."""
@@ -93,20 +93,20 @@ class MovieKernels:
         weights *= self.xp.where(missing, 0, others)
         return (frame + weights.sum(axis=0)) / worth, worth
 
-    def _taken(self, images: Array, places: Array) -> Array:
-        """From each plane, the pixels at its own flat `places`."""
+    def _taken(self, images: Array, positions: Array) -> Array:
+        """From each plane, the pixels at its own flat `positions`."""
         leading = images.shape[:-2]
         starts = self.xp.arange(0, images.size, images.size // math.prod(leading))
-        return self.xp.take(images, places + starts.reshape(*leading, 1, 1))
+        return self.xp.take(images, positions + starts.reshape(*leading, 1, 1))
 
     def _sampled(self, images: Array, offsets: Array) -> Array:
         """Each pixel's value at its offset along y and x, and as at the edge beyond it."""
         xp, (height, width), ends = self.xp, images.shape[-2:], []
         for length, shape, offset in zip((height, width), ((-1, 1), (1, -1)), offsets, strict=True):
             own = xp.arange(length, dtype=np.float32).reshape(shape)
-            places = xp.clip(offset + own, 0, length - 1)
-            below = xp.minimum(xp.floor(places), length - 2)
-            ends.append((below.astype(np.int32), places - below))
+            positions = xp.clip(offset + own, 0, length - 1)
+            below = xp.minimum(xp.floor(positions), length - 2)
+            ends.append((below.astype(np.int32), positions - below))
         (y, down), (x, across) = ends
         a, b, c, d = (self._taken(images, y * width + x + k) for k in (0, 1, width, width + 1))
         above = a + across * (b - a)

@@ -49,8 +49,8 @@ def surprising_runs(zero: Mask) -> list[tuple[int, int, int, int]]:
         beside = planes, np.clip(rows + way * np.c_[1:3], 0, height - 1)
         dark = np.mean(length - totals[(*beside, stops)] + totals[(*beside, starts)], axis=0)
         surprising = length * np.log((length + 2) / (dark + 1)) > SURPRISE
-        places = np.transpose([planes, rows, CHUNK * starts])[surprising]
-        found += [(way, plane, row, column) for plane, row, column in places.tolist()]
+        positions = np.transpose([planes, rows, CHUNK * starts])[surprising]
+        found += [(way, plane, row, column) for plane, row, column in positions.tolist()]
     return found
 
 
@@ -60,12 +60,12 @@ def solid_shapes(zero: Mask) -> Array | None:
     changes = np.count_nonzero(zero[1:] != zero[:-1])
     if count < SMALLEST or changes > (1 - SOLID) * (zero.size - count):
         return None
-    labels, places = ndimage.label(zero)[0], np.flatnonzero(zero)
-    numbers = labels.take(places)
+    labels, positions = ndimage.label(zero)[0], np.flatnonzero(zero)
+    numbers = labels.take(positions)
     if not (large := np.bincount(numbers) >= SMALLEST).any():
         return None
     # Most are lone pixels, whose boxes would take longer to list than all the rest.
-    labels.put(places, (large * np.cumsum(large))[numbers])
+    labels.put(positions, (large * np.cumsum(large))[numbers])
     return labels
 
 
@@ -144,8 +144,8 @@ def wrapped_kernel(kernel: Array, shape: Shape, dtype: DTypeLike) -> Array:
     """A host kernel on a periodic grid, with its centre at index 0."""
     wrapped = np.zeros(shape, dtype)
     sizes = zip(np.shape(kernel), shape, strict=True)
-    places = np.ix_(*((np.arange(k) - k // 2) % n for k, n in sizes))
-    np.add.at(wrapped, places, np.asarray(kernel, dtype))
+    positions = np.ix_(*((np.arange(k) - k // 2) % n for k, n in sizes))
+    np.add.at(wrapped, positions, np.asarray(kernel, dtype))
     return wrapped
 
 

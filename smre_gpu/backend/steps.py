@@ -16,7 +16,7 @@ OUTPUTS: dict[Step, int] = {}
 """Every step, with the number of images that it gives."""
 
 _MOST_PHOTONS = 25_000
-"""No place is taken to be less noisy than one with so many photons a pixel."""
+"""No pixel is taken to be less noisy than one with so many photons a pixel."""
 
 
 def _gives(count: int) -> Callable[[Step], Step]:
@@ -27,7 +27,7 @@ def _gives(count: int) -> Callable[[Step], Step]:
     return register
 
 
-class _Place(NamedTuple):
+class _Local(NamedTuple):
     """The scales round a pixel. The level and the noise are in the units of `root`."""
 
     mean: Array
@@ -37,7 +37,7 @@ class _Place(NamedTuple):
     noise: Array
 
     @classmethod
-    def of(cls, around: Array, shot: Array, floor: Array) -> "_Place":
+    def of(cls, around: Array, shot: Array, floor: Array) -> "_Local":
         mean = around + _dark(shot, floor)
         shot = shot + mean * (1 / _MOST_PHOTONS)
         return cls(mean, shot, _dark(shot, floor), mean**0.5, (shot + floor / mean) ** 0.5 / 2)
@@ -102,9 +102,9 @@ def first_guess(
 def root_deviation(
     x: Array, light: Array, around: Array, shot: Array, floor: Array
 ) -> tuple[Array]:
-    place = _Place.of(around, shot, floor)
-    least = place.noise**2 * place.mean / (4 * place.mean + 16 * place.noise**2)
-    return (_if_measured(light, 2 * (x**0.5 - place.level) ** 2 + least),)
+    local = _Local.of(around, shot, floor)
+    least = local.noise**2 * local.mean / (4 * local.mean + 16 * local.noise**2)
+    return (_if_measured(light, 2 * (x**0.5 - local.level) ** 2 + least),)
 
 
 @_gives(5)
@@ -112,13 +112,13 @@ def setting_features(
     light: Array, around: Array, spread: Array, shot: Array, floor: Array
 ) -> tuple[Array, ...]:
     """The last is not for the network, and says where its refining stage is needed."""
-    xp, place = namespace(light), _Place.of(around, shot, floor)
+    xp, local = namespace(light), _Local.of(around, shot, floor)
     return (
-        xp.log(place.level / place.noise) / 2 - 0.7,
-        xp.log(spread**0.5 / place.noise + 0.02),
+        xp.log(local.level / local.noise) / 2 - 0.7,
+        xp.log(spread**0.5 / local.noise + 0.02),
         1 - _measured(light),
-        floor / (place.shot * place.mean + floor),
-        place.brightness(),
+        floor / (local.shot * local.mean + floor),
+        local.brightness(),
     )
 
 
@@ -126,9 +126,9 @@ def setting_features(
 def whitened_residual(
     fitted: Array, light: Array, around: Array, shot: Array, floor: Array
 ) -> tuple[Array]:
-    place = _Place.of(around, shot, floor)
-    expected = 0.7 * namespace(fitted).maximum(fitted, 0) + 0.3 * place.mean + 0.02 * place.shot
-    return (_if_measured(light, (light - fitted) / (place.shot * expected + floor) ** 0.5),)
+    local = _Local.of(around, shot, floor)
+    expected = 0.7 * namespace(fitted).maximum(fitted, 0) + 0.3 * local.mean + 0.02 * local.shot
+    return (_if_measured(light, (light - fitted) / (local.shot * expected + floor) ** 0.5),)
 
 
 @_gives(4)
@@ -144,10 +144,10 @@ def stage_features(
     sharp_gain: float,
 ) -> tuple[Array, ...]:
     """`mild` and `sharp` are the residual after two Wiener filters."""
-    place = _Place.of(around, shot, floor)
+    local = _Local.of(around, shot, floor)
     return (
-        _squashed((x**0.5 - place.level) / (spread**0.5 + 0.05 * place.noise)),
-        namespace(x).log(x / (50 * place.dark) + 0.02) / 2 - 0.7,
+        _squashed((x**0.5 - local.level) / (spread**0.5 + 0.05 * local.noise)),
+        namespace(x).log(x / (50 * local.dark) + 0.02) / 2 - 0.7,
         _squashed(mild * mild_gain),
         _squashed(sharp * sharp_gain),
     )
@@ -168,11 +168,11 @@ def stage_update(
     of_mild: Array,
     of_sharp: Array,
 ) -> tuple[Array]:
-    """The last four are what a stage gives. Dim places take `least_share` of the change."""
-    place, root = _Place.of(around, shot, floor), x**0.5
-    drawn = spread**0.5 * (added + grown * root / (2 * place.level))
-    change = drawn + place.noise * (of_mild * mild + of_sharp * sharp / 2)
-    return ((root + namespace(x).maximum(place.brightness(), least_share) * change) ** 2,)
+    """The last four are what a stage gives. Dim pixels take `least_share` of the change."""
+    local, root = _Local.of(around, shot, floor), x**0.5
+    drawn = spread**0.5 * (added + grown * root / (2 * local.level))
+    change = drawn + local.noise * (of_mild * mild + of_sharp * sharp / 2)
+    return ((root + namespace(x).maximum(local.brightness(), least_share) * change) ** 2,)
 
 
 @_gives(3)
@@ -180,7 +180,7 @@ def light_balance(
     x: Array, fitted: Array, light: Array, around: Array, shot: Array, floor: Array
 ) -> tuple[Array, Array, Array]:
     """The light that the fit lacks, the light that it has, and the square of what blurs away."""
-    faint = 1e-4 * _Place.of(around, shot, floor).shot + 0.025 * floor**0.5
+    faint = 1e-4 * _Local.of(around, shot, floor).shot + 0.025 * floor**0.5
     found = namespace(x).maximum(fitted, 0) + faint
     lacking, detail = (_if_measured(light, a) for a in (light - fitted, (x - fitted) ** 2))
     return lacking, (_measured(light) + 1e-3) * found, detail
@@ -204,7 +204,7 @@ def wide_growth(lacking: Array, found: Array, given: Array) -> tuple[Array]:
 
 
 @_gives(1)
-def moat_filled(x: Array, nearby: Array, depth: float, share: float) -> tuple[Array]:
+def dark_ring_filled(x: Array, nearby: Array, depth: float, share: float) -> tuple[Array]:
     """A pixel under 1 / `depth` of the mean `nearby` gains a `share` of what that has in excess."""
     return (x + share * namespace(x).maximum(nearby - depth * x, 0),)
 

@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from smre_gpu.analysis.measure import Measurement, measure_recording
-from smre_gpu.analysis.objects.limits import Detection, unlike_counts
+from smre_gpu.analysis.objects.limits import DetectionLimits, unlike_counts
 from smre_gpu.analysis.objects.table import Table
 from smre_gpu.batch.discovery import Job
 from smre_gpu.batch.opening import openers_of
@@ -130,7 +130,9 @@ def comparison_notes(results: Sequence[Measured]) -> list[Note]:
     """Subfolders are taken for conditions. With none, each image is compared with the rest."""
     found = [(one.job, one.found) for one in results if one.found is not None]
     folders = len({Path(job.file).parent for job, _ in found}) > 1
-    channels: dict[str, dict[str, Detection]] = defaultdict(lambda: defaultdict(Detection))
+    channels: dict[str, dict[str, DetectionLimits]] = defaultdict(
+        lambda: defaultdict(DetectionLimits)
+    )
     for job, own in found:
         name = f"{Path(job.file).parent.as_posix()}/" if folders else job.label
         assert own.microscope is not None
@@ -252,23 +254,23 @@ class Tile:
 
     @classmethod
     def of(cls, described: Input) -> "Tile | None":
-        """From a record's `input`, if it gives the place and the pixel size."""
-        place, step = described.position_um, described.voxel_size_um
-        if not {"Y", "X"} <= set(place) & set(step):
+        """From a record's `input`, if it gives the position and the pixel size."""
+        position, step = described.position_um, described.voxel_size_um
+        if not {"Y", "X"} <= set(position) & set(step):
             return None
         pixels = dict(zip(described.axes, described.shape, strict=True))
-        sides = [(place[a] - step[a] / 2, pixels[a] * step[a]) for a in "YX"]
+        sides = [(position[a] - step[a] / 2, pixels[a] * step[a]) for a in "YX"]
         return cls(*np.transpose(sides))
 
 
 def repeats_in(table: Table, tile: Tile, earlier: Sequence[Tile]) -> Array:
     """It goes by the frames, since no stage is exact enough to match object with object."""
-    places = np.c_[table["stage_y_um"], table["stage_x_um"]]
-    repeats = np.zeros(len(places), bool)
+    positions = np.c_[table["stage_y_um"], table["stage_x_um"]]
+    repeats = np.zeros(len(positions), bool)
     for other in earlier:
         apart = np.abs(other.corner - tile.corner) > _SAME_FIELD * tile.size
         if np.allclose(other.size, tile.size) and apart.any():
             repeats |= np.all(
-                (places >= other.corner) & (places < other.corner + other.size), axis=1
+                (positions >= other.corner) & (positions < other.corner + other.size), axis=1
             )
     return repeats

@@ -49,7 +49,7 @@ def label_files(regions: Path, jobs: Sequence[Job]) -> list[Path | InputError]:
 
 
 def _field_of(job: Job) -> object:
-    """Series of one file show the same field if it gives them the same place."""
+    """Series of one file show the same field if it gives them the same position."""
     position = job.header.position if job.header else {}
     return job.source.path, tuple(sorted(position.items())) or job.series
 

@@ -254,7 +254,7 @@ def _registered(
 ) -> tuple[PsfSample | None, Sequence[Note]]:
     if first is None or own is None:
         return own, notes
-    offsets = offsets_between(first.places, own.places, [*own.widths.values()])
+    offsets = offsets_between(first.positions, own.positions, [*own.widths.values()])
     if 2 * len(offsets) < min(first.beads, own.beads):
         text = "its beads are not those of the first channel, so they give no shift between the two"
         return own, [*notes, caution("no shift", text)]
@@ -303,7 +303,7 @@ def _of_beads(channel: Channel, beads: Beads) -> tuple[PsfSample | None, Sequenc
     text = f"{measured.saturated} saturated bead(s) were left out"
     own = ChannelCalibration(psf=blur, source="beads", width=width)
     along = dict(zip(blur.space or "", widths, strict=True))
-    sample = PsfSample(own, blur, along, count, places=measured.positions)
+    sample = PsfSample(own, blur, along, count, positions=measured.positions)
     return sample, [caution("saturated", text)] if measured.saturated else []
 
 

@@ -34,7 +34,7 @@ def measure(
     ] = None,
     within: Annotated[
         str | None,
-        Option(metavar="DISTANCE", help="Two colours are neighbours within this, such as 100nm."),
+        Option(metavar="DISTANCE", help="Two channels are neighbours within this, such as 100nm."),
     ] = None,
 ) -> None:
     """Count and size the objects that the raw photons prove, each with an interval.

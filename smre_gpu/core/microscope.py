@@ -170,7 +170,7 @@ def calibration_for(
     if not (name and found[0].name) and count < len(labels):
         text = (
             f"the image has fewer channels than the microscope, and no names to match, so "
-            f"{found[0].label} was used; check that it is the same colour"
+            f"{found[0].label} was used; check that it is the same channel"
         )
         notes.append(caution("microscope channel guessed", text))
     if difference := optics_difference(found[0].optics, recording.optics_of(number)):

@@ -79,7 +79,7 @@ class Recording:
     """Whether compression has changed the pixels."""
     position: Mapping[str, float] = field(default_factory=dict)
     """The stage's position in micrometres, for those of Z, Y and X where it is known."""
-    places: tuple[Mapping[str, float], ...] = field(default=(), repr=False)
+    positions: tuple[Mapping[str, float], ...] = field(default=(), repr=False)
     """The same for each tile or position, in an entry of a file that has several."""
     auxiliary: str = field(default="", repr=False)
     """Why it is restored only if it is asked for."""

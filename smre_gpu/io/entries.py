@@ -16,7 +16,7 @@ from smre_gpu.core.lengths import micrometres_per, number, plausible
 from smre_gpu.core.notes import Note, caution, detail
 from smre_gpu.core.recording import AXES, SPACE, Pixels, Recording, box_shape
 
-_PLACES = "MPRL"
+_POSITIONS = "MPRL"
 """Mosaic tiles, positions, regions and loops: each step along these is an image of its own."""
 BINS_SUMMED = Note(
     "bins summed", "the bins of its lifetime histogram were summed to one intensity image"
@@ -53,9 +53,9 @@ def in_frames(shape: Shape, dtype: Any, ndim: int, read_frame: Callable[[Shape],
 
 def images_in(entry: Recording) -> list[Recording] | str:
     """The images in an entry with any axes, or the reason why it holds none."""
-    for position in reversed(range(len(entry.axes))):
-        if entry.shape[position] == 1 and entry.axes[position] not in "YX":
-            entry = entry.fixed(position, 0)
+    for index in reversed(range(len(entry.axes))):
+        if entry.shape[index] == 1 and entry.axes[index] not in "YX":
+            entry = entry.fixed(index, 0)
     if math.prod(entry.shape) == 0:
         return caution("unwritten", "not one whole plane of it was written")
     if entry.dtype.kind not in "biuf":
@@ -67,18 +67,18 @@ def images_in(entry: Recording) -> list[Recording] | str:
         )
     if len(entry.space) < 2:
         return detail("passed over", "it is a curve, not an image")
-    if sweeps := [axis for axis in entry.axes if axis not in AXES + _PLACES]:
+    if sweeps := [axis for axis in entry.axes if axis not in AXES + _POSITIONS]:
         return f"its axis {sweeps[0]} is a sweep (of wavelength, lifetime or the like), not space"
     if len(set(entry.axes)) < len(entry.axes):
         raise InputError(f"the axes {entry.axes} are unclear; name them with `axes`, as in TZYX")
-    for position, axis in enumerate(entry.axes):
-        if axis in _PLACES:
-            limits.require_series_within(entry.shape[position])
-            parts = (entry.fixed(position, k) for k in range(entry.shape[position]))
-            places = itertools.chain(entry.places, itertools.repeat(entry.position))
+    for index, axis in enumerate(entry.axes):
+        if axis in _POSITIONS:
+            limits.require_series_within(entry.shape[index])
+            parts = (entry.fixed(index, k) for k in range(entry.shape[index]))
+            positions = itertools.chain(entry.positions, itertools.repeat(entry.position))
             named = (
-                replace(part, name=f"{entry.name} {axis}{k}", position=place, places=())
-                for k, (part, place) in enumerate(zip(parts, places, strict=False))
+                replace(part, name=f"{entry.name} {axis}{k}", position=position, positions=())
+                for k, (part, position) in enumerate(zip(parts, positions, strict=False))
             )
             return [
                 image for part in named for image in images_in(part) if isinstance(image, Recording)
@@ -93,19 +93,19 @@ def images_in(entry: Recording) -> list[Recording] | str:
 def summed(entry: Recording, axis: str, note: Note) -> Recording:
     """Without that axis. Its frames are added up one by one, so that they are never all in
     memory."""
-    position = entry.axes.index(axis)
+    index = entry.axes.index(axis)
     dtype = np.result_type(entry.dtype, np.int32 if entry.dtype.kind in "biu" else np.float32)
-    steps = range(entry.shape[position])
+    steps = range(entry.shape[index])
     # Steps that vary faster than x lie in one frame, which would be read again for each.
-    within_frames = not set(entry.axes[position:]) & set(SPACE)
+    within_frames = not set(entry.axes[index:]) & set(SPACE)
     spans = [slice(0, len(steps))] if within_frames else [slice(k, k + 1) for k in steps]
 
     def read(box: Box) -> Array:
-        parts = (entry.image[(*box[:position], span, *box[position:])] for span in spans)
-        return sum(part.sum(position, dtype) for part in parts)
+        parts = (entry.image[(*box[:index], span, *box[index:])] for span in spans)
+        return sum(part.sum(index, dtype) for part in parts)
 
     spacing = {name: step for name, step in entry.spacing.items() if name != axis}
-    return entry.fixed(position, 0).reading(read, dtype=dtype, spacing=spacing).noted(note)
+    return entry.fixed(index, 0).reading(read, dtype=dtype, spacing=spacing).noted(note)
 
 
 def without_channels(entry: Recording, unwanted: Collection[int], reason: str) -> Recording:
@@ -140,13 +140,13 @@ def as_far_as_written(entry: Recording, samples: int) -> Recording:
     if samples >= entry.size:
         return entry
     shape = list(entry.shape)
-    for position in range(len(shape) - 2):
-        if steps := samples // math.prod(shape[position + 1 :]):
-            shape[position] = steps
+    for index in range(len(shape) - 2):
+        if steps := samples // math.prod(shape[index + 1 :]):
+            shape[index] = steps
             note = (
                 f"{math.prod(shape[:-2])} of the {math.prod(entry.shape[:-2])} planes that the "
                 "metadata promise are whole; the rest was not written"
             )
             return entry.reading(entry.image.reader, tuple(shape)).noted(caution("unwritten", note))
-        shape[position] = 1
+        shape[index] = 1
     return entry.reading(entry.image.reader, (0,) * len(shape))

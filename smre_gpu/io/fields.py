@@ -1,4 +1,4 @@
-"""Series that show the same field, as the colours of an Imspector measurement do."""
+"""Series that show the same field, as the channels of an Imspector measurement do."""
 
 import re
 from collections import defaultdict
@@ -24,9 +24,9 @@ def path_and_name(name: str) -> tuple[str, str]:
 
 
 def same_fields(series: Sequence[Recording], unplaced: bool = False) -> list[list[int]]:
-    """Groups of single channels with one size and place, from one acquisition.
+    """Groups of single channels with one size and position, from one acquisition.
 
-    Series that state no place may be of different fields, and count only with `unplaced`.
+    Series that state no position may be of different fields, and count only with `unplaced`.
     """
     groups = defaultdict(list)
     for number, one in enumerate(series):
@@ -53,18 +53,18 @@ def as_channels(series: Sequence[Recording]) -> list[Recording]:
 
 def _stacked(channels: list[Recording]) -> Recording:
     first, dtype = channels[0], np.result_type(*(channel.dtype for channel in channels))
-    place = len(first.axes) - 2
+    index = len(first.axes) - 2
 
     def read(box: Box) -> Array:
-        parts = [one.image[box[:place] + box[place + 1 :]] for one in channels[box[place]]]
-        return np.stack(parts, place).astype(dtype, copy=False)
+        parts = [one.image[box[:index] + box[index + 1 :]] for one in channels[box[index]]]
+        return np.stack(parts, index).astype(dtype, copy=False)
 
     return first.reading(
         read,
-        (*first.shape[:place], len(channels), *first.shape[place:]),
+        (*first.shape[:index], len(channels), *first.shape[index:]),
         dtype,
         name=" + ".join(channel.name for channel in channels if channel.name),
-        axes=f"{first.axes[:place]}C{first.axes[place:]}",
+        axes=f"{first.axes[:index]}C{first.axes[index:]}",
         channel_names=tuple(
             channel.channel_name(0) or path_and_name(channel.name)[1] for channel in channels
         ),

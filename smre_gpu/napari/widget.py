@@ -210,7 +210,7 @@ class RestoreWidget(QtWidgets.QWidget):  # type: ignore[misc]
 
     def _show_objects(self, name: str, found: Objects, placed: dict[str, Any]) -> None:
         looks = {"face_color": "transparent", "border_color": found.colors or "white", "size": 9}
-        self._viewer.add_points(found.places, name=name, features=found.table, **looks, **placed)
+        self._viewer.add_points(found.positions, name=name, features=found.table, **looks, **placed)
         picture = QtGui.QPixmap()
         picture.loadFromData(found.histogram)
         self.sizes.setPixmap(picture)

@@ -95,7 +95,7 @@ def restore(
 
 @dataclass(frozen=True)
 class Objects:
-    places: Any
+    positions: Any
     """A row for each object, with a column for each axis of the layer."""
     table: Mapping[str, Any]
     colors: list[str]
@@ -121,13 +121,13 @@ def measure(
     with listening(progress):
         found = smre_gpu.measure(recording, fwhm=widths, microscope=microscope or None)
     names = {"T": "time", "C": "channel"}
-    places = [found.table[names.get(axis, axis.lower())] for axis in recording.axes]
-    if len(shape) > len(places):
-        places[:1] = np.unravel_index(places[0], shape[: len(shape) - len(places) + 1])
+    positions = [found.table[names.get(axis, axis.lower())] for axis in recording.axes]
+    if len(shape) > len(positions):
+        positions[:1] = np.unravel_index(positions[0], shape[: len(shape) - len(positions) + 1])
     lines = [f"{len(found)} objects.", *(f"Note: {for_the_widget(n)}." for n in found.notes)]
     colors = [KIND_COLORS[kind] for kind in found.table["kind"]]
     return Objects(
-        np.transpose(places), found.table, colors, histogram([found.table], 3), "\n".join(lines)
+        np.transpose(positions), found.table, colors, histogram([found.table], 3), "\n".join(lines)
     )
 
 

@@ -83,8 +83,8 @@ def measure_fwhm(psf: Psf) -> tuple[float, ...]:
 @lru_cache(64)
 def _width_of(line: tuple[float, ...], fine: int = 16) -> float:
     """Many parts of a run ask for the same widths."""
-    places = np.arange((len(line) + 1) * fine + 1) / fine
-    curve = ndimage.map_coordinates(np.pad(line, 1), [places], order=3, mode="nearest")
+    positions = np.arange((len(line) + 1) * fine + 1) / fine
+    curve = ndimage.map_coordinates(np.pad(line, 1), [positions], order=3, mode="nearest")
     top, reaches = int(curve.argmax()), []
     for side in (curve[top:], curve[top::-1]):
         below = int(np.argmax(side < curve[top] / 2))

@@ -17,7 +17,7 @@ from smre_gpu.psf.arrays import Psf, measure_fwhm, normalized
 from smre_gpu.psf.measured import resampled, without_noise_floor
 from smre_gpu.psf.profiles import voxel_means, voxel_samples
 
-Places = NDArray[np.int64]
+Positions = NDArray[np.int64]
 
 _REACH = 2.5
 """A bead's box reaches this many widths from its centre."""
@@ -74,7 +74,7 @@ def from_beads(image: Array) -> BeadMeasurement:
     return BeadMeasurement(psf, measure_fwhm(psf), centres[typical], int(np.sum(~sound)))
 
 
-def _peaks(smooth: Psf, widths: Psf) -> Places:
+def _peaks(smooth: Psf, widths: Psf) -> Positions:
     """Local maxima well above the noise, brightest first."""
     below = smooth[smooth < np.median(smooth)] - np.median(smooth)
     noise = float(np.sqrt(np.mean(below**2))) if below.size else 0.0
@@ -88,7 +88,7 @@ def _peaks(smooth: Psf, widths: Psf) -> Places:
     return np.asarray(peaks[order][heights[order] > 0.15 * reference])
 
 
-def _crop(image: Array, centre: Places, reach: Places) -> Psf:
+def _crop(image: Array, centre: Positions, reach: Positions) -> Psf:
     """A box around a pixel, with zero past the image's edges."""
     box = tuple(slice(max(c - r, 0), c + r + 1) for c, r in zip(centre, reach, strict=True))
     limits = zip(centre, reach, image.shape, strict=True)
@@ -101,7 +101,7 @@ def _widths_at_centre(probe: Psf) -> tuple[float, ...]:
     return measure_fwhm(np.where(labels == labels[centre], probe, 0))
 
 
-def _isolated(peaks: Places, smooth: Psf, widths: Psf) -> Places:
+def _isolated(peaks: Positions, smooth: Psf, widths: Psf) -> Positions:
     """Raises `InputError` if there are none."""
     margin = np.ceil(widths * (0.75, 1.5, 1.5)[-len(widths) :])
     inside = (peaks >= margin) & (peaks < smooth.shape - margin)
@@ -122,21 +122,21 @@ def _isolated(peaks: Places, smooth: Psf, widths: Psf) -> Places:
 
 def _window(shape: tuple[int, ...], offset: Psf, widths: Psf) -> tuple[Psf, Psf]:
     """Positions in a box relative to `offset` from its middle, and a Gaussian weight about it."""
-    places = np.moveaxis(np.indices(shape), 0, -1) - np.array(shape) // 2 - offset
-    return places, 2 ** (-4 * np.sum((places / widths) ** 2, axis=-1))
+    positions = np.moveaxis(np.indices(shape), 0, -1) - np.array(shape) // 2 - offset
+    return positions, 2 ** (-4 * np.sum((positions / widths) ** 2, axis=-1))
 
 
-def _centre(image: Psf, peak: Places, widths: Psf) -> Psf:
+def _centre(image: Psf, peak: Positions, widths: Psf) -> Psf:
     """The centroid under a Gaussian weight that follows it, which ignores distant noise."""
     box, offset = _crop(image, peak, np.ceil(1.5 * widths).astype(int)), np.zeros(len(widths))
     for _ in range(12):
-        places, weight = _window(box.shape, offset, widths)
+        positions, weight = _window(box.shape, offset, widths)
         light = np.maximum(box, 0) * weight
-        offset = offset + np.tensordot(light, places, light.ndim) / light.sum()
+        offset = offset + np.tensordot(light, positions, light.ndim) / light.sum()
     return np.asarray(peak + offset)
 
 
-def _aligned(image: Psf, centre: Psf, reach: Places) -> Psf:
+def _aligned(image: Psf, centre: Psf, reach: Positions) -> Psf:
     nearest = np.rint(centre).astype(int)
     moved = ndimage.shift(
         _crop(image, nearest, reach + 3), nearest - centre, order=5, mode="nearest"
@@ -180,8 +180,8 @@ def without_bead_size(blur: MeasuredBlur, diameter: Length) -> Psf:
 def _ball(radii: Psf) -> Psf:
     """A solid bead on voxels. In a plane it is seen from above, so its middle is brightest."""
     samples = [9] * len(radii)
-    places = [voxel_samples(math.ceil(r), k) / r for r, k in zip(radii, samples, strict=True)]
-    inside = np.maximum(1 - sum(np.square(axis) for axis in np.ix_(*places)), 0)
+    positions = [voxel_samples(math.ceil(r), k) / r for r, k in zip(radii, samples, strict=True)]
+    inside = np.maximum(1 - sum(np.square(axis) for axis in np.ix_(*positions)), 0)
     return normalized(voxel_means(np.sqrt(inside) if len(radii) == 2 else np.sign(inside), samples))
 
 

@@ -67,9 +67,9 @@ def focus_widths(optics: Optics) -> tuple[float, float] | None:
     return 2e-3 * half_width(table[0], radii), 2e-3 * half_width(table[:, 0], depths)
 
 
-def half_width(line: Psf, places: Psf) -> float:
+def half_width(line: Psf, positions: Psf) -> float:
     """Where a profile first falls to half of its first value."""
-    return float(np.interp(-0.5, -np.minimum.accumulate(line / line[0]), places))
+    return float(np.interp(-0.5, -np.minimum.accumulate(line / line[0]), positions))
 
 
 def ruled_out(pixels: float, optics: Optics, spacing: Mapping[str, float]) -> list[Note]:
@@ -130,8 +130,8 @@ def with_depth_of(
     if optics.axial_share is None and stretch < _SHALLOWEST:
         return psf
     step = 1000 * spacing["Z"] / stretch
-    places = np.abs(step * voxel_samples(int(depths[-1] / step), 5)).reshape(-1, 5)
-    rows = np.array([np.interp(places, depths, column, right=0).mean(1) for column in table.T]).T
+    positions = np.abs(step * voxel_samples(int(depths[-1] / step), 5)).reshape(-1, 5)
+    rows = np.array([np.interp(positions, depths, column, right=0).mean(1) for column in table.T]).T
     planes = np.array([at(row) + row[0] * (plane - at(table[0])) for row in rows]).clip(0)
     kept = len(trimmed(planes.sum((1, 2)) / planes.sum(), _FAINT)) // 2
     planes = planes[len(planes) // 2 - kept :][: 2 * kept + 1]

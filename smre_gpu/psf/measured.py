@@ -140,7 +140,9 @@ def checked_psf(psf: Array) -> tuple[Psf, list[Note]]:
     if offset_of(kernel):
         text = "the psf sits on an offset, which was taken as part of the blur; subtract it"
         notes.append(caution("psf offset", text))
-    light = np.array([np.average(place, weights=kernel) for place in np.indices(kernel.shape)])
+    light = np.array(
+        [np.average(position, weights=kernel) for position in np.indices(kernel.shape)]
+    )
     off = light - np.array(kernel.shape) // 2
     if np.any(np.abs(off) > np.maximum(2, 0.6 * np.array(measure_fwhm(kernel)))):
         shift = ", ".join(f"{k:.0f}" for k in off)

@@ -110,17 +110,17 @@ def comparison(
     heights += [_PROFILE_INCHES] * len(chosen) if line else []
     figure = figures.blank(2 * across * inches + 0.2, sum(heights) + 0.3)
     grid = figure.add_gridspec(len(heights), 2 * across, height_ratios=heights)
-    for place, row in enumerate(rows):
+    for index, row in enumerate(rows):
         for column in range(2):
-            panel = figure.add_subplot(grid[2 * place + column])
+            panel = figure.add_subplot(grid[2 * index + column])
             _draw(panel, row, column, sizes, unit)
             _mark(panel, row.enlarged, inset, line)
-    for place, name in enumerate(names if line else ()):
-        panel = figure.add_subplot(grid[place - len(names), :])
-        noise = noises.get(chosen[place])
+    for index, name in enumerate(names if line else ()):
+        panel = figure.add_subplot(grid[index - len(names), :])
+        noise = noises.get(chosen[index])
         if noise and noise.flicker and "".join(spans) != raw.space[-2:]:
             noise = None  # Flicker is known only within a plane.
-        _profile(panel, planes[place], replace(view, line=line), sizes, unit, noise)
+        _profile(panel, planes[index], replace(view, line=line), sizes, unit, noise)
         panel.set_title(name, fontsize=10, loc="left", parse_math=False)
     if caption := ", ".join(filter(None, [shown, _distortion(planes[0, 0], spans, sizes, unit)])):
         figure.supxlabel(caption, fontsize=8)
@@ -231,7 +231,7 @@ def _profile(
     """As `smre line` draws it. The brightest of several planes has no interval."""
     band = replace(Band.of(view.line[:2], view.line[2:], view.width), aspect=sizes[1] / sizes[0])
     sums = band.sums(pair[0])
-    table = {"distance": sums.places, "raw": sums.means}
+    table = {"distance": sums.positions, "raw": sums.means}
     if noise is not None and not view.projection:
         units = Units(noise.noise, "float64")
         table = raw_columns(band, units.data(pair[0]), units, noise.flicker, noise.confidence)

@@ -23,8 +23,8 @@ def profile_png(found: LineProfile, software: str | None = None) -> bytes:
     figure = figures.blank(8, 3.4)
     panel, (step, unit) = figure.subplots(), _unit_of(found)
     draw_profile(panel, found.table, step, unit, found.confidence)
-    for place in found.peaks["distance"]:
-        panel.axvline(step * place, 0, 0.05, color="#d55e00")
+    for position in found.peaks["distance"]:
+        panel.axvline(step * position, 0, 0.05, color="#d55e00")
     panel.set_title(period_text(found), fontsize=9, loc="left")
     return figures.as_png(figure, 150, software)
 
@@ -42,9 +42,9 @@ def peak_texts(found: LineProfile) -> list[str]:
     digits = 1 if unit == "px" else 0
     rows = zip(*(step * found.peaks[name] for name in names), strict=True)
     return [
-        f"peak at {place:.{digits}f} {unit}: {width:.{digits}f} {unit} wide without the PSF "
+        f"peak at {position:.{digits}f} {unit}: {width:.{digits}f} {unit} wide without the PSF "
         f"({low:.{digits}f} to {high:.{digits}f})"
-        for place, width, low, high in rows
+        for position, width, low, high in rows
     ]
 
 

@@ -96,8 +96,8 @@ class RegionConstraint(Constraint):
         for number, excess, worst in self.region.scan(fitted):
             violation = np.maximum(violation, worst)
             if np.any(accepting & (worst > tol / 4)):
-                places = worst_windows(excess, self.region.sides[number], tol / 4)
-                found[number] = places[accepting[places // excess[0].size]]
+                corners = worst_windows(excess, self.region.sides[number], tol / 4)
+                found[number] = corners[accepting[corners // excess[0].size]]
         allowance = 2 * max(iteration, 3 * patience)
         if self.most_force == HUGE:
             patience *= 3  # Any force is allowed, and a great one takes time to build.

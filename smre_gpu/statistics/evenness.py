@@ -99,7 +99,7 @@ def _scatter(sums: Array, variances: Array, poisson: bool, inflation: float) -> 
 def _log_odds(
     deviations: Array, sigma: float, photons: Array | None, inflation: float, pixels: int
 ) -> float:
-    """The mean, over all places, of the likelihood ratio for a spot that is just bright enough
+    """The mean, over all positions, of the likelihood ratio for a spot that is just bright enough
     to tell from noise. `photons` are those expected with no spot, as a number or an image."""
     from scipy import optimize, signal  # They are slow to import, and few images come this far.
 

@@ -1,4 +1,4 @@
-"""Testing for a spot or a ridge at every place and at several scales, with one risk for them all.
+"""Testing for a spot or a ridge at every position and several scales, with one risk for them all.
 
 A probe is a box, or three in a row, and it finds a ridge if it holds more light than both of its
 copies to either side. On a flat, sloping or stepped field one copy expects at least as much, so
@@ -23,7 +23,7 @@ _REACH = 1.3
 _MOST_SLOPE = 1.5
 """Along a ridge the light may change by this many times its height. A curved edge changes more."""
 _MOST_OUTSHONE = 1.5
-"""A ridge that a box nearby exceeds by this many times its height is the glow of that box."""
+"""A ridge that a box nearby exceeds by this many times its height is light from that box."""
 _LATERAL = (
     ((0, 0, 1), (0, 1, 0)),
     ((0, 1, 0), (0, 0, 1)),

@@ -207,7 +207,7 @@ class WorkingSet(Split):
         kept = self.windows[
             iteration - self.windows["last_needed"] <= iteration**2 // (2 * iteration + 400)
         ]
-        new = [self._describe(number, places) for number, places in found.items() if len(places)]
+        new = [self._describe(number, corners) for number, corners in found.items() if len(corners)]
         if not new and len(kept) == len(self.windows):
             return
         merged = np.concatenate([kept, *new])
@@ -229,10 +229,10 @@ class WorkingSet(Split):
         sides = self._boxes[windows["side_number"]]
         return WindowList(self._data, windows["corner"], sides, self._region.has_gaps)
 
-    def _describe(self, number: int, places: NDArray[np.int64]) -> Array:
-        image, *position = np.unravel_index(places, self._region.data.shape)
+    def _describe(self, number: int, corners: NDArray[np.int64]) -> Array:
+        image, *position = np.unravel_index(corners, self._region.data.shape)
         shifted = [p + part.start for p, part in zip(position, self._grid.frame, strict=True)]
-        windows = np.zeros(len(places), _WINDOW)
+        windows = np.zeros(len(corners), _WINDOW)
         windows["corner"] = np.ravel_multi_index((image, *shifted), self._data.shape)
         windows["side_number"] = number
         listed = self._list(windows)

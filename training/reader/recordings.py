@@ -83,9 +83,9 @@ def draw_view(bank: Bank, kinds: Kinds, rng: np.random.Generator) -> View:
         bead = canvas.blurred(canvas.splat(canvas.places(1), 1), canvas.between(0.5, 4))
         bead = np.maximum(canvas.filtered(bead, transfer), 0)
         blurred += bead * canvas.between(3, 300) / bead.max()
-    if canvas.chance(0.1):  # The detail may be faint beside a broad glow.
-        glow = np.exp(canvas.between(0.4, 1.8) * canvas.noise(canvas.between(8, 30)))
-        blurred += glow * canvas.between(0.5, 40) / glow.max()
+    if canvas.chance(0.1):  # The detail may be faint beside a broad background.
+        background = np.exp(canvas.between(0.4, 1.8) * canvas.noise(canvas.between(8, 30)))
+        blurred += background * canvas.between(0.5, 40) / background.max()
     return View(focus, blurred, spectrum_of(canvas, focus, truth / top, transfer), kind)
 
 
@@ -155,12 +155,12 @@ def record(view: View, rng: np.random.Generator) -> Recording:
         # The more molecules lie in the focus, the less their blinking shows.
         most = 0.15 if view.kind in SOFT else 0.6 if view.kind == "points" else 0.45
         mean = _flickering(canvas, mean, view.focus.width, most)
-    glow = (
+    background = (
         canvas.between(0.002, 0.4)
         * canvas.chance(0.55)
         * canvas.between(1, 10) ** canvas.chance(0.1)
     )
-    mean = peak * (mean + glow)
+    mean = peak * (mean + background)
     # The detector's gain is seldom known exactly.
     gain = canvas.between(0.7, 1.5) if canvas.chance(0.3) else 1.0
     if canvas.chance(0.08):
@@ -172,11 +172,11 @@ def record(view: View, rng: np.random.Generator) -> Recording:
         if canvas.chance(0.12):  # An analogue detector has noise of its own.
             counts = np.maximum(rng.normal(counts, np.sqrt(0.05 * counts + 0.05)), 0)
         if canvas.chance(0.06):  # The user has named the background.
-            floor = peak * glow * rng.uniform(0.5, 1)
+            floor = peak * background * rng.uniform(0.5, 1)
             counts -= floor
     if canvas.chance(0.1):  # A slow amplifier hands some of each pixel on to the next.
         counts += rng.uniform(0, 0.3) * (np.roll(counts, 1, rng.integers(2, 4)) - counts)
-    variance = (float(view.blurred.mean()) + glow) / peak
+    variance = (float(view.blurred.mean()) + background) / peak
     return Recording(_with_gaps(canvas, _slabs(counts)), shot, floor, variance)
 
 

@@ -16,7 +16,7 @@ from smre_gpu.core.errors import InputError
 class Sums:
     """One entry for each step that has any pixel. Lengths are in pixels along x."""
 
-    places: Array
+    positions: Array
     spreads: Array
     """The mean and the variance of its pixels' distances from the start."""
     pixels: Array
@@ -88,14 +88,14 @@ class Band:
                 for a, b, n in zip(self.start, self.end, plane.shape, strict=True)
             )
         ]
-        values, places = plane[y, x], self.along(y - self.start[0], x - self.start[1])
-        steps, across = np.floor(places.real + 0.5).astype(int), places.imag + 1e-6
+        values, positions = plane[y, x], self.along(y - self.start[0], x - self.start[1])
+        steps, across = np.floor(positions.real + 0.5).astype(int), positions.imag + 1e-6
         used = (steps >= 0) & (steps <= abs(self.course) + 0.5) & (np.abs(across) < self.width / 2)
         used &= np.isfinite(values)
         pixels = np.bincount(steps[used])
         first, second, totals = (
             np.bincount(steps[used], a[used])[pixels > 0]
-            for a in (places.real, places.real**2, values)
+            for a in (positions.real, positions.real**2, values)
         )
         pixels = pixels[pixels > 0]
         return Sums(

@@ -21,7 +21,7 @@ _FLOOR = 0.1
 class Peaks:
     values: Array
     errors: Array
-    """A row for each peak: its light for a pixel of the band's width, its place, its variance."""
+    """A row for each peak: its light per pixel of the band's width, its position, its variance."""
 
 
 def fitted_peaks(
@@ -40,41 +40,47 @@ def fitted_peaks(
     )
     tops, shape = signal.find_peaks(smooth, prominence=2.5 * noise, width=0)
     variances = np.maximum(shape["widths"] ** 2 - psf_width**2, 0) / 5.55 + 0.1
-    peaks = np.c_[1.5 * shape["prominences"] * shape["widths"], sums.places[tops], variances]
+    peaks = np.c_[1.5 * shape["prominences"] * shape["widths"], sums.positions[tops], variances]
     levels = np.full(len(model.background), max(np.quantile(smooth, 0.2), _FLOOR))
     while len(peaks):
         levels, peaks, covariance = model.fit(levels, peaks, poisson)
         errors = np.sqrt(inflation * np.abs(np.diag(covariance))[len(levels) :]).reshape(-1, 3)
-        # A peak's place is sharp where it is real, also when its light trades with the background.
+        # A real peak's position is sharp, also when its light trades with the background.
         sigmas = np.sqrt(psf_width**2 / 5.55 + np.maximum(peaks[:, 2], 0))
-        proof = np.maximum(peaks[:, 0] / errors[:, 0], sigmas / errors[:, 1])
-        if proof.min() > threshold:
+        significance = np.maximum(peaks[:, 0] / errors[:, 0], sigmas / errors[:, 1])
+        if significance.min() > threshold:
             return Peaks(peaks, errors)
         # Neighbours share their errors, so only the weaker of two goes at a time.
-        peaks = peaks[(proof > threshold) | (proof > ndimage.minimum_filter1d(proof, 3))]
+        peaks = peaks[
+            (significance > threshold) | (significance > ndimage.minimum_filter1d(significance, 3))
+        ]
     return Peaks(peaks, peaks)
 
 
 class _Model:
     def __init__(self, sums: Sums, transfer: Callable[[Array], Array], psf_width: float) -> None:
-        self._sums, self._width, self._length = sums, psf_width, float(np.ptp(sums.places))
+        self._sums, self._width, self._length = sums, psf_width, float(np.ptp(sums.positions))
         knots = np.linspace(
-            sums.places[0], sums.places[-1], max(int(self._length / psf_width / _KNOTS) + 1, 2)
+            sums.positions[0],
+            sums.positions[-1],
+            max(int(self._length / psf_width / _KNOTS) + 1, 2),
         )
-        self.background = np.array([np.interp(sums.places, knots, k) for k in np.eye(len(knots))])
+        self.background = np.array(
+            [np.interp(sums.positions, knots, k) for k in np.eye(len(knots))]
+        )
         period = 1.3 * self._length + 16 * psf_width
         frequencies = np.arange(period / 2) / period
         self._waves = 2 * np.pi * frequencies
         gain = transfer(frequencies) * np.where(frequencies > 0, 2, 1) / period
         within = np.exp(-np.outer(self._waves**2, sums.spreads) / 2)
-        self._series = gain[:, None] * within * np.exp(1j * np.outer(self._waves, sums.places))
+        self._series = gain[:, None] * within * np.exp(1j * np.outer(self._waves, sums.positions))
 
     def at(self, values: Array) -> tuple[Array, Array]:
         """The mean of each sum, and its derivatives."""
         levels, peaks = np.split(values, [len(self.background)])
-        light, place, variance = peaks.reshape(-1, 3, 1).swapaxes(0, 1)
+        light, position, variance = peaks.reshape(-1, 3, 1).swapaxes(0, 1)
         fading = variance * self._waves**2 / 2
-        slope, moved = np.exp(-np.clip(fading, 0, 30)), np.exp(-1j * place * self._waves)
+        slope, moved = np.exp(-np.clip(fading, 0, 30)), np.exp(-1j * position * self._waves)
         own = moved * (slope - np.minimum(fading, 0))
         spectra = (
             own,
@@ -88,8 +94,8 @@ class _Model:
     def fit(self, levels: Array, peaks: Array, poisson: bool) -> tuple[Array, Array, Array]:
         """By least squares, weighted again and again by the fit, which ends at the likeliest."""
         sums, values = self._sums, np.r_[levels, peaks.ravel()]
-        least = [1e-6, sums.places[0] - 1, _NARROWEST * self._width**2]
-        most = [np.inf, sums.places[-1] + 1, (self._length / 10 + self._width) ** 2]
+        least = [1e-6, sums.positions[0] - 1, _NARROWEST * self._width**2]
+        most = [np.inf, sums.positions[-1] + 1, (self._length / 10 + self._width) ** 2]
         bounds = (
             np.r_[np.full(len(levels), end), np.tile(own, len(peaks))]
             for end, own in ((-np.inf, least), (np.inf, most))

@@ -27,7 +27,7 @@ def period_of(
     The periodogram's peak must stand out from the photons' noise, and also from the power that a
     label with no period leaves, which is grainy too.
     """
-    length = float(np.ptp(sums.places))
+    length = float(np.ptp(sums.positions))
     frequencies = np.arange(_FEWEST_PERIODS * _OVERSAMPLING, _OVERSAMPLING * length / 2.5)
     frequencies = frequencies / (_OVERSAMPLING * length)
     passed = np.abs(transfer(frequencies)) ** 2
@@ -38,7 +38,7 @@ def period_of(
         return None
     sigma = length / _FEWEST_PERIODS / 2
     totals, pixels = (ndimage.gaussian_filter1d(1.0 * a, sigma) for a in (sums.totals, sums.pixels))
-    waves = np.exp(2j * np.pi * np.outer(frequencies, sums.places))
+    waves = np.exp(2j * np.pi * np.outer(frequencies, sums.positions))
     power = np.abs(waves @ (sums.totals - sums.pixels * totals / pixels)) ** 2 / variances.sum()
     best = int(
         np.argmax(power / _continuum(power, frequencies, passed, np.ones(len(power), bool))[0])

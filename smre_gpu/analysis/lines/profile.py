@@ -37,7 +37,7 @@ class LineProfile:
     """A row for each step along the line: the mean across the band, raw with its interval, and
     restored, in the image's units."""
     peaks: Table = field(repr=False)
-    """A row for each peak: its place, and its own width without the PSF."""
+    """A row for each peak: its position, and its own width without the PSF."""
     period: Interval | None
     """`None` unless the raw photons prove one."""
     confidence: float
@@ -65,13 +65,13 @@ def raw_columns(
     sums = band.sums(data)
     low, high = sums.interval(units.poisson, _inflation(band, flicker, 1), confidence)
     values = (units.specimen(a) for a in (sums.means, low, high))
-    table = {"distance": sums.places, **dict(zip("yx", band.at(sums.places), strict=True))}
+    table = {"distance": sums.positions, **dict(zip("yx", band.at(sums.positions), strict=True))}
     return table | dict(zip(("raw", "raw_low", "raw_high"), values, strict=True))
 
 
 def with_restored(table: Table, band: Band, restored: Array) -> Table:
     own = band.sums(restored)
-    return table | {"restored": np.interp(table["distance"], own.places, own.means)}
+    return table | {"restored": np.interp(table["distance"], own.positions, own.means)}
 
 
 def profile_of(channel: Channel, band: Band, plane: int | None) -> LineProfile:
@@ -89,7 +89,7 @@ def profile_of(channel: Channel, band: Band, plane: int | None) -> LineProfile:
     if not (isinstance(plane, int | np.integer) and 0 <= plane < len(volume)):
         raise InputError(f"there is no plane {plane}; they are numbered 0 to {len(volume) - 1}")
     sums, units, flicker = seen.sums(volume[plane]), model.units, model.noise.flicker
-    if len(sums.places) < _FEWEST_STEPS:
+    if len(sums.positions) < _FEWEST_STEPS:
         raise InputError("hardly any pixel along the line was measured; draw it elsewhere")
     assert model.psf is not None
     psf = model.psf if model.psf.ndim == 2 else model.psf[len(model.psf) // 2]
@@ -103,12 +103,12 @@ def profile_of(channel: Channel, band: Band, plane: int | None) -> LineProfile:
     inflation = _inflation(band, flicker, round(width))
     sigmas = -special.ndtri((1 - confidence) / 2)
     level = np.maximum(ndimage.uniform_filter1d(sums.means, 5), 1e-3) if units.poisson else 1
-    threshold = -special.ndtri((1 - confidence) / len(sums.places))
+    threshold = -special.ndtri((1 - confidence) / len(sums.positions))
     peaks = fitted_peaks(sums, units.poisson, inflation, transfer, width, threshold)
     step = channel.recording.spacing.get("X")
     tables = (
         raw_columns(seen, volume[plane], units, flicker, confidence)
-        | dict(zip("yx", band.at(sums.places), strict=True)),
+        | dict(zip("yx", band.at(sums.positions), strict=True)),
         _peak_columns(peaks, band, PsfError.of(model.calibration), width, sigmas),
     )
     table, found = (
@@ -121,10 +121,10 @@ def profile_of(channel: Channel, band: Band, plane: int | None) -> LineProfile:
 
 
 def _peak_columns(peaks: Peaks, band: Band, of_psf: PsfError, width: float, sigmas: float) -> Table:
-    places = peaks.values[:, 1]
+    positions = peaks.values[:, 1]
     widths = of_psf.width_interval(peaks.values[:, 2], peaks.errors[:, 2], width, sigmas)
-    table = {"distance": places, "distance_error": sigmas * peaks.errors[:, 1]}
-    table |= dict(zip("yx", band.at(places), strict=True))
+    table = {"distance": positions, "distance_error": sigmas * peaks.errors[:, 1]}
+    table |= dict(zip("yx", band.at(positions), strict=True))
     return table | dict(zip(("fwhm", "fwhm_low", "fwhm_high"), widths, strict=True))
 
 

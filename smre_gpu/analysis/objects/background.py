@@ -12,9 +12,9 @@ from smre_gpu.core.arrays import Array, Shape
 _BODY = 6.0
 """In widths of the PSF. What is wider than this is background, whatever else is known."""
 _MODEL_ERROR = 0.25
-"""Of an object's light. The glow beneath a bright one is thus taken from round it."""
+"""Of an object's light. The background beneath a bright one is thus taken from round it."""
 _STIFFNESS = 1.25
-"""The price of a step in the glow, in standard errors of a block."""
+"""The price of a step in the background, in standard errors of a block."""
 _WAYS, _LINE = np.exp(1j * np.pi * np.arange(8) / 8), 9
 """The directions of a line, and its length in blocks."""
 _DENSE = 0.4
@@ -31,7 +31,7 @@ def bodies_in(smooth: Array, widths: Array, scale: float = 1.0) -> Array:
     return np.minimum(ndimage.maximum_filter(ndimage.minimum_filter(smooth, inner), outer), smooth)
 
 
-def glow_in(
+def background_in(
     rest: Array, weights: Array, light: Array, start: Array, widths: Array, poisson: bool
 ) -> Array:
     """From the `rest` that the objects' `light` leaves, by total variation over blocks."""
@@ -43,18 +43,18 @@ def glow_in(
         return values
 
     shape, area, measured = rest.shape, np.float32(steps.prod()), sums(weights)
-    rest, lit, glow = (
+    rest, lit, background = (
         area * sums(weights * own) / (measured + np.float32(1e-6)) for own in (rest, light, start)
     )
     room = np.zeros((6, *np.add(rest.shape, 1)), np.float32)
-    _flatten(rest, lit.clip(0), measured / area, glow, 0.0 if poisson else float(area), room)
+    _flatten(rest, lit.clip(0), measured / area, background, 0.0 if poisson else float(area), room)
     # A thin process goes on beneath the spots on it, which total variation would not have it do.
     unsure = (_MODEL_ERROR * lit) ** 2
-    unsure /= unsure + (np.abs(glow) + 1 if poisson else area)
-    bridged = _along_lines(glow, np.maximum, np.minimum)
+    unsure /= unsure + (np.abs(background) + 1 if poisson else area)
+    bridged = _along_lines(background, np.maximum, np.minimum)
     # Where the objects are dense it would bridge the bays of a cell too.
     unsure *= ndimage.uniform_filter(unsure, (1, _LINE, _LINE)) < _DENSE
-    return _enlarged((glow + unsure * (bridged - glow).clip(0)) / area, steps, shape)
+    return _enlarged((background + unsure * (bridged - background).clip(0)) / area, steps, shape)
 
 
 def lines_in(smooth: Array, widths: Array) -> Array:
@@ -84,39 +84,43 @@ def _steps(widths: Array) -> Array:
     return np.maximum(np.rint(widths[1:]), 2).astype(int)
 
 
-def _enlarged(glow: Array, steps: Array, shape: Shape) -> Array:
+def _enlarged(background: Array, steps: Array, shape: Shape) -> Array:
     for axis, step in enumerate(steps, 1):
-        places = np.clip((np.arange(shape[axis]) + 0.5) / step - 0.5, 0, glow.shape[axis] - 1)
-        share = np.expand_dims((places % 1).astype(np.float32), tuple({0, 1, 2} - {axis}))
-        first, second = (glow.take(end(places).astype(int), axis) for end in (np.floor, np.ceil))
-        glow = first + share * (second - first)
-    return np.ascontiguousarray(glow)
+        positions = np.clip(
+            (np.arange(shape[axis]) + 0.5) / step - 0.5, 0, background.shape[axis] - 1
+        )
+        share = np.expand_dims((positions % 1).astype(np.float32), tuple({0, 1, 2} - {axis}))
+        first, second = (
+            background.take(end(positions).astype(int), axis) for end in (np.floor, np.ceil)
+        )
+        background = first + share * (second - first)
+    return np.ascontiguousarray(background)
 
 
-def roughness_round(glow: Array, places: Array, radii: Array) -> Array:
-    """The root mean square by which the glow departs from a slope, on a ring round each place."""
+def roughness_round(background: Array, positions: Array, radii: Array) -> Array:
+    """The background's RMS departure from a slope, on a ring round each position."""
     ways = np.exp(2j * np.pi * np.arange(16) / 16)
     ring = (
-        places.T[..., None]
+        positions.T[..., None]
         + radii.T[..., None] * np.array([0 * ways.real, ways.imag, ways.real])[:, None]
     )
-    waves = np.fft.rfft(ndimage.map_coordinates(glow, ring, order=1, mode="nearest"))
+    waves = np.fft.rfft(ndimage.map_coordinates(background, ring, order=1, mode="nearest"))
     return np.asarray(np.linalg.norm(waves[:, 2:], axis=1) * 2**0.5 / len(ways))
 
 
 @compiled
 def _flatten(
-    rest: Array, light: Array, weights: Array, glow: Array, gaussian: float, room: Array
+    rest: Array, light: Array, weights: Array, background: Array, gaussian: float, room: Array
 ) -> None:
-    """Condat's primal-dual steps, on a scale of the `glow` on which its noise is 1."""
+    """Condat's primal-dual steps, on a scale of the `background` on which its noise is 1."""
     (depth, height, width), level, ahead, unsure = rest.shape, room[0], room[1], room[2]
     deeper, down, across = room[3], room[4], room[5]
     one, sigma, most = np.float32(1), np.float32(math.sqrt(gaussian)), np.float32(4)
     step, stiffness = np.float32(_DUAL_STEP / (1 + (depth > 1) / 2)), np.float32(_STIFFNESS)
     for z, y, x in np.ndindex(depth, height, width):
-        lit, counts = light[z, y, x], glow[z, y, x] if glow[z, y, x] > 0 else 0
+        lit, counts = light[z, y, x], background[z, y, x] if background[z, y, x] > 0 else 0
         unsure[z, y, x] = (_MODEL_ERROR * lit) ** 2 + (0 if gaussian else lit)
-        level[z, y, x] = glow[z, y, x] / sigma if gaussian else 2 * math.sqrt(counts + 1)
+        level[z, y, x] = background[z, y, x] / sigma if gaussian else 2 * math.sqrt(counts + 1)
     for _ in range(_ROUNDS):
         for z, y in np.ndindex(depth, height):
             for x in range(width):
@@ -146,4 +150,4 @@ def _flatten(
                 dz = stiffness if dz > stiffness else dz
                 deeper[z + 1, y, x] = -stiffness if dz < -stiffness else dz
     for z, y, x in np.ndindex(depth, height, width):
-        glow[z, y, x] = level[z, y, x] * sigma if gaussian else level[z, y, x] ** 2 / 4 - 1
+        background[z, y, x] = level[z, y, x] * sigma if gaussian else level[z, y, x] ** 2 / 4 - 1

@@ -9,7 +9,7 @@ from smre_gpu.analysis.objects import shapes
 from smre_gpu.analysis.objects.background import bodies_in
 from smre_gpu.analysis.objects.crowds import gaps_to
 from smre_gpu.analysis.objects.field import Field, passed_by, sigmas_at, smoothed
-from smre_gpu.analysis.objects.shapes import PHOTONS, PLACE
+from smre_gpu.analysis.objects.shapes import PHOTONS, POSITION
 from smre_gpu.core.arrays import Array
 from smre_gpu.psf.arrays import FWHM_PER_SIGMA
 
@@ -17,12 +17,12 @@ _SCALES = 1.0, 1.7, 2.9, 5.0
 """The sizes of the images of objects that are looked for, in widths of the PSF."""
 _SURROUND = 2.2
 """A peak is compared with its surround, which is this many times as wide. In a stack it is no
-deeper, or a glow that changes with depth, such as a coverslip's, would be full of peaks."""
+deeper, or a background that changes with depth, such as a coverslip's, would be full of peaks."""
 _OVERLAP = 2 / (1 + _SURROUND**2)
 _LENIENCY = 0.72
 """A peak needs this share of the threshold. The fit, which has more power, then decides."""
 _UPHILL, _DESCENT = np.array([2.8, 5, 8]), 0.6
-"""The rim of a glowing cell stands above its surround too, but the light does not fall on its inner
+"""The rim of a bright cell stands above its surround too, but the light does not fall on its inner
 side. Beside a peak it falls by this share of the height, at one of these distances in sigmas."""
 _MODEL_ERROR = 0.02
 """No PSF is known better than to this share of an object's image."""
@@ -34,9 +34,12 @@ def peaks_of(field: Field, threshold: float) -> Array:
     for scale in _SCALES:
         new = _peaks(field, field.filled[0], None, scale, threshold)
         if len(new) and scale > 1:
-            # A wide part of a glow can stand above its surround too, but not above that glow.
+            # A wide bump can stand above its surround too, but not above the fitted background.
             heights = new[:, PHOTONS] * passed_by(sigmas_at(field.blur, scale)) * (1 - _OVERLAP)
-            smooth, at = field.smoothed_at(_SCALES[scale > 2]), tuple(new[:, PLACE].astype(int).T)
+            smooth, at = (
+                field.smoothed_at(_SCALES[scale > 2]),
+                tuple(new[:, POSITION].astype(int).T),
+            )
             new = new[(smooth - bodies_in(smooth, field.blur.widths, scale))[at] > heights]
         found.append(new)
     return np.vstack(found)
@@ -53,7 +56,7 @@ def uncovered(field: Field, peaks: Array, objects: Array) -> Array:
 
 
 def peaks_left_by(field: Field, objects: Array, light: Array, threshold: float) -> Array:
-    """Those that the `light` of some objects and the glow hid."""
+    """Those that the `light` of some objects and the background hid."""
     rest = field.filled[0] - light
     rest = np.where(np.isnan(field.data), np.minimum(rest, 0), rest)
     new = _peaks(field, rest, light, _SCALES[0], threshold)
@@ -78,32 +81,37 @@ def _peaks(
     for axis in range(1 - blur.deep, 3):
         steps = np.diff(height, axis=axis, prepend=-np.inf, append=-np.inf)
         tops &= (np.diff(steps >= 0, axis=axis)) & (np.delete(steps, -1, axis) >= 0)
-    places = np.argwhere(tops & field.filled[1])
-    at = tuple(places.T)
+    positions = np.argwhere(tops & field.filled[1])
+    at = tuple(positions.T)
     hidden = 0.0 if known is None else np.maximum(known[at], 0)
     variance = passed * (1 + _SURROUND**-2 - 2 * _OVERLAP) * field.inflation(blur.width)
     variance *= np.maximum((core[at] + surround[at]) / 2 + hidden, passed) if field.poisson else 1
-    variance = variance * _mirrored(places, values.shape, sigmas) + (_MODEL_ERROR * hidden) ** 2
-    places = places[height[at] > _LENIENCY * threshold * np.sqrt(variance)]
-    places = _highest(places[_falls_uphill(core, surround, places, sigmas)], height, sigmas)
-    new = np.zeros((len(places), shapes.COLUMNS))
-    new[:, PHOTONS], new[:, PLACE] = height[tuple(places.T)] / (passed * (1 - _OVERLAP)), places
+    variance = variance * _mirrored(positions, values.shape, sigmas) + (_MODEL_ERROR * hidden) ** 2
+    positions = positions[height[at] > _LENIENCY * threshold * np.sqrt(variance)]
+    positions = _highest(
+        positions[_falls_uphill(core, surround, positions, sigmas)], height, sigmas
+    )
+    new = np.zeros((len(positions), shapes.COLUMNS))
+    new[:, PHOTONS], new[:, POSITION] = (
+        height[tuple(positions.T)] / (passed * (1 - _OVERLAP)),
+        positions,
+    )
     own = (scale**2 - 0.8) * (blur.widths / FWHM_PER_SIGMA) ** 2
     new[:, shapes.VARIANCE], new[:, shapes.DEPTH_VARIANCE] = own[2], own[0] * blur.deep
     return new
 
 
-def _highest(places: Array, height: Array, sigmas: Array) -> Array:
+def _highest(positions: Array, height: Array, sigmas: Array) -> Array:
     """Of those within a sigma of each other."""
-    tree = spatial.KDTree(places / np.maximum(np.ceil(sigmas), 1))
+    tree = spatial.KDTree(positions / np.maximum(np.ceil(sigmas), 1))
     pairs = tree.query_pairs(1.001, np.inf, output_type="ndarray")
-    lower = pairs[np.arange(len(pairs)), height[tuple(places.T)][pairs].argmin(axis=1)]
-    return np.delete(places, lower, axis=0)
+    lower = pairs[np.arange(len(pairs)), height[tuple(positions.T)][pairs].argmin(axis=1)]
+    return np.delete(positions, lower, axis=0)
 
 
-def _falls_uphill(core: Array, surround: Array, places: Array, sigmas: Array) -> Array:
+def _falls_uphill(core: Array, surround: Array, positions: Array, sigmas: Array) -> Array:
     def at(image: Array, offsets: Array) -> Array:
-        points = np.moveaxis(places + offsets, -1, 0)
+        points = np.moveaxis(positions + offsets, -1, 0)
         return ndimage.map_coordinates(image, points, order=1, mode="nearest")
 
     steps = np.diag(sigmas)[1:, None]
@@ -111,12 +119,14 @@ def _falls_uphill(core: Array, surround: Array, places: Array, sigmas: Array) ->
     ways = np.tensordot(slopes / (np.hypot(*slopes) + 1e-30), steps[:, 0], (0, 0))
     ahead = _UPHILL[:, None, None] * ways
     # Past the frame there is no telling.
-    outside = np.any((places + ahead < 0) | (places + ahead > np.subtract(core.shape, 1)), axis=2)
-    top, own = core[tuple(places.T)], surround[tuple(places.T)]
+    outside = np.any(
+        (positions + ahead < 0) | (positions + ahead > np.subtract(core.shape, 1)), axis=2
+    )
+    top, own = core[tuple(positions.T)], surround[tuple(positions.T)]
     return np.asarray(outside[0] | (top - at(core, ahead).min(axis=0) > _DESCENT * (top - own)))
 
 
-def _mirrored(places: Array, shape: tuple[int, ...], sigmas: Array) -> Array:
+def _mirrored(positions: Array, shape: tuple[int, ...], sigmas: Array) -> Array:
     """How many times more noise passes near a border, where pixels count twice."""
-    inside = np.minimum(places, np.subtract(shape, 1) - places) + 0.5
+    inside = np.minimum(positions, np.subtract(shape, 1) - positions) + 0.5
     return np.prod(1 + (sigmas > 0) * np.exp(-((inside / np.maximum(sigmas, 0.1)) ** 2)), axis=1)

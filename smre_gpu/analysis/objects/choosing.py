@@ -11,7 +11,7 @@ from smre_gpu.analysis.objects.shapes import (
     HALF,
     LATERAL,
     PHOTONS,
-    PLACE,
+    POSITION,
     RADIUS,
     VARIANCE,
 )
@@ -30,25 +30,27 @@ _OF_A_ROD = 3**-0.5
 """Two points at this share of a rod's half have its second moment."""
 
 
-def are_proven(patches: Patches, found: Fit, threshold: float) -> Array:
+def are_significant(patches: Patches, found: Fit, threshold: float) -> Array:
     """Whether each patch needs its own object."""
     own, dispersion = found.objects[:, 0], found.dispersion
-    proven = own[:, PHOTONS] > _OBVIOUS * found.errors[:, 0, PHOTONS] * np.sqrt(dispersion)
-    if (doubtful := ~proven).any():
+    significant = own[:, PHOTONS] > _OBVIOUS * found.errors[:, 0, PHOTONS] * np.sqrt(dispersion)
+    if (doubtful := ~significant).any():
         without = fit(patches[doubtful], found.objects[doubtful, 1:], 0)
         least = _inflation(patches.field, own) * (dispersion * threshold**2)[doubtful]
-        proven[doubtful] = without.deviance - found.deviance[doubtful] > least
-    return np.asarray(proven)
+        significant[doubtful] = without.deviance - found.deviance[doubtful] > least
+    return np.asarray(significant)
 
 
-def proven_shapes(patches: Patches, threshold: float) -> tuple[Array, Array]:
+def significant_shapes(patches: Patches, threshold: float) -> tuple[Array, Array]:
     """For patches whose own object is round. Also gives which of them hold one."""
     field, plain = patches.field, fit(patches, patches.start)
     own, dispersion = plain.objects[:, 0], plain.dispersion
     inflation = _inflation(field, own)
-    proven = are_proven(patches, plain, threshold) & field.stays(patches.start[:, 0], own)
-    suspect = proven & ((abs(plain.direction) ** 2 > _WORTH_TRYING * inflation) | (dispersion > 1))
-    found = [own[proven & ~suspect]]
+    significant = are_significant(patches, plain, threshold) & field.stays(patches.start[:, 0], own)
+    suspect = significant & (
+        (abs(plain.direction) ** 2 > _WORTH_TRYING * inflation) | (dispersion > 1)
+    )
+    found = [own[significant & ~suspect]]
     if suspect.any():
         part, start = patches[suspect], plain.objects[suspect].copy()
         size, angle = np.maximum(start[:, 0, VARIANCE], 0.5), np.angle(plain.direction[suspect]) / 2
@@ -58,7 +60,7 @@ def proven_shapes(patches: Patches, threshold: float) -> tuple[Array, Array]:
         two = fit(part, np.hstack([ends_of(long.objects[:, 0]), long.objects[:, 1:]]), 2)
         long.deviance[_overrun(field, long.objects)] = np.inf
         found.append(_best(field, plain[suspect], long, two))
-    return np.vstack(found), proven
+    return np.vstack(found), significant
 
 
 def _overrun(field: Field, objects: Array) -> Array:
@@ -118,7 +120,7 @@ def _inflation(field: Field, objects: Array) -> float:
 
 
 def _are_apart(field: Field, first: Array, second: Array) -> Array:
-    offsets = (first - second)[:, PLACE]
+    offsets = (first - second)[:, POSITION]
     # Two objects that run into each other are one that our shapes do not have.
     variances = np.array([first[:, VARIANCE], second[:, VARIANCE]]) + field.psf_excess
     widths = FWHM_PER_SIGMA * np.sqrt(variances.clip(0))

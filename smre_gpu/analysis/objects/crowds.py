@@ -5,7 +5,7 @@ from scipy import ndimage, sparse, spatial
 
 from smre_gpu.analysis.objects import shapes
 from smre_gpu.analysis.objects.field import LIGHTLY, Field, passed_by, sigmas_at
-from smre_gpu.analysis.objects.shapes import HALF, LATERAL, PHOTONS, PLACE, VARIANCE
+from smre_gpu.analysis.objects.shapes import HALF, LATERAL, PHOTONS, POSITION, VARIANCE
 from smre_gpu.core.arrays import Array
 
 LONGEST = 6.0
@@ -21,35 +21,35 @@ their sum has hardly a dip, so a row of such objects is as well a line."""
 
 def gaps_to(objects: Array, others: Array, unit: Array, rank: int = 1) -> Array:
     """From each to the nearest of the others, or the next by `rank`; infinite if there is none."""
-    tree = spatial.KDTree(others[:, PLACE] / unit)
-    return np.asarray(tree.query(objects[:, PLACE] / unit, [rank])[0][:, 0])
+    tree = spatial.KDTree(others[:, POSITION] / unit)
+    return np.asarray(tree.query(objects[:, POSITION] / unit, [rank])[0][:, 0])
 
 
 def tips_of(objects: Array) -> Array:
     """(object, end, axis). Both ends of a round one are its centre."""
     centred = np.stack([objects, objects], axis=1)
     centred[..., LATERAL] += objects[:, None, HALF] * [[-1], [1]]
-    return centred[..., PLACE]
+    return centred[..., POSITION]
 
 
 def links(field: Field, objects: Array) -> tuple[Array, Array]:
     """The near pairs with no clear dip between them, nearest first, and their gaps in widths."""
-    blur, places = field.blur, objects[:, PLACE]
-    pairs = spatial.KDTree(places / blur.widths).query_pairs(LONGEST, output_type="ndarray")
-    offsets = np.diff(places[pairs], axis=1)[:, 0]
+    blur, positions = field.blur, objects[:, POSITION]
+    pairs = spatial.KDTree(positions / blur.widths).query_pairs(LONGEST, output_type="ndarray")
+    offsets = np.diff(positions[pairs], axis=1)[:, 0]
     ways = offsets[:, 1:] / (np.linalg.norm(offsets[:, 1:], axis=1, keepdims=True) + 1e-9)
     reach = np.abs(np.sum(objects[pairs][..., HALF] * ways[:, None], axis=2)).sum(axis=1)
     offsets[:, 1:] -= ways * np.minimum(reach, np.linalg.norm(offsets[:, 1:], axis=1))[:, None]
     gaps = np.linalg.norm(offsets / blur.total_widths(objects)[pairs].min(axis=1), axis=1)
     order = np.argsort(gaps, kind="stable")[: np.count_nonzero(gaps < _NEAR)]
     pairs, gaps = pairs[order], gaps[order]
-    _, _, dips, errors = dips_between(field, *places[pairs.T])
+    _, _, dips, errors = dips_between(field, *positions[pairs.T])
     joined = dips < _DIP_SIGMAS * errors
     return pairs[joined], gaps[joined]
 
 
 def dips_between(field: Field, first: Array, second: Array) -> tuple[Array, Array, Array, Array]:
-    """The light at either place, how far it falls below both on the way, and the error of that."""
+    """The light at either position, how far it dips below both between them, and its error."""
     lines = first[:, None] + np.linspace(0, 1, 13)[:, None] * (second - first)[:, None]
     smooth, passed = field.smoothed_at(LIGHTLY), passed_by(sigmas_at(field.blur, LIGHTLY))
     profiles = ndimage.map_coordinates(smooth, lines.transpose(2, 0, 1), order=1, mode="nearest")
@@ -76,14 +76,14 @@ def merged_by_chance(field: Field, objects: Array) -> float:
     if len(objects) < 2:
         return 0.0
     least = _UNRESOLVED * np.median(field.blur.total_widths(objects), axis=0)
-    tree = spatial.KDTree(objects[:, PLACE] / least)
+    tree = spatial.KDTree(objects[:, POSITION] / least)
     inner, outer = tree.count_neighbors(tree, [1, _JUST_APART]) / 2
     return float((outer - inner) / (_JUST_APART ** (2 + field.blur.deep) - 1))
 
 
 def groups_of(field: Field, pieces: Array) -> list[Array]:
     """Each filament's pieces, or those of several that cross."""
-    tree = spatial.KDTree(pieces[:, PLACE] / field.blur.widths)
+    tree = spatial.KDTree(pieces[:, POSITION] / field.blur.widths)
     pairs = tree.query_pairs(ADJOINING, output_type="ndarray")
     count, labels = components(len(pieces), pairs)
     return [pieces[labels == label] for label in range(count)]
@@ -101,9 +101,9 @@ def as_one(field: Field, members: Array) -> Array:
     offsets = members[:, LATERAL] - np.average(members[:, LATERAL], axis=0, weights=lights)
     squares = field.blur.lateral(offsets) ** 2 / 2 + field.blur.lateral(members[:, HALF]) ** 2 / 6
     reach, last = field.sizes(whole[None])[0] / 2, np.subtract(field.data.shape, 1)
-    low, high = (np.rint(whole[PLACE] + k).clip(0, last).astype(int) for k in (-reach, reach))
+    low, high = (np.rint(whole[POSITION] + k).clip(0, last).astype(int) for k in (-reach, reach))
     around = field.smoothed_at(1)[tuple(map(slice, low, high + 1))]
-    whole[PLACE] = low + np.unravel_index(around.argmax(), around.shape)
+    whole[POSITION] = low + np.unravel_index(around.argmax(), around.shape)
     whole[VARIANCE] = np.average(members[:, VARIANCE] + squares, weights=lights)
     whole[PHOTONS], whole[shapes.HALF_Y :] = lights.sum(), 0
     return whole

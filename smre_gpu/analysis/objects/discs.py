@@ -30,7 +30,7 @@ _NEARLY = 0.12
 """No real vesicle is quite round. A disc that misfits by less than this share is not split."""
 
 
-def with_discs(field: Field, glow: Array, objects: Array) -> Array:
+def with_discs(field: Field, background: Array, objects: Array) -> Array:
     """Each group with no dip inside, and each lone wide object, is tried as one disc."""
     if not len(objects):
         return objects
@@ -49,7 +49,7 @@ def with_discs(field: Field, glow: Array, objects: Array) -> Array:
         return objects
     rest, groups, sizes = objects[~tried[labels]], groups[tried], sizes[tried]
     trial = np.vstack([discs[tried], rest])
-    patches = Patches.of(field, glow, trial, np.arange(len(trial)) < len(groups))
+    patches = Patches.of(field, background, trial, np.arange(len(trial)) < len(groups))
     pieces = fit(patches, np.hstack([groups, patches.start[:, 1:]]))
     # A lone Gaussian that fits has nothing to gain.
     doubtful = (sizes > 1) | (pieces.dispersion > 1) | groups[:, 0, HALF].any(axis=1)
@@ -59,19 +59,22 @@ def with_discs(field: Field, glow: Array, objects: Array) -> Array:
     return np.vstack([rest, kept[kept[:, PHOTONS] > 0], whole.objects[won, 0]])
 
 
-def with_like_discs(field: Field, glow: Array, objects: Array) -> Array:
+def with_like_discs(field: Field, background: Array, objects: Array) -> Array:
     """Where wide objects are discs on the whole, so are those that are too dim to show it alone.
 
     As Gaussians they would read wider, and a dimmer condition would seem to have larger ones.
     """
     discs, _ = _discs_like(field, objects[:, None])
     wide = discs[:, RADIUS] > _LEAST_RADIUS * field.blur.widths[2]
-    plain, proven = np.flatnonzero(wide & ~objects[:, HALF_Y:].any(axis=1)), objects[:, RADIUS] > 0
-    objects, gains = objects.copy(), np.full(proven.sum(), 2 * _BETTER)
+    plain, significant = (
+        np.flatnonzero(wide & ~objects[:, HALF_Y:].any(axis=1)),
+        objects[:, RADIUS] > 0,
+    )
+    objects, gains = objects.copy(), np.full(significant.sum(), 2 * _BETTER)
     for some in np.split(plain, [_SAMPLE]):
         if not len(some):
             break
-        patches = Patches.of(field, glow, objects, np.isin(np.arange(len(objects)), some))
+        patches = Patches.of(field, background, objects, np.isin(np.arange(len(objects)), some))
         gaussian = fit(patches, patches.start)
         whole = fit(patches, np.hstack([discs[some, None], gaussian.objects[:, 1:]]))
         own = (gaussian.deviance - whole.deviance) / field.inflation(field.blur.width)

@@ -7,8 +7,8 @@ from functools import cached_property
 import numpy as np
 from scipy import ndimage
 
-from smre_gpu.analysis.objects.background import bodies_in, glow_in, lines_in
-from smre_gpu.analysis.objects.shapes import HALF, PHOTONS, PLACE, Blur
+from smre_gpu.analysis.objects.background import background_in, bodies_in, lines_in
+from smre_gpu.analysis.objects.shapes import HALF, PHOTONS, POSITION, Blur
 from smre_gpu.core.arrays import Array
 from smre_gpu.core.noise import Flicker
 from smre_gpu.psf.arrays import FWHM_PER_SIGMA
@@ -72,29 +72,29 @@ class Field:
 
     def stays(self, start: Array, found: Array, widths: float = 1.0) -> Array:
         """A fit that leaves its peak follows the background or a halo, and no object."""
-        moved = np.abs(found - start)[:, PLACE]
+        moved = np.abs(found - start)[:, POSITION]
         reach = np.maximum(self.blur.total_widths(np.maximum(start, found)), 2)
         reach[:, 1:] += np.abs(start[:, HALF])
         return np.all(moved <= widths * reach, axis=1)
 
     def light_of(self, objects: Array) -> Array:
         """Their image and that of the filaments, with no background."""
-        # The glow and then the patches ask for the same.
+        # The background and then the patches ask for the same.
         if (key := objects.tobytes()) not in self._drawn:
             self._drawn.clear()
             self._drawn[key] = self.blur.light(objects, self.data.shape) + self.filaments
         return self._drawn[key]
 
-    def first_glow(self) -> Array:
+    def first_background(self) -> Array:
         lines = lines_in(self.smoothed_at(LIGHTLY), self.blur.widths) - self.filaments
         return np.asarray(np.maximum(self.bodies, lines))
 
-    def glow_under(self, objects: Array, start: Array) -> Array:
-        """A wide object's error is shared by many blocks, so each of them says less of the glow."""
+    def background_under(self, objects: Array, start: Array) -> Array:
+        """Many blocks share a wide object's error, so each of them says less of the background."""
         scaled, widths = objects.copy(), self.blur.widths
         scaled[:, PHOTONS] *= (self.blur.total_widths(objects)[:, 2] / widths[2]) ** 2
         doubt, rest = self.light_of(scaled), self.filled[0] - self.light_of(objects)
-        return glow_in(rest, self.weights, doubt, start, widths, self.poisson)
+        return background_in(rest, self.weights, doubt, start, widths, self.poisson)
 
     def heights(self, objects: Array) -> Array:
         """That of the image of each."""

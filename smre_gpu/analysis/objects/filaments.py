@@ -6,12 +6,12 @@ from scipy import ndimage, spatial
 from smre_gpu.analysis.objects import arcs
 from smre_gpu.analysis.objects.crowds import ADJOINING, dips_between, gaps_to, tips_of
 from smre_gpu.analysis.objects.field import LIGHTLY, Field, passed_by, sigmas_at
-from smre_gpu.analysis.objects.shapes import COLUMNS, PHOTONS, PLACE, VARIANCE
+from smre_gpu.analysis.objects.shapes import COLUMNS, PHOTONS, POSITION, VARIANCE
 from smre_gpu.core.arrays import Array
 from smre_gpu.psf.arrays import FWHM_PER_SIGMA
 
 _STRETCHES = 1.0, 2.0
-"""Short arcs follow bends, and long ones find faint filaments. Thick ones are part of the glow."""
+"""Short arcs follow bends, and long ones find faint filaments. Thick ones count as background."""
 _OUTSHINING = 1.5
 """An object on a filament must be this many times as bright as it, unlike a crossing."""
 
@@ -36,12 +36,14 @@ def _on_arcs(field: Field, seeds: Array, stretch: float) -> Array:
     unit = blur.widths.clip(2) * (blur.deep, 1, 1)
     noise = passed_by(sigmas) * field.inflation(blur.width)
     room = np.empty((arcs.POINTS, arcs.THICKNESS + 1))
-    found, places = np.zeros((len(seeds), 3, *room.shape)), seeds[:, PLACE].copy()
-    arcs.trace(field.smoothed_at(LIGHTLY), noise, field.poisson, unit, stretch, places, found, room)
+    found, positions = np.zeros((len(seeds), 3, *room.shape)), seeds[:, POSITION].copy()
+    arcs.trace(
+        field.smoothed_at(LIGHTLY), noise, field.poisson, unit, stretch, positions, found, room
+    )
     points = found[found[..., arcs.HEIGHT] > 0]
     points = points[np.argsort(-points[:, arcs.HEIGHT], kind="stable")]
     new = np.zeros((len(points), COLUMNS))
-    new[:, PLACE], new[:, PHOTONS] = points[:, : arcs.HEIGHT], points[:, arcs.HEIGHT]
+    new[:, POSITION], new[:, PHOTONS] = points[:, : arcs.HEIGHT], points[:, arcs.HEIGHT]
     seen = (points[:, arcs.THICKNESS] * unit[2]) ** 2 / (2 * np.pi)
     known = sigmas[2] ** 2 + (blur.widths[2] / FWHM_PER_SIGMA) ** 2
     new[:, VARIANCE] = (seen - known).clip(0)
@@ -50,10 +52,10 @@ def _on_arcs(field: Field, seeds: Array, stretch: float) -> Array:
 
 def adjoin(field: Field, peaks: Array, pieces: Array) -> Array:
     """Where filaments bend, cross or end, their peaks lie on no arc. But no dip parts them."""
-    tree, places = spatial.KDTree(pieces[:, PLACE] / field.blur.widths), peaks[:, PLACE]
-    gaps, near = tree.query(places / field.blur.widths, 6, distance_upper_bound=ADJOINING)
+    tree, positions = spatial.KDTree(pieces[:, POSITION] / field.blur.widths), peaks[:, POSITION]
+    gaps, near = tree.query(positions / field.blur.widths, 6, distance_upper_bound=ADJOINING)
     own, near = np.nonzero(np.isfinite(gaps))[0], pieces[near[np.isfinite(gaps)]]
-    peak, piece, dips, errors = dips_between(field, places[own], near[:, PLACE])
+    peak, piece, dips, errors = dips_between(field, positions[own], near[:, POSITION])
     peak, piece = (light - _at(field.bodies, near) for light in (peak, piece))
     even = dips < np.hypot(arcs.UNEVEN * np.minimum(peak, piece), 2 * errors)
     return np.isin(np.arange(len(peaks)), own[even & (peak < (1 + _OUTSHINING) * piece)])
@@ -62,7 +64,7 @@ def adjoin(field: Field, peaks: Array, pieces: Array) -> Array:
 def _thinned(new: Array, known: Array, unit: Array) -> Array:
     """Those that lie clear of the `known` and of every earlier one."""
     new = new[gaps_to(new, known, unit) > 1.2]
-    tree, free = spatial.KDTree(new[:, PLACE] / unit), np.ones(len(new), bool)
+    tree, free = spatial.KDTree(new[:, POSITION] / unit), np.ones(len(new), bool)
     for k in range(len(new)):
         if free[k]:
             near = np.array(tree.query_ball_point(tree.data[k], 0.7))
@@ -87,11 +89,13 @@ def outshine(field: Field, objects: Array, own: bool = True) -> Array:
     if not np.ndim(field.filaments):
         return np.ones(len(objects), bool)
     steps = 0.75 * np.diag(field.blur.widths)[1:]
-    around = objects[:, PLACE] + np.vstack([np.zeros(3), steps, -steps])[:, None]
-    places = np.vstack([around, tips_of(objects).swapaxes(0, 1)]).transpose(2, 0, 1)
-    beneath = ndimage.map_coordinates(field.filaments, places, order=1, mode="nearest").max(axis=0)
+    around = objects[:, POSITION] + np.vstack([np.zeros(3), steps, -steps])[:, None]
+    positions = np.vstack([around, tips_of(objects).swapaxes(0, 1)]).transpose(2, 0, 1)
+    beneath = ndimage.map_coordinates(field.filaments, positions, order=1, mode="nearest").max(
+        axis=0
+    )
     return np.asarray(field.heights(objects) > (_OUTSHINING + (not own) / 2) * beneath)
 
 
 def _at(image: Array, objects: Array) -> Array:
-    return ndimage.map_coordinates(image, objects[:, PLACE].T, order=1, mode="nearest")
+    return ndimage.map_coordinates(image, objects[:, POSITION].T, order=1, mode="nearest")

@@ -1,4 +1,4 @@
-"""Maximum likelihood for a few objects on the glow and among their neighbours, in many patches."""
+"""Maximum likelihood for a few objects on the background, among neighbours, in many patches."""
 
 from dataclasses import dataclass
 from functools import partial
@@ -14,7 +14,7 @@ from smre_gpu.analysis.objects.shapes import (
     CORNER,
     LATERAL,
     PHOTONS,
-    PLACE,
+    POSITION,
     SIDES,
     VARIANCE,
     X,
@@ -48,7 +48,7 @@ class Patches:
     """A box round each of some objects."""
 
     field: Field
-    glow: Array
+    background: Array
     light: Array
     """That of all objects."""
     boxes: Array
@@ -56,25 +56,29 @@ class Patches:
     """(patch, object, column): its own, then those fitted with it, then zeros."""
 
     @classmethod
-    def of(cls, field: Field, glow: Array, objects: Array, chosen: Array) -> "Patches":
-        blur, sizes, places = field.blur, field.sizes(objects), objects[:, PLACE]
+    def of(cls, field: Field, background: Array, objects: Array, chosen: Array) -> "Patches":
+        blur, sizes, positions = field.blur, field.sizes(objects), objects[:, POSITION]
         own = np.flatnonzero(chosen)
         bins = np.maximum(np.sqrt(blur.total_widths(objects) * sizes)[own] // _BINS_ACROSS, 1)
         boxes = boxes_round(objects[own], REACH * sizes[own].clip(2), field.data.shape, bins)
         ranks = range(1, min(4 * _MOST_TOGETHER, len(objects)) + 1)
-        _, near = spatial.KDTree(places / blur.widths).query(places[own] / blur.widths, [*ranks])
-        offsets = (places[near] - places[own, None]) / (sizes[near] + sizes[own, None])
-        apart, inside = np.linalg.norm(offsets, axis=2), places[near] - boxes[:, None, CORNER]
+        _, near = spatial.KDTree(positions / blur.widths).query(
+            positions[own] / blur.widths, [*ranks]
+        )
+        offsets = (positions[near] - positions[own, None]) / (sizes[near] + sizes[own, None])
+        apart, inside = np.linalg.norm(offsets, axis=2), positions[near] - boxes[:, None, CORNER]
         extent = boxes[:, None, SIDES] * boxes[:, None, BINS]
         apart[np.any((inside < -1) | (inside > extent), axis=2)] = np.inf
         apart[(near == own[:, None]) | (objects[near, PHOTONS] == 0)] = np.inf
         rows, order = np.arange(len(own))[:, None], np.argsort(apart)[:, :_MOST_TOGETHER]
         company = objects[near[rows, order]] * (apart[rows, order] < _OVERLAPPING)[..., None]
         start = np.hstack([objects[own, None], company])
-        return cls(field, glow, field.light_of(objects), boxes, start)
+        return cls(field, background, field.light_of(objects), boxes, start)
 
     def __getitem__(self, chosen: Array) -> "Patches":
-        return Patches(self.field, self.glow, self.light, self.boxes[chosen], self.start[chosen])
+        return Patches(
+            self.field, self.background, self.light, self.boxes[chosen], self.start[chosen]
+        )
 
 
 @dataclass(frozen=True)
@@ -107,7 +111,7 @@ def fit(patches: Patches, start: Array, owners: int = 1, settled: float = SETTLE
     blur, block = field.blur, max(0.75 * field.blur.width, 1)
     noise = not field.poisson, blur.deep, blur.aspect, block, field.inflation(block / 2)
     options = tuple(map(float, (*noise, settled, owners)))
-    images = field.filled[0], field.weights, patches.glow, patches.light
+    images = field.filled[0], field.weights, patches.background, patches.light
 
     def some(part: slice) -> None:
         boxes = patches.boxes[part]
@@ -146,8 +150,8 @@ def errors_of(field: Field, found: Fit) -> Array:
         even = np.sqrt(variance / (variance + flicker.sigma**2))[:, None]
         powers = np.where(np.arange(errors.shape[1]) == (X if flicker.axis == "x" else Y), 3, 1)
         errors *= np.sqrt(1 + flicker.excess * even**powers)
-    # On a background a place's error goes as the image's variance over the light. If the logarithm
-    # of that ratio has the error s, the root mean square of the place's is exp(s^2) times as big.
+    # On a background a position's error goes as the image's variance over the light. If that
+    # ratio's logarithm has the error s, the position's RMS error is exp(s^2) times as big.
     shares = errors[:, [VARIANCE, PHOTONS]] / np.c_[variance, objects[:, PHOTONS]]
     errors[:, LATERAL] *= np.exp(np.sum(np.minimum(shares, 1) ** 2, axis=1))[:, None]
     return errors

@@ -30,27 +30,27 @@ from smre_gpu.backend.cpu.jit import compiled
 from smre_gpu.backend.cpu.vectors import fingerprint
 from smre_gpu.core.arrays import Array
 
-DATA, WEIGHT, GLOW, OTHERS, MEAN, TRIED, PRECISION, SPARE = range(8)
+DATA, WEIGHT, BACKGROUND, OTHERS, MEAN, TRIED, PRECISION, SPARE = range(8)
 """The rows of a patch's pixels. The first four are cut from the images of that name."""
 DEVIANCE, SQUARES, BLOCKS, EXCESS, SCORE_Y, SCORE_X, BEND = range(7)
 """What is found in each patch besides its objects; see `fitting.Fit`."""
 DOUBTS = 5
-"""The terms for what is unsure of the glow and of the neighbours."""
+"""The terms for what is unsure of the background and of the neighbours."""
 
 _FLOOR = np.float32(0.03)
 """Photons that are added to the data and the model alike, so that no empty pixel weighs too
 much."""
 _MOST_STEPS, _MOST_DAMPING = 16, 5.0
-_OF_GLOW, _OF_EDGES, _OF_NEIGHBOURS = 0.3, 0.5, 0.15
-"""Standard errors: of the glow's contrast; of the place of its edges, in sigmas of the object's
-image; and of the light and the variance that the neighbours share."""
+_OF_BACKGROUND, _OF_EDGES, _OF_NEIGHBOURS = 0.3, 0.5, 0.15
+"""Standard errors: of the background's contrast; of the position of its edges, in sigmas of the
+object's image; and of the light and the variance that the neighbours share."""
 
 
 @compiled
 def _cut(images: tuple[Array, ...], box: Array, pixels: Array) -> None:
     """A bin counts only as much as the least of its pixels."""
     corner, sides, bins, p = box[CORNER], box[SIDES], box[BINS], 0
-    data, weights, glow, light = images
+    data, weights, background, light = images
     for k in range(sides[0]):
         for j in range(sides[1]):
             for i in range(sides[2]):
@@ -58,23 +58,23 @@ def _cut(images: tuple[Array, ...], box: Array, pixels: Array) -> None:
                 for z in range(corner[0] + k * bins[0], corner[0] + (k + 1) * bins[0]):
                     for y in range(corner[1] + j * bins[1], corner[1] + (j + 1) * bins[1]):
                         for x in range(corner[2] + i * bins[2], corner[2] + (i + 1) * bins[2]):
-                            counts, level = counts + data[z, y, x], level + glow[z, y, x]
+                            counts, level = counts + data[z, y, x], level + background[z, y, x]
                             known += light[z, y, x]
                             weight = weights[z, y, x] if weights[z, y, x] < weight else weight
                 pixels[DATA, p], pixels[WEIGHT, p] = counts, weight
-                pixels[GLOW, p], pixels[OTHERS, p] = level, known
+                pixels[BACKGROUND, p], pixels[OTHERS, p] = level, known
                 p += 1
 
 
 @compiled
-def _background(pixels: Array, box: Array, sigma: float, terms: Array) -> None:
+def _background_terms(pixels: Array, box: Array, sigma: float, terms: Array) -> None:
     """Two slopes, the doubts in their standard errors, and a level for each plane.
 
     Light from out of focus changes with depth in any way. Neighbours that are all too dim and too
     narrow pass for a higher level, and without their terms it would take many rounds to see that.
     """
     depth, height, width = box[SIDES, 0], box[SIDES, 1], box[SIDES, 2]
-    glow, others, p = pixels[GLOW], pixels[OTHERS], 0
+    background, others, p = pixels[BACKGROUND], pixels[OTHERS], 0
     down, across = sigma / box[BINS, 1], sigma / box[BINS, 2]
     for z in range(depth):
         for y in range(height):
@@ -82,9 +82,9 @@ def _background(pixels: Array, box: Array, sigma: float, terms: Array) -> None:
                 up, below = p - width * (y > 0), p + width * (y < height - 1)
                 left, right = p - (x > 0), p + (x < width - 1)
                 terms[0, p], terms[1, p] = (y + 0.5) / height - 0.5, (x + 0.5) / width - 0.5
-                terms[2, p] = _OF_GLOW * glow[p]
-                terms[3, p] = _OF_EDGES * down * (glow[below] - glow[up]) / 2
-                terms[4, p] = _OF_EDGES * across * (glow[right] - glow[left]) / 2
+                terms[2, p] = _OF_BACKGROUND * background[p]
+                terms[3, p] = _OF_EDGES * down * (background[below] - background[up]) / 2
+                terms[4, p] = _OF_EDGES * across * (background[right] - background[left]) / 2
                 bend = (others[up] + others[below] - 2 * others[p]) * down**2 * (up < p < below)
                 bend += (
                     (others[left] + others[right] - 2 * others[p]) * across**2 * (left < p < right)
@@ -148,7 +148,7 @@ def _mean(
     """The values and `slopes` are the objects' columns, and from `first` on the background's."""
     size = box[SIDES, 0] * box[SIDES, 1] * box[SIDES, 2]
     for p in range(size):
-        mean[p] = pixels[GLOW, p] + pixels[OTHERS, p]
+        mean[p] = pixels[BACKGROUND, p] + pixels[OTHERS, p]
     for k in range(first + 2 + DOUBTS + box[SIDES, 0]):
         if k < first and k % COLUMNS == PHOTONS:
             render(tables, values[k:], box, slopes[k:], room)
@@ -388,7 +388,7 @@ def _loop(sources: int) -> Callable[..., None]:
                     )
                     first, count = first + 1, count + (not unused)
             sigma = math.sqrt(tables[4][2] + _held(drawn[n, 0, VARIANCE], 0.0, math.inf))
-            _background(pixels, box, sigma, slopes[first:])
+            _background_terms(pixels, box, sigma, slopes[first:])
             for k in range(2 + DOUBTS + depth):
                 free[count], count = first + k, count + 1
             _mean(tables, box, values, first, slopes, pixels, mean, room)

@@ -6,10 +6,10 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy import ndimage, special, stats
 
-from smre_gpu.analysis.objects.detection import Census
+from smre_gpu.analysis.objects.detection import Detection
 from smre_gpu.analysis.objects.field import Field
 from smre_gpu.analysis.objects.fitting import REACH
-from smre_gpu.analysis.objects.shapes import COLUMNS, PHOTONS, PLACE
+from smre_gpu.analysis.objects.shapes import COLUMNS, PHOTONS, POSITION
 from smre_gpu.core.arrays import Array
 from smre_gpu.core.notes import Note, caution
 
@@ -23,10 +23,10 @@ def limits_on(field: Field, levels: Array, threshold: float) -> Array:
     """The photons of a point that is found nine times in ten, on each level of the background."""
     radii = np.ceil(REACH * field.blur.widths.clip(2) * (field.blur.deep, 1, 1)).astype(int)
     point = np.zeros((1, COLUMNS))
-    point[0, PHOTONS], point[0, PLACE] = 1, radii
+    point[0, PHOTONS], point[0, POSITION] = 1, radii
     image = field.blur.light(point, tuple(2 * radii + 1)).clip(0).astype(float)
     even = image.mean(axis=(1, 2), keepdims=True)
-    # Its place and its width are fitted too, and each gains about 1 from the noise.
+    # Its position and its width are fitted too, and each gains about 1 from the noise.
     needed = field.inflation(field.blur.width) * ((threshold + special.ndtri(_FOUND)) ** 2 - 3)
     if not field.poisson:
         return np.full(len(levels), np.sqrt(needed / np.sum((image - even) ** 2)))
@@ -42,25 +42,27 @@ def limits_on(field: Field, levels: Array, threshold: float) -> Array:
 
 
 @dataclass(frozen=True)
-class Detection:
-    """For each object, the limit for a point at its place, and its light over its own limit."""
+class DetectionLimits:
+    """For each object, the limit for a point at its position, and its light over its own limit."""
 
     limits: Array = field(default_factory=lambda: np.zeros(0))
     margins: Array = field(default_factory=lambda: np.zeros(0))
 
     @classmethod
-    def of(cls, field: Field, census: Census) -> "Detection":
-        objects = census.objects[~census.shapeless]
-        levels = ndimage.map_coordinates(census.glow, objects[:, PLACE].T, order=0, mode="nearest")
-        limits = limits_on(field, levels, census.threshold)
+    def of(cls, field: Field, detected: Detection) -> "DetectionLimits":
+        objects = detected.objects[~detected.shapeless]
+        levels = ndimage.map_coordinates(
+            detected.background, objects[:, POSITION].T, order=0, mode="nearest"
+        )
+        limits = limits_on(field, levels, detected.threshold)
         spread = np.prod(field.blur.total_widths(objects) / field.blur.widths, axis=1)
         return cls(limits, objects[:, PHOTONS] / (limits * np.sqrt(spread)))
 
-    def __add__(self, other: "Detection") -> "Detection":
-        return Detection(np.r_[self.limits, other.limits], np.r_[self.margins, other.margins])
+    def __add__(self, other: "DetectionLimits") -> "DetectionLimits":
+        return DetectionLimits(np.r_[self.limits, other.limits], np.r_[self.margins, other.margins])
 
 
-def unlike_counts(groups: Mapping[str, Detection]) -> list[Note]:
+def unlike_counts(groups: Mapping[str, DetectionLimits]) -> list[Note]:
     """A warning where one group of images has lost more objects to the limit than another."""
     if len(groups := {name: own for name, own in groups.items() if len(own.margins)}) < 2:
         return []

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import ndimage, spatial, special
 
 from smre_gpu.analysis.objects.regions import Regions
-from smre_gpu.analysis.objects.table import Table, places_in
+from smre_gpu.analysis.objects.table import Table, positions_in
 from smre_gpu.core.arrays import Array, Shape
 
 _GAP = 3.0
@@ -30,10 +30,10 @@ _LEAST_REACH, _NEIGHBOURS = 4.0, 8
 """A move goes up to so many times a partner's distance, or as far as so many objects lie."""
 
 
-def territory_of(places: Array, shape: Shape, steps: Array, within: float) -> Regions:
+def territory_of(positions: Array, shape: Shape, steps: Array, within: float) -> Regions:
     """The triangles between neighbouring objects, and the rim that those have likely missed."""
-    inside, points = np.zeros(shape[1:], bool), places[:, 1:] * steps[1:]
-    inside[tuple(np.rint(places[:, 1:]).astype(int).clip(0, np.subtract(shape[1:], 1)).T)] = True
+    inside, points = np.zeros(shape[1:], bool), positions[:, 1:] * steps[1:]
+    inside[tuple(np.rint(positions[:, 1:]).astype(int).clip(0, np.subtract(shape[1:], 1)).T)] = True
     # Partners say no more than one object would.
     pairs = spatial.KDTree(points).query_pairs(within / 2, output_type="ndarray")
     points, growth = np.delete(points, pairs[:, 1], axis=0), 1 / (1 - _MISSED)
@@ -55,17 +55,17 @@ def territory_of(places: Array, shape: Shape, steps: Array, within: float) -> Re
 class Located:
     """Objects, along z, y and x."""
 
-    places: Array
+    positions: Array
     errors: Array
     """Standard errors."""
 
     def __getitem__(self, chosen: Array) -> "Located":
-        return Located(self.places[chosen], self.errors[chosen])
+        return Located(self.positions[chosen], self.errors[chosen])
 
 
 @dataclass(frozen=True)
 class Space:
-    """The measured volume. Places are in its voxels, and distances in pixels along x."""
+    """The measured volume. Positions are in its voxels, and distances in pixels along x."""
 
     shape: Shape
     steps: Array
@@ -75,18 +75,18 @@ class Space:
         """The share of the objects that have one of the others `within` a distance.
 
         Chance is what they give when each is moved sideways a little at random, inside its cell.
-        That keeps the density of both colours, also where it is uneven.
+        That keeps the density of both channels, also where it is uneven.
         """
         if self.regions is not None:
-            own = own[self.regions.at(own.places) > 0]
-        if not (count := len(own.places)):
+            own = own[self.regions.at(own.positions) > 0]
+        if not (count := len(own.positions)):
             return {"objects": 0, "share": np.nan, "chance": np.nan, "p_value": np.nan}
-        if not len(others.places):
+        if not len(others.positions):
             return {"objects": count, "share": 0.0, "chance": 0.0, "p_value": 1.0}
         rng, near = np.random.default_rng(0), self._have_partners(own, others, within)
         sample = rng.permutation(count)[:_MOST_MOVED]
-        cells = self._cells(np.vstack([own.places, others.places]), within)
-        moved = self._moved(own.places[sample], others.places, cells, within, rng)
+        cells = self._cells(np.vstack([own.positions, others.positions]), within)
+        moved = self._moved(own.positions[sample], others.positions, cells, within, rng)
         hits = self._have_partners(Located(moved, own.errors[sample]), others, within)
         as_high = np.count_nonzero(hits.sum(axis=1) >= near[sample].sum())
         return {
@@ -96,38 +96,43 @@ class Space:
             "p_value": (1 + as_high) / (1 + _MOVES),
         }
 
-    def _cells(self, places: Array, within: float) -> Regions:
-        """The regions, less the parts that both colours clearly avoid, as on a membrane."""
+    def _cells(self, positions: Array, within: float) -> Regions:
+        """The regions, less the parts that both channels clearly avoid, as on a membrane."""
         if self.regions is None:
-            return territory_of(places, self.shape, self.steps, within)
-        labels, at = self.regions.labels, self.regions.at(places)
-        inside = territory_of(places[at > 0], self.shape, self.steps, within).labels > 0
+            return territory_of(positions, self.shape, self.steps, within)
+        labels, at = self.regions.labels, self.regions.at(positions)
+        inside = territory_of(positions[at > 0], self.shape, self.steps, within).labels > 0
         numbers, counts = np.unique(at[at > 0], return_counts=True)
         shares = ndimage.mean(np.broadcast_to(inside, labels.shape), labels, numbers)
         confined = numbers[(counts >= _TELLING) & (shares < _CONFINED)]
         return Regions(np.where(np.isin(labels, confined) & ~inside, 0, labels))
 
     def _have_partners(self, own: Located, others: Located, within: float) -> Array:
-        """Along each axis, the distance is widened by what is unsure of both places."""
+        """Along each axis, the distance is widened by what is unsure of both positions."""
 
         def reach(first: Array, second: Array) -> Array:
             return np.sqrt((within / self.steps) ** 2 + _SIGMAS**2 * (first**2 + second**2))
 
         usual = reach(np.median(own.errors, axis=0), np.median(others.errors, axis=0))
-        ranks = range(1, min(3, len(others.places)) + 1)
-        _, near = spatial.KDTree(others.places / usual).query(own.places / usual, [*ranks])
-        offsets = others.places[near] - own.places[..., None, :]
+        ranks = range(1, min(3, len(others.positions)) + 1)
+        _, near = spatial.KDTree(others.positions / usual).query(own.positions / usual, [*ranks])
+        offsets = others.positions[near] - own.positions[..., None, :]
         gaps = offsets / reach(own.errors[:, None], others.errors[near])
         return np.any(np.linalg.norm(gaps, axis=-1) <= 1, axis=-1)
 
     def _moved(
-        self, places: Array, others: Array, cells: Regions, within: float, rng: np.random.Generator
+        self,
+        positions: Array,
+        others: Array,
+        cells: Regions,
+        within: float,
+        rng: np.random.Generator,
     ) -> Array:
-        """Neighbours move together, so that one colour's own clusters do not pass for association.
+        """Neighbours move together, so that one channel's own clusters do not pass for association.
 
         An object that would leave its cell tries again alone, and less far.
         """
-        lateral, steps = places[:, 1:] * self.steps[1:], self.steps[1:]
+        lateral, steps = positions[:, 1:] * self.steps[1:], self.steps[1:]
         tree, rank = spatial.KDTree(others[:, 1:] * steps), min(_NEIGHBOURS, len(others))
         reach = max(_LEAST_REACH * within, float(np.median(tree.query(lateral, [rank])[0])))
 
@@ -136,11 +141,11 @@ class Space:
             return np.stack([0 * ways.real, ways.imag / steps[0], ways.real / steps[1]], axis=-1)
 
         _, groups = np.unique(lateral // (2 * _LEAST_REACH * within), axis=0, return_inverse=True)
-        moved, labels = np.tile(places, (_MOVES, 1, 1)), cells.at(places)
+        moved, labels = np.tile(positions, (_MOVES, 1, 1)), cells.at(positions)
         turns, numbers = np.indices(moved.shape[:2]).reshape(2, -1)
         tried = moves(_MOVES, groups.max() + 1)[turns, groups.ravel()[numbers]]
         for share in np.geomspace(1, _LEAST_REACH * within / reach, _TRIES):
-            tried += places[numbers]
+            tried += positions[numbers]
             fits = np.all((tried > -0.5)[:, 1:] & (tried < np.subtract(self.shape, 0.5))[:, 1:], 1)
             fits &= (cells.at(tried) == labels[numbers]) & (labels[numbers] > 0)
             moved[turns[fits], numbers[fits]] = tried[fits]
@@ -151,15 +156,15 @@ class Space:
 
 def neighbours_in(table: Table, space: Space) -> Table:
     """NaN and -1 stand where no other channel has an object."""
-    places, channels = places_in(table), table["channel"]
-    distances, owners = np.full(len(places), np.nan), np.full(len(places), -1)
+    positions, channels = positions_in(table), table["channel"]
+    distances, owners = np.full(len(positions), np.nan), np.full(len(positions), -1)
     for time, number in {*zip(table["time"].tolist(), channels.tolist(), strict=True)}:
         own, others = (
             (table["time"] == time) & same for same in (channels == number, channels != number)
         )
         if others.any():
-            tree = spatial.KDTree(places[others] * space.steps)
-            distances[own], nearest = tree.query(places[own] * space.steps)
+            tree = spatial.KDTree(positions[others] * space.steps)
+            distances[own], nearest = tree.query(positions[own] * space.steps)
             owners[own] = channels[others][nearest]
     return {"neighbour": distances, "neighbour_channel": owners}
 
@@ -172,11 +177,11 @@ def associations_in(
     numbers: Sequence[int],
     confidence: float,
 ) -> Table:
-    """Rows of the kind `other` have no place to speak of, and are left out."""
+    """Rows of the kind `other` have no position to speak of, and are left out."""
     errors = np.transpose([table[f"{a}_error"] for a in "zyx"]) / special.ndtri(
         (1 + confidence) / 2
     )
-    rows, located = [], Located(places_in(table), errors)
+    rows, located = [], Located(positions_in(table), errors)
     for time, pair in itertools.product(times, itertools.permutations(numbers, 2)):
         chosen = (table["time"] == time) & (table["kind"] != "other")
         own, others = (located[chosen & (table["channel"] == k)] for k in pair)

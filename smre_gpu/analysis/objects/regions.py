@@ -44,9 +44,9 @@ class Regions:
         labels = labels[tuple(box.get(axis, slice(None)) for axis in axes)].astype(np.int64)
         return cls(labels.reshape(-1, *labels.shape[-2:]))
 
-    def at(self, places: Array) -> Array:
-        """`places` have z, y and x along their last axis."""
-        nearest = np.clip(np.rint(places).astype(int), 0, np.subtract(self.labels.shape, 1))
+    def at(self, positions: Array) -> Array:
+        """`positions` have z, y and x along their last axis."""
+        nearest = np.clip(np.rint(positions).astype(int), 0, np.subtract(self.labels.shape, 1))
         return self.labels[tuple(np.moveaxis(nearest, -1, 0))]
 
     @cached_property

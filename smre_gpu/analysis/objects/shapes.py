@@ -20,7 +20,7 @@ from minus to plus its half. Or it is spread over a disc, with the hollow share 
 rim; its variance then includes the disc's. A variance can be a little negative, or the intervals
 of a point could not hold."""
 COLUMNS = 10
-PLACE, LATERAL, HALF = slice(Z, X + 1), slice(Y, X + 1), slice(HALF_Y, HALF_X + 1)
+POSITION, LATERAL, HALF = slice(Z, X + 1), slice(Y, X + 1), slice(HALF_Y, HALF_X + 1)
 CORNER, SIDES, BINS = range(3)
 """The rows of a box, each along z, y and x. Its sides count bins, and its corner pixels."""
 
@@ -39,7 +39,7 @@ below a point, and the last is about 13 PSFs wide."""
 
 Room = tuple[Array, Array]
 Tables = tuple[Array, Array, Array, Array, Array, Array]
-"""The lines along z, y and x, by level, place and term; where each term along z begins among the
+"""The lines along z, y and x, by level, position and term; where each term along z begins among the
 lateral ones; the PSF's variance along z, y and x, and the aspect; and `_NODES`."""
 
 
@@ -104,7 +104,7 @@ def boxes_round(objects: Array, reach: Array, shape: Shape, bins: Array = 1) -> 
     """They are moved to lie inside the image."""
     bins = np.minimum(np.broadcast_to(bins, reach.shape), shape)
     sides = np.minimum(2 * np.ceil(reach / bins) + 1, np.floor_divide(shape, bins))
-    corners = np.rint(objects[:, PLACE] - (sides * bins - 1) / 2).clip(0, shape - sides * bins)
+    corners = np.rint(objects[:, POSITION] - (sides * bins - 1) / 2).clip(0, shape - sides * bins)
     return np.stack([corners, sides, bins], axis=1).astype(np.int64)
 
 
@@ -139,12 +139,12 @@ def _table(lines: Array, variances: Array, finer: int) -> Array:
 
 
 def _nodes() -> Array:
-    """For rods of ever more Gaussians and then discs of ever more rings, each Gaussian's place
+    """For rods of ever more Gaussians and then discs of ever more rings, each Gaussian's position
     along y and x, its share of the light, and what hollowness adds to that. Zeros follow."""
     nodes = np.zeros((_OF_A_ROD + _RINGS + 1, _MOST_NODES + 1, 4))
     for count in range(1, _OF_A_ROD + 1):
-        places, weights = np.polynomial.legendre.leggauss(count)
-        nodes[count, :count, :3] = np.c_[places, places, weights / 2]
+        positions, weights = np.polynomial.legendre.leggauss(count)
+        nodes[count, :count, :3] = np.c_[positions, positions, weights / 2]
     for count in range(1, _RINGS + 1):
         squares, weights = np.polynomial.legendre.leggauss(count)
         rings = [
@@ -166,16 +166,22 @@ _NODES = _nodes()
 
 @compiled
 def _lines(
-    table: Array, box: Array, place: float, variance: float, unit: float, out: Array, first: Array
+    table: Array,
+    box: Array,
+    position: float,
+    variance: float,
+    unit: float,
+    out: Array,
+    first: Array,
 ) -> None:
-    """Each term along the `box`'s one axis, and its derivatives by the place and the variance."""
+    """Each term along the `box`'s one axis, and its derivatives by position and variance."""
     total = 1 + variance / unit
     level = int(math.log(total if total > 0.1 else 0.1) / math.log(_RATIO) + _BELOW + 0.5)
     level = 1 if level < 1 else _LEVELS - 2 if level > _LEVELS - 2 else level
     # A parabola through three levels gives the value and the slope.
     middle = _RATIO ** float(level - _BELOW)
     a, b, c = total - middle / _RATIO, total - middle, total - middle * _RATIO
-    at = (box[CORNER] - place) * _FINE + table.shape[1] / 2
+    at = (box[CORNER] - position) * _FINE + table.shape[1] / 2
     start = math.floor(at)
     rest, below, above = np.float32(at - start), (a - b) * (a - c), (c - a) * (c - b)
     shares = np.float32(b * c / below), np.float32(a * b / above)
@@ -215,9 +221,9 @@ def _spread(tables: Tables, one: Array, box: Array, lines: Array) -> tuple[int, 
     _lines(tables[0], box[:, 0], one[Z], one[DEPTH_VARIANCE], units[0], lines[0], np.int64(0))
     while nodes[count, 2] or nodes[count, 3]:
         for axis in range(1, 3):
-            place = one[Z + axis] + nodes[count, axis - 1] * reach[axis - 1]
+            position = one[Z + axis] + nodes[count, axis - 1] * reach[axis - 1]
             table, first = tables[1] if axis == 1 else tables[2], count * terms
-            _lines(table, box[:, axis], place, variance, units[axis], lines[axis], first)
+            _lines(table, box[:, axis], position, variance, units[axis], lines[axis], first)
         count += 1
     return kind, count
 

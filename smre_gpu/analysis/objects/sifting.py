@@ -1,4 +1,4 @@
-"""What fits like an object and is none: parts of the glow, and of a bright neighbour's halo."""
+"""What fits like an object and is none: parts of the background, or of a neighbour's halo."""
 
 import numpy as np
 from scipy import ndimage, spatial
@@ -6,11 +6,11 @@ from scipy import ndimage, spatial
 from smre_gpu.analysis.objects.background import roughness_round
 from smre_gpu.analysis.objects.crowds import gaps_to
 from smre_gpu.analysis.objects.field import Field
-from smre_gpu.analysis.objects.shapes import PHOTONS, PLACE, RADIUS
+from smre_gpu.analysis.objects.shapes import PHOTONS, POSITION, RADIUS
 from smre_gpu.core.arrays import Array
 
 _CONFUSED, _RING = 5.0, 1.4
-"""An object must be so many times as high as the glow is rough, so many widths from it."""
+"""An object must be so many times as high as the background is rough, so many widths from it."""
 _HALO, _HALO_SHARES = 4.0, (0.025, 0.1)
 """Within so many of its widths, an object's halo may explain a neighbour of this share of its
 height, or of the second if that is no peak of the raw image."""
@@ -23,10 +23,10 @@ _WIDE, WIDEST, _DEEPEST = 2.5, 8.0, 3.0
 than the second."""
 
 
-def are_bodies(field: Field, glow: Array, objects: Array) -> Array:
-    """Such as a small cell, or the tip of a large one. They belong to the glow."""
+def are_bodies(field: Field, background: Array, objects: Array) -> Array:
+    """Such as a small cell, or the tip of a large one. They belong to the background."""
     depths, _, widths = (field.blur.total_widths(objects) / field.blur.widths).T
-    wide = (widths > _WIDE) & ((depths > _DEEPEST) | ~stand_out(field, glow, objects))
+    wide = (widths > _WIDE) & ((depths > _DEEPEST) | ~stand_out(field, background, objects))
     in_a_band = widths > _BAND
     in_a_band[in_a_band] = _go_on(field, objects[in_a_band])
     return np.asarray(wide | (widths > WIDEST) | in_a_band)
@@ -37,30 +37,32 @@ def _go_on(field: Field, objects: Array) -> Array:
     ways = np.exp(2j * np.pi * np.arange(24) / 24)[:, None] * np.linspace(0, 1.5, 7)
     steps = np.stack([0 * ways.real, ways.imag, ways.real])[:, None]
     sizes = field.blur.total_widths(objects).T[..., None, None]
-    rays = objects[:, PLACE].T[..., None, None] + sizes * steps
+    rays = objects[:, POSITION].T[..., None, None] + sizes * steps
     light = ndimage.map_coordinates(field.smoothed_at(1), rays, order=1, mode="nearest")
     lowest = light.min(axis=2) - light.min(axis=(1, 2))[:, None]
     opposite = np.roll(ndimage.maximum_filter1d(lowest, 5, mode="wrap"), 12, axis=1)
     return np.asarray(np.minimum(lowest, opposite).max(axis=1) > _AS_HIGH * field.heights(objects))
 
 
-def stand_out(field: Field, glow: Array, objects: Array) -> Array:
-    rough = roughness_round(glow, objects[:, PLACE], _RING * field.sizes(objects))
+def stand_out(field: Field, background: Array, objects: Array) -> Array:
+    rough = roughness_round(background, objects[:, POSITION], _RING * field.sizes(objects))
     return np.asarray(field.heights(objects) > _CONFUSED * rough)
 
 
 def in_a_halo(field: Field, objects: Array, peaks: Array) -> Array:
     """`peaks` are those of the raw image."""
-    places, heights = objects[:, PLACE] / field.blur.widths, field.heights(objects)
+    positions, heights = objects[:, POSITION] / field.blur.widths, field.heights(objects)
     own = gaps_to(objects, peaks, field.blur.widths) < 1
     outshone = heights / np.where(own, *_HALO_SHARES)
     reach = _HALO * field.sizes(objects)[:, 2] / field.blur.widths[2]
     bright = np.flatnonzero(heights > outshone.min(initial=np.inf))
-    hidden, tree = np.zeros(len(objects), bool), spatial.KDTree(places)
-    for one, near in zip(bright, tree.query_ball_point(places[bright], reach[bright]), strict=True):
+    hidden, tree = np.zeros(len(objects), bool), spatial.KDTree(positions)
+    for one, near in zip(
+        bright, tree.query_ball_point(positions[bright], reach[bright]), strict=True
+    ):
         hidden[near] |= outshone[near] < heights[one]
     discs = objects[:, RADIUS] > 0
-    for disc, place in zip(objects[discs], places[discs], strict=True):
-        near = tree.query_ball_point(place, disc[RADIUS] / field.blur.widths[2] + 1)
+    for disc, position in zip(objects[discs], positions[discs], strict=True):
+        near = tree.query_ball_point(position, disc[RADIUS] / field.blur.widths[2] + 1)
         hidden[near] |= objects[near, PHOTONS] < _ON_A_DISC * disc[PHOTONS]
     return hidden

@@ -7,7 +7,7 @@ from scipy import special
 
 from smre_gpu.analysis.objects import shapes
 from smre_gpu.analysis.objects.crowds import merged_by_chance
-from smre_gpu.analysis.objects.detection import Census
+from smre_gpu.analysis.objects.detection import Detection
 from smre_gpu.analysis.objects.field import Field
 from smre_gpu.analysis.objects.shapes import PHOTONS, VARIANCE, Blur
 from smre_gpu.analysis.psf_error import PsfError
@@ -29,11 +29,11 @@ _MERGED, _LEAST_MERGED = 0.1, 5
 """A count draws a warning where it lacks about this share and this many of the objects."""
 
 
-def columns(census: Census, blur: Blur, of_psf: PsfError, confidence: float) -> Table:
-    objects, other = census.objects, census.shapeless
+def columns(detected: Detection, blur: Blur, of_psf: PsfError, confidence: float) -> Table:
+    objects, other = detected.objects, detected.shapeless
     sigmas = -special.ndtri((1 - confidence) / 2)
-    errors = np.where(other[:, None], np.nan, census.errors)
-    table = dict(zip("zyx", objects[:, shapes.PLACE].T, strict=True))
+    errors = np.where(other[:, None], np.nan, detected.errors)
+    table = dict(zip("zyx", objects[:, shapes.POSITION].T, strict=True))
     light = objects[:, PHOTONS]
     own = objects[:, VARIANCE], errors[:, VARIANCE], blur.widths[2], sigmas
     for name, values in (
@@ -49,7 +49,10 @@ def columns(census: Census, blur: Blur, of_psf: PsfError, confidence: float) -> 
         "length": np.where(long, 2 * blur.lateral(half), np.nan),
         "angle": np.where(long, np.degrees(angles) % 180, np.nan),
         "rough": other.astype(int),
-        **{f"{a}_error": sigmas * e for a, e in zip("zyx", errors[:, shapes.PLACE].T, strict=True)},
+        **{
+            f"{a}_error": sigmas * e
+            for a, e in zip("zyx", errors[:, shapes.POSITION].T, strict=True)
+        },
     }
 
 
@@ -62,7 +65,7 @@ def with_nanometres(table: Table, spacing: Mapping[str, float]) -> Table:
     }
 
 
-def places_in(table: Table) -> Array:
+def positions_in(table: Table) -> Array:
     return np.transpose([table[axis] for axis in "zyx"])
 
 
@@ -70,8 +73,8 @@ def joined(tables: Sequence[Table]) -> Table:
     return {name: np.concatenate([table[name] for table in tables]) for name in tables[0]}
 
 
-def narrower_than(blur: Blur, census: Census) -> list[Note]:
-    variances, errors = census.objects[:, VARIANCE], census.errors[:, VARIANCE]
+def narrower_than(blur: Blur, detected: Detection) -> list[Note]:
+    variances, errors = detected.objects[:, VARIANCE], detected.errors[:, VARIANCE]
     narrower = variances + 1.5 * errors < -_NARROWER * (blur.widths[2] / FWHM_PER_SIGMA) ** 2
     if narrower.sum() < max(3, SHARE_NARROWER * len(narrower)):
         return []
@@ -90,8 +93,8 @@ def in_crowds(share: float) -> list[Note]:
     return [Note("crowds", text, "warning" if share > _CROWDED else "note")] * (share >= 0.01)
 
 
-def too_dense(field: Field, census: Census) -> list[Note]:
-    objects = census.objects[~census.shapeless]
+def too_dense(field: Field, detected: Detection) -> list[Note]:
+    objects = detected.objects[~detected.shapeless]
     if (merged := merged_by_chance(field, objects)) < max(_MERGED * len(objects), _LEAST_MERGED):
         return []
     text = (

@@ -174,12 +174,12 @@ def _turned(a: Complex, turns: float) -> Complex:
     return a[0] * cos + a[1] * sin, a[1] * cos - a[0] * sin
 
 
-def _point(room: Memory, place: Index) -> Complex:
-    return room[place * _POINT], room[place * _POINT + LANES]
+def _point(room: Memory, offset: Index) -> Complex:
+    return room[offset * _POINT], room[offset * _POINT + LANES]
 
 
-def _store(room: Memory, place: Index, point: Complex) -> None:
-    room[place * _POINT], room[place * _POINT + LANES] = point
+def _store(room: Memory, offset: Index, point: Complex) -> None:
+    room[offset * _POINT], room[offset * _POINT + LANES] = point
 
 
 @dataclass(frozen=True)

@@ -41,7 +41,7 @@ def scratch_size(layers: Sequence[Layer], width: int) -> int:
 
 @dataclass(frozen=True)
 class Row:
-    """The place of one unit of a call: row `y` of the result, in one plane."""
+    """The position of one unit of a call: row `y` of the result, in one plane."""
 
     call: Call
     y: Index
@@ -107,9 +107,9 @@ def _fetch(lines: Sequence[Memory], channels: Index, first: Index, stop: Index) 
 
     Past the end of a row lies that of the next plane, which is needed soon too.
     """
-    for place in span(first * channels, stop * channels, LANES):
+    for offset in span(first * channels, stop * channels, LANES):
         for line in lines:
-            line.fetch(place)
+            line.fetch(offset)
 
 
 def _fetch_after(lines: Sequence[Memory], channels: Index, x: Index) -> None:
@@ -125,9 +125,9 @@ def gates(row: Row) -> None:
             slot[0] = cells[cell][channel]
         for cell, channel, value in row.products(1):
             out[(x + cell) * call.outputs + channel] = value
-    for place in span(0, call.width * call.outputs, LANES):
-        value = out[place]
-        out[place] = value.constant(2) / (value.constant(1) + (value * -1).exp())
+    for offset in span(0, call.width * call.outputs, LANES):
+        value = out[offset]
+        out[offset] = value.constant(2) / (value.constant(1) + (value * -1).exp())
 
 
 def of_setting(row: Row, setting: Memory) -> None:
@@ -151,8 +151,8 @@ def halving(row: Row) -> None:
             for cell, channel, slot in row.factor(part):
                 slot[0] = rectified(cells[cell][channel])
         for cell, channel, value in row.products(4):
-            place = (x + cell) * call.outputs + channel
-            out[place] = call.base_rows.equals(0).choose(value, value + base[place])
+            offset = (x + cell) * call.outputs + channel
+            out[offset] = call.base_rows.equals(0).choose(value, value + base[offset])
 
 
 def across(row: Row) -> None:
@@ -194,8 +194,8 @@ def around(row: Row) -> None:
     sources = [row.of("source", row.y + (k - reach)) for k in range(CONTEXT)]
     for channel in span(0, call.inputs, LANES):
         for x in span(0, call.width + 2 * reach):
-            place = (x + (call.width - 1) * reach) % call.width * call.inputs + channel
-            values = (rectified(source[place]) for source in sources)
+            offset = (x + (call.width - 1) * reach) % call.width * call.inputs + channel
+            values = (rectified(source[offset]) for source in sources)
             row.scratch[x * LANES] = reduce(Vector.__add__, values)
         for x in span(0, call.width):
             columns = (row.scratch[(x + k) * LANES] for k in range(CONTEXT))
@@ -238,8 +238,8 @@ def square(row: Row) -> None:
                         base, out = (lines.entry(y + (2 * WIDE + k)) for k in (0, TILE))
                         line, bias = tile + y * (WIDE * _BLOCK), row.bias[channel]
                         for j, value in enumerate(_left([line[_BLOCK * j] for j in range(WIDE)])):
-                            place = (x + j) * call.outputs + channel
-                            out[place] = value + bias + base[place] if based else value + bias
+                            offset = (x + j) * call.outputs + channel
+                            out[offset] = value + bias + base[offset] if based else value + bias
 
 
 def _enter_tile(

@@ -178,7 +178,7 @@ def _follow(
 
 
 def _pixels(row: Row, height: Index) -> Iterator[tuple[Index, list[Index]]]:
-    """For each vector of a row of cells: its place in the ring, and in two rows of the image."""
+    """For each vector of a row of cells: its offset in the ring, and in two rows of the image."""
     width = row.call.width * 2
     start = (row.plane * height + row.y * 2 % height) * width
     for x in vector_starts(width):
@@ -187,9 +187,9 @@ def _pixels(row: Row, height: Index) -> Iterator[tuple[Index, list[Index]]]:
 
 def _features(row: Row, height: Index, strides: Memory, inputs: Sequence[Memory]) -> None:
     out = row.of("out", row.y)
-    for cell, places in _pixels(row, height):
+    for cell, offsets in _pixels(row, height):
         lines = (
-            on_vectors(steps.stage_features, _loaded(strides, inputs, place)) for place in places
+            on_vectors(steps.stage_features, _loaded(strides, inputs, offset)) for offset in offsets
         )
         by_feature = [vector for both in zip(*lines, strict=True) for vector in both]
         for k, vector in enumerate(transposed(by_feature)):
@@ -201,13 +201,13 @@ def _update(
     row: Row, height: Index, strides: Memory, inputs: Sequence[Memory], out: Memory
 ) -> None:
     source = row.of("source", row.y)
-    for cell, places in _pixels(row, height):
+    for cell, offsets in _pixels(row, height):
         changes = transposed([source[cell + k * LANES] for k in range(LANES // 2)])
-        for line, place in enumerate(places):
-            *images, _, _, least_share = _loaded(strides, inputs, place)
+        for line, offset in enumerate(offsets):
+            *images, _, _, least_share = _loaded(strides, inputs, offset)
             arguments = *images, least_share, *changes[line::2]
-            (out[place],) = on_vectors(steps.stage_update, arguments)
+            (out[offset],) = on_vectors(steps.stage_update, arguments)
 
 
-def _loaded(strides: Memory, inputs: Sequence[Memory], place: Index) -> list[Vector]:
-    return [image[place * strides.index(k)] for k, image in enumerate(inputs)]
+def _loaded(strides: Memory, inputs: Sequence[Memory], offset: Index) -> list[Vector]:
+    return [image[offset * strides.index(k)] for k, image in enumerate(inputs)]

@@ -83,8 +83,8 @@ def _apply(first: Index, stop: Index, chosen: Index, out: Memory, size: Index, *
                 for x in vector_starts(width):
                     sums = out.registers(OUTPUTS[step])
                     for line in span(row * summed, (row + 1) * summed):
-                        place = line * width + x
-                        values = (inputs[k][place * stride] for k, stride in enumerate(own))
+                        offset = line * width + x
+                        values = (inputs[k][offset * stride] for k, stride in enumerate(own))
                         for k, result in enumerate(on_vectors(step, values)):
                             sums[k * LANES] += result
                     for k in range(OUTPUTS[step]):

@@ -206,28 +206,28 @@ class Vector:
 
 @dataclass(frozen=True)
 class Memory:
-    """A flat array. Indexing gives the vector that starts at a place; `+` moves the start."""
+    """A flat array. Indexing gives the vector that starts at an offset; `+` moves the start."""
 
     builder: Any
     start: Any
 
-    def __add__(self, place: Index | int) -> "Memory":
-        offset = place.value if isinstance(place, Index) else cgutils.intp_t(place)
-        return Memory(self.builder, self.builder.gep(self.start, [offset], inbounds=True))
+    def __add__(self, offset: Index | int) -> "Memory":
+        raw = offset.value if isinstance(offset, Index) else cgutils.intp_t(offset)
+        return Memory(self.builder, self.builder.gep(self.start, [raw], inbounds=True))
 
-    def __getitem__(self, place: Index | int) -> Vector:
-        return Vector(self.builder, self.builder.load(self._vector_at(place), align=4))
+    def __getitem__(self, offset: Index | int) -> Vector:
+        return Vector(self.builder, self.builder.load(self._vector_at(offset), align=4))
 
-    def __setitem__(self, place: Index | int, vector: Vector) -> None:
-        self.builder.store(vector.value, self._vector_at(place), align=4)
+    def __setitem__(self, offset: Index | int, vector: Vector) -> None:
+        self.builder.store(vector.value, self._vector_at(offset), align=4)
 
-    def some(self, place: int, count: Index) -> Vector:
+    def some(self, offset: int, count: Index) -> Vector:
         """The first `count` lanes of a vector, and zeros. The rest need not lie in the array."""
-        values = self._vector_at(place), _LANE(4), _first_lanes(count), _VECTOR([0.0] * LANES)
+        values = self._vector_at(offset), _LANE(4), _first_lanes(count), _VECTOR([0.0] * LANES)
         return Vector(self.builder, self._call("masked.load", _VECTOR, *values))
 
-    def store_some(self, place: int, count: Index, vector: Vector) -> None:
-        values = vector.value, self._vector_at(place), _LANE(4), _first_lanes(count)
+    def store_some(self, offset: int, count: Index, vector: Vector) -> None:
+        values = vector.value, self._vector_at(offset), _LANE(4), _first_lanes(count)
         self._call("masked.store", ir.VoidType(), *values)
 
     def pinned(self) -> "Memory":
@@ -235,22 +235,22 @@ class Memory:
         same = ir.FunctionType(self.start.type, [self.start.type])
         return Memory(self.builder, self.builder.asm(same, "", "=r,0", [self.start], False))
 
-    def fetch(self, place: Index | int) -> None:
+    def fetch(self, offset: Index | int) -> None:
         """Start to bring a vector into the second-level cache. It need not lie in the array."""
-        offset = place.value if isinstance(place, Index) else cgutils.intp_t(place)
-        at = self.builder.bitcast(self.builder.gep(self.start, [offset]), cgutils.voidptr_t)
+        raw = offset.value if isinstance(offset, Index) else cgutils.intp_t(offset)
+        at = self.builder.bitcast(self.builder.gep(self.start, [raw]), cgutils.voidptr_t)
         self._call("prefetch", ir.VoidType(), at, _LANE(0), _LANE(2), _LANE(1))
 
-    def spread(self, place: Index | int) -> Vector:
+    def spread(self, offset: Index | int) -> Vector:
         """One float in every lane."""
-        return Vector.filled(self.builder, self.builder.load((self + place).start))
+        return Vector.filled(self.builder, self.builder.load((self + offset).start))
 
-    def index(self, place: Index | int) -> Index:
+    def index(self, offset: Index | int) -> Index:
         """An entry of an array of whole numbers."""
-        return Index(self.builder, self.builder.load((self + place).start))
+        return Index(self.builder, self.builder.load((self + offset).start))
 
     def table(self, entries: list["Memory"]) -> "Memory":
-        """An array of places, from which `entry` picks one at run time."""
+        """An array of offsets, from which `entry` picks one at run time."""
         table = Memory(
             self.builder, cgutils.alloca_once(self.builder, self.start.type, len(entries))
         )
@@ -258,11 +258,11 @@ class Memory:
             self.builder.store(entry.start, (table + k).start)
         return table
 
-    def entry(self, place: Index) -> "Memory":
-        return Memory(self.builder, self.builder.load((self + place).start))
+    def entry(self, offset: Index) -> "Memory":
+        return Memory(self.builder, self.builder.load((self + offset).start))
 
     def registers(self, count: int) -> "Memory":
-        """Room for some vectors, which stay in registers if all places are constants."""
+        """Room for some vectors, which stay in registers if all offsets are constants."""
         room = cgutils.alloca_once(self.builder, ir.ArrayType(_VECTOR, count))
         zeros = Memory(self.builder, self.builder.bitcast(room, self.start.type))
         for k in range(count):
@@ -275,8 +275,8 @@ class Memory:
         function = cgutils.get_or_insert_function(self.builder.module, kind, symbol)
         return self.builder.call(function, values)
 
-    def _vector_at(self, place: Index | int) -> Any:
-        return self.builder.bitcast((self + place).start, _VECTOR.as_pointer())
+    def _vector_at(self, offset: Index | int) -> Any:
+        return self.builder.bitcast((self + offset).start, _VECTOR.as_pointer())
 
 
 def _first_lanes(count: Index) -> Any:
@@ -314,8 +314,8 @@ def vector_starts(width: Index) -> Iterator[Index]:
 def span(start: Index | int, stop: Index, step: int = 1) -> Iterator[Index]:
     """`range` at run time: the body of a `for` over it is written out once."""
     limits = stop.raw(start), stop.value, stop.raw(step)
-    with cgutils.for_range_slice(stop.builder, *limits) as (place, _):
-        yield Index(stop.builder, place)
+    with cgutils.for_range_slice(stop.builder, *limits) as (offset, _):
+        yield Index(stop.builder, offset)
 
 
 @contextmanager

@@ -130,9 +130,9 @@ class _Kernel:
     parameters: tuple[Parameter, ...]
     dtypes: tuple[np.dtype[Any], ...]
     arrays: tuple[tuple[int, np.dtype[Any]], ...]
-    """The place and the type of each array argument."""
+    """The position and the type of each array argument."""
     numbers: tuple[tuple[int, Any, Any], ...]
-    """The place of each number, the Python type that it usually has, and the type that it needs."""
+    """The position of each number, its usual Python type, and the type that it needs."""
 
 
 class Launcher:
@@ -185,8 +185,8 @@ class Launcher:
         """Launch a kernel that strides over `count` elements, which is its last parameter."""
         self(name, dtype, (min(-(-count // BLOCK), self.most_blocks),), *arguments, count)
 
-    def _checked(self, name: str, kernel: _Kernel, place: int, value: Any) -> Any:
-        parameter, dtype = kernel.parameters[place], kernel.dtypes[place]
+    def _checked(self, name: str, kernel: _Kernel, position: int, value: Any) -> Any:
+        parameter, dtype = kernel.parameters[position], kernel.dtypes[position]
         if parameter.is_array:
             if not isinstance(value, self._cupy.ndarray) or value.dtype != dtype:
                 found = getattr(value, "dtype", "")

@@ -95,14 +95,14 @@ def _correlate(
 
 
 def ascending(values: Array) -> Array:
-    """The places of the finite ones. Ties keep their order."""
+    """The indices of the finite ones. Ties keep their order."""
     starts = np.zeros(_SHORT + 1, np.int64)
     if _count(values, starts):
         order = np.empty(starts.cumsum(out=starts)[-1], np.int64)
         _place(values, starts, order)
         return order
-    places = np.flatnonzero(np.isfinite(values))
-    return places[np.argsort(values[places], kind="stable")]
+    indices = np.flatnonzero(np.isfinite(values))
+    return indices[np.argsort(values[indices], kind="stable")]
 
 
 @compiled
@@ -118,22 +118,22 @@ def _count(values: Array, counts: Array) -> bool:
 
 @compiled
 def _place(values: Array, starts: Array, order: Array) -> None:
-    for place in range(len(values)):
-        if values[place] == values[place]:
-            key = int(values[place])
-            order[np.uint64(starts[key])] = place
+    for index in range(len(values)):
+        if values[index] == values[index]:
+            key = int(values[index])
+            order[np.uint64(starts[key])] = index
             starts[key] += 1
 
 
 def in_bins(arrays: tuple[Array, ...], bins: Sequence[Array]) -> list[Array]:
-    """For each bin, a row of each array's values at its places, which come in rising order.
+    """For each bin, a row of each array's values at its indices, which come in rising order.
 
     One pass through the arrays is several times as fast as looking each value up.
     """
     starts = np.cumsum([0, *map(len, bins)])
     numbers, out = np.full(len(arrays[0]), -1, np.int8), np.empty((len(arrays), starts[-1]))
-    for number, places in enumerate(bins):
-        numbers[places] = number
+    for number, indices in enumerate(bins):
+        numbers[indices] = number
     for values, row in zip(arrays, out, strict=True):
         _deal(values, numbers, starts.copy(), row)
     return [out[:, start:stop] for start, stop in itertools.pairwise(starts)]
@@ -141,10 +141,10 @@ def in_bins(arrays: tuple[Array, ...], bins: Sequence[Array]) -> list[Array]:
 
 @compiled
 def _deal(values: Array, numbers: Array, ends: Array, out: Array) -> None:
-    for place in range(len(numbers)):
-        number = numbers[place]
+    for index in range(len(numbers)):
+        number = numbers[index]
         if number >= 0:
-            out[ends[number]] = values[place]
+            out[ends[number]] = values[index]
             ends[number] += 1
 
 

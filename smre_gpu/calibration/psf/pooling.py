@@ -38,7 +38,7 @@ class PsfSample:
     """Those of the widths that were estimated."""
     is_limit: bool = False
     """Whether its photons rule out a PSF that is much wider than `cautious`."""
-    places: Array | None = None
+    positions: Array | None = None
     """Those of the beads."""
     offsets: Mapping[str, Array] = field(default_factory=dict)
     """Along each axis, how far each bead lies from its image in the first channel."""
@@ -153,7 +153,7 @@ def _mean_of_beads(grid: PsfSample, samples: Sequence[PsfSample]) -> Psf:
 
 
 def offsets_between(first: Array, other: Array, widths: Sequence[float]) -> Array:
-    """For each bead that both channels show, its place in the other less that in the first."""
+    """For each bead that both channels show, its position in the other less that in the first."""
     distances, nearest = spatial.KDTree(first / widths).query(other / widths)
     return np.asarray((other - first[nearest])[distances < _FARTHEST])
 

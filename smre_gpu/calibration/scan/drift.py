@@ -32,7 +32,7 @@ _MOST_ELONGATION = 3.5
 _LEAST_KINK, _CERTAIN_SIDE = 1.4, 48
 """Jitter is beyond doubt where steps change by so many pixels, in a field of at least this side."""
 _SHAPE_SIGMAS = 4
-"""Jitter alone gives the planes' places some slope and some bend."""
+"""Jitter alone gives the planes' positions some slope and some bend."""
 _NEARLY_WHOLE = 0.22
 """Steps this near to whole pixels are taken as whole; random ones are 0.29 off."""
 
@@ -66,22 +66,22 @@ def find_drift(volume: Image) -> Drift:
 
 
 def _offsets(steps: Array) -> Array | None:
-    places = np.cumsum([(0, 0), *steps], axis=0)
-    offsets = np.rint(places - np.sort(places, axis=0)[len(places) // 2]).astype(int)
+    positions = np.cumsum([(0, 0), *steps], axis=0)
+    offsets = np.rint(positions - np.sort(positions, axis=0)[len(positions) // 2]).astype(int)
     return offsets if offsets.any() else None
 
 
 def _smooth_part(steps: Array) -> Array:
-    """The steps of the lean and the bend that the planes' places show beyond their scatter."""
-    places = np.cumsum([(0, 0), *steps], axis=0)
-    degree = min(len(places) // 4, 3)
-    curves = np.linalg.qr(np.vander(np.linspace(-1, 1, len(places)), degree + 1, increasing=True))[
-        0
-    ]
-    amounts = curves.T @ places
-    scatter = np.std(places - curves @ amounts, axis=0, ddof=degree + 1)
+    """The steps of the lean and the bend that the planes' positions show beyond their scatter."""
+    positions = np.cumsum([(0, 0), *steps], axis=0)
+    degree = min(len(positions) // 4, 3)
+    curves = np.linalg.qr(
+        np.vander(np.linspace(-1, 1, len(positions)), degree + 1, increasing=True)
+    )[0]
+    amounts = curves.T @ positions
+    scatter = np.std(positions - curves @ amounts, axis=0, ddof=degree + 1)
     smooth = np.diff(curves @ (amounts * (np.abs(amounts) > _SHAPE_SIGMAS * scatter)), axis=0)
-    # One jump also gives the places a slope, but the other steps speak against that.
+    # One jump also gives the positions a slope, but the other steps speak against that.
     return smooth * (np.abs(steps - smooth).sum(axis=0) < 1.2 * np.abs(steps).sum(axis=0))
 
 

@@ -27,7 +27,7 @@ _UNEVEN = 2.0
 _MOST_STILL = 0.06
 """Where this share of what the frames have in common stands still, only objects on it move."""
 _UNPLACED, _SURE = 0.3, 50.0
-"""A frame with this share of the usual match has no place, if that is worth such log odds."""
+"""A frame with this share of the usual match has no position, if that is worth such log odds."""
 
 
 class FrameDrift(NamedTuple):
@@ -114,8 +114,8 @@ def _price(steps: Array) -> Array:
 
 def _likeliest_path(odds: Array) -> Array:
     """Viterbi's recursion, over a square of offsets."""
-    places = np.arange(odds.shape[1])
-    prices = _price(places[:, None] - places)
+    positions = np.arange(odds.shape[1])
+    prices = _price(positions[:, None] - positions)
     totals = [odds[0]]
     for own in odds[1:]:
         best = (totals[-1][None] - prices[..., None]).max(axis=1)
@@ -124,7 +124,7 @@ def _likeliest_path(odds: Array) -> Array:
     for total in reversed(totals):
         onward = prices[path[-1][0]][:, None] + prices[path[-1][1]] if path else 0
         path.append(np.unravel_index(np.argmax(total - onward), total.shape))
-    return np.array(path[::-1]) - len(places) // 2
+    return np.array(path[::-1]) - len(positions) // 2
 
 
 def _moved_back(detail: Array, path: Array) -> Array:

@@ -90,9 +90,9 @@ class Interlaced:
     def __getitem__(self, box: Box) -> Array:
         read = self.volume[(*box[:-1], slice(0, self.shape[-1]))]
         values = to_host(read).astype(np.result_type(read.dtype, np.float32))
-        for place in np.ndindex(values.shape[:-1]):
-            if (row := [k + span.start for k, span in zip(place, box, strict=False)])[-1] % 2:
-                self._move(values[place], row)
+        for position in np.ndindex(values.shape[:-1]):
+            if (row := [k + span.start for k, span in zip(position, box, strict=False)])[-1] % 2:
+                self._move(values[position], row)
         return namespace(read).asarray(values[..., box[-1]])
 
     def _move(self, line: Array, seed: list[int]) -> None:

@@ -159,7 +159,7 @@ def _series(name: str, blocks: list[_Block], metadata: Any, tiled: bool) -> Reco
     stage = (
         {} if scene is None else {a: v for a in SPACE if (v := number(scene.get(a))) is not None}
     )
-    if tiled:  # A tile's first pixel is counted from the scene's place.
+    if tiled:  # A tile's first pixel is counted from the scene's position.
         for axis in set("YX") & set(spacing):
             stage[axis] = stage.get(axis, 0.0) + int(origin[_AXES.index(axis)]) * spacing[axis]
     return Recording(

@@ -67,7 +67,7 @@ def _images(parent: Any, path: str | None = None) -> Iterator[tuple[str, Any]]:
         yield from _images(element, name)
 
 
-def _places(element: Any) -> Iterator[dict[str, float]]:
+def _positions(element: Any) -> Iterator[dict[str, float]]:
     """Of each tile, in micrometres along the image's axes, against which the stage may run."""
     for scan in element.iterfind("./Data/Image/Attachment"):
         stage = dict(zip("ZYX", "ZXY" if scan.get("SwapXY") == "1" else "ZYX", strict=True))
@@ -87,7 +87,7 @@ def _series(image: Any) -> Recording:
         if axis in "TZYX" and len(p) > 1
     }
     element = image.xml_element
-    channels, places = element.findall(CHANNELS), tuple(_places(element))
+    channels, positions = element.findall(CHANNELS), tuple(_positions(element))
     times = channels_of_times(element)
     derived = _DERIVED.search(image.path) or (times and len(times) >= image.sizes.get("C", 1))
     frame_ndim = min(image.ndim, 3 if image.dims[-1:] == ("S",) else 2)
@@ -98,8 +98,8 @@ def _series(image: Any) -> Recording:
         known({axis: 1e6 * steps.get(axis, 0) for axis in SPACE}),
         steps.get("T") or None,
         colors=tuple(named_color(channel.get("LUTName", "")) for channel in channels),
-        position=places[0] if places else {},
-        places=places,
+        position=positions[0] if positions else {},
+        positions=positions,
         auxiliary="it is a lifetime map or another derived image, not intensities"
         if derived
         else "",
@@ -135,12 +135,12 @@ def _sources(image: Any) -> list[_Source]:
     main = _NONE if main is None else main
     steps = image.findall("./Data/Image/Attachment//LDM_Block_Sequential_List/*") or [main]
     active = {
-        (str(k), detector.get("Name", str(place))): [
+        (str(k), detector.get("Name", str(position))): [
             _Source(main, step, detector, output)
             for output in list(detector.iter("ImageChannel")) or [_NONE]
         ]
         for k, step in enumerate(steps)
-        for place, detector in enumerate(step.iter("Detector"))
+        for position, detector in enumerate(step.iter("Detector"))
         if detector.get("IsActive") == "1"
     }
     named = [

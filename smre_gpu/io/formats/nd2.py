@@ -48,7 +48,7 @@ def read(path: Path, stack: ExitStack) -> Contents:
     )
     sizes = dict(zip("XYZ", file.voxel_size(), strict=True))
     firsts = [first_frame("P", k) for k in range(file.sizes.get("P", 1))]
-    places = tuple(_position(file, first) for first in firsts if channels and first < frames)
+    positions = tuple(_position(file, first) for first in firsts if channels and first < frames)
     series = Recording(
         "",
         in_frames(shape, file.dtype, len(shape) - len(loops), read_frame),
@@ -58,8 +58,8 @@ def read(path: Path, stack: ExitStack) -> Contents:
         tuple(c.channel.name for c in channels),
         lossy=file.attributes.compressionType == "lossy",
         colors=tuple(c.r << 16 | c.g << 8 | c.b for c in (own.channel.color for own in channels)),
-        position=places[0] if places else {},
-        places=places,
+        position=positions[0] if positions else {},
+        positions=positions,
         optics=optics.of_nd2(channels),
     )
     return Contents(

@@ -157,10 +157,10 @@ def _footer(file: BinaryIO, start: int, version: int, sizes: Any) -> _Footer:
         _text(file, _take(file, "L")[0])  # The label of a column.
     tags = file.tell() + described + 8 * flushes, tagged
     file.seek(min(sum(tags), 2**62))
-    places = (0, 0), *(_take(file, "2Q") for _ in range(chunks))
-    if any(later[0] < earlier[0] for earlier, later in pairwise(places)):
+    positions = (0, 0), *(_take(file, "2Q") for _ in range(chunks))
+    if any(later[0] < earlier[0] for earlier, later in pairwise(positions)):
         raise InputError(TRUNCATED)
-    return _Footer(labels, units, written, False, tags, places)
+    return _Footer(labels, units, written, False, tags, positions)
 
 
 def _optics(file: BinaryIO, start: int, length: int, name: str) -> tuple[Optics, ...]:
@@ -237,5 +237,5 @@ def _with_detector(entry: Recording, everything: list[Recording]) -> Recording:
     ]
     same = [s for s in alike if measurement(s) == measurement(entry)]
     group = same if len(same) > 1 else alike
-    places = [k for k, series in enumerate(group) if series is entry]
-    return replace(entry, detector=(places[0], len(group))) if places else entry
+    positions = [k for k, series in enumerate(group) if series is entry]
+    return replace(entry, detector=(positions[0], len(group))) if positions else entry

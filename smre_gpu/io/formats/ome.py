@@ -119,7 +119,7 @@ class Ome:
         }
         colors = (number(channel.get("Color")) for channel in channels)
         first = planes[0] if planes else ElementTree.Element("none")
-        places = {a: number(first.get(f"Position{a}")) for a in SPACE}
+        positions = {a: number(first.get(f"Position{a}")) for a in SPACE}
         units = {a: micrometres_per(first.get(f"Position{a}Unit", "um")) for a in SPACE}
         return {
             "spacing": known(sizes),
@@ -129,7 +129,7 @@ class Ome:
             "colors": tuple(None if rgba is None else int(rgba) >> 8 & 0xFFFFFF for rgba in colors),
             "optics": optics.of_ome(self._root, self._images[image]),
             "position": {
-                a: at * u for a, at in places.items() if at is not None and (u := units[a])
+                a: at * u for a, at in positions.items() if at is not None and (u := units[a])
             },
         }
 

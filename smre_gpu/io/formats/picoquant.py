@@ -189,7 +189,7 @@ class Scan:
     def counts(self, box: Box) -> Array:
         counts = np.zeros(box_shape(box), np.uint32)
         for plane, frame in zip(counts, range(box[0].start, box[0].stop), strict=True):
-            places = np.array(self.placed(frame)[1]).T - [part.start for part in box[1:]]
-            inside = ((places >= 0) & (places < plane.shape)).all(axis=1)
-            np.add.at(plane, tuple(places[inside].T), np.uint32(1))
+            positions = np.array(self.placed(frame)[1]).T - [part.start for part in box[1:]]
+            inside = ((positions >= 0) & (positions < plane.shape)).all(axis=1)
+            np.add.at(plane, tuple(positions[inside].T), np.uint32(1))
         return counts

@@ -287,7 +287,9 @@ def _tag_description(page: Any, imagej: dict[str, Any]) -> dict[str, Any]:
         lateral = {"X": length(1 / across, unit), "Y": length(1 / down, imagej.get("yunit", unit))}
         printed = (micrometres_per(unit) or 0) >= 1e4 and (lateral["X"] or 0) > _PRINT_PIXEL
         spacing |= {} if printed else lateral
-    places = re.findall(r"^Position([ZYX]) = (\S+) um$", str(imagej.get("Info", "")), re.MULTILINE)
+    positions = re.findall(
+        r"^Position([ZYX]) = (\S+) um$", str(imagej.get("Info", "")), re.MULTILINE
+    )
     return {
         "spacing": known(spacing),
         "interval": seconds(imagej.get("finterval"), imagej.get("tunit", "s")),
@@ -296,7 +298,9 @@ def _tag_description(page: Any, imagej: dict[str, Any]) -> dict[str, Any]:
         "colors": tuple(
             _packed(table[:, -1]) for table in np.reshape(imagej.get("LUTs", ()), (-1, 3, 256))
         ),
-        "position": {axis: place for axis, text in places if (place := number(text)) is not None},
+        "position": {
+            axis: position for axis, text in positions if (position := number(text)) is not None
+        },
     }
 
 

@@ -134,7 +134,7 @@ def without_moats(x: Array, optics: Optics) -> Array:
     tell. So every peak gets a faint foot. Pixels near their neighbours' level stay as they are."""
     kernels = optics.backend.network
     nearby = kernels.smoothed(x, (1.0,), _bell(_MOAT_SIGMA))
-    return kernels.pointwise(steps.moat_filled, x, nearby, _MOAT_DEPTH, _MOAT_SHARE)[0]
+    return kernels.pointwise(steps.dark_ring_filled, x, nearby, _MOAT_DEPTH, _MOAT_SHARE)[0]
 
 
 def _evened(kernels: NetworkKernels, noise: Array) -> Array:

@@ -78,7 +78,7 @@ function outline(bit) {
   return path;
 }
 
-// Each pane has its strip of the canvas, and the place where the shared centre is drawn.
+// Each pane has its strip of the canvas, and the position where the shared centre is drawn.
 function panes() {
   const whole = canvas.clientWidth, split = whole * (pressed("pair") ? 0.5 : number("wipe") / 100);
   const middles = pressed("pair") ? [whole / 4, 3 * whole / 4] : [whole / 2, whole / 2];
@@ -163,8 +163,8 @@ function draw() {
 function along(image, count) {
   return Array.from({ length: count }, (_, k) => {
     const [x, y] = [["x", width], ["y", height]].map(([axis, size]) => {
-      const place = line.from[axis] + (line.to[axis] - line.from[axis]) * k / (count - 1);
-      return Math.min(Math.max(Math.floor(place), 0), size - 1);
+      const position = line.from[axis] + (line.to[axis] - line.from[axis]) * k / (count - 1);
+      return Math.min(Math.max(Math.floor(position), 0), size - 1);
     });
     return image.low + aboveLow(image, image.shown[y * width + x]);
   });
