@@ -1,12 +1,15 @@
-"""The manual's examples run, and it names everything public."""
+"""The manual's examples run, it names everything public, and all that it names exists."""
 
 import dataclasses
+import inspect
 import re
 import runpy
 import shlex
+import shutil
 import subprocess
 import sys
 import time
+from operator import attrgetter
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -19,28 +22,140 @@ from scipy import signal
 import smre_gpu
 from smre_gpu.cli import watching
 from smre_gpu.cli.app import app
-from tests.support import ROOT, files_in
+from smre_gpu.report.comparison import View
+from tests.support import ROOT, files_in, record
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 COMMANDS = typer.main.get_command(app).commands
+MANUAL = {page.stem: page.read_text("utf-8") for page in PAGES}
+EXAMPLES = {
+    page: found
+    for page, text in MANUAL.items()
+    if (found := re.findall(r"(?s:```python\n(.*?)```)|^(smre .*)", text, re.MULTILINE))
+}
+FLAGS_OF_SCRIPTS = {
+    "--true-psf": "benchmarks/studies",
+    "--quick": "benchmarks/papers",
+    "--steps": "benchmarks/gpu",
+    "--only": "training",
+    "--start": "training",
+}
+
+
+def _table(page, head):
+    """The rows of the page's table that has this first heading, each as a list of its cells."""
+    rows = re.search(rf"^\| {re.escape(head)} \|.*\n.*\n((?:\|.*\n)+)", MANUAL[page], re.MULTILINE)
+    return [row.strip("| ").split(" | ") for row in rows[1].splitlines()]
+
+
+def _names(*texts):
+    """What stands in backticks as a name, less the arguments of a call."""
+    names = set(re.findall(r"`([a-z_][a-z_0-9]*)(?:\([^`]*\))?`", " ".join(texts)))
+    assert names
+    return names
+
+
+def _first_column(page, head):
+    return _names(*(row[0] for row in _table(page, head)))
+
+
+def _section(page, heading):
+    return MANUAL[page].partition(f"## {heading}")[2].partition("\n## ")[0]
+
+
+def _keywords(function):
+    return set(inspect.signature(function).parameters)
+
+
+def _attributes(kind):
+    return {*dir(kind), *_keywords(kind)}
 
 
 def test_api_page_names_everything_public():
-    manual = "".join((ROOT / "docs" / name).read_text("utf-8") for name in ("api.md", "solvers.md"))
+    manual = MANUAL["api"] + MANUAL["solvers"]
     modules = smre_gpu, smre_gpu.problems, smre_gpu.psf, smre_gpu.solvers
     names = [name for module in modules for name in module.__all__]
+    assert {"deconvolve", "tv_denoise", "from_fwhm", "PAPC"} < set(names)
     names += [field.name for field in dataclasses.fields(smre_gpu.Result)]
     assert [name for name in names if not re.search(rf"`(\w+\.)*{name}\b", manual)] == []
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_links_lead_somewhere(page):
-    for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
+def test_flags_exist():
+    of_others = r"^(#SBATCH|(srun )?dask) .*"
+    text = re.sub(of_others, "", "".join(MANUAL.values()), flags=re.MULTILINE)
+    named = set(re.findall(r"(?<![\w-])--[a-z][\w-]*", text))
+    assert {"--fwhm", "--regions", "--scheduler"} < named
+    flags = {"--help", "--help-all"}
+    for command in (typer.main.get_command(app), *COMMANDS.values()):
+        flags.update(*(option.opts + option.secondary_opts for option in command.params))
+    for flag, folder in FLAGS_OF_SCRIPTS.items():
+        if any(f'"{flag}"' in path.read_text("utf-8") for path in (ROOT / folder).glob("*.py")):
+            flags.add(flag)
+    assert named - flags == set()
+
+
+def test_keywords_exist():
+    assert _first_column("api", "Keyword") - _keywords(smre_gpu.deconvolve) == set()
+    for name in ("calibrate", "check"):
+        listed = re.search(r"It takes ([^.]*)", _section("api", f"`{name}("))[1]
+        assert _names(listed) - _keywords(getattr(smre_gpu, name)) == set()
+    calls = dict(re.findall(r"`([\w.]+)\(([^`]*)\)`", MANUAL["api"]))
+    assert {"measure", "psf.from_fwhm", "Poisson", "save"} < set(calls)
+    for name, arguments in calls.items():
+        function = getattr(smre_gpu.Result, name, None) or attrgetter(name)(smre_gpu)
+        named = set(re.findall(r"(?:^|, )(\w+)", arguments))
+        passed_on = _keywords(View.of) if name == "figure" else set()
+        assert named - _keywords(function) - passed_on == set(), name
+
+
+def test_fields_of_the_librarys_types_exist():
+    assert _first_column("api", "Field of `Result`") - _attributes(smre_gpu.Result) == set()
+    text = re.sub(r"\]\([^)]*\)| in `image`|, even under a `crop`", "", MANUAL["api"])
+    lists = dict(re.findall(r"`([A-Z]\w+)` (?:with|has) ([^.|]*)", text))
+    assert {"Verdict", "Measurement", "Recording", "Simulation"} < set(lists)
+    del lists["Microscope"]  # Most of its sentence is of its channels.
+    for name, listed in lists.items():
+        modules = smre_gpu, smre_gpu.psf, smre_gpu.simulate
+        kind = next(getattr(module, name) for module in modules if hasattr(module, name))
+        assert _names(listed) - _attributes(kind) == set(), name
+
+
+def test_fields_of_files_exist(smre):
+    shutil.copytree(ROOT / "tests/stored/release_1.2_study", "old")
+    smre("calibrate", "old/raw.tif", "--fwhm", "60nm", "-o", "microscope.json")
+    assert _first_column("microscope", "Entry of a channel") <= set(
+        record("microscope.json")["channels"][0]
+    )
+    given = "old/raw.tif", "--microscope", "microscope.json"
+    smre("deconvolve", *given, "-o", "out")
+    written = record("out/raw.json")
+    assert _first_column("usage", "Field") - set(written) == set()
+    smre("measure", *given, "--regions", "old/cells.tif", "-o", "a.csv")
+    heads = [path.read_text("utf-8-sig").splitlines()[0] for path in Path().glob("a*.csv")]
+    columns = set(",".join(heads).split(","))
+    listed = _names(*re.findall(r"^\| (`.*?) \|", _section("measuring", "Two colours"), re.M))
+    listed |= _first_column("measuring", "Column")
+    assert listed - columns == {"time", "z", "z_error"}, "a single plane has none of these"
+
+
+def test_links_lead_somewhere():
+    pattern = r"\]\((?!http)([^)#]*)#?([^)]*)\)"
+    links = [(page, *link) for page in PAGES for link in re.findall(pattern, MANUAL[page.stem])]
+    assert sum(bool(anchor) for _, _, anchor in links) > 20
+    for page, target, anchor in links:
         path = page.parent / target if target else page
-        assert path.exists(), target
+        assert path.exists(), (page.name, target)
         if anchor:
             headings = re.findall(r"^#+ (.*)", path.read_text("utf-8"), re.MULTILINE)
             assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]
+
+
+def test_no_example_is_overlooked():
+    """One that is indented, or follows a prompt, would not be run."""
+    assert {"README", "api", "tutorial", "usage"} < set(EXAMPLES)
+    for page, text in MANUAL.items():
+        loosely = re.findall(r"```\s*py|^[ \t$>]*smre ", text, re.MULTILINE)
+        assert len(loosely) == len(EXAMPLES.get(page, [])), page
 
 
 def _ctrl_c(_):
@@ -82,18 +197,17 @@ def _files_of_the_examples(smre):
 
 @pytest.mark.slow
 @pytest.mark.usefixtures("_files_of_the_examples")
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", EXAMPLES)
 def test_examples_run(page, smre, monkeypatch):
     # A watch would go on until Ctrl-C, so its first pause brings one.
     monkeypatch.setattr(watching, "time", SimpleNamespace(monotonic=time.monotonic, sleep=_ctrl_c))
-    if page.stem == "gallery":
-        runpy.run_path(str(page.with_suffix(".py")))["write_specimens"](Path())
-    examples = re.findall(r"(?s:```python\n(.*?)```)|^(smre .*)", page.read_text("utf-8"), re.M)
-    for code, line in examples:
+    if page == "gallery":
+        runpy.run_path(str(ROOT / "docs/gallery.py"))["write_specimens"](Path())
+    for code, line in EXAMPLES[page]:
         exec(code, {})
         arguments = shlex.split(line, comments=True)[1:]
         if "--scheduler" in arguments:  # it needs SLURM's cluster; tests/batch has one of its own
-            assert "Usage" in smre(*arguments, "--help")
+            assert COMMANDS[arguments[0]].make_context("smre", arguments[1:]).params["scheduler"]
         elif arguments:
             briefly = ["--seconds", 1] * (arguments == ["bench"])
             smre(*arguments, *briefly, *["--overwrite"] * ("-o" in arguments))

@@ -126,10 +126,21 @@ CHOICES = {
     "--memory": ["2GB", "1kB"],
     "--output-type": ["uint16"],
     "--dtype": ["float64"],
+    "--strength": ["2"],
+    "--gain": ["1.5"],
+    "--offset": ["0.5"],
+    "--sigma": ["2"],
+    "--background": ["0.2", "auto"],
+    "--confidence": ["0.8"],
+    "--windows": ["1,2,4"],
+    "--threshold": ["4"],
+    "--spacing": ["1,1.2"],
+    "--tol": ["0.05"],
+    "--series": ["0"],
+    "--channel": ["0"],
+    "--device": ["cpu"],
+    "--fwhm": ["3px"],
 }
-CHOICES |= {f"--{name}": [] for name in ("strength", "gain", "offset", "sigma", "background")}
-CHOICES |= {f"--{name}": [] for name in ("confidence", "windows", "threshold", "spacing", "tol")}
-CHOICES |= {f"--{name}": [] for name in ("series", "channel", "device", "fwhm")}
 
 
 @pytest.mark.parametrize("seed", range(4))
@@ -138,10 +149,7 @@ def test_any_options_end_in_a_finite_result_or_a_refusal_that_names_one(smre, se
     tifffile.imwrite("a.tif", scene(shape=(16, 20)).raw.astype("u2"))
     for number in range(25):
         names = rng.choice(list(CHOICES), rng.integers(1, 4), replace=False)
-        drawn = [
-            f"{n}={rng.choice(CHOICES[n] if CHOICES[n] and rng.random() < 0.7 else TEXTS)}"
-            for n in names
-        ]
+        drawn = [f"{n}={rng.choice(CHOICES[n] if rng.random() < 0.7 else TEXTS)}" for n in names]
         arguments = ["deconvolve", "a.tif", "--max-iter=10", *drawn, "-o", f"{number}.tif"]
         result = CliRunner().invoke(app, arguments, catch_exceptions=False)
         if result.exit_code == 0:
@@ -150,3 +158,4 @@ def test_any_options_end_in_a_finite_result_or_a_refusal_that_names_one(smre, se
             refusal = result.output.lower().splitlines()[-1]
             assert any(name[2:] in refusal for name in names), (drawn, refusal)
             assert "unexpected" not in refusal, (drawn, refusal)
+    assert 5 <= len(list(Path().glob("[0-9]*.tif"))) <= 20, "both outcomes are tried"

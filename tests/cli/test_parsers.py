@@ -2,12 +2,12 @@
 
 import json
 import math
-from contextlib import suppress
+from collections import Counter
 from pathlib import Path
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from typer.testing import CliRunner
 
@@ -22,16 +22,36 @@ UNITS = st.sampled_from(["", "nm", " µm", "px", "MB", "GiB", "k", ",", ",2um"])
 TEXTS = st.text(max_size=8) | st.tuples(NUMBERS, UNITS).map("".join)
 
 
-@settings(max_examples=400)
-@given(TEXTS)
-def test_lengths_and_sizes(text):
-    with suppress(InputError):
-        assert all(0 < length.value < math.inf for length in parse_lengths(text, "--fwhm"))
-    with suppress(InputError):
-        assert Options.of(memory=text).memory > 0
+@pytest.mark.parametrize(
+    "parse",
+    [
+        lambda text: [length.value for length in parse_lengths(text, "--fwhm")],
+        lambda text: [Options.of(memory=text).memory],
+    ],
+    ids=["lengths", "sizes"],
+)
+def test_lengths_and_sizes(parse):
+    outcomes = Counter()
+
+    @settings(max_examples=400)
+    @given(TEXTS)
+    def tried(text):
+        try:
+            values = parse(text)
+        except InputError:
+            outcomes["refused"] += 1
+        else:
+            outcomes["understood"] += 1
+            assert values
+            assert all(0 < value < math.inf for value in values)
+
+    tried()
+    assert min(outcomes["refused"], outcomes["understood"]) >= 10, outcomes
 
 
 @given(st.text("TCZYXQ0 ", max_size=6))
+@example("TYX")
+@example("YY")
 def test_axes(text):
     if set(text) <= set("TCZYX") and len(set(text)) == len(text) > 0:
         assert Options.of(axes=text).read.axes == text
@@ -57,6 +77,7 @@ def test_edited_records(smre, raw, seed):
     rng, whole = np.random.default_rng(seed), Path("out/raw.json").read_text()
     values = [None, -1, 1e308, "text", "", [], [None], {}, {"name": 3}, True]
     paths = list(places(record("out/raw.json")))
+    outcomes = Counter()
     for _ in range(60):
         edited = part = json.loads(whole)
         *parents, key = paths[rng.integers(len(paths))]
@@ -72,3 +93,6 @@ def test_edited_records(smre, raw, seed):
             assert (
                 result.exit_code == 0 or "error: " in result.output or "rejected" in result.output
             )
+            outcomes[arguments[0], result.exit_code == 0] += 1
+    assert len(outcomes) == 4, "each command both accepts and refuses"
+    assert min(outcomes.values()) >= 10, outcomes
