@@ -11,7 +11,7 @@ from smre_gpu.backend import allowance, threads
 from smre_gpu.cli import app
 from smre_gpu.io import files as records
 from smre_gpu.io import reading
-from tests.io.writers import write_obf
+from tests.io.writers import write_ims, write_obf
 from tests.support import PSF_3D, files_in, record, scene
 
 STACK = scene("cells", (3, 20, 24)).raw.astype("u2")
@@ -165,3 +165,11 @@ def test_threads_follow_a_control_groups_quota(line, files, cores, tmp_path, mon
     monkeypatch.setattr(threads, "_core_quota", threads._core_quota.__wrapped__)
     monkeypatch.setattr("os.sched_getaffinity", lambda _: range(16), raising=False)
     assert threads.core_count() == cores
+
+
+def test_a_by_product_yields_to_the_image_of_its_name(smre):
+    write("in/a.tif")
+    write_ims(Path("in/a.ims"), STACK)
+    write_ims(Path("in/b.ims"), STACK)
+    smre("denoise", "in", "-o", "out")
+    assert [record(f"out/{name}.json")["input"]["file"] for name in "ab"] == ["a.tif", "b.ims"]

@@ -66,9 +66,12 @@ def test_damaged_files_end_in_a_result_or_one_line(smre, rng, name):
     lines = smre("denoise", "in", "-o", "out", "--quiet", status=1).splitlines()
     assert [line for line in lines if not line.startswith(("error: in", "warning: "))] == []
     assert [line for line in lines if "unexpected" in line and "please report" in line] == []
+    refused = 0
     for number in range(DRAWS + 1):
         refusals = sum(line.startswith(f"error: {Path('in', f'{number:02}')}") for line in lines)
         results = list(Path("out").glob(f"{number:02}/*.tif"))
         assert refusals + len(results) == 1
+        refused += refusals
         assert all(np.isfinite(tifffile.imread(path)).all() for path in results)
     assert results, "the whole file comes last"
+    assert refused >= DRAWS // 4, "too little of the damage reached the reader"
