@@ -4,6 +4,7 @@ The compiled loops release the interpreter lock and run on this plain pool. Numb
 layers compile more slowly, and each is unsafe either under `fork` or when called from two threads.
 """
 
+import math
 import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
@@ -52,8 +53,8 @@ def use_threads(count: int) -> None:
 
 
 def threads_for(elements: int) -> int:
-    """Fewer threads for small arrays, where waking one costs more than it saves."""
-    useful = elements // _ELEMENTS_PER_THREAD
+    """Threads wake one after the other, so the best number grows with the root of the work."""
+    useful = math.isqrt(2 * elements // _ELEMENTS_PER_THREAD)
     return 1 if useful < 2 else min(useful, _share.get() or thread_count())
 
 

@@ -36,8 +36,8 @@ _SURVEYED, _USED = 1_100_000, {2: 330_000, 3: 1_100_000}
 """The pixels that are read, and by the number of axes those of them that are kept."""
 _TILES = 32
 """More would hardly steady a reading."""
-_TILES_AT_ONCE = 4
-"""The layers' arrays for so many stay in the cache."""
+_TILES_AT_ONCE = 8
+"""More would outgrow the cache, and with fewer the threads would wait for Python's lock."""
 _WIDEST_GUESS = 4.5
 """The reader seldom chooses more pixels than this. On an image unlike any that it has seen, it must
 not."""
