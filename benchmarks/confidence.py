@@ -14,7 +14,7 @@ import smre_gpu
 from benchmarks.common import flickering, timed
 from benchmarks.goals import Goals
 from smre_gpu.simulate import SCENES, simulate
-from smre_gpu.statistics.region import default_sides, thresholds
+from smre_gpu.statistics.region import default_windows, thresholds
 
 DRAWS = 500
 
@@ -65,7 +65,7 @@ def main():
     image = simulate("mixed", (96, 96), psf).raw
     smre_gpu.deconvolve(image, psf)
     run = timed(lambda: smre_gpu.deconvolve(image, psf))[0]
-    setting = timed(lambda: thresholds(image.shape, default_sides(image.shape), 0.9))[0]
+    setting = timed(lambda: thresholds(image.shape, default_windows(image.shape), 0.9))[0]
     goals.at_most("Setting the threshold, over a 96 x 96 run", setting / run, 0.1, timed=True)
     flicker(goals)
     return goals.report()

@@ -70,17 +70,17 @@ def axial_cases(rng, count):
 
 
 def report(goals, rng):
-    near, covered, skirts, deep = [], [], [], []
+    near, covered, halos, deep = [], [], [], []
     for _, _, width, light, raw in lateral_cases(rng, 30 * len(KINDS)):
         found = estimate_of(raw)
         near.append(abs(found.interval.value / width - 1) <= 1 / 4)
         covered.append(found.interval.low <= width <= found.interval.high)
-        skirts.append(abs(light_beyond(found.likeliest_skirt) - light) <= 0.12)
+        halos.append(abs(light_beyond(found.likeliest_halo) - light) <= 0.12)
     for depth, raw in axial_cases(rng, 6 * len(KINDS)):
         own = estimate_of(raw).axial_interval
         deep.append((abs(own.value / depth - 1) <= 1 / 3, own.low <= depth <= own.high))
     goals.at_least("Lateral widths of 2 to 35 px found to within a quarter", np.mean(near), 0.88)
     goals.between("Lateral 90% intervals that hold the truth", np.mean(covered), 0.85, 0.95)
-    goals.at_least("Light beyond one width found to within 0.12", np.mean(skirts), 0.85)
+    goals.at_least("Light beyond one width found to within 0.12", np.mean(halos), 0.85)
     goals.at_least("Axial widths found to within a third", np.mean(deep, 0)[0], 0.85)
     goals.between("Axial 90% intervals that hold the truth", np.mean(deep, 0)[1], 0.85, 0.95)

@@ -99,7 +99,7 @@ def others(goals):
     goals.at_least("120 nm is called too wide", bool(twice and twice.cause == "psf too wide"), 1)
 
 
-def skirts(goals):
+def halos(goals):
     """With no option, so on whatever each file says of itself."""
     twins = [recording(f"{name}_confocal_sted.tif") for name in PAIRS]
     confocal, sted = ([(both, channel) for both in twins] for channel in (0, 1))
@@ -128,7 +128,7 @@ def main():
     goals = Goals("references")
     pairs(goals)
     others(goals)
-    skirts(goals)
+    halos(goals)
     dots(goals)
     return goals.report()
 

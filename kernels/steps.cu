@@ -33,10 +33,10 @@ struct Local {
 };
 
 template <typename T>
-__global__ void measured_light(const T* light, T* __restrict__ out, index_t count) {
+__global__ void measured_intensity(const T* intensity, T* __restrict__ out, index_t count) {
     for (index_t i = first_thread(); i < count; i += all_threads()) {
-        out[i] = measured(light[i]) ? light[i] : T(0);
-        out[count + i] = measured(light[i]);
+        out[i] = measured(intensity[i]) ? intensity[i] : T(0);
+        out[count + i] = measured(intensity[i]);
     }
 }
 
@@ -71,7 +71,7 @@ __global__ void first_guess(const T* sums, const T* weights, const T* around, co
 }
 
 template <typename T>
-__global__ void root_deviation(const T* x, const T* light, const T* around, const T* shot_at,
+__global__ void root_deviation(const T* x, const T* intensity, const T* around, const T* shot_at,
                                int shot_varies, T shot, const T* floor_at, int floor_varies,
                                T floor, T* __restrict__ out, index_t count) {
     for (index_t i = first_thread(); i < count; i += all_threads()) {
@@ -79,12 +79,12 @@ __global__ void root_deviation(const T* x, const T* light, const T* around, cons
                              pixel(floor_at, floor_varies, floor, i));
         const T variance = local.noise * local.noise, deviation = sqrt(x[i]) - local.level;
         const T least = variance * local.mean / (4 * local.mean + 16 * variance);
-        out[i] = measured(light[i]) ? 2 * deviation * deviation + least : T(0);
+        out[i] = measured(intensity[i]) ? 2 * deviation * deviation + least : T(0);
     }
 }
 
 template <typename T>
-__global__ void setting_features(const T* light, const T* around, const T* spread,
+__global__ void setting_features(const T* intensity, const T* around, const T* spread,
                                  const T* shot_at, int shot_varies, T shot, const T* floor_at,
                                  int floor_varies, T floor, T* __restrict__ out, index_t count) {
     for (index_t i = first_thread(); i < count; i += all_threads()) {
@@ -92,14 +92,14 @@ __global__ void setting_features(const T* light, const T* around, const T* sprea
                              pixel(floor_at, floor_varies, floor, i));
         out[i] = log(local.level / local.noise) / 2 - T(0.7);
         out[count + i] = log(sqrt(spread[i]) / local.noise + T(0.02));
-        out[2 * count + i] = !measured(light[i]);
+        out[2 * count + i] = !measured(intensity[i]);
         out[3 * count + i] = local.floor / (local.shot * local.mean + local.floor);
         out[4 * count + i] = local.brightness();
     }
 }
 
 template <typename T>
-__global__ void whitened_residual(const T* fitted, const T* light, const T* around,
+__global__ void whitened_residual(const T* fitted, const T* intensity, const T* around,
                                   const T* shot_at, int shot_varies, T shot, const T* floor_at,
                                   int floor_varies, T floor, T* __restrict__ out, index_t count) {
     for (index_t i = first_thread(); i < count; i += all_threads()) {
@@ -107,7 +107,7 @@ __global__ void whitened_residual(const T* fitted, const T* light, const T* arou
                              pixel(floor_at, floor_varies, floor, i));
         const T expected = T(0.7) * fmax(fitted[i], T(0)) + T(0.3) * local.mean;
         const T variance = local.shot * (expected + T(0.02) * local.shot) + local.floor;
-        out[i] = measured(light[i]) ? (light[i] - fitted[i]) / sqrt(variance) : T(0);
+        out[i] = measured(intensity[i]) ? (intensity[i] - fitted[i]) / sqrt(variance) : T(0);
     }
 }
 
@@ -144,14 +144,14 @@ __global__ void stage_update(const T* x, const T* mild, const T* sharp, const T*
 }
 
 template <typename T>
-__global__ void light_balance(const T* x, const T* fitted, const T* light, const T* around,
+__global__ void intensity_balance(const T* x, const T* fitted, const T* intensity, const T* around,
                               const T* shot_at, int shot_varies, T shot, const T* floor_at,
                               int floor_varies, T floor, T* __restrict__ out, index_t count) {
     for (index_t i = first_thread(); i < count; i += all_threads()) {
         const Local<T> local(around[i], pixel(shot_at, shot_varies, shot, i),
                              pixel(floor_at, floor_varies, floor, i));
-        const bool seen = measured(light[i]);
-        out[i] = seen ? light[i] - fitted[i] : T(0);
+        const bool seen = measured(intensity[i]);
+        out[i] = seen ? intensity[i] - fitted[i] : T(0);
         const T faint = T(1e-4) * local.shot + T(0.025) * sqrt(local.floor);
         out[count + i] = (seen + T(1e-3)) * (fmax(fitted[i], T(0)) + faint);
         out[2 * count + i] = seen ? (x[i] - fitted[i]) * (x[i] - fitted[i]) : T(0);
@@ -177,10 +177,10 @@ __global__ void dark_ring_filled(const T* x, const T* nearby, T depth, T share, 
 }
 
 template <typename T>
-__global__ void light_given(const T* x, const T* growth, const T* light, T* __restrict__ out,
+__global__ void intensity_given(const T* x, const T* growth, const T* intensity, T* __restrict__ out,
                             index_t count) {
     for (index_t i = first_thread(); i < count; i += all_threads()) {
-        out[i] = measured(light[i]) ? x[i] * growth[i] : T(0);
+        out[i] = measured(intensity[i]) ? x[i] * growth[i] : T(0);
     }
 }
 

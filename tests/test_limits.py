@@ -56,8 +56,8 @@ CASES = {
     "CHANNELS": lambda: sparse_ics(x=9, y=9, ch=limits.CHANNELS + 1),
     "SERIES": many_series,
     "FILES": many_files,
-    "WINDOW_SIDE": lambda: windows([limits.WINDOW_SIDE + 1]),
-    "WINDOW_SIDES": lambda: windows(range(1, limits.WINDOW_SIDES + 2)),
+    "WINDOW_SIZE": lambda: windows([limits.WINDOW_SIZE + 1]),
+    "WINDOW_SIZES": lambda: windows(range(1, limits.WINDOW_SIZES + 2)),
 }
 
 

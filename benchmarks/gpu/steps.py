@@ -18,8 +18,8 @@ from benchmarks.common import distance, timed
 from benchmarks.gpu import profiling
 from smre_gpu.backend.devices import select_backend
 from smre_gpu.backend.threads import core_count
-from smre_gpu.core.blurs import EstimatedBlur, MeasuredBlur
 from smre_gpu.core.options import Options
+from smre_gpu.core.psfs import EstimatedPsf, MeasuredPsf
 from smre_gpu.report import figures, timings
 
 AGREEMENT = 1e-4
@@ -29,7 +29,7 @@ SHAPES = {
     "small": {"plane": (48, 48), "stack": (4, 24, 24), "large": (4, 32, 32)},
 }
 FILES = {"full": 8, "small": 2}
-NO_PSF = Options(psf=(EstimatedBlur("auto"),))
+NO_PSF = Options(psf=(EstimatedPsf("auto"),))
 
 
 @dataclass
@@ -125,7 +125,7 @@ def times(trial):
         image, psf = trial.exposed(kind)
         runs = (
             ("microscope file", with_microscope(image, psf), trial.both),
-            ("PSF given", Options(psf=(MeasuredBlur(psf),)), [trial.gpu]),
+            ("PSF given", Options(psf=(MeasuredPsf(psf),)), [trial.gpu]),
             ("no PSF", NO_PSF, [trial.gpu]),
         )
         warm_up(trial, image, runs[0][1])
@@ -170,7 +170,7 @@ def papers(trial):
     iterations = PAPERS_ITERATIONS if trial.size == "full" else 5
     for solver in ("papc", "admm"):
         options = {"estimate": "conservative", "solver": solver, "tol": 0, "max_iter": iterations}
-        options = replace(Options.of(**options), psf=(MeasuredBlur(psf),))
+        options = replace(Options.of(**options), psf=(MeasuredPsf(psf),))
         warm_up(trial, image, options)
         name = f"conservative, {iterations} iterations of {solver.upper()}"
         trial.compare(name, partial(timings.restored, image, options), trial.both)

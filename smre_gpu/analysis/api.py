@@ -7,7 +7,7 @@ from typing import Any, get_args
 import numpy as np
 
 from smre_gpu.analysis.check import Verdict, check_recording
-from smre_gpu.analysis.evidence import Evidence, prove
+from smre_gpu.analysis.evidence import Evidence, evidence_in
 from smre_gpu.analysis.lines.band import Band
 from smre_gpu.analysis.lines.profile import LineProfile, profile_with_restoration
 from smre_gpu.analysis.measure import Measurement, measure_recording
@@ -151,7 +151,7 @@ def evidence(image: Array | Recording, **keywords: Any) -> Evidence:
     recording, options = understood(image, **keywords)
     options = replace(options, device=select_backend(options.device, like=image).name)
     maps = np.empty((recording.count("T"), recording.count("C"), *recording.volume_shape), np.uint8)
-    parts = [found for _, _, found, _ in prove(recording, options, maps)]
+    parts = [found for _, _, found, _ in evidence_in(recording, options, maps)]
     return replace(
         parts[0],
         map=like_input(with_axes(maps, recording.space, recording.axes), image),

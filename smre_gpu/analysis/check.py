@@ -96,12 +96,14 @@ class Check:
             if not predicted * observed > 0:
                 raise InputError("no positive scale matches the restored image to the raw one")
             scale = float(observed / predicted)
-        for number, tile, seen, specimen, filled, saturated in self._parts(time, restored):
+        for number, tile, observed, specimen, filled, saturated in self._parts(time, restored):
             specimen = (scale * specimen - units.specimen(0.0)) / units.scale
-            least, most = map(seen.model.of_blurred, self._limits(seen, specimen, filled))
+            least, most = map(observed.model.of_blurred, self._limits(observed, specimen, filled))
             # A saturated pixel may have had any light more, so no window with one is too bright.
-            least = np.where(saturated, -_BOUNDLESS * seen.data, least)
-            region = Region(seen.data, units.poisson, self._model.windows, self._model.threshold)
+            least = np.where(saturated, -_BOUNDLESS * observed.data, least)
+            region = Region(
+                observed.data, units.poisson, self._model.windows, self._model.threshold
+            )
             rejected = region.rejection_map(least, most)[0][tile.kept]
             _, box = locate(self._model.layout, number, tile.inner)
             store(box, rejected.reshape([part.stop - part.start for part in box]))
@@ -124,28 +126,28 @@ class Check:
                 filled, ceiling = with_unseen_margins(zero_filled(raw), raw), saturation_level(raw)
                 filled = (np.zeros(raw.shape, bool) if filled is None else filled)[None]
                 data = np.where(filled, np.nan, units.data(raw))
-                seen = Observation(
+                observed = Observation(
                     data, units.of_model(self._model.imaging_of([number], tile.outer))
                 )
                 yield (
                     number,
                     tile,
-                    seen,
+                    observed,
                     specimen,
                     filled,
                     raw[None] == (np.nan if ceiling is None else ceiling),
                 )
 
     def _totals(
-        self, tile: Tile, seen: Observation, specimen: Array, filled: Array, saturated: Array
+        self, tile: Tile, observed: Observation, specimen: Array, filled: Array, saturated: Array
     ) -> tuple[float, float]:
         """The predicted and the observed light in the tile's own part."""
-        measured = ~(np.isnan(seen.data) | saturated)
+        measured = ~(np.isnan(observed.data) | saturated)
         # Away from the edges the prediction does not depend on what lies outside.
-        trust = measured * self._blurred(seen.model, 1.0 - filled) ** 16
-        predicted = self._blurred(seen.model, specimen, extend=True)
-        predicted = predicted if seen.model.gain is None else predicted * seen.model.gain
-        observed = self._units.specimen(np.where(measured, seen.data - seen.background, 0))
+        trust = measured * self._blurred(observed.model, 1.0 - filled) ** 16
+        predicted = self._blurred(observed.model, specimen, extend=True)
+        predicted = predicted if observed.model.gain is None else predicted * observed.model.gain
+        observed = self._units.specimen(np.where(measured, observed.data - observed.background, 0))
         totals = (float((trust * own)[0][tile.kept].sum()) for own in (predicted, observed))
         return next(totals), next(totals)
 
@@ -157,14 +159,14 @@ class Check:
         padded = grid.extend(specimen) if extend else grid.embed(specimen, 0)
         return grid.crop(model.with_psf(model.psf, grid.shape).operators[0].apply(padded))
 
-    def _limits(self, seen: Observation, specimen: Array, filled: Array) -> tuple[Array, Array]:
+    def _limits(self, observed: Observation, specimen: Array, filled: Array) -> tuple[Array, Array]:
         """The blurred specimen at its least and most, whatever lies past the frame or a fill."""
-        inside, psf = self._blurred(seen.model, specimen * ~filled), seen.model.psf
+        inside, psf = self._blurred(observed.model, specimen * ~filled), observed.model.psf
         if psf is None or (self._model.options.boundary == "periodic" and not filled.any()):
             return inside, inside
-        leak = _BRIGHTEST_OUTSIDE * np.maximum(1 - self._blurred(seen.model, 1.0 - filled), 0)
+        leak = _BRIGHTEST_OUTSIDE * np.maximum(1 - self._blurred(observed.model, 1.0 - filled), 0)
         size = (1, *psf.shape)
-        brightest = ndimage.maximum_filter(np.maximum(np.fmax(specimen, seen.data), 0), size)
+        brightest = ndimage.maximum_filter(np.maximum(np.fmax(specimen, observed.data), 0), size)
         darkest = ndimage.minimum_filter(np.minimum(specimen, 0), size)
         return inside + leak * darkest, inside + leak * brightest
 
@@ -218,7 +220,7 @@ def check_recording(
     channels = options.channels_of(recording)
     for place, number in enumerate(channels):
         channel = Channel.of(recording, number, options)
-        if isinstance(channel.blur, PsfSearch) and channel.blur.widths is None:
+        if isinstance(channel.psf, PsfSearch) and channel.psf.widths is None:
             raise InputError(
                 "a check needs the PSF that was used; give it as `psf`, `fwhm` or `microscope`"
             )

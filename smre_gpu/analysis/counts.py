@@ -20,13 +20,13 @@ from smre_gpu.statistics.outliers import hot_pixels
 _OF_RESTORING = "plane by plane", "bleaching", "psf unknown"
 """The codes of notes that say nothing about a fit."""
 NOT_PHOTONS = Note(
-    "not photons", "these are not photon counts, so the light is in the image's own units"
+    "not photons", "these are not photon counts, so intensities are in the image's own units"
 )
 
 
 def model_for_fits(channel: Channel) -> tuple[ChannelModel, list[Note]]:
     """Raises `InputError` where no interval would hold."""
-    if channel.blur is None:
+    if channel.psf is None:
         raise InputError(
             f"channel {channel.number} is transmitted light; leave it out with `channel`"
         )
@@ -66,7 +66,7 @@ def with_depth(channel: Channel, model: ChannelModel) -> tuple[ChannelModel, lis
     found = build_model(replace(channel.estimating(), cautious=True)).psf_found
     assert found is not None
     psf = from_fwhm(found.widths[:1], profile="gaussian")[:, None, None] * model.psf
-    deep = build_model(replace(channel, blur=psf, has_kept_psf=False))
+    deep = build_model(replace(channel, psf=psf, has_kept_psf=False))
     depth = length_text(found.widths[0], channel.recording.spacing.get("Z"), "planes")
     note = Note("psf origin", f"the PSF had no depth, and the image gave it {depth}")
     return replace(deep, calibration=model.calibration), [note]

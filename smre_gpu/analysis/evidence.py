@@ -42,7 +42,7 @@ class Evidence:
     notes: tuple[Note, ...]
 
 
-def prove(
+def evidence_in(
     recording: Recording, options: Options, maps: Store
 ) -> Iterator[tuple[int, int, Evidence, float]]:
     """For each channel and time point: their numbers, the evidence, and the share that it marks."""
@@ -55,15 +55,15 @@ def prove(
         channel = Channel.of(recording, number, options)
         model = build_model(channel, blurred=True)
         notes = tuple(note for note in model.notes if note.code != "bleaching")
-        prover = Prover(model.alignment.applied(channel.volumes), model)
+        mapper = EvidenceMapper(model.alignment.applied(channel.volumes), model)
         for step, time in enumerate(channel.times):
             marked: list[int] = []
-            found = prover.of(time, partial(store, (step, place), marked))
+            found = mapper.of(time, partial(store, (step, place), marked))
             found = replace(found, notes=(*notes, *found.notes) if step == 0 else ())
             yield number, time, found, sum(marked) / math.prod(channel.recording.volume_shape)
 
 
-class Prover:
+class EvidenceMapper:
     """Finds the evidence in a channel's time points, tile by tile."""
 
     def __init__(self, volumes: Sequence[Image], model: ChannelModel) -> None:

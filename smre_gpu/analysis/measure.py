@@ -11,7 +11,7 @@ from smre_gpu.analysis.objects.field import Field
 from smre_gpu.analysis.objects.limits import DetectionLimits, limits_on
 from smre_gpu.analysis.objects.neighbours import Space, associations_in, neighbours_in
 from smre_gpu.analysis.objects.regions import Regions
-from smre_gpu.analysis.objects.shapes import Blur
+from smre_gpu.analysis.objects.shapes import PsfModel
 from smre_gpu.analysis.objects.table import (
     SHARE_NARROWER,
     Table,
@@ -133,16 +133,16 @@ def _with_model(
     confidence, noise, units = model.options.confidence, model.noise, model.units
     assert model.psf is not None
     steps, images = model.options.spacing or (1, 1), model.images(channel.volumes)
-    blur = Blur(model.psf.reshape(three_axes(model.psf.shape, 1)), steps[-1] / steps[-2])
-    of_psf, light, detection = PsfError.of(model.calibration), np.zeros(2), DetectionLimits()
+    psf = PsfModel(model.psf.reshape(three_axes(model.psf.shape, 1)), steps[-1] / steps[-2])
+    of_psf, intensity, detection = PsfError.of(model.calibration), np.zeros(2), DetectionLimits()
     tables, by_region, widths = [], [], []
     for time, share in zip(channel.times, progress.portions(len(channel.times)), strict=True):
         data, of_pixels = usable(images[time][tuple(slice(0, n) for n in model.shape)], model)
         volume = data.reshape(three_axes(data.shape, 1))
-        own = Field(volume, units.poisson, noise.flicker, blur, of_psf.excess(blur.widths[2]))
+        own = Field(volume, units.poisson, noise.flicker, psf, of_psf.excess(psf.widths[2]))
         with progress.portion(*share):
             detected = detect_objects(own, confidence)
-        table = columns(detected, blur, of_psf, confidence)
+        table = columns(detected, psf, of_psf, confidence)
         for axis, pixels in channel.shift.items():
             table[axis.lower()] -= pixels
         counted: Table = {}
@@ -154,12 +154,12 @@ def _with_model(
         scale = 1 if units.poisson else units.scale
         tables.append(_led(table, time, channel.number, scale))
         by_region.append(_led(counted, time, channel.number, scale))
-        notes += of_pixels + ([] if any(of_psf.width) else narrower_than(blur, detected))
+        notes += of_pixels + ([] if any(of_psf.width) else narrower_than(psf, detected))
         notes += too_dense(own, detected)
-        light += detected.uncounted, detected.counted
+        intensity += detected.uncounted, detected.counted
         detection += DetectionLimits.of(own, detected)
-        widths.append(blur.total_widths(detected.objects[~detected.shapeless]))
-    crowded, table = float(light[0] / max(light.sum(), 1e-30)), joined(tables)
+        widths.append(psf.total_widths(detected.objects[~detected.shapeless]))
+    crowded, table = float(intensity[0] / max(intensity.sum(), 1e-30)), joined(tables)
     notes += in_crowds(crowded) + outside(table) + not_undone(channel)
     found = Measurement(
         table,

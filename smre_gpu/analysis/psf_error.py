@@ -22,15 +22,15 @@ class PsfError:
 
     width: tuple[float, float] = (0.0, 0.0)
     """Of the square of the PSF's width, as a share of it."""
-    light: tuple[float, float] = (0.0, 0.0)
-    """Of the logarithm of an object's light, of which a heavier skirt would hide more. It
+    intensity: tuple[float, float] = (0.0, 0.0)
+    """Of the logarithm of an object's light, of which a heavier halo would hide more. It
     includes that of a fitted gain."""
     halo: tuple[float, float] = (0.0, 0.0)
     """The same without the gain's. A halo that the PSF lacks makes an object wider, too."""
 
     @classmethod
     def of(cls, calibration: ChannelCalibration) -> "PsfError":
-        width, light = (0.0, 0.0), (0.0, 0.0)
+        width, intensity = (0.0, 0.0), (0.0, 0.0)
         if (own := calibration.width) and (psf := calibration.at_its_likeliest().psf):
             used = measure_fwhm(psf.values)[-1]
             # Of a PSF that looks much wider than the one used, the image shows no lower end.
@@ -38,22 +38,24 @@ class PsfError:
             high = max(_BARE_POINTS * own.high / used, 1)
             width = 1 - low**2, high**2 - 1
         if (own := calibration.core) is not None:
-            light = math.log(own.high / own.value), math.log(own.value / own.low)
-        halo = light
+            intensity = math.log(own.high / own.value), math.log(own.value / own.low)
+        halo = intensity
         if (own := calibration.gain) is not None:
             of_gain = math.log(own.high / own.value)
-            light = math.hypot(light[0], of_gain), math.hypot(light[1], of_gain)
-        below, above = np.divide([width, light, halo], INTERVAL_SIGMAS).T.tolist()
+            intensity = math.hypot(intensity[0], of_gain), math.hypot(intensity[1], of_gain)
+        below, above = np.divide([width, intensity, halo], INTERVAL_SIGMAS).T.tolist()
         return cls(*zip(below, above, strict=True))
 
     def excess(self, psf_width: float) -> float:
         """By how much the PSF's variance may be too great."""
         return INTERVAL_SIGMAS * self.width[0] * float(psf_width / FWHM_PER_SIGMA) ** 2
 
-    def light_interval(self, light: Array, errors: Array, sigmas: float) -> tuple[Array, ...]:
+    def photons_interval(self, intensity: Array, errors: Array, sigmas: float) -> tuple[Array, ...]:
         """The value and its two ends. Errors are nearer to normal in its logarithm."""
-        below, above = (np.minimum(sigmas * np.hypot(errors / light, e), 10) for e in self.light)
-        return light, light * np.exp(-below), light * np.exp(above)
+        below, above = (
+            np.minimum(sigmas * np.hypot(errors / intensity, e), 10) for e in self.intensity
+        )
+        return intensity, intensity * np.exp(-below), intensity * np.exp(above)
 
     def width_interval(
         self, variance: Array, errors: Array, psf_width: float, sigmas: float

@@ -17,7 +17,7 @@ from smre_gpu.backend.movies import MovieKernels
 from smre_gpu.backend.network import Layer, NetworkKernels, Pattern
 from smre_gpu.backend.pixels import PixelKernels
 from smre_gpu.backend.stencil import Stencil
-from smre_gpu.backend.steps import OUTPUTS, measured_light
+from smre_gpu.backend.steps import OUTPUTS, measured_intensity
 from smre_gpu.core.arrays import Array, Shape, to_host
 
 _TOLERANCE = {"float32": 5e-5, "float64": 1e-11}
@@ -212,7 +212,7 @@ def network_examples(shape: Shape, dtype: DTypeLike, seed: int = 0) -> Iterator[
             if options and pattern != Pattern.AROUND:
                 arguments += field(1, inputs), draw(*layer.output_shape(source.shape))
             yield NetworkExample("layer", f"{pattern.name} {outputs} {options}", tuple(arguments))
-    yield NetworkExample("binned", "", (measured_light, field(4)))
+    yield NetworkExample("binned", "", (measured_intensity, field(4)))
     yield NetworkExample("enlarged", "", (field(1),))
     yield NetworkExample("smoothed", "", (field(1), (0.1, 0.2, 0.4, 0.2, 0.1), (0.3, 0.4, 0.3)))
     yield NetworkExample("to_cells", "", (np.stack([field(2), field(2)]),))
@@ -229,7 +229,7 @@ def network_examples(shape: Shape, dtype: DTypeLike, seed: int = 0) -> Iterator[
 def _argument(parameter: inspect.Parameter, field: Callable[[int], Array], even: bool) -> Any:
     if parameter.annotation is float or (even and parameter.name in _MAY_BE_EVEN):
         return 0.3 + 0.1 * len(parameter.name)
-    if parameter.name == "light":
+    if parameter.name == "intensity":
         return np.where(field(1) > 1, np.nan, field(1))
     return np.exp(field(1)) if parameter.name in _POSITIVE else 3 * field(1)
 

@@ -1,6 +1,6 @@
 """The learned prior's steps in which each pixel stands alone. `kernels/steps.cu` has their twins.
 
-`light` is NaN where it was not measured, and its noise has the variance `shot * light + floor`.
+`intensity` is NaN where it was not measured, and has the noise variance `shot * intensity + floor`.
 `around` is its local mean. The network works on `root`, the square root of the specimen `x`, and
 `spread` is the local variance of that. `training/network.py` has the same formulas.
 """
@@ -61,19 +61,19 @@ def _between(x: Array, least: float, most: float) -> Array:
     return namespace(x).minimum(namespace(x).maximum(x, least), most)
 
 
-def _if_measured(light: Array, value: Array) -> Array:
-    xp = namespace(light)
-    return xp.where(xp.isnan(light), 0, value)
+def _if_measured(intensity: Array, value: Array) -> Array:
+    xp = namespace(intensity)
+    return xp.where(xp.isnan(intensity), 0, value)
 
 
-def _measured(light: Array) -> Array:
-    return _if_measured(light, 0 * light + 1)
+def _measured(intensity: Array) -> Array:
+    return _if_measured(intensity, 0 * intensity + 1)
 
 
 @_gives(2)
-def measured_light(light: Array) -> tuple[Array, Array]:
+def measured_intensity(intensity: Array) -> tuple[Array, Array]:
     """The light, and 1, where there is a measurement; both 0 elsewhere."""
-    return _if_measured(light, light), _measured(light)
+    return _if_measured(intensity, intensity), _measured(intensity)
 
 
 @_gives(3)
@@ -100,23 +100,23 @@ def first_guess(
 
 @_gives(1)
 def root_deviation(
-    x: Array, light: Array, around: Array, shot: Array, floor: Array
+    x: Array, intensity: Array, around: Array, shot: Array, floor: Array
 ) -> tuple[Array]:
     local = _Local.of(around, shot, floor)
     least = local.noise**2 * local.mean / (4 * local.mean + 16 * local.noise**2)
-    return (_if_measured(light, 2 * (x**0.5 - local.level) ** 2 + least),)
+    return (_if_measured(intensity, 2 * (x**0.5 - local.level) ** 2 + least),)
 
 
 @_gives(5)
 def setting_features(
-    light: Array, around: Array, spread: Array, shot: Array, floor: Array
+    intensity: Array, around: Array, spread: Array, shot: Array, floor: Array
 ) -> tuple[Array, ...]:
     """The last is not for the network, and says where its refining stage is needed."""
-    xp, local = namespace(light), _Local.of(around, shot, floor)
+    xp, local = namespace(intensity), _Local.of(around, shot, floor)
     return (
         xp.log(local.level / local.noise) / 2 - 0.7,
         xp.log(spread**0.5 / local.noise + 0.02),
-        1 - _measured(light),
+        1 - _measured(intensity),
         floor / (local.shot * local.mean + floor),
         local.brightness(),
     )
@@ -124,11 +124,11 @@ def setting_features(
 
 @_gives(1)
 def whitened_residual(
-    fitted: Array, light: Array, around: Array, shot: Array, floor: Array
+    fitted: Array, intensity: Array, around: Array, shot: Array, floor: Array
 ) -> tuple[Array]:
     local = _Local.of(around, shot, floor)
     expected = 0.7 * namespace(fitted).maximum(fitted, 0) + 0.3 * local.mean + 0.02 * local.shot
-    return (_if_measured(light, (light - fitted) / (local.shot * expected + floor) ** 0.5),)
+    return (_if_measured(intensity, (intensity - fitted) / (local.shot * expected + floor) ** 0.5),)
 
 
 @_gives(4)
@@ -176,14 +176,14 @@ def stage_update(
 
 
 @_gives(3)
-def light_balance(
-    x: Array, fitted: Array, light: Array, around: Array, shot: Array, floor: Array
+def intensity_balance(
+    x: Array, fitted: Array, intensity: Array, around: Array, shot: Array, floor: Array
 ) -> tuple[Array, Array, Array]:
     """The light that the fit lacks, the light that it has, and the square of what blurs away."""
     faint = 1e-4 * _Local.of(around, shot, floor).shot + 0.025 * floor**0.5
     found = namespace(x).maximum(fitted, 0) + faint
-    lacking, detail = (_if_measured(light, a) for a in (light - fitted, (x - fitted) ** 2))
-    return lacking, (_measured(light) + 1e-3) * found, detail
+    lacking, detail = (_if_measured(intensity, a) for a in (intensity - fitted, (x - fitted) ** 2))
+    return lacking, (_measured(intensity) + 1e-3) * found, detail
 
 
 @_gives(1)
@@ -194,8 +194,8 @@ def peak_growth(lacking: Array, found: Array, detail: Array) -> tuple[Array]:
 
 
 @_gives(1)
-def light_given(x: Array, growth: Array, light: Array) -> tuple[Array]:
-    return (_if_measured(light, x * growth),)
+def intensity_given(x: Array, growth: Array, intensity: Array) -> tuple[Array]:
+    return (_if_measured(intensity, x * growth),)
 
 
 @_gives(1)

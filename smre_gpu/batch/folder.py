@@ -12,12 +12,12 @@ from smre_gpu.batch.discovery import Job
 from smre_gpu.batch.opening import openers_of
 from smre_gpu.batch.workers import Workers
 from smre_gpu.calibration.pooling import pool, setting_of
-from smre_gpu.core.blurs import is_left_open
 from smre_gpu.core.errors import InputError
 from smre_gpu.core.microscope import ChannelCalibration, identity_of
 from smre_gpu.core.noise import Poisson
 from smre_gpu.core.notes import Note
 from smre_gpu.core.options import Options
+from smre_gpu.core.psfs import is_left_open
 from smre_gpu.core.recording import Recording
 from smre_gpu.io.microscope import calibration_in
 from smre_gpu.io.reading import open_images

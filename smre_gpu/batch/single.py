@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from smre_gpu.analysis.check import CheckedVolume, check_recording
-from smre_gpu.analysis.evidence import Evidence, prove
+from smre_gpu.analysis.evidence import Evidence, evidence_in
 from smre_gpu.batch.opening import with_working_memory
 from smre_gpu.core.arrays import Array, Box
 from smre_gpu.core.errors import InputError, about
@@ -109,7 +109,7 @@ def as_recorded(candidate: Recording, recorded: Recording, scales: Sequence[Scal
     return Recording("", Pixels(shape, np.dtype(float), read), "TC" + recorded.space)
 
 
-def prove_file(
+def evidence_in_file(
     raw: Path, options: Options, outputs: Outputs
 ) -> Iterator[tuple[str, Evidence, float]]:
     """For each channel and time point: a label, the evidence, and the share of it that is marked.
@@ -121,5 +121,5 @@ def prove_file(
         part, channels = options.part.of_recording(recording), options.channels_of(recording)
         spool = stack.enter_context(written_at_the_end(outputs, part, channels, np.uint8))
         assert spool is not None
-        for channel, time, found, share in prove(recording, options, spool):
+        for channel, time, found, share in evidence_in(recording, options, spool):
             yield part_label(raw, recording, channel, time), found, share

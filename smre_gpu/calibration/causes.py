@@ -15,7 +15,7 @@ from smre_gpu.physics.observation import Observation
 from smre_gpu.physics.units import Units
 from smre_gpu.priors.base import Doubt
 from smre_gpu.psf.arrays import Psf, describe_widths, measure_fwhm
-from smre_gpu.psf.profiles import from_fwhm, skirt_text, skirt_with
+from smre_gpu.psf.profiles import from_fwhm, halo_text, halo_with
 
 _EXCESS_VARIANCE = 1.2
 """Real counters exceed their model by up to about this factor, and still pass the test."""
@@ -91,14 +91,14 @@ def _too_wide(survey: PsfSurvey, psf: Psf, widths: Psf) -> GeneralCause:
         )
     else:
         return GeneralCause()
-    supported, skirt = np.minimum(supported, widths), skirt_with(beyond.cautious)
+    supported, halo = np.minimum(supported, widths), halo_with(beyond.cautious)
     advice = (
         f"{finding}; the image supports `fwhm={describe_widths(supported.round(1).tolist())}` with "
-        f"{skirt_text(skirt)}, which leaving out the PSF and `profile` will use"
+        f"{halo_text(halo)}, which leaving out the PSF and `profile` will use"
     )
     if psf.ndim == 3:
         advice += "; planes that lie sideways of each other would look the same"
     diagnosis = Diagnosis("psf too wide", advice)
     if excess.max() < _CERTAIN and not too_dark:
         return GeneralCause(diagnosis, certain=False)
-    return GeneralCause(diagnosis, from_fwhm(supported.tolist(), profile=skirt))
+    return GeneralCause(diagnosis, from_fwhm(supported.tolist(), profile=halo))

@@ -10,12 +10,12 @@ from smre_gpu.calibration.psf import PsfSearch
 from smre_gpu.calibration.scan import Alignment, find_alignment
 from smre_gpu.calibration.validation import require_a_movie, unused_options
 from smre_gpu.core.arrays import Array, Image
-from smre_gpu.core.blurs import BackgroundImage, Blur, EstimatedBlur, WidthBlur
 from smre_gpu.core.errors import InputError
 from smre_gpu.core.lengths import Length
 from smre_gpu.core.microscope import ChannelCalibration, calibration_for
 from smre_gpu.core.notes import Note, as_note, caution
 from smre_gpu.core.options import Options
+from smre_gpu.core.psfs import AskedPsf, BackgroundImage, EstimatedPsf, PsfWidths
 from smre_gpu.core.recording import Recording
 from smre_gpu.psf.arrays import measure_fwhm
 from smre_gpu.psf.requested import psf_of_image, psf_of_widths, widths_in_pixels
@@ -29,7 +29,7 @@ class Channel:
     times: list[int]
     """Those that are asked for."""
     options: Options
-    blur: Array | PsfSearch | None
+    psf: Array | PsfSearch | None
     background: Array
     """A number, `"auto"`, or an array like one volume."""
     notes: tuple[Note, ...]
@@ -50,12 +50,12 @@ class Channel:
         if options.microscope:
             kept, of_microscope = calibration_for(options.microscope, recording, number)
         asked = next(iter(own.psf), None)
-        if options.shared and kept is not None and kept.psf and isinstance(asked, EstimatedBlur):
-            asked = EstimatedBlur("auto")  # It was found with the profile that is asked for.
+        if options.shared and kept is not None and kept.psf and isinstance(asked, EstimatedPsf):
+            asked = EstimatedPsf("auto")  # It was found with the profile that is asked for.
         if recording.optics_of(number).kind != "transmitted":
             asked = _with_kept(asked, kept if cautious or kept is None else kept.at_its_likeliest())
-        blur, notes = _blur(asked, recording, number)
-        if kept and not options.shared and isinstance(blur, PsfSearch) and blur.widths is None:
+        given, notes = _psf(asked, recording, number)
+        if kept and not options.shared and isinstance(given, PsfSearch) and given.widths is None:
             text = (
                 "the calibration has no PSF for this image, so one was estimated from it; "
                 "calibrate with images like it"
@@ -66,7 +66,7 @@ class Channel:
             number,
             options.part.times_in(recording),
             replace(own, spacing=own.spacing or recording.voxel),
-            blur,
+            given,
             _background(own, recording),
             (
                 *map(as_note, recording.notes),
@@ -78,7 +78,7 @@ class Channel:
             ),
             kept,
             kept is not None
-            and blur is not None
+            and given is not None
             and any(asked is psf for psf in (kept.psf, kept.likeliest)),
             cautious,
         )
@@ -93,24 +93,24 @@ class Channel:
             "it is sharper than the images that gave its setting's PSF, so it got its own; give "
             "all files with `redo` to find one PSF for all",
         )
-        blur, notes = _blur(asked, self.recording, self.number)[0], (*self.notes, note)
-        return replace(self, blur=blur, notes=notes, kept=kept, has_kept_psf=False)
+        psf, notes = _psf(asked, self.recording, self.number)[0], (*self.notes, note)
+        return replace(self, psf=psf, notes=notes, kept=kept, has_kept_psf=False)
 
     def estimating(self) -> "Channel":
         """With its whole PSF left to the image."""
-        blur = _blur(EstimatedBlur("auto"), self.recording, self.number)[0]
-        return replace(self, blur=blur, has_kept_psf=False)
+        psf = _psf(EstimatedPsf("auto"), self.recording, self.number)[0]
+        return replace(self, psf=psf, has_kept_psf=False)
 
     @property
     def volumes(self) -> list[Image]:
         return self.recording.volumes(self.number)
 
     @property
-    def kept_skirt(self) -> float | None:
-        """The microscope's skirt, where it goes with a width that the user gave."""
+    def kept_halo(self) -> float | None:
+        """The microscope's halo, where it goes with a width that the user gave."""
         asked = next(iter(self.options.psf), None)
-        taken = isinstance(asked, WidthBlur) and asked.profile == "auto"
-        return self.kept.skirt if taken and self.kept is not None else None
+        taken = isinstance(asked, PsfWidths) and asked.profile == "auto"
+        return self.kept.halo if taken and self.kept is not None else None
 
     @property
     def shift(self) -> dict[str, float]:
@@ -127,10 +127,10 @@ class Channel:
         return "Z" in self.recording.axes
 
     def layout(self) -> Layout:
-        blur, shape = self.blur, self.recording.volume_shape
-        if isinstance(blur, PsfSearch):
-            return Layout.of(shape, None if blur.widths is None else len(blur.widths))
-        return Layout.of(shape, None if blur is None else np.ndim(blur))
+        psf, shape = self.psf, self.recording.volume_shape
+        if isinstance(psf, PsfSearch):
+            return Layout.of(shape, None if psf.widths is None else len(psf.widths))
+        return Layout.of(shape, None if psf is None else np.ndim(psf))
 
     def settings_on(self, layout: Layout) -> Options:
         return replace(self.options, spacing=layout.spacing(self.options.spacing))
@@ -155,34 +155,34 @@ class Channel:
         return own(self.volumes) if apart else common
 
 
-def _with_kept(blur: Blur | None, kept: ChannelCalibration | None) -> Blur | None:
+def _with_kept(given: AskedPsf | None, kept: ChannelCalibration | None) -> AskedPsf | None:
     """The microscope gives the part of the PSF that the user left open."""
     if kept is None or kept.psf is None:
-        return blur
-    if isinstance(blur, WidthBlur) and blur.profile == "auto" and kept.skirt is not None:
-        return replace(blur, profile=kept.skirt)
-    if not isinstance(blur, EstimatedBlur):
-        return blur
-    if blur.profile == "auto":
+        return given
+    if isinstance(given, PsfWidths) and given.profile == "auto" and kept.halo is not None:
+        return replace(given, profile=kept.halo)
+    if not isinstance(given, EstimatedPsf):
+        return given
+    if given.profile == "auto":
         return kept.psf
     psf = kept.psf
     pixels = dict(zip(psf.space or "", measure_fwhm(psf.values), strict=True))
     axes = (axis for axis in ("X" if "X" in pixels else "Y", "Z") if axis in pixels)
     lengths = (Length(pixels[a] * psf.spacing.get(a, 1), a not in psf.spacing) for a in axes)
-    return WidthBlur(tuple(lengths), blur.profile)
+    return PsfWidths(tuple(lengths), given.profile)
 
 
-def _blur(
-    blur: Blur | None, recording: Recording, number: int
+def _psf(
+    given: AskedPsf | None, recording: Recording, number: int
 ) -> tuple[Array | PsfSearch | None, list[Note]]:
-    if blur is None:
+    if given is None:
         return None, []
     optics = recording.optics_of(number)
     space, spacing, notes = recording.space, recording.spacing, []
     if optics.kind == "transmitted":
         name = recording.channel_name(number)
         lead = f"{name or 'this channel'} is transmitted light, which has no PSF"
-        if isinstance(blur, EstimatedBlur):
+        if isinstance(given, EstimatedPsf):
             return None, [
                 caution(
                     "transmitted light",
@@ -195,14 +195,14 @@ def _blur(
                 f"{lead}, so its result is not to be trusted; `channel` leaves it out",
             )
         )
-    if isinstance(blur, EstimatedBlur):
-        return PsfSearch(blur.profile, optics, spacing), []
-    if isinstance(blur, WidthBlur) and blur.profile == "auto":
-        widths = tuple(widths_in_pixels(blur, space, spacing))
+    if isinstance(given, EstimatedPsf):
+        return PsfSearch(given.profile, optics, spacing), []
+    if isinstance(given, PsfWidths) and given.profile == "auto":
+        widths = tuple(widths_in_pixels(given, space, spacing))
         return PsfSearch("auto", optics, spacing, widths), list(notes)
-    if isinstance(blur, WidthBlur):
-        return psf_of_widths(blur, space, spacing), list(notes)
-    psf, own = psf_of_image(blur, space, spacing)
+    if isinstance(given, PsfWidths):
+        return psf_of_widths(given, space, spacing), list(notes)
+    psf, own = psf_of_image(given, space, spacing)
     return psf, [*notes, *own]
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from smre_gpu.core.arrays import Array, Box, Image, Shape
 from smre_gpu.core.errors import InputError
 from smre_gpu.core.options import Options
-from smre_gpu.psf.arrays import NEGLIGIBLE_LIGHT, Psf, normalized, trimmed
+from smre_gpu.psf.arrays import NEGLIGIBLE_TAIL, Psf, normalized, trimmed
 
 _NO_BLUR = 0.01
 """The width in pixels along an axis that an image of one row does not have."""
@@ -57,7 +57,7 @@ class Layout:
         kept = [axis + extra for axis in self.axes]
         kernel = kernel.sum(axis=tuple(a for a in range(kernel.ndim) if a not in kept))
         kernel = np.reshape(kernel, (1,) * (2 - len(kept)) + np.shape(kernel))
-        return trimmed(kernel, NEGLIGIBLE_LIGHT) if options.boundary == "open" else kernel
+        return trimmed(kernel, NEGLIGIBLE_TAIL) if options.boundary == "open" else kernel
 
     def outer_psf(self, psf: Psf | None) -> Psf | None:
         """A PSF for the engine's images, with the caller's axes."""

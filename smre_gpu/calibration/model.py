@@ -37,7 +37,7 @@ from smre_gpu.psf.requested import located
 from smre_gpu.solvers.windows import window_shape
 from smre_gpu.statistics.evenness import even_level
 from smre_gpu.statistics.outliers import hot_pixels
-from smre_gpu.statistics.region import default_sides, thresholds
+from smre_gpu.statistics.region import default_windows, thresholds
 
 _HARMFUL = 1.2
 """A PSF that is too wide by this factor does more harm than one that differs from the rest."""
@@ -179,7 +179,7 @@ def _model(
         settle_noise,
         blocks,
         options,
-        blurred or channel.blur is not None,
+        blurred or channel.psf is not None,
         lambda: "shifted lines" in aligning().remaining,
         optics=channel.recording.optics_of(channel.number),
     )
@@ -270,7 +270,7 @@ def _is_sharper(own: PsfEstimate | None, shared: ChannelCalibration) -> bool:
         return False
     too_wide = measure_fwhm(shared.psf.values)[-1] > _HARMFUL * measure_fwhm(own.psf())[-1]
     if own.is_limit:
-        return too_wide or (shared.skirt or 0) > own.skirt + _HARMFUL - 1
+        return too_wide or (shared.halo or 0) > own.halo + _HARMFUL - 1
     return too_wide and NEARLY_AS_SHARP * own.interval.high < shared.width.value
 
 
@@ -282,7 +282,7 @@ def _windows(
     shape: Shape, options: Options, flicker: Flicker | None, frame: BackgroundFrame
 ) -> tuple[tuple[int, ...], tuple[float, ...]]:
     """Thresholds that the user gave are used as they are."""
-    windows = options.windows or default_sides(shape)
+    windows = options.windows or default_windows(shape)
     if options.threshold is None:
         boxes = [window_shape(side, shape) for side in windows]
         plain = frame.widened(boxes, thresholds(shape, windows, options.confidence))
@@ -296,7 +296,7 @@ def _psf(
     channel: Channel, layout: Layout, images: Sequence[Image], noise: NoiseEstimate, level: float
 ) -> tuple[Psf | None, PsfEstimate | None]:
     """With the axes of a volume. `level` is the background's."""
-    if not isinstance(search := channel.blur, PsfSearch):
+    if not isinstance(search := channel.psf, PsfSearch):
         return None if search is None else normalized(search), None
     progress.report(0.3)
     deep = channel.has_depth and 0 in layout.axes and len(layout.axes) > 1
@@ -334,15 +334,15 @@ def _calibration(
     if found is not None and found.likeliest != found:
         other = layout.outer_psf((found.likeliest if channel.cautious else found).psf())
         psfs = [psf, other] if channel.cautious else [other, psf]
-    blur, likeliest = (
+    given, likeliest = (
         None if own is None else located(own, recording.space, recording.spacing) for own in psfs
     )
     return ChannelCalibration(
         *identity_of(recording, channel.number),
-        blur,
+        given,
         "given" if found is None else found.source,
         None if found is None else found.interval,
-        channel.kept_skirt if found is None else found.skirt,
+        channel.kept_halo if found is None else found.halo,
         used,
         kept.gain if kept is not None and used == kept.noise else noise.gain_interval,
         recording.optics_of(channel.number),

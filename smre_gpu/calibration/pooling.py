@@ -23,7 +23,6 @@ from smre_gpu.calibration.psf.pooling import PsfSample, offsets_between, outlier
 from smre_gpu.calibration.psf_notes import doubt_of_kept, summary_of
 from smre_gpu.calibration.sampling import survey
 from smre_gpu.core import progress
-from smre_gpu.core.blurs import EstimatedBlur
 from smre_gpu.core.checks import plain
 from smre_gpu.core.errors import InputError, reason_for
 from smre_gpu.core.lengths import Length
@@ -31,6 +30,7 @@ from smre_gpu.core.microscope import ChannelCalibration, Interval, identity_of, 
 from smre_gpu.core.notes import Note, caution, told_once, warnings_among
 from smre_gpu.core.optics import Optics
 from smre_gpu.core.options import Options
+from smre_gpu.core.psfs import EstimatedPsf
 from smre_gpu.core.recording import Opener, Recording
 from smre_gpu.psf.arrays import measure_fwhm
 from smre_gpu.psf.beads import bead_diameter, from_beads, without_bead_size
@@ -40,7 +40,7 @@ Mapper = Callable[[Callable[[Any], Any], Sequence[Any]], Iterable[Any]]
 
 _OF_ONE_IMAGE = "microscope lacks psf", "psf unknown"
 """The codes of notes that say nothing of the pooled PSF."""
-_OF_THE_PSF = "psf", "likeliest", "width", "skirt", "core"
+_OF_THE_PSF = "psf", "likeliest", "width", "halo", "core"
 _ONE_BEAD = 0.06
 """The relative error of the width of one bead."""
 
@@ -58,7 +58,7 @@ def beads_of(beads: Any, size: Any, options: Options) -> Beads | None:
         raise InputError(f"beads takes True or False, not {beads!r}")
     if not beads and size is None:
         return None
-    if any(blur != EstimatedBlur("auto") for blur in options.psf):
+    if any(psf != EstimatedPsf("auto") for psf in options.psf):
         raise InputError("beads give the whole PSF, so leave out `psf`, `fwhm` and `profile`")
     return Beads(None if size is None else bead_diameter(size))
 
@@ -278,7 +278,7 @@ def _of_specimen(channel: Channel) -> tuple[PsfSample | None, Sequence[Note]]:
         shown = {
             a: w for a, w in along if a in (psf.space or "") and sources[a] not in (None, "assumed")
         }
-        return PsfSample(own, psf, shown, skirt=estimate.skirt)
+        return PsfSample(own, psf, shown, halo=estimate.halo)
 
     intervals = {a: own for a, own in (("X", found.interval), ("Z", found.axial_interval)) if own}
     known: dict[str, Any] = {"intervals": intervals, "is_limit": found.is_limit}
@@ -287,7 +287,7 @@ def _of_specimen(channel: Channel) -> tuple[PsfSample | None, Sequence[Note]]:
 
 def _of_beads(channel: Channel, beads: Beads) -> tuple[PsfSample | None, Sequence[Note]]:
     recording = channel.recording
-    if channel.blur is None:
+    if channel.psf is None:
         return None, ()
     if not recording.space.endswith("YX"):
         raise InputError("beads must be scanned in xy planes")
@@ -295,15 +295,15 @@ def _of_beads(channel: Channel, beads: Beads) -> tuple[PsfSample | None, Sequenc
     if not np.ptp(volume):
         return None, ()
     measured = from_beads(volume[0] if volume.shape[:-2] == (1,) else volume)
-    blur = located(measured.psf, recording.space, recording.spacing)
+    given = located(measured.psf, recording.space, recording.spacing)
     if beads.diameter is not None:
-        blur = replace(blur, values=without_bead_size(blur, beads.diameter))
-    widths, count = measure_fwhm(blur.values), len(measured.positions)
+        given = replace(given, values=without_bead_size(given, beads.diameter))
+    widths, count = measure_fwhm(given.values), len(measured.positions)
     width = Interval.of_factor(widths[-1], _ONE_BEAD / count**0.5)
     text = f"{measured.saturated} saturated bead(s) were left out"
-    own = ChannelCalibration(psf=blur, source="beads", width=width)
-    along = dict(zip(blur.space or "", widths, strict=True))
-    sample = PsfSample(own, blur, along, count, positions=measured.positions)
+    own = ChannelCalibration(psf=given, source="beads", width=width)
+    along = dict(zip(given.space or "", widths, strict=True))
+    sample = PsfSample(own, given, along, count, positions=measured.positions)
     return sample, [caution("saturated", text)] if measured.saturated else []
 
 

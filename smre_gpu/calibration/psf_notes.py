@@ -12,7 +12,7 @@ from smre_gpu.core.notes import Note, detail
 from smre_gpu.psf.arrays import Psf, measure_fwhm
 from smre_gpu.psf.confocal import ruled_out
 from smre_gpu.psf.measured import implausible_widths
-from smre_gpu.psf.profiles import skirt_text
+from smre_gpu.psf.profiles import halo_text
 
 SOURCES = {
     "given": "as given",
@@ -83,8 +83,8 @@ def _origin(found: PsfEstimate, spacing: Mapping[str, float]) -> str:
         parts.append(
             figure(found.widths[0], found.axial_source, found.axial_interval, "Z", "planes")
         )
-    skirt = f"{skirt_text(found.skirt)} ({SOURCES[found.skirt_source]})"
-    return f"the PSF is {' and '.join(parts)}, with {skirt}"
+    halo = f"{halo_text(found.halo)} ({SOURCES[found.halo_source]})"
+    return f"the PSF is {' and '.join(parts)}, with {halo}"
 
 
 def _span(interval: Interval, step: float | None, unit: str = "px") -> str:
@@ -102,8 +102,8 @@ def summary_of(channel: ChannelCalibration) -> str:
             shape += f" ({_span(channel.width, step)})"
         if "Z" in (psf.space or ""):
             shape += f" and {length_text(pixels[0], psf.spacing.get('Z'), 'planes')} deep"
-        skirt = "" if channel.skirt is None else f", with {skirt_text(channel.skirt)}"
-        parts = [f"a PSF {shape}{skirt}, {SOURCES[channel.source]}"]
+        halo = "" if channel.halo is None else f", with {halo_text(channel.halo)}"
+        parts = [f"a PSF {shape}{halo}, {SOURCES[channel.source]}"]
     if psf is not None and channel.shift:
         parts.append(
             f"shifted against the first channel by {shift_text(channel.shift, psf.spacing)}"

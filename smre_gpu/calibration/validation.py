@@ -3,10 +3,10 @@
 import numpy as np
 
 from smre_gpu.core.arrays import to_host
-from smre_gpu.core.blurs import WidthBlur
 from smre_gpu.core.errors import InputError
 from smre_gpu.core.notes import Note, caution
 from smre_gpu.core.options import Options
+from smre_gpu.core.psfs import PsfWidths
 from smre_gpu.core.recording import Recording
 
 _MANY_CHANNELS = 5
@@ -19,10 +19,10 @@ def unused_options(recording: Recording, options: Options) -> list[Note]:
     """Notes on the options that do nothing for one channel."""
     if "Z" in recording.axes:
         return _movie_as_planes(recording, options)
-    found, blur = [], next(iter(options.psf), None)
-    if isinstance(blur, WidthBlur) and len(blur.widths) > 1:
+    found, psf = [], next(iter(options.psf), None)
+    if isinstance(psf, PsfWidths) and len(psf.widths) > 1:
         found.append(
-            f"the image has no z axis, so the axial width {blur.widths[1]} of `fwhm` was not used; "
+            f"the image has no z axis, so the axial width {psf.widths[1]} of `fwhm` was not used; "
             f"{_where_z_may_be(recording, options)}. Each channel takes its own `fwhm`"
         )
     elif _planes_as_channels(recording):

@@ -98,7 +98,7 @@ def _completed(
     options: Options, raw: Path, restored: Path, typed: set[str], notes: Notes
 ) -> tuple[Options, "Record | None"]:
     """With the record's settings where none were typed."""
-    from smre_gpu.core.blurs import EstimatedBlur, is_left_open
+    from smre_gpu.core.psfs import EstimatedPsf, is_left_open
     from smre_gpu.io.files import checksum
     from smre_gpu.io.microscope import Microscope
     from smre_gpu.io.record import is_result, read_record, record_path
@@ -135,7 +135,7 @@ def _completed(
         found or record.settings.get("microscope") or record.setting_ids
     ):
         # What the run found, or took from a microscope, is used exactly as it was then.
-        blurs = (EstimatedBlur("auto") if isinstance(b, EstimatedBlur) else b for b in options.psf)
+        psfs = (EstimatedPsf("auto") if isinstance(b, EstimatedPsf) else b for b in options.psf)
         used = Microscope.load(path).channels
-        options = replace(options, microscope=used, psf=options.psf if has_psf else tuple(blurs))
+        options = replace(options, microscope=used, psf=options.psf if has_psf else tuple(psfs))
     return options, record

@@ -50,8 +50,8 @@ def demo(
                 for path, partial in hidden.items():
                     header = Header("ZYX", inputs[path].shape, _SPACING)
                     save_image(partial, inputs[path], header, software=drawn.mark)
-        blurs = tuple(load_psfs(output / "psf.tif"))
-    options = Options.of(psf=blurs, report=True, overwrite=overwrite)
+        psfs = tuple(load_psfs(output / "psf.tif"))
+    options = Options.of(psf=psfs, report=True, overwrite=overwrite)
     run_batch([str(output / "raw.tif")], restored, options, Where(), notes)
     with refusing(FAILED):
         images = {"raw": scene.raw, "restored": tifffile.imread(restored), "truth": scene.truth}

@@ -22,7 +22,7 @@ def evidence(
     raw: Annotated[Path, Argument(metavar="INPUT", help="The image as it was recorded.")],
     output: Annotated[Path, output_option("The .tif file to write.")],
 ) -> None:
-    """Map the spots and ridges that the raw data prove.
+    """Map the spots and ridges that are significant in the raw data.
 
     Each pixel of the map is the finest scale, in pixels, at which one shows there, or else 0.
 
@@ -30,7 +30,7 @@ def evidence(
     Example:
       smre evidence raw.tif -o evidence.tif
     """
-    from smre_gpu.batch.single import prove_file
+    from smre_gpu.batch.single import evidence_in_file
     from smre_gpu.cli.parsing import free_outputs, options_from, require_ending
 
     options, notes = options_from(flags), Notes.of(flags)
@@ -38,7 +38,7 @@ def evidence(
         require_ending(output, ".tif", ".tiff")
         outputs = free_outputs("evidence", [output], flags, raw, *options.files)
     with refusing(FAILED):
-        for label, found, share in prove_file(raw, options, outputs):
+        for label, found, share in evidence_in_file(raw, options, outputs):
             for note in found.notes:
                 notes.tell(note, label)
             sure = f"at {100 * options.confidence:g}% confidence"

@@ -37,7 +37,7 @@ def measure(
         Option(metavar="DISTANCE", help="Two channels are neighbours within this, such as 100nm."),
     ] = None,
 ) -> None:
-    """Count and size the objects that the raw photons prove, each with an interval.
+    """Count and size the objects that are significant in the raw photons, each with an interval.
 
     Give the PSF if you can. One from the image makes the intervals wider.
 

@@ -9,10 +9,10 @@ from typing import Any
 
 from smre_gpu.cli.messages import FAILED, WRONG_USAGE, refusing
 from smre_gpu.cli.options import Flags
-from smre_gpu.core.blurs import Background, Blur, blur_from_text, checked_profile
 from smre_gpu.core.errors import InputError
 from smre_gpu.core.noise import Gaussian, Poisson
 from smre_gpu.core.options import LOADED, OPTIONS, Options
+from smre_gpu.core.psfs import AskedPsf, Background, checked_profile, psf_from_text
 from smre_gpu.io.microscope import with_microscope
 from smre_gpu.io.outputs import Outputs, with_their_sets
 from smre_gpu.io.recordings import load_backgrounds, load_psfs
@@ -32,16 +32,16 @@ def options_from(flags: Flags, estimates_psf: bool = False) -> Options:
         if estimates_psf and not widths:
             widths = ["auto"]
         profile = checked_profile(flags.get("profile", "auto"))
-        blurs: list[Blur] = [blur_from_text(text, profile) for text in widths]
+        psfs: list[AskedPsf] = [psf_from_text(text, profile) for text in widths]
         levels = [_background(text) for text in flags.get("background") or ["0"]]
         options = Options.of(**_keywords(flags))
     with refusing(FAILED):
         options = with_microscope(options, flags.get("microscope"))
-        measured = [blur for path in files for blur in load_psfs(path)]
+        measured = [given for path in files for given in load_psfs(path)]
         backgrounds: list[Background] = []
         for level in levels:
             backgrounds += load_backgrounds(level) if isinstance(level, Path) else [level]
-    return replace(options, psf=tuple(measured or blurs), background=tuple(backgrounds))
+    return replace(options, psf=tuple(measured or psfs), background=tuple(backgrounds))
 
 
 def _keywords(flags: Flags) -> dict[str, Any]:

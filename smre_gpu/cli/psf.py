@@ -96,7 +96,7 @@ def psf(
 def _computed(
     pixel_size: str | None, fwhm: str | None, profile: str, optics: Flags
 ) -> tuple[Any, Spacing]:
-    from smre_gpu.core.blurs import width_blur
+    from smre_gpu.core.psfs import widths_from_text
     from smre_gpu.psf import StedOptics, from_optics
     from smre_gpu.psf.requested import psf_of_widths
 
@@ -107,14 +107,14 @@ def _computed(
             raise InputError("--sted needs --pixel-size, such as 20nm or 20nm,100nm")
         sted = StedOptics(**{field.name: optics[field.name] for field in fields(StedOptics)})
         return from_optics(sted, [1000 * spacing[a] for a in "ZYX" if a in spacing]), spacing
-    blur = width_blur(fwhm, profile)
-    if any(not width.in_pixels for width in blur.widths[len(sizes) :]):
+    psf = widths_from_text(fwhm, profile)
+    if any(not width.in_pixels for width in psf.widths[len(sizes) :]):
         raise InputError(
             "--fwhm in nm or um needs --pixel-size, such as 20nm,300nm; or give it in px"
         )
-    if len(sizes) > len(blur.widths):
+    if len(sizes) > len(psf.widths):
         complain("warning", "the second --pixel-size was not used, since --fwhm has no axial width")
-    return psf_of_widths(blur, "ZYX"[2 - len(blur.widths) :], spacing), spacing
+    return psf_of_widths(psf, "ZYX"[2 - len(psf.widths) :], spacing), spacing
 
 
 def _from_file(
@@ -157,8 +157,8 @@ def _of_beads(series: Any, channel: int, bead_size: str | None) -> Any:
     if bead_size is None:
         say("the beads' own size is in the width; --bead-size takes it out")
         return measurement.psf
-    blur = located(measurement.psf, series.space, series.spacing)
-    return without_bead_size(blur, bead_diameter(bead_size))
+    psf = located(measurement.psf, series.space, series.spacing)
+    return without_bead_size(psf, bead_diameter(bead_size))
 
 
 def _of_specimen(path: Path, series: Any, channel: int, flags: Flags) -> Any:
@@ -193,8 +193,8 @@ def _write(kernels: list[Any], spacing: Spacing, outputs: "Outputs") -> None:
     kernels, axes = alike_in_shape(kernels), "ZYX"[-kernels[0].ndim :]
     spacing = {axis: size for axis, size in spacing.items() if axis in axes}
     steps = [spacing.get(axis) for axis in axes]
-    blurs = (located(kernel, axes, spacing) for kernel in kernels)
-    channels = [ChannelCalibration(place=k, psf=blur) for k, blur in enumerate(blurs)]
+    psfs = (located(kernel, axes, spacing) for kernel in kernels)
+    channels = [ChannelCalibration(place=k, psf=given) for k, given in enumerate(psfs)]
     figure = psfs_of_channels(channels) if len(kernels) > 1 else psf_views(kernels[0], steps)
     values = np.stack(kernels, -3) if len(kernels) > 1 else kernels[0]
     stored = axes.replace("YX", "CYX") if len(kernels) > 1 else axes

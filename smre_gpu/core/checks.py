@@ -119,9 +119,9 @@ def windows(name: str, value: Any) -> tuple[int, ...]:
     if len(set(sizes)) < len(sizes):
         raise InputError(f"`{name}` names a size twice: {sizes}")
     limits.require_within(
-        max(sizes), limits.WINDOW_SIDE, "pixels on a side in `windows`", "use smaller ones"
+        max(sizes), limits.WINDOW_SIZE, "pixels on a side in `windows`", "use smaller ones"
     )
-    limits.require_within(len(sizes), limits.WINDOW_SIDES, "sizes in `windows`", "use fewer")
+    limits.require_within(len(sizes), limits.WINDOW_SIZES, "sizes in `windows`", "use fewer")
     return sizes
 
 

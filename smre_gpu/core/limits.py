@@ -13,8 +13,8 @@ PLANES = 2**22
 CHANNELS = 1024
 SERIES = 10_000
 FILES = 100_000
-WINDOW_SIDE = 2**16
-WINDOW_SIDES = 256
+WINDOW_SIZE = 2**16
+WINDOW_SIZES = 256
 
 
 def require_within(count: int, limit: int, what: str, mend: str) -> None:

@@ -8,11 +8,11 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict, dataclass, field, replace
 from typing import Any, Literal, TypeVar
 
-from smre_gpu.core.blurs import MeasuredBlur, packed
 from smre_gpu.core.errors import InputError
 from smre_gpu.core.noise import Noise
 from smre_gpu.core.notes import Note, caution
 from smre_gpu.core.optics import Optics
+from smre_gpu.core.psfs import MeasuredPsf, packed
 from smre_gpu.core.recording import Recording
 
 PsfSource = Literal["given", "beads", "optics", "image", "assumed"]
@@ -62,20 +62,20 @@ class ChannelCalibration:
     name: str = ""
     place: int = 0
     """Its number among the channels, by which it goes where there are no names."""
-    psf: MeasuredBlur | None = field(default=None, repr=False)
+    psf: MeasuredPsf | None = field(default=None, repr=False)
     """It knows its axes and its voxel size."""
     source: PsfSource = "given"
     width: Interval | None = None
     """The lateral FWHM in the PSF's pixels, where it was estimated."""
-    skirt: float | None = None
+    halo: float | None = None
     noise: Noise | None = None
     gain: Interval | None = None
     """The gain of `noise`, where it was fitted."""
     optics: Optics = field(default_factory=Optics)
-    likeliest: MeasuredBlur | None = field(default=None, repr=False)
+    likeliest: MeasuredPsf | None = field(default=None, repr=False)
     """An estimated `psf` errs on the narrow side, for restoring. Objects are measured with this."""
     core: Interval | None = None
-    """The share of the light within one width of the centre, where the skirt was estimated."""
+    """The share of the light within one width of the centre, where the halo was estimated."""
     shift: Mapping[str, float] = field(default_factory=dict)
     """How far this channel's images lie from the first's along Z, Y and X, in the PSF's pixels."""
 
@@ -112,7 +112,7 @@ class ChannelCalibration:
             "psf": self.psf and _described(self.psf),
             "psf_source": self.source,
             "fwhm_px": self.width and asdict(self.width),
-            "skirt": self.skirt,
+            "skirt": self.halo,
             "noise": self.noise and {"name": self.noise.name, **asdict(self.noise)},
             "gain": self.gain and asdict(self.gain),
             "optics": self.optics.known(),
@@ -223,6 +223,6 @@ def optics_difference(first: Optics, second: Optics) -> str | None:
     return None
 
 
-def _described(psf: MeasuredBlur) -> dict[str, Any]:
+def _described(psf: MeasuredPsf) -> dict[str, Any]:
     sizes = dict(sorted(psf.spacing.items()))
     return {"axes": psf.space, "voxel_size_um": sizes, **packed(psf.values)}

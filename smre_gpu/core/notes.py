@@ -125,9 +125,9 @@ def local_misfit(places: Sequence[Place]) -> Diagnosis:
     named = ", ".join(f"({', '.join(map(str, place))})" for place in distinct[:_NAMED_PLACES])
     axes = ", ".join("zyx"[-len(distinct[0]) :])
     others = " and others" if len(distinct) > _NAMED_PLACES else ""
-    subject = "one place disagrees" if len(distinct) == 1 else f"{len(distinct)} places disagree"
+    subject = "one position is" if len(distinct) == 1 else f"{len(distinct)} positions are"
     advice = (
-        f"{subject} with the result and the rest agrees, as when emitters blink, bleach or move; "
+        f"only {subject} not consistent with the result, as when emitters blink, bleach or move; "
         f"do not rely on it near ({axes}) = {named}{others}"
     )
     return Diagnosis("local", advice, tuple(distinct))

@@ -20,8 +20,8 @@ from smre_gpu.core.parts import Part, Span, checked_crop, checked_time
 from smre_gpu.core.regularizers import Hessian, Learned, Penalty, Quadratic, Regularizer
 
 if TYPE_CHECKING:
-    from smre_gpu.core.blurs import Background, Blur
     from smre_gpu.core.microscope import ChannelCalibration
+    from smre_gpu.core.psfs import AskedPsf, Background
     from smre_gpu.core.recording import Recording
 
 Boundary = Literal["open", "periodic"]
@@ -102,7 +102,7 @@ class Writing:
 class Options:
     """How to restore. `None` and `"auto"` stand until calibration fills them in."""
 
-    psf: tuple[Blur, ...] = _open(checks.as_tuple, "The PSF as an image.")
+    psf: tuple[AskedPsf, ...] = _open(checks.as_tuple, "The PSF as an image.")
     """One for all channels, or one each; none to remove noise alone."""
     microscope: tuple[ChannelCalibration, ...] = _open(
         checks.as_tuple, "The PSFs and gains, from calibrating or from a result's .json record."

@@ -14,12 +14,12 @@ import msgspec
 import numpy as np
 from msgspec import UNSET, Meta, Struct
 
-from smre_gpu.core.blurs import GivenImage, MeasuredBlur
 from smre_gpu.core.errors import InputError, about
 from smre_gpu.core.lengths import plausible
 from smre_gpu.core.microscope import ChannelCalibration, Interval, PsfSource
 from smre_gpu.core.optics import Optics
 from smre_gpu.core.options import Options
+from smre_gpu.core.psfs import GivenImage, MeasuredPsf
 from smre_gpu.io.outputs import Outputs
 from smre_gpu.io.record import (
     PROGRAM,
@@ -47,7 +47,7 @@ class _Psf(Struct):
     shape: list[int]
     values: str
 
-    def image(self) -> MeasuredBlur:
+    def image(self) -> MeasuredPsf:
         try:
             values = GivenImage.values_in({"shape": self.shape, "values": self.values})
         except (ValueError, OverflowError, zlib.error) as error:
@@ -58,7 +58,7 @@ class _Psf(Struct):
             raise ValueError("the axes or the voxel size of a PSF cannot be right")
         if not (np.isfinite(values).all() and values.min() >= 0 and values.any()):
             raise ValueError("the values of a PSF cannot be right")
-        return MeasuredBlur(values, None, self.axes, sizes)
+        return MeasuredPsf(values, None, self.axes, sizes)
 
 
 class _Channel(Struct):
@@ -89,7 +89,7 @@ class _Channel(Struct):
             psf=self.psf.image() if self.psf else None,
             source=self.psf_source,
             width=self.fwhm_px,
-            skirt=self.skirt,
+            halo=self.skirt,
             noise=self.noise.model() if self.noise else None,
             gain=self.gain,
             optics=replace(optics, **numbers),

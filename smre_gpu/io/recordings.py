@@ -7,9 +7,9 @@ from pathlib import Path
 
 import numpy as np
 
-from smre_gpu.core.blurs import BackgroundImage, MeasuredBlur
 from smre_gpu.core.errors import InputError, about
 from smre_gpu.core.options import Options
+from smre_gpu.core.psfs import BackgroundImage, MeasuredPsf
 from smre_gpu.core.recording import AXES, Origin, Recording, whole_box
 from smre_gpu.io.entries import Contents
 from smre_gpu.io.files import states_of
@@ -78,14 +78,14 @@ def _whole(contents: Contents, number: int, options: Options) -> Recording:
     return replace(recording, origin=origin)
 
 
-def load_psfs(path: Path) -> list[MeasuredBlur]:
+def load_psfs(path: Path) -> list[MeasuredPsf]:
     """One for each channel of the file."""
     with open_one(path) as image:
         if image.count("T") > 1:
             raise InputError("a PSF cannot be a time series; average it first")
         found = [conditioned(image.volume(0, c)) for c in range(image.count("C"))]
     return [
-        MeasuredBlur(psf, path, image.space, image.spacing, tuple(notes)) for psf, notes in found
+        MeasuredPsf(psf, path, image.space, image.spacing, tuple(notes)) for psf, notes in found
     ]
 
 

@@ -9,21 +9,21 @@ from typing import Any
 
 import numpy as np
 
-from smre_gpu.core.blurs import (
-    BackgroundImage,
-    EstimatedBlur,
-    GivenImage,
-    MeasuredBlur,
-    WidthBlur,
-    blur_from_text,
-    checked_profile,
-)
 from smre_gpu.core.checks import plain
 from smre_gpu.core.errors import InputError
 from smre_gpu.core.lengths import Length
 from smre_gpu.core.microscope import ChannelCalibration, digest
 from smre_gpu.core.noise import Gaussian, Poisson
 from smre_gpu.core.options import OPTIONS, Options
+from smre_gpu.core.psfs import (
+    BackgroundImage,
+    EstimatedPsf,
+    GivenImage,
+    MeasuredPsf,
+    PsfWidths,
+    checked_profile,
+    psf_from_text,
+)
 from smre_gpu.core.recording import Pixels, Recording
 from smre_gpu.core.regularizers import REGULARIZERS
 from smre_gpu.io.privacy import named_from
@@ -52,7 +52,7 @@ def settings_of(options: Options) -> Json:
     backgrounds = [b.describe() if isinstance(b, GivenImage) else b for b in options.background]
     values = options.values() | options.part.describe()
     values["background"] = backgrounds if len(backgrounds) > 1 else backgrounds[0]
-    values["psf"] = [blur.describe() for blur in options.psf]
+    values["psf"] = [psf.describe() for psf in options.psf]
     values["microscope"] = digest(options.microscope) if options.microscope else None
     return {_KEYS[name]: plain(value) for name, value in values.items()}
 
@@ -73,13 +73,13 @@ def keywords_in(settings: Json, names: Collection[str], find: Finder) -> Json:
 
 def _psf(described: Json, find: Finder) -> Any:
     if "file" in described:
-        return find(MeasuredBlur, described)
+        return find(MeasuredPsf, described)
     if "values" in described:
-        return MeasuredBlur(GivenImage.values_in(described))
-    blur = blur_from_text(described["fwhm"], described["profile"])
-    if isinstance(blur, WidthBlur) and "fwhm_y_px" in described:
-        return replace(blur, along_y=float(described["fwhm_y_px"]))
-    return blur
+        return MeasuredPsf(GivenImage.values_in(described))
+    psf = psf_from_text(described["fwhm"], described["profile"])
+    if isinstance(psf, PsfWidths) and "fwhm_y_px" in described:
+        return replace(psf, along_y=float(described["fwhm_y_px"]))
+    return psf
 
 
 def _background(described: Any, find: Finder) -> Any:
@@ -171,20 +171,18 @@ def _calibration(
     found: StoredResult | None = None,
 ) -> ChannelCalibration:
     space, spacing = recording.space, recording.spacing
-    widths, skirt, sources = (found.fwhm, found.skirt, found.psf_source) if found else (None,) * 3
-    blur = next(iter(options.for_channel(recording, number).psf), None)
-    if isinstance(blur, EstimatedBlur) and widths:
+    widths, halo, sources = (found.fwhm, found.skirt, found.psf_source) if found else (None,) * 3
+    given = next(iter(options.for_channel(recording, number).psf), None)
+    if isinstance(given, EstimatedPsf) and widths:
         deep = "Z" in space
         lengths = tuple(Length(width, True) for width in (widths[-1], *widths[:deep]))
-        blur = WidthBlur(lengths, blur.profile, widths[-2] if len(widths) - deep > 1 else None)
-    if isinstance(blur, WidthBlur) and skirt is not None:
-        blur = replace(blur, profile=checked_profile(skirt))
+        given = PsfWidths(lengths, given.profile, widths[-2] if len(widths) - deep > 1 else None)
+    if isinstance(given, PsfWidths) and halo is not None:
+        given = replace(given, profile=checked_profile(halo))
     psf = None
-    if isinstance(blur, MeasuredBlur):
-        psf = located(psf_of_image(blur, space, spacing)[0], space, spacing)
-    elif isinstance(blur, WidthBlur) and blur.profile != "auto":
-        psf = located(psf_of_widths(blur, space, spacing), space, spacing)
+    if isinstance(given, MeasuredPsf):
+        psf = located(psf_of_image(given, space, spacing)[0], space, spacing)
+    elif isinstance(given, PsfWidths) and given.profile != "auto":
+        psf = located(psf_of_widths(given, space, spacing), space, spacing)
     source: Any = (sources or {}).get("lateral", "image" if widths else "given")
-    return ChannelCalibration(
-        place=number, psf=psf, source=source, skirt=skirt, noise=noise.model()
-    )
+    return ChannelCalibration(place=number, psf=psf, source=source, halo=halo, noise=noise.model())

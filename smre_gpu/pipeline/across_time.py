@@ -104,8 +104,8 @@ def time_notes(images: Sequence[Image], model: ChannelModel, prior: Prior) -> tu
     box = tuple(slice(max((n - k) // 2, 0), min((n + k) // 2, n)) for n, k in spans)
     three = [images[t * per_time + per_time // 2] for t in range(middle - 1, middle + 2)]
     tried = pooled_frames(three, 1, [1], box, model, "cpu")
-    light = np.maximum(tried["pooled"], 0) + 1e-9
-    return (_HINT,) if np.average(tried["frames"], weights=light) > _WORTH_A_HINT else ()
+    intensity = np.maximum(tried["pooled"], 0) + 1e-9
+    return (_HINT,) if np.average(tried["frames"], weights=intensity) > _WORTH_A_HINT else ()
 
 
 def _pool(model: ChannelModel, backend: Backend) -> Pool:

@@ -13,20 +13,20 @@ import numpy as np
 
 from smre_gpu.core import limits
 from smre_gpu.core.arrays import Array, is_on_gpu, to_host
-from smre_gpu.core.blurs import (
-    Background,
-    BackgroundImage,
-    Blur,
-    EstimatedBlur,
-    MeasuredBlur,
-    WidthBlur,
-    blur_from_text,
-    checked_profile,
-)
 from smre_gpu.core.errors import InputError
 from smre_gpu.core.lengths import Length
 from smre_gpu.core.notes import Note, caution
 from smre_gpu.core.options import LOADED, OPTIONS, Options
+from smre_gpu.core.psfs import (
+    AskedPsf,
+    Background,
+    BackgroundImage,
+    EstimatedPsf,
+    MeasuredPsf,
+    PsfWidths,
+    checked_profile,
+    psf_from_text,
+)
 from smre_gpu.core.recording import SPACE, Recording
 from smre_gpu.io.microscope import with_microscope
 from smre_gpu.io.reading import SUFFIXES
@@ -79,9 +79,9 @@ def understood(
     recording = recording.resized(options.read.pixel_size)
     options = replace(options, spacing=_spacing_in_order(options.spacing, recording))
     if fwhm is None:
-        blurs = _blurs(psf, profile, recording)
+        psfs = _psfs(psf, profile, recording)
     elif psf is None or (isinstance(psf, str) and psf == "auto"):
-        recording, blurs = _widths(fwhm, profile, recording, options.spacing)
+        recording, psfs = _widths(fwhm, profile, recording, options.spacing)
     else:
         raise InputError("give the PSF either as psf or as fwhm, not both")
     backgrounds = tuple(
@@ -89,7 +89,7 @@ def understood(
         for one in _by_channel(background, recording)
         for own in (load_backgrounds(Path(one)) if _is_file(one) else [_background(one, recording)])
     )
-    return recording, replace(options, psf=blurs, background=backgrounds)
+    return recording, replace(options, psf=psfs, background=backgrounds)
 
 
 def as_recording(
@@ -187,7 +187,7 @@ def _by_channel(given: Any, recording: Recording) -> list[Any]:
     return list(given) if isinstance(given, list | tuple) and given else [given]
 
 
-def _blurs(psf: Any, profile: Any, recording: Recording) -> tuple[Blur, ...]:
+def _psfs(psf: Any, profile: Any, recording: Recording) -> tuple[AskedPsf, ...]:
     if psf is None:
         return ()
     nested = isinstance(psf, list | tuple) and not all(
@@ -196,7 +196,7 @@ def _blurs(psf: Any, profile: Any, recording: Recording) -> tuple[Blur, ...]:
     return tuple(
         own
         for one in ([psf] if nested else _by_channel(psf, recording))
-        for own in (load_psfs(Path(one)) if _is_file(one) else [_blur(one, profile, recording)])
+        for own in (load_psfs(Path(one)) if _is_file(one) else [_psf(one, profile, recording)])
     )
 
 
@@ -207,11 +207,11 @@ def _is_file(given: Any) -> bool:
     )
 
 
-def _blur(psf: Any, profile: Any, recording: Recording) -> Blur:
+def _psf(psf: Any, profile: Any, recording: Recording) -> AskedPsf:
     if isinstance(psf, str) and psf == "auto":
-        return EstimatedBlur(profile)
+        return EstimatedPsf(profile)
     kernel, notes = checked_psf(psf)
-    return MeasuredBlur(_in_standard_order(kernel, recording), notes=tuple(notes))
+    return MeasuredPsf(_in_standard_order(kernel, recording), notes=tuple(notes))
 
 
 def _background(value: Any, recording: Recording) -> Background:
@@ -230,31 +230,31 @@ def _background(value: Any, recording: Recording) -> Background:
 
 def _widths(
     fwhm: Any, profile: Any, recording: Recording, spacing: tuple[float, ...] | None
-) -> tuple[Recording, tuple[Blur, ...]]:
+) -> tuple[Recording, tuple[AskedPsf, ...]]:
     """The recording gains a voxel size where a width with a unit shows that of `spacing`."""
     several = isinstance(fwhm, list | tuple) and fwhm and not isinstance(fwhm[0], Real)
-    blurs = tuple(
-        blur_from_text(one, profile)
+    psfs = tuple(
+        psf_from_text(one, profile)
         if isinstance(one, str)
         else _from_numbers(one, profile, recording, spacing)
         for one in (fwhm if several else [fwhm])
     )
-    lengths = [b.widths[0] for b in blurs if isinstance(b, WidthBlur) and not b.widths[0].in_pixels]
+    lengths = [b.widths[0] for b in psfs if isinstance(b, PsfWidths) and not b.widths[0].in_pixels]
     if not lengths or "X" in recording.spacing or spacing is None:
-        return recording, blurs
+        return recording, psfs
     for name, unit in (("micrometres", 1.0), ("nanometres", 1e-3)):
         if _is_likely(lengths[0].value / (unit * spacing[-1])):
             steps = np.broadcast_to(spacing, len(recording.space)).tolist()
             sizes = {axis: unit * step for axis, step in zip(recording.space, steps, strict=True)}
             return replace(recording, spacing=sizes).noted(
                 Note("voxel size assumed", f"spacing was taken as {name}")
-            ), blurs
+            ), psfs
     raise InputError('fwhm has a unit and spacing has none; give pixel_size="20nm" or the like')
 
 
 def _from_numbers(
     fwhm: Any, profile: Any, recording: Recording, spacing: Sequence[float] | None
-) -> WidthBlur:
+) -> PsfWidths:
     """A lateral width; a lateral and an axial one; or one for each axis, as `Result.fwhm` has."""
     numbers, own = np.ravel(fwhm), _own_space(recording)
     if numbers.dtype.kind not in "iuf" or not np.all((numbers > 0) & np.isfinite(numbers)):
@@ -277,7 +277,7 @@ def _from_numbers(
     pixels = {axis: width / steps.get(axis, 1) for axis, width in widths.items()}
     chosen = [axis for axis in ("X" if "X" in pixels else "Y", "Z") if axis in pixels]
     along_y = pixels.get("Y") if pixels.get("Y") != pixels[chosen[0]] else None
-    return WidthBlur(tuple(Length(pixels[axis], True) for axis in chosen), profile, along_y)
+    return PsfWidths(tuple(Length(pixels[axis], True) for axis in chosen), profile, along_y)
 
 
 def _is_likely(pixels: float) -> bool:

@@ -23,21 +23,21 @@ plateau, and so gets ever less of a dome."""
 
 
 def fit_censored(
-    seen: Observation, saturated: Array, fit: Callable[[Observation], list[Fit]]
+    observed: Observation, saturated: Array, fit: Callable[[Observation], list[Fit]]
 ) -> tuple[list[Fit], Array]:
     """The fits, and the data that they were tested against.
 
     The pixels first get a dome that goes on from their rim. Then each gets the count that the fit
     expects of it, given that it reached the limit, as in the EM algorithm for censored data.
     """
-    xp, share, limit = namespace(seen.data), 1 / (_ROUNDS + 1), seen.data
-    variance = xp.maximum(limit, 1) if seen.poisson else 1
+    xp, share, limit = namespace(observed.data), 1 / (_ROUNDS + 1), observed.data
+    variance = xp.maximum(limit, 1) if observed.poisson else 1
     counts = xp.asarray(_domes(to_host(limit), to_host(saturated)))
     for k in range(_ROUNDS + 1):
         data = xp.where(saturated, counts, limit)
-        pooled = None if seen.pooled is None else xp.where(saturated, counts, seen.pooled)
+        pooled = None if observed.pooled is None else xp.where(saturated, counts, observed.pooled)
         with progress.portion(k * share, (k + 1) * share):
-            fits = fit(replace(seen, data=data, pooled=pooled))
+            fits = fit(replace(observed, data=data, pooled=pooled))
         mean = xp.stack([xp.asarray(one.fitted) for one in fits])
         # This is close to the mean of a normal distribution that is cut off below the limit.
         counts = (mean + limit) / 2 + ((mean - limit) ** 2 / 4 + 2 / math.pi * variance) ** 0.5

@@ -21,7 +21,7 @@ from smre_gpu.statistics.region import Failures, Region
 
 _NOTABLE_LOSS = 0.01
 """A result is meant to lose no more than this share of its light."""
-_LIGHT_LOST = Note("light lost", "the regularizer lowers the total intensity by more than 1%")
+_INTENSITY_LOST = Note("light lost", "the regularizer lowers the total intensity by more than 1%")
 EVEN = Note("drawn even", "an image shows nothing but noise, so its result is one flat grey")
 
 
@@ -44,19 +44,23 @@ def restore_batch(
     """The results hold none of the device's working memory, so that it can go on at once."""
     model, xp, count = plan.model, backend.xp, len(stored.data)
     batch = masked(stored, model, backend)
-    seen = batch.seen
-    region = whole = Region(seen.data, seen.poisson, model.windows, model.threshold)
+    observed = batch.observed
+    region = whole = Region(observed.data, observed.poisson, model.windows, model.threshold)
     hots: list[Array | None] = [None] * count
-    if model.psf is not None and any_of(hot := hot_pixels(seen.data, model.psf, seen.poisson)):
-        seen = replace(seen, data=xp.where(hot, math.nan, seen.data))
-        region, hots = whole.on(seen.data), [own if any_of(own) else None for own in hot]
-    evens = [_even_fit(seen[k], region.of_image(k), plan, wishes.callback) for k in range(count)]
+    if model.psf is not None and any_of(
+        hot := hot_pixels(observed.data, model.psf, observed.poisson)
+    ):
+        observed = replace(observed, data=xp.where(hot, math.nan, observed.data))
+        region, hots = whole.on(observed.data), [own if any_of(own) else None for own in hot]
+    evens = [
+        _even_fit(observed[k], region.of_image(k), plan, wishes.callback) for k in range(count)
+    ]
     fits = [even for even in evens if even is not None]
     if len(fits) < count:
         fit = partial(_fit, plan, region, wishes.callback)
-        needed = replace(seen, plain_mean=None, plain_count=None)
+        needed = replace(observed, plain_mean=None, plain_count=None)
         saturated = batch.saturated()
-        if saturated is None or not any_of(saturated := saturated & ~xp.isnan(seen.data)):
+        if saturated is None or not any_of(saturated := saturated & ~xp.isnan(observed.data)):
             fits = fit(needed)
         else:
             fits, data = fit_censored(needed, saturated, fit)
@@ -67,22 +71,22 @@ def restore_batch(
     ]
 
 
-def _fit(plan: Plan, region: Region, callback: Callback | None, seen: Observation) -> list[Fit]:
+def _fit(plan: Plan, region: Region, callback: Callback | None, observed: Observation) -> list[Fit]:
     """Under the region's test, but of these data."""
-    test = region if seen.data is region.data else region.on(seen.data)
-    return plan.prior.fit(seen, test, callback, lambda: plan.model.general_cause.doubt)
+    test = region if observed.data is region.data else region.on(observed.data)
+    return plan.prior.fit(observed, test, callback, lambda: plan.model.general_cause.doubt)
 
 
 def _even_fit(
-    seen: Observation, region: Region, plan: Plan, callback: Callback | None
+    observed: Observation, region: Region, plan: Plan, callback: Callback | None
 ) -> Fit | None:
     """An even specimen, where the data show nothing else. Any network would draw some grain."""
-    if not plan.prior.guesses or (level := level_if_even(seen, plan.model)) is None:
+    if not plan.prior.guesses or (level := level_if_even(observed, plan.model)) is None:
         return None
     options = plan.options
     level = max(level, 0) if options.nonnegative else level
-    specimen = region.backend.xp.full(seen.data.shape, level, options.dtype)
-    fitted = seen.model.of_blurred(specimen)
+    specimen = region.backend.xp.full(observed.data.shape, level, options.dtype)
+    fitted = observed.model.of_blurred(specimen)
     violation = float(region.violation(fitted[None])[0])
     return accepted(specimen, fitted, violation, callback) if violation <= options.tol else None
 
@@ -104,7 +108,9 @@ def _tested(
     clues = None  # The violation counts the hot pixels too, so that the verdict hides none.
     if violation > tol:
         saturated = None if ceiling is None else raw == ceiling
-        clues = Clues.of(Failures.of(region, fitted[None], tol), batch.seen[number], hot, saturated)
+        clues = Clues.of(
+            Failures.of(region, fitted[None], tol), batch.observed[number], hot, saturated
+        )
     image = units.specimen(fit.specimen)
     image = image if fill is None else backend.xp.where(fill, 0, image)
     if backend.xp.may_share_memory(image, fitted):  # With no blur they can be one array.
@@ -113,7 +119,7 @@ def _tested(
     notes = batch.notes(number, hot is not None, moved)
     if plan.options.estimate == "sharp" and units.poisson:
         data = region.data[0] if hot is None else backend.xp.where(hot, math.nan, region.data[0])
-        notes += [_LIGHT_LOST] * (_light_kept(data, fitted, backend) < 1 - _NOTABLE_LOSS)
+        notes += [_INTENSITY_LOST] * (_total_kept(data, fitted, backend) < 1 - _NOTABLE_LOSS)
     solution, reason = fit.solution, fit.solution.stop_reason
     if reason in ("converged", "empty region"):
         reason = "converged" if clues is None else "empty region"
@@ -147,7 +153,7 @@ def _kept(fitted: Array, wishes: Wishes, backend: Backend) -> Array:
     return to_host(fitted)
 
 
-def _light_kept(data: Array, fitted: Array, backend: Backend) -> float:
+def _total_kept(data: Array, fitted: Array, backend: Backend) -> float:
     """The fitted photons over the recorded."""
     totals, measured = backend.xp.empty((2, 1), np.float64), as_volumes(data, data.ndim)
     for k, image in enumerate((data, fitted)):

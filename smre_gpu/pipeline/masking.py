@@ -29,7 +29,7 @@ class Masked:
 
     raw: Array
     """As it was stored."""
-    seen: Observation
+    observed: Observation
     """In noise units, with NaN where it was filled with zeros."""
     fills: list[Array | None]
     extremes: list[Extremes]
@@ -69,7 +69,7 @@ class Masked:
 def masked(stored: Observation, model: ChannelModel, backend: Backend) -> Masked:
     units, raw = model.units, backend.asarray(stored.data)
     rest = replace(stored, data=None, model=units.of_model(stored.model))
-    seen = replace(rest.mapped(lambda a: backend.asarray(a, units.dtype)), data=units.data(raw))
+    observed = replace(rest.mapped(lambda a: backend.asarray(a, units.dtype)), data=units.data(raw))
     extremes = backend.pixels.extremes(raw)
     found = (
         with_unseen_margins(fill, image) if own.finite < image.size and image.ndim > 1 else fill
@@ -78,40 +78,48 @@ def masked(stored: Observation, model: ChannelModel, backend: Backend) -> Masked
     fills = [None if fill is None else backend.asarray(fill) for fill in found]
     for k, fill in enumerate(fills):
         if fill is not None:
-            backend.xp.copyto(seen.data[k], math.nan, where=fill)
-    return Masked(raw, seen, fills, extremes, list(map(saturation_level, raw, extremes)))
+            backend.xp.copyto(observed.data[k], math.nan, where=fill)
+    return Masked(raw, observed, fills, extremes, list(map(saturation_level, raw, extremes)))
 
 
-def level_if_even(seen: Observation, model: ChannelModel) -> float | None:
+def level_if_even(observed: Observation, model: ChannelModel) -> float | None:
     """The specimen's level, for one image that shows nothing beyond its noise."""
-    data, whole = seen.data, seen.data.shape == model.shape
+    data, whole = observed.data, observed.data.shape == model.shape
     if _is_constant(data):
-        return mean_level(data, seen.background, seen.model.gain)
+        return mean_level(data, observed.background, observed.model.gain)
     if not whole and model.even_level is None:
         return None
     flicker, pixels = model.noise.flicker, math.prod(model.shape)
-    level = even_level(data, seen.poisson, flicker, pixels, seen.background, seen.model.gain)
+    level = even_level(
+        data, observed.poisson, flicker, pixels, observed.background, observed.model.gain
+    )
     if level is None:
         return None
-    if seen.plain_mean is not None and not _is_dimmer_than_its_neighbours(seen):
+    if observed.plain_mean is not None and not _is_dimmer_than_its_neighbours(observed):
         # The frames together may show what is too faint for one.
-        xp, exposure = namespace(data), seen.plain_count.item() ** (1 if seen.poisson else 0.5)
-        together = xp.where(xp.isnan(data), math.nan, exposure * seen.plain_mean)
-        background = exposure * seen.background
-        if even_level(together, seen.poisson, flicker, pixels, background, seen.model.gain) is None:
+        xp, exposure = (
+            namespace(data),
+            observed.plain_count.item() ** (1 if observed.poisson else 0.5),
+        )
+        together = xp.where(xp.isnan(data), math.nan, exposure * observed.plain_mean)
+        background = exposure * observed.background
+        if (
+            even_level(together, observed.poisson, flicker, pixels, background, observed.model.gain)
+            is None
+        ):
             return None
     # Tiles share the level of the channel's sample, since levels of their own would leave seams.
     return level if whole else model.even_level
 
 
-def _is_dimmer_than_its_neighbours(seen: Observation) -> bool:
+def _is_dimmer_than_its_neighbours(observed: Observation) -> bool:
     """As behind a closed shutter. What the other frames show is then not in this one."""
-    xp = namespace(seen.data)
-    both = ~(xp.isnan(seen.data) | xp.isnan(seen.plain_mean))
-    own, usual = (float(total(xp.where(both, a, 0))) for a in (seen.data, seen.plain_mean))
-    variance = usual if seen.poisson else seen.data.size
+    xp = namespace(observed.data)
+    both = ~(xp.isnan(observed.data) | xp.isnan(observed.plain_mean))
+    own, usual = (float(total(xp.where(both, a, 0))) for a in (observed.data, observed.plain_mean))
+    variance = usual if observed.poisson else observed.data.size
     return usual - own > max(
-        _SIGMAS * math.sqrt(max(variance, 0)), _MOST_FADING * usual * seen.poisson
+        _SIGMAS * math.sqrt(max(variance, 0)), _MOST_FADING * usual * observed.poisson
     )
 
 

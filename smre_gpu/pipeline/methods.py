@@ -3,12 +3,12 @@
 import numpy as np
 
 from smre_gpu.calibration.psf_notes import length_text
-from smre_gpu.core.blurs import EstimatedBlur, MeasuredBlur, WidthBlur
 from smre_gpu.core.noise import Gaussian, Poisson
+from smre_gpu.core.psfs import EstimatedPsf, MeasuredPsf, PsfWidths
 from smre_gpu.pipeline.provenance import Provenance, RestoredChannel
 from smre_gpu.priors.movies import FRAMES_EACH_WAY
 from smre_gpu.psf.arrays import measure_fwhm
-from smre_gpu.psf.profiles import skirt_of
+from smre_gpu.psf.profiles import halo_of
 from smre_gpu.version import __version__
 
 _PAPERS = (
@@ -61,20 +61,20 @@ def _psf(provenance: Provenance, restored: RestoredChannel) -> list[str]:
     pixels = measure_fwhm(psf) if found is None else found.widths
     widths = [length_text(pixels[-1], steps[0], "pixels")]
     widths += [length_text(pixels[0], steps[1], "planes")] if deep else []
-    if isinstance(blur, WidthBlur):
+    if isinstance(blur, PsfWidths):
         widths = [
             f"{given.value:g} {unit}" if given.in_pixels else f"{1000 * given.value:.6g} nm"
             for given, unit in zip(blur.widths[: 1 + deep], ("pixels", "planes"), strict=False)
         ]
     sources = ["given"] * 2 if found is None else [found.source, found.axial_source or "given"]
-    kept = isinstance(blur, EstimatedBlur) and found is None
-    if isinstance(blur, MeasuredBlur) or kept:
+    kept = isinstance(blur, EstimatedPsf) and found is None
+    if isinstance(blur, MeasuredPsf) or kept:
         origin = _SOURCES[restored.plan.model.calibration.source]
         source = f"was taken from a calibration of the microscope ({origin})"
         if provenance.options.shared:
             origin = origin.replace("the image", "the sharpest of them")
             source = f"was the same for all images of one microscope setting ({origin})"
-        if isinstance(blur, MeasuredBlur):
+        if isinstance(blur, MeasuredPsf):
             source = (
                 "was supplied as an array"
                 if blur.path is None
@@ -87,11 +87,11 @@ def _psf(provenance: Provenance, restored: RestoredChannel) -> list[str]:
             f"{width} {way} ({_SOURCES[source]})"
             for width, way, source in zip(widths, ("laterally", "axially"), sources, strict=False)
         )
-        profile = restored.plan.model.calibration.skirt if blur.profile == "auto" else blur.profile
-        skirt = skirt_of(profile) if found is None else found.skirt
-        shape = f"{1 - skirt:.0%} Gaussian and {skirt:.0%} Lorentzian" if skirt else "Gaussian"
+        profile = restored.plan.model.calibration.halo if blur.profile == "auto" else blur.profile
+        halo = halo_of(profile) if found is None else found.halo
+        shape = f"{1 - halo:.0%} Gaussian and {halo:.0%} Lorentzian" if halo else "Gaussian"
         stated = "as calibrated" if blur.profile == "auto" else f"{blur.profile} profile"
-        origin = stated if found is None else _SOURCES[found.skirt_source]
+        origin = stated if found is None else _SOURCES[found.halo_source]
         sentences = [
             f"{lead} had a full width at half maximum of {listed}.",
             f"Its lateral profile was {shape} ({origin}).",
@@ -147,11 +147,11 @@ def _prior(provenance: Provenance, restored: RestoredChannel) -> list[str]:
     if plan.pools_frames:
         count = min(2 * FRAMES_EACH_WAY + 1, provenance.recording.count("T"))
         sentences.append(
-            f"For each frame it drew on up to {count} frames, that one among them, in the places "
+            f"For each frame it used up to {count} frames, that one among them, in the places "
             "where they showed the same; each frame was then tested against its own photons alone."
         )
     if plan.prior.guesses and any(result.iterations for result in restored.results):
-        sentences.append("Where it disagreed with the data, it was changed as little as possible.")
+        sentences.append("Where the counts rejected it, it was changed as little as possible.")
     return sentences
 
 
@@ -170,12 +170,12 @@ def _test(restored: RestoredChannel) -> list[str]:
     )
     scales = f"at scales of {min(first.windows)} to {max(first.windows)} pixels ({level})"
     if all(result.consistent for result in results):
-        verdict = f"{subject} agrees with the recorded counts everywhere, {scales}."
+        verdict = f"{subject} is consistent with the photon counts everywhere, {scales}."
     else:
         share = 100 * max(result.failed_share for result in results)
         verdict = (
-            f"{subject} was compared with the recorded counts {scales}, and disagrees with them "
-            f"in {share:.2g}% of the image."
+            f"{subject} was compared with the photon counts {scales}, and is not consistent with "
+            f"them in {share:.2g}% of the image."
         )
     if restored.plan.model.volume_psf is None:
         return [verdict, "This test does not vouch for detail that the noise hides."]

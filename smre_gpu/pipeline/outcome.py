@@ -25,7 +25,7 @@ class Judgement:
     advice: str
 
 
-_NOT_THE_PSF = "A match does not confirm a PSF, since one that is too narrow always matches."
+_NOT_THE_PSF = "That does not confirm a PSF, since one that is too narrow always passes."
 _UNKNOWN = StoredDiagnosis("unknown", "the cause is unknown")
 _JUDGEMENTS = {
     "unfinished": Judgement(
@@ -36,34 +36,34 @@ _JUDGEMENTS = {
     ),
     "rejected": Judgement(
         "rejected",
-        "disagrees with the data",
-        "The restored picture does not match the recorded light.",
+        "not consistent with the photon counts",
+        "The restored picture is not consistent with the photon counts.",
         "Do not use it until the cause below is fixed.",
     ),
     "local": Judgement(
         "doubtful",
-        "agrees with the data, except at {places}",
-        "The restored picture matches the recorded light, except at {places}.",
+        "consistent with the photon counts, except at {places}",
+        "The restored picture is consistent with the photon counts, except at {places}.",
         f"Do not draw conclusions there. The rest can be used. {_NOT_THE_PSF}",
     ),
     "void": Judgement(
         "doubtful",
-        "could not be tested against the data",
+        "could not be tested against the photon counts",
         "The restored picture could not be tested, because the image does not "
         "have the noise of raw data.",
         "Use the file as the microscope wrote it, if you have it.",
     ),
     "warned": Judgement(
         "doubtful",
-        "agrees with the data, but see the warning",
-        "The restored picture matches the recorded light, but something about the recording or "
-        "the settings needs a look.",
+        "consistent with the photon counts, but see the warning",
+        "The restored picture is consistent with the photon counts, but something about the "
+        "recording or the settings needs a look.",
         f"Read the warnings below before you use it. {_NOT_THE_PSF}",
     ),
     "good": Judgement(
         "good",
-        "agrees with the data",
-        "The restored picture matches the recorded light everywhere.",
+        "consistent with the photon counts",
+        "The restored picture is consistent with the photon counts everywhere.",
         "You can use it. Before you rely on a fine detail, check that the "
         f"evidence overlay marks it. {_NOT_THE_PSF}",
     ),
@@ -121,7 +121,7 @@ class Outcome:
                 lead = (
                     self._part(result)
                     if diagnosis.cause == "local"
-                    else "the result disagrees with the data: "
+                    else "the result is not consistent with the photon counts: "
                 )
                 found.append(caution(diagnosis.cause, lead + diagnosis.advice))
         return list(once([*found, *told]))

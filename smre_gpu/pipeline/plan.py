@@ -10,9 +10,9 @@ from smre_gpu.calibration.channel import Channel
 from smre_gpu.calibration.model import ChannelModel, build_model
 from smre_gpu.calibration.sampling import SURVEYED_PIXELS
 from smre_gpu.core.arrays import Shape
-from smre_gpu.core.blurs import is_left_open
 from smre_gpu.core.notes import Note, detail
 from smre_gpu.core.options import Options
+from smre_gpu.core.psfs import is_left_open
 from smre_gpu.core.recording import Recording
 from smre_gpu.core.regularizers import Learned
 from smre_gpu.physics.tiles import Demand, Tile

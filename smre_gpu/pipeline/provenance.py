@@ -45,7 +45,7 @@ class RestoredChannel:
         }
         if (found := plan.model.psf_found) is not None:
             fwhm = None if found.source == "given" else plan.model.layout.outer_widths(found.widths)
-            used |= {"fwhm": fwhm, "skirt": found.skirt, "psf_source": found.sources()}
+            used |= {"fwhm": fwhm, "skirt": found.halo, "psf_source": found.sources()}
             used["fwhm_estimate"] = found.interval
         elif plan.model.options.shared:
             used |= _of_shared(plan.model.calibration, plan.model.volume_psf)
@@ -155,10 +155,10 @@ def _stored(result: Result, channel: int, time: int) -> StoredResult:
 def _of_shared(kept: ChannelCalibration, psf: Array | None) -> dict[str, Any]:
     """What the folder's images showed of the PSF."""
     if psf is None or kept.width is None:
-        return {"skirt": kept.skirt}
+        return {"skirt": kept.halo}
     fwhm = tuple(round(float(width), 2) for width in measure_fwhm(psf))
     sources = {"lateral": kept.source}
-    return {"fwhm": fwhm, "skirt": kept.skirt, "psf_source": sources, "fwhm_estimate": kept.width}
+    return {"fwhm": fwhm, "skirt": kept.halo, "psf_source": sources, "fwhm_estimate": kept.width}
 
 
 def with_axes(values: Array, space: str, axes: str) -> Array:

@@ -23,7 +23,7 @@ from smre_gpu.solvers.driver import Progress, StopReason
 if TYPE_CHECKING:
     from smre_gpu.pipeline.provenance import Provenance
 
-FAILED_WINDOWS_PER_SIDE = 5
+FAILED_WINDOWS_PER_SIZE = 5
 """Enough to find the worst places, and few enough for a record."""
 _WORST_FIRST: tuple[StopReason, ...] = ("callback", "max_iter", "empty region", "converged")
 
@@ -195,10 +195,10 @@ def _fitted_on_demand(result: Result) -> Array:
 Result.fitted = property(_fitted_on_demand, lambda own, value: vars(own).update(fitted=value))
 
 
-def worst_of_each_side(windows: Sequence[FailedWindow]) -> tuple[FailedWindow, ...]:
+def worst_of_each_size(windows: Sequence[FailedWindow]) -> tuple[FailedWindow, ...]:
     ordered = sorted(windows, key=lambda window: (window.side, -abs(window.excess)))
     sides = itertools.groupby(ordered, key=lambda window: window.side)
-    return tuple(w for _, group in sides for w in itertools.islice(group, FAILED_WINDOWS_PER_SIDE))
+    return tuple(w for _, group in sides for w in itertools.islice(group, FAILED_WINDOWS_PER_SIZE))
 
 
 def merge(parts: Sequence[Result], sizes: Sequence[int] | None = None) -> Result:
@@ -216,7 +216,7 @@ def merge(parts: Sequence[Result], sizes: Sequence[int] | None = None) -> Result
         error_estimate=max(part.error_estimate for part in parts),
         device="+".join(dict.fromkeys(part.device for part in parts)),
         notes=once(note for part in parts for note in part.notes),
-        failed_windows=worst_of_each_side([w for part in parts for w in part.failed_windows]),
+        failed_windows=worst_of_each_size([w for part in parts for w in part.failed_windows]),
         diagnosis=_common_diagnosis(parts),
     )
 

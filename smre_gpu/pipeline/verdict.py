@@ -10,7 +10,7 @@ from smre_gpu.core.arrays import Array, any_of, namespace, to_host, total
 from smre_gpu.core.notes import MOST_PLACES, Diagnosis, local_misfit
 from smre_gpu.physics.observation import Observation
 from smre_gpu.pipeline.plan import Plan
-from smre_gpu.pipeline.result import FAILED_WINDOWS_PER_SIDE, FailedWindow, Result
+from smre_gpu.pipeline.result import FAILED_WINDOWS_PER_SIZE, FailedWindow, Result
 from smre_gpu.statistics.region import Failures
 
 _FEW_PLACES, _MOST_PIXELS = 3, 0.25
@@ -37,13 +37,19 @@ class Clues:
 
     @classmethod
     def of(
-        cls, failures: Failures, seen: Observation, hot: Array | None, saturated: Array | None
+        cls, failures: Failures, observed: Observation, hot: Array | None, saturated: Array | None
     ) -> "Clues":
         """From arrays on any device."""
-        xp, covered = namespace(seen.data), failures.cover()
-        failed = xp.asarray(covered) & ~xp.isnan(seen.data)
-        lit = any_of(seen.background != 0) if np.ndim(seen.background) else seen.background != 0
-        too_dark = lit and float(total(xp.where(failed, seen.data - seen.background, 0))) < 0
+        xp, covered = namespace(observed.data), failures.cover()
+        failed = xp.asarray(covered) & ~xp.isnan(observed.data)
+        lit = (
+            any_of(observed.background != 0)
+            if np.ndim(observed.background)
+            else observed.background != 0
+        )
+        too_dark = (
+            lit and float(total(xp.where(failed, observed.data - observed.background, 0))) < 0
+        )
         masks = (None if mask is None else to_host(mask) for mask in (hot, saturated))
         share = np.count_nonzero(covered) / covered.size
         return cls(failures, to_host(failed), share, too_dark, *masks)
@@ -96,7 +102,7 @@ def _worst_windows(failures: Failures) -> tuple[FailedWindow, ...]:
         corners = np.transpose(np.unravel_index(failures.corners[own], failures.shape))
         sizes = np.abs(failures.excess[own])
         while (
-            sizes.any() and sum(window.side == side for window in worst) < FAILED_WINDOWS_PER_SIDE
+            sizes.any() and sum(window.side == side for window in worst) < FAILED_WINDOWS_PER_SIZE
         ):
             k = sizes.argmax()
             worst.append(

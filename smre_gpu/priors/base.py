@@ -40,7 +40,7 @@ class Prior(ABC):
     @abstractmethod
     def fit(
         self,
-        seen: Observation,
+        observed: Observation,
         region: Region,
         callback: Callback | None,
         doubt: Callable[[], Doubt],

@@ -49,7 +49,7 @@ def choose_prior(
     if min(shape[-2:]) < SHORTEST_SIDE:
         reason = f"needs planes of at least {SHORTEST_SIDE} x {SHORTEST_SIDE} pixels"
     elif psf is not None and _is_mostly_haze(psf):
-        reason = "does not know PSFs with so little of their light in the core"
+        reason = "does not know PSFs with so little of their intensity in the core"
     elif psf is not None and ndimage.label(psf > psf.max() / 2)[1] > _MOST_PEAKS:
         reason = "does not know PSFs with several peaks"
     else:

@@ -132,8 +132,10 @@ class Pool:
             kernels.block_sums(step(movie_steps.zero_in_gaps, moved, a), CELL, True)
             for a in (moved, frame)
         )
-        light = (kernels.smoothed(a, (_BLEACHING_AREA,) * 2, 4, "reflect") for a in sums)
-        ratios = step(movie_steps.brightness_ratio, *light, 0.5 if self.poisson else float(CELL))
+        intensity = (kernels.smoothed(a, (_BLEACHING_AREA,) * 2, 4, "reflect") for a in sums)
+        ratios = step(
+            movie_steps.brightness_ratio, *intensity, 0.5 if self.poisson else float(CELL)
+        )
         return step(
             movie_steps.quotient, moved, kernels.enlarged(ratios, CELL, moved.shape)
         ), ratios

@@ -40,6 +40,6 @@ def measure_scales(data: Array, background: Array, poisson: bool, unit: float) -
     mean = max(float(np.nansum(data)) / data.size, 1e-3) if poisson else 1.0
     grain = max(2 * int(mean**-0.5 / 2) + 1, 3)
     smooth = local_mean(data, grain, 1)
-    light = np.abs(smooth - background) + 1e-4
-    level, variance = (float(np.sum(a * light) / light.sum()) for a in (light, smooth))
+    intensity = np.abs(smooth - background) + 1e-4
+    level, variance = (float(np.sum(a * intensity) / intensity.sum()) for a in (intensity, smooth))
     return Scales(level, max(variance, 1e-4) if poisson else 1.0, unit, grain)

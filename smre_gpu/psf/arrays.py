@@ -14,7 +14,7 @@ from smre_gpu.core.errors import InputError
 Psf = NDArray[np.float64]
 
 FWHM_PER_SIGMA = math.sqrt(8 * math.log(2))
-NEGLIGIBLE_LIGHT = 1e-5
+NEGLIGIBLE_TAIL = 1e-5
 """The share of a PSF that may be cut off with no visible effect."""
 
 
@@ -30,12 +30,12 @@ def normalized(psf: Array) -> Psf:
         )
     if not np.isfinite(values).all():
         raise InputError("the PSF holds NaN or infinite values; measure or compute it again")
-    light = np.maximum(values.astype(np.float64), 0)
-    if not light.any():
+    intensity = np.maximum(values.astype(np.float64), 0)
+    if not intensity.any():
         raise InputError("the PSF has no positive value; measure or compute it again")
-    if values.min() < -0.2 * light.max():
+    if values.min() < -0.2 * intensity.max():
         raise InputError("the PSF has large negative values; a PSF is an intensity")
-    return np.asarray(light / light.sum())
+    return np.asarray(intensity / intensity.sum())
 
 
 def trimmed(psf: Psf, share: float) -> Psf:

@@ -9,9 +9,9 @@ from numpy.typing import NDArray
 from scipy import ndimage
 
 from smre_gpu.core.arrays import Array, to_host
-from smre_gpu.core.blurs import MeasuredBlur
 from smre_gpu.core.errors import InputError
 from smre_gpu.core.lengths import Length, parse_lengths
+from smre_gpu.core.psfs import MeasuredPsf
 from smre_gpu.core.saturation import saturation_level
 from smre_gpu.psf.arrays import Psf, measure_fwhm, normalized
 from smre_gpu.psf.measured import resampled, without_noise_floor
@@ -131,8 +131,8 @@ def _centre(image: Psf, peak: Positions, widths: Psf) -> Psf:
     box, offset = _crop(image, peak, np.ceil(1.5 * widths).astype(int)), np.zeros(len(widths))
     for _ in range(12):
         positions, weight = _window(box.shape, offset, widths)
-        light = np.maximum(box, 0) * weight
-        offset = offset + np.tensordot(light, positions, light.ndim) / light.sum()
+        intensity = np.maximum(box, 0) * weight
+        offset = offset + np.tensordot(intensity, positions, intensity.ndim) / intensity.sum()
     return np.asarray(peak + offset)
 
 
@@ -152,15 +152,15 @@ def _typical(beads: Psf, widths: Psf) -> NDArray[np.bool_]:
     return np.asarray(deviation <= max(3.5 * np.median(deviation), 1e-9))
 
 
-def without_bead_size(blur: MeasuredBlur, diameter: Length) -> Psf:
+def without_bead_size(given: MeasuredPsf, diameter: Length) -> Psf:
     """Narrowed along each axis until a solid bead, seen through it, has the measured width."""
     from scipy import optimize, signal  # They are slow to import, and seldom needed.
 
-    axes, psf = blur.space or "", blur.values
-    if not diameter.in_pixels and not set(axes) <= set(blur.spacing):
+    axes, psf = given.space or "", given.values
+    if not diameter.in_pixels and not set(axes) <= set(given.spacing):
         raise InputError("the beads' size needs the voxel size; add `pixel_size`")
-    across = diameter.value * (blur.spacing.get("X", 1) if diameter.in_pixels else 1)
-    radii = np.array([across / 2 / blur.spacing.get(a, math.inf if a == "Z" else 1) for a in axes])
+    across = diameter.value * (given.spacing.get("X", 1) if diameter.in_pixels else 1)
+    radii = np.array([across / 2 / given.spacing.get(a, math.inf if a == "Z" else 1) for a in axes])
     bead, measured = _ball(np.maximum(radii, 1e-3)), np.array(measure_fwhm(psf))
 
     def misfit(factors: Psf) -> Psf:

@@ -72,7 +72,7 @@ def offset_of(psf: Psf) -> float:
     if not (outer.size and inner.size):
         return 0.0
     offset = float(np.median(outer))
-    # A PSF's own skirt keeps falling toward the border; an offset is level there.
+    # A PSF's own halo keeps falling toward the border; an offset is level there.
     level = abs(np.median(inner) - offset) < 0.05 * offset
     return (
         offset
@@ -140,10 +140,10 @@ def checked_psf(psf: Array) -> tuple[Psf, list[Note]]:
     if offset_of(kernel):
         text = "the psf sits on an offset, which was taken as part of the blur; subtract it"
         notes.append(caution("psf offset", text))
-    light = np.array(
+    intensity = np.array(
         [np.average(position, weights=kernel) for position in np.indices(kernel.shape)]
     )
-    off = light - np.array(kernel.shape) // 2
+    off = intensity - np.array(kernel.shape) // 2
     if np.any(np.abs(off) > np.maximum(2, 0.6 * np.array(measure_fwhm(kernel)))):
         shift = ", ".join(f"{k:.0f}" for k in off)
         text = f"the psf lies ({shift}) pixels off its centre, which shifts the result; centre it"

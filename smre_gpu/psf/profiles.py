@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from smre_gpu.core.blurs import SKIRTS, Profile
 from smre_gpu.core.errors import InputError
+from smre_gpu.core.psfs import HALOS, Profile
 from smre_gpu.psf.arrays import Psf
 
 _GAUSSIAN_SUPPORT = 1.75
@@ -25,14 +25,14 @@ def from_fwhm(
     """A PSF with one full width at half maximum per axis, integrated over each voxel.
 
     Widths are in pixels, or in the unit of `spacing`; a single one makes a 2D PSF. `profile` is the
-    shape in the focal plane, and `"mixed"` is the mean of the other two. A number is the skirt:
+    shape in the focal plane, and `"mixed"` is the mean of the other two. A number is the halo:
     the Lorentzian's share of the peak, from 0 to 1. Along z the PSF is Gaussian.
     A Gaussian is cut off at 1.75 widths from the centre; the others fade out by 3.5 widths.
 
     >>> from_fwhm((600, 60, 60), spacing=(300, 20, 20), profile="gaussian").shape
     (9, 13, 13)
     """
-    skirt = skirt_of(profile)
+    halo = halo_of(profile)
     widths = np.array(fwhm, float)
     if widths.ndim == 0:
         widths = np.repeat(widths, 2 if spacing is None else len(spacing))
@@ -44,40 +44,40 @@ def from_fwhm(
         raise InputError(f"need 1 to 3 positive widths, not {fwhm}")
     if widths.max() > _LARGEST_FWHM:
         raise InputError(f"a FWHM of {widths.max():.0f} pixels is not plausible; check the units")
-    psf = _plane(widths[-2:], skirt)
+    psf = _plane(widths[-2:], halo)
     if len(widths) == 3:
         psf = _plane(widths[:1], 0)[:, None, None] * psf
     return np.asarray(psf / psf.sum())
 
 
-def skirt_of(profile: Any) -> float:
-    if isinstance(profile, str) and profile in SKIRTS:
-        return SKIRTS[profile]
+def halo_of(profile: Any) -> float:
+    if isinstance(profile, str) and profile in HALOS:
+        return HALOS[profile]
     if isinstance(profile, Real) and not isinstance(profile, bool) and 0 <= float(profile) <= 1:
         return float(profile)
     raise InputError(
-        f"unknown profile {profile!r}; choose from {', '.join(SKIRTS)}, or a number from 0 to 1"
+        f"unknown profile {profile!r}; choose from {', '.join(HALOS)}, or a number from 0 to 1"
     )
 
 
-def skirt_text(skirt: float) -> str:
-    return f"a halo of {skirt:g}" if skirt else "no halo"
+def halo_text(halo: float) -> str:
+    return f"a halo of {halo:g}" if halo else "no halo"
 
 
-def light_beyond(skirt: float) -> float:
+def light_beyond(halo: float) -> float:
     """The share of the focal plane's light that lies over one width from the centre.
 
     >>> round(light_beyond(0), 3), round(light_beyond(0.5), 2)
     (0.062, 0.41)
     """
     radius = np.arange(0.005, _LORENTZIAN_SUPPORT, 0.01)
-    rings = radius * ((1 - skirt) * 2 ** (-4 * radius**2) + skirt * _lorentzian(radius))
+    rings = radius * ((1 - halo) * 2 ** (-4 * radius**2) + halo * _lorentzian(radius))
     return float(rings[radius > 1].sum() / rings.sum())
 
 
-def skirt_with(beyond: float) -> float:
-    """The skirt that puts that share of the light there, in steps of 0.02."""
-    return min((k / 50 for k in range(51)), key=lambda skirt: abs(light_beyond(skirt) - beyond))
+def halo_with(beyond: float) -> float:
+    """The halo that puts that share of the light there, in steps of 0.02."""
+    return min((k / 50 for k in range(51)), key=lambda halo: abs(light_beyond(halo) - beyond))
 
 
 def _lorentzian(radius: Psf) -> Psf:

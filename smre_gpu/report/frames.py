@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from smre_gpu.analysis.check import Check
-from smre_gpu.analysis.evidence import Prover
+from smre_gpu.analysis.evidence import EvidenceMapper
 from smre_gpu.core.arrays import Array, Box, three_axes
 from smre_gpu.core.recording import Recording, whole_box
 from smre_gpu.pipeline.provenance import Provenance, RestoredChannel
@@ -83,9 +83,9 @@ def channel_frames(provenance: Provenance, place: int, selection: Selection) -> 
     result = np.stack([results[step][box] for step in selection.times])
     overlay = np.zeros(raw.shape, np.uint8)
     if model.noise.validity != "void" and np.isfinite(raw).any():
-        prover = Prover(list(raw), model)
+        mapper = EvidenceMapper(list(raw), model)
         for k in range(len(raw)):
-            prover.of(k, partial(_mark, overlay[k], whole_box(raw.shape[1:]), EVIDENCE, 0))
+            mapper.of(k, partial(_mark, overlay[k], whole_box(raw.shape[1:]), EVIDENCE, 0))
     if failed := [
         (k, t) for k, t in enumerate(selection.times) if not restored.results[t].consistent
     ]:

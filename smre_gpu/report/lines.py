@@ -31,7 +31,7 @@ def profile_png(found: LineProfile, software: str | None = None) -> bytes:
 
 def period_text(found: LineProfile) -> str:
     if found.period is None:
-        return "the raw photons prove no period"
+        return "no period is significant in the raw photons"
     (step, unit), own = _unit_of(found), found.period
     return f"period {step * own.value:.4g} {unit} ({step * own.low:.4g} to {step * own.high:.4g})"
 

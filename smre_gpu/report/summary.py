@@ -36,7 +36,7 @@ _COUNTED = {
     "failed": "could not be restored",
     "rejected": "rejected",
     "doubtful": "in need of a look",
-    "good": "in agreement with the data",
+    "good": "consistent with the photon counts",
 }
 
 

@@ -15,9 +15,9 @@ from smre_gpu.backend.base import Backend
 from smre_gpu.backend.examples import Examples
 from smre_gpu.backend.stencil import Stencil
 from smre_gpu.core.arrays import Array, Shape, norm, to_host
-from smre_gpu.core.blurs import MeasuredBlur
 from smre_gpu.core.errors import DeviceError
 from smre_gpu.core.options import Options
+from smre_gpu.core.psfs import MeasuredPsf
 from smre_gpu.core.recording import Recording
 from smre_gpu.physics.model import ImagingModel
 from smre_gpu.physics.observation import Observation
@@ -101,7 +101,7 @@ def _repeated(pattern: Array, shape: Shape) -> Array:
 def _whole_runs(
     size: int, image: Array, psf: Array, backends: Sequence[Backend]
 ) -> Iterator[Timing]:
-    options = Options(psf=(MeasuredBlur(psf),))
+    options = Options(psf=(MeasuredPsf(psf),))
     yield compared(WHOLE_RUN, size, partial(restored, image, options), backends)
     yield compared(LUCY, size, partial(richardson_lucy, image, psf), backends)
 
@@ -197,8 +197,8 @@ def _parts(counts: Array, psf: Array) -> dict[str, Callable[[Backend], Work]]:
     def iteration(solver: str, backend: Backend) -> Work:
         scales = measure_scales(image[None], 0.0, True, 1.0)
         options = Options.of(solver=solver, regularizer="steered")
-        seen = Observation(backend.asarray(image[None]), ImagingModel.of(psf, image.shape))
-        return Penalised(seen, scales, options).solver(0.1, None).step
+        observed = Observation(backend.asarray(image[None]), ImagingModel.of(psf, image.shape))
+        return Penalised(observed, scales, options).solver(0.1, None).step
 
     return {name: partial(kernel, name) for name in sorted(chosen)} | {
         "FFT and inverse": transforms,

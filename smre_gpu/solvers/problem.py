@@ -70,12 +70,12 @@ class Problem:
                 own, offset = term.operator or same, 0 if self.offset is None else self.offset
                 shift = own.apply(0 * self.start + offset)
                 found.append(
-                    Requirement(term.function, _Seen(own, self.blur or same, self.gain), shift)
+                    Requirement(term.function, _Observed(own, self.blur or same, self.gain), shift)
                 )
         return found
 
 
-class _Seen(Operator):
+class _Observed(Operator):
     """`operator (gain * blur x)`."""
 
     def __init__(self, operator: Operator, blur: Operator, gain: Array | None) -> None:

@@ -41,8 +41,8 @@ class _Squares:
         return self._of(xp.where(xp.isnan(self._data), math.nan, values))[0]
 
     def level(self, background: Array, gain: Array) -> float:
-        light = self.sums.sum() - self.of(background).sum()
-        return float(light / self.of(1.0 if gain is None else gain).sum())
+        intensity = self.sums.sum() - self.of(background).sum()
+        return float(intensity / self.of(1.0 if gain is None else gain).sum())
 
     def _of(self, image: Array) -> Array:
         planes = image.reshape(-1, *three_axes(image.shape, 1)[1:])

@@ -19,7 +19,7 @@ def hot_pixels(data: Array, psf: Array, poisson: bool) -> Array:
     sides = [1] * (psf.ndim - 2) + [3, 3]
     offsets = [-(side // 2) for side in sides]
     peak = np.unravel_index(psf.argmax(), psf.shape)
-    values, measured = step(steps.measured_light, data)
+    values, measured = step(steps.measured_intensity, data)
     neighbours = 8 if data.shape[-2] > 1 else 2
     around = (slice(max(k + a, 0), k - a + 1) for k, a in zip(peak, offsets, strict=True))
     spill = float(psf[tuple(around)].sum() / psf[peak] - 1) / neighbours

@@ -19,7 +19,7 @@ from smre_gpu.statistics.region import scan_threshold
 SCALES = 3, 5, 9, 15
 """The sides of the boxes, in pixels."""
 _REACH = 1.3
-"""A flank lies this many sides away: past a spot's skirt, but before its neighbour."""
+"""A flank lies this many sides away: past a spot's halo, but before its neighbour."""
 _MOST_SLOPE = 1.5
 """Along a ridge the light may change by this many times its height. A curved edge changes more."""
 _MOST_OUTSHONE = 1.5

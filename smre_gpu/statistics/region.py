@@ -20,7 +20,7 @@ _FEW = 3000
 """Up to this many windows of a side are quicker to paint one by one than by a filter."""
 
 
-def default_sides(shape: Shape) -> tuple[int, ...]:
+def default_windows(shape: Shape) -> tuple[int, ...]:
     """Powers of two, up to windows of a few hundred pixels, and no longer than the image."""
     largest = {1: 64, 2: 16, 3: 8}[max(1, sum(length > 1 for length in shape))]
     return tuple(2**k for k in range(7) if 2**k <= min(largest, max(shape)))

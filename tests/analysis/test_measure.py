@@ -14,7 +14,7 @@ from benchmarks.common import expose, flickering
 from benchmarks.invention import lattice, spots_at
 from benchmarks.objects import PSF, PSF_3D, blurred, bound, covered, rows_per_object
 from smre_gpu.analysis.objects import detection
-from smre_gpu.analysis.objects.shapes import COLUMNS, Blur, render
+from smre_gpu.analysis.objects.shapes import COLUMNS, PsfModel, render
 from tests.support import record, warns
 
 
@@ -28,7 +28,7 @@ def test_the_model_is_a_convolution_and_its_derivatives_are_differences(more):
     lopsided = signal.convolve(PSF_3D, [[[0, 0, 1, 0.4, 0]]], "same")
     lopsided /= lopsided.sum()
     blur, shape, one = (
-        Blur(lopsided),
+        PsfModel(lopsided),
         (9, 25, 25),
         np.array([[50, 4, 12, 11, 2.0, 1.0, 0, 0, 0, 0]]),
     )
@@ -37,13 +37,13 @@ def test_the_model_is_a_convolution_and_its_derivatives_are_differences(more):
     wanted = signal.fftconvolve(
         ndimage.gaussian_filter(point, (1, 2**0.5, 2**0.5)), lopsided, "same"
     )
-    np.testing.assert_allclose(blur.light(one, shape), wanted, atol=0.02 * wanted.max())
+    np.testing.assert_allclose(blur.intensity(one, shape), wanted, atol=0.02 * wanted.max())
     one[0, 2:] += 0.03, 0.4, *more
     box, slopes = np.array([[[0, 0, 1], [9, 12, 8], [1, 2, 3]]]), np.empty((COLUMNS, 864), "f4")
     render(blur.tables, one[0], box[0], slopes, blur.room(box))
     for column in np.flatnonzero(one[0]):
         slope, step = slopes[column], 0.02 * np.eye(COLUMNS)[column]
-        difference = (blur.light(one + step, shape) - blur.light(one - step, shape)) / 0.04
+        difference = (blur.intensity(one + step, shape) - blur.light(one - step, shape)) / 0.04
         binned = difference[:, :24, 1:].reshape(9, 12, 2, 8, 3).sum(axis=(2, 4)).ravel()
         np.testing.assert_allclose(slope * (50 if column else 1), binned, atol=0.04 * binned.max())
 

@@ -17,7 +17,7 @@ GAUSSIAN = ("--profile", "gaussian")
 
 
 def test_one_file_with_its_record(smre, raw):
-    assert "agrees with the data" in smre(
+    assert "consistent with the photon counts" in smre(
         "deconvolve", "raw.tif", "--fwhm", "60nm", *GAUSSIAN, "-o", "out.tif"
     )
     expected = smre_gpu.deconvolve(raw, PSF)

@@ -16,8 +16,8 @@ import tifffile
 from smre_gpu.batch.run import run_jobs
 from smre_gpu.batch.watch import PATIENCE_SECONDS, Changes, Watch, family_of
 from smre_gpu.batch.workers import local_workers
-from smre_gpu.core.blurs import EstimatedBlur
 from smre_gpu.core.options import Options
+from smre_gpu.core.psfs import EstimatedPsf
 from smre_gpu.pipeline.outcome import Outcome
 from tests.batch.support import assert_same_results, wait_for, write_folder
 from tests.support import files_in, record, scene
@@ -75,7 +75,7 @@ def test_a_late_file_gets_the_psf_of_its_setting_even_after_a_restart(smre):
 
     sized, options = (
         {"resolution": (50, 50), "metadata": {"unit": "um"}},
-        {"psf": (EstimatedBlur("auto"),)},
+        {"psf": (EstimatedPsf("auto"),)},
     )
     watching = Watching(**options)
     first, other = arrives("a", watching, 0), arrives("b", watching, 1, **sized)

@@ -19,8 +19,8 @@ from scipy import signal
 
 import smre_gpu
 from smre_gpu import Gaussian, InputError, Microscope, Optics, Poisson, Recording, deconvolve
-from smre_gpu.core.blurs import MeasuredBlur
 from smre_gpu.core.microscope import ChannelCalibration, Interval
+from smre_gpu.core.psfs import MeasuredPsf
 from smre_gpu.psf import from_fwhm, measure_fwhm
 from smre_gpu.simulate import simulate
 from tests.support import PSF, ROOT, SHARED, distance, needs_shared, record, scene
@@ -73,7 +73,7 @@ def channels(draw, place):
     return ChannelCalibration(
         draw(st.just("") | st.text().map(lambda name: f"{name}{place}")),
         place,
-        draw(st.none() | st.just(MeasuredBlur(values, None, axes, sizes))),
+        draw(st.none() | st.just(MeasuredPsf(values, None, axes, sizes))),
         draw(st.sampled_from(["given", "beads", "optics", "image", "assumed"])),
         draw(interval),
         draw(st.none() | st.floats(0, 1)),

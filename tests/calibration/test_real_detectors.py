@@ -63,7 +63,7 @@ def test_averaged_counts_are_not_blamed_on_the_psf(lines, rng):
 def test_the_command_names_a_detectors_fault_once(smre, rng):
     tifffile.imwrite("a.tif", np.rint(rng.poisson(0.08 * 8 * DRAWN.expected) / 8).astype("u1"))
     output = smre("deconvolve", "a.tif", "--fwhm", "16px", "-o", "out.tif")
-    assert "disagrees with the data" in output
+    assert "not consistent with the photon counts" in output
     assert output.count("averaged") == 1
 
 

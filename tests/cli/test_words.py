@@ -52,7 +52,7 @@ def test_a_good_run_prints_the_psf_and_the_verdict(smre, rng):
     tifffile.imwrite("a.tif", flickering(expected, 3, 1, rng).astype(np.uint16))
     psf, verdict = smre("deconvolve", "a.tif", "-o", "out.tif", "--report").splitlines()
     assert "the PSF is" in psf
-    assert verdict.endswith(": agrees with the data")
+    assert verdict.endswith(": consistent with the photon counts")
     with open("out.html", encoding="utf-8") as page:
         places = smre("deconvolve", "a.tif", "-o", "more.tif", "-v"), page.read()
     for text in (*places, str(record("out.json")["results"])):
@@ -71,7 +71,7 @@ def test_a_local_misfit_is_counted_and_not_called_a_rejection(counts, words):
         for k, count in enumerate(counts)
     ]
     judgement = Outcome("a", "restored", record=Record(input=Input(), results=results)).judgement
-    assert judgement.brief == f"agrees with the data, except at {words}"
+    assert judgement.brief == f"consistent with the photon counts, except at {words}"
 
 
 @pytest.mark.slow

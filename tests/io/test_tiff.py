@@ -93,7 +93,7 @@ def test_jpeg_runs_with_a_warning(smre):
     tifffile.imwrite("lossy.tif", COUNTS.astype("u1"), compression="jpeg")
     said = smre("denoise", "lossy.tif", "-o", "quiet.tif", "--quiet")
     assert "warning: lossy.tif: the file is JPEG" in said
-    assert "agrees with the data" not in smre("denoise", "lossy.tif", "-o", "out.tif")
+    assert "consistent with the photon counts" not in smre("denoise", "lossy.tif", "-o", "out.tif")
 
 
 def test_unlabelled_pages_are_z_unless_overridden(written, tmp_path):

@@ -146,4 +146,4 @@ def test_unnamed_axes_that_may_be_channels():
 def test_a_result_shows_itself():
     page = deconvolve(movie(2), PSF, axes="TCYX")._repr_html_()
     assert page.count("<img") == 2
-    assert "matches the recorded light" in page
+    assert "is consistent with the photon counts" in page

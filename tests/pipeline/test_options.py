@@ -8,9 +8,9 @@ from hypothesis import strategies as st
 from hypothesis.extra import numpy as arrays
 
 import smre_gpu
-from smre_gpu.core.blurs import BackgroundImage, EstimatedBlur, GivenImage, MeasuredBlur, WidthBlur
 from smre_gpu.core.lengths import Length
 from smre_gpu.core.options import OPTIONS, Options
+from smre_gpu.core.psfs import BackgroundImage, EstimatedPsf, GivenImage, MeasuredPsf, PsfWidths
 from smre_gpu.io.settings import keywords_in, settings_of
 
 POSITIVE = st.floats(0.06, 1e4)
@@ -26,12 +26,12 @@ def some(items, least=1, most=3):
 
 
 WIDTHS = st.builds(
-    WidthBlur,
+    PsfWidths,
     some(st.builds(Length, POSITIVE, st.booleans()), 1, 2),
     PROFILES,
     st.none() | POSITIVE,
 )
-BLURS = st.builds(EstimatedBlur, PROFILES) | WIDTHS | st.builds(MeasuredBlur, IMAGES, PATHS)
+BLURS = st.builds(EstimatedPsf, PROFILES) | WIDTHS | st.builds(MeasuredPsf, IMAGES, PATHS)
 KEYWORDS = {
     "regularizer": st.sampled_from(["learned", "tv", "l2", "hessian", "quadratic"])
     | st.builds(smre_gpu.Huber, POSITIVE)

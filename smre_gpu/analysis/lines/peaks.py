@@ -78,17 +78,17 @@ class _Model:
     def at(self, values: Array) -> tuple[Array, Array]:
         """The mean of each sum, and its derivatives."""
         levels, peaks = np.split(values, [len(self.background)])
-        light, position, variance = peaks.reshape(-1, 3, 1).swapaxes(0, 1)
+        intensity, position, variance = peaks.reshape(-1, 3, 1).swapaxes(0, 1)
         fading = variance * self._waves**2 / 2
         slope, moved = np.exp(-np.clip(fading, 0, 30)), np.exp(-1j * position * self._waves)
         own = moved * (slope - np.minimum(fading, 0))
         spectra = (
             own,
-            -1j * self._waves * own * light,
-            -(self._waves**2) / 2 * moved * slope * light,
+            -1j * self._waves * own * intensity,
+            -(self._waves**2) / 2 * moved * slope * intensity,
         )
         images = (np.stack(spectra, 1).reshape(len(peaks), -1) @ self._series).real
-        mean = levels @ self.background + light[:, 0] @ images[::3]
+        mean = levels @ self.background + intensity[:, 0] @ images[::3]
         return mean * self._sums.pixels, np.vstack([self.background, images]) * self._sums.pixels
 
     def fit(self, levels: Array, peaks: Array, poisson: bool) -> tuple[Array, Array, Array]:

@@ -33,8 +33,8 @@ def _sample(image: Array, point: Array, down: float, across: float) -> float:
 
 
 @compiled
-def _variance(light: float, noise: float, poisson: bool) -> float:
-    return noise * (abs(light) + noise if poisson else 1)
+def _variance(intensity: float, noise: float, poisson: bool) -> float:
+    return noise * (abs(intensity) + noise if poisson else 1)
 
 
 @compiled

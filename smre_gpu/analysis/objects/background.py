@@ -32,9 +32,9 @@ def bodies_in(smooth: Array, widths: Array, scale: float = 1.0) -> Array:
 
 
 def background_in(
-    rest: Array, weights: Array, light: Array, start: Array, widths: Array, poisson: bool
+    rest: Array, weights: Array, intensity: Array, start: Array, widths: Array, poisson: bool
 ) -> Array:
-    """From the `rest` that the objects' `light` leaves, by total variation over blocks."""
+    """From the `rest` that the objects' `intensity` leaves, by total variation over blocks."""
     steps = _steps(widths)
 
     def sums(values: Array) -> Array:
@@ -44,7 +44,8 @@ def background_in(
 
     shape, area, measured = rest.shape, np.float32(steps.prod()), sums(weights)
     rest, lit, background = (
-        area * sums(weights * own) / (measured + np.float32(1e-6)) for own in (rest, light, start)
+        area * sums(weights * own) / (measured + np.float32(1e-6))
+        for own in (rest, intensity, start)
     )
     room = np.zeros((6, *np.add(rest.shape, 1)), np.float32)
     _flatten(rest, lit.clip(0), measured / area, background, 0.0 if poisson else float(area), room)
@@ -110,7 +111,7 @@ def roughness_round(background: Array, positions: Array, radii: Array) -> Array:
 
 @compiled
 def _flatten(
-    rest: Array, light: Array, weights: Array, background: Array, gaussian: float, room: Array
+    rest: Array, intensity: Array, weights: Array, background: Array, gaussian: float, room: Array
 ) -> None:
     """Condat's primal-dual steps, on a scale of the `background` on which its noise is 1."""
     (depth, height, width), level, ahead, unsure = rest.shape, room[0], room[1], room[2]
@@ -118,7 +119,7 @@ def _flatten(
     one, sigma, most = np.float32(1), np.float32(math.sqrt(gaussian)), np.float32(4)
     step, stiffness = np.float32(_DUAL_STEP / (1 + (depth > 1) / 2)), np.float32(_STIFFNESS)
     for z, y, x in np.ndindex(depth, height, width):
-        lit, counts = light[z, y, x], background[z, y, x] if background[z, y, x] > 0 else 0
+        lit, counts = intensity[z, y, x], background[z, y, x] if background[z, y, x] > 0 else 0
         unsure[z, y, x] = (_MODEL_ERROR * lit) ** 2 + (0 if gaussian else lit)
         level[z, y, x] = background[z, y, x] / sigma if gaussian else 2 * math.sqrt(counts + 1)
     for _ in range(_ROUNDS):

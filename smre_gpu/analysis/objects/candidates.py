@@ -35,12 +35,12 @@ def peaks_of(field: Field, threshold: float) -> Array:
         new = _peaks(field, field.filled[0], None, scale, threshold)
         if len(new) and scale > 1:
             # A wide bump can stand above its surround too, but not above the fitted background.
-            heights = new[:, PHOTONS] * passed_by(sigmas_at(field.blur, scale)) * (1 - _OVERLAP)
+            heights = new[:, PHOTONS] * passed_by(sigmas_at(field.psf, scale)) * (1 - _OVERLAP)
             smooth, at = (
                 field.smoothed_at(_SCALES[scale > 2]),
                 tuple(new[:, POSITION].astype(int).T),
             )
-            new = new[(smooth - bodies_in(smooth, field.blur.widths, scale))[at] > heights]
+            new = new[(smooth - bodies_in(smooth, field.psf.widths, scale))[at] > heights]
         found.append(new)
     return np.vstack(found)
 
@@ -50,20 +50,20 @@ def uncovered(field: Field, peaks: Array, objects: Array) -> Array:
     free = np.zeros(len(peaks), bool)
     for variance in np.unique(peaks[:, shapes.VARIANCE]):
         own = peaks[:, shapes.VARIANCE] == variance
-        units = np.maximum(field.blur.total_widths(peaks[own][0]) / FWHM_PER_SIGMA, 1)
+        units = np.maximum(field.psf.total_widths(peaks[own][0]) / FWHM_PER_SIGMA, 1)
         free[own] = gaps_to(peaks[own], np.vstack([objects, peaks[free]]), units) > 2.2
     return free
 
 
-def peaks_left_by(field: Field, objects: Array, light: Array, threshold: float) -> Array:
-    """Those that the `light` of some objects and the background hid."""
-    rest = field.filled[0] - light
+def peaks_left_by(field: Field, objects: Array, intensity: Array, threshold: float) -> Array:
+    """Those that the `intensity` of some objects and the background hid."""
+    rest = field.filled[0] - intensity
     rest = np.where(np.isnan(field.data), np.minimum(rest, 0), rest)
-    new = _peaks(field, rest, light, _SCALES[0], threshold)
+    new = _peaks(field, rest, intensity, _SCALES[0], threshold)
     if not len(new):
         return new
     # One on top of an object says that its shape is off, and one far from all was seen before.
-    distances = gaps_to(new, objects, field.blur.widths)
+    distances = gaps_to(new, objects, field.psf.widths)
     return new[(distances > 0.6) & (distances < 4)]
 
 
@@ -71,20 +71,20 @@ def _peaks(
     field: Field, values: Array, known: Array | None, scale: float, threshold: float
 ) -> Array:
     """`known` is the light that has been taken off the `values`."""
-    blur = field.blur
-    sigmas, passed = sigmas_at(blur, scale), passed_by(sigmas_at(blur, scale))
+    psf = field.psf
+    sigmas, passed = sigmas_at(psf, scale), passed_by(sigmas_at(psf, scale))
     core = field.smoothed_at(scale) if known is None else smoothed(values, sigmas)
-    surround = smoothed(core, sigmas_at(blur, scale * math.sqrt(_SURROUND**2 - 1)) * (0, 1, 1))
+    surround = smoothed(core, sigmas_at(psf, scale * math.sqrt(_SURROUND**2 - 1)) * (0, 1, 1))
     height = core - surround
     # Few pixels are higher than their next neighbours, and only those are looked at further.
     tops = height > 0
-    for axis in range(1 - blur.deep, 3):
+    for axis in range(1 - psf.deep, 3):
         steps = np.diff(height, axis=axis, prepend=-np.inf, append=-np.inf)
         tops &= (np.diff(steps >= 0, axis=axis)) & (np.delete(steps, -1, axis) >= 0)
     positions = np.argwhere(tops & field.filled[1])
     at = tuple(positions.T)
     hidden = 0.0 if known is None else np.maximum(known[at], 0)
-    variance = passed * (1 + _SURROUND**-2 - 2 * _OVERLAP) * field.inflation(blur.width)
+    variance = passed * (1 + _SURROUND**-2 - 2 * _OVERLAP) * field.inflation(psf.width)
     variance *= np.maximum((core[at] + surround[at]) / 2 + hidden, passed) if field.poisson else 1
     variance = variance * _mirrored(positions, values.shape, sigmas) + (_MODEL_ERROR * hidden) ** 2
     positions = positions[height[at] > _LENIENCY * threshold * np.sqrt(variance)]
@@ -96,8 +96,8 @@ def _peaks(
         height[tuple(positions.T)] / (passed * (1 - _OVERLAP)),
         positions,
     )
-    own = (scale**2 - 0.8) * (blur.widths / FWHM_PER_SIGMA) ** 2
-    new[:, shapes.VARIANCE], new[:, shapes.DEPTH_VARIANCE] = own[2], own[0] * blur.deep
+    own = (scale**2 - 0.8) * (psf.widths / FWHM_PER_SIGMA) ** 2
+    new[:, shapes.VARIANCE], new[:, shapes.DEPTH_VARIANCE] = own[2], own[0] * psf.deep
     return new
 
 

@@ -23,7 +23,7 @@ _OBVIOUS = 10.0
 _WORTH_TRYING, _LONGER, _TWO = 6.0, 12.0, 6.0
 """In deviance: the sign of a direction at which other shapes are tried; the gain that makes a
 round object long; and the further gain that makes a long one a pair."""
-_OWN_LIGHT = 0.1
+_OWN_INTENSITY = 0.1
 _SAME_DEPTH = 0.1
 """In depths of the PSF. Two objects within this distance along z lie in one plane."""
 _OF_A_ROD = 3**-0.5
@@ -54,7 +54,7 @@ def significant_shapes(patches: Patches, threshold: float) -> tuple[Array, Array
     if suspect.any():
         part, start = patches[suspect], plain.objects[suspect].copy()
         size, angle = np.maximum(start[:, 0, VARIANCE], 0.5), np.angle(plain.direction[suspect]) / 2
-        way = np.c_[field.blur.aspect * np.cos(angle), np.sin(angle)]
+        way = np.c_[field.psf.aspect * np.cos(angle), np.sin(angle)]
         start[:, 0, HALF], start[:, 0, VARIANCE] = way * np.sqrt(4 * size)[:, None], size / 3
         long = fit(part, start)
         two = fit(part, np.hstack([ends_of(long.objects[:, 0]), long.objects[:, 1:]]), 2)
@@ -68,8 +68,8 @@ def _overrun(field: Field, objects: Array) -> Array:
     rods, others = objects[:, :1], objects[:, 1:]
     offsets, halves = (others - rods)[..., LATERAL], rods[..., HALF]
     along = np.sum(offsets * halves, axis=2) / (np.sum(halves**2, axis=2) + 1e-9)
-    on = field.blur.lateral(offsets - along[..., None] * halves) < field.blur.width / 2
-    bright = others[..., PHOTONS] > _OWN_LIGHT * rods[..., PHOTONS]
+    on = field.psf.lateral(offsets - along[..., None] * halves) < field.psf.width / 2
+    bright = others[..., PHOTONS] > _OWN_INTENSITY * rods[..., PHOTONS]
     return np.any(on & bright & (np.abs(along) < 1), axis=1)
 
 
@@ -78,7 +78,7 @@ def one_or_two(patches: Patches, pairs: Array) -> Array:
     long = fit(patches, patches.start)
     two = fit(patches, np.hstack([pairs, patches.start[:, 1:]]), 2)
     start = long.objects.copy()
-    start[:, 0, VARIANCE] += patches.field.blur.lateral(start[:, 0, HALF]) ** 2 / 6
+    start[:, 0, VARIANCE] += patches.field.psf.lateral(start[:, 0, HALF]) ** 2 / 6
     start[:, 0, HALF] = 0
     return _best(patches.field, fit(patches, start), long, two)
 
@@ -116,7 +116,7 @@ def _best(field: Field, plain: Fit, long: Fit, two: Fit) -> Array:
 
 
 def _inflation(field: Field, objects: Array) -> float:
-    return field.inflation(float(np.median(field.blur.total_widths(objects)[:, 2])))
+    return field.inflation(float(np.median(field.psf.total_widths(objects)[:, 2])))
 
 
 def _are_apart(field: Field, first: Array, second: Array) -> Array:
@@ -124,10 +124,8 @@ def _are_apart(field: Field, first: Array, second: Array) -> Array:
     # Two objects that run into each other are one that our shapes do not have.
     variances = np.array([first[:, VARIANCE], second[:, VARIANCE]]) + field.psf_excess
     widths = FWHM_PER_SIGMA * np.sqrt(variances.clip(0))
-    separate = np.hypot(offsets[:, 0], field.blur.lateral(offsets[:, 1:])) > 0.6 * widths.sum(
-        axis=0
-    )
+    separate = np.hypot(offsets[:, 0], field.psf.lateral(offsets[:, 1:])) > 0.6 * widths.sum(axis=0)
     # Our long shape lies in a plane, so one object that tilts through the planes would pass for
     # two. Such a pair must be a whole width of the PSF apart.
-    in_widths = np.abs(offsets) / field.blur.widths
+    in_widths = np.abs(offsets) / field.psf.widths
     return separate & ((in_widths[:, 0] < _SAME_DEPTH) | (np.linalg.norm(in_widths, axis=1) > 1))

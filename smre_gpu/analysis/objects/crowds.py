@@ -34,13 +34,13 @@ def tips_of(objects: Array) -> Array:
 
 def links(field: Field, objects: Array) -> tuple[Array, Array]:
     """The near pairs with no clear dip between them, nearest first, and their gaps in widths."""
-    blur, positions = field.blur, objects[:, POSITION]
-    pairs = spatial.KDTree(positions / blur.widths).query_pairs(LONGEST, output_type="ndarray")
+    psf, positions = field.psf, objects[:, POSITION]
+    pairs = spatial.KDTree(positions / psf.widths).query_pairs(LONGEST, output_type="ndarray")
     offsets = np.diff(positions[pairs], axis=1)[:, 0]
     ways = offsets[:, 1:] / (np.linalg.norm(offsets[:, 1:], axis=1, keepdims=True) + 1e-9)
     reach = np.abs(np.sum(objects[pairs][..., HALF] * ways[:, None], axis=2)).sum(axis=1)
     offsets[:, 1:] -= ways * np.minimum(reach, np.linalg.norm(offsets[:, 1:], axis=1))[:, None]
-    gaps = np.linalg.norm(offsets / blur.total_widths(objects)[pairs].min(axis=1), axis=1)
+    gaps = np.linalg.norm(offsets / psf.total_widths(objects)[pairs].min(axis=1), axis=1)
     order = np.argsort(gaps, kind="stable")[: np.count_nonzero(gaps < _NEAR)]
     pairs, gaps = pairs[order], gaps[order]
     _, _, dips, errors = dips_between(field, *positions[pairs.T])
@@ -51,11 +51,11 @@ def links(field: Field, objects: Array) -> tuple[Array, Array]:
 def dips_between(field: Field, first: Array, second: Array) -> tuple[Array, Array, Array, Array]:
     """The light at either position, how far it dips below both between them, and its error."""
     lines = first[:, None] + np.linspace(0, 1, 13)[:, None] * (second - first)[:, None]
-    smooth, passed = field.smoothed_at(LIGHTLY), passed_by(sigmas_at(field.blur, LIGHTLY))
+    smooth, passed = field.smoothed_at(LIGHTLY), passed_by(sigmas_at(field.psf, LIGHTLY))
     profiles = ndimage.map_coordinates(smooth, lines.transpose(2, 0, 1), order=1, mode="nearest")
     lower, valley = profiles[:, [0, -1]].min(axis=1), profiles.min(axis=1)
     noise = np.abs(lower + valley) if field.poisson else np.full_like(lower, 2)
-    errors = np.sqrt(passed * field.inflation(field.blur.width) * noise)
+    errors = np.sqrt(passed * field.inflation(field.psf.width) * noise)
     return profiles[:, 0], profiles[:, -1], lower - valley, errors
 
 
@@ -67,7 +67,7 @@ def crowds_among(field: Field, objects: Array) -> Array:
     low, high = np.full((count, 2), np.inf), np.full((count, 2), -np.inf)
     np.minimum.at(low, labels, ends.min(axis=1))
     np.maximum.at(high, labels, ends.max(axis=1))
-    long = field.blur.lateral(high - low) > LONGEST * field.blur.widths[2]
+    long = field.psf.lateral(high - low) > LONGEST * field.psf.widths[2]
     return np.where(long[labels], labels, -1)
 
 
@@ -75,15 +75,15 @@ def merged_by_chance(field: Field, objects: Array) -> float:
     """About how many pairs lie too close to be told apart, judged by those that just can be."""
     if len(objects) < 2:
         return 0.0
-    least = _UNRESOLVED * np.median(field.blur.total_widths(objects), axis=0)
+    least = _UNRESOLVED * np.median(field.psf.total_widths(objects), axis=0)
     tree = spatial.KDTree(objects[:, POSITION] / least)
     inner, outer = tree.count_neighbors(tree, [1, _JUST_APART]) / 2
-    return float((outer - inner) / (_JUST_APART ** (2 + field.blur.deep) - 1))
+    return float((outer - inner) / (_JUST_APART ** (2 + field.psf.deep) - 1))
 
 
 def groups_of(field: Field, pieces: Array) -> list[Array]:
     """Each filament's pieces, or those of several that cross."""
-    tree = spatial.KDTree(pieces[:, POSITION] / field.blur.widths)
+    tree = spatial.KDTree(pieces[:, POSITION] / field.psf.widths)
     pairs = tree.query_pairs(ADJOINING, output_type="ndarray")
     count, labels = components(len(pieces), pairs)
     return [pieces[labels == label] for label in range(count)]
@@ -97,13 +97,13 @@ def components(count: int, pairs: Array) -> tuple[int, Array]:
 
 def as_one(field: Field, members: Array) -> Array:
     """A round object with the light and the second moment of them all, where it is brightest."""
-    whole, lights = members[members[:, PHOTONS].argmax()].copy(), members[:, PHOTONS]
-    offsets = members[:, LATERAL] - np.average(members[:, LATERAL], axis=0, weights=lights)
-    squares = field.blur.lateral(offsets) ** 2 / 2 + field.blur.lateral(members[:, HALF]) ** 2 / 6
+    whole, intensities = members[members[:, PHOTONS].argmax()].copy(), members[:, PHOTONS]
+    offsets = members[:, LATERAL] - np.average(members[:, LATERAL], axis=0, weights=intensities)
+    squares = field.psf.lateral(offsets) ** 2 / 2 + field.psf.lateral(members[:, HALF]) ** 2 / 6
     reach, last = field.sizes(whole[None])[0] / 2, np.subtract(field.data.shape, 1)
     low, high = (np.rint(whole[POSITION] + k).clip(0, last).astype(int) for k in (-reach, reach))
     around = field.smoothed_at(1)[tuple(map(slice, low, high + 1))]
     whole[POSITION] = low + np.unravel_index(around.argmax(), around.shape)
-    whole[VARIANCE] = np.average(members[:, VARIANCE] + squares, weights=lights)
-    whole[PHOTONS], whole[shapes.HALF_Y :] = lights.sum(), 0
+    whole[VARIANCE] = np.average(members[:, VARIANCE] + squares, weights=intensities)
+    whole[PHOTONS], whole[shapes.HALF_Y :] = intensities.sum(), 0
     return whole

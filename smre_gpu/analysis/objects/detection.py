@@ -71,7 +71,7 @@ def detect_objects(field: Field, confidence: float) -> Detection:
     first = uncovered(field, peaks, peaks[:0])
     seen, peaks = peaks[first], peaks[~first]
     if len(filaments := filaments_through(field, seen)):
-        field = replace(field, filaments=field.light_of(filaments))
+        field = replace(field, filaments=field.intensity_of(filaments))
     objects, background, new = (
         seen[:0],
         field.first_background(),
@@ -89,9 +89,11 @@ def detect_objects(field: Field, confidence: float) -> Detection:
         wide = uncovered(field, peaks, np.vstack([objects, filaments]))
         new, peaks = peaks[wide], peaks[~wide]
         if len(objects) > before and search < _SEARCHES - 1:
-            left = peaks_left_by(field, objects, field.light_of(objects) + background, threshold)
+            left = peaks_left_by(
+                field, objects, field.intensity_of(objects) + background, threshold
+            )
             # A peak that the objects left before has had its chance.
-            new = np.vstack([new, left[gaps_to(left, tried, field.blur.widths) >= _SAME_PEAK]])
+            new = np.vstack([new, left[gaps_to(left, tried, field.psf.widths) >= _SAME_PEAK]])
             tried = left
         new = new[outshine(field, new) & ~adjoin(field, new, filaments)]
     objects = objects[outshine(field, objects) & ~are_bodies(field, background, objects)]
@@ -106,7 +108,7 @@ def _with(
     """The objects that are left when some candidates join the `known` ones, and the background."""
     objects = np.vstack([known, new])
     # A rod may have stood for a pair with one of the new ones, so it starts again as a round one.
-    open_ = gaps_to(objects, new, field.blur.widths) < _FELT
+    open_ = gaps_to(objects, new, field.psf.widths) < _FELT
     objects[open_, HALF] = 0
     peaks = objects.copy()
     for sweep in range(_SWEEPS):
@@ -131,7 +133,7 @@ def _with(
         objects = np.vstack([again, objects[~testing], shapes])
         testing = np.arange(len(objects)) < len(again)
     # Two may also have grown into the same rod, or moved onto the same peak.
-    doubled = gaps_to(objects, objects, field.blur.widths, 2) < _SAME_PEAK
+    doubled = gaps_to(objects, objects, field.psf.widths, 2) < _SAME_PEAK
     objects, _ = _merged(field, background, objects, doubled | objects[:, HALF].any(axis=1))
     return with_discs(field, background, objects), background
 
@@ -139,8 +141,8 @@ def _with(
 def _brightest_of_several(field: Field, failed: Array) -> Array:
     """Those that overlap may have failed only for each other's sake, so one is tried alone."""
     positions, sizes = (
-        failed[:, POSITION] / field.blur.widths,
-        field.sizes(failed) / field.blur.widths,
+        failed[:, POSITION] / field.psf.widths,
+        field.sizes(failed) / field.psf.widths,
     )
     pairs = spatial.KDTree(positions).query_pairs(WIDEST, output_type="ndarray")
     gaps = np.diff(positions[pairs], axis=1)[:, 0] / sizes[pairs].sum(axis=1)
@@ -154,10 +156,10 @@ def _merged(field: Field, background: Array, objects: Array, open_: Array) -> tu
     tried = np.zeros((0, 3))
     for _ in range(_MERGES):
         pairs = links(field, objects)[0] if len(objects) > 1 else np.zeros((0, 2), int)
-        lengths = 2 * field.blur.lateral(joined(objects[pairs])[:, HALF])
+        lengths = 2 * field.psf.lateral(joined(objects[pairs])[:, HALF])
         # A rod that is too long to count would be given up with the crowds.
-        pairs = pairs[open_[pairs].any(axis=1) & (lengths < 1.5 * LONGEST * field.blur.widths[2])]
-        middles = objects[pairs][..., POSITION].mean(axis=1) / field.blur.widths
+        pairs = pairs[open_[pairs].any(axis=1) & (lengths < 1.5 * LONGEST * field.psf.widths[2])]
+        middles = objects[pairs][..., POSITION].mean(axis=1) / field.psf.widths
         if len(tried) and len(pairs):
             fresh = spatial.KDTree(tried).query(middles)[0] > 0.25
             pairs, middles = pairs[fresh], middles[fresh]

@@ -42,7 +42,7 @@ def with_discs(field: Field, background: Array, objects: Array) -> Array:
     numbers = order[np.minimum(starts[:, None] + ranks, len(order) - 1)]
     groups = objects[numbers] * (ranks < sizes[:, None])[..., None]
     discs, drawn_out = _discs_like(field, groups)
-    radii = discs[:, RADIUS] / field.blur.widths[2]
+    radii = discs[:, RADIUS] / field.psf.widths[2]
     tried = (radii > _LEAST_RADIUS) & (radii < LONGEST) & ~drawn_out & (sizes <= _MOST_PIECES)
     tried &= (sizes > 1) | (groups[:, 0, RADIUS] == 0)
     if not tried.any():
@@ -65,7 +65,7 @@ def with_like_discs(field: Field, background: Array, objects: Array) -> Array:
     As Gaussians they would read wider, and a dimmer condition would seem to have larger ones.
     """
     discs, _ = _discs_like(field, objects[:, None])
-    wide = discs[:, RADIUS] > _LEAST_RADIUS * field.blur.widths[2]
+    wide = discs[:, RADIUS] > _LEAST_RADIUS * field.psf.widths[2]
     plain, significant = (
         np.flatnonzero(wide & ~objects[:, HALF_Y:].any(axis=1)),
         objects[:, RADIUS] > 0,
@@ -77,7 +77,7 @@ def with_like_discs(field: Field, background: Array, objects: Array) -> Array:
         patches = Patches.of(field, background, objects, np.isin(np.arange(len(objects)), some))
         gaussian = fit(patches, patches.start)
         whole = fit(patches, np.hstack([discs[some, None], gaussian.objects[:, 1:]]))
-        own = (gaussian.deviance - whole.deviance) / field.inflation(field.blur.width)
+        own = (gaussian.deviance - whole.deviance) / field.inflation(field.psf.width)
         gains = np.r_[gains, own.clip(-2 * _BETTER, 2 * _BETTER)]
         # Two more values gain about 1 from the noise, since only a flatter top counts.
         if len(gains) < _FEWEST or gains.mean() < 1 + 4 / len(gains) ** 0.5:
@@ -88,7 +88,7 @@ def with_like_discs(field: Field, background: Array, objects: Array) -> Array:
 
 def _touching(field: Field, objects: Array) -> Array:
     """The pairs whose ends meet, as those of the rods round a ring do."""
-    tree = spatial.KDTree(tips_of(objects).reshape(-1, 3) / field.blur.widths)
+    tree = spatial.KDTree(tips_of(objects).reshape(-1, 3) / field.psf.widths)
     pairs = tree.query_pairs(_TOUCHING, output_type="ndarray") // 2
     return np.asarray(pairs[objects[pairs][..., HALF].any(axis=(1, 2))])
 
@@ -97,7 +97,7 @@ def _discs_like(field: Field, groups: Array) -> tuple[Array, Array]:
     """Each has its group's light, centre and second moment. Also gives which groups are long."""
     shares = groups[..., PHOTONS] / groups[..., PHOTONS].sum(axis=1, keepdims=True)
     discs = np.sum(shares[..., None] * groups, axis=1)
-    turned = np.array([1 / field.blur.aspect, 1j])
+    turned = np.array([1 / field.psf.aspect, 1j])
     offsets, halves = (groups - discs[:, None])[..., LATERAL] @ turned, groups[..., HALF] @ turned
     discs[:, VARIANCE] += np.sum(shares * (abs(offsets) ** 2 + abs(halves) ** 2 / 3), axis=1) / 2
     discs[:, PHOTONS], discs[:, HALF] = groups[..., PHOTONS].sum(axis=1), 0
@@ -108,11 +108,9 @@ def _discs_like(field: Field, groups: Array) -> tuple[Array, Array]:
 
 def _wins(field: Field, whole: Fit, pieces: Fit, groups: Array) -> Array:
     counts = np.count_nonzero(groups[..., PHOTONS], axis=1)
-    values = (4 + 2 * field.blur.deep) * (counts - 1) + 2 * groups[..., HALF].any(axis=2).sum(
-        axis=1
-    )
+    values = (4 + 2 * field.psf.deep) * (counts - 1) + 2 * groups[..., HALF].any(axis=2).sum(axis=1)
     allowed = _PER_VALUE * (values - 2) - _BETTER * (counts == 1)
-    scale = field.inflation(field.blur.width) * np.minimum(whole.dispersion, pieces.dispersion)
+    scale = field.inflation(field.psf.width) * np.minimum(whole.dispersion, pieces.dispersion)
     nearly = (counts > 1) & (whole.misfit > 0) & (whole.misfit < _NEARLY)
-    wide = whole.objects[:, 0, RADIUS] > _LEAST_RADIUS * field.blur.widths[2]
+    wide = whole.objects[:, 0, RADIUS] > _LEAST_RADIUS * field.psf.widths[2]
     return np.asarray(wide & (nearly | (whole.deviance < pieces.deviance + allowed * scale)))

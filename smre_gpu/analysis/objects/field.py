@@ -8,7 +8,7 @@ import numpy as np
 from scipy import ndimage
 
 from smre_gpu.analysis.objects.background import background_in, bodies_in, lines_in
-from smre_gpu.analysis.objects.shapes import HALF, PHOTONS, POSITION, Blur
+from smre_gpu.analysis.objects.shapes import HALF, PHOTONS, POSITION, PsfModel
 from smre_gpu.core.arrays import Array
 from smre_gpu.core.noise import Flicker
 from smre_gpu.psf.arrays import FWHM_PER_SIGMA
@@ -25,7 +25,7 @@ class Field:
     """A volume in noise units."""
     poisson: bool
     flicker: Flicker | None
-    blur: Blur
+    psf: PsfModel
     psf_excess: float = 0.0
     """By how much the variance of an estimated PSF may be too great."""
     filaments: Array = 0.0
@@ -47,7 +47,7 @@ class Field:
         if measured.all():
             return self.data, measured
         values, weights = np.nan_to_num(self.data), measured.astype(np.float32)
-        near, far = (sigmas_at(self.blur, scale) for scale in (1, 3))
+        near, far = (sigmas_at(self.psf, scale) for scale in (1, 3))
         coverage = smoothed(weights, far)
         wide = smoothed(values, far) / (coverage + 1e-6)
         guess = (smoothed(values, near) + 1e-3 * wide) / (smoothed(weights, near) + 1e-3)
@@ -56,62 +56,62 @@ class Field:
     def smoothed_at(self, scale: float) -> Array:
         """In widths of the PSF."""
         if scale not in self._smoothed:
-            self._smoothed[scale] = smoothed(self.filled[0], sigmas_at(self.blur, scale))
+            self._smoothed[scale] = smoothed(self.filled[0], sigmas_at(self.psf, scale))
         return self._smoothed[scale]
 
     @cached_property
     def bodies(self) -> Array:
-        return bodies_in(self.smoothed_at(1), self.blur.widths)
+        return bodies_in(self.smoothed_at(1), self.psf.widths)
 
     @cached_property
     def weights(self) -> Array:
         """How much each pixel counts: nothing if it was not measured, and little on a filament."""
         noise = self.smoothed_at(1).clip(0.1) if self.poisson else 1
-        shared = _OF_FILAMENTS**2 * np.prod(self.blur.widths.clip(1)) * self.filaments**2
+        shared = _OF_FILAMENTS**2 * np.prod(self.psf.widths.clip(1)) * self.filaments**2
         return np.asarray(~np.isnan(self.data) * noise / (noise + shared), np.float32)
 
     def stays(self, start: Array, found: Array, widths: float = 1.0) -> Array:
         """A fit that leaves its peak follows the background or a halo, and no object."""
         moved = np.abs(found - start)[:, POSITION]
-        reach = np.maximum(self.blur.total_widths(np.maximum(start, found)), 2)
+        reach = np.maximum(self.psf.total_widths(np.maximum(start, found)), 2)
         reach[:, 1:] += np.abs(start[:, HALF])
         return np.all(moved <= widths * reach, axis=1)
 
-    def light_of(self, objects: Array) -> Array:
+    def intensity_of(self, objects: Array) -> Array:
         """Their image and that of the filaments, with no background."""
         # The background and then the patches ask for the same.
         if (key := objects.tobytes()) not in self._drawn:
             self._drawn.clear()
-            self._drawn[key] = self.blur.light(objects, self.data.shape) + self.filaments
+            self._drawn[key] = self.psf.intensity(objects, self.data.shape) + self.filaments
         return self._drawn[key]
 
     def first_background(self) -> Array:
-        lines = lines_in(self.smoothed_at(LIGHTLY), self.blur.widths) - self.filaments
+        lines = lines_in(self.smoothed_at(LIGHTLY), self.psf.widths) - self.filaments
         return np.asarray(np.maximum(self.bodies, lines))
 
     def background_under(self, objects: Array, start: Array) -> Array:
         """Many blocks share a wide object's error, so each of them says less of the background."""
-        scaled, widths = objects.copy(), self.blur.widths
-        scaled[:, PHOTONS] *= (self.blur.total_widths(objects)[:, 2] / widths[2]) ** 2
-        doubt, rest = self.light_of(scaled), self.filled[0] - self.light_of(objects)
+        scaled, widths = objects.copy(), self.psf.widths
+        scaled[:, PHOTONS] *= (self.psf.total_widths(objects)[:, 2] / widths[2]) ** 2
+        doubt, rest = self.intensity_of(scaled), self.filled[0] - self.intensity_of(objects)
         return background_in(rest, self.weights, doubt, start, widths, self.poisson)
 
     def heights(self, objects: Array) -> Array:
         """That of the image of each."""
-        spread = np.prod(self.blur.total_widths(objects) / self.blur.widths, axis=1)
-        length = 2 * self.blur.lateral(objects[:, HALF]) / self.blur.total_widths(objects)[:, 2]
-        return objects[:, PHOTONS] * self.blur.peak / spread / np.hypot(1, length)
+        spread = np.prod(self.psf.total_widths(objects) / self.psf.widths, axis=1)
+        length = 2 * self.psf.lateral(objects[:, HALF]) / self.psf.total_widths(objects)[:, 2]
+        return objects[:, PHOTONS] * self.psf.peak / spread / np.hypot(1, length)
 
     def sizes(self, objects: Array) -> Array:
         """Those of their images along each axis, with a part of a rod's length."""
-        sizes = self.blur.total_widths(objects)
+        sizes = self.psf.total_widths(objects)
         sizes[:, 1:] += np.hypot(*objects[:, HALF].T)[:, None] / 2
         return sizes
 
 
-def sigmas_at(blur: Blur, scale: float) -> Array:
+def sigmas_at(psf: PsfModel, scale: float) -> Array:
     """Those of a Gaussian filter at a scale in widths of the PSF."""
-    return np.maximum(scale * blur.widths / FWHM_PER_SIGMA, 0.8) * (blur.deep, 1, 1)
+    return np.maximum(scale * psf.widths / FWHM_PER_SIGMA, 0.8) * (psf.deep, 1, 1)
 
 
 def smoothed(values: Array, sigmas: Array) -> Array:

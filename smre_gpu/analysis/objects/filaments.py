@@ -18,11 +18,11 @@ _OUTSHINING = 1.5
 
 def filaments_through(field: Field, peaks: Array) -> Array:
     """As rows of round objects that overlap."""
-    pieces, widths = np.zeros((0, COLUMNS)), field.blur.widths
+    pieces, widths = np.zeros((0, COLUMNS)), field.psf.widths
     for stretch in _STRETCHES:
         seeds = peaks[gaps_to(peaks, pieces, widths) > 1]
         new = _thinned(_on_arcs(field, seeds, stretch), pieces, widths.clip(2))
-        pieces = np.vstack([pieces, _with_their_light(field, new)])
+        pieces = np.vstack([pieces, _with_their_photons(field, new)])
     fresh = pieces
     while (adjoining := adjoin(field, peaks, fresh)).any():
         fresh, peaks = peaks[adjoining], peaks[~adjoining]
@@ -32,9 +32,9 @@ def filaments_through(field: Field, peaks: Array) -> Array:
 
 def _on_arcs(field: Field, seeds: Array, stretch: float) -> Array:
     """Round objects, highest first, with their heights in place of their light."""
-    blur, sigmas = field.blur, sigmas_at(field.blur, LIGHTLY)
-    unit = blur.widths.clip(2) * (blur.deep, 1, 1)
-    noise = passed_by(sigmas) * field.inflation(blur.width)
+    psf, sigmas = field.psf, sigmas_at(field.psf, LIGHTLY)
+    unit = psf.widths.clip(2) * (psf.deep, 1, 1)
+    noise = passed_by(sigmas) * field.inflation(psf.width)
     room = np.empty((arcs.POINTS, arcs.THICKNESS + 1))
     found, positions = np.zeros((len(seeds), 3, *room.shape)), seeds[:, POSITION].copy()
     arcs.trace(
@@ -45,18 +45,18 @@ def _on_arcs(field: Field, seeds: Array, stretch: float) -> Array:
     new = np.zeros((len(points), COLUMNS))
     new[:, POSITION], new[:, PHOTONS] = points[:, : arcs.HEIGHT], points[:, arcs.HEIGHT]
     seen = (points[:, arcs.THICKNESS] * unit[2]) ** 2 / (2 * np.pi)
-    known = sigmas[2] ** 2 + (blur.widths[2] / FWHM_PER_SIGMA) ** 2
+    known = sigmas[2] ** 2 + (psf.widths[2] / FWHM_PER_SIGMA) ** 2
     new[:, VARIANCE] = (seen - known).clip(0)
     return new
 
 
 def adjoin(field: Field, peaks: Array, pieces: Array) -> Array:
     """Where filaments bend, cross or end, their peaks lie on no arc. But no dip parts them."""
-    tree, positions = spatial.KDTree(pieces[:, POSITION] / field.blur.widths), peaks[:, POSITION]
-    gaps, near = tree.query(positions / field.blur.widths, 6, distance_upper_bound=ADJOINING)
+    tree, positions = spatial.KDTree(pieces[:, POSITION] / field.psf.widths), peaks[:, POSITION]
+    gaps, near = tree.query(positions / field.psf.widths, 6, distance_upper_bound=ADJOINING)
     own, near = np.nonzero(np.isfinite(gaps))[0], pieces[near[np.isfinite(gaps)]]
     peak, piece, dips, errors = dips_between(field, positions[own], near[:, POSITION])
-    peak, piece = (light - _at(field.bodies, near) for light in (peak, piece))
+    peak, piece = (intensity - _at(field.bodies, near) for intensity in (peak, piece))
     even = dips < np.hypot(arcs.UNEVEN * np.minimum(peak, piece), 2 * errors)
     return np.isin(np.arange(len(peaks)), own[even & (peak < (1 + _OUTSHINING) * piece)])
 
@@ -72,15 +72,17 @@ def _thinned(new: Array, known: Array, unit: Array) -> Array:
     return new[free]
 
 
-def _with_their_light(field: Field, pieces: Array) -> Array:
+def _with_their_photons(field: Field, pieces: Array) -> Array:
     """They come with their heights after the smoothing, and get the light that gives those."""
     if not len(pieces):
         return pieces
-    lit, widths = pieces.copy(), field.blur.total_widths(pieces)
+    lit, widths = pieces.copy(), field.psf.total_widths(pieces)
     lit[:, PHOTONS] = 1
     # A line is smoothed only across it and in depth.
-    left = widths / np.hypot(widths, FWHM_PER_SIGMA * sigmas_at(field.blur, LIGHTLY))
-    lit[:, PHOTONS] = pieces[:, PHOTONS] / (left[:, 0] * left[:, 1] * _at(field.light_of(lit), lit))
+    left = widths / np.hypot(widths, FWHM_PER_SIGMA * sigmas_at(field.psf, LIGHTLY))
+    lit[:, PHOTONS] = pieces[:, PHOTONS] / (
+        left[:, 0] * left[:, 1] * _at(field.intensity_of(lit), lit)
+    )
     return lit
 
 
@@ -88,7 +90,7 @@ def outshine(field: Field, objects: Array, own: bool = True) -> Array:
     """Whether each is clear of the filaments' light. A first guess has theirs beside its `own`."""
     if not np.ndim(field.filaments):
         return np.ones(len(objects), bool)
-    steps = 0.75 * np.diag(field.blur.widths)[1:]
+    steps = 0.75 * np.diag(field.psf.widths)[1:]
     around = objects[:, POSITION] + np.vstack([np.zeros(3), steps, -steps])[:, None]
     positions = np.vstack([around, tips_of(objects).swapaxes(0, 1)]).transpose(2, 0, 1)
     beneath = ndimage.map_coordinates(field.filaments, positions, order=1, mode="nearest").max(

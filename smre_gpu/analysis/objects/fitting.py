@@ -49,7 +49,7 @@ class Patches:
 
     field: Field
     background: Array
-    light: Array
+    intensity: Array
     """That of all objects."""
     boxes: Array
     start: Array
@@ -57,13 +57,13 @@ class Patches:
 
     @classmethod
     def of(cls, field: Field, background: Array, objects: Array, chosen: Array) -> "Patches":
-        blur, sizes, positions = field.blur, field.sizes(objects), objects[:, POSITION]
+        psf, sizes, positions = field.psf, field.sizes(objects), objects[:, POSITION]
         own = np.flatnonzero(chosen)
-        bins = np.maximum(np.sqrt(blur.total_widths(objects) * sizes)[own] // _BINS_ACROSS, 1)
+        bins = np.maximum(np.sqrt(psf.total_widths(objects) * sizes)[own] // _BINS_ACROSS, 1)
         boxes = boxes_round(objects[own], REACH * sizes[own].clip(2), field.data.shape, bins)
         ranks = range(1, min(4 * _MOST_TOGETHER, len(objects)) + 1)
-        _, near = spatial.KDTree(positions / blur.widths).query(
-            positions[own] / blur.widths, [*ranks]
+        _, near = spatial.KDTree(positions / psf.widths).query(
+            positions[own] / psf.widths, [*ranks]
         )
         offsets = (positions[near] - positions[own, None]) / (sizes[near] + sizes[own, None])
         apart, inside = np.linalg.norm(offsets, axis=2), positions[near] - boxes[:, None, CORNER]
@@ -73,11 +73,11 @@ class Patches:
         rows, order = np.arange(len(own))[:, None], np.argsort(apart)[:, :_MOST_TOGETHER]
         company = objects[near[rows, order]] * (apart[rows, order] < _OVERLAPPING)[..., None]
         start = np.hstack([objects[own, None], company])
-        return cls(field, background, field.light_of(objects), boxes, start)
+        return cls(field, background, field.intensity_of(objects), boxes, start)
 
     def __getitem__(self, chosen: Array) -> "Patches":
         return Patches(
-            self.field, self.background, self.light, self.boxes[chosen], self.start[chosen]
+            self.field, self.background, self.intensity, self.boxes[chosen], self.start[chosen]
         )
 
 
@@ -108,10 +108,10 @@ def fit(patches: Patches, start: Array, owners: int = 1, settled: float = SETTLE
     order = np.argsort(objects[..., PHOTONS] == 0, axis=1, kind="stable")
     objects = np.take_along_axis(objects, order[..., None], axis=1)
     errors, found = np.zeros_like(objects), np.zeros((len(objects), likelihood.BEND + 1))
-    blur, block = field.blur, max(0.75 * field.blur.width, 1)
-    noise = not field.poisson, blur.deep, blur.aspect, block, field.inflation(block / 2)
+    psf, block = field.psf, max(0.75 * field.psf.width, 1)
+    noise = not field.poisson, psf.deep, psf.aspect, block, field.inflation(block / 2)
     options = tuple(map(float, (*noise, settled, owners)))
-    images = field.filled[0], field.weights, patches.background, patches.light
+    images = field.filled[0], field.weights, patches.background, patches.intensity
 
     def some(part: slice) -> None:
         boxes = patches.boxes[part]
@@ -125,7 +125,7 @@ def fit(patches: Patches, start: Array, owners: int = 1, settled: float = SETTLE
         )
         own = boxes, patches.start[part], objects[part], errors[part], found[part]
         likelihood.fit_patches(
-            blur.tables, blur.limits, images, own, options, scratch, blur.room(boxes)
+            psf.tables, psf.limits, images, own, options, scratch, psf.room(boxes)
         )
 
     run_at_once([partial(some, slice(k, k + _AT_ONCE)) for k in range(0, len(start), _AT_ONCE)])
@@ -140,7 +140,7 @@ def fit(patches: Patches, start: Array, owners: int = 1, settled: float = SETTLE
 def errors_of(field: Field, found: Fit) -> Array:
     """For each patch's own object."""
     objects, errors = found.objects[:, 0], found.errors[:, 0].copy()
-    variance = (field.blur.total_widths(objects)[:, 2] / FWHM_PER_SIGMA) ** 2
+    variance = (field.psf.total_widths(objects)[:, 2] / FWHM_PER_SIGMA) ** 2
     # For an object with a sharp core and a halo, a narrow and a wide Gaussian fit about as well.
     # Its width then scatters more, as the sandwich estimate of the variance says.
     errors[:, VARIANCE] /= np.clip(1 - found.bend * errors[:, VARIANCE] ** 2, 1 / _FLATTEST, 1)

@@ -50,7 +50,7 @@ object's image; and of the light and the variance that the neighbours share."""
 def _cut(images: tuple[Array, ...], box: Array, pixels: Array) -> None:
     """A bin counts only as much as the least of its pixels."""
     corner, sides, bins, p = box[CORNER], box[SIDES], box[BINS], 0
-    data, weights, background, light = images
+    data, weights, background, intensity = images
     for k in range(sides[0]):
         for j in range(sides[1]):
             for i in range(sides[2]):
@@ -59,7 +59,7 @@ def _cut(images: tuple[Array, ...], box: Array, pixels: Array) -> None:
                     for y in range(corner[1] + j * bins[1], corner[1] + (j + 1) * bins[1]):
                         for x in range(corner[2] + i * bins[2], corner[2] + (i + 1) * bins[2]):
                             counts, level = counts + data[z, y, x], level + background[z, y, x]
-                            known += light[z, y, x]
+                            known += intensity[z, y, x]
                             weight = weights[z, y, x] if weights[z, y, x] < weight else weight
                 pixels[DATA, p], pixels[WEIGHT, p] = counts, weight
                 pixels[BACKGROUND, p], pixels[OTHERS, p] = level, known

@@ -21,13 +21,13 @@ _UNLIKE, _CHANCE = 1.3, 0.01
 
 def limits_on(field: Field, levels: Array, threshold: float) -> Array:
     """The photons of a point that is found nine times in ten, on each level of the background."""
-    radii = np.ceil(REACH * field.blur.widths.clip(2) * (field.blur.deep, 1, 1)).astype(int)
+    radii = np.ceil(REACH * field.psf.widths.clip(2) * (field.psf.deep, 1, 1)).astype(int)
     point = np.zeros((1, COLUMNS))
     point[0, PHOTONS], point[0, POSITION] = 1, radii
-    image = field.blur.light(point, tuple(2 * radii + 1)).clip(0).astype(float)
+    image = field.psf.intensity(point, tuple(2 * radii + 1)).clip(0).astype(float)
     even = image.mean(axis=(1, 2), keepdims=True)
     # Its position and its width are fitted too, and each gains about 1 from the noise.
-    needed = field.inflation(field.blur.width) * ((threshold + special.ndtri(_FOUND)) ** 2 - 3)
+    needed = field.inflation(field.psf.width) * ((threshold + special.ndtri(_FOUND)) ** 2 - 3)
     if not field.poisson:
         return np.full(len(levels), np.sqrt(needed / np.sum((image - even) ** 2)))
     grid, limits = np.geomspace(0.01, max(levels.max(initial=1), 1), 8), []
@@ -55,7 +55,7 @@ class DetectionLimits:
             detected.background, objects[:, POSITION].T, order=0, mode="nearest"
         )
         limits = limits_on(field, levels, detected.threshold)
-        spread = np.prod(field.blur.total_widths(objects) / field.blur.widths, axis=1)
+        spread = np.prod(field.psf.total_widths(objects) / field.psf.widths, axis=1)
         return cls(limits, objects[:, PHOTONS] / (limits * np.sqrt(spread)))
 
     def __add__(self, other: "DetectionLimits") -> "DetectionLimits":

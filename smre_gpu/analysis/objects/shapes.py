@@ -43,7 +43,7 @@ Tables = tuple[Array, Array, Array, Array, Array, Array]
 lateral ones; the PSF's variance along z, y and x, and the aspect; and `_NODES`."""
 
 
-class Blur:
+class PsfModel:
     def __init__(self, psf: Psf, aspect: float = 1.0) -> None:
         """`psf` has three axes, of which the first has one plane in 2D.
 
@@ -80,7 +80,7 @@ class Blur:
         """The length of each offset along y and x, in pixels along x."""
         return np.hypot(offsets[..., 0] / self.aspect, offsets[..., 1])
 
-    def light(self, objects: Array, shape: Shape) -> Array:
+    def intensity(self, objects: Array, shape: Shape) -> Array:
         """The image of them all."""
         own = np.maximum(objects[:, [DEPTH_VARIANCE, VARIANCE, VARIANCE]], 0) * self._stretch
         reach = self._reach + 1 + 3.5 * np.sqrt(own)

@@ -25,7 +25,7 @@ than the second."""
 
 def are_bodies(field: Field, background: Array, objects: Array) -> Array:
     """Such as a small cell, or the tip of a large one. They belong to the background."""
-    depths, _, widths = (field.blur.total_widths(objects) / field.blur.widths).T
+    depths, _, widths = (field.psf.total_widths(objects) / field.psf.widths).T
     wide = (widths > _WIDE) & ((depths > _DEEPEST) | ~stand_out(field, background, objects))
     in_a_band = widths > _BAND
     in_a_band[in_a_band] = _go_on(field, objects[in_a_band])
@@ -36,10 +36,10 @@ def _go_on(field: Field, objects: Array) -> Array:
     """Whether the light stays as high to either side, as it does along a dendrite."""
     ways = np.exp(2j * np.pi * np.arange(24) / 24)[:, None] * np.linspace(0, 1.5, 7)
     steps = np.stack([0 * ways.real, ways.imag, ways.real])[:, None]
-    sizes = field.blur.total_widths(objects).T[..., None, None]
+    sizes = field.psf.total_widths(objects).T[..., None, None]
     rays = objects[:, POSITION].T[..., None, None] + sizes * steps
-    light = ndimage.map_coordinates(field.smoothed_at(1), rays, order=1, mode="nearest")
-    lowest = light.min(axis=2) - light.min(axis=(1, 2))[:, None]
+    intensity = ndimage.map_coordinates(field.smoothed_at(1), rays, order=1, mode="nearest")
+    lowest = intensity.min(axis=2) - intensity.min(axis=(1, 2))[:, None]
     opposite = np.roll(ndimage.maximum_filter1d(lowest, 5, mode="wrap"), 12, axis=1)
     return np.asarray(np.minimum(lowest, opposite).max(axis=1) > _AS_HIGH * field.heights(objects))
 
@@ -51,10 +51,10 @@ def stand_out(field: Field, background: Array, objects: Array) -> Array:
 
 def in_a_halo(field: Field, objects: Array, peaks: Array) -> Array:
     """`peaks` are those of the raw image."""
-    positions, heights = objects[:, POSITION] / field.blur.widths, field.heights(objects)
-    own = gaps_to(objects, peaks, field.blur.widths) < 1
+    positions, heights = objects[:, POSITION] / field.psf.widths, field.heights(objects)
+    own = gaps_to(objects, peaks, field.psf.widths) < 1
     outshone = heights / np.where(own, *_HALO_SHARES)
-    reach = _HALO * field.sizes(objects)[:, 2] / field.blur.widths[2]
+    reach = _HALO * field.sizes(objects)[:, 2] / field.psf.widths[2]
     bright = np.flatnonzero(heights > outshone.min(initial=np.inf))
     hidden, tree = np.zeros(len(objects), bool), spatial.KDTree(positions)
     for one, near in zip(
@@ -63,6 +63,6 @@ def in_a_halo(field: Field, objects: Array, peaks: Array) -> Array:
         hidden[near] |= outshone[near] < heights[one]
     discs = objects[:, RADIUS] > 0
     for disc, position in zip(objects[discs], positions[discs], strict=True):
-        near = tree.query_ball_point(position, disc[RADIUS] / field.blur.widths[2] + 1)
+        near = tree.query_ball_point(position, disc[RADIUS] / field.psf.widths[2] + 1)
         hidden[near] |= objects[near, PHOTONS] < _ON_A_DISC * disc[PHOTONS]
     return hidden

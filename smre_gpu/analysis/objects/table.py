@@ -9,7 +9,7 @@ from smre_gpu.analysis.objects import shapes
 from smre_gpu.analysis.objects.crowds import merged_by_chance
 from smre_gpu.analysis.objects.detection import Detection
 from smre_gpu.analysis.objects.field import Field
-from smre_gpu.analysis.objects.shapes import PHOTONS, VARIANCE, Blur
+from smre_gpu.analysis.objects.shapes import PHOTONS, VARIANCE, PsfModel
 from smre_gpu.analysis.psf_error import PsfError
 from smre_gpu.calibration.channel import Channel
 from smre_gpu.core.arrays import Array
@@ -29,24 +29,24 @@ _MERGED, _LEAST_MERGED = 0.1, 5
 """A count draws a warning where it lacks about this share and this many of the objects."""
 
 
-def columns(detected: Detection, blur: Blur, of_psf: PsfError, confidence: float) -> Table:
+def columns(detected: Detection, psf: PsfModel, of_psf: PsfError, confidence: float) -> Table:
     objects, other = detected.objects, detected.shapeless
     sigmas = -special.ndtri((1 - confidence) / 2)
     errors = np.where(other[:, None], np.nan, detected.errors)
     table = dict(zip("zyx", objects[:, shapes.POSITION].T, strict=True))
-    light = objects[:, PHOTONS]
-    own = objects[:, VARIANCE], errors[:, VARIANCE], blur.widths[2], sigmas
+    intensity = objects[:, PHOTONS]
+    own = objects[:, VARIANCE], errors[:, VARIANCE], psf.widths[2], sigmas
     for name, values in (
-        ("photons", of_psf.light_interval(light, errors[:, PHOTONS], sigmas)),
+        ("photons", of_psf.photons_interval(intensity, errors[:, PHOTONS], sigmas)),
         ("fwhm", of_psf.width_interval(*own)),
     ):
         table |= dict(zip((name, f"{name}_low", f"{name}_high"), values, strict=True))
     half = objects[:, shapes.HALF]
-    long, angles = ~other & half.any(axis=1), np.arctan2(half[:, 0] / blur.aspect, half[:, 1])
+    long, angles = ~other & half.any(axis=1), np.arctan2(half[:, 0] / psf.aspect, half[:, 1])
     kinds = [other, long, table["fwhm_low"] > 0], ["other", "elongated", "round"]
     return table | {
         "kind": np.select(*kinds, "point"),
-        "length": np.where(long, 2 * blur.lateral(half), np.nan),
+        "length": np.where(long, 2 * psf.lateral(half), np.nan),
         "angle": np.where(long, np.degrees(angles) % 180, np.nan),
         "rough": other.astype(int),
         **{
@@ -73,9 +73,9 @@ def joined(tables: Sequence[Table]) -> Table:
     return {name: np.concatenate([table[name] for table in tables]) for name in tables[0]}
 
 
-def narrower_than(blur: Blur, detected: Detection) -> list[Note]:
+def narrower_than(psf: PsfModel, detected: Detection) -> list[Note]:
     variances, errors = detected.objects[:, VARIANCE], detected.errors[:, VARIANCE]
-    narrower = variances + 1.5 * errors < -_NARROWER * (blur.widths[2] / FWHM_PER_SIGMA) ** 2
+    narrower = variances + 1.5 * errors < -_NARROWER * (psf.widths[2] / FWHM_PER_SIGMA) ** 2
     if narrower.sum() < max(3, SHARE_NARROWER * len(narrower)):
         return []
     text = (
@@ -87,7 +87,7 @@ def narrower_than(blur: Blur, detected: Detection) -> list[Note]:
 
 def in_crowds(share: float) -> list[Note]:
     text = (
-        f"{share:.0%} of the objects' light lies in filaments, crowds or texture that cannot be "
+        f"{share:.0%} of the objects' photons lie in filaments, crowds or texture that cannot be "
         "counted; a filament or a crowd is one row of the kind other"
     )
     return [Note("crowds", text, "warning" if share > _CROWDED else "note")] * (share >= 0.01)

@@ -52,7 +52,7 @@ def settle_background(
         if level - darkest > offset / 2:
             note = (
                 f"the detector's offset of {offset:.4g} is allowed for already, so only the part "
-                "of the background above it was taken as light"
+                "of the background above it was taken as signal"
             )
             above = np.maximum(np.subtract(given, offset), 0)
             return above if np.ndim(given) else float(above), [Note("background", note)]
@@ -157,14 +157,14 @@ def without_its_noise(background: Array, images: Sequence[Image], units: Units) 
 
 def _with_what_stands_out(filtered: Array, planes: Array, noise: float, poisson: bool) -> Array:
     """One filter for the whole frame flattens its few sharp places, which would then be drawn."""
-    light = np.maximum(filtered, 0) + 0.1 * abs(planes.mean()) + 1e-300
-    variance = noise * light / light.mean() if poisson else noise
+    intensity = np.maximum(filtered, 0) + 0.1 * abs(planes.mean()) + 1e-300
+    variance = noise * intensity / intensity.mean() if poisson else noise
     for sigma in _LOCAL_SIGMAS:
         smooth = partial(ndimage.gaussian_filter, sigma=(0, sigma, sigma))
         left = smooth(planes - filtered)
         passed = 1 / (4 * np.pi * sigma**2)
         # A lone photon in the dark is many sigmas, but no proof.
-        chance = passed * variance + poisson * (passed * noise / light.mean()) ** 2
+        chance = passed * variance + poisson * (passed * noise / intensity.mean()) ** 2
         certain = np.clip(np.abs(left) / np.sqrt(chance) - _SIGMAS - 1, 0, 1)
         filtered = filtered + left * np.minimum(3 * smooth(certain), 1)
     return filtered

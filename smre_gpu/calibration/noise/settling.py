@@ -116,7 +116,7 @@ def _with_line_noise(
     if found.striped:
         fault = f"whole {'rows' if found.striped == 'x' else 'columns'} differ in brightness"
         consequence = (
-            "stripes may be drawn as filaments; for a camera's fixed pattern, give a dark frame as "
+            "stripes may come out as filaments; for a camera's fixed pattern, give a dark frame as "
             "`background`"
         )
         return estimate.faulty("approximate", "stripes", fault, consequence)

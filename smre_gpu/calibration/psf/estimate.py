@@ -9,13 +9,13 @@ import numpy as np
 from smre_gpu.calibration.psf.features import Hints
 from smre_gpu.calibration.psf.reader import Range, Reading
 from smre_gpu.calibration.psf.survey import PsfSurvey
-from smre_gpu.core.blurs import Profile
 from smre_gpu.core.microscope import Interval
 from smre_gpu.core.notes import Note, caution
 from smre_gpu.core.optics import Optics
+from smre_gpu.core.psfs import Profile
 from smre_gpu.psf.arrays import Psf
 from smre_gpu.psf.confocal import focus_widths, with_depth_of
-from smre_gpu.psf.profiles import from_fwhm, skirt_of, skirt_with
+from smre_gpu.psf.profiles import from_fwhm, halo_of, halo_with
 
 Source = Literal["given", "optics", "image", "assumed"]
 
@@ -73,39 +73,39 @@ class PsfSearch:
 @dataclass(frozen=True)
 class PsfEstimate:
     widths: tuple[float, ...]
-    """The width along each axis, in pixels. With the skirt, it is that of least expected harm: too
+    """The width along each axis, in pixels. With the halo, it is that of least expected harm: too
     wide a PSF shrinks objects or breaks them apart, and too narrow a one only leaves some blur."""
-    skirt: float
+    halo: float
     likeliest_widths: tuple[float, ...]
-    likeliest_skirt: float
+    likeliest_halo: float
     """These two are for measuring, where an error either way does harm."""
     source: Source
     """Where the lateral width came from."""
     axial_source: Source | None
-    skirt_source: Source
+    halo_source: Source
     search: PsfSearch = field(repr=False)
     interval: Interval | None = None
     """That of the lateral width, unless it was given."""
     axial_interval: Interval | None = None
     notes: tuple[Note, ...] = ()
     core: Interval | None = None
-    """The share of the light within one width of the centre, unless the skirt was given."""
+    """The share of the light within one width of the centre, unless the halo was given."""
     is_limit: bool = False
     """Whether the image is too dark beside its bright parts for the PSF that it seemed to show."""
 
     @property
     def likeliest(self) -> "PsfEstimate":
-        return replace(self, widths=self.likeliest_widths, skirt=self.likeliest_skirt)
+        return replace(self, widths=self.likeliest_widths, halo=self.likeliest_halo)
 
     def sources(self) -> dict[str, Source]:
-        named = {"lateral": self.source, "axial": self.axial_source, "skirt": self.skirt_source}
+        named = {"lateral": self.source, "axial": self.axial_source, "skirt": self.halo_source}
         return {name: source for name, source in named.items() if source is not None}
 
     def psf(self) -> Psf:
         # An axial scan sees the PSF summed across it.
         side = self.search.axial and len(self.widths) == 2
         widths = (*self.widths, self.widths[1]) if side else self.widths
-        psf = from_fwhm(widths, profile=self.skirt)
+        psf = from_fwhm(widths, profile=self.halo)
         if self.axial_source in ("image", "optics"):
             psf = with_depth_of(self.search.optics, self.search.spacing, psf, widths)
         return np.asarray(psf.sum(1)) if side else psf
@@ -134,14 +134,14 @@ def _settled(
     inside = (max(1 - share, 0.05) for share in (beyond.centre, beyond.high, beyond.low))
     core = Interval(*inside) if search.profile == "auto" else None
     if search.widths is not None:
-        (skirt, likeliest), source = _skirts(search, reading, bool(unseen))
+        (halo, likeliest), source = _halos(search, reading, bool(unseen))
         sources: tuple[Source, Source | None, Source] = "given", "given" if deep else None, source
         return PsfEstimate(
-            search.widths, skirt, search.widths, likeliest, *sources, search, core=core
+            search.widths, halo, search.widths, likeliest, *sources, search, core=core
         )
     width, source = _lateral(search, reading.width, unseen, notes)
     depth, axial_source = _axial(search, reading.depth, source, notes) if deep else (None, None)
-    skirts, skirt_source = _skirts(search, reading, bool(unseen))
+    halos, halo_source = _halos(search, reading, bool(unseen))
 
     def widths(of_width: float, of_depth: float | None) -> tuple[float, ...]:
         lateral = [of_width * hints.aspect, of_width][-(ndim - deep) :]
@@ -152,12 +152,12 @@ def _settled(
     central = widths(min(width.centre, most), depth.centre if depth else None)
     return PsfEstimate(
         widths=cautious,
-        skirt=skirts[0],
+        halo=halos[0],
         likeliest_widths=central,
-        likeliest_skirt=skirts[1],
+        likeliest_halo=halos[1],
         source=source,
         axial_source=axial_source,
-        skirt_source=skirt_source,
+        halo_source=halo_source,
         search=search,
         interval=width.interval,
         axial_interval=depth.interval if depth else None,
@@ -202,13 +202,13 @@ def _axial(
     return depth, "image"
 
 
-def _skirts(search: PsfSearch, reading: Reading, unseen: bool) -> tuple[Sequence[float], Source]:
+def _halos(search: PsfSearch, reading: Reading, unseen: bool) -> tuple[Sequence[float], Source]:
     """The cautious one and the likeliest."""
     if search.profile != "auto":
-        return [skirt_of(search.profile)] * 2, "given"
+        return [halo_of(search.profile)] * 2, "given"
     if unseen:
         return (0.0, 0.0), "assumed"
-    return [skirt_with(reading.beyond.cautious), skirt_with(reading.beyond.centre)], "image"
+    return [halo_with(reading.beyond.cautious), halo_with(reading.beyond.centre)], "image"
 
 
 def doubt_about(width: Range) -> list[Note]:

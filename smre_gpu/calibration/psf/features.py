@@ -62,16 +62,19 @@ class Hints:
         return np.array(values, np.float32)
 
 
-def features_of(light: Array, shot: Array, floor: Array) -> Features:
-    """`light` is (tiles, planes, y, x), and NaN where not measured. The variance of its noise is
-    `shot * light + floor`, each of which has one number for each tile."""
-    measured, middle = ~np.isnan(light), light.shape[1] // 2
+def features_of(intensity: Array, shot: Array, floor: Array) -> Features:
+    """`intensity` is (tiles, planes, y, x), and NaN where not measured. Its noise variance is
+    `shot * intensity + floor`, each of which has one number for each tile."""
+    measured, middle = ~np.isnan(intensity), intensity.shape[1] // 2
     shot, floor = (a.astype(np.float32).reshape(-1, 1, 1, 1) for a in (shot, floor))
-    light, cover = np.where(measured, light, 0).astype(np.float32), measured.astype(np.float32)
+    intensity, cover = (
+        np.where(measured, intensity, 0).astype(np.float32),
+        measured.astype(np.float32),
+    )
     weights = _around(cover) + 1e-6
-    level = _around(light) / weights
+    level = _around(intensity) / weights
     variance = shot * (np.maximum(level, 0) + 0.05 * shot) + floor
-    detail = cover * (light - level)
+    detail = cover * (intensity - level)
 
     own, mean, noise = detail[:, middle], np.maximum(level[:, middle], 0), variance[:, middle]
     spread = _around(own**2) / weights[:, middle] + 0.5 * noise

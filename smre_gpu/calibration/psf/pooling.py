@@ -7,9 +7,9 @@ import numpy as np
 from scipy import spatial
 
 from smre_gpu.core.arrays import Array
-from smre_gpu.core.blurs import MeasuredBlur, WidthBlur
 from smre_gpu.core.lengths import Length
 from smre_gpu.core.microscope import INTERVAL_SIGMAS, ChannelCalibration, Interval
+from smre_gpu.core.psfs import MeasuredPsf, PsfWidths
 from smre_gpu.psf.arrays import Psf, alike_in_shape, measure_fwhm, normalized
 from smre_gpu.psf.confocal import with_depth_of
 from smre_gpu.psf.requested import located, psf_of_image, psf_of_widths
@@ -27,13 +27,13 @@ class PsfSample:
     """What one image shows of the PSF."""
 
     calibration: ChannelCalibration
-    psf: MeasuredBlur
+    psf: MeasuredPsf
     widths: dict[str, float]
     """In its pixels, along the axes on which they were not merely assumed."""
     beads: int = 0
-    skirt: float = 0.0
+    halo: float = 0.0
     cautious: "PsfSample | None" = None
-    """The widths and the skirt are the likeliest. This has those to restore with."""
+    """The widths and the halo are the likeliest. This has those to restore with."""
     intervals: Mapping[str, Interval] = field(default_factory=dict)
     """Those of the widths that were estimated."""
     is_limit: bool = False
@@ -68,7 +68,7 @@ def pooled_psf(samples: Sequence[PsfSample]) -> ChannelCalibration:
     grid = max(samples, key=lambda sample: len(sample.widths))
     telling = [sample for sample in samples if "X" in sample.widths]
     offsets = [{a: k * s.scale_to(grid, a) for a, k in s.offsets.items()} for s in samples]
-    if len(telling) < 2 or not (grid.beads or grid.calibration.skirt is not None):
+    if len(telling) < 2 or not (grid.beads or grid.calibration.halo is not None):
         return replace(grid.calibration, shift=typical_shift(offsets))
     shift, space = typical_shift(offsets), grid.psf.space or ""
     if grid.beads:
@@ -76,19 +76,17 @@ def pooled_psf(samples: Sequence[PsfSample]) -> ChannelCalibration:
         width = _pooled_interval(
             measure_fwhm(psf)[-1], logs, [s.calibration.width for s in telling]
         )
-        blur = located(psf, space, grid.psf.spacing)
-        return replace(grid.calibration, psf=blur, width=width, shift=shift)
+        given = located(psf, space, grid.psf.spacing)
+        return replace(grid.calibration, psf=given, width=width, shift=shift)
     weights = _weights(grid, telling, "X")
-    (psf, skirt), (likeliest, _) = (
-        _mean_psf(grid, telling, cautious) for cautious in (True, False)
-    )
+    (psf, halo), (likeliest, _) = (_mean_psf(grid, telling, cautious) for cautious in (True, False))
     widths = [s.intervals["X"].scaled(s.scale_to(grid, "X")) for s in telling if "X" in s.intervals]
     return replace(
         grid.calibration,
         psf=located(psf, space, grid.psf.spacing),
         likeliest=located(likeliest, space, grid.psf.spacing),
         width=_mean_interval(widths, weights),
-        skirt=skirt,
+        halo=halo,
         core=_mean_interval([s.calibration.core for s in telling if s.calibration.core], weights),
         shift=shift,
     )
@@ -122,7 +120,7 @@ def _pooled_interval(width: float, logs: Psf, intervals: Sequence[Interval | Non
 
 
 def _mean_psf(grid: PsfSample, samples: Sequence[PsfSample], cautious: bool) -> tuple[Psf, float]:
-    """The PSF to restore with, or else the likeliest one; and its skirt."""
+    """The PSF to restore with, or else the likeliest one; and its halo."""
 
     def mean(axis: str, value: Callable[[PsfSample], float]) -> float | None:
         if not (showing := [sample for sample in samples if axis in sample.widths]):
@@ -132,16 +130,16 @@ def _mean_psf(grid: PsfSample, samples: Sequence[PsfSample], cautious: bool) -> 
         return float(min([np.average(values, weights=_weights(grid, showing, axis)), *limits]))
 
     width = mean("X", lambda sample: sample.width_on(grid, "X")) or 0.0
-    skirt = round(mean("X", lambda sample: sample.skirt) or 0.0, 3)
+    halo = round(mean("X", lambda sample: sample.halo) or 0.0, 3)
     depth, space = mean("Z", lambda sample: sample.width_on(grid, "Z")), grid.psf.space or ""
     lengths = [width, depth or measure_fwhm(grid.psf.values)[0]] if "Z" in space else [width]
     along_y = width * grid.widths["Y"] / grid.widths["X"] if "Y" in grid.widths else None
-    blur = WidthBlur(tuple(Length(length, True) for length in lengths), skirt, along_y)
-    psf = psf_of_widths(blur, space, {})
+    given = PsfWidths(tuple(Length(length, True) for length in lengths), halo, along_y)
+    psf = psf_of_widths(given, space, {})
     if depth:
         widths = depth, along_y or width, width
         psf = with_depth_of(grid.calibration.optics, grid.psf.spacing, psf, widths)
-    return psf, skirt
+    return psf, halo
 
 
 def _mean_of_beads(grid: PsfSample, samples: Sequence[PsfSample]) -> Psf:

@@ -107,21 +107,21 @@ class PsfSurvey:
     def rules_out_psf(self, psf: Psf) -> bool:
         """Whether the image is darker beside its bright parts than the PSF allows."""
         sample = self.blocks(1)
-        light = (sample.data - sample.background).reshape(-1, *sample.data.shape[-2:])
-        data = sample.data.reshape(light.shape)
-        chosen = informative(light, _CLOSER_LOOK)
+        intensity = (sample.data - sample.background).reshape(-1, *sample.data.shape[-2:])
+        data = sample.data.reshape(intensity.shape)
+        chosen = informative(intensity, _CLOSER_LOOK)
         # A place that is dark by chance still has the variance of its background.
-        least = np.maximum(data[chosen] - light[chosen], 0)
+        least = np.maximum(data[chosen] - intensity[chosen], 0)
         variance = np.maximum(data[chosen], least) if sample.poisson else 0 * least + 1
         variance *= 1 if self.flicker is None else 1 + self.flicker.excess
         # With Gaussian noise, zero need not mean no light.
         if (
             not sample.poisson
-            and ndimage.uniform_filter(np.nan_to_num(light), (1, 9, 9)).min() < -1
+            and ndimage.uniform_filter(np.nan_to_num(intensity), (1, 9, 9)).min() < -1
         ):
             return False
         plane = psf if psf.ndim == 2 else psf[psf.max(axis=(1, 2)).argmax()]
-        return is_too_dark_for(plane, light[chosen], variance)
+        return is_too_dark_for(plane, intensity[chosen], variance)
 
     def _bins_for(self, width: float) -> int:
         most = min(self.blocks(1).data.shape[-2:]) // SHORTEST_SIDE
@@ -131,12 +131,14 @@ class PsfSurvey:
         sample = self.blocks(bins)
         # An uneven background stays in, since its noise could not be told from fine detail.
         level = float(np.min(sample.background))
-        light = (sample.data - level).astype(np.float32)
-        light = light.reshape(len(light), -1, *light.shape[-2:])
+        intensity = (sample.data - level).astype(np.float32)
+        intensity = intensity.reshape(len(intensity), -1, *intensity.shape[-2:])
         if bins > 1:
-            height, width = (n - n % bins for n in light.shape[2:])
-            light = Binning((height, width), (bins, bins)).of_counts(light[..., :height, :width])
-        tiles = _tiles(light)
+            height, width = (n - n % bins for n in intensity.shape[2:])
+            intensity = Binning((height, width), (bins, bins)).of_counts(
+                intensity[..., :height, :width]
+            )
+        tiles = _tiles(intensity)
         floor = bins**2 * (level if sample.poisson else 1)
 
         def description(first: int) -> Array:

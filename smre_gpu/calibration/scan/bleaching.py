@@ -26,7 +26,7 @@ _CELLS, _ROWS_PER_CELL = 5, 24
 _AGREEING = 0.85
 """The share of the lit cells that must be dimmed, each by at least half as much as the whole."""
 _SIGMAS = 6
-_LEAST_LIGHT = 0.01
+_LEAST_INTENSITY = 0.01
 """A plane with less is dark, and is taken to have this share."""
 
 _NOTABLE = {"z": 2.0, "time": 1.25}
@@ -49,10 +49,13 @@ def find_dips(volume: Image, dark: float, gain: float) -> dict[int, float]:
     if len(volume.shape) < 3 or depth < 4 or min(volume.shape[1:]) < 4 * _CELLS:
         return {}
     rows = spread(volume.shape[1], min(volume.shape[1], _CELLS * _ROWS_PER_CELL))
-    light = np.array([_cell_sums(volume, z, np.array(rows), dark) for z in range(depth)]) / gain
-    totals, found = light.sum(axis=1), {}
+    intensity = np.array([_cell_sums(volume, z, np.array(rows), dark) for z in range(depth)]) / gain
+    totals, found = intensity.sum(axis=1), {}
     for z in range(depth):
-        expected, least = _expected(light, z), _AT_AN_END if z in (0, depth - 1) else _NOTABLE_DIP
+        expected, least = (
+            _expected(intensity, z),
+            _AT_AN_END if z in (0, depth - 1) else _NOTABLE_DIP,
+        )
         share, lit = totals[z] / max(expected.sum(), 1e-9), expected > 25
         missing = expected.sum() - totals[z]
         # A plane of zeros was not recorded at all, and is dealt with as such.
@@ -61,17 +64,17 @@ def find_dips(volume: Image, dark: float, gain: float) -> dict[int, float]:
             and lit.sum() >= _CELLS
             and missing > _SIGMAS * np.sqrt(expected.sum())
         ):
-            dimmed = light[z, lit] < expected[lit] * (1 + share) / 2
+            dimmed = intensity[z, lit] < expected[lit] * (1 + share) / 2
             if np.mean(dimmed) >= _AGREEING:
-                found[z] = max(float(share), _LEAST_LIGHT)
+                found[z] = max(float(share), _LEAST_INTENSITY)
     return found
 
 
-def _expected(light: Array, z: int) -> Array:
+def _expected(intensity: Array, z: int) -> Array:
     """Errs on the dim side: the dimmer neighbour's, or at an end what a steep rise would leave."""
-    if 0 < z < len(light) - 1:
-        return np.sqrt(np.maximum(light[z - 1], 0) * np.maximum(light[z + 1], 0))
-    near, far = np.maximum(light[1:3] if z == 0 else light[-2:-4:-1], 1e-9)
+    if 0 < z < len(intensity) - 1:
+        return np.sqrt(np.maximum(intensity[z - 1], 0) * np.maximum(intensity[z + 1], 0))
+    near, far = np.maximum(intensity[1:3] if z == 0 else intensity[-2:-4:-1], 1e-9)
     return near * np.minimum(near / far, 1) ** 2
 
 
@@ -80,11 +83,11 @@ def _cell_sums(volume: Image, z: int, rows: Array, dark: float) -> Array:
     _, height, width = volume.shape
     plane = volume[slice(z, z + 1), slice(0, height), slice(0, width)][0]
     xp = namespace(plane)
-    light = plane[xp.asarray(rows)].astype(np.float32) - np.float32(dark)
+    intensity = plane[xp.asarray(rows)].astype(np.float32) - np.float32(dark)
     if plane.dtype.kind == "f":
-        light = xp.where(xp.isfinite(light), light, 0)
+        intensity = xp.where(xp.isfinite(intensity), intensity, 0)
     ends = np.arange(_CELLS + 1) * len(rows) // _CELLS
-    bands = to_host(xp.stack([light[a:b].sum(axis=0) for a, b in itertools.pairwise(ends)]))
+    bands = to_host(xp.stack([intensity[a:b].sum(axis=0) for a, b in itertools.pairwise(ends)]))
     return np.add.reduceat(bands, np.arange(_CELLS) * width // _CELLS, 1).ravel()
 
 
@@ -158,14 +161,14 @@ def _find_fading(
     if len(times) == len(planes) == 1:
         note = Note("bleaching", "there is only one plane, so no bleaching was undone")
         return Fading(notes=(note,) if asked else ())
-    light = (
+    intensity = (
         np.array([[_mean(volumes[t], z if has_depth else None) for z in planes] for t in times])
         - dark
     )
-    light = np.where(light > 0, light, np.nan)
+    intensity = np.where(intensity > 0, intensity, np.nan)
     notes: list[Note] = []
     along_z = over_time = None
-    if rate := _rate(np.array(planes), _mean_over(light, 0), "z", asked):
+    if rate := _rate(np.array(planes), _mean_over(intensity, 0), "z", asked):
         text = (
             f"the brightness falls {np.exp(rate * (depth - 1)):.1f} times from the first plane to "
             "the last; that may be bleaching, which cannot be told from a specimen that fades with "
@@ -173,7 +176,7 @@ def _find_fading(
         )
         notes.append(fault_note(text, "bleaching", "bleaching" in correct))
         along_z = np.maximum(np.exp(-rate * np.arange(depth)), 1 / _MOST_FALL)
-    totals = _mean_over(light, 1)
+    totals = _mean_over(intensity, 1)
     if rate := _rate(np.array(times), totals, "time", asked):
         text = (
             f"the brightness falls {np.exp(rate * (len(volumes) - 1)):.1f} times over time; "
@@ -202,22 +205,22 @@ def _mean(volume: Image, plane: int | None) -> float:
     if values.dtype.kind == "f" and not math.isfinite(total(values)):
         finite = xp.isfinite(values)
         values, count = xp.where(finite, values, 0), int(xp.count_nonzero(finite))
-    light = float(total(values))
-    return light / count if light or any_of(values != 0) else np.nan
+    intensity = float(total(values))
+    return intensity / count if intensity or any_of(values != 0) else np.nan
 
 
-def _mean_over(light: Array, axis: int) -> Array:
-    count = np.isfinite(light).sum(axis=axis)
-    return np.where(count > 0, np.nansum(light, axis=axis) / np.maximum(count, 1), np.nan)
+def _mean_over(intensity: Array, axis: int) -> Array:
+    count = np.isfinite(intensity).sum(axis=axis)
+    return np.where(count > 0, np.nansum(intensity, axis=axis) / np.maximum(count, 1), np.nan)
 
 
-def _rate(places: Array, light: Array, axis: str, asked: bool) -> float:
+def _rate(places: Array, intensity: Array, axis: str, asked: bool) -> float:
     """The rate of an exponential fall, or 0. Unasked, the fall must also be steady."""
     fewest, least_fall = (2, _WORTH_UNDOING) if asked else (_FEWEST[axis], _NOTABLE[axis])
-    known = np.isfinite(light)
+    known = np.isfinite(intensity)
     if known.sum() < fewest:
         return 0.0
-    places, logarithms = places[known], np.log(light[known])
+    places, logarithms = places[known], np.log(intensity[known])
     slope, intercept = np.polyfit(places, logarithms, 1)
     steady = np.var(logarithms - slope * places - intercept) < (1 - _STEADINESS) * np.var(
         logarithms

@@ -210,14 +210,14 @@ def _flat_solution(problem: Penalised, region: Region) -> Solution | None:
     """An even specimen, where it is the exact answer: it has the least roughness there is."""
     xp, options = problem.backend.xp, problem.options
     x = xp.zeros_like(problem.start)
-    light = region.data - problem.grid.crop(problem.model.expected(x))
+    intensity = region.data - problem.grid.crop(problem.model.expected(x))
     axes = tuple(range(1, x.ndim))
-    measured = ~xp.isnan(light)
+    measured = ~xp.isnan(intensity)
     if options.penalty.order:
-        light_sum = total(xp.where(measured, light, 0), axes, keepdims=True)
-        mean = light_sum / xp.maximum(measured.sum(axis=axes, keepdims=True), 1)
+        summed = total(xp.where(measured, intensity, 0), axes, keepdims=True)
+        mean = summed / xp.maximum(measured.sum(axis=axes, keepdims=True), 1)
         x[...] = xp.maximum(mean, 0) if problem.nonnegative else mean
-    if options.estimate == "sharp" and bool((xp.abs(light - problem.grid.crop(x)) > 0).any()):
+    if options.estimate == "sharp" and bool((xp.abs(intensity - problem.grid.crop(x)) > 0).any()):
         return None
     violations = region.violation(problem.grid.crop(problem.model.expected(x)))
     if violations.max() > 1e-6:

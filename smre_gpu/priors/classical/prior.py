@@ -25,14 +25,14 @@ _PENALTIES = {"tv": "total variation", "l2": "squared intensity", "quadratic": "
 class ClassicalPrior(Prior):
     def fit(
         self,
-        seen: Observation,
+        observed: Observation,
         region: Region,
         callback: Callback | None,
         doubt: Callable[[], Doubt],
     ) -> list[Fit]:
         in_noise_units = self.scales.unit**self.options.penalty.degree
         strength = self.strength * in_noise_units if self.strength else 1.0
-        problem = Penalised(seen, self.scales, self.options)
+        problem = Penalised(observed, self.scales, self.options)
         return fit_penalised(problem, region, strength, callback)
 
     def peak_bytes(self, model: ImagingModel, shape: Shape, on_gpu: bool) -> int:

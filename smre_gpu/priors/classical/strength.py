@@ -35,7 +35,7 @@ _TOLERATED_MISFIT = 1.7
 """Under a wrong model, more of it gives a smoother picture with fewer spikes."""
 _FOR_STACKS = 1.5
 """More of a stack's noise lies at frequencies that the score cannot see."""
-_FAINT_LIGHT = 3e-3
+_FAINT_TAIL = 3e-3
 """This share of the PSF is cut off, which keeps the blocks' margins narrow."""
 _WEAKEST_GAIN = 0.02
 """The score undoes the blur down to this share of a frequency's power."""
@@ -84,20 +84,20 @@ class _Trials:
         training, held_out, share = split(blocks[chosen], poisson, TRAINING_SHARE)
         imaging, psf = sample[chosen].model, sample.model.psf
         if options.boundary == "open" and psf is not None:
-            imaging = imaging.with_psf(trimmed(psf, _FAINT_LIGHT), blocks.shape[1:])
-        seen = Observation(training, imaging.with_arrays(imaging.background * share, None))
-        seen = seen.mapped(lambda array: backend.asarray(array, options.dtype))
+            imaging = imaging.with_psf(trimmed(psf, _FAINT_TAIL), blocks.shape[1:])
+        observed = Observation(training, imaging.with_arrays(imaging.background * share, None))
+        observed = observed.mapped(lambda array: backend.asarray(array, options.dtype))
         variance = scales.variance * (share if poisson else 1)
         dimmed = replace(
             scales, level=scales.level * share, variance=variance, unit=scales.unit / share
         )
         problem_of = partial(Penalised, scales=dimmed, options=replace(options, solver="admm"))
-        self.share, self.problem = share, problem_of(seen)
+        self.share, self.problem = share, problem_of(observed)
         # Always the same groups, so that the strength does not depend on the device or the threads.
         groups = np.array_split(np.arange(len(chosen)), min(len(chosen), _GROUPS))
         self._fits = [
             (
-                problem_of(seen[rows[0] : rows[-1] + 1]),
+                problem_of(observed[rows[0] : rows[-1] + 1]),
                 backend.asarray(held_out[rows], options.dtype),
             )
             for rows in groups

@@ -40,7 +40,7 @@ _WIDE = (1.0, 0.8, 0.6), (0.02, 2.5, 2.4), (0.004, 8.0, 2.4)
 """The Gaussians of a local mean: each one's weight, and its sigma in planes and in bins."""
 _NARROW_SUMS, _WIDE_SUMS = (3, 0.9), (2, 2.8)
 """The sigmas, in planes and bins, within which light is kept round sharp peaks and elsewhere."""
-_MOAT_SIGMA, _MOAT_DEPTH, _MOAT_SHARE = 1.3, 4.0, 0.01
+_RING_SIGMA, _RING_DEPTH, _RING_SHARE = 1.3, 4.0, 0.01
 
 _EVEN_SIGMA = 3.0
 """In bins. The network is told of no finer changes in the noise."""
@@ -94,9 +94,9 @@ class Optics:
 
 @dataclass(frozen=True)
 class Exposure:
-    """Data whose noise variance is `shot * light + floor`. Both may be numbers or images."""
+    """Data whose noise variance is `shot * intensity + floor`. Both may be numbers or images."""
 
-    light: Array
+    intensity: Array
     """The light above the background, and NaN where it was not measured."""
     shot: Array
     floor: Array
@@ -104,11 +104,11 @@ class Exposure:
 
 def infer(exposure: Exposure, optics: Optics) -> Array:
     """The specimen that the network expects."""
-    kernels, light = optics.backend.network, exposure.light
+    kernels, intensity = optics.backend.network, exposure.intensity
     true_noise = exposure.shot, exposure.floor
     noise = _evened(kernels, exposure.shot), _evened(kernels, exposure.floor)
-    x, around, spread = _first_estimate(kernels, Exposure(light, *noise))
-    binned = kernels.binned(steps.setting_features, light, around, spread, *noise)
+    x, around, spread = _first_estimate(kernels, Exposure(intensity, *noise))
+    binned = kernels.binned(steps.setting_features, intensity, around, spread, *noise)
     setting = binned[:4].transpose(1, 2, 3, 4, 0)
     passes = list(zip(STAGES, _DAMPINGS, strict=True))
     if float(binned[4].max()) > 0:
@@ -118,7 +118,7 @@ def infer(exposure: Exposure, optics: Optics) -> Array:
     description = optics.description()
     for number, (name, dampings) in enumerate(passes):
         progress.report((number + 0.5) / (len(passes) + 0.5))
-        residual = steps.whitened_residual, optics.blurred(x), light, around, *true_noise
+        residual = steps.whitened_residual, optics.blurred(x), intensity, around, *true_noise
         filtered = optics.sharpened(kernels.pointwise(*residual)[0], *dampings)
         del residual
         stage = stage_for(kernels, name, x.shape[1] > 1, description)
@@ -126,15 +126,15 @@ def infer(exposure: Exposure, optics: Optics) -> Array:
         images = x, *filtered, around, spread, *noise
         x = kernels.improved(stage, setting, images, gains, float(name != REFINER))
         del filtered, images
-    return with_light_kept(x, exposure, around, optics)
+    return with_total_kept(x, exposure, around, optics)
 
 
-def without_moats(x: Array, optics: Optics) -> Array:
+def without_dark_rings(x: Array, optics: Optics) -> Array:
     """Beside a point, an error of a thousandth of its peak is a dark ring, and the photons cannot
     tell. So every peak gets a faint foot. Pixels near their neighbours' level stay as they are."""
     kernels = optics.backend.network
-    nearby = kernels.smoothed(x, (1.0,), _bell(_MOAT_SIGMA))
-    return kernels.pointwise(steps.dark_ring_filled, x, nearby, _MOAT_DEPTH, _MOAT_SHARE)[0]
+    nearby = kernels.smoothed(x, (1.0,), _bell(_RING_SIGMA))
+    return kernels.pointwise(steps.dark_ring_filled, x, nearby, _RING_DEPTH, _RING_SHARE)[0]
 
 
 def _evened(kernels: NetworkKernels, noise: Array) -> Array:
@@ -142,13 +142,13 @@ def _evened(kernels: NetworkKernels, noise: Array) -> Array:
     The residual alone is weighted by each pixel's own."""
     if not np.ndim(noise):
         return noise
-    means = kernels.binned(steps.measured_light, noise)[0]
+    means = kernels.binned(steps.measured_intensity, noise)[0]
     return kernels.enlarged(kernels.smoothed(means, (1.0,), _bell(_EVEN_SIGMA)))
 
 
-def _first_estimate(kernels: NetworkKernels, seen: Exposure) -> tuple[Array, Array, Array]:
+def _first_estimate(kernels: NetworkKernels, observed: Exposure) -> tuple[Array, Array, Array]:
     """The lightly smoothed data, their local mean, and the local variance of their square root."""
-    step, noise = kernels.pointwise, (seen.shot, seen.floor)
+    step, noise = kernels.pointwise, (observed.shot, observed.floor)
 
     def wide(means: Array) -> Array:
         total: Array = 0.0
@@ -157,25 +157,28 @@ def _first_estimate(kernels: NetworkKernels, seen: Exposure) -> tuple[Array, Arr
             total = step(steps.multiply_add, smooth, weight, total)[0]
         return total
 
-    sums, cover = wide(kernels.binned(steps.measured_light, seen.light))
+    sums, cover = wide(kernels.binned(steps.measured_intensity, observed.intensity))
     around = kernels.enlarged(step(steps.weighted_mean, sums, cover, 1e-4)[0])
-    near = kernels.smoothed(step(steps.measured_light, seen.light), *_NEAR)
+    near = kernels.smoothed(step(steps.measured_intensity, observed.intensity), *_NEAR)
     (x,) = step(steps.first_guess, *near, around, *noise)
-    (sums,) = wide(kernels.binned(steps.root_deviation, x, seen.light, around, *noise))
+    (sums,) = wide(kernels.binned(steps.root_deviation, x, observed.intensity, around, *noise))
     return x, around, kernels.enlarged(step(steps.weighted_mean, sums, cover, 1e-3)[0])
 
 
-def with_light_kept(x: Array, seen: Exposure, around: Array, optics: Optics) -> Array:
+def with_total_kept(x: Array, observed: Exposure, around: Array, optics: Optics) -> Array:
     """The last layer scales the specimen until its blurred image has the data's local sums.
 
     First come narrow sums round sharp peaks, and then wide ones, which keep the total.
     """
-    kernels, scene = optics.backend.network, (seen.light, around, seen.shot, seen.floor)
+    kernels, scene = (
+        optics.backend.network,
+        (observed.intensity, around, observed.shot, observed.floor),
+    )
     step, narrow, wide = kernels.pointwise, map(_bell, _NARROW_SUMS), [*map(_bell, _WIDE_SUMS)]
-    balance = kernels.binned(steps.light_balance, x, optics.blurred(x), *scene)
+    balance = kernels.binned(steps.intensity_balance, x, optics.blurred(x), *scene)
     growth = kernels.enlarged(step(steps.peak_growth, *kernels.smoothed(balance, *narrow))[0])
     # The detail has served, so its room takes what the peaks were given.
-    balance[2] = kernels.binned(steps.light_given, x, growth, seen.light)[0]
+    balance[2] = kernels.binned(steps.intensity_given, x, growth, observed.intensity)[0]
     (rest,) = step(steps.wide_growth, *kernels.smoothed(balance, *wide))
     return step(steps.grown, x, growth, kernels.enlarged(kernels.smoothed(rest, *wide)))[0]
 

@@ -34,18 +34,18 @@ class LearnedPrior(Prior):
 
     def fit(
         self,
-        seen: Observation,
+        observed: Observation,
         region: Region,
         callback: Callback | None,
         doubt: Callable[[], Doubt],
     ) -> list[Fit]:
-        grid = self.proposer.grid(seen.model, seen.data.shape[1:])
-        seen = seen.on(grid)
+        grid = self.proposer.grid(observed.model, observed.data.shape[1:])
+        observed = observed.on(grid)
         with progress.portion(0, _PROPOSING_SHARE), np.errstate(over="ignore", invalid="ignore"):
-            proposals = self.proposer.propose(seen.for_the_network())
+            proposals = self.proposer.propose(observed.for_the_network())
             if not math.isfinite(float(proposals.sum())):
                 raise DivergedError
-        fitted = seen.model.expected(proposals)
+        fitted = observed.model.expected(proposals)
         project = Projection(grid, self.scales, self.options, callback, doubt)
         fits = []
         for k, violation in enumerate(region.violation(grid.crop(fitted))):
@@ -54,7 +54,7 @@ class LearnedPrior(Prior):
                 fits.append(accepted(*images, violation, callback))
             else:
                 one = slice(k, k + 1)
-                fits.append(project(proposals[one], fitted[one], seen[one], region.of_image(k)))
+                fits.append(project(proposals[one], fitted[one], observed[one], region.of_image(k)))
         return fits
 
     def peak_bytes(self, model: ImagingModel, shape: Shape, on_gpu: bool) -> int:

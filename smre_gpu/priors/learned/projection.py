@@ -57,7 +57,7 @@ _CHANCE_FAILURES = 5
 """So many windows fail now and then even for the truth."""
 _MOST_LEFT_OUT = 0.1
 """Past this share of the image the model itself is wrong, and further rounds are wasted."""
-_PATCH_LIGHT = 0.02
+_PATCH_TAIL = 0.02
 """A patch reaches as far as all but this share of the PSF's light does."""
 _PATCH_TOLERANCE = 2e-3
 """Patches cut off a correction's faint tail, so a tighter `tol` needs the whole image."""
@@ -111,22 +111,22 @@ class Projection:
         """`side` is that of the largest failed window."""
         if self.options.tol < _PATCH_TOLERANCE:
             return patches.whole(self.grid)
-        core = model.core(_PATCH_LIGHT)[-failed.ndim :]
+        core = model.core(_PATCH_TAIL)[-failed.ndim :]
         hill = math.ceil(2 * SPREAD * side)
         extras = (max(hill // 2, 1), max(hill, 4), max(hill, 4))[-len(core) :]
         margins = tuple(k // 2 + extra for k, extra in zip(core, extras, strict=True))
         return patches.around(failed, self.grid, margins)
 
-    def missing_light(self, seen: Observation) -> Array:
+    def missing_intensity(self, observed: Observation) -> Array:
         """Where light may be added although the proposal has none."""
-        around = local_mean(seen.data, self.scales.grain, 3) - seen.background
+        around = local_mean(observed.data, self.scales.grain, 3) - observed.background
         return DATA_FREEDOM * namespace(around).maximum(around, 0)
 
     def problem(
         self,
         proposal: Array,
         fitted: Array,
-        seen: Observation,
+        observed: Observation,
         region: Region,
         grid: Grid,
         worst: float,
@@ -136,10 +136,10 @@ class Projection:
         Its solution is what the specimen has above the floor, which is returned with it.
         """
         xp, scales, options = namespace(proposal), self.scales, self.options
-        freedom = (proposal + self.missing_light(seen)) * (1 / scales.level) + LEAST_FREEDOM
+        freedom = (proposal + self.missing_intensity(observed)) * (1 / scales.level) + LEAST_FREEDOM
         floor = floor_under(proposal, scales.level)
         proposal = proposal - floor
-        blur, offset = seen.model.blur, fitted - seen.model.apply(proposal)
+        blur, offset = observed.model.blur, fitted - observed.model.apply(proposal)
         weight, step = 1 / (freedom * scales.variance), 1 / scales.variance
         level = Level(step, options.nonnegative, parabola=xp.stack([weight, weight * proposal]))
         gradient = Differences(grid.shape, spacing=options.spacing, boundary="periodic")
@@ -147,7 +147,15 @@ class Projection:
         precision = max(scales.level / math.sqrt(scales.variance) / _USUAL_PRECISION, 1)
         most_force = _MOST_PULL * max(region.thresholds) * (1 + worst) * precision
         constraint = RegionConstraint(
-            region, grid, seen.data, blur, 3 * step, None, seen.poisson, most_force, gives_up=True
+            region,
+            grid,
+            observed.data,
+            blur,
+            3 * step,
+            None,
+            observed.poisson,
+            most_force,
+            gives_up=True,
         )
         terms, nonnegative = [level, smooth], options.nonnegative
         problem = Problem(
@@ -158,7 +166,7 @@ class Projection:
             offset,
             grid.frame,
             nonnegative,
-            gain=seen.model.gain,
+            gain=observed.model.gain,
         )
         return problem, floor
 
@@ -173,11 +181,11 @@ class _Run:
     """Rounds of testing one image and correcting what fails."""
 
     def __init__(
-        self, projection: Projection, x: Array, fitted: Array, seen: Observation, region: Region
+        self, projection: Projection, x: Array, fitted: Array, observed: Observation, region: Region
     ) -> None:
         self._projection, self._grid = projection, projection.grid
         self._tol = projection.options.tol
-        self._x, self._fitted, self._seen = x, fitted, seen
+        self._x, self._fitted, self._observed = x, fitted, observed
         self._region = self._whole_region = region
         self._left_out = np.zeros(self._grid.shape, bool)
         self._failures = Failures.of(region, self._grid.crop(fitted), self._tol)
@@ -200,7 +208,7 @@ class _Run:
         hopeless = self._left_out.mean() > _MOST_LEFT_OUT or self._work_left <= 0
         if not self._failures.worst or hopeless or self._cut_short:
             return False
-        xp, grid, model = namespace(self._x), self._grid, self._seen.model
+        xp, grid, model = namespace(self._x), self._grid, self._observed.model
         failed, x = grid.embed(self._failures.cover(), False), self._x.copy()
         stubborn = np.zeros_like(failed)
         for batch in self._projection.patches_for(model, failed, int(self._failures.sides.max())):
@@ -236,13 +244,13 @@ class _Run:
 
     def _correct_patches(self, batch: Patches, x: Array, stubborn: Array) -> None:
         """Add each patch's correction to `x`, or else mark in `stubborn` what prevents one."""
-        seen, test = self._seen, self._region
-        model = seen.model.mapped(batch.cut).with_psf(seen.model.psf, batch.grid.shape)
-        seen = Observation(batch.cut_cores(seen.data), model)
-        region = test.on(namespace(x).ascontiguousarray(batch.grid.crop(seen.data)))
+        observed, test = self._observed, self._region
+        model = observed.model.mapped(batch.cut).with_psf(observed.model.psf, batch.grid.shape)
+        observed = Observation(batch.cut_cores(observed.data), model)
+        region = test.on(namespace(x).ascontiguousarray(batch.grid.crop(observed.data)))
         projection, before = self._projection, batch.cut(self._x)
         rescaled, fitted = Rescaling(batch.grid, model, region)(
-            before, batch.cut(self._fitted), projection.missing_light(seen), self._tol
+            before, batch.cut(self._fitted), projection.missing_intensity(observed), self._tol
         )
         if (violation := region.violation(batch.grid.crop(fitted)).max()) <= self._tol:
             self._note(Progress(self._iterations + 1, 0.0, float(violation)))
@@ -250,7 +258,7 @@ class _Run:
                 x[(0, *box)] += rescaled[k] - before[k]
             return
         worst = self._failures.worst
-        problem, floor = projection.problem(rescaled, fitted, seen, region, batch.grid, worst)
+        problem, floor = projection.problem(rescaled, fitted, observed, region, batch.grid, worst)
         solution, fitted = self._solve(problem)
         for k, box in enumerate(batch.boxes):
             if solution.violations[k] <= self._tol or self._cut_short:
@@ -295,6 +303,6 @@ class _Run:
     def _leave_out(self, pixels: Array) -> None:
         self._left_out |= pixels
         backend = backend_of(self._x)
-        data = backend.xp.where(backend.asarray(self._left_out), math.nan, self._seen.data)
-        self._seen = replace(self._seen, data=data)
+        data = backend.xp.where(backend.asarray(self._left_out), math.nan, self._observed.data)
+        self._observed = replace(self._observed, data=data)
         self._region = self._region.on(backend.xp.ascontiguousarray(self._grid.crop(data)))

@@ -16,12 +16,12 @@ from smre_gpu.physics.model import ImagingModel
 from smre_gpu.physics.observation import Observation
 from smre_gpu.physics.operators import Binning
 from smre_gpu.priors.learned.binning import choose_bins, unbinned
-from smre_gpu.priors.learned.network import CELL, Exposure, Optics, infer, without_moats
+from smre_gpu.priors.learned.network import CELL, Exposure, Optics, infer, without_dark_rings
 from smre_gpu.priors.learned.smoothing import resmoothed
 from smre_gpu.psf.arrays import Psf, off_centre
 from smre_gpu.solvers.convolution import Convolution, Grid
 
-_OUTSIDE_LIGHT = 0.02
+_OUTSIDE_TAIL = 0.02
 """Each edge has a margin of its own that holds all but this share of the PSF."""
 _MARGINS = (1, 5), (6, 16), (6, 16)
 """The least and the most of that margin, in bins."""
@@ -75,7 +75,7 @@ class Proposer:
         """
         if self.boundary == "periodic":
             return Grid(shape, None, "periodic")
-        sizes, frame, core = [], [], model.core(_OUTSIDE_LIGHT)
+        sizes, frame, core = [], [], model.core(_OUTSIDE_TAIL)
         volume, psf = three_axes(shape, 1), _psf_of(model)
         for axis, (length, k, (least, most)) in enumerate(
             zip(volume, self.bins, _MARGINS, strict=True)
@@ -88,16 +88,20 @@ class Proposer:
             frame.append(slice(margin, margin + length))
         return Grid.framing(tuple(sizes[-len(shape) :]), tuple(frame[-len(shape) :]))
 
-    def propose(self, seen: Observation) -> Array:
+    def propose(self, observed: Observation) -> Array:
         """The specimens for a batch on `grid`."""
-        xp, shape, psf = namespace(seen.data), three_axes(seen.data.shape[1:], 1), seen.model.psf
+        xp, shape, psf = (
+            namespace(observed.data),
+            three_axes(observed.data.shape[1:], 1),
+            observed.model.psf,
+        )
         if psf is not None and any(offset := off_centre(psf)):
             # The network knows only PSFs that peak at their centre.
             back, axes = tuple(-k for k in offset), tuple(range(-psf.ndim, 0))
             psf = np.roll(np.pad(psf, np.abs([offset] * 2).T), back, axes)
-            centred = replace(seen, model=seen.model.with_psf(psf, seen.model.shape))
+            centred = replace(observed, model=observed.model.with_psf(psf, observed.model.shape))
             return xp.roll(self.propose(centred), back, axes)
-        volumes = seen.mapped(lambda a: xp.ascontiguousarray(a, np.float32).reshape(-1, *shape))
+        volumes = observed.mapped(lambda a: xp.ascontiguousarray(a, np.float32).reshape(-1, *shape))
         # Only a periodic image can have sides that the period does not divide. It goes on as it
         # began.
         sides = list(zip(shape, self.period, self.bins, strict=True))
@@ -108,38 +112,43 @@ class Proposer:
             volumes = volumes.mapped(lambda a: xp.pad(a, [(0, 0), *widths], mode="wrap"))
         frame = (slice(before, before + n) for (before, _), n in zip(widths, shape, strict=True))
         proposal = self._on_whole_cells(volumes)[(..., *frame)]
-        return xp.ascontiguousarray(proposal, seen.data.dtype).reshape(seen.data.shape)
+        return xp.ascontiguousarray(proposal, observed.data.dtype).reshape(observed.data.shape)
 
-    def _on_whole_cells(self, seen: Observation) -> Array:
-        backend, shape = backend_of(seen.data), seen.data.shape[1:]
-        exposure, blur, psf = self._exposure(seen), seen.model.blur, _psf_of(seen.model)
+    def _on_whole_cells(self, observed: Observation) -> Array:
+        backend, shape = backend_of(observed.data), observed.data.shape[1:]
+        exposure, blur, psf = self._exposure(observed), observed.model.blur, _psf_of(observed.model)
         if (size := math.prod(self.bins)) > 1:
             binning = Binning(shape, self.bins)
             # A sum has the noise of all its pixels, so the variance keeps its form.
-            light, shot, floor = (
+            intensity, shot, floor = (
                 binning.of_counts(a) if np.ndim(a) else a * size
-                for a in (exposure.light, exposure.shot, exposure.floor)
+                for a in (exposure.intensity, exposure.shot, exposure.floor)
             )
-            exposure = Exposure(light, shot / size, floor)
-            blur = Convolution(binning.of_psf(psf), light.shape[1:])
+            exposure = Exposure(intensity, shot / size, floor)
+            blur = Convolution(binning.of_psf(psf), intensity.shape[1:])
         elif blur is None or three_axes(blur.shape, 1) != shape:
             blur = Convolution(psf, shape)
         optics = Optics(blur, backend)
         x = infer(exposure, optics)
         if self.smoothing is not None:
             x = resmoothed(x, exposure, optics, *self.smoothing, self.bins)
-        x = without_moats(x, optics)
+        x = without_dark_rings(x, optics)
         return x if size == 1 else unbinned(x, self.bins)
 
-    def _exposure(self, seen: Observation) -> Exposure:
+    def _exposure(self, observed: Observation) -> Exposure:
         """The light that an unbleached specimen would give, and its noise."""
-        noisier, offset = 1.0 if self.flicker is None else 1 + self.flicker.excess, seen.background
-        shot, floor = (noisier, noisier * offset) if seen.poisson else (0.0, noisier)
-        if seen.model.gain is None:
-            light = seen.data - offset if np.ndim(offset) or offset else seen.data
-            return Exposure(light, shot, floor)
-        step = backend_of(seen.data).network.pointwise
-        return Exposure(*step(steps.at_full_gain, seen.data, seen.model.gain, offset, floor, shot))
+        noisier, offset = (
+            1.0 if self.flicker is None else 1 + self.flicker.excess,
+            observed.background,
+        )
+        shot, floor = (noisier, noisier * offset) if observed.poisson else (0.0, noisier)
+        if observed.model.gain is None:
+            intensity = observed.data - offset if np.ndim(offset) or offset else observed.data
+            return Exposure(intensity, shot, floor)
+        step = backend_of(observed.data).network.pointwise
+        return Exposure(
+            *step(steps.at_full_gain, observed.data, observed.model.gain, offset, floor, shot)
+        )
 
 
 def _psf_of(model: ImagingModel) -> Psf:

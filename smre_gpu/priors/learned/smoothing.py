@@ -11,7 +11,7 @@ import scipy.fft
 
 from smre_gpu.backend.pixels import wrapped_kernel
 from smre_gpu.core.arrays import Array, Shape
-from smre_gpu.priors.learned.network import Exposure, Optics, with_light_kept
+from smre_gpu.priors.learned.network import Exposure, Optics, with_total_kept
 from smre_gpu.priors.scales import Scales
 from smre_gpu.psf.arrays import Psf
 from smre_gpu.solvers.convolution import filter_image
@@ -66,10 +66,10 @@ def resmoothed(
         return xp.maximum(filter_image(x, gain, optics.shape), 0)
     gain = transfer.conj() / (transfer.real**2 + transfer.imag**2 + weights[0] * square**2 + 1e-4)
     fitted = xp.maximum(optics.blurred(x), 0)
-    residual = xp.where(xp.isnan(exposure.light), 0, exposure.light - fitted)
+    residual = xp.where(xp.isnan(exposure.intensity), 0, exposure.intensity - fitted)
     change = filter_image(residual, (1 - weight / implied) ** 2 * gain, optics.shape)
     x = x * xp.maximum(1 + change / (2 * fitted + exposure.shot + exposure.floor**0.5), 0) ** 2
-    return with_light_kept(x, exposure, fitted, optics)
+    return with_total_kept(x, exposure, fitted, optics)
 
 
 def _blur_of(psf: Psf, weight: float) -> float:

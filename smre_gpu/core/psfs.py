@@ -16,8 +16,8 @@ from smre_gpu.core.lengths import Length, number, parse_lengths
 from smre_gpu.core.notes import Note
 
 Profile = str | float
-"""A name out of `SKIRTS`, a skirt from 0 to 1, or `"auto"` to find the skirt in the image."""
-SKIRTS = {"gaussian": 0.0, "mixed": 0.5, "lorentzian": 1.0}
+"""A name out of `HALOS`, a halo from 0 to 1, or `"auto"` to find the halo in the image."""
+HALOS = {"gaussian": 0.0, "mixed": 0.5, "lorentzian": 1.0}
 """The Lorentzian's share of the PSF's peak. The rest is a Gaussian of the same width."""
 Described = dict[str, Any]
 
@@ -26,7 +26,7 @@ _NARROWEST = {True: 0.05, False: 0.002}
 
 
 @dataclass(frozen=True)
-class EstimatedBlur:
+class EstimatedPsf:
     """The PSF is to be found."""
 
     profile: Profile
@@ -36,7 +36,7 @@ class EstimatedBlur:
 
 
 @dataclass(frozen=True)
-class WidthBlur:
+class PsfWidths:
     widths: tuple[Length, ...]
     """Lateral and, if given, axial."""
     profile: Profile
@@ -89,7 +89,7 @@ class BackgroundImage(GivenImage):
 
 
 @dataclass(frozen=True, eq=False)
-class MeasuredBlur(GivenImage):
+class MeasuredPsf(GivenImage):
     """A PSF as an image. One from a file knows its axes, and perhaps its voxel size."""
 
     space: str | None = None
@@ -106,39 +106,39 @@ def packed(values: Array) -> Described:
     return {"shape": list(values.shape), "values": text}
 
 
-Blur = EstimatedBlur | WidthBlur | MeasuredBlur
+AskedPsf = EstimatedPsf | PsfWidths | MeasuredPsf
 Background = float | Literal["auto"] | BackgroundImage
 
 
-def is_left_open(blur: Blur) -> bool:
-    """Whether its width or its skirt is to be found."""
-    return isinstance(blur, EstimatedBlur) or getattr(blur, "profile", None) == "auto"
+def is_left_open(psf: AskedPsf) -> bool:
+    """Whether its width or its halo is to be found."""
+    return isinstance(psf, EstimatedPsf) or getattr(psf, "profile", None) == "auto"
 
 
 def checked_profile(profile: Any) -> Profile:
-    if isinstance(profile, str) and profile.strip().lower() in ("auto", *SKIRTS):
+    if isinstance(profile, str) and profile.strip().lower() in ("auto", *HALOS):
         return profile.strip().lower()
-    skirt = None if isinstance(profile, bool) else number(profile)
-    if skirt is None or not 0 <= skirt <= 1:
-        names = ", ".join(("auto", *SKIRTS))
+    halo = None if isinstance(profile, bool) else number(profile)
+    if halo is None or not 0 <= halo <= 1:
+        names = ", ".join(("auto", *HALOS))
         raise InputError(
             f"unknown profile {profile!r}; choose from {names}, or a number from 0 to 1"
         )
-    return skirt
+    return halo
 
 
-def blur_from_text(text: str, profile: Any) -> EstimatedBlur | WidthBlur:
+def psf_from_text(text: str, profile: Any) -> EstimatedPsf | PsfWidths:
     """The blur that the text of `fwhm` asks for."""
     if text.strip().lower() == "auto":
-        return EstimatedBlur(checked_profile(profile))
-    return width_blur(text, profile)
+        return EstimatedPsf(checked_profile(profile))
+    return widths_from_text(text, profile)
 
 
-def width_blur(text: str, profile: Any) -> WidthBlur:
+def widths_from_text(text: str, profile: Any) -> PsfWidths:
     widths = parse_lengths(text, "`fwhm`")
     for width in widths:
         if width.value < _NARROWEST[width.in_pixels]:
             raise InputError(
                 f"`fwhm` {width} is too narrow for any microscope; check the unit: nm, um or px"
             )
-    return WidthBlur(widths, checked_profile(profile))
+    return PsfWidths(widths, checked_profile(profile))
