@@ -107,7 +107,7 @@ def halos(goals):
     sted += [(recording(name), 0) for name in STED] + [(recording("synapses_two_colour.tif"), 1)]
     sted += [(smre_gpu.read(SHARED / f"sted/{name}.tif")[0], 0) for name in RAW_COUNTS]
     plain, wide = (
-        np.array([light_beyond(estimate_of(*image).skirt) for image in images])
+        np.array([light_beyond(estimate_of(*image).halo) for image in images])
         for images in (confocal, sted)
     )
     name = "images whose PSF's light beyond one width is"

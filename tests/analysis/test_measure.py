@@ -43,7 +43,7 @@ def test_the_model_is_a_convolution_and_its_derivatives_are_differences(more):
     render(blur.tables, one[0], box[0], slopes, blur.room(box))
     for column in np.flatnonzero(one[0]):
         slope, step = slopes[column], 0.02 * np.eye(COLUMNS)[column]
-        difference = (blur.intensity(one + step, shape) - blur.light(one - step, shape)) / 0.04
+        difference = (blur.intensity(one + step, shape) - blur.intensity(one - step, shape)) / 0.04
         binned = difference[:, :24, 1:].reshape(9, 12, 2, 8, 3).sum(axis=(2, 4)).ravel()
         np.testing.assert_allclose(slope * (50 if column else 1), binned, atol=0.04 * binned.max())
 
