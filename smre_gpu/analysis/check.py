@@ -18,7 +18,7 @@ from smre_gpu.core.errors import InputError
 from smre_gpu.core.noise import Flicker, Noise, Validity
 from smre_gpu.core.notes import Note
 from smre_gpu.core.options import Options
-from smre_gpu.core.recording import Recording
+from smre_gpu.core.recording import Recording, box_shape
 from smre_gpu.core.saturation import saturation_level
 from smre_gpu.physics.model import ImagingModel
 from smre_gpu.physics.observation import Observation
@@ -106,7 +106,7 @@ class Check:
             )
             rejected = region.rejection_map(least, most)[0][tile.kept]
             _, box = locate(self._model.layout, number, tile.inner)
-            store(box, rejected.reshape([part.stop - part.start for part in box]))
+            store(box, rejected.reshape(box_shape(box)))
             violation = max(violation, float(np.abs(rejected).max()))
         noise, consistent = self._model.noise, violation <= self._model.options.tol
         return Verdict(

@@ -1,5 +1,6 @@
 """One channel's data as fits take them: in noise units, and only what a specimen can have made."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -7,11 +8,13 @@ import numpy as np
 from smre_gpu.calibration.channel import Channel
 from smre_gpu.calibration.model import ChannelModel, build_model
 from smre_gpu.calibration.psf_notes import length_text
-from smre_gpu.calibration.zero_fill import zero_filled
-from smre_gpu.core.arrays import Array
+from smre_gpu.calibration.zero_fill import measured_data
+from smre_gpu.core.arrays import Image
 from smre_gpu.core.errors import InputError
 from smre_gpu.core.notes import Note, caution, warnings_among
+from smre_gpu.core.recording import whole_box
 from smre_gpu.core.saturation import saturation_level
+from smre_gpu.physics.observation import Observation
 from smre_gpu.physics.units import Units
 from smre_gpu.psf.profiles import from_fwhm
 from smre_gpu.psf.requested import psf_of_image
@@ -72,16 +75,16 @@ def with_depth(channel: Channel, model: ChannelModel) -> tuple[ChannelModel, lis
     return replace(deep, calibration=model.calibration), [note]
 
 
-def usable(raw: Array, model: ChannelModel) -> tuple[Array, list[Note]]:
-    """NaN marks what is left out."""
-    assert model.psf is not None
-    units, ceiling = Units(model.noise.noise, "float32"), saturation_level(raw)
-    data = units.data(raw)
-    for mask in (zero_filled(raw), None if ceiling is None else raw == ceiling):
-        if mask is not None:
-            data[mask] = np.nan
-    data[hot_pixels(data[None], model.psf, units.poisson)[0]] = np.nan
-    if ceiling is None:
-        return data, []
-    text = f"pixels that are saturated at {ceiling:g} were left out of the fits"
-    return data, [caution("saturated", text)]
+def usable(
+    model: ChannelModel, images: Sequence[Image], number: int
+) -> tuple[Observation, list[Note]]:
+    """One of the model's `images` in noise units, with NaN for what is left out."""
+    raw, units = images[number][whole_box(model.shape)], Units(model.noise.noise, "float32")
+    data, imaging = measured_data(raw, units), units.of_model(model.imaging(number))
+    notes = []
+    if (ceiling := saturation_level(raw)) is not None:
+        data[raw == ceiling] = np.nan
+        text = f"pixels that are saturated at {ceiling:g} were left out of the fits"
+        notes.append(caution("saturated", text))
+    data[hot_pixels(data[None], imaging.psf, imaging.poisson)[0]] = np.nan
+    return Observation(data, imaging), notes

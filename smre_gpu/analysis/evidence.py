@@ -12,12 +12,12 @@ from smre_gpu.backend.devices import on_device_or_cpu
 from smre_gpu.calibration.channel import Channel
 from smre_gpu.calibration.layout import Layout, images_in, locate
 from smre_gpu.calibration.model import ChannelModel, build_model
-from smre_gpu.calibration.zero_fill import zero_filled
+from smre_gpu.calibration.zero_fill import measured_data
 from smre_gpu.core.arrays import Array, Box, Image, Store, three_axes, to_host
 from smre_gpu.core.noise import Noise, Validity
 from smre_gpu.core.notes import Note
 from smre_gpu.core.options import Options
-from smre_gpu.core.recording import Recording
+from smre_gpu.core.recording import Recording, box_shape
 from smre_gpu.physics.tiles import Tile, even_tiles
 from smre_gpu.physics.units import Units
 from smre_gpu.statistics import probes
@@ -84,16 +84,10 @@ class EvidenceMapper:
     def of(self, time: int, store: Callable[[Box, Array], None]) -> Evidence:
         """Its map is not kept, but given to `store` box by box."""
         ndim, noise = len(self._layout.shape), self._noise
-        for tile in even_tiles(
-            self._layout.shape, _TILE[ndim][-ndim:], probes.margins(self._scales)[-ndim:]
-        ):
+        margins = probes.margins(self._scales)[-ndim:]
+        for tile in even_tiles(self._layout.shape, _TILE[ndim][-ndim:], margins):
             _, box = locate(self._layout, time, tile.inner)
-            store(
-                box,
-                self._in_tile(self._images[time], tile).reshape(
-                    [part.stop - part.start for part in box]
-                ),
-            )
+            store(box, self._in_tile(self._images[time], tile).reshape(box_shape(box)))
         sides, thresholds = (
             tuple(getattr(s, name) for s in self._scales) for name in ("side", "threshold")
         )
@@ -116,15 +110,5 @@ class EvidenceMapper:
             volume = backend.asarray(data.reshape(three_axes(data.shape, 1)))
             return to_host(probes.finest_scales(volume, units.poisson, self._scales))
 
-        return (
-            on_device_or_cpu(self._options.device, find)
-            .reshape(data.shape)[tile.kept]
-            .astype(np.uint8)
-        )
-
-
-def measured_data(raw: Array, units: Units) -> Array:
-    data = units.data(raw)
-    if (filled := zero_filled(raw)) is not None:
-        data[filled] = np.nan
-    return data
+        scales = on_device_or_cpu(self._options.device, find).reshape(data.shape)
+        return scales[tile.kept].astype(np.uint8)

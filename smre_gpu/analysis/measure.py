@@ -131,15 +131,16 @@ def _with_model(
     """Also gives the widths of the objects' images."""
     model, of_depth = with_depth(channel, model)
     confidence, noise, units = model.options.confidence, model.noise, model.units
-    assert model.psf is not None
+    kernel = model.imaging(0).psf
+    assert kernel is not None
     steps, images = model.options.spacing or (1, 1), model.images(channel.volumes)
-    psf = PsfModel(model.psf.reshape(three_axes(model.psf.shape, 1)), steps[-1] / steps[-2])
+    psf = PsfModel(kernel.reshape(three_axes(kernel.shape, 1)), steps[-1] / steps[-2])
     of_psf, intensity, detection = PsfError.of(model.calibration), np.zeros(2), DetectionLimits()
     tables, by_region, widths = [], [], []
     for time, share in zip(channel.times, progress.portions(len(channel.times)), strict=True):
-        data, of_pixels = usable(images[time][tuple(slice(0, n) for n in model.shape)], model)
-        volume = data.reshape(three_axes(data.shape, 1))
-        own = Field(volume, units.poisson, noise.flicker, psf, of_psf.excess(psf.widths[2]))
+        observed, of_pixels = usable(model, images, time)
+        volume = observed.data.reshape(three_axes(model.shape, 1))
+        own = Field(volume, observed.poisson, noise.flicker, psf, of_psf.excess(psf.widths[2]))
         with progress.portion(*share):
             detected = detect_objects(own, confidence)
         table = columns(detected, psf, of_psf, confidence)
@@ -165,7 +166,7 @@ def _with_model(
         table,
         confidence,
         (noise.noise,),
-        (model.psf,),
+        (kernel,),
         noise.validity,
         (*notes, *of_depth),
         Microscope((model.calibration,)),

@@ -12,10 +12,10 @@ import numpy as np
 import scipy.fft
 from scipy import ndimage
 
-from smre_gpu.analysis.evidence import measured_data
 from smre_gpu.calibration.channel import Channel
 from smre_gpu.calibration.layout import Layout, images_in
 from smre_gpu.calibration.model import build_model
+from smre_gpu.calibration.zero_fill import measured_data
 from smre_gpu.core.arrays import Array
 from smre_gpu.core.errors import InputError
 from smre_gpu.core.noise import Flicker

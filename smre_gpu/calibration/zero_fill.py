@@ -9,6 +9,7 @@ from scipy import ndimage
 from smre_gpu.backend.devices import backend_of
 from smre_gpu.backend.pixels import CHUNK, SMALLEST, SOLID, Mask, solid_shapes, surprising_runs
 from smre_gpu.core.arrays import Array, namespace, to_host
+from smre_gpu.physics.units import Units
 
 _NO_FADE = 0.6
 """The row beside a fill is at least this bright, relative to the rows behind it."""
@@ -21,6 +22,14 @@ _LIT_PLANE = 150
 def zero_filled(image: Array) -> Mask | None:
     """Where a 2D or 3D image is filled, as a mask on the host; `None` if nowhere."""
     return zero_fills(image[None])[0]
+
+
+def measured_data(raw: Array, units: Units) -> Array:
+    """A host image in noise units, with NaN where it is filled."""
+    data = units.data(raw)
+    if (filled := zero_filled(raw)) is not None:
+        data[filled] = np.nan
+    return data
 
 
 def with_unseen_margins(filled: Mask | None, image: Array) -> Mask | None:

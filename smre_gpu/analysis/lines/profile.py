@@ -79,16 +79,16 @@ def profile_of(channel: Channel, band: Band, plane: int | None) -> LineProfile:
     (model, notes), shift = model_for_fits(channel), channel.shift
     notes += [doubt] if channel.has_kept_psf and (doubt := too_wide(channel, model)) else []
     start, end = ((y + shift.get("Y", 0), x + shift.get("X", 0)) for y, x in (band.start, band.end))
-    seen = Band(start, end, band.width, band.aspect)
+    moved = Band(start, end, band.width, band.aspect)
     layout, confidence = model.layout, model.options.confidence
-    images = model.images(channel.volumes)[channel.times[0] * layout.count :][: layout.count]
-    parts = [usable(image[tuple(slice(0, n) for n in layout.shape)], model) for image in images]
-    volume = np.reshape([data for data, _ in parts], three_axes(layout.outer, 1))
+    images, first = model.images(channel.volumes), channel.times[0] * layout.count
+    parts = [usable(model, images, first + k) for k in range(layout.count)]
+    volume = np.reshape([observed.data for observed, _ in parts], three_axes(layout.outer, 1))
     if plane is None:
-        plane = int(np.argmax([seen.sums(data).totals.sum() for data in volume]))
+        plane = int(np.argmax([moved.sums(data).totals.sum() for data in volume]))
     if not (isinstance(plane, int | np.integer) and 0 <= plane < len(volume)):
         raise InputError(f"there is no plane {plane}; they are numbered 0 to {len(volume) - 1}")
-    sums, units, flicker = seen.sums(volume[plane]), model.units, model.noise.flicker
+    sums, units, flicker = moved.sums(volume[plane]), model.units, model.noise.flicker
     if len(sums.positions) < _FEWEST_STEPS:
         raise InputError("hardly any pixel along the line was measured; draw it elsewhere")
     assert model.psf is not None
