@@ -133,3 +133,14 @@ def test_stored_files_are_known_as_their_commands_own():
         **dict.fromkeys(["out.tif", "out.json"], "deconvolve"),
         **dict.fromkeys(["objects.json", *tables], "measure"),
     }
+
+
+def test_what_a_record_still_holds_can_be_used(smre, raw):
+    smre("deconvolve", "raw.tif", "--psf", "psf.tif", "-o", "out.tif")
+    whole, edited = Microscope.load("out.json"), record("out.json")
+    del edited["results"][0]["device"]
+    Path("out.json").write_text(json.dumps(edited))
+    assert "consistent" in smre("check", "raw.tif", "out.tif")
+    del edited["results"], edited["settings"]
+    Path("out.json").write_text(json.dumps(edited))
+    assert Microscope.load("out.json") == whole

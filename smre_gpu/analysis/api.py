@@ -1,12 +1,14 @@
 """`measure`, `line_profile`, `check`, `evidence` and `resolution`: what the raw data prove."""
 
+import os
 from collections.abc import Sequence
 from dataclasses import replace
+from pathlib import Path
 from typing import Any, get_args
 
 import numpy as np
 
-from smre_gpu.analysis.check import Verdict, check_recording
+from smre_gpu.analysis.check import Verdict, as_recorded, check_recording
 from smre_gpu.analysis.evidence import Evidence, evidence_in
 from smre_gpu.analysis.lines.band import Band
 from smre_gpu.analysis.lines.profile import LineProfile, profile_with_restoration
@@ -21,6 +23,7 @@ from smre_gpu.core.noise import Validity
 from smre_gpu.core.notes import once
 from smre_gpu.core.options import Options
 from smre_gpu.core.recording import Recording
+from smre_gpu.io.record import is_result, read_record, record_path
 from smre_gpu.pipeline.arguments import checked_image, taking, understood
 from smre_gpu.pipeline.provenance import with_axes
 from smre_gpu.pipeline.result import Result
@@ -104,10 +107,10 @@ def check(
 ) -> Verdict:
     """Blur `restored` and test it against the raw `image` in every window at every scale.
 
-    `psf=None` means no blur. `fit_scale` first multiplies
-    `restored` by the factor that matches the total light, for tools that rescale their output.
-    With open edges, light that may come from outside the frame is not held against it.
-    A `Result` brings its own PSF for each channel, unless a PSF or a microscope is given.
+    `psf=None` means no blur. `fit_scale` first multiplies `restored` by the factor that matches
+    the total intensity, for tools that rescale their output. With open edges, what may come from
+    outside the frame is not held against it. A `Result` brings its own PSF, background and test,
+    as far as they are not given.
 
     >>> truth = np.full((64, 64), 20.0)
     >>> counts = np.random.default_rng(1).poisson(truth)
@@ -116,18 +119,19 @@ def check(
     """
     if keywords.get("microscope") is not None and psf is None:
         psf = "auto"
+    if isinstance(restored, Result):
+        psf, keywords = _as_it_was_restored(restored, psf, keywords)
     recording, options = understood(image, psf, **keywords)
     fit_scale = checks.flag("fit_scale", fit_scale)
-    if isinstance(restored, Result) and not options.psf:
-        psfs = [channel.psf for channel in restored.channels]
-        if psfs[0] is not None:
-            recording, options = understood(image, psfs if psfs[1:] else psfs[0], **keywords)
     pixels = restored.image if isinstance(restored, Recording | Result) else restored
     candidate = replace(recording, image=checked_image(pixels, "restored image"))
     if candidate.shape != recording.shape:
         raise InputError(
             f"the restored image is {candidate.shape} and the raw one {recording.shape}"
         )
+    if isinstance(restored, str | os.PathLike) and is_result(Path(restored)):
+        record = read_record(record_path(Path(restored)))
+        candidate = as_recorded(candidate, recording, record.output.scales if record else ())
     maps = np.empty((recording.count("T"), recording.count("C"), *recording.volume_shape), "f4")
     verdicts = [f.verdict for f in check_recording(recording, candidate, options, fit_scale, maps)]
     return replace(
@@ -136,6 +140,22 @@ def check(
         validity=max((verdict.validity for verdict in verdicts), key=get_args(Validity).index),
         notes=once(note for verdict in verdicts for note in verdict.notes),
     )
+
+
+def _as_it_was_restored(
+    result: Result, psf: Array, keywords: dict[str, Any]
+) -> tuple[Array, dict[str, Any]]:
+    def by_channel(name: str) -> Any:
+        first, *others = values = [getattr(channel, name) for channel in result.channels]
+        return values if others and first is not None else first
+
+    names = {"boundary", "correct", "confidence", "windows", "tol"}
+    names |= set() if {"confidence", "windows"} & set(keywords) else {"threshold"}
+    names |= set() if keywords.get("microscope") else {"noise"}
+    used = {name: getattr(result.source().options, name) for name in names}
+    if psf is None and keywords.get("fwhm") is None:
+        psf = by_channel("psf")
+    return psf, used | {"background": by_channel("background")} | keywords
 
 
 @taking("microscope noise spacing axes correct confidence device")

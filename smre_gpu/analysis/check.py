@@ -18,8 +18,9 @@ from smre_gpu.core.errors import InputError
 from smre_gpu.core.noise import Flicker, Noise, Validity
 from smre_gpu.core.notes import Note
 from smre_gpu.core.options import Options
-from smre_gpu.core.recording import Recording, box_shape
+from smre_gpu.core.recording import Pixels, Recording, box_shape
 from smre_gpu.core.saturation import saturation_level
+from smre_gpu.io.record import Scale
 from smre_gpu.physics.model import ImagingModel
 from smre_gpu.physics.observation import Observation
 from smre_gpu.physics.tiles import Demand, Tile
@@ -157,7 +158,7 @@ class Check:
             return specimen
         grid = Grid(specimen.shape[1:], model.psf.shape, self._model.options.boundary)
         padded = grid.extend(specimen) if extend else grid.embed(specimen, 0)
-        return grid.crop(model.with_psf(model.psf, grid.shape).operators[0].apply(padded))
+        return grid.crop(model.with_arrays(0.0, None).on(grid).apply(padded))
 
     def _limits(self, observed: Observation, specimen: Array, filled: Array) -> tuple[Array, Array]:
         """The blurred specimen at its least and most, whatever lies past the frame or a fill."""
@@ -243,3 +244,19 @@ def _store(
     rejection.add(box, part)
     if maps is not None:
         maps[(*volume, *box)] = part
+
+
+def as_recorded(candidate: Recording, recorded: Recording, scales: Sequence[Scale]) -> Recording:
+    """On the raw image's spatial axes and in its units. It is read one volume at a time."""
+
+    def read(box: Box) -> Array:
+        time = box[0].start
+        channel = box[1].start
+        spans = dict(zip(recorded.space, box[2:], strict=True))
+        scale = scales[channel] if channel < len(scales) else Scale(0.0, 1.0)
+        own = tuple(spans.get(axis, slice(0, 1)) for axis in candidate.space)
+        values = candidate.volume(time, channel, own).astype(np.float64)
+        return scale.offset + scale.step * values.reshape(box_shape(box))
+
+    shape = recorded.count("T"), candidate.count("C"), *recorded.volume_shape
+    return Recording("", Pixels(shape, np.dtype(float), read), "TC" + recorded.space)

@@ -5,7 +5,8 @@ from collections.abc import Iterator
 from contextlib import ExitStack
 from pathlib import Path
 
-from smre_gpu.batch.single import as_recorded, matching
+from smre_gpu.analysis.check import as_recorded
+from smre_gpu.batch.single import matching
 from smre_gpu.core.errors import InputError
 from smre_gpu.core.notes import Note, caution
 from smre_gpu.core.options import Options

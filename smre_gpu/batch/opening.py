@@ -65,5 +65,5 @@ def with_working_memory(options: Options, recording: Recording) -> Options:
         return options
     planes = math.prod(recording.volume_shape[-2:]) * (4 + recording.dtype.itemsize)
     if options.memory < (least := PROGRAM_BYTES + _CALIBRATION_BYTES + planes):
-        raise TooLittleMemoryError(f"it needs at least `memory={math.ceil(least / 1e6)}MB`")
+        raise TooLittleMemoryError(f'it needs at least `memory="{math.ceil(least / 1e6)}MB"`')
     return replace(options, memory=int(_PLANNED_SHARE * (options.memory - PROGRAM_BYTES - planes)))

@@ -1,6 +1,6 @@
 """The commands that go through one file in this process: `check` and `evidence`."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager
 from dataclasses import replace
 from operator import add
@@ -9,16 +9,15 @@ from typing import Any
 
 import numpy as np
 
-from smre_gpu.analysis.check import CheckedVolume, check_recording
+from smre_gpu.analysis.check import CheckedVolume, as_recorded, check_recording
 from smre_gpu.analysis.evidence import Evidence, evidence_in
 from smre_gpu.batch.opening import with_working_memory
-from smre_gpu.core.arrays import Array, Box
 from smre_gpu.core.errors import InputError, about
 from smre_gpu.core.options import Options
-from smre_gpu.core.recording import Pixels, Recording, box_shape
+from smre_gpu.core.recording import Recording
 from smre_gpu.io.outputs import Outputs
 from smre_gpu.io.reading import only_series, open_images
-from smre_gpu.io.record import Record, Scale
+from smre_gpu.io.record import Record
 from smre_gpu.io.spool import Spool
 from smre_gpu.io.writing import Header, is_ome_name, write_tiff
 
@@ -91,22 +90,6 @@ def matching(
             f"{restored} is {candidate.sizes} and {raw} {recorded.sizes}; they must match"
         )
     return candidate
-
-
-def as_recorded(candidate: Recording, recorded: Recording, scales: Sequence[Scale]) -> Recording:
-    """On the raw image's spatial axes and in its units. It is read one volume at a time."""
-
-    def read(box: Box) -> Array:
-        time = box[0].start
-        channel = box[1].start
-        spans = dict(zip(recorded.space, box[2:], strict=True))
-        scale = scales[channel] if channel < len(scales) else Scale(0.0, 1.0)
-        own = tuple(spans.get(axis, slice(0, 1)) for axis in candidate.space)
-        values = candidate.volume(time, channel, own).astype(np.float64)
-        return scale.offset + scale.step * values.reshape(box_shape(box))
-
-    shape = recorded.count("T"), candidate.count("C"), *recorded.volume_shape
-    return Recording("", Pixels(shape, np.dtype(float), read), "TC" + recorded.space)
 
 
 def evidence_in_file(

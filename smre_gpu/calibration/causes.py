@@ -92,8 +92,9 @@ def _too_wide(survey: PsfSurvey, psf: Psf, widths: Psf) -> GeneralCause:
     else:
         return GeneralCause()
     supported, halo = np.minimum(supported, widths), halo_with(beyond.cautious)
+    fwhm = describe_widths(supported.round(1).tolist())
     advice = (
-        f"{finding}; the image supports `fwhm={describe_widths(supported.round(1).tolist())}` with "
+        f'{finding}; the image supports `fwhm="{fwhm}"` with '
         f"{halo_text(halo)}, which leaving out the PSF and `profile` will use"
     )
     if psf.ndim == 3:

@@ -50,7 +50,7 @@ def _movie_as_planes(recording: Recording, options: Options) -> list[Note]:
         return []
     text = (
         f"its slices were taken as planes, but it has a frame interval of {recording.interval:g} s "
-        f"and no z step; if it is a movie, add `axes={recording.axes.replace('Z', 'T')}`"
+        f'and no z step; if it is a movie, add `axes="{recording.axes.replace("Z", "T")}"`'
     )
     return [caution("axes", text)]
 
@@ -58,7 +58,7 @@ def _movie_as_planes(recording: Recording, options: Options) -> list[Note]:
 def _where_z_may_be(recording: Recording, options: Options) -> str:
     for axis, name, fewest in (("C", "channels", 3), ("T", "time points", 2)):
         if recording.count(axis) >= fewest:
-            return f"if its {name} are planes, add `axes={recording.axes.replace(axis, 'Z')}`"
+            return f'if its {name} are planes, add `axes="{recording.axes.replace(axis, "Z")}"`'
     if options.read.sequence:
         return "if each plane is a file of its own, number them as in a_z0.tif and a_z1.tif"
     return "if each plane is a file of its own, add `sequence`"
@@ -80,7 +80,7 @@ def require_a_movie(recording: Recording, options: Options) -> None:
     if not options.across_time:
         return
     if "T" not in recording.axes:
-        fix = f"if its planes are time points, give `axes={recording.axes.replace('Z', 'T')}`"
+        fix = f'if its planes are time points, give `axes="{recording.axes.replace("Z", "T")}"`'
         raise InputError(
             "`across_time` needs a movie, and this image has no time axis; "
             + (fix if "Z" in recording.axes else "leave the option out")

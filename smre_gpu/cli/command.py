@@ -66,13 +66,14 @@ class Command(TyperCommand):
         return super().parse_args(ctx, args)
 
     def invoke(self, ctx: Any) -> Any:
-        commands = ctx.find_root().command.commands.values()
-        flags = {flag for command in commands for own in command.params for flag in own.opts}
+        owners: dict[str, str] = {}
+        for command in (self, *ctx.find_root().command.commands.values()):
+            for flag in (flag for own in command.params for flag in own.opts):
+                owners.setdefault(flag, "" if command is self else f" of smre {command.name}")
 
         def spell(name: str, value: str | None) -> str:
-            if flag_of(name) in flags:
-                return flag_of(name, value)
-            return f"`{name}`" if value is None else f"`{name}={value}`"
+            owner = owners.get(flag_of(name))
+            return f"`{name}`" if owner is None else flag_of(name, value) + owner
 
         token = spelling.set(spell)
         try:

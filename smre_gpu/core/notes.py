@@ -38,17 +38,22 @@ _SAME_PLACE = 6
 Spelling = Callable[[str, str | None], str]
 """A front end's words for an option, from its keyword and perhaps a value."""
 
-spelling: ContextVar[Spelling | None] = ContextVar("spelling", default=None)
-"""That of the front end which is at work. Python's is the message itself."""
+
+def as_keyword(name: str, value: str | None) -> str:
+    return name if value is None else f'{name}="{value}"'
+
+
+spelling: ContextVar[Spelling] = ContextVar("spelling", default=as_keyword)
+"""That of the front end which is at work."""
 
 
 def spelled_with(spell: Spelling, text: str) -> str:
-    """Messages name an option by its keyword in backticks, with any value after an equals sign."""
-    return re.sub(r"`([a-z_]+)(?:=([^`]*))?`", lambda found: spell(found[1], found[2]), text)
+    """Messages name an option by its keyword in backticks, with any value as Python takes it."""
+    return re.sub(r'`([a-z_]+)(?:="([^`]*)")?`', lambda found: spell(found[1], found[2]), text)
 
 
 def spelled(text: str) -> str:
-    return text if (spell := spelling.get()) is None else spelled_with(spell, text)
+    return spelled_with(spelling.get(), text)
 
 
 class Note(str):

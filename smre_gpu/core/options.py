@@ -192,7 +192,7 @@ class Options:
         values = {
             name: OPTIONS[name].check(name, value)
             for name, value in given.items()
-            if value is not None or OPTIONS[name].default is not None
+            if value is not None or not any(OPTIONS[name].default is k for k in (None, False))
         }
         read, write = (
             {f.name: values.pop(f.name) for f in fields(part) if f.name in values}

@@ -120,17 +120,17 @@ def checked_crop(name: str, text: Any) -> tuple[tuple[str, Span], ...]:
     if isinstance(text, Mapping):
         text = ",".join(f"{axis}={_as_text(name, span)}" for axis, span in text.items())
     if not isinstance(text, str):
-        raise InputError(f'`crop` takes text like "{example}", not {text!r}')
+        raise InputError(f'`{name}` takes text like "{example}", not {text!r}')
     for part in text.split(","):
-        name, _, span = part.partition("=")
-        axis = name.strip().upper()
+        letter, _, span = part.partition("=")
+        axis = letter.strip().upper()
         if axis not in ("Z", "Y", "X") or axis in spans:
             raise InputError(
-                f"cannot read `crop` {text}; name z, y or x once each, as in {example}"
+                f"cannot read `{name}` {text}; name z, y or x once each, as in {example}"
             )
-        spans[axis] = Span.parse(span, "`crop`", example)
+        spans[axis] = Span.parse(span, f"`{name}`", example)
         if spans[axis].step > 1:
-            raise InputError(f"`crop` {text} skips pixels; give only a start and an end")
+            raise InputError(f"`{name}` {text} skips pixels; give only a start and an end")
     return tuple((axis, spans[axis]) for axis in "ZYX" if axis in spans)
 
 

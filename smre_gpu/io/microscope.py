@@ -12,7 +12,7 @@ from typing import Annotated, Any, Literal
 
 import msgspec
 import numpy as np
-from msgspec import UNSET, Meta, Struct
+from msgspec import Meta, Struct
 
 from smre_gpu.core.errors import InputError, about
 from smre_gpu.core.lengths import plausible
@@ -21,6 +21,7 @@ from smre_gpu.core.optics import Optics
 from smre_gpu.core.options import Options
 from smre_gpu.core.psfs import GivenImage, MeasuredPsf
 from smre_gpu.io.outputs import Outputs
+from smre_gpu.io.record import FORMAT_VERSION as RECORD_VERSION
 from smre_gpu.io.record import (
     PROGRAM,
     Finite,
@@ -203,14 +204,13 @@ def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
 
 def _of_record(stored: Json, path: Path) -> Microscope:
     """An older record gives what it has. A large PSF is read from the file that it names."""
-    kind: type[Record | TableRecord] = TableRecord if "images" in stored else Record
-    record = decoded(stored, kind, "it")
-    if record.microscope is UNSET:
-        return Microscope(calibrations_in(record, path))
-    if record.microscope is None:
+    require_version(stored, RECORD_VERSION, "it")
+    if stored.get("microscope", ()) is None:
         raise InputError("its files were measured with several microscopes; run smre calibrate")
-    channels = Microscope.from_json(record.microscope).channels
-    if all(channel.psf is not None for channel in channels):
+    channels = Microscope.from_json(stored["microscope"]).channels if "microscope" in stored else ()
+    if channels and all(channel.psf is not None for channel in channels):
         return Microscope(channels)
-    pairs = zip(channels, calibrations_in(record, path), strict=False)
-    return Microscope(tuple(replace(own, psf=own.psf or named.psf) for own, named in pairs))
+    kind: type[Record | TableRecord] = TableRecord if "images" in stored else Record
+    named = calibrations_in(decoded(stored, kind, "it"), path)
+    pairs = zip(channels or named, named, strict=False)
+    return Microscope(tuple(replace(own, psf=own.psf or other.psf) for own, other in pairs))

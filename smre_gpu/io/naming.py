@@ -27,7 +27,7 @@ def require_usable_output(output: Path) -> None:
         raise InputError(f"{output} is {kind}; choose another output")
     elif output.suffix.lower() in _OTHER_FORMATS and not output.exists():
         raise InputError(
-            f"-o {output}: {output.suffix} cannot be written; give a .tif, an .ome.zarr or a folder"
+            f"{output}: {output.suffix} cannot be written; give a .tif, an .ome.zarr or a folder"
         )
 
 

@@ -107,20 +107,20 @@ class StoredResult(Struct, kw_only=True):
     time: int
     converged: bool
     stop_reason: str
-    iterations: int
-    error_estimate: float
-    violation: float
+    iterations: int | None = None
+    error_estimate: float | None = None
+    violation: float | None = None
     consistent: bool
-    strength: float | None
+    strength: float | None = None
     noise: StoredNoise
-    device: str
-    regularizer: Json
-    windows: tuple[int, ...]
-    threshold: tuple[float, ...]
+    device: str | None = None
+    regularizer: Json | None = None
+    windows: tuple[int, ...] = ()
+    threshold: tuple[float, ...] = ()
     validity: Validity
     notes: tuple[str, ...]
     diagnosis: StoredDiagnosis | None
-    failed_windows: tuple[Json, ...]
+    failed_windows: tuple[Json, ...] = ()
     fwhm: tuple[Size, ...] | None = None
     failed_share: float | None = None
     weights: str | None = None

@@ -1,21 +1,27 @@
 """The equation that everything here inverts or tests: `counts = noise(A specimen + background)`."""
 
+import math
 from collections.abc import Callable, Sequence
+from copy import copy
 from functools import reduce
+from typing import get_args
 
 import numpy as np
 
 from smre_gpu.backend.devices import like_input
+from smre_gpu.core import checks
 from smre_gpu.core.arrays import Array, Box, Shape, stacked, three_axes, to_host
 from smre_gpu.core.errors import InputError
 from smre_gpu.core.noise import Gaussian, Noise, Poisson, units
 from smre_gpu.core.options import Boundary
-from smre_gpu.physics.operators import Bleaching, part_of
-from smre_gpu.psf.arrays import Psf, trimmed
+from smre_gpu.physics.operators import Bleaching, floats_of, like, part_of, spread_over
+from smre_gpu.psf.arrays import Psf, normalized, trimmed
 from smre_gpu.solvers.convolution import Convolution, Grid, OpenConvolution
 from smre_gpu.solvers.operators import Identity, Operator
 
 _COUNTS = Poisson()
+_ROUNDING = 1e-4
+"""An FFT in single precision leaves less than this share of the peak where there is nothing."""
 
 
 class ImagingModel(Operator):
@@ -40,9 +46,9 @@ class ImagingModel(Operator):
             raise InputError("an imaging model takes a list of operators, in the order they act")
         if not isinstance(noise, Poisson | Gaussian):
             raise InputError(f"an imaging model takes Poisson or Gaussian noise, not {noise!r}")
-        self.operators, self.background, self.noise = tuple(operators), background, noise
-        self.shape = operators[0].shape
-        self._linear = reduce(lambda done, then: then @ done, operators)
+        self.operators, self.noise = tuple(operators), noise
+        self.shape, self.image_shape = tuple(operators[0].shape), operators[-1].image_shape
+        self.background = spread_over(background, self.image_shape, "the background")
         self._cores: dict[float, Shape] = {}
 
     @classmethod
@@ -55,22 +61,32 @@ class ImagingModel(Operator):
         background: Array = 0.0,
         noise: Noise = _COUNTS,
     ) -> "ImagingModel":
-        """Blur by a PSF to an image of this shape, and then any further `operators`.
+        """Blur by a PSF, normalised to sum 1, to an image of this shape; then any `operators`.
 
         With open edges the specimen goes on past the frame, as far as the PSF reaches.
         """
+        checks.one_of(get_args(Boundary))("boundary", boundary)
+        if psf is not None and not math.isclose((psf := to_host(psf)).sum(), 1, rel_tol=1e-6):
+            psf = normalized(psf)
         blur = Convolution if boundary == "periodic" else OpenConvolution
         first = Identity(image_shape) if psf is None else blur(psf, image_shape)
         return cls([first, *operators], background, noise)
 
     def apply(self, x: Array) -> Array:
-        return self._linear.apply(x)
+        name = "a specimen" + " (open edges make it larger)" * isinstance(
+            self.operators[0], OpenConvolution
+        )
+        return self._linear.apply(floats_of(x, self.shape, name))
 
     def adjoint(self, y: Array) -> Array:
-        return self._linear.adjoint(y)
+        return self._linear.adjoint(floats_of(y, self.image_shape, "an image"))
 
     def fourier_gram(self, like: Array) -> Array | None:
         return self._linear.fourier_gram(like)
+
+    @property
+    def _linear(self) -> Operator:
+        return reduce(lambda done, then: then @ done, self.operators)
 
     def expected(self, x: Array) -> Array:
         """The mean of the images that the specimen `x` gives."""
@@ -82,10 +98,17 @@ class ImagingModel(Operator):
         mean = to_host(self.expected(x))
         if not self.poisson:
             return like_input(rng.normal(mean, scale), x)
+        if mean.min() < origin - _ROUNDING * np.abs(mean).max():
+            raise InputError(
+                f"no photons give the mean {mean.min():.4g} under {self.noise}; the specimen must "
+                "not be negative, and the background must hold the offset"
+            )
         return like_input(scale * rng.poisson(np.maximum(mean - origin, 0) / scale) + origin, x)
 
     def for_tile(self, box: Box) -> tuple["ImagingModel", Box]:
         """The model of that box of the image, and the box of the specimen that it sees."""
+        if self.image_shape is not None:
+            box = _within(box, self.image_shape)
         background, operators = part_of(self.background, box), list[Operator]()
         for operator in reversed(self.operators):
             own, box = operator.for_tile(box)
@@ -107,7 +130,7 @@ class ImagingModel(Operator):
     def blur(self) -> Convolution | None:
         """For a model that is `on` a grid."""
         first = self.operators[0]
-        assert not isinstance(first, OpenConvolution)
+        assert not isinstance(first, OpenConvolution), "it has open edges, and is on no grid"
         return first if isinstance(first, Convolution) else None
 
     @property
@@ -141,12 +164,15 @@ class ImagingModel(Operator):
     def with_psf(self, psf: Psf | None, shape: Shape) -> "ImagingModel":
         """On a periodic grid of that shape."""
         first = Identity(shape) if psf is None else Convolution(psf, shape)
-        later = [Bleaching(shape, self.gain)] * (self.gain is not None)
+        later = [] if self.gain is None else [Bleaching(shape, self.gain)]
         return ImagingModel([first, *later], self.background, self.noise)
 
     def with_arrays(self, background: Array, gain: Array) -> "ImagingModel":
+        """For a batch, or on the way to a grid. So they need not fit the blur's shape."""
         later = [] if gain is None else [Bleaching(gain.shape[-len(self.shape) :], gain)]
-        return ImagingModel([self.operators[0], *later], background, self.noise)
+        changed = copy(self)
+        changed.operators, changed.background = (self.operators[0], *later), background
+        return changed
 
     def mapped(self, change: Callable[[Array], Array]) -> "ImagingModel":
         """With one change made to each of its arrays that has an entry for every pixel."""
@@ -155,9 +181,15 @@ class ImagingModel(Operator):
         )
 
     def _with_background(self, image: Array) -> Array:
-        if np.ndim(self.background):
-            return image + like_input(self.background, image).astype(image.dtype, copy=False)
-        return image + self.background if self.background else image
+        lit = np.ndim(self.background) or self.background
+        return image + like(self.background, image) if lit else image
+
+
+def _within(box: Box, shape: Shape) -> Box:
+    spans = [range(n)[span] for span, n in zip(box, shape, strict=False) if isinstance(span, slice)]
+    if not (len(spans) == len(box) == len(shape) and all(own and own.step == 1 for own in spans)):
+        raise InputError(f"a box has one slice, with no step, in each axis of {shape}, not {box}")
+    return tuple(slice(own.start, own.stop) for own in spans)
 
 
 def as_batch(models: Sequence[ImagingModel]) -> ImagingModel:

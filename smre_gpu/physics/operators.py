@@ -13,6 +13,28 @@ from smre_gpu.psf.arrays import Psf
 from smre_gpu.solvers.operators import Crop, Operator
 
 
+def floats_of(values: Array, shape: Shape | None, name: str = "an array") -> Array:
+    """An array of `shape`, or a batch of them. Whole numbers would wrap and round."""
+    values = namespace(values).asarray(values)
+    if shape is not None and values.shape[-len(shape) :] != shape:
+        raise InputError(f"{name} of shape {shape} is needed here, not one of {values.shape}")
+    return values if values.dtype.kind in "fc" else values.astype(np.float64)
+
+
+def spread_over(values: Array, shape: Shape | None, name: str) -> Array:
+    """A number, or an array that broadcasts to `shape` or to a batch of that."""
+    array = namespace(values).asarray(values)
+    pairs = zip(reversed(array.shape), reversed(shape or ()), strict=False)
+    if array.dtype.kind not in "iuf" or any(length not in (1, wanted) for length, wanted in pairs):
+        raise InputError(f"{name} must be numbers that broadcast to the shape {shape}")
+    return array if array.ndim else float(array)
+
+
+def like(values: Array, image: Array) -> Array:
+    """A number as it is, and an array on the image's device and in its precision."""
+    return like_input(values, image).astype(image.dtype, copy=False) if np.ndim(values) else values
+
+
 def part_of(values: Array, box: Box) -> Array:
     """Of a number or an array that broadcasts to an image, or to a batch of them."""
     spans = zip(reversed(box), reversed(np.shape(values)), strict=False)
@@ -24,10 +46,14 @@ class Bleaching(Operator):
     """Each voxel times the share of its dye that is left. The `factors` broadcast to `shape`."""
 
     def __init__(self, shape: Shape, factors: Array) -> None:
-        self.shape, self.factors = tuple(shape), namespace(factors).asarray(factors)
+        self.shape = self.image_shape = tuple(shape)
+        if 0 < np.ndim(factors) < len(shape):
+            raise InputError(f"the factors need {len(shape)} axes, of which some may be 1 long")
+        self.factors = spread_over(factors, self.shape, "the factors")
 
     def apply(self, x: Array) -> Array:
-        return like_input(self.factors, x).astype(x.dtype, copy=False) * x
+        x = floats_of(x, self.shape)
+        return like(self.factors, x) * x
 
     def adjoint(self, y: Array) -> Array:
         return self.apply(y)
@@ -46,7 +72,8 @@ class Drift(Operator):
     """
 
     def __init__(self, shape: Shape, offsets: Array, fill: float = 0) -> None:
-        self.shape, self.offsets, self.fill = tuple(shape), to_host(offsets), fill
+        self.shape = self.image_shape = tuple(shape)
+        self.offsets, self.fill = to_host(offsets), fill
         if self.offsets.shape != (math.prod(shape[:-2]), 2) or self.offsets.dtype.kind != "i":
             raise InputError(f"a drift of {self.shape} takes two whole numbers for each plane")
 
@@ -68,6 +95,7 @@ class Drift(Operator):
         return Crop.within(source, box) @ drift, source
 
     def _moved(self, image: Array, offsets: Array) -> Array:
+        image = floats_of(image, self.shape)
         planes = image.reshape(-1, len(offsets), *self.shape[-2:])
         moved = namespace(image).full(planes.shape, self.fill, image.dtype)
         for z, move in enumerate(offsets.tolist()):
@@ -90,17 +118,21 @@ class Binning(Operator):
     """
 
     def __init__(self, shape: Shape, bins: Shape) -> None:
+        whole = np.shape(bins) == np.shape(shape) and np.asarray(bins).dtype.kind == "i"
+        if not whole or min(bins) < 1 or np.any(np.mod(shape, bins)):
+            raise InputError(f"bins of {bins} do not divide each axis of the shape {shape}")
         self.shape, self.bins = tuple(shape), tuple(bins)
-        if len(shape) != len(bins) or min(bins) < 1 or np.any(np.mod(shape, bins)):
-            raise InputError(f"bins of {self.bins} do not divide the shape {self.shape}")
+        self.image_shape = tuple(n // k for n, k in zip(shape, bins, strict=True))
 
     def apply(self, x: Array) -> Array:
+        x = floats_of(x, self.shape)
         pairs = zip(self.shape, self.bins, strict=True)
         sizes = [n for length, k in pairs for n in (length // k, k)]
         cells = x.reshape(*x.shape[: -len(self.shape)], *sizes)
         return cells.sum(axis=tuple(range(1 - len(sizes), 0, 2)))
 
     def adjoint(self, y: Array) -> Array:
+        y = floats_of(y, self.image_shape)
         for axis, k in enumerate(self.bins, -len(self.bins)):
             y = y.repeat(k, axis=axis)
         return y

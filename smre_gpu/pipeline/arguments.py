@@ -53,7 +53,8 @@ def taking(*names: str) -> Callable[[Function], Function]:
 
         @wraps(function)
         def checked(*arguments: Any, **keywords: Any) -> Any:
-            signature.bind(*arguments, **keywords)
+            for name in keywords.keys() - signature.parameters.keys():
+                raise TypeError(f"{function.__name__}() got an unexpected keyword {name!r}")
             return function(*arguments, **keywords)
 
         lines = (f"    {name}: {option.meaning}" for name, option in options.items())

@@ -38,7 +38,9 @@ class RestoredChannel:
     ) -> "RestoredChannel":
         """`corner` is that of the crop. A user looks up the places of a misfit in the raw file."""
         if results is None:
-            raise InputError("the learned prior gave no finite image; try `regularizer=curvature`")
+            raise InputError(
+                'the learned prior gave no finite image; try `regularizer="curvature"`'
+            )
         used: dict[str, Any] = {
             "psf": plan.model.volume_psf,
             "background": plan.model.volume_background,

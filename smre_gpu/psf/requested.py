@@ -18,14 +18,14 @@ _NARROWEST_ON_IMAGE = 0.01
 def widths_in_pixels(psf: PsfWidths, space: str, spacing: Mapping[str, float]) -> list[float]:
     """Along the axes `space`, or along its last two where a stack goes plane by plane."""
     if len(psf.widths) == 1 and space != "ZYX" and "Z" in space:
-        raise InputError("this is an axial scan; give both widths, as in `fwhm=60nm,600nm`")
+        raise InputError('this is an axial scan; give both widths, as in `fwhm="60nm,600nm"`')
     pixels = []
     for axis in space[-2:] if len(psf.widths) == 1 else space:
         width = psf.widths[axis == "Z"]
         if not width.in_pixels and axis not in spacing:
             what, example = ("z step", "20nm,300nm") if axis == "Z" else ("pixel size", "20nm")
             raise InputError(
-                f"the file gives no {what}; add `pixel_size={example}` with the right size, "
+                f'the file gives no {what}; add `pixel_size="{example}"` with the right size, '
                 "or give the FWHM in px"
             )
         pixels.append(width.value / (1 if width.in_pixels else spacing[axis]))

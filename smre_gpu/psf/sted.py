@@ -48,7 +48,7 @@ class StedOptics:
             "saturation, gate and pinhole must be finite and not negative": all(
                 0 <= value < math.inf for value in (self.saturation, self.gate or 0, self.pinhole)
             ),
-            "axial_share and halo must lie between 0 and 1": (
+            "`axial_share` and `halo` must lie between 0 and 1": (
                 0 <= self.axial_share <= 1 and 0 <= self.halo <= 1
             ),
         }

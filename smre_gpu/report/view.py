@@ -13,7 +13,7 @@ from matplotlib.colors import Colormap, LinearSegmentedColormap
 from smre_gpu.core.arrays import Array, Box
 from smre_gpu.core.errors import InputError
 from smre_gpu.core.options import Options
-from smre_gpu.core.parts import Part
+from smre_gpu.core.parts import Part, checked_crop
 from smre_gpu.core.recording import Recording
 
 PLAIN = {
@@ -115,7 +115,7 @@ class View:
         if ends and ends[:2] == ends[2:]:
             raise InputError("the two ends of `line` are the same")
         channels = tuple(np.ravel([] if channel is None else channel).tolist())
-        box = None if inset is None else Options.of(crop=inset).part
+        box = None if inset is None else Part(checked_crop("inset", inset))
         if view is not None and str(view).lower() not in _SIDES:
             raise InputError(f"unknown `view` {view}; choose from {', '.join(_SIDES)}")
         axes, part = view and _SIDES[view.lower()], Options.of(crop=crop).part

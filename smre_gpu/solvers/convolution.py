@@ -22,7 +22,7 @@ class Convolution(Operator):
 
     def __init__(self, kernel: Array, shape: Shape) -> None:
         self.kernel = to_host(kernel)
-        self.shape = tuple(shape)
+        self.shape = self.image_shape = tuple(shape)
         _require_axes(self.kernel, self.shape)
         self._transfers: dict[tuple[str, str], Array] = {}
 
@@ -110,6 +110,7 @@ class OpenConvolution(Operator):
         self._grid = Grid(image_shape, kernel.shape, "open")
         self._periodic = Convolution(kernel, self._grid.shape)
         self.shape, self.kernel = self._grid.extent or (), self._periodic.kernel
+        self.image_shape = tuple(image_shape)
 
     def apply(self, x: Array) -> Array:
         batch = x.shape[: x.ndim - len(self.shape)]

@@ -29,6 +29,8 @@ class Operator(ABC):
     """
 
     shape: Shape
+    image_shape: Shape | None = None
+    """That of `K x`, where it is known beforehand."""
     __array_priority__ = 100  # With this, a NumPy number on the left leaves the product to us.
 
     def __add__(self, other: "Operator") -> "Operator":
@@ -66,7 +68,7 @@ class Operator(ABC):
 
         Unless a subclass knows better, that is all of `x`.
         """
-        shape = self.apply(np.zeros(self.shape)).shape
+        shape = self.image_shape or self.apply(np.zeros(self.shape)).shape
         return Crop(shape, box) @ self, whole_box(self.shape)
 
     def add_adjoint(self, y: Array, base: Array | None, out: Array) -> Array:
@@ -104,7 +106,7 @@ class Identity(Operator):
     """`factor * x`."""
 
     def __init__(self, shape: Shape, factor: float = 1.0) -> None:
-        self.shape = tuple(shape)
+        self.shape = self.image_shape = tuple(shape)
         self.factor = factor
 
     def apply(self, x: Array) -> Array:

@@ -36,7 +36,7 @@ def test_shifted_lines_are_undone_unasked(shift, turn):
     assert "moved" not in clean.methods
     assert distance(mended.image[INNER], clean.image[INNER]) < 0.02
     assert smre_gpu.check(faulty, mended).consistent
-    assert warns(deconvolve(faulty, PSF, correct="none"), "`correct=lines`")
+    assert warns(deconvolve(faulty, PSF, correct="none"), '`correct="lines"`')
 
 
 @pytest.mark.parametrize("shift", [0.5, -1.5])
@@ -91,7 +91,7 @@ def test_jitter_between_planes_is_undone_unasked(rng):
     psf = from_fwhm((3, 3, 3))
     drawn = simulate("spots", (8, 120, 120), psf, peak=60, seed=5)
     faulty = np.stack([np.roll(plane, rng.integers(-3, 4, 2), (0, 1)) for plane in drawn.raw])
-    assert warns(deconvolve(faulty, psf, correct="none"), "`correct=drift`")
+    assert warns(deconvolve(faulty, psf, correct="none"), '`correct="drift"`')
     mended, clean = (deconvolve(stack, psf).image for stack in (faulty, drawn.raw))
     shifts = [(y, x) for y in range(-4, 5) for x in range(-4, 5)]
     best = max(psnr(np.roll(mended, k, (1, 2))[INNER], drawn.truth[INNER]) for k in shifts)

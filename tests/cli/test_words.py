@@ -3,6 +3,7 @@
 import re
 import sys
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -10,6 +11,7 @@ import tifffile
 import typer
 from msgspec.structs import replace
 
+import smre_gpu
 from benchmarks.common import flickering
 from smre_gpu.backend.cuda.backend import forget_devices
 from smre_gpu.cli.app import app
@@ -80,3 +82,15 @@ def test_a_local_misfit_is_counted_and_not_called_a_rejection(counts, words):
 def test_a_real_image_prints_at_most_four_lines(smre, name):
     said = smre("deconvolve", SHARED / f"sted/{name}.tif", "-o", "out.tif")
     assert len(said.splitlines()) <= 4, said
+
+
+def test_each_front_end_names_an_option_in_its_own_way(smre, rng):
+    fading = rng.poisson(40 * np.exp(-0.25 * np.arange(8))[:, None, None] * np.ones((8, 32, 32)))
+    tifffile.imwrite("a.tif", fading.astype("u2"), imagej=True, metadata={"axes": "ZYX"})
+    result = smre_gpu.denoise(fading)
+    assert any('`correct="bleaching"` undoes' in note for note in result.warnings)
+    assert "`" not in result._repr_html_()
+    assert "--correct bleaching undoes" in smre("denoise", "a.tif", "-o", "out/", "--report")
+    for name in ("a.html", "smre-summary.csv"):
+        assert "--correct bleaching undoes" in Path("out", name).read_text("utf-8")
+    assert "--correct bleaching of smre deconvolve" in smre("calibrate", "a.tif", "-o", "m.json")

@@ -9,7 +9,7 @@ from smre_gpu.solvers import Operator, check_adjoint
 
 SHAPE = 4, 12, 16
 _RNG = np.random.default_rng(0)
-PSF = _RNG.random((3, 4, 5)) / 30  # lopsided, with an even side
+PSF = _RNG.dirichlet(np.ones(60)).reshape(3, 4, 5)  # lopsided, with an even side
 LEFT = np.array([1, 0.8, 0.6, 0.5])[:, None, None]
 OFFSETS = np.array([(0, 0), (2, -1), (-3, 4), (1, 20)])
 UNEVEN = 1 + _RNG.random(SHAPE[1:])
@@ -68,6 +68,10 @@ def check_contract(kind, xp):
     assert isinstance(expected, xp.ndarray)
     np.testing.assert_allclose(to_host(expected), wanted, atol=1e-9)
     assert model.expected(x.astype("f4")).dtype == "f4"
+    whole = np.rint(10 * specimen).astype("u1")
+    np.testing.assert_allclose(
+        to_host(model.expected(xp.asarray(whole))), written_out(1.0 * whole), atol=1e-9
+    )
     batch = model.expected(xp.asarray(np.stack([0 * specimen, specimen])))
     np.testing.assert_allclose(to_host(batch)[1], wanted, atol=1e-9)
     assert check_adjoint(model, x) < 1e-12

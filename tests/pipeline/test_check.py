@@ -45,3 +45,18 @@ def test_scale_is_fitted_on_request():
 def test_unusable_restoration_is_refused(restored):
     with pytest.raises(smre_gpu.InputError, match="restored image"):
         check(scene().raw, restored)
+
+
+@pytest.mark.parametrize("background", [4, "auto", np.linspace(2, 6, 56)])
+def test_a_result_is_checked_with_its_own_background(background, rng):
+    raw = rng.poisson(
+        scene("spots", (48, 56)).expected + (background if np.ndim(background) else 4)
+    )
+    result = smre_gpu.deconvolve(raw, PSF, background=background)
+    assert smre_gpu.check(raw, result).consistent
+    assert not smre_gpu.check(raw, result, background=0).consistent
+
+
+def test_a_result_in_16_bits_is_checked_in_its_own_units(smre, raw):
+    smre("deconvolve", "raw.tif", "--psf", "psf.tif", "--output-type", "uint16", "-o", "out.tif")
+    assert smre_gpu.check("raw.tif", "out.tif", microscope="out.json").consistent

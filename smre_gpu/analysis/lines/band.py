@@ -68,7 +68,9 @@ class Band:
     def require_inside(self, shape: Shape) -> None:
         ends = np.array([self.start, self.end])
         if np.any((ends < 0) | (ends > np.subtract(shape, 1))):
-            raise InputError(f"`line` must lie inside the image of {shape[0]} x {shape[1]} pixels")
+            raise InputError(
+                f"the line must lie inside the image of {shape[0]} x {shape[1]} pixels"
+            )
 
     def along(self, y: Array, x: Array) -> Array:
         """Offsets in pixels, as `along + i across`."""

@@ -107,7 +107,7 @@ def profile_of(channel: Channel, band: Band, plane: int | None) -> LineProfile:
     peaks = fitted_peaks(sums, units.poisson, inflation, transfer, width, threshold)
     step = channel.recording.spacing.get("X")
     tables = (
-        raw_columns(seen, volume[plane], units, flicker, confidence)
+        raw_columns(moved, volume[plane], units, flicker, confidence)
         | dict(zip("yx", band.at(sums.positions), strict=True)),
         _peak_columns(peaks, band, PsfError.of(model.calibration), width, sigmas),
     )

@@ -107,7 +107,7 @@ def _span(offsets: Iterable[Array | None]) -> int:
 def fault_note(finding: str, name: str, undone: bool) -> Note:
     if undone:
         return Note(name, f"{finding}; this was undone")
-    return caution(name, f"{finding}; `correct={name}` undoes this")
+    return caution(name, f'{finding}; `correct="{name}"` undoes this')
 
 
 @dataclass(frozen=True)

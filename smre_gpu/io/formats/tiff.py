@@ -87,7 +87,7 @@ def _of_an_array(entry: Recording) -> Recording:
     channels, planes = (entry.axes.replace("Q", "T").replace("S", axis) for axis in "CZ")
     text = (
         f"its {entry.count('S')} planes are stored as the colours of an RGB image; if they are "
-        f"a stack give `axes={planes}`, and otherwise `axes={channels}`"
+        f'a stack give `axes="{planes}"`, and otherwise `axes="{channels}"`'
     )
     return entry.noted(caution("axes", text))
 
