@@ -1,5 +1,7 @@
 """`smre deconvolve` and `smre denoise`."""
 
+import importlib.util
+import sys
 from pathlib import Path
 from typing import Annotated
 
@@ -44,6 +46,7 @@ def denoise(flags: Flags, context: Context, inputs: Inputs, output: Output) -> N
 
 
 def _run(flags: Flags, context: Context, inputs: list[str], output: Path) -> None:
+    _defer_unused_modules()
     from smre_gpu.cli.batches import Where, run_batch
     from smre_gpu.cli.parsing import options_from
 
@@ -58,3 +61,14 @@ def _run(flags: Flags, context: Context, inputs: list[str], output: Path) -> Non
         run_watch(inputs, output, options, Where.of(flags), Notes.of(flags))
     else:
         run_batch(inputs, output, options, Where.of(flags), Notes.of(flags))
+
+
+def _defer_unused_modules() -> None:
+    """SciPy asks NumPy for all its submodules. These two take a fifteenth of a short run."""
+    for name in ("f2py", "testing"):
+        spec = None if f"numpy.{name}" in sys.modules else importlib.util.find_spec(f"numpy.{name}")
+        if spec is not None and spec.loader is not None:
+            spec.loader = importlib.util.LazyLoader(spec.loader)
+            sys.modules[spec.name] = module = importlib.util.module_from_spec(spec)
+            spec.loader.exec_module(module)
+            setattr(sys.modules["numpy"], name, module)
