@@ -104,7 +104,7 @@ def calibration_in(described: Any) -> ChannelCalibration:
     """One of the `channels` of a microscope file."""
     try:
         return msgspec.convert(described, _Channel).calibration()
-    except ValueError as error:
+    except (ValueError, msgspec.ValidationError) as error:
         raise InputError(f"a channel cannot be read ({error})".replace("`", '"')) from error
 
 

@@ -285,7 +285,7 @@ def decoded(stored: Json, kind: type[Typed], subject: object) -> Typed:
         record = msgspec.convert(upgrade(stored), kind)
         if isinstance(record, Record):
             _ = record.given_psfs, record.results[0], [own.coded_notes for own in record.results]
-    except (ValueError, LookupError, TypeError, AttributeError) as error:
+    except (msgspec.ValidationError, ValueError, LookupError, TypeError, AttributeError) as error:
         where = f" ({error})".replace("`", "") * isinstance(error, msgspec.ValidationError)
         raise InputError(f"{subject} was edited or is damaged{where}") from error
     return record
