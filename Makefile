@@ -19,6 +19,8 @@ test-slow: .venv/has-tools
 # The quick tests, or those in TESTS, on the lowest versions that pyproject.toml allows. Only what
 # users install is held down, and the test tools are the newest that go with it.
 test-lowest: BIN := $(BIN:.venv/%=build/lowest/%)
+# Two versions of Numba would overwrite each other's compiled loops.
+test-lowest: export NUMBA_CACHE_DIR := $(CURDIR)/build/lowest/loops
 test-lowest:
 	$(PYTHON) -m venv --clear build/lowest
 	$(BIN)/python -m pip install --quiet --disable-pip-version-check uv

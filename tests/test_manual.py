@@ -81,7 +81,7 @@ def test_api_page_names_everything_public():
 
 
 def test_flags_exist():
-    of_others = r"^(#SBATCH|(srun )?dask) .*"
+    of_others = r"^(#SBATCH|(srun )?dask|pip) .*"
     text = re.sub(of_others, "", "".join(MANUAL.values()), flags=re.MULTILINE)
     named = set(re.findall(r"(?<![\w-])--[a-z][\w-]*", text))
     assert {"--fwhm", "--regions", "--scheduler"} < named
