@@ -32,6 +32,7 @@ from .io.recordings import read as read
 from .physics.model import ImagingModel as ImagingModel
 from .physics.operators import Binning as Binning
 from .physics.operators import Bleaching as Bleaching
+from .physics.operators import Crosstalk as Crosstalk
 from .physics.operators import Drift as Drift
 from .pipeline.calibrate import calibrate as calibrate
 from .pipeline.deconvolve import deconvolve as deconvolve

@@ -28,7 +28,7 @@ from smre_gpu.pipeline.arguments import checked_image, taking, understood
 from smre_gpu.pipeline.provenance import with_axes
 from smre_gpu.pipeline.result import Result
 
-_OF_FITS = "microscope fwhm profile noise spacing pixel_size axes correct confidence"
+_OF_FITS = "microscope fwhm profile noise spacing pixel_size axes crosstalk correct confidence"
 
 
 @taking(_OF_FITS, "channel crop time")
@@ -120,6 +120,8 @@ def check(
     if keywords.get("microscope") is not None and psf is None:
         psf = "auto"
     if isinstance(restored, Result):
+        if np.shape(image) == np.shape(restored.image):
+            keywords.setdefault("axes", restored.axes)
         psf, keywords = _as_it_was_restored(restored, psf, keywords)
     recording, options = understood(image, psf, **keywords)
     fit_scale = checks.flag("fit_scale", fit_scale)
@@ -155,10 +157,11 @@ def _as_it_was_restored(
     used = {name: getattr(result.source().options, name) for name in names}
     if psf is None and keywords.get("fwhm") is None:
         psf = by_channel("psf")
-    return psf, used | {"background": by_channel("background")} | keywords
+    found = {"background": by_channel("background"), "crosstalk": result.crosstalk}
+    return psf, used | found | keywords
 
 
-@taking("microscope noise spacing axes correct confidence device")
+@taking("microscope noise spacing axes channel correct confidence device")
 def evidence(image: Array | Recording, **keywords: Any) -> Evidence:
     """Map the spots and ridges of a raw image, at a confidence for all places and scales at once.
 
@@ -170,11 +173,13 @@ def evidence(image: Array | Recording, **keywords: Any) -> Evidence:
     """
     recording, options = understood(image, **keywords)
     options = replace(options, device=select_backend(options.device, like=image).name)
-    maps = np.empty((recording.count("T"), recording.count("C"), *recording.volume_shape), np.uint8)
+    count = len(options.channels_of(recording))
+    axes = recording.axes.replace("C", "") if count == 1 < recording.count("C") else recording.axes
+    maps = np.empty((recording.count("T"), count, *recording.volume_shape), np.uint8)
     parts = [found for _, _, found, _ in evidence_in(recording, options, maps)]
     return replace(
         parts[0],
-        map=like_input(with_axes(maps, recording.space, recording.axes), image),
+        map=like_input(with_axes(maps, recording.space, axes), image),
         validity=max((part.validity for part in parts), key=get_args(Validity).index),
         notes=once(note for part in parts for note in part.notes),
     )

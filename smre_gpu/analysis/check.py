@@ -9,6 +9,8 @@ import numpy as np
 from scipy import ndimage
 
 from smre_gpu.calibration.channel import Channel
+from smre_gpu.calibration.crosstalk.leak import where_known
+from smre_gpu.calibration.crosstalk.mixing import settle_mixing
 from smre_gpu.calibration.layout import images_in, locate
 from smre_gpu.calibration.model import ChannelModel, build_model
 from smre_gpu.calibration.psf import PsfSearch
@@ -74,8 +76,10 @@ class _Testing:
 class Check:
     """The test that a channel's time points make, applied tile by tile."""
 
-    def __init__(self, model: ChannelModel, volumes: Sequence[Image]) -> None:
-        self._model, self._images = model, model.images(volumes)
+    def __init__(self, model: ChannelModel, recording: Recording, may_hold_leak: bool) -> None:
+        """Where it is not stated, a restoration may have allowed for a leak, or else hold it."""
+        self._model, self._recording, self._may_hold_leak = model, recording, may_hold_leak
+        self._images = model.images(recording.volumes(model.number))
         self._units = Units(model.noise.noise, "float64")
         demand = Demand(
             model.shape, model.sample.model, _Testing(model.options, max(model.windows))
@@ -100,6 +104,9 @@ class Check:
         for number, tile, observed, specimen, filled, saturated in self._parts(time, restored):
             specimen = (scale * specimen - units.specimen(0.0)) / units.scale
             least, most = map(observed.model.of_blurred, self._limits(observed, specimen, filled))
+            if self._may_hold_leak and self._model.leak is not None:
+                without = units.of_model(self._model.imaging_of([number], tile.outer))
+                least += without.background - observed.background
             # A saturated pixel may have had any light more, so no window with one is too bright.
             least = np.where(saturated, -_BOUNDLESS * observed.data, least)
             region = Region(
@@ -126,10 +133,10 @@ class Check:
                     raise InputError("the restored image holds NaN or infinite values")
                 filled, ceiling = with_unseen_margins(zero_filled(raw), raw), saturation_level(raw)
                 filled = (np.zeros(raw.shape, bool) if filled is None else filled)[None]
-                data = np.where(filled, np.nan, units.data(raw))
-                observed = Observation(
-                    data, units.of_model(self._model.imaging_of([number], tile.outer))
-                )
+                leak = self._model.leaked(self._recording, [number], tile.outer)
+                data = where_known(np.where(filled, np.nan, units.data(raw)), leak)
+                imaging = self._model.imaging_of([number], tile.outer, leak)
+                observed = Observation(data, units.of_model(imaging))
                 yield (
                     number,
                     tile,
@@ -219,14 +226,17 @@ def check_recording(
 ) -> Iterator[CheckedVolume]:
     """`candidate` is a restoration of the part that is asked for, of all channels or the chosen."""
     channels = options.channels_of(recording)
+    # A factor that is fitted with a leak would not suit a restoration that holds it.
+    unstated = options.crosstalk == "auto"
+    mixing = None if unstated and fit_scale else settle_mixing(recording, options)
     for place, number in enumerate(channels):
-        channel = Channel.of(recording, number, options)
+        channel = Channel.of(recording, number, options, mixing=mixing)
         if isinstance(channel.psf, PsfSearch) and channel.psf.widths is None:
             raise InputError(
                 "a check needs the PSF that was used; give it as `psf`, `fwhm` or `microscope`"
             )
         model = build_model(channel)
-        test = Check(model, channel.volumes)
+        test = Check(model, channel.recording, unstated)
         has_all = candidate.count("C") == recording.count("C") > len(channels)
         volumes = candidate.volumes(number if has_all else place)
         for step, (time, volume) in enumerate(zip(channel.times, volumes, strict=True)):

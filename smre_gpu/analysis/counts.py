@@ -1,19 +1,19 @@
 """One channel's data as fits take them: in noise units, and only what a specimen can have made."""
 
-from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from smre_gpu.calibration.channel import Channel
+from smre_gpu.calibration.crosstalk.leak import where_known
 from smre_gpu.calibration.model import ChannelModel, build_model
 from smre_gpu.calibration.psf_notes import length_text
 from smre_gpu.calibration.zero_fill import measured_data
-from smre_gpu.core.arrays import Image
 from smre_gpu.core.errors import InputError
 from smre_gpu.core.notes import Note, caution, warnings_among
-from smre_gpu.core.recording import whole_box
+from smre_gpu.core.recording import Recording, whole_box
 from smre_gpu.core.saturation import saturation_level
+from smre_gpu.physics.model import ImagingModel
 from smre_gpu.physics.observation import Observation
 from smre_gpu.physics.units import Units
 from smre_gpu.psf.profiles import from_fwhm
@@ -76,11 +76,18 @@ def with_depth(channel: Channel, model: ChannelModel) -> tuple[ChannelModel, lis
 
 
 def usable(
-    model: ChannelModel, images: Sequence[Image], number: int
+    model: ChannelModel, recording: Recording, number: int
 ) -> tuple[Observation, list[Note]]:
-    """One of the model's `images` in noise units, with NaN for what is left out."""
-    raw, units = images[number][whole_box(model.shape)], Units(model.noise.noise, "float32")
-    data, imaging = measured_data(raw, units), units.of_model(model.imaging(number))
+    """One of the model's `images` in noise units, with NaN for what is left out.
+
+    Its model's background is the leak of the other channels.
+    """
+    box, units = whole_box(model.shape), Units(model.noise.noise, "float32")
+    raw = model.images(recording.volumes(model.number))[number][box]
+    data, imaging = measured_data(raw, units), model.imaging(number)
+    if (leak := model.leaked(recording, [number], box)) is not None:
+        data, leak = where_known(data, leak[0]), np.nan_to_num(leak[0]) / np.float32(units.scale)
+    imaging = ImagingModel(imaging.operators, 0.0 if leak is None else leak, units.unit_noise)
     notes = []
     if (ceiling := saturation_level(raw)) is not None:
         data[raw == ceiling] = np.nan

@@ -7,7 +7,7 @@ import numpy as np
 
 from smre_gpu.analysis.counts import model_for_fits, too_wide, usable, with_depth
 from smre_gpu.analysis.objects.detection import detect_objects
-from smre_gpu.analysis.objects.field import Field
+from smre_gpu.analysis.objects.field import Field, Leaked
 from smre_gpu.analysis.objects.limits import DetectionLimits, limits_on
 from smre_gpu.analysis.objects.neighbours import Space, associations_in, neighbours_in
 from smre_gpu.analysis.objects.regions import Regions
@@ -27,6 +27,7 @@ from smre_gpu.analysis.objects.table import (
 )
 from smre_gpu.analysis.psf_error import PsfError
 from smre_gpu.calibration.channel import Channel
+from smre_gpu.calibration.crosstalk.mixing import settle_mixing
 from smre_gpu.calibration.model import ChannelModel
 from smre_gpu.core import progress
 from smre_gpu.core.arrays import Array, three_axes
@@ -64,6 +65,9 @@ class Measurement:
     """For each channel, the share of the objects' light in crowds that could not be counted."""
     detection: tuple[DetectionLimits, ...] = field(default=(), repr=False)
     """For each channel, how near its objects lie to the detection limit."""
+    crosstalk: Array = field(default=None, repr=False)
+    drift: Array = field(default=None, repr=False)
+    """Both are as a `Result` has them."""
 
     @property
     def warnings(self) -> tuple[Note, ...]:
@@ -84,12 +88,11 @@ def measure_recording(
     if within is not None and not within.in_pixels and "X" not in recording.spacing:
         raise InputError("the file gives no pixel size; add `pixel_size`, or give `within` in px")
     regions = None if labels is None else Regions.of(labels, recording, options.part)
-    numbers, parts = options.channels_of(recording), []
+    numbers, parts, mixing = options.channels_of(recording), [], settle_mixing(recording, options)
     for number, share in zip(numbers, progress.portions(len(numbers)), strict=True):
         with progress.portion(*share):
-            parts.append(
-                _of_channel(Channel.of(recording, number, options, cautious=False), regions)
-            )
+            channel = Channel.of(recording, number, options, cautious=False, mixing=mixing)
+            parts.append(_of_channel(channel, regions))
     table, times = joined([part.table for part in parts]), options.part.times_in(recording)
     space, association = _space(recording, options, regions), {}
     if len(numbers) > 1:
@@ -110,6 +113,8 @@ def measure_recording(
         _finished(association, recording),
         tuple(part.crowded[0] for part in parts),
         tuple(part.detection[0] for part in parts),
+        mixing.matrix,
+        parts[0].drift,
     )
 
 
@@ -133,14 +138,18 @@ def _with_model(
     confidence, noise, units = model.options.confidence, model.noise, model.units
     kernel = model.imaging(0).psf
     assert kernel is not None
-    steps, images = model.options.spacing or (1, 1), model.images(channel.volumes)
+    steps = model.options.spacing or (1, 1)
     psf = PsfModel(kernel.reshape(three_axes(kernel.shape, 1)), steps[-1] / steps[-2])
     of_psf, intensity, detection = PsfError.of(model.calibration), np.zeros(2), DetectionLimits()
     tables, by_region, widths = [], [], []
     for time, share in zip(channel.times, progress.portions(len(channel.times)), strict=True):
-        observed, of_pixels = usable(model, images, time)
-        volume = observed.data.reshape(three_axes(model.shape, 1))
-        own = Field(volume, observed.poisson, noise.flicker, psf, of_psf.excess(psf.widths[2]))
+        observed, of_pixels = usable(model, channel.recording, time)
+        volume, leak = observed.data.reshape(three_axes(model.shape, 1)), None
+        if model.leak is not None:
+            leak = Leaked(observed.background.reshape(volume.shape), model.leak.excess)
+            volume = volume - leak.intensity
+        excess = of_psf.excess(psf.widths[2])
+        own = Field(volume, observed.poisson, noise.flicker, psf, excess, leak)
         with progress.portion(*share):
             detected = detect_objects(own, confidence)
         table = columns(detected, psf, of_psf, confidence)
@@ -149,7 +158,8 @@ def _with_model(
         counted: Table = {}
         if regions is not None:
             table["region"] = regions.at(positions_in(table))
-            limits = limits_on(own, regions.means_of(detected.background), detected.threshold)
+            levels = regions.means_of(detected.background + own.leak_at(1))
+            limits = limits_on(own, levels, detected.threshold)
             counted = regions.counted(table["region"], own.filled[1], channel.recording)
             counted["limit_photons"] = limits
         scale = 1 if units.poisson else units.scale
@@ -173,6 +183,7 @@ def _with_model(
         joined(by_region),
         crowded=(crowded,),
         detection=(detection,),
+        drift=model.alignment.path,
     )
     return found, np.vstack(widths)
 

@@ -114,15 +114,16 @@ class OutputFolder:
                     self._keep(setting, own)
 
     def _calibrate(self, jobs: Sequence[Job], workers: Workers) -> list[Note]:
-        options, waiting = self._options, defaultdict[str, list[Job]](list)
+        options, waiting, may_mix = self._options, defaultdict[str, list[Job]](list), False
         for source, own in groupby(jobs, lambda job: job.source):
             # A file that cannot be read is named when its turn comes.
             with suppress(InputError), open_images(source, options) as contents:
                 for job in (job for job in own if job.series < len(contents.series)):
+                    may_mix |= contents.series[job.series].count("C") > 1
                     for setting in set(self.settings_of(contents.series[job.series])):
                         waiting[setting] += [] if setting in self._known else [job]
         finds_psf = any(map(is_left_open, options.psf))
-        if not finds_psf and options.noise != "auto":
+        if not finds_psf and options.noise != "auto" and not may_mix:
             return []
         most = _MOST_FOR_A_PSF if finds_psf else _MOST_FOR_A_GAIN
         chosen = dict.fromkeys(

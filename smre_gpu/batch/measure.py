@@ -242,6 +242,8 @@ def _described(one: Measured) -> MeasuredImage:
         regions=labels,
         notes=found.notes,
         note_codes=tuple(NoteCode(note.code, note.severity) for note in found.notes),
+        crosstalk=plain(found.crosstalk) if len(found.crosstalk) > 1 else None,
+        drift_px=plain(found.drift),
     )
 
 

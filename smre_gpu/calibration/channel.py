@@ -5,9 +5,12 @@ from functools import partial
 
 import numpy as np
 
+from smre_gpu.calibration.crosstalk.leak import LeakModel
+from smre_gpu.calibration.crosstalk.mixing import Mixing
 from smre_gpu.calibration.layout import Layout
 from smre_gpu.calibration.psf import PsfSearch
 from smre_gpu.calibration.scan import Alignment, find_alignment
+from smre_gpu.calibration.scan.alignment import steadied
 from smre_gpu.calibration.validation import require_a_movie, unused_options
 from smre_gpu.core.arrays import Array, Image
 from smre_gpu.core.errors import InputError
@@ -38,10 +41,18 @@ class Channel:
     has_kept_psf: bool = False
     cautious: bool = True
     """Whether an estimated PSF errs on the narrow side. Otherwise it is the likeliest one."""
+    mixing: Mixing | None = None
+    backgrounds: tuple[float, ...] = ()
+    """The mean that is stated for each channel of the recording."""
 
     @classmethod
     def of(
-        cls, recording: Recording, number: int, options: Options, cautious: bool = True
+        cls,
+        recording: Recording,
+        number: int,
+        options: Options,
+        cautious: bool = True,
+        mixing: Mixing | None = None,
     ) -> "Channel":
         """Raises `InputError` where the request does not fit the recording. It reads few pixels."""
         own, field = options.for_channel(recording, number), options.part.field_of(recording)
@@ -75,12 +86,15 @@ class Channel:
                 *notes,
                 *options.order_notes(recording),
                 *unused_options(field, own),
+                *(mixing.notes.get(number, ()) if mixing else ()),
             ),
             kept,
             kept is not None
             and given is not None
             and any(asked is psf for psf in (kept.psf, kept.likeliest)),
             cautious,
+            mixing,
+            _mean_backgrounds(options, recording) if mixing and mixing.reaches(number) else (),
         )
 
     def apart(self) -> "Channel":
@@ -143,16 +157,22 @@ class Channel:
 
         A channel that was scanned apart from the rest can have faults of its own.
         """
-        own = partial(find_alignment, correct=self.options.correct)
-        if self.recording.count("C") == 1:
-            return own(self.volumes)
-        common = own(self.recording.summed_channels().volumes(0))
-        left = own(common.applied(self.volumes))
-        if not common.moves:
-            return left
-        # What is left of the lines may be the fraction that only the noise model can undo.
-        apart = abs(left.line_shift) > 0.75 or replace(left, line_shift=0).moves
-        return own(self.volumes) if apart else common
+        own, whole = partial(find_alignment, correct=self.options.correct), self.recording
+        summed = whole.summed_channels().volumes(0)
+        found = common = own(summed if whole.count("C") > 1 else self.volumes)
+        if whole.count("C") > 1:
+            left = own(common.applied(self.volumes))
+            # What is left of the lines may be the fraction that only the noise model can undo.
+            apart = abs(left.line_shift) > 0.75 or replace(left, line_shift=0).moves
+            found = left if not common.moves else own(self.volumes) if apart else common
+        if "drift" in self.options.correct and len(summed) > 1 and whole.space.endswith("YX"):
+            return steadied(found, common.applied(summed), self.options.path)
+        return found
+
+    def leak(self) -> LeakModel | None:
+        if self.mixing is None or not self.mixing.reaches(self.number):
+            return None
+        return LeakModel.of(self.recording, self.mixing, self.number, self.backgrounds)
 
 
 def _with_kept(given: AskedPsf | None, kept: ChannelCalibration | None) -> AskedPsf | None:
@@ -204,6 +224,15 @@ def _psf(
         return psf_of_widths(given, space, spacing), list(notes)
     psf, own = psf_of_image(given, space, spacing)
     return psf, [*notes, *own]
+
+
+def _mean_backgrounds(options: Options, recording: Recording) -> tuple[float, ...]:
+    means, given = np.zeros(recording.count("C")), len(options.background)
+    for number in range(given) if given == len(means) else options.channels_of(recording):
+        (own,) = replace(options, psf=()).for_channel(recording, number).background
+        level = own.values if isinstance(own, BackgroundImage) else own
+        means[number] = 0 if isinstance(level, str) else np.mean(level)
+    return tuple((np.full_like(means, means.max()) if given == 1 else means).tolist())
 
 
 def _background(options: Options, recording: Recording) -> Array:

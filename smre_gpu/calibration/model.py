@@ -12,6 +12,8 @@ import numpy as np
 from smre_gpu.backend.threads import Meanwhile
 from smre_gpu.calibration.causes import GeneralCause, general_cause
 from smre_gpu.calibration.channel import Channel
+from smre_gpu.calibration.crosstalk.leak import LeakModel
+from smre_gpu.calibration.crosstalk.mixing import with_leaks
 from smre_gpu.calibration.layout import Layout, images_in
 from smre_gpu.calibration.noise import NoiseEstimate, settle_background, settle_noise
 from smre_gpu.calibration.noise.background import BackgroundFrame, without_its_noise
@@ -24,9 +26,10 @@ from smre_gpu.core import progress
 from smre_gpu.core.arrays import Array, Box, Image, Shape
 from smre_gpu.core.errors import InputError
 from smre_gpu.core.microscope import ChannelCalibration, identity_of
-from smre_gpu.core.noise import Flicker
+from smre_gpu.core.noise import Flicker, Gaussian
 from smre_gpu.core.notes import Note, caution, once
 from smre_gpu.core.options import Options
+from smre_gpu.core.recording import Recording
 from smre_gpu.core.saturation import saturation_level
 from smre_gpu.physics.model import ImagingModel, as_batch
 from smre_gpu.physics.observation import Observation
@@ -80,6 +83,8 @@ class ChannelModel:
     sample_gain: Array
     """What bleaching has left of the dye in the sample's blocks, where it is undone."""
     findings: tuple[Note, ...]
+    leak: LeakModel | None = None
+    """What the other channels put into this one."""
     check: Meanwhile[GeneralCause] | None = None
     """A kept PSF was not chosen with this image in view, so it is tried against the photons."""
 
@@ -126,9 +131,22 @@ class ChannelModel:
             noise=self.noise.noise,
         )
 
-    def imaging_of(self, images: Sequence[int], box: Box) -> ImagingModel:
-        """For a batch of one box of each."""
-        return as_batch([self.imaging(image).for_tile(box)[0] for image in images])
+    def leaked(self, recording: Recording, images: Sequence[int], box: Box) -> Array | None:
+        """A batch of one box of each image's leak. It is NaN where another channel is not known."""
+        if self.leak is None:
+            return None
+        # A leak is a mean and no count, so it moves by a fraction of a pixel with no draw.
+        noise = self.alignment.noise and Gaussian(1.0)
+        volumes = replace(self.alignment, noise=noise).applied(self.leak.volumes(recording))
+        leaks = images_in(volumes, self.layout)
+        return np.stack([leaks[k][box] for k in images])
+
+    def imaging_of(self, images: Sequence[int], box: Box, leak: Array = None) -> ImagingModel:
+        """For a batch of one box of each. What has `leaked` there adds to the background."""
+        model = as_batch([self.imaging(image).for_tile(box)[0] for image in images])
+        if leak is None:
+            return model
+        return model.with_arrays(model.background + np.nan_to_num(leak), model.gain)
 
     @cached_property
     def general_cause(self) -> GeneralCause:
@@ -198,6 +216,8 @@ def _model(
     background, of_background = settle_background(given, data, units, options)
     frame = without_its_noise(background, images, units)
     windows, threshold = _windows(layout.shape, options, noise.flicker, frame)
+    if (leak := channel.leak()) is not None and options.threshold is None:
+        threshold = leak.widened(threshold)
     background = frame.values
     of_blocks = _background_of_blocks(background, len(images), units)
     volume_psf, found = _psf(channel, layout, images, noise, float(np.min(of_blocks)))
@@ -205,6 +225,8 @@ def _model(
     if centred is not None:
         data[hot_pixels(data, centred, units.poisson)] = np.nan
     calibration = _calibration(channel, layout, volume_psf, found, noise)
+    if channel.mixing is not None:
+        calibration = with_leaks(calibration, channel.mixing.leaks.get(channel.number, ()))
     if volume_psf is not None and channel.shift and channel.cautious:
         # A displaced PSF brings the result into register, and leaves the counts as they are.
         axes = channel.recording.space.rjust(volume_psf.ndim)[-volume_psf.ndim :]
@@ -253,6 +275,7 @@ def _model(
         Observation(data, units.model(psf, data.shape[1:], of_blocks)),
         None if gains is None else survey(images_in(gains, layout), fills=False),
         once(notes),
+        leak,
     )
     if not (channel.has_kept_psf and channel.cautious):
         return model

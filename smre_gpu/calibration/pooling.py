@@ -15,6 +15,9 @@ from typing import Any
 import numpy as np
 
 from smre_gpu.calibration.channel import Channel
+from smre_gpu.calibration.crosstalk.mixing import MOST_CHANNELS, can_leak
+from smre_gpu.calibration.crosstalk.peaks import Blocks, Peaks
+from smre_gpu.calibration.crosstalk.ratios import may_leak, with_proven_leaks
 from smre_gpu.calibration.layout import images_in
 from smre_gpu.calibration.model import build_model
 from smre_gpu.calibration.noise.pooling import NoiseSample, pooled_noise
@@ -26,7 +29,7 @@ from smre_gpu.core import progress
 from smre_gpu.core.checks import plain
 from smre_gpu.core.errors import InputError, reason_for
 from smre_gpu.core.lengths import Length
-from smre_gpu.core.microscope import ChannelCalibration, Interval, identity_of, likest
+from smre_gpu.core.microscope import ChannelCalibration, Interval, Leak, identity_of, likest
 from smre_gpu.core.notes import Note, caution, told_once, warnings_among
 from smre_gpu.core.optics import Optics
 from smre_gpu.core.options import Options
@@ -77,6 +80,8 @@ class Member:
     pixel: float | None
     setting: str
     noise: NoiseSample
+    peaks: Peaks | None = None
+    """Where crosstalk is to be found."""
     psf: PsfSample | None = None
     shares_noise: bool = True
     shares_psf: bool = True
@@ -141,12 +146,14 @@ def pool(
     beads: Beads | None = None,
     by_settings: bool = False,
     psfs: bool = True,
+    only: Sequence[int] = (),
     mapper: Mapper = map,
 ) -> Pooled:
     """Channels go together by name, or else by place, unless their files state other optics or
     pixels. With `by_settings`, all that they state must be equal. Without `psfs`, only the
-    detectors are pooled."""
+    detectors and the crosstalk are pooled. `only` picks one channel of each recording."""
     problems: dict[int, str] = {}
+    options = options if beads is None else replace(options, crosstalk=0)
 
     def each(work: Callable[..., Any], tasks: dict[int, Any], *share: float) -> dict[int, Any]:
         with progress.portion(*share):
@@ -156,13 +163,15 @@ def pool(
         problems.update({k: why for k, why in outcomes.items() if isinstance(why, str)})
         return {k: outcome for k, outcome in outcomes.items() if k not in problems}
 
-    found = each(_members, {k: (k, opener, options) for k, opener in enumerate(openers)}, 0, 0.3)
+    asked = [options.changed(channel=k) for k in only] if only else [options] * len(openers)
+    found = each(_members, {k: (k, opener, asked[k]) for k, opener in enumerate(openers)}, 0, 0.3)
     members = [member for own in found.values() for member in own]
-    detectors = Pooled([_with_noise(own) for own in _grouped(members, by_settings)], problems)
+    groups = [_with_noise(own) for own in _grouped(members, by_settings)]
+    detectors = Pooled(_with_leaks(groups, list(found.values())), problems)
     if not psfs:
         return detectors
     tasks = {
-        k: (openers[k], replace(options, microscope=detectors.calibrations_of(k)), beads)
+        k: (openers[k], replace(asked[k], microscope=detectors.calibrations_of(k)), beads)
         for k in found
     }
     for k, samples in each(_psf_samples, tasks, 0.3, 1).items():
@@ -191,6 +200,14 @@ def _members(index: int, opener: Opener, options: Options) -> list[Member]:
             identity, optics = identity_of(recording, number), recording.optics_of(number)
             pixel, setting = recording.spacing.get("X"), setting_of(recording, number, options)
             members.append(Member(index, number, *identity, count, optics, pixel, setting, noise))
+        every = [member.number for member in members] == list(range(recording.count("C")))
+        if options.crosstalk == "auto" and every and 1 < len(members) <= MOST_CHANNELS:
+            blocks = Blocks.of(options.part.field_of(recording))
+            first = blocks.first_peaks()
+            for member, peaks in zip(
+                members, blocks.peaks if may_leak(first) else first, strict=True
+            ):
+                member.peaks = peaks
     return members
 
 
@@ -236,6 +253,33 @@ def _with_noise(members: list[Member]) -> Group:
     first = members[0]
     known = ChannelCalibration(first.name, first.place, noise=noise, gain=gain, optics=first.optics)
     return Group(known, members)
+
+
+def _with_leaks(groups: list[Group], recordings: Sequence[list[Member]]) -> list[Group]:
+    """A leak that is too faint to prove in one image would otherwise be left in some of a study."""
+    homes = {id(member): k for k, group in enumerate(groups) for member in group.members}
+    alike, groups = defaultdict(list), list(groups)
+    for members in recordings:
+        if all(member.peaks is not None and member.shares_noise for member in members):
+            alike[tuple(homes[id(member)] for member in members)].append(members)
+    for numbers, own in alike.items():
+        channels = [groups[k].calibration for k in numbers]
+        peaks = [
+            Peaks.joined([p for m in own if (p := m[k].peaks) is not None], k)
+            for k in range(len(numbers))
+        ]
+        if not may_leak(peaks):
+            continue
+        noises = [c.noise or m.noise.estimate.noise for c, m in zip(channels, own[0], strict=True)]
+        possible = can_leak([channel.optics for channel in channels])
+        matrix = with_proven_leaks(peaks, noises, np.eye(len(peaks)), possible)
+        for k, channel, shares in zip(numbers, channels, matrix * possible, strict=True):
+            pairs = zip(channels, shares.tolist(), strict=True)
+            leaks = tuple(Leak(c.name, c.place, share, "image") for c, share in pairs if share)
+            groups[k] = replace(
+                groups[k], calibration=replace(channel, leaks=channel.leaks or leaks)
+            )
+    return groups
 
 
 def _psf_samples(

@@ -111,6 +111,7 @@ def summary_of(channel: ChannelCalibration) -> str:
     if channel.noise is not None:
         gain = channel.gain and f" (gain {channel.gain.low:.3g} to {channel.gain.high:.3g})"
         parts.append(f"{channel.noise}{gain or ''}")
+    parts += [f"{leak.share:.1%} of {leak.label} bleeds through" for leak in channel.leaks]
     setting = [str(channel.optics)] * bool(channel.optics)
     setting += [f"pixels of {length_text(1, channel.pixel)}"] * bool(channel.pixel)
     parts += [f"for {', '.join(setting)}"] * bool(setting)

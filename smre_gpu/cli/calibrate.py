@@ -1,5 +1,6 @@
 """`smre calibrate`."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated
 
@@ -12,7 +13,8 @@ from smre_gpu.cli.options import NOISE, Flags, output_option, taking
 @taking(
     "bead_size psf fwhm profile pixel_size axes series channel sequence as_channels sum_frames",
     NOISE,
-    "overwrite quiet",
+    "microscope overwrite quiet",
+    microscope="With --controls, the microscope file to which the crosstalk is added.",
 )
 def calibrate(
     flags: Flags,
@@ -21,6 +23,9 @@ def calibrate(
     ],
     output: Annotated[Path, output_option("The .json to write.")],
     beads: Annotated[bool, Option("--beads", help="The files show beads.")] = False,
+    controls: Annotated[
+        bool, Option("--controls", help="Each file shows one dye alone, and gives its crosstalk.")
+    ] = False,
 ) -> None:
     """Find one PSF and one gain for each channel, from all files together, and keep them.
 
@@ -31,11 +36,13 @@ def calibrate(
     Examples:
       smre calibrate control/ treated/ -o microscope.json
       smre calibrate beads.tif --beads --bead-size 40nm -o microscope.json
+      smre calibrate single_stains/ --controls --microscope microscope.json -o microscope.json
     """
     from smre_gpu.batch.discovery import discover
     from smre_gpu.batch.opening import openers_of
     from smre_gpu.calibration.pooling import beads_of, pool
     from smre_gpu.calibration.psf_notes import summary_of
+    from smre_gpu.calibration.single_stains import are_controls, from_controls
     from smre_gpu.cli.parsing import options_from, require_ending
     from smre_gpu.cli.progress import single_bar
     from smre_gpu.io.microscope import Microscope
@@ -48,22 +55,29 @@ def calibrate(
     with refusing(WRONG_USAGE):
         require_ending(output, ".json")
         bead = beads_of(beads, flags["bead_size"], options)
+        are_controls(controls, bead, options)
         picture = output.with_suffix(".png")
         found = discover(inputs, None, options)
-        read = *options.files, *(file for job in found.jobs for file in job.files)
+        # The microscope file may be replaced, since the new one holds all of it.
+        given = replace(options, microscope_file=None).files
+        read = *given, *(file for job in found.jobs for file in job.files)
         outputs = Outputs("calibrate", (picture, output), read, flags["overwrite"]).require_free()
     for path, note in found.notes:
         notes.tell(note, path)
     with refusing(FAILED):
+        openers, labels = openers_of(found.jobs, options), [job.label for job in found.jobs]
+        refused: list[tuple[object, str]] = list(found.refused)
         with single_bar("calibrating", notes.quiet):
-            pooled = pool(openers_of(found.jobs, options), options, beads=bead, mapper=InTurn().map)
-        labels = [job.label for job in found.jobs]
-        refused = [*found.refused, *((labels[k], why) for k, why in pooled.problems.items())]
+            if controls:
+                channels, told = from_controls(openers, labels, options, InTurn().map)
+            else:
+                pooled = pool(openers, options, beads=bead, mapper=InTurn().map)
+                channels, told = pooled.calibrations, pooled.notes(labels)
+                refused += [(labels[k], why) for k, why in pooled.problems.items()]
         for label, why in refused:
             complain("error", f"{label}: {why}")
-        notes.tell_all(pooled.notes(labels))
-        if len(pooled.problems) < len(labels):
-            channels = pooled.calibrations
+        notes.tell_all(told)
+        if len(refused) - len(found.refused) < len(labels):
             drawn = as_png(psfs_of_channels(channels), 110, outputs.mark)
             outputs.write({picture: drawn, output: as_json(Microscope(channels).to_json())})
             notes.say(*map(summary_of, channels))

@@ -24,7 +24,15 @@ _RECALLED = {
     "threshold": {"threshold", "confidence", "windows"},
     **{
         name: {name}
-        for name in ("background", "confidence", "windows", "boundary", "tol", "correct")
+        for name in (
+            "background",
+            "confidence",
+            "windows",
+            "boundary",
+            "tol",
+            "correct",
+            "crosstalk",
+        )
     },
 }
 """The settings that are taken from a record, each with the options that replace it."""
@@ -35,7 +43,7 @@ _RECALLED = {
     READING,
     "crop as_channels",
     NOISE,
-    "background correct confidence windows threshold boundary tol memory overwrite quiet",
+    "background crosstalk correct confidence windows threshold boundary tol memory overwrite quiet",
 )
 def check(
     flags: Flags,

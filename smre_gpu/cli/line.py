@@ -15,7 +15,7 @@ from smre_gpu.cli.options import MICROSCOPE, NOISE, READING, Flags, output_optio
     "confidence",
     READING,
     NOISE,
-    "correct overwrite quiet",
+    "crosstalk correct overwrite quiet",
     confidence="The chance that an interval holds, and that noise gives no period.",
 )
 def line(

@@ -16,7 +16,7 @@ from smre_gpu.core.errors import InputError
     READING,
     "crop as_channels sequence",
     NOISE,
-    "correct spacing",
+    "crosstalk correct spacing",
     CLUSTER,
     "overwrite quiet verbose",
     report="Draw the objects and their sizes on an HTML page.",

@@ -36,6 +36,7 @@ _FORMS: dict[str, tuple[Any, str | None]] = {
     "psf": (list[Path], "FILE"),
     "fwhm": (list[str], "LATERAL[,AXIAL]"),
     "background": (list[str], "VALUE"),
+    "crosstalk": (str, "MATRIX"),
     "correct": (list[str], "NAME,NAME..."),
     "series": (list[str], "N|NAME"),
     "channel": (list[int], "N"),

@@ -18,6 +18,8 @@ from smre_gpu.core.regularizers import REGULARIZERS, Regularizer
 
 Check = Callable[[str, Any], Any]
 
+LARGEST_SHARE = 1000
+"""Of crosstalk. It is in the image's units, so a channel of high gain can have one above 1."""
 _NOISES = {"auto": "auto", "poisson": Poisson(), "gaussian": Gaussian()}
 
 
@@ -127,6 +129,37 @@ def windows(name: str, value: Any) -> tuple[int, ...]:
 
 def noise(name: str, value: Any) -> Any:
     return value if isinstance(value, Poisson | Gaussian) else _NOISES[one_of(_NOISES)(name, value)]
+
+
+def crosstalk(name: str, value: Any) -> Any:
+    """`"auto"`, 0, or rows of shares with ones on the diagonal. Text is like `1,0;15%,1`."""
+    import numpy as np
+
+    how = 'auto, 0, or a row of shares for each channel, such as "1,0;0.15,1"'
+    try:
+        if isinstance(value, str):
+            if (text := value.strip().lower()) in ("auto", "none"):
+                return "auto" if text == "auto" else 0
+            rows = (re.split(r"[\s,]+", row.strip(" ,[]")) for row in re.split(r"[;/]|],", text))
+            matrix = np.array([[float(k.replace("%", "e-2")) for k in row] for row in rows])
+        else:
+            matrix = np.array(value, float)
+    except (TypeError, ValueError):
+        raise InputError(f"`{name}` takes {how}, not {value!r}") from None
+    if matrix.size == 1 and not matrix.any():
+        return 0
+    if (
+        matrix.ndim != 2
+        or len(matrix) != matrix.shape[1]
+        or not np.isin(matrix.diagonal(), (0, 1)).all()
+    ):
+        raise InputError(f"`{name}` takes {how}, with 1 for the channel itself; not {value!r}")
+    if not np.all((matrix >= 0) & (matrix < LARGEST_SHARE)):
+        raise InputError(f"a share in `{name}` is negative or too large; 15% is written as 0.15")
+    np.fill_diagonal(matrix, 1)
+    if np.linalg.det(matrix) < 0.1:
+        raise InputError(f"under this `{name}` the channels cannot be told apart; 15% is 0.15")
+    return tuple(map(tuple, matrix.tolist())) if matrix.sum() > len(matrix) else 0
 
 
 def regularizer(name: str, value: Any) -> Regularizer:

@@ -55,6 +55,31 @@ class Interval:
         return Interval(factor * self.value, factor * self.low, factor * self.high)
 
 
+@dataclass(frozen=True)
+class Leak:
+    """The share of another channel that shows in this one, in the image's units."""
+
+    name: str
+    place: int
+    share: float
+    origin: Literal["given", "controls", "image"] = "given"
+
+    @property
+    def label(self) -> str:
+        return self.name or f"channel {self.place}"
+
+    def among(self, channels: Sequence[tuple[str, int]]) -> int | None:
+        """Which of these names and places is its source. It goes by place where one has no name."""
+        for k, (name, place) in enumerate(channels):
+            if (
+                name.casefold() == self.name.casefold()
+                if name and self.name
+                else place == self.place
+            ):
+                return k
+        return None
+
+
 @dataclass(frozen=True, eq=False)
 class ChannelCalibration:
     """One channel of a microscope. What is `None` is not known, and is found from each image."""
@@ -78,6 +103,8 @@ class ChannelCalibration:
     """The share of the light within one width of the centre, where the halo was estimated."""
     shift: Mapping[str, float] = field(default_factory=dict)
     """How far this channel's images lie from the first's along Z, Y and X, in the PSF's pixels."""
+    leaks: tuple[Leak, ...] = ()
+    """Of the channels that are not listed, each image tells."""
 
     def shift_on(self, recording: Recording) -> dict[str, float]:
         """In that recording's pixels, which are taken to be the PSF's where either is unknown."""
@@ -119,6 +146,8 @@ class ChannelCalibration:
             "likeliest_psf": self.likeliest and _described(self.likeliest),
             "light_in_core": self.core and asdict(self.core),
             "shift_px": dict(sorted(self.shift.items())),
+            # Left out, these keep the digest that stored records have of a microscope without them.
+            **({"crosstalk": [asdict(leak) for leak in self.leaks]} if self.leaks else {}),
         }
 
     def __eq__(self, other: object) -> bool:

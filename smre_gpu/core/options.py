@@ -111,6 +111,12 @@ class Options:
         (0.0,), checks.as_tuple, "A number in the image's units, an image, or auto.", default=0
     )
     noise: Noise | Literal["auto"] = _option("auto", checks.noise, "auto, poisson or gaussian.")
+    crosstalk: Literal["auto", 0] | tuple[tuple[float, ...], ...] = _option(
+        "auto",
+        checks.crosstalk,
+        "Bleed-through. auto takes the microscope's, or one that the image proves; 0 is none. "
+        "1,0;0.15,1 puts 15% of channel 0 into channel 1.",
+    )
     boundary: Boundary = _choice(
         "open", Boundary, "open: the specimen goes on past the frame. periodic: it wraps around."
     )
@@ -120,7 +126,8 @@ class Options:
     correct: tuple[Fault, ...] = _option(
         (),
         checks.some_of(get_args(Fault)),
-        "Also undo drift or bleaching. With none, even shifted lines and jitter stay.",
+        "Also undo drift, in stacks and movies, or bleaching. "
+        "With none, even shifted lines and jitter stay.",
     )
     estimate: Estimate = _choice(
         "sharp", Estimate, "sharp: the best picture that passes. conservative: the plainest."
@@ -163,6 +170,8 @@ class Options:
     shared: bool = False
     """Whether `microscope` is what an output folder found for itself. It yields to an image that
     it does not fit."""
+    path: tuple[tuple[int, ...], ...] | None = None
+    """A movie's drift as a record has it, in place of a search; it is empty for none."""
     microscope_file: Path | None = field(default=None, compare=False)
     read: Selection = Selection()
     write: Writing = Writing()

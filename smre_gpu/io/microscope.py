@@ -14,9 +14,10 @@ import msgspec
 import numpy as np
 from msgspec import Meta, Struct
 
+from smre_gpu.core.checks import LARGEST_SHARE
 from smre_gpu.core.errors import InputError, about
 from smre_gpu.core.lengths import plausible
-from smre_gpu.core.microscope import ChannelCalibration, Interval, PsfSource
+from smre_gpu.core.microscope import ChannelCalibration, Interval, Leak, PsfSource
 from smre_gpu.core.optics import Optics
 from smre_gpu.core.options import Options
 from smre_gpu.core.psfs import GivenImage, MeasuredPsf
@@ -75,11 +76,14 @@ class _Channel(Struct):
     likeliest_psf: _Psf | None = None
     light_in_core: Interval | None = None
     shift_px: dict[Axis, Annotated[float, Meta(gt=-100, lt=100)]] = {}
+    crosstalk: tuple[Leak, ...] = ()
 
     def calibration(self) -> ChannelCalibration:
         for own in filter(None, (self.fwhm_px, self.gain, self.light_in_core)):
             if not 0 < own.low <= own.value <= own.high < math.inf:
                 raise ValueError("an interval does not hold its value")
+        if not all(0 <= leak.share < LARGEST_SHARE for leak in self.crosstalk):
+            raise ValueError("a share of its crosstalk cannot be right")
         optics = Optics.of(**self.optics)
         numbers: Json = {k: v for k, v in self.optics.items() if k not in ("kind", "counting")}
         if set(optics.known()) != set(self.optics) or {*map(type, numbers.values())} - {float}:
@@ -97,6 +101,7 @@ class _Channel(Struct):
             likeliest=self.likeliest_psf.image() if self.likeliest_psf else None,
             core=self.light_in_core,
             shift=self.shift_px,
+            leaks=self.crosstalk,
         )
 
 

@@ -26,6 +26,7 @@ _ADDED_SETTINGS: dict[str, Any] = {
     "sum_frames": False,
     "smoothing": 1.0,
     "microscope": None,
+    "crosstalk": "auto",
 }
 """What the releases did that wrote no such entry."""
 
@@ -34,6 +35,8 @@ Typed = TypeVar("Typed")
 Finite = Annotated[float, Meta(gt=-1e300, lt=1e300)]
 Positive = Annotated[float, Meta(gt=0, lt=1e300)]
 Size = Annotated[float, Meta(gt=0, lt=1e6)]
+Shares = tuple[tuple[Finite, ...], ...]
+Offsets = tuple[tuple[int, int], ...]
 
 
 class StoredPoisson(Struct, tag_field="name", tag=Poisson.name):
@@ -165,6 +168,9 @@ class Record(_Run, kw_only=True):
     """For each channel, the setting of the microscope that it shares with others in its folder."""
     results: tuple[StoredResult, ...] = ()
     methods: tuple[str, ...] = ()
+    crosstalk: Shares | None = None
+    drift_px: Offsets | None = None
+    """Both are as they were allowed for. Earlier releases allowed for neither."""
 
     @property
     def given_psfs(self) -> list[str]:
@@ -186,6 +192,8 @@ class MeasuredImage(Struct, omit_defaults=True):
     regions: dict[str, str] | UnsetType | None = UNSET
     notes: tuple[str, ...] | None = None
     note_codes: tuple[NoteCode, ...] | None = None
+    crosstalk: Shares | None = None
+    drift_px: Offsets | None = None
 
 
 class TableRecord(_Run, kw_only=True):

@@ -107,6 +107,10 @@ def recalled(
             if "correct" in names and not record.networks:
                 # Up to release 1.2, nothing was undone unasked.
                 given["correct"] = [*given["correct"], "none"]
+            if "correct" in names and "time" in names:
+                options = replace(options, path=record.drift_px or ())
+            if "crosstalk" in names:
+                given["crosstalk"] = record.crosstalk or 0
             if "series" in names:
                 made_from = record.input
                 given["series"] = [

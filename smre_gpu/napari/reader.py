@@ -13,6 +13,8 @@ Layer = tuple[Any, dict[str, Any], str]
 
 METADATA_KEY = "smre-gpu"
 """Under this key, a layer keeps what its file says and napari has no place for."""
+SOURCE_KEY = "smre-gpu source"
+"""Under this one it keeps all channels, which may leak into it, and the number of its own."""
 SUFFIXES = (".msr", ".obf", ".lif", ".czi", ".nd2", ".ics", ".ids", ".ims", ".oib", ".oif", ".ptu")
 
 
@@ -50,7 +52,7 @@ def _layers(path: Path, recording: smre_gpu.Recording) -> Iterator[Layer]:
                 recording.position.get(axis, 0.0) if axis in recording.spacing else 0.0
                 for axis in axes
             ],
-            "metadata": {METADATA_KEY: alone},
+            "metadata": {METADATA_KEY: alone, SOURCE_KEY: (recording, k)},
             "axis_labels": list(axes.lower()),
             "blending": "additive" if len(channels) > 1 else "translucent",
             "rgb": False,

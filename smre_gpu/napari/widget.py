@@ -11,6 +11,7 @@ from qtpy import QtCore, QtGui, QtWidgets
 
 import smre_gpu
 from smre_gpu.core.recording import Recording
+from smre_gpu.napari.reader import SOURCE_KEY
 from smre_gpu.napari.work import (
     Answer,
     Objects,
@@ -35,6 +36,10 @@ class RestoreWidget(QtWidgets.QWidget):  # type: ignore[misc]
         self.depth = QtWidgets.QCheckBox("The third-last axis is z")
         self.across_time = QtWidgets.QCheckBox("Frames help each other")
         self.across_time.setToolTip("For dim movies. Each frame is still held to its own photons.")
+        self.steady = QtWidgets.QCheckBox("Undo drift")
+        self.steady.setToolTip(
+            "Brings the frames of a movie, and the planes of a stack, into register"
+        )
         self.fwhm = QtWidgets.QLineEdit(placeholderText="estimated from the image")
         self.fwhm.setToolTip("Such as 60nm, 3px, or 60nm,600nm for lateral and axial")
         self.microscope = QtWidgets.QLineEdit(placeholderText="none")
@@ -53,6 +58,7 @@ class RestoreWidget(QtWidgets.QWidget):  # type: ignore[misc]
             self.calibrate,
             self.depth,
             self.across_time,
+            self.steady,
             self.button,
             self.measure,
             self.bar,
@@ -137,12 +143,16 @@ class RestoreWidget(QtWidgets.QWidget):  # type: ignore[misc]
             return
         read, scale, shape = self._reader_of(layer), list(layer.scale), _pixels(layer).shape
         fwhm, pooled = self.fwhm.text(), self.across_time.isChecked()
-        microscope = self.microscope.text().strip()
+        rest = (
+            self.microscope.text().strip(),
+            self.steady.isChecked(),
+            layer.metadata.get(SOURCE_KEY),
+        )
 
         def work() -> Answer | Objects:
             if measuring:
-                return measure(read(), shape, scale, fwhm, self._note_progress, microscope)
-            return restore(read(), scale, fwhm, self._note_progress, pooled, microscope)
+                return measure(read(), shape, scale, fwhm, self._note_progress, *rest)
+            return restore(read(), scale, fwhm, self._note_progress, pooled, *rest)
 
         self._start(layer, work, "Measuring…" if measuring else "Restoring…")
 

@@ -65,6 +65,17 @@ def recording_of(
     return replace(known, image=image, axes="".join(axes) + space, spacing=spacing)
 
 
+def with_its_file(layer: Recording, source: tuple[Recording, int] | None) -> tuple[Recording, Any]:
+    """The recording to work on, and the channel of it. A layer that was edited stands alone."""
+    if source is None:
+        return layer, None
+    whole, number = source
+    own = whole.image.take(number, whole.axes.index("C")) if "C" in whole.axes else whole.image
+    if whole.axes.replace("C", "") != layer.axes or not np.array_equal(own, layer.image, True):
+        return layer, None
+    return replace(whole, spacing=layer.spacing), number
+
+
 def restore(
     recording: Recording,
     scale: Sequence[float],
@@ -72,23 +83,31 @@ def restore(
     progress: Callable[[float], object],
     across_time: bool = False,
     microscope: str = "",
+    steady: bool = False,
+    source: tuple[Recording, int] | None = None,
 ) -> Answer:
     """`fwhm` is as typed, and `scale` is the layer's. An exception from `progress` ends it."""
     proportions = [abs(float(step)) for step in scale[-len(recording.space) :]]
     widths = _widths(fwhm)
     numbers = not isinstance(widths, str | None)
     spacing = proportions if numbers or recording.voxel is None else None
+    whole, channel = with_its_file(recording, source)
+    shared: dict[str, Any] = {
+        "spacing": spacing,
+        "microscope": microscope or None,
+        "correct": ["drift"] * steady,
+    }
     result = smre_gpu.deconvolve(
-        recording,
+        whole,
+        channel=channel,
         fwhm=widths,
-        spacing=spacing,
         across_time=across_time,
-        microscope=microscope or None,
         progress=lambda share: progress((1 - _EVIDENCE_SHARE) * share),
+        **shared,
     )
     evidence = np.zeros(recording.shape, np.uint8)
     if result.validity != "void":
-        evidence = smre_gpu.evidence(recording, spacing=spacing, microscope=microscope or None).map
+        evidence = smre_gpu.evidence(whole, channel=channel, **shared).map
     progress(1)
     return Answer(result.image, evidence, _told(Outcome.of(result.source())))
 
@@ -111,6 +130,8 @@ def measure(
     fwhm: str,
     progress: Callable[[float], object],
     microscope: str = "",
+    steady: bool = False,
+    source: tuple[Recording, int] | None = None,
 ) -> Objects:
     """`shape` is the layer's, whose leading axes the recording may have run together."""
     widths = _widths(fwhm)
@@ -118,8 +139,15 @@ def measure(
         steps = np.abs(scale[-len(recording.space) :])
         steps = steps if len(widths) == len(steps) else steps[[-1, 0][: len(widths)]]
         widths = (widths / steps).tolist()
+    whole, channel = with_its_file(recording, source)
     with listening(progress):
-        found = smre_gpu.measure(recording, fwhm=widths, microscope=microscope or None)
+        found = smre_gpu.measure(
+            whole,
+            channel=channel,
+            fwhm=widths,
+            microscope=microscope or None,
+            correct=["drift"] * steady,
+        )
     names = {"T": "time", "C": "channel"}
     positions = [found.table[names.get(axis, axis.lower())] for axis in recording.axes]
     if len(shape) > len(positions):

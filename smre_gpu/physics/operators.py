@@ -62,6 +62,43 @@ class Bleaching(Operator):
         return Bleaching(box_shape(box), part_of(self.factors, box)), box
 
 
+class Crosstalk(Operator):
+    """Along the first axis of `shape`, channel `i` records `matrix[i, j]` times channel `j`.
+
+    >>> Crosstalk((2, 1), [[1, 0], [0.25, 1]]).apply(np.array([[8.0], [1]]))
+    array([[8.],
+           [3.]])
+    """
+
+    def __init__(self, shape: Shape, matrix: Array) -> None:
+        self.shape = self.image_shape = tuple(shape)
+        self.matrix = spread_over(to_host(matrix), None, "the matrix")
+        if np.shape(self.matrix) != (shape[0], shape[0]):
+            raise InputError(
+                f"the crosstalk of {self.shape} takes a matrix of {shape[0]} x {shape[0]}"
+            )
+
+    def apply(self, x: Array) -> Array:
+        return self._mixed(self.matrix, x)
+
+    def adjoint(self, y: Array) -> Array:
+        return self._mixed(self.matrix.T, y)
+
+    def for_tile(self, box: Box) -> tuple[Operator, Box]:
+        source = slice(0, self.shape[0]), *box[1:]
+        return Crop.within(source, box) @ Crosstalk(box_shape(source), self.matrix), source
+
+    def leak_into(self, channel: int) -> Array:
+        """The weights of the recorded channels whose sum is what the others put into this one."""
+        own = self.matrix[channel, channel] * np.linalg.inv(self.matrix)[channel]
+        return (np.eye(len(own))[channel] - own).round(12)
+
+    def _mixed(self, matrix: Array, image: Array) -> Array:
+        image = floats_of(image, self.shape)
+        channels = image.reshape(-1, self.shape[0], 1, math.prod(self.shape[1:]))
+        return (like(matrix.T[..., None], image) * channels).sum(axis=1).reshape(image.shape)
+
+
 class Drift(Operator):
     """Each plane moves by its row of `offsets`, in whole pixels along y and x.
 

@@ -46,7 +46,7 @@ class Units:
         """A negative offset stands for read noise, which acts like more background photons."""
         scale, origin = units(self.noise)
         converted = (background - min(origin, 0)) / scale
-        if np.any(np.abs(converted) > _LARGEST[self.dtype]):
+        if float(np.abs(converted).max()) > _LARGEST[self.dtype]:
             raise InputError(f"the background or the offset is far too large for {self.noise}")
         return converted.astype(self.dtype) if np.ndim(converted) else float(converted)
 

@@ -8,6 +8,7 @@ from functools import partial
 from typing import Any
 
 from smre_gpu.calibration.pooling import beads_of, pool
+from smre_gpu.calibration.single_stains import are_controls, from_controls
 from smre_gpu.core.arrays import Array
 from smre_gpu.core.errors import InputError
 from smre_gpu.core.recording import Recording
@@ -16,12 +17,13 @@ from smre_gpu.io.recordings import read
 from smre_gpu.pipeline.arguments import as_recording, taking, understood
 
 
-@taking("fwhm profile noise axes pixel_size")
+@taking("fwhm profile noise axes pixel_size microscope")
 def calibrate(
     recordings: Any,
     *,
     beads: bool = False,
     bead_size: str | float | None = None,
+    controls: bool = False,
     psf: Array = "auto",
     **keywords: Any,
 ) -> Microscope:
@@ -35,6 +37,8 @@ def calibrate(
         beads: Whether they show beads, which are then averaged. Else they may show any specimen.
         bead_size: The beads' diameter, such as `"40nm"`, which is taken out of the PSF. A number
             is in nanometres, or in micrometres if it is under 1.
+        controls: Whether each shows one dye alone, in all channels. They then give the crosstalk,
+            which is added to any `microscope`.
 
     What `psf` and the other keywords state is kept, and not estimated.
 
@@ -49,8 +53,12 @@ def calibrate(
     asked = [understood(one, psf, **keywords) for _, one in labelled]
     options = replace(asked[0][1], spacing=None)
     openers = [partial(_at_hand, recording) for recording, _ in asked]
-    pooled = pool(openers, options, beads=beads_of(beads, bead_size, options))
     labels = [label or f"recording {k}" for k, (label, _) in enumerate(labelled)]
+    bead = beads_of(beads, bead_size, options)
+    if are_controls(controls, bead, options):
+        channels, notes = from_controls(openers, labels, options)
+        return Microscope(channels, tuple(notes))
+    pooled = pool(openers, options, beads=bead)
     for k, problem in pooled.problems.items():
         raise InputError(f"{labels[k]}: {problem}")
     return Microscope(pooled.calibrations, tuple(pooled.notes(labels)))

@@ -1,8 +1,8 @@
 """A whole restoration, from top to bottom.
 
-`deconvolve` understands its arguments and calls `run`, as every other front end does. For each
-channel, `run` calibrates an imaging model and chooses a prior (`plan.py`), restores and tests each
-piece (`pieces.py`, `engine.py`), and assembles one `Result`.
+`deconvolve` understands its arguments and calls `run`, as every other front end does. `run`
+settles the crosstalk. For each channel it then calibrates an imaging model and chooses a prior
+(`plan.py`), restores and tests each piece (`pieces.py`, `engine.py`), and assembles one `Result`.
 """
 
 from collections.abc import Sequence
@@ -14,6 +14,7 @@ from typing import Any
 from smre_gpu.backend.cuda.memory import holding_memory
 from smre_gpu.backend.devices import backend_of, like_input, select_backend, worthwhile_device
 from smre_gpu.calibration.channel import Channel
+from smre_gpu.calibration.crosstalk.mixing import Mixing, settle_mixing
 from smre_gpu.core import progress
 from smre_gpu.core.arrays import Array, Box, Deferred, FromDevice, Store, is_on_gpu, to_host
 from smre_gpu.core.errors import InputError
@@ -156,7 +157,8 @@ def run(
     executor, channels = executor or InTurn(), options.channels_of(recording)
     wishes = Wishes(callback, store is None, is_on_gpu(recording.image))
     working = replace(options, device=device or options.device)
-    tasks = _Tasks(reopen or (lambda: nullcontext(recording)), working, wishes)
+    mixing = settle_mixing(recording, options)
+    tasks = _Tasks(reopen or (lambda: nullcontext(recording)), working, mixing, wishes)
     part, (planning, total) = options.part.of_recording(recording), workload(recording, options)
     shape = part.count("T"), len(channels), *part.volume_shape
     image, fitted = Mosaic(shape, options.dtype), Mosaic(shape, options.dtype)
@@ -186,7 +188,7 @@ def run(
         fits = Deferred(FromDevice(fitted.in_place()).whole)
     elif store is None:
         store, fits = image.on_host(), Deferred(fitted.on_host)
-    return Provenance(recording, options, restored, store, fits).result()
+    return Provenance(recording, options, restored, store, fits, mixing.matrix).result()
 
 
 @dataclass(frozen=True)
@@ -195,18 +197,19 @@ class _Tasks:
 
     reopen: Opener
     options: Options
+    mixing: Mixing
     wishes: Wishes
 
     def plan(self, number: int) -> Plan:
         with self.reopen() as recording:
-            planning = partial(make_plan, Channel.of(recording, number, self.options))
+            channel = Channel.of(recording, number, self.options, mixing=self.mixing)
+            planning = partial(make_plan, channel)
             # With no trial fits a plan takes one core of the host, beside the work on another file.
             return with_the_device(planning) if self.options.searches_strength else planning()
 
     def restore(self, piece: Piece) -> list[tuple[int, Box, Result]] | None:
         with self.reopen() as recording:
-            volumes = self.options.part.field_of(recording).volumes(piece.plan.model.number)
-            raw = read_piece(volumes, piece)
+            raw = read_piece(self.options.part.field_of(recording), piece)
         try:
             return restore_piece(raw, piece, self.wishes)
         except DivergedError:

@@ -23,6 +23,11 @@ _SOURCES = {
     "image": "estimated from the image",
     "assumed": "assumed",
 }
+_LEAK_SOURCES = {
+    "given": "as given",
+    "controls": "measured on single-stain controls",
+    "image": "estimated from the images",
+}
 
 
 def paragraphs(provenance: Provenance) -> list[str]:
@@ -40,6 +45,7 @@ def _sentences(provenance: Provenance, restored: RestoredChannel) -> list[str]:
         f"{__version__}, which uses statistical multiresolution estimation ({'; '.join(papers)}).",
         *_psf(provenance, restored),
         *_noise(restored),
+        *_crosstalk(restored),
         *_corrections(restored),
         *_prior(provenance, restored),
         *_test(restored),
@@ -125,6 +131,15 @@ def _noise(restored: RestoredChannel) -> list[str]:
     return sentences
 
 
+def _crosstalk(restored: RestoredChannel) -> list[str]:
+    return [
+        f"Bleed-through of {leak.share:.1%} from {leak.label} ({_LEAK_SOURCES[leak.origin]}) was "
+        "added to the expected counts, and not subtracted from the data."
+        for leak in restored.plan.model.calibration.leaks
+        if leak.share
+    ]
+
+
 def _corrections(restored: RestoredChannel) -> list[str]:
     alignment, bleaching = restored.plan.model.alignment, restored.plan.model.bleaching
     drifted = any(moves is not None for moves in alignment.offsets)
@@ -135,6 +150,7 @@ def _corrections(restored: RestoredChannel) -> list[str]:
         "They were first aligned by whole pixels.": "frames registered" in codes,
         f"Every other line was moved by {shift:g} pixels.": shift,
         "Planes were aligned by whole pixels.": drifted,
+        "Frames were aligned by whole pixels, in all channels alike.": alignment.path is not None,
         "Bleaching along z was corrected.": bleaching.along_z is not None,
         "Bleaching over time was corrected.": bleaching.over_time is not None,
     }

@@ -1,6 +1,5 @@
 """Reading and restoring one piece of a channel, which any machine can do."""
 
-from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -8,11 +7,13 @@ from smre_gpu.backend.base import Backend
 from smre_gpu.backend.cuda.probe import gpu_expected
 from smre_gpu.backend.devices import select_backend, usable_memory
 from smre_gpu.backend.threads import beside_other_runs
+from smre_gpu.calibration.crosstalk.leak import where_known
 from smre_gpu.calibration.layout import locate
 from smre_gpu.core import progress
-from smre_gpu.core.arrays import Box, Image, relative, stacked
+from smre_gpu.core.arrays import Box, relative, stacked
 from smre_gpu.core.errors import TooLittleMemoryError
 from smre_gpu.core.notes import Note, detail
+from smre_gpu.core.recording import Recording
 from smre_gpu.physics.observation import Observation
 from smre_gpu.pipeline.across_time import pooled_frames
 from smre_gpu.pipeline.engine import Wishes, restore_batch
@@ -33,10 +34,10 @@ _ON_THE_CPU = Note("gpu memory", "the GPU ran out of memory, so the CPU was used
 Fitted = list[tuple[Piece, list[tuple[Result, Clues | None]]]]
 
 
-def read_piece(volumes: Sequence[Image], piece: Piece) -> Observation:
-    """In the image's own units, and where it lies. `volumes` are all time points of its channel."""
+def read_piece(recording: Recording, piece: Piece) -> Observation:
+    """In the image's own units, and where it lies. The recording is cropped as it was asked."""
     plan, box = piece.plan, piece.tile.outer
-    images = plan.model.images(volumes)
+    images = plan.model.images(recording.volumes(plan.model.number))
     if plan.pools_frames:
         device = select_backend(plan.options.device).name
         fields = pooled_frames(
@@ -44,7 +45,9 @@ def read_piece(volumes: Sequence[Image], piece: Piece) -> Observation:
         )
     else:
         fields = {"data": stacked([images[k][box] for k in piece.images])}
-    model = plan.model.imaging_of(piece.images, box)
+    leak = plan.model.leaked(recording, piece.images, box)
+    fields["data"] = where_known(fields["data"], leak)
+    model = plan.model.imaging_of(piece.images, box, leak)
     return Observation(model=model, milder_psf=plan.milder_psf, **fields)
 
 

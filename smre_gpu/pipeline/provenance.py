@@ -72,6 +72,7 @@ class Provenance:
     image: Store
     fitted: Deferred | None
     """Both are over the restored time points and channels, and then space."""
+    crosstalk: Array
 
     @property
     def raw(self) -> Recording:
@@ -87,6 +88,10 @@ class Provenance:
     @property
     def calibrations(self) -> tuple[ChannelCalibration, ...]:
         return tuple(channel.plan.model.calibration for channel in self.channels)
+
+    @property
+    def drift(self) -> Array | None:
+        return self.channels[0].plan.model.alignment.path
 
     def volumes(self, place: int) -> list[Image]:
         """The restored time points of the channel at that place in `channels`."""
@@ -122,7 +127,7 @@ class Provenance:
         image = FromDevice(own(image.array)) if isinstance(image, FromDevice) else own(image)
         options = self.options.for_channel(self.recording, channel.number)
         fitted = self.fitted and self.fitted.then(own)
-        return Provenance(self.recording, options, (channel,), image, fitted)
+        return Provenance(self.recording, options, (channel,), image, fitted, self.crosstalk)
 
     def described_microscope(self) -> Json:
         """The `microscope` of its record, less any large PSF whose file the record names."""

@@ -118,6 +118,16 @@ class Result:
         return Microscope(self.source().calibrations)
 
     @property
+    def crosstalk(self) -> Array:
+        """Row `i` has the share of each of the recording's channels that shows in channel `i`."""
+        return self.source().crosstalk.copy()
+
+    @property
+    def drift(self) -> Array | None:
+        """For a movie that was steadied, how many pixels each frame lay off along y and x."""
+        return self.source().drift
+
+    @property
     def channels(self) -> tuple["Result", ...]:
         """One result for each channel, with its own PSF, noise and verdict."""
         source = self.provenance

@@ -4,6 +4,7 @@ from contextlib import closing
 from dataclasses import replace
 from pathlib import Path
 
+from smre_gpu.core.checks import plain
 from smre_gpu.core.errors import InputError
 from smre_gpu.core.options import Options
 from smre_gpu.core.recording import Origin, Recording, whole_box
@@ -21,6 +22,7 @@ from smre_gpu.pipeline.provenance import Provenance
 def complete(record: Record, provenance: Provenance) -> None:
     """Fill in what is known only after the work."""
     record.results = provenance.described_results()
+    record.crosstalk, record.drift_px = plain(provenance.crosstalk), plain(provenance.drift)
     record.methods = tuple(paragraphs(provenance))
     record.microscope = provenance.described_microscope()
 

@@ -68,6 +68,9 @@ def judged(result: Result, clues: Clues | None, plan: Plan) -> Result:
 def _diagnosis(clues: Clues, model: ChannelModel) -> Diagnosis:
     failed, hot, saturated = clues.failed, clues.hot, clues.saturated
     places = list(clues.failures.places())
+    if clues.too_dark and model.leak is not None:
+        advice = "the image is darker than its bleed-through and background; lower one of them"
+        return Diagnosis("background too high", advice)
     if clues.too_dark:
         return Diagnosis(
             "background too high", "the image is darker than the stated background; lower it"

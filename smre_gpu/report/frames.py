@@ -77,8 +77,8 @@ def channel_frames(provenance: Provenance, place: int, selection: Selection) -> 
     """The raw and restored pixels in 8 bits each, and the overlay, over time, z, y and x."""
     restored, box, results = provenance.channels[place], selection.box, provenance.volumes(place)
     model = restored.plan.model
-    volumes = provenance.options.part.field_of(provenance.recording).volumes(restored.number)
-    recorded = model.alignment.applied(volumes)
+    field = provenance.options.part.field_of(provenance.recording)
+    recorded = model.alignment.applied(field.volumes(restored.number))
     raw = np.stack([recorded[model.times[step]][box] for step in selection.times])
     result = np.stack([results[step][box] for step in selection.times])
     overlay = np.zeros(raw.shape, np.uint8)
@@ -89,7 +89,7 @@ def channel_frames(provenance: Provenance, place: int, selection: Selection) -> 
     if failed := [
         (k, t) for k, t in enumerate(selection.times) if not restored.results[t].consistent
     ]:
-        check = Check(model, volumes)
+        check = Check(model, field, may_hold_leak=False)
         for k, step in failed:
             marker = partial(_mark, overlay[k], box, FAILED, model.options.tol)
             check.of(model.times[step], results[step], False, marker)

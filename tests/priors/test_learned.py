@@ -232,7 +232,7 @@ def test_a_suspect_model_gets_little_work(monkeypatch):
 def test_a_place_that_only_a_hole_would_meet_is_named_and_left_alone():
     """Beside this synapse the image is darker than the PSF's halo allows."""
     recording = smre_gpu.read(SHARED / "references" / "synapses_two_colour.tif")[0]
-    result = deconvolve(recording, channel=1, fwhm="66nm", profile=0.3)
+    result = deconvolve(recording, channel=1, fwhm="66nm", profile=0.3, crosstalk=0)
     assert result.converged
     assert result.diagnosis.cause == "local"
     beside = np.squeeze(result.image)[345:365, 335:350]

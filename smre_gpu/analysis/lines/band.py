@@ -21,6 +21,8 @@ class Sums:
     """The mean and the variance of its pixels' distances from the start."""
     pixels: Array
     totals: Array
+    leaked: Array = 0.0
+    """The variance that a leak adds to the totals, where it has been taken out of them."""
 
     @property
     def means(self) -> Array:

@@ -35,9 +35,8 @@ def fitted_peaks(
     """Each is a Gaussian ridge across the band. Those under `threshold` sigmas are dropped."""
     model = _Model(sums, transfer, psf_width)
     smooth = ndimage.gaussian_filter1d(sums.means, psf_width / 4)
-    noise = np.sqrt(
-        inflation * (np.maximum(smooth, _FLOOR) if poisson else 1) / sums.pixels / psf_width
-    )
+    level = (np.maximum(smooth, _FLOOR) if poisson else 1) + sums.leaked / sums.pixels
+    noise = np.sqrt(inflation * level / sums.pixels / psf_width)
     tops, shape = signal.find_peaks(smooth, prominence=2.5 * noise, width=0)
     variances = np.maximum(shape["widths"] ** 2 - psf_width**2, 0) / 5.55 + 0.1
     peaks = np.c_[1.5 * shape["prominences"] * shape["widths"], sums.positions[tops], variances]
@@ -103,7 +102,8 @@ class _Model:
         limits = tuple(bounds)
         for _ in range(3):
             values = np.clip(values, *limits)
-            noise = np.sqrt(np.maximum(self.at(values)[0], 0) + _FLOOR if poisson else sums.pixels)
+            variances = np.maximum(self.at(values)[0], 0) + _FLOOR if poisson else sums.pixels
+            noise = np.sqrt(variances + sums.leaked)
             found = optimize.least_squares(
                 lambda v, noise=noise: (self.at(v)[0] - sums.totals) / noise,
                 values,

@@ -13,6 +13,7 @@ from smre_gpu.analysis.objects.table import Table
 from smre_gpu.analysis.psf_error import PsfError
 from smre_gpu.backend.devices import worthwhile_device
 from smre_gpu.calibration.channel import Channel
+from smre_gpu.calibration.crosstalk.mixing import settle_mixing
 from smre_gpu.core.arrays import Array, three_axes
 from smre_gpu.core.errors import InputError
 from smre_gpu.core.microscope import Interval
@@ -81,8 +82,8 @@ def profile_of(channel: Channel, band: Band, plane: int | None) -> LineProfile:
     start, end = ((y + shift.get("Y", 0), x + shift.get("X", 0)) for y, x in (band.start, band.end))
     moved = Band(start, end, band.width, band.aspect)
     layout, confidence = model.layout, model.options.confidence
-    images, first = model.images(channel.volumes), channel.times[0] * layout.count
-    parts = [usable(model, images, first + k) for k in range(layout.count)]
+    first = channel.times[0] * layout.count
+    parts = [usable(model, channel.recording, first + k) for k in range(layout.count)]
     volume = np.reshape([observed.data for observed, _ in parts], three_axes(layout.outer, 1))
     if plane is None:
         plane = int(np.argmax([moved.sums(data).totals.sum() for data in volume]))
@@ -91,6 +92,13 @@ def profile_of(channel: Channel, band: Band, plane: int | None) -> LineProfile:
     sums, units, flicker = moved.sums(volume[plane]), model.units, model.noise.flicker
     if len(sums.positions) < _FEWEST_STEPS:
         raise InputError("hardly any pixel along the line was measured; draw it elsewhere")
+    if model.leak is not None:
+        leak = np.reshape([observed.background for observed, _ in parts], volume.shape)[plane]
+        totals = moved.sums(np.where(np.isnan(volume[plane]), np.nan, leak)).totals
+        added = (
+            (1 + model.leak.excess) * totals if units.poisson else model.leak.excess * sums.pixels
+        )
+        sums = replace(sums, totals=sums.totals - totals, leaked=added)
     assert model.psf is not None
     psf = model.psf if model.psf.ndim == 2 else model.psf[len(model.psf) // 2]
     y, x = (np.arange(n) - n // 2 for n in psf.shape)
@@ -115,7 +123,7 @@ def profile_of(channel: Channel, band: Band, plane: int | None) -> LineProfile:
         own | {f"{k}_nm": 1000 * step * own[k] for k in _LENGTHS if step and k in own}
         for own in tables
     )
-    period = period_of(sums, inflation * level * sums.pixels, transfer, confidence)
+    period = period_of(sums, inflation * (level * sums.pixels + sums.leaked), transfer, confidence)
     notes = list(dict.fromkeys([*notes, *(note for _, own in parts for note in own)]))
     return LineProfile(table, found, period, confidence, plane, step and 1000 * step, tuple(notes))
 
@@ -147,7 +155,8 @@ def profile_with_restoration(
             raise InputError(
                 f"a line is measured in one image; pick one of {count} with `{option}`"
             )
-    channel = Channel.of(recording, numbers[0], options, cautious=False)
+    mixing = settle_mixing(recording, options)
+    channel = Channel.of(recording, numbers[0], options, cautious=False, mixing=mixing)
     band = on_its_pixels(band, channel)
     device = worthwhile_device(options.device, effort(workload(recording, options)[1], options))
     found, result = profile_of(channel, band, plane), run(recording, options, device=device)

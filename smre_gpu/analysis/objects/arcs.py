@@ -19,6 +19,10 @@ _LEAST_EVEN = 5
 _THICKEST = 1.9
 """If it could be thicker, a wide spot would pass for one."""
 
+Noise = tuple[float, bool, Array]
+"""The share of a pixel's variance that the smoothing passes, whether it counts photons, and the
+variance that a leak adds to each pixel."""
+
 
 @compiled
 def _sample(image: Array, point: Array, down: float, across: float) -> float:
@@ -33,8 +37,10 @@ def _sample(image: Array, point: Array, down: float, across: float) -> float:
 
 
 @compiled
-def _variance(intensity: float, noise: float, poisson: bool) -> float:
-    return noise * (abs(intensity) + noise if poisson else 1)
+def _variance(image: Array, point: Array, noise: Noise) -> float:
+    passed, poisson, leak = noise
+    own = abs(_sample(image, point, 0.0, 0.0)) + passed if poisson else 1
+    return passed * (own + _sample(leak, point, 0.0, 0.0))
 
 
 @compiled
@@ -43,8 +49,7 @@ def _height(
     seed: Array,
     unit: Array,
     arc: tuple[float, float, float, float, int, float],
-    noise: float,
-    poisson: bool,
+    noise: Noise,
     own: Array,
 ) -> float:
     """The arc's mean height between the spots on it, or 0 unless it is clear all along.
@@ -65,7 +70,7 @@ def _height(
         crest, left = _sample(image, point, 0.0, 0.0), _sample(image, point, down, across)
         right = _sample(image, point, -down, -across)
         point[HEIGHT] = crest - (left if left > right else right)
-        point[THICKNESS] = math.sqrt(_variance(crest, noise, poisson))
+        point[THICKNESS] = math.sqrt(_variance(image, point, noise))
         if point[HEIGHT] < -point[THICKNESS] / 2:
             return 0.0
     median = error = mean = count = 0.0
@@ -84,7 +89,7 @@ def _height(
 
 
 @compiled
-def _dips(image: Array, own: Array, step: Array, noise: float, poisson: bool) -> float:
+def _dips(image: Array, own: Array, step: Array, noise: Noise) -> float:
     """The mean square, beyond the noise, by which points differ from those a `step` either way."""
     total = count = 0.0
     for k in range(1, POINTS - 1):
@@ -93,7 +98,7 @@ def _dips(image: Array, own: Array, step: Array, noise: float, poisson: bool) ->
             length = math.hypot(down / step[1], across / step[2])
             down, across, crest = down / length, across / length, _sample(image, own[k], 0.0, 0.0)
             beside = _sample(image, own[k], down, across) + _sample(image, own[k], -down, -across)
-            total += (crest - beside / 2) ** 2 - _variance(crest, noise, poisson)
+            total += (crest - beside / 2) ** 2 - _variance(image, own[k], noise)
             count += 1
     return total / count if count >= _LEAST_EVEN else math.inf
 
@@ -101,8 +106,7 @@ def _dips(image: Array, own: Array, step: Array, noise: float, poisson: bool) ->
 @compiled
 def trace(
     image: Array,
-    noise: float,
-    poisson: bool,
+    noise: Noise,
     unit: Array,
     stretch: float,
     seeds: Array,
@@ -122,10 +126,8 @@ def trace(
                 bend = (trial // _WAYS % 3 - 1) * _BEND / (1 + (part != 1)) / stretch
                 tilt = ((trial // (3 * _WAYS) + 1) % 3 - 1) * _TILT
                 arc = sine, cosine, bend, tilt, part * (POINTS // 2), stretch
-                mean = _height(image, seeds[n], unit, arc, noise, poisson, own)
-                even = (
-                    mean > best and _dips(image, own, unit, noise, poisson) < (UNEVEN * mean) ** 2
-                )
+                mean = _height(image, seeds[n], unit, arc, noise, own)
+                even = mean > best and _dips(image, own, unit, noise) < (UNEVEN * mean) ** 2
                 area = top = count = 0.0
                 down, across = _STEP * cosine * unit[1], -_STEP * sine * unit[2]
                 for k in range(POINTS if even else 0):

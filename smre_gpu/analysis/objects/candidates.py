@@ -85,7 +85,8 @@ def _peaks(
     at = tuple(positions.T)
     hidden = 0.0 if known is None else np.maximum(known[at], 0)
     variance = passed * (1 + _SURROUND**-2 - 2 * _OVERLAP) * field.inflation(psf.width)
-    variance *= np.maximum((core[at] + surround[at]) / 2 + hidden, passed) if field.poisson else 1
+    noise = np.maximum((core[at] + surround[at]) / 2 + hidden, passed) if field.poisson else 1
+    variance *= noise + field.leak_at(scale)[at]
     variance = variance * _mirrored(positions, values.shape, sigmas) + (_MODEL_ERROR * hidden) ** 2
     positions = positions[height[at] > _LENIENCY * threshold * np.sqrt(variance)]
     positions = _highest(

@@ -55,6 +55,8 @@ def dips_between(field: Field, first: Array, second: Array) -> tuple[Array, Arra
     profiles = ndimage.map_coordinates(smooth, lines.transpose(2, 0, 1), order=1, mode="nearest")
     lower, valley = profiles[:, [0, -1]].min(axis=1), profiles.min(axis=1)
     noise = np.abs(lower + valley) if field.poisson else np.full_like(lower, 2)
+    middles = tuple(np.rint(lines[:, 6].clip(0, np.subtract(smooth.shape, 1))).astype(int).T)
+    noise += 2 * field.leak_at(LIGHTLY)[middles]
     errors = np.sqrt(passed * field.inflation(field.psf.width) * noise)
     return profiles[:, 0], profiles[:, -1], lower - valley, errors
 

@@ -3,12 +3,14 @@
 import math
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import ndimage
 
 from smre_gpu.analysis.objects.background import background_in, bodies_in, lines_in
 from smre_gpu.analysis.objects.shapes import HALF, PHOTONS, POSITION, PsfModel
+from smre_gpu.calibration.crosstalk.ratios import LEAK_ERROR
 from smre_gpu.core.arrays import Array
 from smre_gpu.core.noise import Flicker
 from smre_gpu.psf.arrays import FWHM_PER_SIGMA
@@ -19,15 +21,24 @@ LIGHTLY = 0.6
 """Smoothing at this scale keeps the dip between close objects."""
 
 
+class Leaked(NamedTuple):
+    """What other channels put into the image."""
+
+    intensity: Array
+    excess: float
+    """The variance that their own noise adds, over that of these photons."""
+
+
 @dataclass(frozen=True)
 class Field:
     data: Array
-    """A volume in noise units."""
+    """A volume in noise units, less any `leak`. The fits put that back, and into their mean."""
     poisson: bool
     flicker: Flicker | None
     psf: PsfModel
     psf_excess: float = 0.0
     """By how much the variance of an estimated PSF may be too great."""
+    leak: Leaked | None = None
     filaments: Array = 0.0
     """Their light, which is known only roughly."""
     _smoothed: dict[float, Array] = field(default_factory=dict)
@@ -59,6 +70,19 @@ class Field:
             self._smoothed[scale] = smoothed(self.filled[0], sigmas_at(self.psf, scale))
         return self._smoothed[scale]
 
+    def leak_at(self, scale: float) -> Array:
+        """The variance that the leak adds to a pixel, smoothed alike. Its doubt counts too."""
+        if self.leak is None:
+            return np.broadcast_to(np.float32(0), self.data.shape)
+        if -scale not in self._smoothed:
+            sigmas = sigmas_at(self.psf, scale)
+            leak = smoothed(self.leak.intensity, sigmas)
+            doubt = (LEAK_ERROR * leak) ** 2 / passed_by(sigmas) + self.leak.excess
+            if self.poisson:
+                doubt += leak + self.leak.excess * (leak - 1)
+            self._smoothed[-scale] = doubt
+        return self._smoothed[-scale]
+
     @cached_property
     def bodies(self) -> Array:
         return bodies_in(self.smoothed_at(1), self.psf.widths)
@@ -68,7 +92,16 @@ class Field:
         """How much each pixel counts: nothing if it was not measured, and little on a filament."""
         noise = self.smoothed_at(1).clip(0.1) if self.poisson else 1
         shared = _OF_FILAMENTS**2 * np.prod(self.psf.widths.clip(1)) * self.filaments**2
+        if self.leak is not None:
+            photons = self.smoothed_at(1).clip(0.1) + self.leak.intensity if self.poisson else 1
+            noise, shared = photons, shared + self._beyond_photons()
         return np.asarray(~np.isnan(self.data) * noise / (noise + shared), np.float32)
+
+    def _beyond_photons(self) -> Array:
+        """The part of the leak's variance that the mean of a fit does not account for."""
+        assert self.leak is not None
+        own = self.poisson * smoothed(self.leak.intensity, sigmas_at(self.psf, 1))
+        return self.leak_at(1) - own
 
     def stays(self, start: Array, found: Array, widths: float = 1.0) -> Array:
         """A fit that leaves its peak follows the background or a halo, and no object."""
@@ -94,7 +127,11 @@ class Field:
         scaled, widths = objects.copy(), self.psf.widths
         scaled[:, PHOTONS] *= (self.psf.total_widths(objects)[:, 2] / widths[2]) ** 2
         doubt, rest = self.intensity_of(scaled), self.filled[0] - self.intensity_of(objects)
-        return background_in(rest, self.weights, doubt, start, widths, self.poisson)
+        weights = self.weights
+        if self.leak is not None and self.poisson:
+            own = self.smoothed_at(1).clip(0.1)
+            weights = weights * own / (own + self.leak.intensity)
+        return background_in(rest, weights, doubt, start, widths, self.poisson)
 
     def heights(self, objects: Array) -> Array:
         """That of the image of each."""

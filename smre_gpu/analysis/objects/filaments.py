@@ -34,12 +34,11 @@ def _on_arcs(field: Field, seeds: Array, stretch: float) -> Array:
     """Round objects, highest first, with their heights in place of their light."""
     psf, sigmas = field.psf, sigmas_at(field.psf, LIGHTLY)
     unit = psf.widths.clip(2) * (psf.deep, 1, 1)
-    noise = passed_by(sigmas) * field.inflation(psf.width)
+    leak = np.array(field.leak_at(LIGHTLY), np.float32)
+    noise = passed_by(sigmas) * field.inflation(psf.width), field.poisson, leak
     room = np.empty((arcs.POINTS, arcs.THICKNESS + 1))
     found, positions = np.zeros((len(seeds), 3, *room.shape)), seeds[:, POSITION].copy()
-    arcs.trace(
-        field.smoothed_at(LIGHTLY), noise, field.poisson, unit, stretch, positions, found, room
-    )
+    arcs.trace(field.smoothed_at(LIGHTLY), noise, unit, stretch, positions, found, room)
     points = found[found[..., arcs.HEIGHT] > 0]
     points = points[np.argsort(-points[:, arcs.HEIGHT], kind="stable")]
     new = np.zeros((len(points), COLUMNS))

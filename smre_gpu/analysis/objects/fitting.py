@@ -111,7 +111,8 @@ def fit(patches: Patches, start: Array, owners: int = 1, settled: float = SETTLE
     psf, block = field.psf, max(0.75 * field.psf.width, 1)
     noise = not field.poisson, psf.deep, psf.aspect, block, field.inflation(block / 2)
     options = tuple(map(float, (*noise, settled, owners)))
-    images = field.filled[0], field.weights, patches.background, patches.intensity
+    leak = np.zeros(field.data.shape, np.float32) if field.leak is None else field.leak.intensity
+    images = field.filled[0], field.weights, patches.background, patches.intensity, leak
 
     def some(part: slice) -> None:
         boxes = patches.boxes[part]

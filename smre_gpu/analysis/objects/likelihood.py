@@ -30,8 +30,8 @@ from smre_gpu.backend.cpu.jit import compiled
 from smre_gpu.backend.cpu.vectors import fingerprint
 from smre_gpu.core.arrays import Array
 
-DATA, WEIGHT, BACKGROUND, OTHERS, MEAN, TRIED, PRECISION, SPARE = range(8)
-"""The rows of a patch's pixels. The first four are cut from the images of that name."""
+DATA, WEIGHT, BACKGROUND, OTHERS, LEAK, MEAN, TRIED, PRECISION, SPARE = range(9)
+"""The rows of a patch's pixels. The first five are cut from the images of that name."""
 DEVIANCE, SQUARES, BLOCKS, EXCESS, SCORE_Y, SCORE_X, BEND = range(7)
 """What is found in each patch besides its objects; see `fitting.Fit`."""
 DOUBTS = 5
@@ -50,18 +50,22 @@ object's image; and of the light and the variance that the neighbours share."""
 def _cut(images: tuple[Array, ...], box: Array, pixels: Array) -> None:
     """A bin counts only as much as the least of its pixels."""
     corner, sides, bins, p = box[CORNER], box[SIDES], box[BINS], 0
-    data, weights, background, intensity = images
+    data, weights, background, intensity, leak = images
     for k in range(sides[0]):
         for j in range(sides[1]):
             for i in range(sides[2]):
-                counts, weight, level, known = 0.0, 1.0, 0.0, 0.0
+                counts, weight, level, known, leaked = 0.0, 1.0, 0.0, 0.0, 0.0
                 for z in range(corner[0] + k * bins[0], corner[0] + (k + 1) * bins[0]):
                     for y in range(corner[1] + j * bins[1], corner[1] + (j + 1) * bins[1]):
                         for x in range(corner[2] + i * bins[2], corner[2] + (i + 1) * bins[2]):
                             counts, level = counts + data[z, y, x], level + background[z, y, x]
-                            known += intensity[z, y, x]
+                            known, leaked = known + intensity[z, y, x], leaked + leak[z, y, x]
                             weight = weights[z, y, x] if weights[z, y, x] < weight else weight
-                pixels[DATA, p], pixels[WEIGHT, p] = counts, weight
+                pixels[DATA, p], pixels[WEIGHT, p], pixels[LEAK, p] = (
+                    counts + leaked,
+                    weight,
+                    leaked,
+                )
                 pixels[BACKGROUND, p], pixels[OTHERS, p] = level, known
                 p += 1
 
@@ -148,7 +152,7 @@ def _mean(
     """The values and `slopes` are the objects' columns, and from `first` on the background's."""
     size = box[SIDES, 0] * box[SIDES, 1] * box[SIDES, 2]
     for p in range(size):
-        mean[p] = pixels[BACKGROUND, p] + pixels[OTHERS, p]
+        mean[p] = pixels[BACKGROUND, p] + pixels[OTHERS, p] + pixels[LEAK, p]
     for k in range(first + 2 + DOUBTS + box[SIDES, 0]):
         if k < first and k % COLUMNS == PHOTONS:
             render(tables, values[k:], box, slopes[k:], room)

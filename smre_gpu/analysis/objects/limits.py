@@ -52,7 +52,7 @@ class DetectionLimits:
     def of(cls, field: Field, detected: Detection) -> "DetectionLimits":
         objects = detected.objects[~detected.shapeless]
         levels = ndimage.map_coordinates(
-            detected.background, objects[:, POSITION].T, order=0, mode="nearest"
+            detected.background + field.leak_at(1), objects[:, POSITION].T, order=0, mode="nearest"
         )
         limits = limits_on(field, levels, detected.threshold)
         spread = np.prod(field.psf.total_widths(objects) / field.psf.widths, axis=1)

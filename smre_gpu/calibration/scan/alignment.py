@@ -2,13 +2,14 @@
 
 import math
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from itertools import zip_longest
 
 import numpy as np
 
 from smre_gpu.calibration.scan.drift import find_drift
+from smre_gpu.calibration.scan.frames import FrameDrift, find_movie_drift
 from smre_gpu.calibration.scan.lines import Interlaced, find_line_shift
 from smre_gpu.core.arrays import Array, Box, Image, Shape, relative
 from smre_gpu.core.noise import Noise
@@ -34,10 +35,13 @@ class Alignment:
     """Whether the shifted lines are columns."""
     noise: Noise | None = None
     """Until it is known, lines move only by whole pixels."""
+    path: Array | None = None
+    """How far each time point of a movie lies off along y and x, besides."""
 
     @property
     def moves(self) -> bool:
-        return bool(self.line_shift) or any(own is not None for own in self.offsets)
+        drifts = any(own is not None for own in (*self.offsets, self.path))
+        return bool(self.line_shift) or drifts
 
     @property
     def fraction(self) -> float:
@@ -46,11 +50,15 @@ class Alignment:
     def applied(self, volumes: Sequence[Image]) -> list[Image]:
         if self.along_y and self.line_shift:
             lines = Alignment(self.line_shift, noise=self.noise).applied([*map(_Turned, volumes)])
-            return Alignment(0, self.offsets).applied([*map(_Turned, lines)])
+            return Alignment(0, self.offsets, path=self.path).applied([*map(_Turned, lines)])
         if self.fraction and self.noise is not None:
             volumes = [Interlaced(volume, self.fraction, self.noise) for volume in volumes]
         shift = round(self.line_shift)
         offsets = self.offsets or (None,) * len(volumes)
+        if self.path is not None:
+            still = np.zeros((math.prod(volumes[0].shape[:-2]), 2), int)
+            moves = zip(offsets, self.path, strict=True)
+            offsets = tuple(step + (still if own is None else own) for own, step in moves)
         volumes = [_Straightened(volume, shift) if shift else volume for volume in volumes]
         pairs = zip(volumes, offsets, strict=True)
         return [volume if own is None else Registered(volume, own) for volume, own in pairs]
@@ -98,6 +106,26 @@ def find_alignment(volumes: Sequence[Image], correct: Sequence[str]) -> Alignmen
         remaining.append("drift between planes")
     shift = lines.line_shift if straightens else 0
     return Alignment(shift, offsets, tuple(notes), tuple(remaining), lines.along_y)
+
+
+def steadied(
+    alignment: Alignment, volumes: Sequence[Image], path: Sequence[Sequence[int]] | None
+) -> Alignment:
+    """With the drift of a movie, which is sought in its aligned `volumes` unless `path` has it."""
+    found = None
+    if path is None:
+        found = find_movie_drift(volumes)
+    elif len(path) == len(volumes):
+        found = FrameDrift(np.array(path), 0)
+    if found is None or not found.offsets.any():
+        text = "no drift between frames was found, so none was undone"
+        return replace(alignment, notes=(*alignment.notes, Note("movie drift", text)))
+    finding = f"the frames drift sideways, by up to {_span([found.offsets])} px"
+    notes = [Note("movie drift", f"{finding}; this was undone")]
+    if found.unplaced:
+        text = f"{found.unplaced} frames match the rest at no offset, and may not be in register"
+        notes.append(caution("frames unplaced", text))
+    return replace(alignment, path=found.offsets, notes=(*alignment.notes, *notes))
 
 
 def _span(offsets: Iterable[Array | None]) -> int:

@@ -1,4 +1,4 @@
-"""Repeated frames that drift, and that are to be added up.
+"""Frames that drift: repeats of a still specimen, or a movie of a live one.
 
 One frame may hold too few photons to be placed alone. So each is matched with the sum of the
 others, and the likeliest whole path is found, on which every step has a price.
@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.fft
+from scipy import ndimage
 
 from smre_gpu.calibration.scan.detail import busiest_box, matchable
 from smre_gpu.core.arrays import Array, Image, to_host
@@ -28,6 +29,10 @@ _MOST_STILL = 0.06
 """Where this share of what the frames have in common stands still, only objects on it move."""
 _UNPLACED, _SURE = 0.3, 50.0
 """A frame with this share of the usual match has no position, if that is worth such log odds."""
+_VOTING_SIGMA, _LEAST_POWER = 3.0, 1.0
+"""Contrast is evened out within so many pixels, down to this share of its median power."""
+_BLOCKS, _STAYS, _DRIFTS = 8, 3.0, 2.0
+"""Over so many blocks each way, the values of t from which a specimen stays, and drifts."""
 
 
 class FrameDrift(NamedTuple):
@@ -38,14 +43,52 @@ class FrameDrift(NamedTuple):
 
 
 def find_frame_drift(frames: Sequence[Image]) -> FrameDrift | None:
-    """`None` unless it is certain."""
-    if min(frames[0].shape[-2:]) < _SHORTEST_SIDE:
+    """Of a specimen in which nothing moves. `None` unless it is certain."""
+    groups, detail = _grouped_detail(frames)
+    if (found := _path_of(detail)) is None:
         return None
+    path, weight = found
+    unexplained, shared = _agreement(_left_by(detail, path)), _agreement(_moved_back(detail, path))
+    if weight * unexplained > max(_MOST_STILL * weight * shared, _CERTAIN):
+        return None
+    offsets = np.repeat(path, [len(group) for group in groups], axis=0)
+    return FrameDrift(offsets - _middle(path), _unplaced(detail, path, weight, groups))
+
+
+def find_movie_drift(frames: Sequence[Image]) -> FrameDrift | None:
+    """Of a live specimen. `None` unless separate parts of the field move together."""
+    groups, detail = _grouped_detail(frames)
+    # Each part of the field has one vote, or a bright vesicle would outvote the whole cell.
+    power = ndimage.gaussian_filter(detail**2, (0, _VOTING_SIGMA, _VOTING_SIGMA))
+    detail /= np.sqrt(power + _LEAST_POWER * np.median(power) + 1e-30)
+    if (found := _path_of(detail)) is None:
+        return None
+    path, weight = found
+    drifts = _t_over_blocks(_agreements(_moved_back(detail, path)) - _agreements(detail))
+    # What moves at random is as likely to lag behind the path as to run ahead of it.
+    left = _moved_back(_left_by(detail, path), path)
+    left *= _moved_back(np.ones_like(detail), path).all(axis=0)
+    behind, ahead = (_agreements(_moved_back(left, way * path)) for way in (-1, 1))
+    stays = _t_over_blocks(behind - ahead)
+    if stays > max(_STAYS, drifts / 2) or drifts < _DRIFTS:
+        return None
+    times, centres = np.arange(len(frames)), [group.mean() for group in groups]
+    offsets = np.rint([np.interp(times, centres, own) for own in path.T]).astype(int).T
+    return FrameDrift(offsets - _middle(path), _unplaced(detail, path, weight, groups))
+
+
+def _grouped_detail(frames: Sequence[Image]) -> tuple[list[Array], Array]:
     groups = np.array_split(np.arange(len(frames)), min(len(frames), _MOST_GROUPS))
+    if min(frames[0].shape[-2:]) < _SHORTEST_SIDE:
+        return groups, np.zeros((len(groups), 1, 1), np.float32)
     detail = matchable(_fields(frames, groups), 2)
+    return groups, detail - detail.mean(axis=(1, 2), keepdims=True)
+
+
+def _path_of(detail: Array) -> tuple[Array, float] | None:
+    """With the log odds of a unit of agreement. `None` unless it beats standing still."""
     if not detail.any():
         return None
-    detail -= detail.mean(axis=(1, 2), keepdims=True)
     path = np.zeros((len(detail), 2), int)
     from_middle = np.abs(np.arange(len(detail)) - len(detail) // 2)
     for share in _WINDOWS:
@@ -56,22 +99,36 @@ def find_frame_drift(frames: Sequence[Image]) -> FrameDrift | None:
             odds[tuple(n // 2 for n in odds.shape)] = 0
         path = _likeliest_path(odds)
         path -= path[len(path) // 2]
-    moved = _moved_back(detail, path)
-    gain = weight * (_agreement(moved) - _agreement(detail))
-    if gain < _price(np.diff(path, axis=0)).sum() + _CERTAIN:
-        return None
-    mean = moved.sum(axis=0) / np.maximum(_moved_back(np.ones_like(detail), path).sum(axis=0), 1)
+    gain = weight * (_agreement(_moved_back(detail, path)) - _agreement(detail))
+    return None if gain < _price(np.diff(path, axis=0)).sum() + _CERTAIN else (path, weight)
+
+
+def _left_by(detail: Array, path: Array) -> Array:
+    """What one image that moves along the path does not explain."""
+    cover = _moved_back(np.ones_like(detail), path).sum(axis=0)
+    mean = _moved_back(detail, path).sum(axis=0) / np.maximum(cover, 1)
     drifting = _moved_back(np.broadcast_to(mean, detail.shape), -path)
     # Each frame has a brightness of its own, as after bleaching.
     shares = np.sum(detail * drifting, axis=(1, 2)) / (np.sum(drifting**2, axis=(1, 2)) + 1e-30)
-    left = detail - shares[:, None, None] * drifting
-    if weight * _agreement(left) > max(_MOST_STILL * weight * _agreement(moved), _CERTAIN):
-        return None
+    return np.asarray(detail - shares[:, None, None] * drifting)
+
+
+def _unplaced(detail: Array, path: Array, weight: float, groups: Sequence[Array]) -> int:
+    moved = _moved_back(detail, path)
     matches = weight * np.einsum("kyx,kyx->k", moved, moved.sum(axis=0) - moved)
     usual, sizes = np.median(matches), np.array([len(group) for group in groups])
-    unplaced = sizes[(matches < _UNPLACED * usual) & (usual > _SURE)].sum()
-    path -= np.sort(path, axis=0)[len(path) // 2]
-    return FrameDrift(np.repeat(path, sizes, axis=0), int(unplaced))
+    return int(sizes[(matches < _UNPLACED * usual) & (usual > _SURE)].sum())
+
+
+def _middle(path: Array) -> Array:
+    return np.sort(path, axis=0)[len(path) // 2]
+
+
+def _t_over_blocks(values: Array) -> float:
+    """Student's t for the mean of an image, from the scatter between its blocks."""
+    for axis, length in enumerate(values.shape):
+        values = np.add.reduceat(values, length * np.arange(_BLOCKS) // _BLOCKS, axis)
+    return float(_BLOCKS * values.mean() / (values.std() + 1e-30))
 
 
 def _fields(frames: Sequence[Image], groups: Sequence[Array]) -> Array:
@@ -135,6 +192,10 @@ def _moved_back(detail: Array, path: Array) -> Array:
     )
 
 
+def _agreements(detail: Array) -> Array:
+    """At each pixel, the sum of the products of all pairs of frames."""
+    return (detail.sum(axis=0) ** 2 - np.sum(detail**2, axis=0)) / 2
+
+
 def _agreement(detail: Array) -> float:
-    """The sum of the products of all pairs of frames."""
-    return float(np.sum(detail.sum(axis=0) ** 2) - np.sum(detail**2)) / 2
+    return float(_agreements(detail).sum())

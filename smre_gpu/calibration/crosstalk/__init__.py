@@ -1,0 +1,1 @@
+"""Bleed-through: how much of each channel's dye shows in the others, and where."""
