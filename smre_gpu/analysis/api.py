@@ -157,6 +157,8 @@ def _as_it_was_restored(
     used = {name: getattr(result.source().options, name) for name in names}
     if psf is None and keywords.get("fwhm") is None:
         psf = by_channel("psf")
+        if any(channel.depths for channel in result.microscope.channels):
+            psf, used["microscope"] = "auto", result.microscope
     found = {"background": by_channel("background"), "crosstalk": result.crosstalk}
     return psf, used | found | keywords
 

@@ -93,5 +93,5 @@ def usable(
         data[raw == ceiling] = np.nan
         text = f"pixels that are saturated at {ceiling:g} were left out of the fits"
         notes.append(caution("saturated", text))
-    data[hot_pixels(data[None], imaging.psf, imaging.poisson)[0]] = np.nan
+    data[hot_pixels(data[None], model.psf, imaging.poisson)[0]] = np.nan
     return Observation(data, imaging), notes

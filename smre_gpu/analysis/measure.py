@@ -139,7 +139,9 @@ def _with_model(
     kernel = model.imaging(0).psf
     assert kernel is not None
     steps = model.options.spacing or (1, 1)
-    psf = PsfModel(kernel.reshape(three_axes(kernel.shape, 1)), steps[-1] / steps[-2])
+    psf = PsfModel(
+        kernel.reshape(three_axes(kernel.shape, 1)), steps[-1] / steps[-2], model.depth_psf
+    )
     of_psf, intensity, detection = PsfError.of(model.calibration), np.zeros(2), DetectionLimits()
     tables, by_region, widths = [], [], []
     for time, share in zip(channel.times, progress.portions(len(channel.times)), strict=True):

@@ -58,7 +58,7 @@ class PsfError:
         return intensity, intensity * np.exp(-below), intensity * np.exp(above)
 
     def width_interval(
-        self, variance: Array, errors: Array, psf_width: float, sigmas: float
+        self, variance: Array, errors: Array, psf_width: Array, sigmas: float
     ) -> tuple[Array, ...]:
         """The same for an object's own FWHM. What the PSF may lack of its width, the object has."""
         own = (psf_width / FWHM_PER_SIGMA) ** 2

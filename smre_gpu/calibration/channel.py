@@ -21,6 +21,7 @@ from smre_gpu.core.options import Options
 from smre_gpu.core.psfs import AskedPsf, BackgroundImage, EstimatedPsf, PsfWidths
 from smre_gpu.core.recording import Recording
 from smre_gpu.psf.arrays import measure_fwhm
+from smre_gpu.psf.depth import DepthPsf
 from smre_gpu.psf.requested import psf_of_image, psf_of_widths, widths_in_pixels
 
 
@@ -139,6 +140,24 @@ class Channel:
     @property
     def has_depth(self) -> bool:
         return "Z" in self.recording.axes
+
+    def depth_psf(self) -> DepthPsf | None:
+        """On the recording's voxels, where the microscope's PSF is used and varies with depth."""
+        if not (
+            self.has_kept_psf and self.kept is not None and self.kept.depths and self.has_depth
+        ):
+            return None
+        space, spacing = self.recording.space, self.recording.spacing
+        planes, psfs = zip(*self.kept.depths, strict=True)
+        own, step = psfs[0].spacing.get("Z"), spacing.get("Z")
+        depths = np.multiply(planes, own / step if own and step else 1)
+        numbers = self.first_plane + np.arange(self.recording.count("Z"))
+        return DepthPsf.of([psf_of_image(psf, space, spacing)[0] for psf in psfs], depths, numbers)
+
+    @property
+    def first_plane(self) -> int:
+        """Its number in the whole recording."""
+        return next((span.start for axis, span in self.options.part.crop if axis == "Z"), 0)
 
     def layout(self) -> Layout:
         psf, shape = self.psf, self.recording.volume_shape

@@ -19,7 +19,7 @@ from smre_gpu.calibration.noise import NoiseEstimate, settle_background, settle_
 from smre_gpu.calibration.noise.background import BackgroundFrame, without_its_noise
 from smre_gpu.calibration.psf import SHORTEST_SIDE, PsfEstimate, PsfSearch, PsfSurvey, settle_psf
 from smre_gpu.calibration.psf.pooling import NEARLY_AS_SHARP
-from smre_gpu.calibration.psf_notes import psf_notes
+from smre_gpu.calibration.psf_notes import depth_notes, psf_notes
 from smre_gpu.calibration.sampling import survey
 from smre_gpu.calibration.scan import Alignment, Fading, find_bleaching
 from smre_gpu.core import progress
@@ -36,6 +36,7 @@ from smre_gpu.physics.observation import Observation
 from smre_gpu.physics.operators import Bleaching
 from smre_gpu.physics.units import Units
 from smre_gpu.psf.arrays import Psf, displaced, measure_fwhm, normalized
+from smre_gpu.psf.depth import DepthPsf
 from smre_gpu.psf.requested import located
 from smre_gpu.solvers.windows import window_shape
 from smre_gpu.statistics.evenness import even_level
@@ -85,6 +86,8 @@ class ChannelModel:
     findings: tuple[Note, ...]
     leak: LeakModel | None = None
     """What the other channels put into this one."""
+    depth_psf: DepthPsf | None = None
+    """Where the PSF varies with depth. `psf` is then the narrowest."""
     check: Meanwhile[GeneralCause] | None = None
     """A kept PSF was not chosen with this image in view, so it is tried against the photons."""
 
@@ -123,7 +126,7 @@ class ChannelModel:
         time, number = divmod(image, self.layout.count)
         gain = self.bleaching.gain(time, self.layout.outer)
         return ImagingModel.of(
-            self.psf,
+            self.depth_psf or self.psf,
             self.shape,
             *(() if gain is None else [Bleaching(self.shape, self.layout.images(gain)[number])]),
             boundary=self.options.boundary,
@@ -221,6 +224,8 @@ def _model(
     background = frame.values
     of_blocks = _background_of_blocks(background, len(images), units)
     volume_psf, found = _psf(channel, layout, images, noise, float(np.min(of_blocks)))
+    varying = channel.depth_psf()
+    volume_psf = volume_psf if varying is None else varying.narrowest
     psf = centred = None if volume_psf is None else layout.psf(volume_psf, options)
     if centred is not None:
         data[hot_pixels(data, centred, units.poisson)] = np.nan
@@ -230,12 +235,17 @@ def _model(
     if volume_psf is not None and channel.shift and channel.cautious:
         # A displaced PSF brings the result into register, and leaves the counts as they are.
         axes = channel.recording.space.rjust(volume_psf.ndim)[-volume_psf.ndim :]
-        volume_psf = displaced(volume_psf, [channel.shift.get(axis, 0) for axis in axes])
+        move = partial(displaced, pixels=[channel.shift.get(axis, 0) for axis in axes])
+        volume_psf, varying = move(volume_psf), varying and varying.each(move)
         psf = layout.psf(volume_psf, options)
+    of_depth = depth_notes(channel, varying)
+    if varying is not None and len(layout.axes) == len(layout.outer) > 1:
+        varying = varying.each(partial(layout.psf, options=options))
+    else:
+        varying = None
     dark = units.specimen(0.0) + float(np.mean(background))
-    first = next((span.start for axis, span in options.part.crop if axis == "Z"), 0)
     bleaching = find_bleaching(
-        volumes, dark, units.scale, channel.has_depth, options.correct, first
+        volumes, dark, units.scale, channel.has_depth, options.correct, channel.first_plane
     )
     gains, noise = (
         bleaching.gains(len(volumes), layout.outer),
@@ -252,7 +262,12 @@ def _model(
         *of_background,
         *frame.notes,
         *(found.notes if found else ()),
-        *psf_notes(channel, layout, centred, found),
+        *(
+            note
+            for note in psf_notes(channel, layout, centred, found)
+            if not (varying and note.code == "psf origin")
+        ),
+        *of_depth,
     )
     model = ChannelModel(
         channel.number,
@@ -272,10 +287,13 @@ def _model(
         bleaching,
         windows,
         threshold,
-        Observation(data, units.model(psf, data.shape[1:], of_blocks)),
+        Observation(
+            data, units.model(varying.typical if varying else psf, data.shape[1:], of_blocks)
+        ),
         None if gains is None else survey(images_in(gains, layout), fills=False),
         once(notes),
         leak,
+        varying,
     )
     if not (channel.has_kept_psf and channel.cautious):
         return model

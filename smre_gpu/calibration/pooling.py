@@ -36,7 +36,8 @@ from smre_gpu.core.options import Options
 from smre_gpu.core.psfs import EstimatedPsf
 from smre_gpu.core.recording import Opener, Recording
 from smre_gpu.psf.arrays import measure_fwhm
-from smre_gpu.psf.beads import bead_diameter, from_beads, without_bead_size
+from smre_gpu.psf.beads import bead_diameter, beads_in_stack, from_beads, without_bead_size
+from smre_gpu.psf.beads_in_depth import BeadsInDepth, psfs_by_depth
 from smre_gpu.psf.requested import located
 
 Mapper = Callable[[Callable[[Any], Any], Sequence[Any]], Iterable[Any]]
@@ -96,6 +97,7 @@ class Member:
 class Group:
     calibration: ChannelCalibration
     members: list[Member]
+    notes: tuple[Note, ...] = ()
 
     def sharing_notes(self, count: int) -> list[Note]:
         """For `count` images that are all given it."""
@@ -107,7 +109,7 @@ class Group:
         own = replace(self.calibration, name=member.name, place=member.place, optics=member.optics)
         own = own if member.shares_noise else replace(own, noise=None, gain=None)
         unshared: dict[str, Any] = dict.fromkeys(() if member.shares_psf else _OF_THE_PSF, None)
-        return replace(own, **unshared)
+        return replace(own, depths=own.depths * member.shares_psf, **unshared)
 
 
 @dataclass(frozen=True)
@@ -131,6 +133,7 @@ class Pooled:
             own[member.recording][member.number] = member.notes
         pairs = zip(labels, own, strict=True)
         told = [note.led_by(f"{label}: ") for label, notes in pairs for note in told_once(notes)]
+        told += [n.led_by(f"{g.calibration.label}: ") for g in self.groups for n in g.notes]
         calibrations = self.calibrations
         return told + [n.led_by(f"{c.label}: ") for c in calibrations for n in doubt_of_kept(c)]
 
@@ -179,7 +182,7 @@ def pool(
             if member.noise.is_blank:
                 sample, notes = None, [caution("empty", "it is empty, and so says nothing")]
             member.psf, member.notes = sample, [*member.notes, *notes]
-    return Pooled([_with_psf(group) for group in detectors.groups], problems)
+    return Pooled([_with_psf(group, beads) for group in detectors.groups], problems)
 
 
 def _tried(work: Callable[..., Any], task: tuple[Any, ...]) -> Any:
@@ -347,11 +350,13 @@ def _of_beads(channel: Channel, beads: Beads) -> tuple[PsfSample | None, Sequenc
     text = f"{measured.saturated} saturated bead(s) were left out"
     own = ChannelCalibration(psf=given, source="beads", width=width)
     along = dict(zip(given.space or "", widths, strict=True))
-    sample = PsfSample(own, given, along, count, positions=measured.positions)
+    each = beads_in_stack(volume) if given.space == "ZYX" else None
+    in_depth = None if each is None else BeadsInDepth.of(each)
+    sample = PsfSample(own, given, along, count, positions=measured.positions, in_depth=in_depth)
     return sample, [caution("saturated", text)] if measured.saturated else []
 
 
-def _with_psf(group: Group) -> Group:
+def _with_psf(group: Group, beads: Beads | None) -> Group:
     shown = [(m, m.psf) for m in group.members if m.psf is not None and m.shares_psf]
     for k, ratio in outliers([sample for _, sample in shown]).items():
         shown[k][0].shares_psf = False
@@ -360,4 +365,31 @@ def _with_psf(group: Group) -> Group:
         return group
     found = pooled_psf(samples)
     parts = {name: getattr(found, name) for name in (*_OF_THE_PSF, "source", "shift")}
-    return Group(replace(group.calibration, **parts), group.members)
+    calibration = replace(group.calibration, **parts)
+    if beads is None or not (deep := [sample for sample in samples if sample.in_depth]):
+        return Group(calibration, group.members)
+    return _with_depths(calibration, group.members, deep, beads)
+
+
+def _with_depths(
+    calibration: ChannelCalibration, members: list[Member], samples: list[PsfSample], beads: Beads
+) -> Group:
+    grid = samples[0]
+    stacks = [
+        s.in_depth.scaled(*(s.scale_to(grid, a) for a in "ZX")) for s in samples if s.in_depth
+    ]
+    planes = np.concatenate([stack.depths for stack in stacks])
+    lead = f"{len(planes)} beads between planes {planes.min():.0f} and {planes.max():.0f} show"
+    if not (found := psfs_by_depth(stacks)):
+        return Group(
+            calibration, members, (Note("depth", f"{lead} no change of the PSF with depth"),)
+        )
+    psfs = [located(psf, "ZYX", grid.psf.spacing) for _, psf in found]
+    if beads.diameter is not None:
+        psfs = [replace(psf, values=without_bead_size(psf, beads.diameter)) for psf in psfs]
+    depths = tuple(zip((plane for plane, _ in found), psfs, strict=True))
+    # The ends of a fitted curve are about twice as unsure as a mean.
+    width = Interval.of_factor(measure_fwhm(psfs[0].values)[-1], 2 * _ONE_BEAD / len(planes) ** 0.5)
+    calibration = replace(calibration, psf=psfs[0], width=width, depths=depths)
+    text = f"{lead} a PSF that changes with depth; depth counts from a stack's first plane"
+    return Group(calibration, members, (Note("depth", text),))

@@ -9,8 +9,10 @@ from smre_gpu.calibration.psf.estimate import doubt_about
 from smre_gpu.calibration.psf.reader import Range
 from smre_gpu.core.microscope import ChannelCalibration, Interval
 from smre_gpu.core.notes import Note, detail
+from smre_gpu.core.psfs import MeasuredPsf
 from smre_gpu.psf.arrays import Psf, measure_fwhm
 from smre_gpu.psf.confocal import ruled_out
+from smre_gpu.psf.depth import DepthPsf
 from smre_gpu.psf.measured import implausible_widths
 from smre_gpu.psf.profiles import halo_text
 
@@ -53,6 +55,35 @@ def psf_notes(
     return [*notes, *ruled_out(pixels, recording.optics_of(channel.number), recording.spacing)]
 
 
+def depth_notes(channel: Channel, psf: DepthPsf | None) -> list[Note]:
+    if psf is None:
+        text = (
+            "the PSF varies with depth, and a plane has none, so that of the least depth was used"
+        )
+        varies = channel.has_kept_psf and channel.kept is not None and channel.kept.depths
+        return [Note("depth unknown", text)] if varies else []
+    spacing = channel.recording.spacing
+    first, last = (length_text(width, spacing.get("X")) for width in psf.widths[[0, -1], -1])
+    notes = [
+        Note(
+            "psf origin",
+            f"the PSF is {first} wide in the first plane and {last} in the last, as calibrated",
+        )
+    ]
+    # Beads cannot be measured in the outermost planes, and the PSF hardly changes within its depth.
+    (low, high), slack = psf.depths[[0, -1]], 2 * psf.widths[:, 0].max()
+    for side, end, beyond in (
+        ("before", low, low - psf.planes[0]),
+        ("past", high, psf.planes[-1] - high),
+    ):
+        if beyond > 0:
+            text = (
+                f"the beads reach no further than plane {end:.0f}, so its PSF was used {side} that"
+            )
+            notes.append(Note("beyond the beads", text, "warning" if beyond > slack else "note"))
+    return notes
+
+
 def doubt_of_kept(kept: ChannelCalibration) -> list[Note]:
     if kept.source not in ("image", "assumed") or kept.psf is None or kept.width is None:
         return []
@@ -92,6 +123,10 @@ def _span(interval: Interval, step: float | None, unit: str = "px") -> str:
     return f"{low.split()[0]} to {high}"
 
 
+def _depth_text(plane: float, psf: MeasuredPsf) -> str:
+    return f"{plane * psf.spacing['Z']:.1f} µm" if "Z" in psf.spacing else f"plane {plane:.0f}"
+
+
 def summary_of(channel: ChannelCalibration) -> str:
     """One line on a calibrated channel, with the interval of each estimate."""
     parts = ["no PSF"]
@@ -104,6 +139,12 @@ def summary_of(channel: ChannelCalibration) -> str:
             shape += f" and {length_text(pixels[0], psf.spacing.get('Z'), 'planes')} deep"
         halo = "" if channel.halo is None else f", with {halo_text(channel.halo)}"
         parts = [f"a PSF {shape}{halo}, {SOURCES[channel.source]}"]
+    if psf is not None and channel.depths:
+        ends = [
+            f"{length_text(measure_fwhm(own.values)[-1], step)} at {_depth_text(plane, psf)}"
+            for plane, own in (channel.depths[0], channel.depths[-1])
+        ]
+        parts.append(f"varying with depth, from {ends[0]} to {ends[1]}")
     if psf is not None and channel.shift:
         parts.append(
             f"shifted against the first channel by {shift_text(channel.shift, psf.spacing)}"

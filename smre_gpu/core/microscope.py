@@ -105,6 +105,8 @@ class ChannelCalibration:
     """How far this channel's images lie from the first's along Z, Y and X, in the PSF's pixels."""
     leaks: tuple[Leak, ...] = ()
     """Of the channels that are not listed, each image tells."""
+    depths: tuple[tuple[float, MeasuredPsf], ...] = field(default=(), repr=False)
+    """Where the PSF varies with depth: some planes, counted from a stack's first, and its PSF."""
 
     def shift_on(self, recording: Recording) -> dict[str, float]:
         """In that recording's pixels, which are taken to be the PSF's where either is unknown."""
@@ -133,6 +135,7 @@ class ChannelCalibration:
         return self.name or f"channel {self.place}"
 
     def to_json(self) -> dict[str, Any]:
+        depths = [{"plane": plane, "psf": _described(psf)} for plane, psf in self.depths]
         return {
             "name": self.name,
             "place": self.place,
@@ -148,6 +151,7 @@ class ChannelCalibration:
             "shift_px": dict(sorted(self.shift.items())),
             # Left out, these keep the digest that stored records have of a microscope without them.
             **({"crosstalk": [asdict(leak) for leak in self.leaks]} if self.leaks else {}),
+            **({"psf_by_depth": depths} if depths else {}),
         }
 
     def __eq__(self, other: object) -> bool:
@@ -162,6 +166,7 @@ def digest(channels: Sequence[ChannelCalibration]) -> str:
     described = [
         c.to_json()
         | {"psf": c.psf and c.psf.sha256, "likeliest_psf": c.likeliest and c.likeliest.sha256}
+        | ({"psf_by_depth": [(z, psf.sha256) for z, psf in c.depths]} if c.depths else {})
         for c in channels
     ]
     return hashlib.sha256(json.dumps(described, sort_keys=True).encode()).hexdigest()

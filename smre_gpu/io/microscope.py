@@ -63,6 +63,11 @@ class _Psf(Struct):
         return MeasuredPsf(values, None, self.axes, sizes)
 
 
+class _AtDepth(Struct):
+    plane: Finite
+    psf: _Psf
+
+
 class _Channel(Struct):
     name: str
     place: Annotated[int, Meta(ge=0)]
@@ -77,6 +82,7 @@ class _Channel(Struct):
     light_in_core: Interval | None = None
     shift_px: dict[Axis, Annotated[float, Meta(gt=-100, lt=100)]] = {}
     crosstalk: tuple[Leak, ...] = ()
+    psf_by_depth: tuple[_AtDepth, ...] = ()
 
     def calibration(self) -> ChannelCalibration:
         for own in filter(None, (self.fwhm_px, self.gain, self.light_in_core)):
@@ -84,6 +90,12 @@ class _Channel(Struct):
                 raise ValueError("an interval does not hold its value")
         if not all(0 <= leak.share < LARGEST_SHARE for leak in self.crosstalk):
             raise ValueError("a share of its crosstalk cannot be right")
+        planes, spans = (
+            [own.plane for own in self.psf_by_depth],
+            {own.psf.axes for own in self.psf_by_depth},
+        )
+        if planes and not (self.psf and spans == {"ZYX"} and np.all(np.diff(planes) > 0)):
+            raise ValueError("its PSFs by depth cannot be right")
         optics = Optics.of(**self.optics)
         numbers: Json = {k: v for k, v in self.optics.items() if k not in ("kind", "counting")}
         if set(optics.known()) != set(self.optics) or {*map(type, numbers.values())} - {float}:
@@ -102,6 +114,7 @@ class _Channel(Struct):
             core=self.light_in_core,
             shift=self.shift_px,
             leaks=self.crosstalk,
+            depths=tuple((own.plane, own.psf.image()) for own in self.psf_by_depth),
         )
 
 

@@ -14,11 +14,14 @@ from smre_gpu.core.arrays import Array, Box, Shape, stacked, three_axes, to_host
 from smre_gpu.core.errors import InputError
 from smre_gpu.core.noise import Gaussian, Noise, Poisson, units
 from smre_gpu.core.options import Boundary
+from smre_gpu.physics.depth import DepthBlur, OpenDepthBlur, on_grid
 from smre_gpu.physics.operators import Bleaching, floats_of, like, part_of, spread_over
 from smre_gpu.psf.arrays import Psf, normalized, trimmed
+from smre_gpu.psf.depth import DepthPsf
 from smre_gpu.solvers.convolution import Convolution, Grid, OpenConvolution
 from smre_gpu.solvers.operators import Identity, Operator
 
+_PERIODIC, _OPEN = Convolution | DepthBlur, OpenConvolution | OpenDepthBlur
 _COUNTS = Poisson()
 _ROUNDING = 1e-4
 """An FFT in single precision leaves less than this share of the peak where there is nothing."""
@@ -54,7 +57,7 @@ class ImagingModel(Operator):
     @classmethod
     def of(
         cls,
-        psf: Psf | None,
+        psf: Psf | DepthPsf | None,
         image_shape: Shape,
         *operators: Operator,
         boundary: Boundary = "open",
@@ -66,16 +69,14 @@ class ImagingModel(Operator):
         With open edges the specimen goes on past the frame, as far as the PSF reaches.
         """
         checks.one_of(get_args(Boundary))("boundary", boundary)
-        if psf is not None and not math.isclose((psf := to_host(psf)).sum(), 1, rel_tol=1e-6):
-            psf = normalized(psf)
-        blur = Convolution if boundary == "periodic" else OpenConvolution
-        first = Identity(image_shape) if psf is None else blur(psf, image_shape)
+        if not (psf is None or isinstance(psf, DepthPsf)):
+            psf = to_host(psf)
+            psf = psf if math.isclose(psf.sum(), 1, rel_tol=1e-6) else normalized(psf)
+        first = _blur(psf, image_shape, boundary)
         return cls([first, *operators], background, noise)
 
     def apply(self, x: Array) -> Array:
-        name = "a specimen" + " (open edges make it larger)" * isinstance(
-            self.operators[0], OpenConvolution
-        )
+        name = "a specimen" + " (open edges make it larger)" * isinstance(self.operators[0], _OPEN)
         return self._linear.apply(floats_of(x, self.shape, name))
 
     def adjoint(self, y: Array) -> Array:
@@ -123,15 +124,21 @@ class ImagingModel(Operator):
 
     @property
     def psf(self) -> Psf | None:
+        """Where it varies with depth, that of the middle plane."""
         first = self.operators[0]
-        return first.kernel if isinstance(first, Convolution | OpenConvolution) else None
+        return first.kernel if isinstance(first, _PERIODIC | _OPEN) else None
 
     @property
-    def blur(self) -> Convolution | None:
+    def depth_psf(self) -> DepthPsf | None:
+        first = self.operators[0]
+        return first.psf if isinstance(first, DepthBlur | OpenDepthBlur) else None
+
+    @property
+    def blur(self) -> Convolution | DepthBlur | None:
         """For a model that is `on` a grid."""
         first = self.operators[0]
-        assert not isinstance(first, OpenConvolution), "it has open edges, and is on no grid"
-        return first if isinstance(first, Convolution) else None
+        assert not isinstance(first, _OPEN), "it has open edges, and is on no grid"
+        return first if isinstance(first, _PERIODIC) else None
 
     @property
     def gain(self) -> Array:
@@ -144,7 +151,8 @@ class ImagingModel(Operator):
     def core(self, outside: float) -> Shape:
         """The size along z, y and x of the PSF, less that share of its intensity."""
         if outside not in self._cores:
-            shape = () if self.psf is None else trimmed(self.psf, outside).shape
+            psf = self.psf if self.depth_psf is None else self.depth_psf.psfs.mean(axis=0)
+            shape = () if psf is None else trimmed(psf, outside).shape
             self._cores[outside] = three_axes(shape, 1)
         return self._cores[outside]
 
@@ -159,11 +167,12 @@ class ImagingModel(Operator):
 
     def on(self, grid: Grid) -> "ImagingModel":
         """With the specimen and the image both on the grid, where the blur is one pair of FFTs."""
-        return self.mapped(grid.extend).with_psf(self.psf, grid.shape)
+        psf = self.psf if self.depth_psf is None else on_grid(self.depth_psf, grid)
+        return self.mapped(grid.extend).with_psf(psf, grid.shape)
 
-    def with_psf(self, psf: Psf | None, shape: Shape) -> "ImagingModel":
+    def with_psf(self, psf: Psf | DepthPsf | None, shape: Shape) -> "ImagingModel":
         """On a periodic grid of that shape."""
-        first = Identity(shape) if psf is None else Convolution(psf, shape)
+        first = _blur(psf, shape, "periodic")
         later = [] if self.gain is None else [Bleaching(shape, self.gain)]
         return ImagingModel([first, *later], self.background, self.noise)
 
@@ -183,6 +192,13 @@ class ImagingModel(Operator):
     def _with_background(self, image: Array) -> Array:
         lit = np.ndim(self.background) or self.background
         return image + like(self.background, image) if lit else image
+
+
+def _blur(psf: Psf | DepthPsf | None, shape: Shape, boundary: Boundary) -> Operator:
+    if isinstance(psf, DepthPsf):
+        return (OpenDepthBlur if boundary == "open" else DepthBlur)(psf, shape)
+    blur = OpenConvolution if boundary == "open" else Convolution
+    return Identity(shape) if psf is None else blur(psf, shape)
 
 
 def _within(box: Box, shape: Shape) -> Box:

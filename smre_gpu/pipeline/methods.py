@@ -108,6 +108,12 @@ def _psf(provenance: Provenance, restored: RestoredChannel) -> list[str]:
             "A neural network, trained on simulated images alone, read the lateral width as "
             f"between {low} and {high} (90% interval); the width of least expected error was used."
         )
+    if (varying := restored.plan.model.depth_psf) is not None:
+        first, last = (length_text(w, steps[0], "pixels") for w in varying.widths[[0, -1], -1])
+        sentences.append(
+            f"That is its narrowest: it varied with depth, from a lateral width of {first} in the "
+            f"first plane to {last} in the last."
+        )
     if restored.plan.model.layout.count > 1:
         sentences.append("Each plane was restored by itself.")
     return sentences

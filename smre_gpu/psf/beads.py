@@ -6,14 +6,14 @@ from numbers import Real
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import ndimage
+from scipy import ndimage, spatial
 
 from smre_gpu.core.arrays import Array, to_host
 from smre_gpu.core.errors import InputError
 from smre_gpu.core.lengths import Length, parse_lengths
 from smre_gpu.core.psfs import MeasuredPsf
 from smre_gpu.core.saturation import saturation_level
-from smre_gpu.psf.arrays import Psf, measure_fwhm, normalized
+from smre_gpu.psf.arrays import FWHM_PER_SIGMA, Psf, measure_fwhm, normalized
 from smre_gpu.psf.measured import resampled, without_noise_floor
 from smre_gpu.psf.profiles import voxel_means, voxel_samples
 
@@ -21,6 +21,10 @@ Positions = NDArray[np.int64]
 
 _REACH = 2.5
 """A bead's box reaches this many widths from its centre."""
+WIDE_REACH, _APART = np.array([2.5, 3.8, 3.8]), 2.2
+"""In widths. A box that holds the halo too, and the least distance between beads that it allows."""
+_FAINTEST, _FAINTEST_IN_DEPTH = 0.15, 0.02
+"""A peak with less than this share of the brightest is no bead: at its depth, and at any."""
 _MOST_BEADS = 400
 """More would no longer steady the mean."""
 _MOST_NARROWING = 3.0
@@ -36,6 +40,73 @@ class BeadMeasurement:
     """The centres of the beads that were averaged, one row each."""
     saturated: int = 0
     """How many beads were left out because the detector clipped them."""
+
+
+@dataclass(frozen=True, eq=False)
+class LoneBeads:
+    """The lone beads of a stack, one by one."""
+
+    centres: Array
+    images: Array
+    """Each is centred, and NaN past the stack's edges and near other beads."""
+    widths: Array
+    """Those of the wider ones."""
+
+    def sums(self, chosen: Array) -> tuple[Psf, Psf]:
+        """Of their images, and of the intensities of those that were seen at each voxel."""
+        images = self.images[chosen]
+        core = _window(images.shape[1:], 0 * self.widths, self.widths)[1]
+        intensities = np.tensordot(np.nan_to_num(images), core, core.ndim)
+        return np.nansum(images, axis=0, dtype=float), np.tensordot(
+            intensities, ~np.isnan(images), 1
+        )
+
+
+def beads_in_stack(image: Array) -> LoneBeads | None:
+    """Deep beads are wider and dimmer, so each is compared only with those at its own depth."""
+    values = to_host(image).astype(np.float32)
+    clipped = values == saturation_level(values)
+    values -= np.median(values)
+    smooth = ndimage.gaussian_filter(values, 1)
+    peaks = _peaks(smooth, np.full(3, 3.0), _FAINTEST_IN_DEPTH)
+    heights, nearby = smooth[tuple(peaks.T)], np.zeros(len(values))
+    probes = (_crop(smooth, peak, np.full(3, 30)) for peak in peaks[:25])
+    np.maximum.at(nearby, peaks[:, 0], np.minimum(heights, np.median(heights[:5])))
+    depth = np.median([_widths_at_centre(probe)[0] for probe in probes])
+    nearby = ndimage.maximum_filter1d(nearby, 2 * math.ceil(2 * depth) + 1)
+    peaks = peaks[heights > _FAINTEST * nearby[peaks[:, 0]]]
+    some = peaks[np.argsort(peaks[:, 0])][:: -(-len(peaks) // 40)]
+    blurred = [_widths_at_centre(_crop(smooth, peak, np.full(3, 30))) for peak in some]
+    widths = np.sqrt(np.maximum(np.quantile(blurred, 0.8, axis=0) ** 2 - FWHM_PER_SIGMA**2, 1))
+    # A wide, dim bead can have two peaks.
+    twins = spatial.KDTree(peaks / widths).query_pairs(0.8, output_type="ndarray")
+    peaks = np.delete(peaks, twins.max(axis=1), axis=0)
+    margin, tree = np.ceil(widths * (0.75, 1.5, 1.5)), spatial.KDTree(peaks / widths)
+    lone = tree.query(peaks / widths, [2])[0][:, 0] > _APART
+    lone &= np.all((peaks >= margin) & (peaks < values.shape - margin), axis=1)
+    lone[lone] = [
+        not _crop(clipped, peak, np.ceil(widths).astype(int)).any() for peak in peaks[lone]
+    ]
+    if not (chosen := np.flatnonzero(lone)).size:
+        return None
+    reach, centres, images = np.ceil(WIDE_REACH * widths).astype(int), [], []
+    for number in chosen[:: -(-len(chosen) // _MOST_BEADS)]:
+        centres.append(centre := _centre(values, peaks[number], widths))
+        grid = np.ix_(*(c + np.arange(-k, k + 1) for c, k in zip(centre, reach, strict=True)))
+        unseen = (
+            sum((own < 0) | (own > n - 1) for own, n in zip(grid, values.shape, strict=True)) > 0
+        )
+        for other in set(tree.query_ball_point(centre / widths, 2 * WIDE_REACH.max())) - {number}:
+            own, theirs = (
+                sum(
+                    ((axis - k) / width) ** 2
+                    for axis, k, width in zip(grid, at, widths, strict=True)
+                )
+                for at in (centre, peaks[other])
+            )
+            unseen = unseen | (theirs < np.minimum(1.5 * own, WIDE_REACH.max() ** 2))
+        images.append(np.where(unseen, np.nan, _aligned(values, centre, reach)).astype(np.float32))
+    return LoneBeads(np.array(centres), np.array(images), widths)
 
 
 def from_beads(image: Array) -> BeadMeasurement:
@@ -74,7 +145,7 @@ def from_beads(image: Array) -> BeadMeasurement:
     return BeadMeasurement(psf, measure_fwhm(psf), centres[typical], int(np.sum(~sound)))
 
 
-def _peaks(smooth: Psf, widths: Psf) -> Positions:
+def _peaks(smooth: Psf, widths: Psf, faintest: float = _FAINTEST) -> Positions:
     """Local maxima well above the noise, brightest first."""
     below = smooth[smooth < np.median(smooth)] - np.median(smooth)
     noise = float(np.sqrt(np.mean(below**2))) if below.size else 0.0
@@ -85,7 +156,7 @@ def _peaks(smooth: Psf, widths: Psf) -> Positions:
     heights = smooth[tuple(peaks.T)]
     order = np.argsort(-heights, kind="stable")
     reference = np.median(heights[order[:5]])
-    return np.asarray(peaks[order][heights[order] > 0.15 * reference])
+    return np.asarray(peaks[order][heights[order] > faintest * reference])
 
 
 def _crop(image: Array, centre: Positions, reach: Positions) -> Psf:

@@ -96,6 +96,11 @@ def without_noise_floor(psf: Psf) -> Psf:
 
 def resampled(psf: Psf, ratios: Sequence[float]) -> Psf:
     """On voxels `ratios` times as large, keeping the light of each stretch and the centre."""
+    return normalized(np.maximum(rebinned(psf, ratios), 0))
+
+
+def rebinned(psf: Psf, ratios: Sequence[float]) -> Psf:
+    """The same as a linear map, which clips nothing."""
     from scipy.interpolate import CubicSpline  # It is slow to import, and seldom needed.
 
     for axis, ratio in enumerate(ratios):
@@ -105,7 +110,7 @@ def resampled(psf: Psf, ratios: Sequence[float]) -> Psf:
         wanted = np.clip((np.arange(-reach, reach + 2) - 0.5) * ratio, edges[0], edges[-1])
         totals = np.insert(np.cumsum(psf, axis), 0, 0, axis)
         psf = np.diff(CubicSpline(edges, totals, axis=axis)(wanted), axis=axis)
-    return normalized(np.maximum(psf, 0))
+    return psf
 
 
 def _shell(psf: Psf, depth: int) -> Psf:

@@ -11,6 +11,8 @@ from matplotlib.figure import Figure
 
 from smre_gpu.core.arrays import Array
 from smre_gpu.core.microscope import ChannelCalibration
+from smre_gpu.core.psfs import MeasuredPsf
+from smre_gpu.psf.arrays import measure_fwhm
 from smre_gpu.solvers.driver import Progress
 
 
@@ -45,14 +47,35 @@ def psf_views(psf: Array, steps: Sequence[float | None]) -> Figure:
 
 
 def psfs_of_channels(channels: Sequence[ChannelCalibration]) -> Figure:
-    figure = Figure((_PSF_ROW[0], 1.1 * _PSF_ROW[1] * len(channels)), layout="constrained")
-    for row, channel in zip(
-        figure.subfigures(len(channels), squeeze=False)[:, 0], channels, strict=True
+    rows: list[tuple[str, MeasuredPsf | None, ChannelCalibration | None]] = []
+    for channel in channels:
+        ends = channel.depths[:: len(channel.depths) - 1] if channel.depths else ()
+        rows += [(f"{channel.label}, plane {plane:.0f}", psf, None) for plane, psf in ends]
+        title = channel.label + ("" if channel.psf else ": no PSF")
+        rows.append((title, channel.psf, channel if ends else None))
+    figure = Figure((_PSF_ROW[0], 1.1 * _PSF_ROW[1] * len(rows)), layout="constrained")
+    for row, (title, psf, varying) in zip(
+        figure.subfigures(len(rows), squeeze=False)[:, 0], rows, strict=True
     ):
-        row.suptitle(channel.label + ("" if channel.psf else ": no PSF"), parse_math=False)
-        if (psf := channel.psf) is not None:
+        row.suptitle(title, parse_math=False)
+        if varying is not None:
+            _draw_widths(row, varying.depths)
+        elif psf is not None:
             _draw_psf(row, psf.values, [psf.spacing.get(axis) for axis in psf.space or ""])
     return figure
+
+
+def _draw_widths(figure: Any, depths: Sequence[tuple[float, MeasuredPsf]]) -> None:
+    sizes, unit = lengths([depths[0][1].spacing.get(axis) for axis in "ZYX"])
+    planes = np.array([plane for plane, _ in depths])
+    widths = np.multiply([measure_fwhm(psf.values) for _, psf in depths], sizes)
+    for panel, name, axis in zip(figure.subplots(1, 2), ("lateral", "axial"), (2, 0), strict=True):
+        panel.plot(planes * sizes[0], widths[:, axis], "o-")
+        panel.set(
+            xlabel=f"depth ({unit})",
+            ylabel=f"{name} FWHM ({unit})",
+            ylim=(0, 1.1 * widths[:, axis].max()),
+        )
 
 
 def _draw_psf(figure: Any, psf: Array, steps: Sequence[float | None]) -> None:

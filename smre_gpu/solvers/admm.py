@@ -4,6 +4,7 @@ import math
 
 from smre_gpu.core.arrays import Array, inner
 from smre_gpu.core.errors import InputError
+from smre_gpu.solvers.convolution import Convolution
 from smre_gpu.solvers.linear import conjugate_gradients
 from smre_gpu.solvers.primal_dual import PrimalDual, splits_of
 from smre_gpu.solvers.problem import Problem
@@ -104,7 +105,7 @@ class ADMM(PrimalDual):
 
     def _divide_spectra(self, relaxation: float) -> None:
         blur = self.problem.blur
-        if blur is None or not self.blurred:
+        if not (isinstance(blur, Convolution) and self.blurred):
             force = self._rfft(self._whole_force())
             self._estimate -= self._inverse_metric * (2 * force + (relaxation - 2) * self._force)
             self._force = force

@@ -96,9 +96,11 @@ class PrimalDual(Solver):
 
     def bounds(self, direct: list[Part]) -> list[tuple[Split, Array]]:
         """Each split of `direct` and of the blurred terms, with its `Split.bound` or `None`."""
-        gain = None if self.problem.blur is None else self.problem.blur.fourier_gram(self.x)
+        gain = None if self.problem.blur is None else self.problem.blur.fourier_bound(self.x)
+        known = self.problem.blur is None or gain is not None
         return [(split, split.bound(self.x, None)) for split in splits_of(direct)] + [
-            (split, split.bound(self.x, gain)) for split in splits_of(self.blurred)
+            (split, split.bound(self.x, gain) if known else None)
+            for split in splits_of(self.blurred)
         ]
 
     def direct_adjoint(self, parts: list[Part]) -> Array:

@@ -6,7 +6,6 @@ from dataclasses import dataclass
 
 from smre_gpu.core.arrays import Array, Box
 from smre_gpu.core.errors import InputError
-from smre_gpu.solvers.convolution import Convolution
 from smre_gpu.solvers.feasibility import Requirement, largest
 from smre_gpu.solvers.functions import nearest_allowed
 from smre_gpu.solvers.operators import Identity, Operator
@@ -24,7 +23,7 @@ class Problem:
     start: Array
     """The first guess. Its shape, precision and device are the solution's."""
     blurred_terms: Sequence[BaseTerm] = ()
-    blur: Convolution | None = None
+    blur: Operator | None = None
     offset: Array | None = None
     frame: Box | None = None
     """If given, `start` is a batch of separate images, each judged by its error in this frame."""

@@ -7,7 +7,8 @@ from numpy.typing import NDArray
 
 from smre_gpu.backend.kernels import HUGE
 from smre_gpu.core.arrays import Array
-from smre_gpu.solvers.convolution import Convolution, Grid
+from smre_gpu.solvers.convolution import Grid
+from smre_gpu.solvers.operators import Operator
 from smre_gpu.solvers.terms import Constraint, Review, Split
 from smre_gpu.statistics.region import Region
 from smre_gpu.statistics.working_set import WorkingSet, worst_windows
@@ -51,7 +52,7 @@ class RegionConstraint(Constraint):
     grid: Grid
     data: Array
     """The region's data on the grid, NaN outside the frame."""
-    blur: Convolution | None
+    blur: Operator | None
     step: float
     roughness: NDArray[np.float64] | None
     """Per image, the objective of a smoothed copy of the data; `None` if there is a likelihood."""

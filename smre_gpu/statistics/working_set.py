@@ -13,6 +13,7 @@ from smre_gpu.backend.cpu.windows import pair_windows
 from smre_gpu.backend.kernels import HUGE, interval
 from smre_gpu.core.arrays import Array, Box, Shape, namespace, three_axes, to_host
 from smre_gpu.solvers.convolution import Convolution, Grid, filter_image
+from smre_gpu.solvers.operators import Operator
 from smre_gpu.solvers.terms import Split
 from smre_gpu.solvers.windows import WindowList, window_shape
 from smre_gpu.statistics.region import Region
@@ -145,11 +146,11 @@ class WorkingSet(Split):
         region: Region,
         grid: Grid,
         data: Array,
-        blur: Convolution | None,
+        blur: Operator | None,
         step: float,
         coupled: bool,
     ) -> None:
-        self._coupled = coupled
+        self._coupled = coupled and isinstance(blur, Convolution | None)
         self._rows: tuple[Array, Array, Array]
         self._metric = scipy.sparse.csr_array((0, 0))
         self._region, self._grid, self._data, self._blur = region, grid, data, blur
@@ -248,8 +249,10 @@ class WorkingSet(Split):
         overlap with all listed windows. What the matrix lacks of that is put on its diagonal."""
         weights = self._boxes.prod(axis=1)[self.windows["side_number"]] ** -0.5
         crowd = self.operator.adjoint(self._backend.asarray(weights))
-        if self._blur is not None:
+        if isinstance(self._blur, Convolution):
             crowd = filter_image(crowd, self._blur.fourier_gram(crowd), self._grid.shape)
+        elif self._blur is not None:
+            crowd = self._blur.apply(self._blur.adjoint(crowd))
         load = to_host(self.operator.apply(crowd)) / weights
         self.windows["share"] = 1 / load
         if not self._coupled or (pairs := self._pairs()) is None:
@@ -267,5 +270,5 @@ class WorkingSet(Split):
             counts = to_host(self.operator.apply(self._backend.xp.ones_like(self._data)))
             kinds = np.where(counts < self._boxes.prod(axis=1)[kinds], -1, kinds)
         shape = len(self._data), *three_axes(self._grid.shape, 1)
-        kernel = np.ones(1) if self._blur is None else self._blur.kernel
+        kernel = self._blur.kernel if isinstance(self._blur, Convolution) else np.ones(1)
         return overlaps(self.windows["corner"].copy(), kinds, self._boxes, shape, kernel)

@@ -100,7 +100,8 @@ def profile_of(channel: Channel, band: Band, plane: int | None) -> LineProfile:
         )
         sums = replace(sums, totals=sums.totals - totals, leaked=added)
     assert model.psf is not None
-    psf = model.psf if model.psf.ndim == 2 else model.psf[len(model.psf) // 2]
+    psf = model.psf if (varying := model.depth_psf) is None else varying.at(varying.planes[plane])
+    psf = psf if psf.ndim == 2 else psf[len(psf) // 2]
     y, x = (np.arange(n) - n // 2 for n in psf.shape)
     offsets, width = band.along(y[:, None], x).real.ravel(), measure_fwhm(psf)[-1]
 

@@ -17,6 +17,7 @@ from smre_gpu.analysis.objects.shapes import (
     POSITION,
     SIDES,
     VARIANCE,
+    PsfModel,
     X,
     Y,
     boxes_round,
@@ -114,7 +115,7 @@ def fit(patches: Patches, start: Array, owners: int = 1, settled: float = SETTLE
     leak = np.zeros(field.data.shape, np.float32) if field.leak is None else field.leak.intensity
     images = field.filled[0], field.weights, patches.background, patches.intensity, leak
 
-    def some(part: slice) -> None:
+    def some(model: PsfModel, part: Array) -> None:
         boxes = patches.boxes[part]
         size, depth = boxes[:, SIDES].prod(axis=1).max(), boxes[:, SIDES, 0].max()
         values = COLUMNS * objects.shape[1] + 2 + likelihood.DOUBTS + depth
@@ -124,12 +125,20 @@ def fit(patches: Patches, start: Array, owners: int = 1, settled: float = SETTLE
             np.empty((3, values + 1, values)),
             np.empty(values, np.int64),
         )
-        own = boxes, patches.start[part], objects[part], errors[part], found[part]
+        own = objects[part], errors[part], found[part]
+        arrays = boxes, patches.start[part], *own
         likelihood.fit_patches(
-            psf.tables, psf.limits, images, own, options, scratch, psf.room(boxes)
+            model.tables, model.limits, images, arrays, options, scratch, model.room(boxes)
         )
+        objects[part], errors[part], found[part] = own
 
-    run_at_once([partial(some, slice(k, k + _AT_ONCE)) for k in range(0, len(start), _AT_ONCE)])
+    run_at_once(
+        [
+            partial(some, model, own[k : k + _AT_ONCE])
+            for model, own in psf.by_depth(patches.start[:, 0])
+            for k in range(0, len(own), _AT_ONCE)
+        ]
+    )
     deviance, squares, blocks, excess, down, across, bend = found.T
     unlikely = special.chdtrc(blocks.clip(1), squares) < _CHANCE
     dispersion = np.where(unlikely, squares / blocks.clip(1), 1)

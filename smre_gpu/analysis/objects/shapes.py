@@ -5,6 +5,7 @@ shift and width, so any PSF is used as it is, and no profile is assumed for it.
 """
 
 import math
+from collections.abc import Iterator
 
 import numpy as np
 import scipy.fft
@@ -12,7 +13,8 @@ from scipy import ndimage
 
 from smre_gpu.backend.cpu.jit import compiled
 from smre_gpu.core.arrays import Array, Shape
-from smre_gpu.psf.arrays import FWHM_PER_SIGMA, Psf, measure_fwhm
+from smre_gpu.psf.arrays import FWHM_PER_SIGMA, NEGLIGIBLE_TAIL, Psf, measure_fwhm, trimmed
+from smre_gpu.psf.depth import DepthPsf
 
 PHOTONS, Z, Y, X, VARIANCE, DEPTH_VARIANCE, HALF_Y, HALF_X, RADIUS, HOLLOW = range(10)
 """The columns of an array of objects. An object is a Gaussian, which may be drawn out along a line
@@ -27,6 +29,8 @@ CORNER, SIDES, BINS = range(3)
 _LEFT_OUT = 0.002
 """The PSF's terms are cut where the rest has this share of its norm."""
 _MOST_TERMS = 6
+_ALIKE = 0.04
+"""Planes share a model while their PSFs' widths differ by less than this share."""
 _OF_A_ROD, _RINGS, _MOST_NODES = 12, 3, 60
 """A rod is summed from up to so many Gaussians, and a disc from up to so many rings and a rim."""
 _COARSE, _FINER = 2.6, 4
@@ -44,11 +48,11 @@ lateral ones; the PSF's variance along z, y and x, and the aspect; and `_NODES`.
 
 
 class PsfModel:
-    def __init__(self, psf: Psf, aspect: float = 1.0) -> None:
+    def __init__(self, psf: Psf, aspect: float = 1.0, varying: DepthPsf | None = None) -> None:
         """`psf` has three axes, of which the first has one plane in 2D.
 
         A round object is `aspect` times as many pixels wide along y as along x, where its variance
-        is counted.
+        is counted. Where the PSF is `varying` with depth, `psf` is its typical one.
         """
         self.deep, self.aspect = len(psf) > 1, aspect
         self._stretch = np.array([1, aspect**2, 1])
@@ -70,11 +74,36 @@ class PsfModel:
         z, y, x = map(_table, map(np.array, (depths, rows, lines)), variances, finer)
         starts = np.cumsum([0, *map(len, lateral)])
         self.tables: Tables = z, y, x, starts, np.r_[own, aspect], _NODES
+        self._varying, self._layers = varying, dict[int, PsfModel]()
+
+    def widths_at(self, objects: Array) -> Array:
+        """The PSF's, at the depth of each."""
+        if self._varying is None:
+            return self.widths
+        return np.asarray(self._varying.widths[self._planes(objects)])
+
+    def by_depth(self, objects: Array) -> Iterator[tuple["PsfModel", Array]]:
+        """The numbers of the objects in layers, each with a model of its own PSF."""
+        if (varying := self._varying) is None:
+            yield self, np.arange(len(objects))
+            return
+        changes = np.abs(np.diff(np.log(varying.widths), axis=0)).max(axis=1, initial=0)
+        layers = np.cumsum(np.r_[0, changes]) // _ALIKE
+        own = layers[self._planes(objects)].astype(int)
+        for layer in np.unique(own).tolist():
+            if layer not in self._layers:
+                psf = varying.at(varying.planes[layers == layer].mean())
+                self._layers[layer] = PsfModel(trimmed(psf, NEGLIGIBLE_TAIL), self.aspect)
+            yield self._layers[layer], np.flatnonzero(own == layer)
+
+    def _planes(self, objects: Array) -> Array:
+        assert self._varying is not None
+        return np.rint(objects[..., Z]).astype(int).clip(0, len(self._varying.planes) - 1)
 
     def total_widths(self, objects: Array) -> Array:
         """The FWHM of each object's image along z, y and x."""
         own = np.maximum(objects[..., [DEPTH_VARIANCE, VARIANCE, VARIANCE]], 0) * self._stretch
-        return np.sqrt(self.widths**2 + FWHM_PER_SIGMA**2 * own)
+        return np.sqrt(self.widths_at(objects) ** 2 + FWHM_PER_SIGMA**2 * own)
 
     def lateral(self, offsets: Array) -> Array:
         """The length of each offset along y and x, in pixels along x."""
@@ -82,16 +111,18 @@ class PsfModel:
 
     def intensity(self, objects: Array, shape: Shape) -> Array:
         """The image of them all."""
+        image = np.zeros(shape, np.float32)
+        for model, own in self.by_depth(objects) if len(objects) else ():
+            model.add_to(image, objects[own])
+        return image
+
+    def add_to(self, image: Array, objects: Array) -> None:
         own = np.maximum(objects[:, [DEPTH_VARIANCE, VARIANCE, VARIANCE]], 0) * self._stretch
         reach = self._reach + 1 + 3.5 * np.sqrt(own)
         reach[:, 1:] += np.abs(objects[:, HALF])
-        image, boxes = np.zeros(shape, np.float32), boxes_round(objects, reach, shape)
-        if len(objects):
-            room = np.empty(boxes[:, SIDES].prod(axis=1).max(), np.float32)
-            _draw_all(
-                self.tables, np.ascontiguousarray(objects), boxes, image, room, self.room(boxes)
-            )
-        return image
+        boxes = boxes_round(objects, reach, image.shape)
+        room = np.empty(boxes[:, SIDES].prod(axis=1).max(), np.float32)
+        _draw_all(self.tables, np.ascontiguousarray(objects), boxes, image, room, self.room(boxes))
 
     def room(self, boxes: Array) -> Room:
         """What `draw` and `render` need for any of the boxes."""

@@ -35,7 +35,7 @@ def columns(detected: Detection, psf: PsfModel, of_psf: PsfError, confidence: fl
     errors = np.where(other[:, None], np.nan, detected.errors)
     table = dict(zip("zyx", objects[:, shapes.POSITION].T, strict=True))
     intensity = objects[:, PHOTONS]
-    own = objects[:, VARIANCE], errors[:, VARIANCE], psf.widths[2], sigmas
+    own = objects[:, VARIANCE], errors[:, VARIANCE], psf.widths_at(objects)[..., 2], sigmas
     for name, values in (
         ("photons", of_psf.photons_interval(intensity, errors[:, PHOTONS], sigmas)),
         ("fwhm", of_psf.width_interval(*own)),

@@ -102,7 +102,9 @@ class Copies:
     def leak(self) -> Finding:
         if not len(self.peaks):
             return Finding()
-        tried = np.r_[min(self.unit, 1) * _FAINT, np.quantile(self.ratios, np.linspace(0.03, 0.7, 16))]
+        tried = np.r_[
+            min(self.unit, 1) * _FAINT, np.quantile(self.ratios, np.linspace(0.03, 0.7, 16))
+        ]
         tried = np.r_[0, tried[tried >= min(self.unit, 1) * _FAINT[0]]][:, None]
         excess, errors = (a.astype("f4") for a in (self.ratios - tried, self.errors(tried)))
         bare, wide = _density(excess[0], errors[0]), 0.2 * self.unit + 5 * errors[0]
@@ -126,9 +128,15 @@ class Copies:
         bars = [np.log(own + stray).sum(axis=1).max() + _OVER_PARTNERS for own in alone]
         bars += [likelihoods(*rival).max() + gain for rival, gain in _RIVALS.items()]
         ratio = float(f"{self.refined(float(tried[leaks.argmax(), 0]))[0]:.4g}")
-        if leaks.max() < max(bars) - _DOUBT or not _FAINT[0] < ratio <= self.largest * min(self.unit, 1):
+        if leaks.max() < max(bars) - _DOUBT or not _FAINT[0] < ratio <= self.largest * min(
+            self.unit, 1
+        ):
             return Finding()
-        return Finding(ratio, bool(leaks.max() > max(bars))) if self.have_its_shape(ratio) else Finding()
+        return (
+            Finding(ratio, bool(leaks.max() > max(bars)))
+            if self.have_its_shape(ratio)
+            else Finding()
+        )
 
     def have_its_shape(self, ratio: float) -> bool:
         """A STED image has the objects of its confocal twin at one ratio, but they are sharper."""

@@ -11,6 +11,7 @@ from smre_gpu.core.lengths import Length
 from smre_gpu.core.microscope import INTERVAL_SIGMAS, ChannelCalibration, Interval
 from smre_gpu.core.psfs import MeasuredPsf, PsfWidths
 from smre_gpu.psf.arrays import Psf, alike_in_shape, measure_fwhm, normalized
+from smre_gpu.psf.beads_in_depth import BeadsInDepth
 from smre_gpu.psf.confocal import with_depth_of
 from smre_gpu.psf.requested import located, psf_of_image, psf_of_widths
 
@@ -42,6 +43,8 @@ class PsfSample:
     """Those of the beads."""
     offsets: Mapping[str, Array] = field(default_factory=dict)
     """Along each axis, how far each bead lies from its image in the first channel."""
+    in_depth: BeadsInDepth | None = None
+    """Where the beads lie at many depths."""
 
     def width_on(self, other: "PsfSample", axis: str) -> float:
         """In the other's pixels, which are taken to be the same where either size is unknown."""

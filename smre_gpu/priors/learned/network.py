@@ -20,6 +20,7 @@ from smre_gpu.backend.network import NetworkKernels, Taps
 from smre_gpu.backend.pixels import wrapped_kernel
 from smre_gpu.core import progress
 from smre_gpu.core.arrays import Array
+from smre_gpu.physics.depth import DepthBlur
 from smre_gpu.priors.learned.weights import REFINER, STAGES, stage_for
 from smre_gpu.solvers.convolution import Convolution
 
@@ -49,7 +50,10 @@ _EVEN_SIGMA = 3.0
 class Optics:
     """Filters for batches of volumes, in single precision. A blur of planes counts as one."""
 
-    def __init__(self, blur: Convolution, backend: Backend) -> None:
+    def __init__(self, blur: Convolution | DepthBlur, backend: Backend) -> None:
+        # The filters only point the way, so one PSF serves all depths as well as several would.
+        self._varying = blur if isinstance(blur, DepthBlur) else None
+        blur = Convolution(blur.kernel, blur.shape) if isinstance(blur, DepthBlur) else blur
         self.backend, self.shape = backend, (1,) * (3 - len(blur.shape)) + blur.shape
         self.psf = blur.kernel.reshape((1,) * (3 - len(blur.shape)) + blur.kernel.shape)
         self.transfer = blur.transfer(backend.xp.empty(0, np.float32)).reshape(*self.shape[:2], -1)
@@ -60,6 +64,8 @@ class Optics:
         self._columns = np.bincount(np.abs(np.arange(small[2]) - small[2] // 2)) / small[2]
 
     def blurred(self, image: Array) -> Array:
+        if self._varying is not None:
+            return self._varying.apply(image)
         spectrum = self.backend.rfft(image, 3)
         self.backend.kernels.filter_spectrum(spectrum, self.transfer, self._scale, False)
         return self.backend.irfft(spectrum, self.shape)

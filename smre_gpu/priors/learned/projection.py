@@ -26,6 +26,8 @@ from smre_gpu.priors.learned import patches
 from smre_gpu.priors.learned.patches import Patches
 from smre_gpu.priors.learned.rescaling import SPREAD, Rescaling
 from smre_gpu.priors.scales import Scales, local_mean
+from smre_gpu.psf.arrays import Psf
+from smre_gpu.psf.depth import DepthPsf
 from smre_gpu.solvers.admm import ADMM
 from smre_gpu.solvers.convolution import Grid
 from smre_gpu.solvers.differences import Differences
@@ -245,7 +247,10 @@ class _Run:
     def _correct_patches(self, batch: Patches, x: Array, stubborn: Array) -> None:
         """Add each patch's correction to `x`, or else mark in `stubborn` what prevents one."""
         observed, test = self._observed, self._region
-        model = observed.model.mapped(batch.cut).with_psf(observed.model.psf, batch.grid.shape)
+        psf: Psf | DepthPsf | None = observed.model.psf
+        if (varying := observed.model.depth_psf) is not None:
+            psf = varying.on_planes([np.arange(box[0].start, box[0].stop) for box in batch.boxes])
+        model = observed.model.mapped(batch.cut).with_psf(psf, batch.grid.shape)
         observed = Observation(batch.cut_cores(observed.data), model)
         region = test.on(namespace(x).ascontiguousarray(batch.grid.crop(observed.data)))
         projection, before = self._projection, batch.cut(self._x)

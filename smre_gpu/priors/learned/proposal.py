@@ -1,6 +1,7 @@
 """From any data that `deconvolve` takes to the image that the network proposes for them."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -12,13 +13,21 @@ from smre_gpu.core.arrays import Array, Shape, namespace, three_axes
 from smre_gpu.core.noise import Flicker
 from smre_gpu.core.notes import Note, detail
 from smre_gpu.core.options import Boundary
+from smre_gpu.physics.depth import DepthBlur
 from smre_gpu.physics.model import ImagingModel
 from smre_gpu.physics.observation import Observation
 from smre_gpu.physics.operators import Binning
 from smre_gpu.priors.learned.binning import choose_bins, unbinned
-from smre_gpu.priors.learned.network import CELL, Exposure, Optics, infer, without_dark_rings
+from smre_gpu.priors.learned.network import (
+    CELL,
+    Exposure,
+    Optics,
+    infer,
+    without_dark_rings,
+)
 from smre_gpu.priors.learned.smoothing import resmoothed
 from smre_gpu.psf.arrays import Psf, off_centre
+from smre_gpu.psf.depth import DepthPsf
 from smre_gpu.solvers.convolution import Convolution, Grid
 
 _OUTSIDE_TAIL = 0.02
@@ -98,8 +107,10 @@ class Proposer:
         if psf is not None and any(offset := off_centre(psf)):
             # The network knows only PSFs that peak at their centre.
             back, axes = tuple(-k for k in offset), tuple(range(-psf.ndim, 0))
-            psf = np.roll(np.pad(psf, np.abs([offset] * 2).T), back, axes)
-            centred = replace(observed, model=observed.model.with_psf(psf, observed.model.shape))
+            moved = _changed(
+                observed.model, lambda own: np.roll(np.pad(own, np.abs([offset] * 2).T), back, axes)
+            )
+            centred = replace(observed, model=observed.model.with_psf(moved, observed.model.shape))
             return xp.roll(self.propose(centred), back, axes)
         volumes = observed.mapped(lambda a: xp.ascontiguousarray(a, np.float32).reshape(-1, *shape))
         # Only a periodic image can have sides that the period does not divide. It goes on as it
@@ -117,6 +128,12 @@ class Proposer:
     def _on_whole_cells(self, observed: Observation) -> Array:
         backend, shape = backend_of(observed.data), observed.data.shape[1:]
         exposure, blur, psf = self._exposure(observed), observed.model.blur, _psf_of(observed.model)
+        if (varying := observed.model.depth_psf) is not None:
+            extra = shape[0] - len(varying.planes)  # A periodic image has gone on as it began.
+            before = _WRAP_MARGIN * self.bins[0] * (extra > 0)
+            varying = replace(
+                varying, planes=np.pad(varying.planes, (before, extra - before), "wrap")
+            )
         if (size := math.prod(self.bins)) > 1:
             binning = Binning(shape, self.bins)
             # A sum has the noise of all its pixels, so the variance keeps its form.
@@ -125,9 +142,12 @@ class Proposer:
                 for a in (exposure.intensity, exposure.shot, exposure.floor)
             )
             exposure = Exposure(intensity, shot / size, floor)
-            blur = Convolution(binning.of_psf(psf), intensity.shape[1:])
-        elif blur is None or three_axes(blur.shape, 1) != shape:
-            blur = Convolution(psf, shape)
+            shape, psf = intensity.shape[1:], binning.of_psf(psf)
+            if varying is not None:
+                centres = np.arange(shape[0]) * self.bins[0] + (self.bins[0] - 1) / 2
+                varying = varying.each(binning.of_psf).on_planes(centres)
+        if blur is None or three_axes(blur.shape, 1) != shape or size > 1:
+            blur = Convolution(psf, shape) if varying is None else DepthBlur(varying, shape)
         optics = Optics(blur, backend)
         x = infer(exposure, optics)
         if self.smoothing is not None:
@@ -154,3 +174,8 @@ class Proposer:
 def _psf_of(model: ImagingModel) -> Psf:
     psf = np.ones(1) if model.psf is None else model.psf
     return psf.reshape(three_axes(psf.shape, 1))
+
+
+def _changed(model: ImagingModel, change: Callable[[Psf], Psf]) -> Psf | DepthPsf:
+    assert model.psf is not None
+    return change(model.psf) if model.depth_psf is None else model.depth_psf.each(change)
