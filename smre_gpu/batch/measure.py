@@ -82,7 +82,12 @@ def measure_jobs(
     pooling = _POOLING_SHARE * (len(jobs) > 1 and not options.microscope)
     if pooling:
         with progress.portion(0, pooling):
-            pooled = pool(openers_of(jobs, options), options, by_settings=True, mapper=workers.map)
+            pooled = pool(
+                openers_of(jobs, options),
+                replace(options, gate="none"),
+                by_settings=True,
+                mapper=workers.map,
+            )
         for k in set(range(len(jobs))) - set(pooled.problems):  # Measuring names those problems.
             own[k] = replace(options, microscope=pooled.calibrations_of(k))
         for note in _sharing_notes(pooled, [job.label for job in jobs]):

@@ -45,6 +45,8 @@ class Channel:
     mixing: Mixing | None = None
     backgrounds: tuple[float, ...] = ()
     """The mean that is stated for each channel of the recording."""
+    timed: bool = False
+    """Whether its arrival times may be used. They are only for restoring."""
 
     @classmethod
     def of(

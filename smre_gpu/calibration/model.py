@@ -14,6 +14,7 @@ from smre_gpu.calibration.causes import GeneralCause, general_cause
 from smre_gpu.calibration.channel import Channel
 from smre_gpu.calibration.crosstalk.leak import LeakModel
 from smre_gpu.calibration.crosstalk.mixing import with_leaks
+from smre_gpu.calibration.gating import Gating, Timing, psfs_of_bins
 from smre_gpu.calibration.layout import Layout, images_in
 from smre_gpu.calibration.noise import NoiseEstimate, settle_background, settle_noise
 from smre_gpu.calibration.noise.background import BackgroundFrame, without_its_noise
@@ -25,19 +26,19 @@ from smre_gpu.calibration.scan import Alignment, Fading, find_bleaching
 from smre_gpu.core import progress
 from smre_gpu.core.arrays import Array, Box, Image, Shape
 from smre_gpu.core.errors import InputError
-from smre_gpu.core.microscope import ChannelCalibration, identity_of
+from smre_gpu.core.microscope import ChannelCalibration, Gate, identity_of
 from smre_gpu.core.noise import Flicker, Gaussian
 from smre_gpu.core.notes import Note, caution, once
 from smre_gpu.core.options import Options
 from smre_gpu.core.recording import Recording
 from smre_gpu.core.saturation import saturation_level
 from smre_gpu.physics.model import ImagingModel, as_batch
-from smre_gpu.physics.observation import Observation
+from smre_gpu.physics.observation import Gated, Observation
 from smre_gpu.physics.operators import Bleaching
 from smre_gpu.physics.units import Units
 from smre_gpu.psf.arrays import Psf, displaced, measure_fwhm, normalized
 from smre_gpu.psf.depth import DepthPsf
-from smre_gpu.psf.requested import located
+from smre_gpu.psf.requested import located, psf_of_image
 from smre_gpu.solvers.windows import window_shape
 from smre_gpu.statistics.evenness import even_level
 from smre_gpu.statistics.outliers import hot_pixels
@@ -45,6 +46,7 @@ from smre_gpu.statistics.region import default_windows, thresholds
 
 _HARMFUL = 1.2
 """A PSF that is too wide by this factor does more harm than one that differs from the rest."""
+_ESTIMATED = "image", "optics", "assumed"
 PLANE_BY_PLANE = Note(
     "plane by plane", "the PSF has fewer axes than the image, so it was restored plane by plane"
 )
@@ -88,6 +90,7 @@ class ChannelModel:
     """What the other channels put into this one."""
     depth_psf: DepthPsf | None = None
     """Where the PSF varies with depth. `psf` is then the narrowest."""
+    gating: Gating | None = None
     check: Meanwhile[GeneralCause] | None = None
     """A kept PSF was not chosen with this image in view, so it is tried against the photons."""
 
@@ -143,6 +146,17 @@ class ChannelModel:
         volumes = replace(self.alignment, noise=noise).applied(self.leak.volumes(recording))
         leaks = images_in(volumes, self.layout)
         return np.stack([leaks[k][box] for k in images])
+
+    def gated(self, recording: Recording, images: Sequence[int], box: Box) -> Gated:
+        """A batch of one box of each image's weighted photons."""
+        gating = self.gating
+        assert gating is not None
+        own = self.images(gating.volumes(recording, self.number))
+        psf, data = (
+            self.layout.psf(gating.psf, self.options),
+            np.stack([own[k][box] for k in images]),
+        )
+        return Gated(self.units.data(data), psf, gating.share, gating.background_share)
 
     def imaging_of(self, images: Sequence[int], box: Box, leak: Array = None) -> ImagingModel:
         """For a batch of one box of each. What has `leaked` there adds to the background."""
@@ -216,20 +230,31 @@ def _model(
     data = units.data(blocks)
     if (ceiling := saturation_level(blocks)) is not None:
         data[blocks == ceiling] = np.nan
+    of_bins = psfs_of_bins(channel)
+    timing = Timing.of(channel, layout, noise.noise, of_bins)
     background, of_background = settle_background(given, data, units, options)
+    if timed := timing.background > 0 and np.ndim(given) == 0 and given in (0, "auto"):
+        background = float(f"{timing.background:.4g}")
+        text = f"the bins before the pulse give a background of {background:g}"
+        of_background = [Note("background before pulse", text)]
     frame = without_its_noise(background, images, units)
     windows, threshold = _windows(layout.shape, options, noise.flicker, frame)
     if (leak := channel.leak()) is not None and options.threshold is None:
         threshold = leak.widened(threshold)
     background = frame.values
     of_blocks = _background_of_blocks(background, len(images), units)
-    volume_psf, found = _psf(channel, layout, images, noise, float(np.min(of_blocks)))
+    level = float(np.min(of_blocks))
+    volume_psf, found, gating, of_gate = _psfs(
+        channel, layout, images, noise, level, timing, of_bins
+    )
     varying = channel.depth_psf()
     volume_psf = volume_psf if varying is None else varying.narrowest
     psf = centred = None if volume_psf is None else layout.psf(volume_psf, options)
     if centred is not None:
         data[hot_pixels(data, centred, units.poisson)] = np.nan
     calibration = _calibration(channel, layout, volume_psf, found, noise)
+    if gating is not None:
+        calibration = _with_gate(calibration, channel, gating, volume_psf)
     if channel.mixing is not None:
         calibration = with_leaks(calibration, channel.mixing.leaks.get(channel.number, ()))
     if volume_psf is not None and channel.shift and channel.cautious:
@@ -238,6 +263,7 @@ def _model(
         move = partial(displaced, pixels=[channel.shift.get(axis, 0) for axis in axes])
         volume_psf, varying = move(volume_psf), varying and varying.each(move)
         psf = layout.psf(volume_psf, options)
+        gating = gating and replace(gating, psf=move(gating.psf))
     of_depth = depth_notes(channel, varying)
     if varying is not None and len(layout.axes) == len(layout.outer) > 1:
         varying = varying.each(partial(layout.psf, options=options))
@@ -268,6 +294,7 @@ def _model(
             if not (varying and note.code == "psf origin")
         ),
         *of_depth,
+        *of_gate,
     )
     model = ChannelModel(
         channel.number,
@@ -281,7 +308,7 @@ def _model(
         found,
         noise,
         background,
-        isinstance(given, str),
+        isinstance(given, str) or timed,
         frame.doubt(units),
         alignment,
         bleaching,
@@ -294,14 +321,17 @@ def _model(
         once(notes),
         leak,
         varying,
+        gating,
     )
-    if not (channel.has_kept_psf and channel.cautious):
+    if not (channel.has_kept_psf and channel.cautious) or (
+        gating and calibration.source in _ESTIMATED
+    ):
         return model
     if not options.shared:
         check = Meanwhile(partial(model.cause_in, images), channel.is_in_memory)
         return replace(model, check=check)
     alone = channel.apart()
-    own = _psf(alone, layout, images, noise, float(np.min(of_blocks)))[1]
+    own = _psf(alone, layout, images, noise, level)[1]
     return _model(alone, volumes, aligning, blurred) if _is_sharper(own, calibration) else model
 
 
@@ -331,6 +361,54 @@ def _windows(
     if len(options.threshold) not in (1, len(windows)):
         raise InputError(f"threshold has {len(options.threshold)} values for the windows {windows}")
     return windows, options.threshold * (len(windows) // len(options.threshold))
+
+
+def _psfs(
+    channel: Channel,
+    layout: Layout,
+    images: Sequence[Image],
+    noise: NoiseEstimate,
+    level: float,
+    timing: Timing,
+    of_bins: Array | None,
+) -> tuple[Psf | None, PsfEstimate | None, Gating | None, tuple[Note, ...]]:
+    """That of all photons with what was found of it, and the gate with its notes."""
+    if timing.weights is None:
+        return *_psf(channel, layout, images, noise, level), None, timing.notes
+    kept, found = channel.kept if channel.has_kept_psf else None, list[PsfEstimate | None]()
+
+    def estimate(volumes: list[Image], share: float) -> Psf:
+        """No estimate from the sum has its wide halo, so the weighted photons' PSF comes first."""
+        if kept is not None and kept.gate is not None:
+            return psf_of_image(kept.gate.psf, channel.recording.space, channel.recording.spacing)[
+                0
+            ]
+        weighted = images_in(channel.alignment().applied(volumes), layout)
+        own = channel if kept is None else channel.estimating()
+        psf, found[:] = (pair := _psf(own, layout, weighted, noise, share * level))[0], [pair[1]]
+        assert psf is not None
+        return psf
+
+    is_open = isinstance(channel.psf, PsfSearch) or (kept is not None and kept.source in _ESTIMATED)
+    given = None if is_open else normalized(channel.psf)
+    if isinstance(gated := timing.gating(channel, of_bins, given, estimate), Note):
+        return *_psf(channel, layout, images, noise, level), None, (gated,)
+    return gated[1], next(iter(found), None), gated[0], ()
+
+
+def _with_gate(
+    calibration: ChannelCalibration, channel: Channel, gating: Gating, whole: Psf | None
+) -> ChannelCalibration:
+    """`whole` is the PSF of all photons, which a check of the result needs."""
+    assert whole is not None
+    own, total = (
+        located(a, channel.recording.space, channel.recording.spacing) for a in (gating.psf, whole)
+    )
+    times = None if gating.times is None else tuple(gating.times.tolist())
+    gate = Gate(tuple((gating.weights / gating.weights.max()).tolist()), times, own)
+    if calibration.source not in _ESTIMATED:
+        return replace(calibration, gate=gate)
+    return replace(calibration, gate=gate, psf=total, likeliest=None)
 
 
 def _psf(

@@ -29,7 +29,7 @@ from smre_gpu.core import progress
 from smre_gpu.core.checks import plain
 from smre_gpu.core.errors import InputError, reason_for
 from smre_gpu.core.lengths import Length
-from smre_gpu.core.microscope import ChannelCalibration, Interval, Leak, identity_of, likest
+from smre_gpu.core.microscope import ChannelCalibration, Gate, Interval, Leak, identity_of, likest
 from smre_gpu.core.notes import Note, caution, told_once, warnings_among
 from smre_gpu.core.optics import Optics
 from smre_gpu.core.options import Options
@@ -314,8 +314,9 @@ def _of_specimen(channel: Channel) -> tuple[PsfSample | None, Sequence[Note]]:
     notes = [note for note in warnings_among(model.notes) if note.code not in _OF_ONE_IMAGE]
     if own.psf is None:
         return None, notes
+    gate = _gate_of(channel)
     if found is None:
-        return PsfSample(own, own.psf, {}), notes
+        return PsfSample(own, own.psf, {}, gate=gate), notes
     psf, sources = own.psf, {"Z": found.axial_source, "Y": found.source, "X": found.source}
 
     def sample(estimate: PsfEstimate) -> PsfSample:
@@ -329,7 +330,13 @@ def _of_specimen(channel: Channel) -> tuple[PsfSample | None, Sequence[Note]]:
 
     intervals = {a: own for a, own in (("X", found.interval), ("Z", found.axial_interval)) if own}
     known: dict[str, Any] = {"intervals": intervals, "is_limit": found.is_limit}
-    return replace(sample(found.likeliest), cautious=sample(found), **known), notes
+    return replace(sample(found.likeliest), cautious=sample(found), gate=gate, **known), notes
+
+
+def _gate_of(channel: Channel) -> Gate | None:
+    if channel.recording.arrivals is None or channel.options.gate == "none":
+        return None
+    return build_model(replace(channel, timed=True)).calibration.gate
 
 
 def _of_beads(channel: Channel, beads: Beads) -> tuple[PsfSample | None, Sequence[Note]]:
@@ -352,7 +359,15 @@ def _of_beads(channel: Channel, beads: Beads) -> tuple[PsfSample | None, Sequenc
     along = dict(zip(given.space or "", widths, strict=True))
     each = beads_in_stack(volume) if given.space == "ZYX" else None
     in_depth = None if each is None else BeadsInDepth.of(each)
-    sample = PsfSample(own, given, along, count, positions=measured.positions, in_depth=in_depth)
+    sample = PsfSample(
+        own,
+        given,
+        along,
+        count,
+        positions=measured.positions,
+        in_depth=in_depth,
+        gate=_gate_of(channel),
+    )
     return sample, [caution("saturated", text)] if measured.saturated else []
 
 
@@ -365,7 +380,13 @@ def _with_psf(group: Group, beads: Beads | None) -> Group:
         return group
     found = pooled_psf(samples)
     parts = {name: getattr(found, name) for name in (*_OF_THE_PSF, "source", "shift")}
-    calibration = replace(group.calibration, **parts)
+    # The sharpest image decides here too, but not the most extreme of many.
+    gates = sorted(
+        (s.gate for s in samples if s.gate), key=lambda g: measure_fwhm(g.psf.values)[-1]
+    )
+    calibration = replace(
+        group.calibration, gate=gates[len(gates) // 4] if gates else None, **parts
+    )
     if beads is None or not (deep := [sample for sample in samples if sample.in_depth]):
         return Group(calibration, group.members)
     return _with_depths(calibration, group.members, deep, beads)

@@ -37,6 +37,7 @@ _FORMS: dict[str, tuple[Any, str | None]] = {
     "fwhm": (list[str], "LATERAL[,AXIAL]"),
     "background": (list[str], "VALUE"),
     "crosstalk": (str, "MATRIX"),
+    "gate": (str, "TIME"),
     "correct": (list[str], "NAME,NAME..."),
     "series": (list[str], "N|NAME"),
     "channel": (list[int], "N"),

@@ -162,6 +162,18 @@ def crosstalk(name: str, value: Any) -> Any:
     return tuple(map(tuple, matrix.tolist())) if matrix.sum() > len(matrix) else 0
 
 
+def gate(name: str, value: Any) -> str:
+    """A time comes back in nanoseconds, as in `2.9ns`."""
+    text = str(value).strip().lower()
+    if isinstance(value, str) and text in ("auto", "none"):
+        return text
+    if (found := re.fullmatch(r"(\d+\.?\d*|\.\d+)\s*([np])s", text)) is None:
+        raise InputError(
+            f"`{name}` takes auto, none, or a time with its unit such as 2.9ns, not {value!r}"
+        )
+    return f"{float(found[1]) / (1000 if found[2] == 'p' else 1):g}ns"
+
+
 def regularizer(name: str, value: Any) -> Regularizer:
     if isinstance(value, Regularizer):
         return value
@@ -194,8 +206,10 @@ def memory(name: str, value: Any) -> int:
 
 def axes(name: str, value: Any) -> str:
     letters = value.upper() if isinstance(value, str) else "?"
-    if not (set(letters) <= set("TCZYX") and len(set(letters)) == len(letters) > 0):
-        raise InputError(f"`{name}` {value} must use each of the letters TCZYX at most once")
+    if not (set(letters) <= set("TCHZYX") and len(set(letters)) == len(letters) > 0):
+        raise InputError(
+            f"`{name}` {value} must use each of the letters TCZYX, and H for bins, at most once"
+        )
     return letters
 
 

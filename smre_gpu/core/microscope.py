@@ -81,6 +81,19 @@ class Leak:
 
 
 @dataclass(frozen=True, eq=False)
+class Gate:
+    """A weight for each bin of arrival time, and the PSF of the photons so weighted."""
+
+    weights: tuple[float, ...]
+    times: tuple[float, ...] | None
+    """The bins' edges in nanoseconds."""
+    psf: MeasuredPsf = field(repr=False)
+
+    def to_json(self) -> dict[str, Any]:
+        return {"weights": self.weights, "times_ns": self.times, "psf": _described(self.psf)}
+
+
+@dataclass(frozen=True, eq=False)
 class ChannelCalibration:
     """One channel of a microscope. What is `None` is not known, and is found from each image."""
 
@@ -107,6 +120,7 @@ class ChannelCalibration:
     """Of the channels that are not listed, each image tells."""
     depths: tuple[tuple[float, MeasuredPsf], ...] = field(default=(), repr=False)
     """Where the PSF varies with depth: some planes, counted from a stack's first, and its PSF."""
+    gate: Gate | None = field(default=None, repr=False)
 
     def shift_on(self, recording: Recording) -> dict[str, float]:
         """In that recording's pixels, which are taken to be the PSF's where either is unknown."""
@@ -152,6 +166,7 @@ class ChannelCalibration:
             # Left out, these keep the digest that stored records have of a microscope without them.
             **({"crosstalk": [asdict(leak) for leak in self.leaks]} if self.leaks else {}),
             **({"psf_by_depth": depths} if depths else {}),
+            **({"gate": self.gate.to_json()} if self.gate else {}),
         }
 
     def __eq__(self, other: object) -> bool:
@@ -167,6 +182,7 @@ def digest(channels: Sequence[ChannelCalibration]) -> str:
         c.to_json()
         | {"psf": c.psf and c.psf.sha256, "likeliest_psf": c.likeliest and c.likeliest.sha256}
         | ({"psf_by_depth": [(z, psf.sha256) for z, psf in c.depths]} if c.depths else {})
+        | ({"gate": c.gate.to_json() | {"psf": c.gate.psf.sha256}} if c.gate else {})
         for c in channels
     ]
     return hashlib.sha256(json.dumps(described, sort_keys=True).encode()).hexdigest()

@@ -117,6 +117,12 @@ class Options:
         "Bleed-through. auto takes the microscope's, or one that the image proves; 0 is none. "
         "1,0;0.15,1 puts 15% of channel 0 into channel 1.",
     )
+    gate: str = _option(
+        "auto",
+        checks.gate,
+        "With arrival times: auto weights the photons by them, none takes the plain sum, and a "
+        "time such as 2.9ns takes those after it.",
+    )
     boundary: Boundary = _choice(
         "open", Boundary, "open: the specimen goes on past the frame. periodic: it wraps around."
     )

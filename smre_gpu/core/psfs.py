@@ -95,9 +95,12 @@ class MeasuredPsf(GivenImage):
     space: str | None = None
     spacing: Mapping[str, float] = field(default_factory=dict)
     notes: tuple[Note, ...] = ()
+    bins: Array = field(default=None, repr=False)
+    """Where it was given for each bin of arrival time: those first. `values` is their sum."""
 
     def _content(self) -> bytes:
-        return super()._content() + repr((self.values.shape, sorted(self.spacing.items()))).encode()
+        layout = repr((self.values.shape, sorted(self.spacing.items()))).encode()
+        return super()._content() + layout + (b"" if self.bins is None else self.bins.tobytes())
 
 
 def packed(values: Array) -> Described:

@@ -34,6 +34,27 @@ class Pixels:
         return self.reader(box)
 
 
+@dataclass(frozen=True, eq=False)
+class Arrivals:
+    """The photons of a recording in a few bins of their arrival time."""
+
+    counts: Array = field(repr=False)
+    """The bins come first, and then the recording's axes."""
+    find_edges: Callable[[], Array] = field(repr=False)
+    step: float | None = None
+    """The length of the file's own bins in nanoseconds, where it is known."""
+
+    @property
+    def edges(self) -> Array:
+        """The first of the file's own bins in each of these, and the end of the last."""
+        return self.find_edges()
+
+    @property
+    def times(self) -> Array:
+        """The edges in nanoseconds, or `None` where the file gives no times."""
+        return None if self.step is None else self.step * self.edges
+
+
 @dataclass(frozen=True)
 class Origin:
     """The file that a recording was read from, so that a saved result can name it."""
@@ -90,6 +111,8 @@ class Recording:
     origin: Origin | None = field(default=None, repr=False)
     late_notes: Callable[[], tuple[Note, ...]] = field(default=tuple, repr=False)
     """Those that only the pixels can give, while the file is open."""
+    arrivals: Arrivals | None = field(default=None, repr=False)
+    """Where the file has them. `image` is their sum."""
 
     @property
     def shape(self) -> Shape:
@@ -146,6 +169,30 @@ class Recording:
         readers = (partial(self.volume, time, channel) for time in range(self.count("T")))
         return [Pixels(self.volume_shape, self.dtype, reader) for reader in readers]
 
+    def bins(self, channel: int) -> list[Image]:
+        """The same for its `arrivals`, each with the bins before the axes of `space`."""
+        assert self.arrivals is not None
+        counts = self.arrivals.counts
+
+        def read(time: int, box: Box) -> Array:
+            spans = {"T": slice(time, time + 1), "C": slice(channel, channel + 1)}
+            spans |= dict(zip(self.space, box[1:], strict=True))
+            values = counts[(box[0], *(spans[axis] for axis in self.axes))]
+            order = [1 + self.axes.index(axis) for axis in AXES if axis in self.axes]
+            return values.transpose(0, *order).reshape(box_shape(box))
+
+        shape = counts.shape[0], *self.volume_shape
+        return [Pixels(shape, counts.dtype, partial(read, t)) for t in range(self.count("T"))]
+
+    def with_bins_of(
+        self, source: "Recording", change: Callable[["Recording"], "Recording"]
+    ) -> "Recording":
+        """With the `arrivals` of the source, after a change to them as a recording along `H`."""
+        if (arrivals := source.arrivals) is None:
+            return self
+        bins = Recording("", arrivals.counts, "H" + source.axes)
+        return replace(self, arrivals=replace(arrivals, counts=change(bins).image))
+
     def of_channels(self, numbers: Sequence[int]) -> dict[str, Any]:
         """Their names, colours and optics, as fields. What is not known of all is left empty."""
         optics = self.optics if any(self.optics) else ()
@@ -158,9 +205,10 @@ class Recording:
     def reading(
         self, reader: Reader, shape: Shape | None = None, dtype: Any = None, **changes: Any
     ) -> "Recording":
-        """The same recording with other pixels."""
+        """The same recording with other pixels, and so with no `arrivals`."""
         shape = self.shape if shape is None else shape
-        return replace(self, image=Pixels(shape, np.dtype(dtype or self.dtype), reader), **changes)
+        image = Pixels(shape, np.dtype(dtype or self.dtype), reader)
+        return replace(self, image=image, arrivals=None, **changes)
 
     def fixed(self, position: int, index: int) -> "Recording":
         """The recording without the axis at `position`, which is held at `index`."""
@@ -170,7 +218,8 @@ class Recording:
             return self.image[whole].squeeze(position)
 
         shape = self.shape[:position] + self.shape[position + 1 :]
-        return self.reading(read, shape, axes=self.axes[:position] + self.axes[position + 1 :])
+        less = self.reading(read, shape, axes=self.axes[:position] + self.axes[position + 1 :])
+        return less.with_bins_of(self, lambda bins: bins.fixed(position + 1, index))
 
     def in_order(self, axes: str) -> "Recording":
         """The recording with the same axes in another order."""
@@ -179,7 +228,8 @@ class Recording:
             own = tuple(box[axes.index(axis)] for axis in self.axes)
             return self.image[own].transpose([self.axes.index(axis) for axis in axes])
 
-        return self.reading(read, tuple(map(self.count, axes)), axes=axes)
+        ordered = self.reading(read, tuple(map(self.count, axes)), axes=axes)
+        return ordered.with_bins_of(self, lambda bins: bins.in_order("H" + axes))
 
     def cropped(self, spans: Mapping[str, slice]) -> "Recording":
         """A box of it, along some of its spatial axes. Its position moves to the box's corner."""
@@ -196,7 +246,8 @@ class Recording:
             for axis, span in spans.items()
             if axis in self.spacing
         }
-        return self.reading(read, box_shape(tuple(outer)), position={**self.position, **moved})
+        part = self.reading(read, box_shape(tuple(outer)), position={**self.position, **moved})
+        return part.with_bins_of(self, lambda bins: bins.cropped(spans))
 
     def taken(self, axis: str, indices: Sequence[int], **changes: Any) -> "Recording":
         """Some of its steps along an axis."""
@@ -207,7 +258,8 @@ class Recording:
             return np.concatenate([self.image[one] for one in boxes], at)
 
         shape = *self.shape[:at], len(indices), *self.shape[at + 1 :]
-        return self.reading(read, shape, **changes)
+        some = self.reading(read, shape, **changes)
+        return some.with_bins_of(self, lambda bins: bins.taken(axis, indices))
 
     def at_times(self, times: Sequence[int]) -> "Recording":
         """Some of its time points. They keep an interval if they are evenly spaced."""

@@ -4,6 +4,7 @@ import itertools
 import math
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -18,9 +19,6 @@ from smre_gpu.core.recording import AXES, SPACE, Pixels, Recording, box_shape
 
 _POSITIONS = "MPRL"
 """Mosaic tiles, positions, regions and loops: each step along these is an image of its own."""
-BINS_SUMMED = Note(
-    "bins summed", "the bins of its lifetime histogram were summed to one intensity image"
-)
 CHANNELS_LAST = caution("axes", "its short last axis was taken as channels; `axes` overrides this")
 _MOST_SAMPLES = 4
 
@@ -147,6 +145,8 @@ def as_far_as_written(entry: Recording, samples: int) -> Recording:
                 f"{math.prod(shape[:-2])} of the {math.prod(entry.shape[:-2])} planes that the "
                 "metadata promise are whole; the rest was not written"
             )
-            return entry.reading(entry.image.reader, tuple(shape)).noted(caution("unwritten", note))
+            spans = dict(zip(entry.axes, (slice(0, n) for n in shape), strict=True))
+            cut = entry.reading(entry.image.reader, tuple(shape)).noted(caution("unwritten", note))
+            return cut.with_bins_of(entry, partial(Recording.cropped, spans=spans))
         shape[index] = 1
     return entry.reading(entry.image.reader, (0,) * len(shape))

@@ -17,7 +17,7 @@ from msgspec import Meta, Struct
 from smre_gpu.core.checks import LARGEST_SHARE
 from smre_gpu.core.errors import InputError, about
 from smre_gpu.core.lengths import plausible
-from smre_gpu.core.microscope import ChannelCalibration, Interval, Leak, PsfSource
+from smre_gpu.core.microscope import ChannelCalibration, Gate, Interval, Leak, PsfSource
 from smre_gpu.core.optics import Optics
 from smre_gpu.core.options import Options
 from smre_gpu.core.psfs import GivenImage, MeasuredPsf
@@ -68,6 +68,20 @@ class _AtDepth(Struct):
     psf: _Psf
 
 
+class _Gate(Struct):
+    weights: tuple[Annotated[float, Meta(ge=0, lt=1e6)], ...]
+    times_ns: tuple[Finite, ...] | None
+    psf: _Psf
+
+    def gate(self) -> Gate:
+        times = self.times_ns or range(len(self.weights) + 1)
+        if len(times) != len(self.weights) + 1 or not (
+            any(self.weights) and all(np.diff(times) > 0)
+        ):
+            raise ValueError("its gate cannot be right")
+        return Gate(self.weights, self.times_ns or None, self.psf.image())
+
+
 class _Channel(Struct):
     name: str
     place: Annotated[int, Meta(ge=0)]
@@ -83,6 +97,7 @@ class _Channel(Struct):
     shift_px: dict[Axis, Annotated[float, Meta(gt=-100, lt=100)]] = {}
     crosstalk: tuple[Leak, ...] = ()
     psf_by_depth: tuple[_AtDepth, ...] = ()
+    gate: _Gate | None = None
 
     def calibration(self) -> ChannelCalibration:
         for own in filter(None, (self.fwhm_px, self.gain, self.light_in_core)):
@@ -114,6 +129,7 @@ class _Channel(Struct):
             core=self.light_in_core,
             shift=self.shift_px,
             leaks=self.crosstalk,
+            gate=self.gate.gate() if self.gate else None,
             depths=tuple((own.plane, own.psf.image()) for own in self.psf_by_depth),
         )
 

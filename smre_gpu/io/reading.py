@@ -14,6 +14,7 @@ from smre_gpu.core.errors import InputError, about
 from smre_gpu.core.notes import Note, as_note, caution
 from smre_gpu.core.options import Options
 from smre_gpu.core.recording import Reader, Recording
+from smre_gpu.io.arrivals import with_arrivals
 from smre_gpu.io.colors import resolve_samples
 from smre_gpu.io.entries import Contents, images_in
 from smre_gpu.io.fields import as_channels
@@ -109,11 +110,8 @@ def open_images(source: Path | Source, options: Options | None = None) -> Iterat
             limits.require_series_within(len(entries))
             contents.series = []
             for entry in sorted(entries, key=lambda entry: entry.appended):
-                _add_images(
-                    contents,
-                    entry.reading(partial(_read_explained, name, entry.image.reader)),
-                    options,
-                )
+                explained = partial(_with_errors_explained, name)
+                _add_images(contents, explained(entry).with_bins_of(entry, explained), options)
         if options.read.as_channels:
             contents.series = as_channels(contents.series)
         if not contents.series:
@@ -192,7 +190,12 @@ def _stacked(planes: list[Recording]) -> Recording:
 
 def _add_images(contents: Contents, entry: Recording, options: Options) -> None:
     if 0 not in entry.shape:
-        entry = resolve_samples(_labelled(entry, options.read.axes))
+        entry = _labelled(entry, options.read.axes)
+        entry = resolve_samples(
+            with_arrivals(entry, "H")
+            if "H" in (options.read.axes or "") and "H" in entry.axes
+            else entry
+        )
     # Programs name an image after the path that they read it from, and results keep its names.
     name, *channels = map(without_home, (entry.name, *entry.channel_names))
     entry = replace(entry, name=name, channel_names=tuple(channels))
@@ -220,6 +223,7 @@ def _plausibly_sized(entry: Recording) -> Recording:
 
 
 def _labelled(entry: Recording, axes: str | None) -> Recording:
+    axes = axes.replace("H", "") if axes and entry.arrivals else axes
     if axes is None or len(axes) != len(entry.axes):
         for position in reversed(range(len(entry.axes))):
             if entry.shape[position] == 1 and entry.axes[position] not in "YX":
@@ -236,6 +240,10 @@ def _labelled(entry: Recording, axes: str | None) -> Recording:
         text = "the pages have no axis label and were taken as z; `axes` overrides this"
         return entry.noted(Note("axes", text))
     return entry
+
+
+def _with_errors_explained(name: str, entry: Recording) -> Recording:
+    return entry.reading(partial(_read_explained, name, entry.image.reader))
 
 
 def _read_explained(name: str, reader: Reader, box: Box) -> Array:

@@ -27,6 +27,7 @@ _ADDED_SETTINGS: dict[str, Any] = {
     "smoothing": 1.0,
     "microscope": None,
     "crosstalk": "auto",
+    "gate": "auto",
 }
 """What the releases did that wrote no such entry."""
 

@@ -11,6 +11,7 @@ from smre_gpu.core.errors import InputError, about
 from smre_gpu.core.options import Options
 from smre_gpu.core.psfs import BackgroundImage, MeasuredPsf
 from smre_gpu.core.recording import AXES, Origin, Recording, whole_box
+from smre_gpu.io.arrivals import in_memory
 from smre_gpu.io.entries import Contents
 from smre_gpu.io.files import states_of
 from smre_gpu.io.reading import open_images, open_one, pick_series
@@ -63,6 +64,7 @@ def _whole(contents: Contents, number: int, options: Options) -> Recording:
         late_notes=tuple,
         **stored.of_channels(range(stored.count("C"))),
     )
+    recording = replace(recording, arrivals=in_memory(recording))
     origin = Origin(
         files[0],
         files,

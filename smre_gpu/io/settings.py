@@ -109,6 +109,15 @@ def recalled(
                 given["correct"] = [*given["correct"], "none"]
             if "correct" in names and "time" in names:
                 options = replace(options, path=record.drift_px or ())
+            timed = (
+                note.code == "background before pulse"
+                for r in record.results
+                for note in r.note_codes
+            )
+            if "background" in names and any(timed):
+                given["background"] = list(
+                    {r.channel: r.background or 0 for r in record.results}.values()
+                )
             if "crosstalk" in names:
                 given["crosstalk"] = record.crosstalk or 0
             if "series" in names:

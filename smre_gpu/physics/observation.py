@@ -16,6 +16,18 @@ from smre_gpu.solvers.driver import Callback, Progress, Solution
 
 
 @dataclass(frozen=True)
+class Gated:
+    """The photons of some images, weighted by their arrival times."""
+
+    data: Array
+    """Always in noise units."""
+    psf: Psf
+    share: float
+    background_share: float
+    """What they hold of the specimen's photons, and of the background's."""
+
+
+@dataclass(frozen=True)
 class Observation:
     """Images on a device, with the model that explains them. Fits take them in noise units."""
 
@@ -35,6 +47,8 @@ class Observation:
     """How many frames that is, as one number for each image."""
     milder_psf: Psf | None = None
     """It guides the prior too, where the model's PSF is known to be too wide."""
+    gated: Gated | None = None
+    """And so do these, where there are arrival times."""
 
     @property
     def background(self) -> Array:
@@ -50,6 +64,8 @@ class Observation:
         """With one change made to each of its arrays, and to its model's unless one is given."""
         names = "data", "pooled", "frames", "plain_mean", "plain_count"
         arrays = {name: change(a) for name in names if np.ndim(a := getattr(self, name))}
+        if self.gated is not None:
+            arrays["gated"] = replace(self.gated, data=change(self.gated.data))
         return replace(self, model=model or self.model.mapped(change), **arrays)
 
     def for_the_network(self) -> "Observation":
@@ -57,6 +73,11 @@ class Observation:
         data, model = self.data, self.model
         if self.milder_psf is not None:
             model = model.with_psf(self.milder_psf, model.shape)
+        if (gated := self.gated) is not None:
+            step = backend_of(data).movies.pointwise
+            data = step(movie_steps.with_gaps, gated.data, data)
+            model = model.with_psf(gated.psf, model.shape)
+            model = model.with_arrays(gated.background_share * self.background, model.gain)
         if self.pooled is not None:
             step = backend_of(data).movies.pointwise
             factor = self.frames if self.poisson else step(movie_steps.root, self.frames, 1.0, 0.0)

@@ -27,7 +27,8 @@ from smre_gpu.core.psfs import (
     checked_profile,
     psf_from_text,
 )
-from smre_gpu.core.recording import SPACE, Recording
+from smre_gpu.core.recording import SPACE, Recording, whole_box
+from smre_gpu.io.arrivals import in_memory, with_arrivals
 from smre_gpu.io.microscope import with_microscope
 from smre_gpu.io.reading import SUFFIXES
 from smre_gpu.io.recordings import load_backgrounds, load_psfs, read_one
@@ -77,10 +78,11 @@ def understood(
     options = Options.of(**{name: own for name, own in keywords.items() if name not in LOADED})
     options = with_microscope(options, keywords.get("microscope"))
     recording = as_recording(image, options.read.axes, getattr(psf, "ndim", None), stays_on_gpu)
+    labelled = options.read.axes or getattr(image, "axes", "")
     recording = recording.resized(options.read.pixel_size)
     options = replace(options, spacing=_spacing_in_order(options.spacing, recording))
     if fwhm is None:
-        psfs = _psfs(psf, profile, recording)
+        psfs = _psfs(psf, profile, recording, labelled)
     elif psf is None or (isinstance(psf, str) and psf == "auto"):
         recording, psfs = _widths(fwhm, profile, recording, options.spacing)
     else:
@@ -104,11 +106,17 @@ def as_recording(
     axes = axes or (None if given is None else given.axes)
     if not axes:
         return _unlabelled(values, psf_axes)
+    if given is not None and given.arrivals is not None:
+        axes = axes.replace("H", "")
     if len(axes) != values.ndim or not set(axes) & set(SPACE):
         raise InputError(f'axes="{axes}" does not fit an image of shape {values.shape}')
     recording = replace(given or Recording("", values, axes), image=values, axes=axes)
     limits.require_within(recording.count("C"), limits.CHANNELS, "channels", "check axes")
-    return recording
+    if "H" not in axes:
+        return recording
+    binned = with_arrivals(replace(recording, image=to_host(values)), "H")
+    binned = replace(binned, image=binned.image[whole_box(binned.shape)])
+    return replace(binned, arrivals=in_memory(binned))
 
 
 def checked_image(image: Array, name: str = "image", stays_on_gpu: bool = False) -> Array:
@@ -188,17 +196,40 @@ def _by_channel(given: Any, recording: Recording) -> list[Any]:
     return list(given) if isinstance(given, list | tuple) and given else [given]
 
 
-def _psfs(psf: Any, profile: Any, recording: Recording) -> tuple[AskedPsf, ...]:
+def _psfs(psf: Any, profile: Any, recording: Recording, labelled: str) -> tuple[AskedPsf, ...]:
     if psf is None:
         return ()
     nested = isinstance(psf, list | tuple) and not all(
         isinstance(one, str | os.PathLike) or hasattr(one, "shape") for one in psf
     )
+    listed = psf if isinstance(psf, list | tuple) and "C" in recording.axes else [psf]
+    if not nested and all(timed := [_with_bins(one, recording, labelled) for one in listed]):
+        return tuple(filter(None, timed))
     return tuple(
         own
         for one in ([psf] if nested else _by_channel(psf, recording))
         for own in (load_psfs(Path(one)) if _is_file(one) else [_psf(one, profile, recording)])
     )
+
+
+def _with_bins(psf: Any, recording: Recording, labelled: str) -> MeasuredPsf | None:
+    """Where it has an axis of arrival time, which lies among those of space as the image's does."""
+    if recording.arrivals is None or not hasattr(psf, "shape"):
+        return None
+    edges = recording.arrivals.edges
+    axes = [a for a in (labelled if "H" in labelled else "H" + recording.axes) if a in "H" + SPACE]
+    axes = axes if psf.ndim == len(axes) else [axis for axis in axes if axis != "Z"]
+    if psf.ndim != len(axes):
+        return None
+    if (count := psf.shape[axes.index("H")]) not in (edges[-1], len(edges) - 1):
+        if psf.ndim <= len(recording.space) or "C" in recording.axes:
+            return None
+        raise InputError(f"the PSF has {count} bins of arrival time, and the image {edges[-1]}")
+    if psf.ndim == len(recording.space) and "H" not in labelled:
+        return None  # A stack's PSF may have as many planes as there are bins.
+    bins = to_host(psf).transpose([axes.index(axis) for axis in "H" + SPACE if axis in axes])
+    kernel, notes = checked_psf(bins.sum(axis=0))
+    return MeasuredPsf(kernel, notes=tuple(notes), bins=np.maximum(bins, 0) / bins.sum())
 
 
 def _is_file(given: Any) -> bool:

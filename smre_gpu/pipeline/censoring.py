@@ -30,6 +30,7 @@ def fit_censored(
     The pixels first get a dome that goes on from their rim. Then each gets the count that the fit
     expects of it, given that it reached the limit, as in the EM algorithm for censored data.
     """
+    observed = replace(observed, gated=None)  # What saturation has cut off has no arrival times.
     xp, share, limit = namespace(observed.data), 1 / (_ROUNDS + 1), observed.data
     variance = xp.maximum(limit, 1) if observed.poisson else 1
     counts = xp.asarray(_domes(to_host(limit), to_host(saturated)))

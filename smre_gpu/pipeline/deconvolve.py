@@ -203,7 +203,7 @@ class _Tasks:
     def plan(self, number: int) -> Plan:
         with self.reopen() as recording:
             channel = Channel.of(recording, number, self.options, mixing=self.mixing)
-            planning = partial(make_plan, channel)
+            planning = partial(make_plan, replace(channel, timed=True))
             # With no trial fits a plan takes one core of the host, beside the work on another file.
             return with_the_device(planning) if self.options.searches_strength else planning()
 

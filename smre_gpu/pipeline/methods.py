@@ -132,7 +132,12 @@ def _noise(restored: RestoredChannel) -> list[str]:
     if np.ndim(first.background):
         sentences.append("A background image was allowed for.")
     elif first.background or estimated:
-        source = ", estimated from the image," if estimated else ""
+        timed = any(note.code == "background before pulse" for note in restored.plan.model.findings)
+        source = (
+            ", from the bins before the pulse,"
+            if timed
+            else ", estimated from the image," * estimated
+        )
         sentences.append(f"An even background of {first.background:.4g}{source} was allowed for.")
     return sentences
 
@@ -166,6 +171,8 @@ def _corrections(restored: RestoredChannel) -> list[str]:
 def _prior(provenance: Provenance, restored: RestoredChannel) -> list[str]:
     plan = restored.plan
     sentences = plan.prior.methods()
+    if plan.is_gated and (gating := plan.model.gating):
+        sentences.append(f"It was given {gating.words}; the result was tested against all photons.")
     if plan.pools_frames:
         count = min(2 * FRAMES_EACH_WAY + 1, provenance.recording.count("T"))
         sentences.append(

@@ -48,7 +48,8 @@ def read_piece(recording: Recording, piece: Piece) -> Observation:
     leak = plan.model.leaked(recording, piece.images, box)
     fields["data"] = where_known(fields["data"], leak)
     model = plan.model.imaging_of(piece.images, box, leak)
-    return Observation(model=model, milder_psf=plan.milder_psf, **fields)
+    gated = plan.model.gated(recording, piece.images, box) if plan.is_gated else None
+    return Observation(model=model, milder_psf=plan.milder_psf, gated=gated, **fields)
 
 
 def restore_piece(

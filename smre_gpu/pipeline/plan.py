@@ -32,6 +32,8 @@ _MOST_FAILED = 0.5
 _PLAN_OVERHEAD, _PSF_SEARCH = 35_000, 90_000
 _USUAL_MARGINS = 4, 20, 20
 """What a usual PSF adds to a volume, along z, y and x."""
+_MORE_ARRAYS = 10
+"""What a gate, a leak or a PSF that varies with depth adds to the memory, at most."""
 _ITERATING = 5
 """The other priors iterate, and take about this many times as long as the learned one."""
 
@@ -58,12 +60,21 @@ class Plan:
         return self.model.options.across_time and self.options.regularizer.pools_frames
 
     @property
+    def is_gated(self) -> bool:
+        return self.model.gating is not None and self.prior.guesses and self.milder_psf is None
+
+    @property
     def notes(self) -> tuple[Note, ...]:
         milder = () if self.milder_psf is None else (_MILDER,)
-        return *self.model.notes, *self.time_notes, *self.prior.notes, *milder
+        notes = self.model.notes
+        if self.is_gated and (gating := self.model.gating):
+            notes = *(note for note in notes if note.code != "bins summed"), gating.note
+        return *notes, *self.time_notes, *self.prior.notes, *milder
 
     def demand(self, shape: Shape, on_gpu: bool = False) -> Demand:
-        return Demand(shape, self.model.sample.model, self.prior, on_gpu)
+        arrays = _MORE_ARRAYS * (self.is_gated or bool(self.model.depth_psf or self.model.leak))
+        beside = partial(_bytes_of, arrays) if arrays else None
+        return Demand(shape, self.model.sample.model, self.prior, on_gpu, beside)
 
     def pieces(self) -> list["Piece"]:
         demand, count, memory = self.demand(self.model.shape), self.model.layout.count, self.memory
@@ -95,6 +106,10 @@ class Piece:
             for first in range(0, len(self.images), size)
             for tile in tiles
         ]
+
+
+def _bytes_of(arrays: int, shape: Shape) -> int:
+    return 4 * arrays * math.prod(shape)
 
 
 def make_plan(channel: Channel) -> Plan:

@@ -8,7 +8,7 @@ from scipy import spatial
 
 from smre_gpu.core.arrays import Array
 from smre_gpu.core.lengths import Length
-from smre_gpu.core.microscope import INTERVAL_SIGMAS, ChannelCalibration, Interval
+from smre_gpu.core.microscope import INTERVAL_SIGMAS, ChannelCalibration, Gate, Interval
 from smre_gpu.core.psfs import MeasuredPsf, PsfWidths
 from smre_gpu.psf.arrays import Psf, alike_in_shape, measure_fwhm, normalized
 from smre_gpu.psf.beads_in_depth import BeadsInDepth
@@ -45,6 +45,7 @@ class PsfSample:
     """Along each axis, how far each bead lies from its image in the first channel."""
     in_depth: BeadsInDepth | None = None
     """Where the beads lie at many depths."""
+    gate: Gate | None = None
 
     def width_on(self, other: "PsfSample", axis: str) -> float:
         """In the other's pixels, which are taken to be the same where either size is unknown."""

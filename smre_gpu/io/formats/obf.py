@@ -23,13 +23,16 @@ from smre_gpu.core.errors import InputError
 from smre_gpu.core.notes import detail
 from smre_gpu.core.optics import Optics
 from smre_gpu.core.recording import SPACE, Recording
-from smre_gpu.io.entries import BINS_SUMMED, Contents, as_far_as_written, known, summed
+from smre_gpu.io.arrivals import with_arrivals
+from smre_gpu.io.entries import Contents, as_far_as_written, known
 from smre_gpu.io.fields import path_and_name
 from smre_gpu.io.formats import imspector, optics
 from smre_gpu.io.formats.streams import BEST_DEFLATION, TRUNCATED, Inflated, chunked, in_one_run
 
 _TYPES = {1: "u1", 2: "i1", 4: "u2", 8: "i2", 16: "u4", 32: "i4", 64: "f4", 128: "f8"}
 _TYPES |= {0x1000: "u8", 0x2000: "i8"}
+_PERIODS = 1, 2000
+"""In nanoseconds. A histogram of another length is in some other unit."""
 _DIMENSIONS = 15
 _AUXILIARY = re.compile(
     r"(rescue|dymin)[ _-]?(info|map|probe|decision)|(?<![a-z])mask(?![a-z])|dwell|overview|preview",
@@ -128,7 +131,9 @@ def _entries(file: BinaryIO) -> Iterator[Recording | str]:
             source = Inflated(source, written * dtype.itemsize) if compressed else source
             entry = _series(name, sizes, lengths, offsets, footer, dtype, source)
             if "H" in entry.axes and 0 not in entry.shape:
-                entry, written = summed(entry, "H", BINS_SUMMED), written // entry.count("H")
+                step = 1e9 * footer.units[1].factor * lengths[0] / sizes[0]
+                step = step if _PERIODS[0] < step * sizes[0] < _PERIODS[1] else None
+                entry, written = with_arrivals(entry, "H", step), written // entry.count("H")
             later = optics.Deferred(partial(_optics, file, *footer.tags, name))
             yield as_far_as_written(replace(entry, optics=later), written)
 

@@ -102,6 +102,14 @@ class Ome:
                 return axis
         return None
 
+    def lifetime_step(self) -> float | None:
+        """The length of a bin in nanoseconds, as OME's modulo annotation gives it."""
+        for element in self._root.iterfind(".//*[@Type='lifetime']") if self._images else ():
+            unit = {"ps": 1e-3, "ns": 1, "s": 1e9}.get(element.get("Unit", "").lower())
+            if unit and (step := number(element.get("Step"))) and step > 0:
+                return unit * step
+        return None
+
     def notes(self, image: int) -> tuple[Note, ...]:
         unset = image < len(self.pixels) and _left_at_one(self.pixels[image])
         return (_NO_PIXEL_SIZE,) if unset else ()

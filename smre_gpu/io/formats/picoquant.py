@@ -1,9 +1,10 @@
-"""PicoQuant's `.ptu`, through ptufile. The arrival times are dropped, and the photons counted.
+"""PicoQuant's `.ptu`, through ptufile. The photons are counted by pixel and by arrival time.
 
 Imspector departs from PicoQuant's conventions, so ptufile only decodes its records. Its marker tags
 count bits from 0, a frame's marker comes before the frame, and each line is scanned once per step.
 """
 
+import itertools
 from collections.abc import Mapping
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
@@ -19,12 +20,14 @@ from smre_gpu.core.errors import InputError
 from smre_gpu.core.lengths import length
 from smre_gpu.core.notes import Note, caution
 from smre_gpu.core.recording import SPACE, Pixels, Recording, box_shape
-from smre_gpu.io.entries import BINS_SUMMED, Contents, known
+from smre_gpu.io.arrivals import BINS_SUMMED, arrivals_from
+from smre_gpu.io.entries import Contents, known
 from smre_gpu.io.formats.obf import axis_of
 from smre_gpu.io.formats.streams import TRUNCATED, optional
 
 _RECORD_BYTES = 4
 _MOST_PIXELS_PER_PHOTON = 10_000
+_NO_END = 2**31
 _COUNTS = np.dtype(np.uint32)
 INSTEAD = "use the image that the microscope's software saved, such as the .msr"
 NO_PIXEL = f"none of its photons lands in a pixel of the scan; {INSTEAD}"
@@ -54,10 +57,21 @@ def _of_picoquant(file: Any) -> Recording:
             raise InputError(NO_PIXEL)
         return found
 
+    def binned(edges: Array, box: Box) -> Array:
+        spans = (slice(start, stop, -1) for start, stop in itertools.pairwise(edges.tolist()))
+        frames = (file.decode_image([box[0], ..., span], dtype=_COUNTS) for span in spans)
+        return np.array([own[:, *box[1:], 0] for own in frames])
+
+    image, count = Pixels(shape, _COUNTS, lambda box: counts()[box].copy()), file.shape[-1]
+    step = 1e9 * file.tcspc_resolution or None
+    arrivals = arrivals_from(
+        image, count, step, lambda: file.decode_histogram(dtime=count).sum(axis=0), binned
+    )
     return Recording(
         "",
-        Pixels(shape, _COUNTS, lambda box: counts()[box].copy()),
+        image,
         "TYXC",
+        arrivals=arrivals if count > 1 else None,
         interval=float(file.frame_time) if shape[0] > 1 else None,
     )
 
@@ -75,10 +89,14 @@ def _of_imspector(file: Any) -> Recording:
     if scan.unfinished:
         notes.append(caution("unwritten", "its last frame was not finished, and was left out"))
     seconds = scan.pulses_per_frame * file.global_resolution
+    image = Pixels(scan.shape, _COUNTS, lambda box: scan.counts(np.array([0, _NO_END]), box)[0])
+    histogram, step = np.bincount(scan.photons["dtime"]), 1e9 * file.tcspc_resolution or None
+    arrivals = arrivals_from(image, len(histogram), step, histogram.copy, scan.counts)
     return Recording(
         "",
-        Pixels(scan.shape, _COUNTS, scan.counts),
+        image,
         axes,
+        arrivals=arrivals if len(histogram) > 1 else None,
         interval=seconds if axes[0] == "T" and frames > 1 else None,
         channel_names=scan.channel_names,
         notes=tuple(notes),
@@ -186,10 +204,14 @@ class Scan:
         channel = step * len(self.detectors) + np.searchsorted(self.detectors, photons["channel"])
         return photons, (channel, row, column[inside])
 
-    def counts(self, box: Box) -> Array:
-        counts = np.zeros(box_shape(box), np.uint32)
-        for plane, frame in zip(counts, range(box[0].start, box[0].stop), strict=True):
-            positions = np.array(self.placed(frame)[1]).T - [part.start for part in box[1:]]
-            inside = ((positions >= 0) & (positions < plane.shape)).all(axis=1)
-            np.add.at(plane, tuple(positions[inside].T), np.uint32(1))
+    def counts(self, edges: Array, box: Box) -> Array:
+        """For each bin of arrival time between the edges."""
+        counts = np.zeros((len(edges) - 1, *box_shape(box)), np.uint32)
+        for frame in range(box[0].start, box[0].stop):
+            photons, places = self.placed(frame)
+            bins = np.searchsorted(edges, photons["dtime"], "right") - 1
+            positions = np.c_[bins, np.array(places).T - [part.start for part in box[1:]]]
+            own = counts[:, frame - box[0].start]
+            inside = ((positions >= 0) & (positions < own.shape)).all(axis=1)
+            np.add.at(own, tuple(positions[inside].T), np.uint32(1))
         return counts

@@ -96,7 +96,8 @@ class Inflated:
 def in_one_run(axes: str, shape: Shape, dtype: np.dtype[Any], source: Bytes) -> Pixels:
     """Pixels that follow each other in C order."""
     split = min((axes.index(axis) for axis in "YX" if axis in axes), default=0)
-    split = min(split, max(len(shape) - 2, 0))
+    # With a histogram in each pixel, a row is as large as a plane is otherwise.
+    split = min(split + axes.endswith("H"), max(len(shape) - 2, 0))
     size = math.prod(shape[split:]) * dtype.itemsize
 
     def read_frame(index: Shape) -> Array:

@@ -19,15 +19,14 @@ from smre_gpu.core.lengths import length, micrometres_per, number, seconds
 from smre_gpu.core.notes import Note, caution
 from smre_gpu.core.optics import optics_in_lines
 from smre_gpu.core.recording import SPACE, Pixels, Recording
+from smre_gpu.io.arrivals import with_arrivals
 from smre_gpu.io.entries import (
-    BINS_SUMMED,
     CHANNELS_LAST,
     Contents,
     as_far_as_written,
     has_channels_last,
     in_frames,
     known,
-    summed,
 )
 from smre_gpu.io.formats import optics
 from smre_gpu.io.formats.ome import Ome, find_member
@@ -73,7 +72,7 @@ def read(path: Path, stack: ExitStack) -> Contents:
         entry = _of_an_array(entry) if series.kind == "shaped" else entry
         bins = ome.lifetime_axis(index) or "H"
         if bins in entry.axes and 0 not in entry.shape:
-            entry = replace(summed(entry, bins, BINS_SUMMED), appended=bins == "H")
+            entry = replace(with_arrivals(entry, bins, ome.lifetime_step()), appended=bins == "H")
         contents.series.append(_without_sign_offset(entry, tiff.imagej_metadata or {}))
     return contents
 

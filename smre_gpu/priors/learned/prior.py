@@ -43,6 +43,10 @@ class LearnedPrior(Prior):
         observed = observed.on(grid)
         with progress.portion(0, _PROPOSING_SHARE), np.errstate(over="ignore", invalid="ignore"):
             proposals = self.proposer.propose(observed.for_the_network())
+            if observed.gated is not None:
+                proposals = self.proposer.with_all_photons(
+                    proposals / observed.gated.share, observed
+                )
             if not math.isfinite(float(proposals.sum())):
                 raise DivergedError
         fitted = observed.model.expected(proposals)

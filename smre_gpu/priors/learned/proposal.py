@@ -23,6 +23,7 @@ from smre_gpu.priors.learned.network import (
     Exposure,
     Optics,
     infer,
+    with_total_kept,
     without_dark_rings,
 )
 from smre_gpu.priors.learned.smoothing import resmoothed
@@ -124,6 +125,17 @@ class Proposer:
         frame = (slice(before, before + n) for (before, _), n in zip(widths, shape, strict=True))
         proposal = self._on_whole_cells(volumes)[(..., *frame)]
         return xp.ascontiguousarray(proposal, observed.data.dtype).reshape(observed.data.shape)
+
+    def with_all_photons(self, proposal: Array, observed: Observation) -> Array:
+        """Scaled to the local sums of all photons, since weights favour some lifetimes."""
+        xp, shape = namespace(proposal), three_axes(proposal.shape[1:], 1)
+        if shape[1] % CELL or shape[2] % CELL:
+            return proposal
+        volumes = observed.mapped(lambda a: xp.ascontiguousarray(a, np.float32).reshape(-1, *shape))
+        optics = Optics(Convolution(_psf_of(observed.model), shape), backend_of(proposal))
+        x = xp.ascontiguousarray(proposal, np.float32).reshape(-1, *shape)
+        x = with_total_kept(x, self._exposure(volumes), xp.maximum(optics.blurred(x), 0), optics)
+        return x.astype(proposal.dtype, copy=False).reshape(proposal.shape)
 
     def _on_whole_cells(self, observed: Observation) -> Array:
         backend, shape = backend_of(observed.data), observed.data.shape[1:]

@@ -1,0 +1,348 @@
+"""What arrival times add to the sum: a background, and weights that favour the sharp photons.
+
+Depletion takes time, so early photons come from a wide PSF. Each bin is weighted by the fine detail
+that it holds for each photon. The weighted image guides the prior, and the test takes all photons.
+"""
+
+import itertools
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import scipy.fft
+from scipy import ndimage, optimize, special
+
+from smre_gpu.backend.pixels import wrapped_kernel
+from smre_gpu.calibration.noise.background import estimate_background
+from smre_gpu.calibration.scan.detail import busiest_box
+from smre_gpu.core.arrays import Array, Box, Image, Shape, to_host
+from smre_gpu.core.recording import Recording
+from smre_gpu.psf.arrays import Psf, normalized, trimmed
+from smre_gpu.statistics.blocks import fading, spread
+
+_SIDE, _STACK_SIDE, _PLANES, _FRAMES = 384, 160, 10, 6
+"""The sample is the busiest box of a plane or a stack, summed over some frames."""
+_WINDOW_SIGMA, _DIM = 5.0, 0.1
+"""The specimen lies where the sample, so smoothed, has this share of its usual intensity."""
+_FOR_FREEDOM = 25.0
+"""In nats: what a free weight for each bin must gain over weights that rise."""
+_RINGS, _AXIAL_BANDS, _SECTORS = 24, 3, 8
+_LEAST_GAIN, _LEAST_NATS = 0.03, 3.0
+"""Weights must add this share to the information that the sum has, and so much in all."""
+_FAINT = 0.2
+"""A band counts by half where its signal has this share of the noise's power."""
+_LATERAL_SIGMAS, _AXIAL_SIGMAS = (1.0, 1.7, 2.9, 4.9, 8.3), (0.0, 1.5)
+"""The sum's PSF is the weighted photons', widened by a mixture of such Gaussians."""
+_MOST_MISFIT = 1.25
+"""What that mixture leaves may have this many times the power of noise."""
+_MOST_NEGATIVE = 0.05
+_BEFORE_PULSE, _SIGMAS = 1.3, 3.0
+"""Bins before the pulse have at most this many times the lowest rate, within so many sigmas."""
+
+
+@dataclass(frozen=True)
+class Weighted:
+    """The weighted sum of a volume's bins."""
+
+    bins: Image
+    weights: Array
+
+    @property
+    def shape(self) -> Shape:
+        return self.bins.shape[1:]
+
+    def __getitem__(self, box: Box) -> Array:
+        weights, all_bins = self.weights.astype(np.float32), slice(0, len(self.weights))
+        if len(box) < 3:
+            return np.tensordot(weights, self.bins[(all_bins, *box)], 1).astype(np.float32)
+        planes = (slice(z, z + 1) for z in range(box[0].start, box[0].stop))
+        parts = [np.tensordot(weights, self.bins[(all_bins, z, *box[1:])], 1) for z in planes]
+        return np.concatenate(parts).astype(np.float32)
+
+
+@dataclass(frozen=True, eq=False)
+class ArrivalSample:
+    """A box of a channel's bins, in photons."""
+
+    counts: Array
+    durations: Array
+    """Of each bin, as a share of all."""
+    frames: int
+    deep: bool
+    """Whether its planes share a PSF. Otherwise each is an image of its own."""
+
+    @classmethod
+    def of(
+        cls, recording: Recording, channel: int, gain: float, deep: bool
+    ) -> "ArrivalSample | None":
+        """`None` where the bins are not those of the image, as after it was edited."""
+        arrivals, shape = recording.arrivals, recording.volume_shape
+        if (
+            arrivals is None
+            or tuple(arrivals.counts.shape[1:]) != recording.shape
+            or len(shape) < 2
+        ):
+            return None
+        times = spread(recording.count("T"), min(recording.count("T"), _FRAMES))
+        planes = [slice(max((n - _PLANES) // 2, 0), min((n + _PLANES) // 2, n)) for n in shape[:-2]]
+        whole = *planes, *(slice(0, n) for n in shape[-2:])
+        total: Array = sum(
+            to_host(recording.volume(t, channel, whole)).astype(np.float32) for t in times
+        )
+        side = _STACK_SIDE if planes and shape[0] > 1 else _SIDE
+        lateral = busiest_box(np.reshape(total, (-1, *shape[-2:])).sum(axis=0), side)
+        box, bins = (slice(0, arrivals.counts.shape[0]), *planes, *lateral), recording.bins(channel)
+        counts: Array = sum(bins[t][box].astype(np.float32) for t in times)
+        if not np.allclose(counts.sum(axis=0), total[..., *lateral], 1e-3, equal_nan=True):
+            return None
+        measured = np.isfinite(counts).all(axis=0)
+        means = np.where(measured, counts, 0).reshape(len(counts), -1).sum(axis=1) / max(
+            measured.sum(), 1
+        )
+        counts[:, ~measured] = means[:, None]
+        durations = np.diff(arrivals.edges) / arrivals.edges[-1]
+        return cls(
+            counts.reshape(len(counts), -1, *counts.shape[-2:]) / gain, durations, len(times), deep
+        )
+
+    @cached_property
+    def _window(self) -> Array:
+        """It fades out at the edges and where there is no specimen, which would only add noise."""
+        shape = self.counts.shape[1:]
+        smooth = ndimage.gaussian_filter(self.counts.sum(axis=0), (self.deep, *[_WINDOW_SIGMA] * 2))
+        lit = np.maximum(smooth - np.quantile(smooth, 0.2), 0).astype(float) + 1e-9
+        near = ndimage.gaussian_filter(lit / (lit + _DIM * np.sum(lit**2) / lit.sum()), (0, *[_WINDOW_SIGMA] * 2))
+        window = np.minimum(2 * near / near.max(), 1) * fading(shape if self.deep else shape[1:])
+        return np.asarray(window / np.sqrt(np.mean(window**2)), np.float32)
+
+    @cached_property
+    def means(self) -> Array:
+        """Of each bin, where the specimen is."""
+        weights = self._window.astype(float) ** 2
+        return np.maximum(np.tensordot(self.counts, weights / weights.sum(), 3), 1e-12)
+
+    @cached_property
+    def background(self) -> float:
+        """The photons in a frame's pixel that no pulse brought; 0 unless the bins show them."""
+        pixels, means = self.counts[0].size, self.counts.mean(axis=(1, 2, 3), dtype=float)
+        rates, errors = means / self.durations, np.sqrt(means.clip(0) / pixels) / self.durations
+        low = rates - _SIGMAS * errors <= _BEFORE_PULSE * (rates + errors).min()
+        before = low & (np.arange(len(low)) < rates.argmax()) & (rates < rates.max() / 2)
+        if not before.any():
+            return 0.0
+        # These bins also hold the end of the last pulse's decay, which follows the specimen.
+        early, rest = (self.counts[own].sum(axis=0) for own in (before, ~before))
+        specimen = ndimage.gaussian_filter(rest, (0, 3, 3)).ravel()
+        early, centred = early.ravel().astype(float), specimen - specimen.mean()
+        leverage = 1 / pixels - specimen.mean() * centred / (centred @ centred + 1e-30)
+        level, error = leverage @ early, math.sqrt(leverage**2 @ np.maximum(early, 0))
+        level = min(level, early.mean()) * (level > _SIGMAS * error) / self.durations[before].sum()
+        darkest = estimate_background(self.counts.sum(axis=0).astype(float), True) if level else 0
+        return float(min(level, darkest)) / self.frames
+
+    def weights(self, psfs: Array | None = None) -> Array | None:
+        """`None` unless they beat the plain sum. `psfs` are those of the bins, if known."""
+        if psfs is not None:
+            whole = self._expected_bands(psfs)
+            weights = whole.best_weights()
+            return weights if whole.gains_by(weights, whole.information(weights)) else None
+        halves = self._halves
+        whole, shaped = halves[0] + halves[1], self._rising_weights()
+        weights = max(shaped, key=whole.information)
+        # Free weights need many photons. Each half of the frequencies judges those of the other.
+        free, rising = (
+            sum(other.information(best(own)) for own, other in itertools.permutations(halves))
+            for best in (_Bands.best_weights, lambda own: max(shaped, key=own.information))
+        )
+        weights = whole.best_weights() if free > rising + _FOR_FREEDOM else weights
+        return weights if whole.gains_by(weights, whole.information(weights)) else None
+
+    def _rising_weights(self) -> list[Array]:
+        """Each bin's share of dye, times a sharpness that rises from the pulse on."""
+        rates = self.means / self.durations
+        start = int(np.argmax(np.diff(np.sqrt(rates), prepend=np.sqrt(rates[-1]))))
+        while rates[start - 1] > 2 * rates.min() and rates[start - 1] < rates[start]:
+            start -= 1
+        dye = np.maximum(self.means - self.background * self.frames * self.durations, 0) + 1e-12
+        order = np.roll(np.arange(len(dye)), -start)
+        elapsed = np.empty(len(dye))
+        elapsed[order] = (np.cumsum(dye[order]) - dye[order] / 2) / dye.sum()
+        ways = itertools.product((0.03, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.75), (0.04, 0.1, 0.2))
+        return [dye / self.means * special.expit((elapsed - mid) / width) for mid, width in ways]
+
+    def information(self, weights: Array) -> float:
+        return (self._halves[0] + self._halves[1]).information(weights)
+
+    def in_photons(self, weights: Array) -> Array:
+        """Scaled so that the weighted image's variance is its mean, as that of counts is."""
+        return np.asarray(weights * (weights @ self.means) / (weights**2 @ self.means))
+
+    def widening(self, weights: Array) -> Psf | None:
+        """The kernel that turns the weighted image into the sum, and so does not sum to 1.
+
+        It is `None` where none does, as when structures differ in their lifetimes.
+        """
+        spectra, ones = self._spectra, np.ones(len(weights))
+        guide, total = (np.tensordot(own, spectra, 1) for own in (weights, ones))
+        noises = weights**2 @ self.means, weights @ self.means, self.means.sum()
+        power, shared, whole = (
+            (a * b.conj()).real - noise
+            for (a, b), noise in zip(
+                ((guide, guide), (guide, total), (total, total)), noises, strict=True
+            )
+        )
+        signal = np.maximum(self._by_band(power), 0)
+        trust = (signal / (signal + 3 * noises[0]))[self._labels] * (self._labels > 0)
+        axial = _AXIAL_SIGMAS if self.deep else (0.0,)
+        sigmas = np.array([(0, 0), *itertools.product(axial, _LATERAL_SIGMAS)])
+        along, across = (-2 * (np.pi * own) ** 2 for own in self._frequencies)
+        gains = np.exp([z * z * along + xy * xy * across + 0 * trust for z, xy in sigmas])
+        gains, trust = gains.reshape(len(sigmas), -1), trust.ravel()
+        gram, wanted = (gains * trust * power.ravel()) @ gains.T, gains @ (trust * shared.ravel())
+        sizes, ways = np.linalg.eigh(gram)
+        if sizes[-1] <= 0:
+            return None
+        roots = np.sqrt(np.maximum(sizes, 1e-6 * sizes[-1]))
+        shares = optimize.nnls(roots[:, None] * ways.T, ways.T @ wanted / roots)[0]
+        fit = shares @ gains
+        left = trust @ (whole.ravel() - 2 * fit * shared.ravel() + fit**2 * power.ravel())
+        noise = trust @ (noises[2] - 2 * fit * noises[1] + fit**2 * noises[0])
+        if not shares.any() or left > (_MOST_MISFIT - 1) * noise + 0.01 * trust @ whole.ravel():
+            return None
+        reach = np.ceil(3.5 * sigmas[shares > 0].max(axis=0)).astype(int)[[0, 1, 1]]
+        point = np.pad(np.ones((1, 1, 1)), np.c_[reach, reach])
+        bells = (ndimage.gaussian_filter(point, (z, xy, xy), mode="constant") for z, xy in sigmas)
+        kernel = sum(share * bell for share, bell in zip(shares, bells, strict=True))
+        return np.asarray(kernel if self.deep else np.asarray(kernel)[0])
+
+    @cached_property
+    def _spectra(self) -> Array:
+        """Scaled so that noise has the power of a pixel's variance."""
+        centred = (self.counts - self.means[:, None, None, None].astype(np.float32)) * self._window
+        return scipy.fft.rfftn(centred, axes=(1, 2, 3)[not self.deep :], norm="ortho")
+
+    @cached_property
+    def _frequencies(self) -> tuple[Array, Array]:
+        """Along z and laterally."""
+        depth, height, width = self.counts.shape[1:]
+        across = np.hypot(np.fft.fftfreq(height)[:, None], np.fft.rfftfreq(width))
+        return self.deep * np.abs(np.fft.fftfreq(depth))[:, None, None], across
+
+    @cached_property
+    def _labels(self) -> Array:
+        """The band of each frequency. Band 0 holds the mean."""
+        along, across = self._frequencies
+        rings = np.minimum(np.ceil(2 * _RINGS * across), _RINGS)
+        return (
+            rings
+            + (_RINGS + 1) * np.minimum(2 * _AXIAL_BANDS * along, _AXIAL_BANDS - 1).astype(int)
+        ).astype(int)
+
+    def _by_band(self, values: Array) -> Array:
+        labels = self._labels.ravel()
+        return np.bincount(labels, values.ravel()) / np.maximum(np.bincount(labels), 1)
+
+    @cached_property
+    def _halves(self) -> list["_Bands"]:
+        """Of alternate directions, whose noises are independent."""
+        height, width = self.counts.shape[2:]
+        angles = np.arctan2(np.fft.fftfreq(height)[:, None], np.fft.rfftfreq(width))
+        odd = np.rint(_SECTORS * angles / np.pi) % 2 == 1
+        return [self._bands(self._spectra, np.where(own, self._labels, 0)) for own in (odd, ~odd)]
+
+    def _bands(self, spectra: Array, labels: Array) -> "_Bands":
+        order, counts = (
+            np.argsort(labels, None, "stable"),
+            np.bincount(labels.ravel(), minlength=self._labels.max() + 1),
+        )
+        parts = np.split(
+            spectra.reshape(len(spectra), -1)[:, order], np.cumsum(counts)[:-1], axis=1
+        )
+        sums = np.array([(own @ own.conj().T).real for own in parts[1:]], float)
+        # Under a window, neighbouring frequencies share their noise.
+        independent = 1 / float(np.mean(self._window**4))
+        return _Bands(independent * sums, independent * counts[1:], self.means)
+
+    def _expected_bands(self, psfs: Array) -> "_Bands":
+        """The specimen's power in each band is that which gives the sum its own."""
+        shape = self.counts.shape[1:]
+        psfs = psfs.reshape(len(psfs), -1, *psfs.shape[-2:])
+        psfs = psfs if self.deep else psfs.sum(axis=1, keepdims=True)
+        size = (shape[0] if self.deep else 1, *shape[1:])
+        transfers = scipy.fft.rfftn(
+            [wrapped_kernel(own, size, np.float32) for own in psfs], axes=(1, 2, 3)
+        )
+        model = self._bands(np.broadcast_to(transfers, self._spectra.shape), self._labels)
+        seen, ones = self._halves[0] + self._halves[1], np.ones(len(psfs))
+        power = seen.signal(ones) * seen.counts / (model.sums.sum(axis=(1, 2)) + 1e-30)
+        noise = model.counts[:, None, None] * np.diag(self.means)
+        return _Bands(power[:, None, None] * model.sums + noise, model.counts, self.means)
+
+
+@dataclass(frozen=True)
+class _Bands:
+    """For each band of frequency, the products of each two bins, summed over its `counts`."""
+
+    sums: Array
+    counts: Array
+    noises: Array
+
+    def __add__(self, other: "_Bands") -> "_Bands":
+        return _Bands(self.sums + other.sums, self.counts + other.counts, self.noises)
+
+    def signal(self, weights: Array) -> Array:
+        """The power in each band that stands clear of the noise."""
+        counts, noise = np.maximum(self.counts, 1), weights**2 @ self.noises
+        power = weights @ self.sums @ weights / counts - noise
+        return np.asarray(np.maximum(power - 2 * noise * np.sqrt(2 / counts), 0))
+
+    def information(self, weights: Array) -> float:
+        """Shannon's, in nats: what the weighted image tells of the specimen."""
+        return float(
+            self.counts @ np.log1p(self.signal(weights) / (weights**2 @ self.noises + 1e-30))
+        )
+
+    def gains_by(self, weights: Array, information: float) -> bool:
+        plain = self.information(np.ones(len(weights)))
+        return information - plain > max(_LEAST_GAIN * plain, _LEAST_NATS)
+
+    def best_weights(self) -> Array:
+        """They set the gradient of the information to zero, and the largest is 1."""
+        weights = np.ones(len(self.noises))
+        clean = self.sums - self.counts[:, None, None] * np.diag(self.noises)
+        for _ in range(8):
+            signal, noise = self.signal(weights), weights**2 @ self.noises
+            # A band with next to no signal would add only its noise.
+            trust = (signal / (signal + _FAINT * noise)) / (signal + noise)
+            if not (found := np.maximum(trust @ (clean @ weights), 0) / self.noises).any():
+                break
+            weights = found / found[self.noises > 1e-3 * self.noises.sum()].max(initial=1e-30)
+        return np.minimum(weights, 1)
+
+
+def widened(psf: Psf, kernel: Psf) -> Psf:
+    shape = [
+        scipy.fft.next_fast_len(a + b - 1) for a, b in zip(psf.shape, kernel.shape, strict=True)
+    ]
+    whole = scipy.fft.irfftn(scipy.fft.rfftn(psf, shape) * scipy.fft.rfftn(kernel, shape), shape)
+    box = (slice(a + b - 1) for a, b in zip(psf.shape, kernel.shape, strict=True))
+    return trimmed(normalized(whole[tuple(box)].clip(0)), 1e-3)
+
+
+def narrowed(psf: Psf, kernel: Psf) -> Psf | None:
+    """The PSF that the kernel widens to this one; `None` where this lacks the halo for that."""
+    shape = tuple(a + b for a, b in zip(psf.shape, kernel.shape, strict=True))
+    transfer = scipy.fft.rfftn(wrapped_kernel(kernel / kernel.sum(), shape, np.float64)).real
+    whole = scipy.fft.irfftn(scipy.fft.rfftn(psf, shape) / np.maximum(transfer, 0.02), shape)
+    if -whole.clip(max=0).sum() > _MOST_NEGATIVE:
+        return None
+    return normalized(whole[tuple(map(slice, psf.shape))].clip(0))
+
+
+def in_bins(values: Array, edges: Sequence[int]) -> Array | None:
+    """What has an entry for each fine or each coarse bin, for the coarse ones."""
+    if len(values) == len(edges) - 1:
+        return values
+    return np.add.reduceat(values, edges[:-1]) if len(values) == edges[-1] else None
