@@ -17,6 +17,8 @@ from smre_gpu.core.options import Options
 from smre_gpu.core.recording import Arrivals, Recording
 from smre_gpu.psf.arrays import Psf, normalized
 
+Estimate = Callable[[list[Image], float], Psf]
+"""The PSF of some weighted volumes, which hold this share of the background."""
 _NEARLY_AS_GOOD = 0.93
 """Calibrated weights are used where they give this share of the information of the image's own."""
 
@@ -91,37 +93,30 @@ class Timing:
         return replace(timing, weights=sample.in_photons(weights))
 
     def gating(
-        self,
-        channel: Channel,
-        psfs: Array | None,
-        given: Psf | None,
-        estimate: Callable[[list[Image], float], Psf],
+        self, channel: Channel, psfs: Array | None, whole: Psf, estimate: Estimate | None
     ) -> tuple[Gating, Psf] | Note:
-        """With the sum's PSF, or else the reason why there is none.
+        """With the PSF of all photons, or else the reason why there is none.
 
-        That is `given`, or else follows from the `estimate` for weighted volumes and their share of
-        the background.
+        That is `whole`, unless it lacks the early photons' halo and the gate's has an `estimate`.
         """
         arrivals, sample, weights = channel.recording.arrivals, self.sample, self.weights
         assert arrivals is not None
         assert sample is not None
         assert weights is not None
         of_background = float(weights @ sample.durations)
-        if psfs is not None and given is not None:
+        if psfs is not None:
             own: Psf | None = np.tensordot(weights, psfs, 1)
             share = float(weights @ psfs.reshape(len(psfs), -1).sum(axis=1))
         elif (kernel := sample.widening(weights)) is None:
-            return Note(
-                "gate", "its structures differ in their arrival times, so all photons count alike"
-            )
-        elif given is not None:
-            own, share = narrowed(given, _with_axes(kernel, given.ndim)), 1 / kernel.sum()
+            text = "its structures differ in their arrival times, so all photons count alike"
+            return Note("gate", text)
         else:
-            volumes: list[Image] = [
-                Weighted(b, weights) for b in channel.recording.bins(channel.number)
-            ]
-            own, share = estimate(volumes, of_background), 1 / kernel.sum()
-            given = widened(own, _with_axes(kernel, own.ndim))
+            kernel = kernel.reshape((1,) * (whole.ndim - kernel.ndim) + kernel.shape)
+            own, share = narrowed(whole, kernel), 1 / kernel.sum()
+            if own is None and estimate is not None:
+                bins = channel.recording.bins(channel.number)
+                own = estimate([Weighted(one, weights) for one in bins], of_background)
+                whole = widened(own, kernel)
         if own is None:
             return Note(
                 "gate",
@@ -129,7 +124,7 @@ class Timing:
                 "photons; leave out the PSF, or give one for each bin",
             )
         stated = channel.options.gate != "auto"
-        return Gating(weights, normalized(own), share, of_background, arrivals.times, stated), given
+        return Gating(weights, normalized(own), share, of_background, arrivals.times, stated), whole
 
 
 def psfs_of_bins(channel: Channel) -> Array | None:
@@ -139,10 +134,6 @@ def psfs_of_bins(channel: Channel) -> Array | None:
         channel.recording.arrivals,
     )
     return None if given is None or arrivals is None else in_bins(given, arrivals.edges.tolist())
-
-
-def _with_axes(kernel: Psf, ndim: int) -> Psf:
-    return kernel.reshape((1,) * (ndim - kernel.ndim) + kernel.shape)
 
 
 def _hindrance(channel: Channel) -> str:

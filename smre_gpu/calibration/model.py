@@ -373,27 +373,25 @@ def _psfs(
     of_bins: Array | None,
 ) -> tuple[Psf | None, PsfEstimate | None, Gating | None, tuple[Note, ...]]:
     """That of all photons with what was found of it, and the gate with its notes."""
-    if timing.weights is None:
-        return *_psf(channel, layout, images, noise, level), None, timing.notes
-    kept, found = channel.kept if channel.has_kept_psf else None, list[PsfEstimate | None]()
+    whole, found = _psf(channel, layout, images, noise, level)
+    if timing.weights is None or whole is None:
+        return whole, found, None, timing.notes
+    kept, recording = channel.kept if channel.has_kept_psf else None, channel.recording
 
     def estimate(volumes: list[Image], share: float) -> Psf:
-        """No estimate from the sum has its wide halo, so the weighted photons' PSF comes first."""
+        nonlocal found
         if kept is not None and kept.gate is not None:
-            return psf_of_image(kept.gate.psf, channel.recording.space, channel.recording.spacing)[
-                0
-            ]
+            return psf_of_image(kept.gate.psf, recording.space, recording.spacing)[0]
         weighted = images_in(channel.alignment().applied(volumes), layout)
         own = channel if kept is None else channel.estimating()
-        psf, found[:] = (pair := _psf(own, layout, weighted, noise, share * level))[0], [pair[1]]
+        psf, found = _psf(own, layout, weighted, noise, share * level)
         assert psf is not None
         return psf
 
-    is_open = isinstance(channel.psf, PsfSearch) or (kept is not None and kept.source in _ESTIMATED)
-    given = None if is_open else normalized(channel.psf)
-    if isinstance(gated := timing.gating(channel, of_bins, given, estimate), Note):
-        return *_psf(channel, layout, images, noise, level), None, (gated,)
-    return gated[1], next(iter(found), None), gated[0], ()
+    is_open = isinstance(channel.psf, PsfSearch) or (kept and kept.source in _ESTIMATED)
+    if isinstance(gated := timing.gating(channel, of_bins, whole, estimate if is_open else None), Note):
+        return whole, found, None, (gated,)
+    return gated[1], found, gated[0], ()
 
 
 def _with_gate(
@@ -406,7 +404,7 @@ def _with_gate(
     )
     times = None if gating.times is None else tuple(gating.times.tolist())
     gate = Gate(tuple((gating.weights / gating.weights.max()).tolist()), times, own)
-    if calibration.source not in _ESTIMATED:
+    if calibration.source not in _ESTIMATED or calibration.psf == total:
         return replace(calibration, gate=gate)
     return replace(calibration, gate=gate, psf=total, likeliest=None)
 
