@@ -7,7 +7,9 @@ import numpy as np
 from scipy import ndimage, signal
 
 import smre_gpu
+from smre_gpu.core.microscope import ChannelCalibration
 from smre_gpu.psf import StedOptics, from_fwhm
+from smre_gpu.psf.requested import located
 from smre_gpu.psf.sted import Beams
 from smre_gpu.simulate import simulate
 
@@ -85,6 +87,14 @@ def lone_points(rng, shape, count, photons):
 def depth_microscope(rng, shape=(40, 200, 200), beads=50, **how):
     stack = in_depth(lone_points(rng, shape, beads, 20_000), rng, **how)
     return smre_gpu.calibrate([stack], beads=True)
+
+
+def true_microscope(planes, **how):
+    psfs = ((z, psf_at(z, planes, **how)) for z in np.linspace(0, planes - 1, 7).tolist())
+    depths = tuple((z, located(psf, "ZYX", VOXEL)) for z, psf in psfs)
+    return smre_gpu.Microscope(
+        (ChannelCalibration(psf=depths[0][1], source="beads", depths=depths),)
+    )
 
 
 def psfs_of_bins(depletion, bins=32, period=12.5, pulse=1.2, lifetime=3.5):

@@ -161,7 +161,7 @@ def origami(goals, rng):
             for t in range(scan.shape[0])
         ).astype(int)
         left = []
-        for _ in range(12):
+        for _ in range(24):
             quarter = rng.binomial(bins, 0.25)
             late = (bins - quarter)[29:].sum(axis=0)
             y, x = np.unravel_index(ndimage.gaussian_filter(1.0 * late, 4).argmax(), late.shape)

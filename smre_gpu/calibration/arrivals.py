@@ -26,6 +26,8 @@ _SIDE, _STACK_SIDE, _PLANES, _FRAMES = 384, 160, 10, 6
 """The sample is the busiest box of a plane or a stack, summed over some frames."""
 _WINDOW_SIGMA, _DIM = 5.0, 0.1
 """The specimen lies where the sample, so smoothed, has this share of its usual intensity."""
+_AS_GOOD = 0.96
+"""Of the weights with this share of the most information, the latest are taken."""
 _FOR_FREEDOM = 25.0
 """In nats: what a free weight for each bin must gain over weights that rise."""
 _RINGS, _AXIAL_BANDS, _SECTORS = 24, 3, 8
@@ -113,7 +115,9 @@ class ArrivalSample:
         shape = self.counts.shape[1:]
         smooth = ndimage.gaussian_filter(self.counts.sum(axis=0), (self.deep, *[_WINDOW_SIGMA] * 2))
         lit = np.maximum(smooth - np.quantile(smooth, 0.2), 0).astype(float) + 1e-9
-        near = ndimage.gaussian_filter(lit / (lit + _DIM * np.sum(lit**2) / lit.sum()), (0, *[_WINDOW_SIGMA] * 2))
+        near = ndimage.gaussian_filter(
+            lit / (lit + _DIM * np.sum(lit**2) / lit.sum()), (0, *[_WINDOW_SIGMA] * 2)
+        )
         window = np.minimum(2 * near / near.max(), 1) * fading(shape if self.deep else shape[1:])
         return np.asarray(window / np.sqrt(np.mean(window**2)), np.float32)
 
@@ -150,7 +154,8 @@ class ArrivalSample:
             return weights if whole.gains_by(weights, whole.information(weights)) else None
         halves = self._halves
         whole, shaped = halves[0] + halves[1], self._rising_weights()
-        weights = max(shaped, key=whole.information)
+        scores = np.array([whole.information(own) for own in shaped])
+        weights = shaped[np.flatnonzero(scores >= _AS_GOOD * scores.max())[-1]]
         # Free weights need many photons. Each half of the frequencies judges those of the other.
         free, rising = (
             sum(other.information(best(own)) for own, other in itertools.permutations(halves))

@@ -389,7 +389,9 @@ def _psfs(
         return psf
 
     is_open = isinstance(channel.psf, PsfSearch) or (kept and kept.source in _ESTIMATED)
-    if isinstance(gated := timing.gating(channel, of_bins, whole, estimate if is_open else None), Note):
+    if isinstance(
+        gated := timing.gating(channel, of_bins, whole, estimate if is_open else None), Note
+    ):
         return whole, found, None, (gated,)
     return gated[1], found, gated[0], ()
 

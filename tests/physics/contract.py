@@ -3,8 +3,9 @@
 import numpy as np
 from scipy import ndimage, signal
 
-from smre_gpu import Binning, Bleaching, Drift, Gaussian, ImagingModel, Poisson
+from smre_gpu import Binning, Bleaching, Crosstalk, Drift, Gaussian, ImagingModel, Poisson
 from smre_gpu.core.arrays import to_host
+from smre_gpu.psf.depth import DepthPsf
 from smre_gpu.solvers import Operator, check_adjoint
 
 SHAPE = 4, 12, 16
@@ -13,6 +14,10 @@ PSF = _RNG.dirichlet(np.ones(60)).reshape(3, 4, 5)  # lopsided, with an even sid
 LEFT = np.array([1, 0.8, 0.6, 0.5])[:, None, None]
 OFFSETS = np.array([(0, 0), (2, -1), (-3, 4), (1, 20)])
 UNEVEN = 1 + _RNG.random(SHAPE[1:])
+
+MIXING = np.eye(4) + 0.2 * _RNG.random((4, 4))
+DEEP_PSF = _RNG.dirichlet(np.ones(60)).reshape(3, 4, 5)
+_BY_DEPTH = DepthPsf.of([PSF, DEEP_PSF], (0.5, 2.5), np.arange(4))
 
 
 class Mirror(Operator):
@@ -28,6 +33,12 @@ class Mirror(Operator):
 
 def blurred(x):
     return signal.convolve(x, PSF, "valid")
+
+
+def in_depth(blur):
+    """The first and the last plane lie beyond the two depths."""
+    shares = np.array([0, 0.25, 0.75, 1])[:, None, None]
+    return lambda x: (1 - shares) * blur(x, PSF) + shares * blur(x, DEEP_PSF)
 
 
 def drifted(x):
@@ -53,6 +64,15 @@ KINDS = {
     "bleaching": (_of(_ALL[0]), lambda x: LEFT * blurred(x)),
     "drift": (_of(_ALL[1], background=1), lambda x: drifted(blurred(x)) + 1),
     "binning": (_of(_ALL[2]), lambda x: binned(blurred(x))),
+    "crosstalk": (_of(Crosstalk(SHAPE, MIXING)), lambda x: np.tensordot(MIXING, blurred(x), 1)),
+    "depth": (
+        lambda: ImagingModel.of(_BY_DEPTH, SHAPE),
+        in_depth(lambda x, psf: signal.convolve(x, psf, "valid")),
+    ),
+    "periodic depth": (
+        lambda: ImagingModel.of(_BY_DEPTH, SHAPE, boundary="periodic"),
+        in_depth(lambda x, psf: ndimage.convolve(x, psf, mode="wrap")),
+    ),
     "all": (_of(*_ALL, background=2), lambda x: binned(drifted(LEFT * blurred(x))) + 2),
     "one's own": (_of(Mirror(), _ALL[0]), lambda x: LEFT * blurred(x)[..., ::-1]),
 }
@@ -85,7 +105,7 @@ def check_contract(kind, xp):
         tile, seen = model.for_tile(box)
         np.testing.assert_allclose(to_host(tile.expected(x[seen])), wanted[box], atol=1e-9)
         assert check_adjoint(tile, x) < 1e-12
-        assert tile.shape != model.shape or kind in ("periodic", "one's own")
+        assert tile.shape != model.shape or kind in ("periodic", "periodic depth", "one's own")
 
     assert isinstance(model.draw(x, 0), xp.ndarray)
     draws, noise = np.array([to_host(model.draw(x, rng)) for _ in range(DRAWS)]), model.noise

@@ -22,6 +22,8 @@ from smre_gpu.statistics.outliers import hot_pixels
 _SIGMA, _SIDE = 1.0, 5
 """The source is smoothed by this Gaussian, where squares of this side show no finer detail."""
 _MARGIN = 3 + _SIDE // 2 + 1
+_WITH_ROOM = 1.2
+"""A factor on the floor. A leak that leaves no photon over would dim the objects near it."""
 _SHARPEST_PSF = np.outer([0.4, 1, 0.4], [0.4, 1, 0.4])
 """A pixel that is sharper still is a hot one, and does not leak."""
 
@@ -67,7 +69,7 @@ class LeakModel:
         # On this scale only the mean of the darkest parts counts, whatever their noise.
         scale = 100 * float(np.nan_to_num(difference).std()) + 1e-30
         darkest = scale * estimate_background(difference / scale, False)
-        return cls(tuple(sources), excess, max(-darkest, 0))
+        return cls(tuple(sources), excess, _WITH_ROOM * max(-darkest, 0))
 
     def volumes(self, recording: Recording) -> list[Image]:
         """For each time point, in the channel's units. They are NaN where a source is not known."""
@@ -110,6 +112,9 @@ def _intensity(counts: Array, source: _Source) -> Array:
     power, level = (ndimage.uniform_filter(a, (1, _SIDE, _SIDE)) for a in (detail**2, smooth))
     noise = np.maximum(level, 0) if poisson else 1
     data = smooth + detail * np.maximum(1 - noise / np.maximum(power, 1e-6), 0)
+    if source.ceiling is not None:
+        # Beside saturated pixels, only those that fell short by chance would be left.
+        unknown |= smooth + 2 * np.sqrt(noise) > (source.ceiling - origin) / scale
     data[unknown] = np.nan
     return (np.float32(scale) * data + np.float32(origin - source.dark)).reshape(counts.shape)
 

@@ -96,8 +96,10 @@ def noises_of(recording: Recording, options: Options) -> list[Noise]:
 
 def can_leak(optics: Sequence[Optics]) -> Array:
     """For each entry of the matrix."""
-    dyes = [own.kind != "transmitted" for own in optics]
-    return np.outer(dyes, dyes) & ~np.eye(len(dyes), dtype=bool)
+    # A confocal channel and a STED one have other PSFs, so neither holds a plain copy of the other.
+    kinds = [{a.kind, b.kind} - {None} for a, b in itertools.product(optics, repeat=2)]
+    alike = np.array([len(pair) < 2 and "transmitted" not in pair for pair in kinds])
+    return alike.reshape(len(optics), -1) & ~np.eye(len(optics), dtype=bool)
 
 
 def _kept(recording: Recording, number: int, options: Options) -> ChannelCalibration | None:

@@ -27,7 +27,8 @@ _RING = 3 * np.exp(2j * np.pi * np.arange(12) / 12)
 """In sigmas. What lies here tells how much a peak's neighbours disturb it."""
 _COARSER = 2.0
 """Peaks are sought at the coarse scale where it gives so many times the signal over the noise."""
-_SIGNIFICANT = 6.0
+_SIGNIFICANT, _LIFT = 6.0, 0.7
+"""In standard errors: the least height, and how far noise lifts the peaks that it has chosen."""
 _LONE_PIXEL = 0.7
 """A peak with this share of its height in one pixel is a hot pixel."""
 
@@ -79,7 +80,12 @@ class Peaks:
 
     def significant(self, channel: int, noises: Sequence[Noise]) -> "Peaks":
         errors = np.sqrt(self.variances(noises)[:, channel])
-        return self[self.heights[:, channel] > _SIGNIFICANT * errors]
+        heights = self.scaled_heights.copy()
+        heights[..., channel] -= (
+            _LIFT * errors[:, None] * (self.passed / self.passed[:, :1])[..., 0] ** 0.5
+        )
+        lowered = replace(self, scaled_heights=heights)
+        return lowered[self.heights[:, channel] > _SIGNIFICANT * errors]
 
     def combined(self, weights: Array) -> "Peaks":
         """With each channel's heights replaced by the sum that its row of `weights` gives."""
