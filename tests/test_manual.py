@@ -20,6 +20,7 @@ import typer
 from scipy import signal
 
 import smre_gpu
+from benchmarks import imperfect
 from smre_gpu.cli import watching
 from smre_gpu.cli.app import app
 from smre_gpu.report.comparison import View
@@ -188,6 +189,11 @@ def _files_of_the_examples(smre):
     files["other_tool.tif"] = 3 * smre_gpu.deconvolve(corner, psf).image
     files |= _two_colour_study()
     tifffile.imwrite("movie.tif", corner, imagej=True, metadata={"axes": "TYX"})
+    rng = np.random.default_rng(0)
+    for k, counts in enumerate(imperfect.controls(rng, [[1, 0], [0.1, 1]])):
+        files[f"single_stains/{k}.tif"] = counts.astype("u2")
+    bins = imperfect.timed_scene("spots", imperfect.psfs_of_bins("pulsed"), rng, side=64)[1]
+    tifffile.imwrite("lifetime.ome.tif", bins.astype("u2"), metadata={"axes": "HYX"})
     for name, pixels in files.items():
         Path(name).parent.mkdir(parents=True, exist_ok=True)
         axes = "CYX" if len(pixels) == 2 else {2: "YX", 3: "ZYX", 4: "ZCYX"}[pixels.ndim]

@@ -12,21 +12,27 @@ import numpy as np
 from smre_gpu.backend.threads import Meanwhile
 from smre_gpu.calibration.causes import GeneralCause, general_cause
 from smre_gpu.calibration.channel import Channel
+from smre_gpu.calibration.channel_psf import (
+    ESTIMATED,
+    calibration_of,
+    is_sharper,
+    psf_of,
+    psfs_of,
+    with_gate,
+)
 from smre_gpu.calibration.crosstalk.leak import LeakModel
 from smre_gpu.calibration.crosstalk.mixing import with_leaks
-from smre_gpu.calibration.gating import Gating, Timing, psfs_of_bins
 from smre_gpu.calibration.layout import Layout, images_in
 from smre_gpu.calibration.noise import NoiseEstimate, settle_background, settle_noise
 from smre_gpu.calibration.noise.background import BackgroundFrame, without_its_noise
-from smre_gpu.calibration.psf import SHORTEST_SIDE, PsfEstimate, PsfSearch, PsfSurvey, settle_psf
-from smre_gpu.calibration.psf.pooling import NEARLY_AS_SHARP
+from smre_gpu.calibration.psf import PsfEstimate
 from smre_gpu.calibration.psf_notes import depth_notes, psf_notes
 from smre_gpu.calibration.sampling import survey
 from smre_gpu.calibration.scan import Alignment, Fading, find_bleaching
-from smre_gpu.core import progress
+from smre_gpu.calibration.timing.gating import Gating, Timing, psfs_of_bins
 from smre_gpu.core.arrays import Array, Box, Image, Shape
 from smre_gpu.core.errors import InputError
-from smre_gpu.core.microscope import ChannelCalibration, Gate, identity_of
+from smre_gpu.core.microscope import ChannelCalibration
 from smre_gpu.core.noise import Flicker, Gaussian
 from smre_gpu.core.notes import Note, caution, once
 from smre_gpu.core.options import Options
@@ -36,17 +42,13 @@ from smre_gpu.physics.model import ImagingModel, as_batch
 from smre_gpu.physics.observation import Gated, Observation
 from smre_gpu.physics.operators import Bleaching
 from smre_gpu.physics.units import Units
-from smre_gpu.psf.arrays import Psf, displaced, measure_fwhm, normalized
+from smre_gpu.psf.arrays import Psf, displaced
 from smre_gpu.psf.depth import DepthPsf
-from smre_gpu.psf.requested import located, psf_of_image
 from smre_gpu.solvers.windows import window_shape
 from smre_gpu.statistics.evenness import even_level
 from smre_gpu.statistics.outliers import hot_pixels
 from smre_gpu.statistics.region import default_windows, thresholds
 
-_HARMFUL = 1.2
-"""A PSF that is too wide by this factor does more harm than one that differs from the rest."""
-_ESTIMATED = "image", "optics", "assumed"
 PLANE_BY_PLANE = Note(
     "plane by plane", "the PSF has fewer axes than the image, so it was restored plane by plane"
 )
@@ -244,7 +246,7 @@ def _model(
     background = frame.values
     of_blocks = _background_of_blocks(background, len(images), units)
     level = float(np.min(of_blocks))
-    volume_psf, found, gating, of_gate = _psfs(
+    volume_psf, found, gating, of_gate = psfs_of(
         channel, layout, images, noise, level, timing, of_bins
     )
     varying = channel.depth_psf()
@@ -252,9 +254,9 @@ def _model(
     psf = centred = None if volume_psf is None else layout.psf(volume_psf, options)
     if centred is not None:
         data[hot_pixels(data, centred, units.poisson)] = np.nan
-    calibration = _calibration(channel, layout, volume_psf, found, noise)
+    calibration = calibration_of(channel, layout, volume_psf, found, noise)
     if gating is not None:
-        calibration = _with_gate(calibration, channel, gating, volume_psf)
+        calibration = with_gate(calibration, channel, gating, volume_psf)
     if channel.mixing is not None:
         calibration = with_leaks(calibration, channel.mixing.leaks.get(channel.number, ()))
     if volume_psf is not None and channel.shift and channel.cautious:
@@ -324,25 +326,15 @@ def _model(
         gating,
     )
     if not (channel.has_kept_psf and channel.cautious) or (
-        gating and calibration.source in _ESTIMATED
+        gating and calibration.source in ESTIMATED
     ):
         return model
     if not options.shared:
         check = Meanwhile(partial(model.cause_in, images), channel.is_in_memory)
         return replace(model, check=check)
     alone = channel.apart()
-    own = _psf(alone, layout, images, noise, level)[1]
-    return _model(alone, volumes, aligning, blurred) if _is_sharper(own, calibration) else model
-
-
-def _is_sharper(own: PsfEstimate | None, shared: ChannelCalibration) -> bool:
-    """Whether an image would have narrowed the shared PSF by much, had it been there in time."""
-    if own is None or own.source != "image" or not (own.interval and shared.psf and shared.width):
-        return False
-    too_wide = measure_fwhm(shared.psf.values)[-1] > _HARMFUL * measure_fwhm(own.psf())[-1]
-    if own.is_limit:
-        return too_wide or (shared.halo or 0) > own.halo + _HARMFUL - 1
-    return too_wide and NEARLY_AS_SHARP * own.interval.high < shared.width.value
+    own = psf_of(alone, layout, images, noise, level)[1]
+    return _model(alone, volumes, aligning, blurred) if is_sharper(own, calibration) else model
 
 
 def _contradicts(noise: NoiseEstimate) -> bool:
@@ -363,109 +355,7 @@ def _windows(
     return windows, options.threshold * (len(windows) // len(options.threshold))
 
 
-def _psfs(
-    channel: Channel,
-    layout: Layout,
-    images: Sequence[Image],
-    noise: NoiseEstimate,
-    level: float,
-    timing: Timing,
-    of_bins: Array | None,
-) -> tuple[Psf | None, PsfEstimate | None, Gating | None, tuple[Note, ...]]:
-    """That of all photons with what was found of it, and the gate with its notes."""
-    whole, found = _psf(channel, layout, images, noise, level)
-    if timing.weights is None or whole is None:
-        return whole, found, None, timing.notes
-    kept, recording = channel.kept if channel.has_kept_psf else None, channel.recording
-
-    def estimate(volumes: list[Image], share: float) -> Psf:
-        nonlocal found
-        if kept is not None and kept.gate is not None:
-            return psf_of_image(kept.gate.psf, recording.space, recording.spacing)[0]
-        weighted = images_in(channel.alignment().applied(volumes), layout)
-        own = channel if kept is None else channel.estimating()
-        psf, found = _psf(own, layout, weighted, noise, share * level)
-        assert psf is not None
-        return psf
-
-    is_open = isinstance(channel.psf, PsfSearch) or (kept and kept.source in _ESTIMATED)
-    if isinstance(
-        gated := timing.gating(channel, of_bins, whole, estimate if is_open else None), Note
-    ):
-        return whole, found, None, (gated,)
-    return gated[1], found, gated[0], ()
-
-
-def _with_gate(
-    calibration: ChannelCalibration, channel: Channel, gating: Gating, whole: Psf | None
-) -> ChannelCalibration:
-    """`whole` is the PSF of all photons, which a check of the result needs."""
-    assert whole is not None
-    own, total = (
-        located(a, channel.recording.space, channel.recording.spacing) for a in (gating.psf, whole)
-    )
-    times = None if gating.times is None else tuple(gating.times.tolist())
-    gate = Gate(tuple((gating.weights / gating.weights.max()).tolist()), times, own)
-    if calibration.source not in _ESTIMATED or calibration.psf == total:
-        return replace(calibration, gate=gate)
-    return replace(calibration, gate=gate, psf=total, likeliest=None)
-
-
-def _psf(
-    channel: Channel, layout: Layout, images: Sequence[Image], noise: NoiseEstimate, level: float
-) -> tuple[Psf | None, PsfEstimate | None]:
-    """With the axes of a volume. `level` is the background's."""
-    if not isinstance(search := channel.psf, PsfSearch):
-        return None if search is None else normalized(search), None
-    progress.report(0.3)
-    deep = channel.has_depth and 0 in layout.axes and len(layout.axes) > 1
-    search = replace(
-        search, widths=search.widths and layout.inner_widths(search.widths), axial=deep
-    )
-    ndim, units = len(layout.shape), Units(noise.noise, "float32")
-    hints = search.hints(ndim, channel.settings_on(layout).spacing)
-    surveyed: PsfSurvey | str = PsfSurvey.of_images(images, units, level, noise.flicker, hints)
-    if noise.validity == "void" and noise.defect is None:
-        surveyed = "its noise is not that of a raw image"
-    elif min(layout.shape[-2:]) < SHORTEST_SIDE:
-        surveyed = "it is too small"
-    found = settle_psf(search, hints, ndim, surveyed)
-    return layout.outer_psf((found if channel.cautious else found.likeliest).psf()), found
-
-
 def _background_of_blocks(background: Array, images: int, units: Units) -> Array:
     if np.ndim(background):
         background = survey([background[k % len(background)] for k in range(images)], fills=False)
     return units.background(background)
-
-
-def _calibration(
-    channel: Channel,
-    layout: Layout,
-    psf: Psf | None,
-    found: PsfEstimate | None,
-    noise: NoiseEstimate,
-) -> ChannelCalibration:
-    recording, kept, used = channel.recording, channel.kept, noise.noise if noise.found else None
-    if kept is not None and channel.has_kept_psf:
-        return kept if used == kept.noise else replace(kept, noise=used, gain=noise.gain_interval)
-    psfs = [psf, None]
-    if found is not None and found.likeliest != found:
-        other = layout.outer_psf((found.likeliest if channel.cautious else found).psf())
-        psfs = [psf, other] if channel.cautious else [other, psf]
-    given, likeliest = (
-        None if own is None else located(own, recording.space, recording.spacing) for own in psfs
-    )
-    return ChannelCalibration(
-        *identity_of(recording, channel.number),
-        given,
-        "given" if found is None else found.source,
-        None if found is None else found.interval,
-        channel.kept_halo if found is None else found.halo,
-        used,
-        kept.gain if kept is not None and used == kept.noise else noise.gain_interval,
-        recording.optics_of(channel.number),
-        likeliest,
-        None if found is None else found.core,
-        channel.shift,
-    )

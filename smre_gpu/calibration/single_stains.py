@@ -4,7 +4,8 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from smre_gpu.calibration.crosstalk.controls import control_of, leaks_from
-from smre_gpu.calibration.pooling import Beads, Mapper, pool
+from smre_gpu.calibration.pooling import Mapper, pool
+from smre_gpu.calibration.psf_samples import Beads
 from smre_gpu.core import checks
 from smre_gpu.core.errors import InputError, about
 from smre_gpu.core.microscope import ChannelCalibration, calibration_for

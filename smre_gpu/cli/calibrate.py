@@ -40,8 +40,9 @@ def calibrate(
     """
     from smre_gpu.batch.discovery import discover
     from smre_gpu.batch.opening import openers_of
-    from smre_gpu.calibration.pooling import beads_of, pool
+    from smre_gpu.calibration.pooling import pool
     from smre_gpu.calibration.psf_notes import summary_of
+    from smre_gpu.calibration.psf_samples import beads_of
     from smre_gpu.calibration.single_stains import are_controls, from_controls
     from smre_gpu.cli.parsing import options_from, require_ending
     from smre_gpu.cli.progress import single_bar

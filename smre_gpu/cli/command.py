@@ -20,8 +20,8 @@ _USUAL = {
     "The run": "device memory overwrite verbose quiet help",
 }
 _RARE = {
-    "Unusual files": "axes sequence as-channels sum-frames spacing",
-    "The blur and the noise": "profile boundary noise gain offset sigma",
+    "Unusual files": "axes sequence as-channels sum-frames spacing gate",
+    "The blur and the noise": "profile crosstalk boundary noise gain offset sigma",
     "The test": "confidence windows threshold tol",
     "The method": "estimate regularizer strength nonnegative solver dtype max-iter",
     "Large batches": "workers scheduler wait redo",

@@ -149,7 +149,6 @@ class ChannelCalibration:
         return self.name or f"channel {self.place}"
 
     def to_json(self) -> dict[str, Any]:
-        depths = [{"plane": plane, "psf": _described(psf)} for plane, psf in self.depths]
         return {
             "name": self.name,
             "place": self.place,
@@ -163,10 +162,9 @@ class ChannelCalibration:
             "likeliest_psf": self.likeliest and _described(self.likeliest),
             "light_in_core": self.core and asdict(self.core),
             "shift_px": dict(sorted(self.shift.items())),
-            # Left out, these keep the digest that stored records have of a microscope without them.
-            **({"crosstalk": [asdict(leak) for leak in self.leaks]} if self.leaks else {}),
-            **({"psf_by_depth": depths} if depths else {}),
-            **({"gate": self.gate.to_json()} if self.gate else {}),
+            "psf_by_depth": [{"plane": z, "psf": _described(psf)} for z, psf in self.depths],
+            "crosstalk": [asdict(leak) for leak in self.leaks],
+            "gate": self.gate and self.gate.to_json(),
         }
 
     def __eq__(self, other: object) -> bool:
@@ -178,13 +176,15 @@ class ChannelCalibration:
 
 def digest(channels: Sequence[ChannelCalibration]) -> str:
     """It changes with the content, and not with how a file lays it out or packs it."""
-    described = [
-        c.to_json()
-        | {"psf": c.psf and c.psf.sha256, "likeliest_psf": c.likeliest and c.likeliest.sha256}
-        | ({"psf_by_depth": [(z, psf.sha256) for z, psf in c.depths]} if c.depths else {})
-        | ({"gate": c.gate.to_json() | {"psf": c.gate.psf.sha256}} if c.gate else {})
-        for c in channels
-    ]
+    described = []
+    for c in channels:
+        own = c.to_json()
+        own |= {"psf": c.psf and c.psf.sha256, "likeliest_psf": c.likeliest and c.likeliest.sha256}
+        own["psf_by_depth"] = [(plane, psf.sha256) for plane, psf in c.depths]
+        own["gate"] = c.gate and own["gate"] | {"psf": c.gate.psf.sha256}
+        # Stored records have the digests of microscopes that knew none of these.
+        unused = [key for key in ("psf_by_depth", "crosstalk", "gate") if not own[key]]
+        described.append({key: value for key, value in own.items() if key not in unused})
     return hashlib.sha256(json.dumps(described, sort_keys=True).encode()).hexdigest()
 
 

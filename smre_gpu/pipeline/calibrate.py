@@ -7,7 +7,8 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
-from smre_gpu.calibration.pooling import beads_of, pool
+from smre_gpu.calibration.pooling import pool
+from smre_gpu.calibration.psf_samples import beads_of
 from smre_gpu.calibration.single_stains import are_controls, from_controls
 from smre_gpu.core.arrays import Array
 from smre_gpu.core.errors import InputError

@@ -6,7 +6,6 @@ that it holds for each photon. The weighted image guides the prior, and the test
 
 import itertools
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -17,9 +16,10 @@ from scipy import ndimage, optimize, special
 from smre_gpu.backend.pixels import wrapped_kernel
 from smre_gpu.calibration.noise.background import estimate_background
 from smre_gpu.calibration.scan.detail import busiest_box
-from smre_gpu.core.arrays import Array, Box, Image, Shape, to_host
+from smre_gpu.calibration.timing.bands import Bands
+from smre_gpu.core.arrays import Array, to_host
 from smre_gpu.core.recording import Recording
-from smre_gpu.psf.arrays import Psf, normalized, trimmed
+from smre_gpu.psf.arrays import Psf
 from smre_gpu.statistics.blocks import fading, spread
 
 _SIDE, _STACK_SIDE, _PLANES, _FRAMES = 384, 160, 10, 6
@@ -31,37 +31,12 @@ _AS_GOOD = 0.96
 _FOR_FREEDOM = 25.0
 """In nats: what a free weight for each bin must gain over weights that rise."""
 _RINGS, _AXIAL_BANDS, _SECTORS = 24, 3, 8
-_LEAST_GAIN, _LEAST_NATS = 0.03, 3.0
-"""Weights must add this share to the information that the sum has, and so much in all."""
-_FAINT = 0.2
-"""A band counts by half where its signal has this share of the noise's power."""
 _LATERAL_SIGMAS, _AXIAL_SIGMAS = (1.0, 1.7, 2.9, 4.9, 8.3), (0.0, 1.5)
 """The sum's PSF is the weighted photons', widened by a mixture of such Gaussians."""
 _MOST_MISFIT = 1.25
 """What that mixture leaves may have this many times the power of noise."""
-_MOST_NEGATIVE = 0.05
 _BEFORE_PULSE, _SIGMAS = 1.3, 3.0
 """Bins before the pulse have at most this many times the lowest rate, within so many sigmas."""
-
-
-@dataclass(frozen=True)
-class Weighted:
-    """The weighted sum of a volume's bins."""
-
-    bins: Image
-    weights: Array
-
-    @property
-    def shape(self) -> Shape:
-        return self.bins.shape[1:]
-
-    def __getitem__(self, box: Box) -> Array:
-        weights, all_bins = self.weights.astype(np.float32), slice(0, len(self.weights))
-        if len(box) < 3:
-            return np.tensordot(weights, self.bins[(all_bins, *box)], 1).astype(np.float32)
-        planes = (slice(z, z + 1) for z in range(box[0].start, box[0].stop))
-        parts = [np.tensordot(weights, self.bins[(all_bins, z, *box[1:])], 1) for z in planes]
-        return np.concatenate(parts).astype(np.float32)
 
 
 @dataclass(frozen=True, eq=False)
@@ -159,7 +134,7 @@ class ArrivalSample:
         # Free weights need many photons. Each half of the frequencies judges those of the other.
         free, rising = (
             sum(other.information(best(own)) for own, other in itertools.permutations(halves))
-            for best in (_Bands.best_weights, lambda own: max(shaped, key=own.information))
+            for best in (Bands.best_weights, lambda own: max(shaped, key=own.information))
         )
         weights = whole.best_weights() if free > rising + _FOR_FREEDOM else weights
         return weights if whole.gains_by(weights, whole.information(weights)) else None
@@ -250,14 +225,14 @@ class ArrivalSample:
         return np.bincount(labels, values.ravel()) / np.maximum(np.bincount(labels), 1)
 
     @cached_property
-    def _halves(self) -> list["_Bands"]:
+    def _halves(self) -> list["Bands"]:
         """Of alternate directions, whose noises are independent."""
         height, width = self.counts.shape[2:]
         angles = np.arctan2(np.fft.fftfreq(height)[:, None], np.fft.rfftfreq(width))
         odd = np.rint(_SECTORS * angles / np.pi) % 2 == 1
         return [self._bands(self._spectra, np.where(own, self._labels, 0)) for own in (odd, ~odd)]
 
-    def _bands(self, spectra: Array, labels: Array) -> "_Bands":
+    def _bands(self, spectra: Array, labels: Array) -> "Bands":
         order, counts = (
             np.argsort(labels, None, "stable"),
             np.bincount(labels.ravel(), minlength=self._labels.max() + 1),
@@ -268,9 +243,9 @@ class ArrivalSample:
         sums = np.array([(own @ own.conj().T).real for own in parts[1:]], float)
         # Under a window, neighbouring frequencies share their noise.
         independent = 1 / float(np.mean(self._window**4))
-        return _Bands(independent * sums, independent * counts[1:], self.means)
+        return Bands(independent * sums, independent * counts[1:], self.means)
 
-    def _expected_bands(self, psfs: Array) -> "_Bands":
+    def _expected_bands(self, psfs: Array) -> "Bands":
         """The specimen's power in each band is that which gives the sum its own."""
         shape = self.counts.shape[1:]
         psfs = psfs.reshape(len(psfs), -1, *psfs.shape[-2:])
@@ -283,71 +258,4 @@ class ArrivalSample:
         seen, ones = self._halves[0] + self._halves[1], np.ones(len(psfs))
         power = seen.signal(ones) * seen.counts / (model.sums.sum(axis=(1, 2)) + 1e-30)
         noise = model.counts[:, None, None] * np.diag(self.means)
-        return _Bands(power[:, None, None] * model.sums + noise, model.counts, self.means)
-
-
-@dataclass(frozen=True)
-class _Bands:
-    """For each band of frequency, the products of each two bins, summed over its `counts`."""
-
-    sums: Array
-    counts: Array
-    noises: Array
-
-    def __add__(self, other: "_Bands") -> "_Bands":
-        return _Bands(self.sums + other.sums, self.counts + other.counts, self.noises)
-
-    def signal(self, weights: Array) -> Array:
-        """The power in each band that stands clear of the noise."""
-        counts, noise = np.maximum(self.counts, 1), weights**2 @ self.noises
-        power = weights @ self.sums @ weights / counts - noise
-        return np.asarray(np.maximum(power - 2 * noise * np.sqrt(2 / counts), 0))
-
-    def information(self, weights: Array) -> float:
-        """Shannon's, in nats: what the weighted image tells of the specimen."""
-        return float(
-            self.counts @ np.log1p(self.signal(weights) / (weights**2 @ self.noises + 1e-30))
-        )
-
-    def gains_by(self, weights: Array, information: float) -> bool:
-        plain = self.information(np.ones(len(weights)))
-        return information - plain > max(_LEAST_GAIN * plain, _LEAST_NATS)
-
-    def best_weights(self) -> Array:
-        """They set the gradient of the information to zero, and the largest is 1."""
-        weights = np.ones(len(self.noises))
-        clean = self.sums - self.counts[:, None, None] * np.diag(self.noises)
-        for _ in range(8):
-            signal, noise = self.signal(weights), weights**2 @ self.noises
-            # A band with next to no signal would add only its noise.
-            trust = (signal / (signal + _FAINT * noise)) / (signal + noise)
-            if not (found := np.maximum(trust @ (clean @ weights), 0) / self.noises).any():
-                break
-            weights = found / found[self.noises > 1e-3 * self.noises.sum()].max(initial=1e-30)
-        return np.minimum(weights, 1)
-
-
-def widened(psf: Psf, kernel: Psf) -> Psf:
-    shape = [
-        scipy.fft.next_fast_len(a + b - 1) for a, b in zip(psf.shape, kernel.shape, strict=True)
-    ]
-    whole = scipy.fft.irfftn(scipy.fft.rfftn(psf, shape) * scipy.fft.rfftn(kernel, shape), shape)
-    box = (slice(a + b - 1) for a, b in zip(psf.shape, kernel.shape, strict=True))
-    return trimmed(normalized(whole[tuple(box)].clip(0)), 1e-3)
-
-
-def narrowed(psf: Psf, kernel: Psf) -> Psf | None:
-    """The PSF that the kernel widens to this one; `None` where this lacks the halo for that."""
-    shape = tuple(a + b for a, b in zip(psf.shape, kernel.shape, strict=True))
-    transfer = scipy.fft.rfftn(wrapped_kernel(kernel / kernel.sum(), shape, np.float64)).real
-    whole = scipy.fft.irfftn(scipy.fft.rfftn(psf, shape) / np.maximum(transfer, 0.02), shape)
-    if -whole.clip(max=0).sum() > _MOST_NEGATIVE:
-        return None
-    return normalized(whole[tuple(map(slice, psf.shape))].clip(0))
-
-
-def in_bins(values: Array, edges: Sequence[int]) -> Array | None:
-    """What has an entry for each fine or each coarse bin, for the coarse ones."""
-    if len(values) == len(edges) - 1:
-        return values
-    return np.add.reduceat(values, edges[:-1]) if len(values) == edges[-1] else None
+        return Bands(power[:, None, None] * model.sums + noise, model.counts, self.means)

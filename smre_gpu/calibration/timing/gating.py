@@ -4,23 +4,46 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+import scipy.fft
 
-from smre_gpu.calibration.arrivals import ArrivalSample, Weighted, in_bins, narrowed, widened
+from smre_gpu.backend.pixels import wrapped_kernel
 from smre_gpu.calibration.channel import Channel
 from smre_gpu.calibration.layout import Layout
-from smre_gpu.core.arrays import Array, Image
+from smre_gpu.calibration.timing.sample import ArrivalSample
+from smre_gpu.core.arrays import Array, Box, Image, Shape
 from smre_gpu.core.errors import InputError
 from smre_gpu.core.microscope import Gate
 from smre_gpu.core.noise import Noise, Poisson
 from smre_gpu.core.notes import Note, caution, detail
 from smre_gpu.core.options import Options
 from smre_gpu.core.recording import Arrivals, Recording
-from smre_gpu.psf.arrays import Psf, normalized
+from smre_gpu.psf.arrays import Psf, normalized, trimmed
 
 Estimate = Callable[[list[Image], float], Psf]
 """The PSF of some weighted volumes, which hold this share of the background."""
+_MOST_NEGATIVE = 0.05
 _NEARLY_AS_GOOD = 0.93
 """Calibrated weights are used where they give this share of the information of the image's own."""
+
+
+@dataclass(frozen=True)
+class Weighted:
+    """The weighted sum of a volume's bins."""
+
+    bins: Image
+    weights: Array
+
+    @property
+    def shape(self) -> Shape:
+        return self.bins.shape[1:]
+
+    def __getitem__(self, box: Box) -> Array:
+        weights, all_bins = self.weights.astype(np.float32), slice(0, len(self.weights))
+        if len(box) < 3:
+            return np.tensordot(weights, self.bins[(all_bins, *box)], 1).astype(np.float32)
+        planes = (slice(z, z + 1) for z in range(box[0].start, box[0].stop))
+        parts = [np.tensordot(weights, self.bins[(all_bins, z, *box[1:])], 1) for z in planes]
+        return np.concatenate(parts).astype(np.float32)
 
 
 @dataclass(frozen=True, eq=False)
@@ -176,3 +199,29 @@ def _after(asked: str, arrivals: Arrivals) -> Array:
         raise InputError(f"`gate` {asked} lies past its last arrival time, {times[-1]:.3g} ns")
     first = np.abs(np.subtract(times[:-1], time)).argmin()
     return (np.arange(len(times) - 1) >= first).astype(float)
+
+
+def widened(psf: Psf, kernel: Psf) -> Psf:
+    shape = [
+        scipy.fft.next_fast_len(a + b - 1) for a, b in zip(psf.shape, kernel.shape, strict=True)
+    ]
+    whole = scipy.fft.irfftn(scipy.fft.rfftn(psf, shape) * scipy.fft.rfftn(kernel, shape), shape)
+    box = (slice(a + b - 1) for a, b in zip(psf.shape, kernel.shape, strict=True))
+    return trimmed(normalized(whole[tuple(box)].clip(0)), 1e-3)
+
+
+def narrowed(psf: Psf, kernel: Psf) -> Psf | None:
+    """The PSF that the kernel widens to this one; `None` where this lacks the halo for that."""
+    shape = tuple(a + b for a, b in zip(psf.shape, kernel.shape, strict=True))
+    transfer = scipy.fft.rfftn(wrapped_kernel(kernel / kernel.sum(), shape, np.float64)).real
+    whole = scipy.fft.irfftn(scipy.fft.rfftn(psf, shape) / np.maximum(transfer, 0.02), shape)
+    if -whole.clip(max=0).sum() > _MOST_NEGATIVE:
+        return None
+    return normalized(whole[tuple(map(slice, psf.shape))].clip(0))
+
+
+def in_bins(values: Array, edges: Sequence[int]) -> Array | None:
+    """What has an entry for each fine or each coarse bin, for the coarse ones."""
+    if len(values) == len(edges) - 1:
+        return values
+    return np.add.reduceat(values, edges[:-1]) if len(values) == edges[-1] else None
