@@ -2,6 +2,8 @@
 
 from collections.abc import Mapping
 
+import numpy as np
+
 from smre_gpu.calibration.channel import Channel
 from smre_gpu.calibration.layout import Layout
 from smre_gpu.calibration.psf import PsfEstimate, Source
@@ -140,11 +142,16 @@ def summary_of(channel: ChannelCalibration) -> str:
         halo = "" if channel.halo is None else f", with {halo_text(channel.halo)}"
         parts = [f"a PSF {shape}{halo}, {SOURCES[channel.source]}"]
     if psf is not None and channel.depths:
-        ends = [
-            f"{length_text(measure_fwhm(own.values)[-1], step)} at {_depth_text(plane, psf)}"
-            for plane, own in (channel.depths[0], channel.depths[-1])
-        ]
-        parts.append(f"varying with depth, from {ends[0]} to {ends[1]}")
+        widths = np.array([measure_fwhm(own.values) for _, own in channel.depths])
+        wide, deep = (
+            " to ".join(length_text(end, *unit) for end in (own.min(), own.max()))
+            for own, unit in (
+                (widths[:, -1], (step,)),
+                (widths[:, 0], (psf.spacing.get("Z"), "planes")),
+            )
+        )
+        first, last = (_depth_text(channel.depths[k][0], psf) for k in (0, -1))
+        parts.append(f"varying with depth between {first} and {last}: {wide} wide and {deep} deep")
     if psf is not None and channel.shift:
         parts.append(
             f"shifted against the first channel by {shift_text(channel.shift, psf.spacing)}"

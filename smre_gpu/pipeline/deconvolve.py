@@ -170,15 +170,15 @@ def run(
         outcomes = _restore(list(plans.values()), channels, tasks, executor, assembly)
     # Where the prior has failed, the whole channel gets another prior, and never a tile alone.
     with progress.portion(1, 1):
-        doubtful = [
-            (plans[k], outcomes[k]) for k in channels if may_need_revising(plans[k], outcomes[k])
-        ]
-        while doubtful:
-            revised = [plan for plan in executor.map(tasks.revise, doubtful) if plan is not None]
-            plans |= {plan.model.number: plan for plan in revised}
-            outcomes |= _restore(revised, channels, tasks, executor, assembly)
-            # A milder prior may diverge too. The one that then follows cannot.
-            doubtful = [(plan, None) for plan in revised if outcomes[plan.model.number] is None]
+        fresh = list(plans.values())
+        while doubtful := [
+            (plan, found)
+            for plan in fresh
+            if may_need_revising(plan, found := outcomes[plan.model.number])
+        ]:
+            fresh = [plan for plan in executor.map(tasks.revise, doubtful) if plan is not None]
+            plans |= {plan.model.number: plan for plan in fresh}
+            outcomes |= _restore(fresh, channels, tasks, executor, assembly)
 
     corner = options.part.corner_in(recording)
     restored = tuple(RestoredChannel.of(plans[k], outcomes[k], corner) for k in channels)

@@ -173,6 +173,11 @@ def _prior(provenance: Provenance, restored: RestoredChannel) -> list[str]:
     sentences = plan.prior.methods()
     if plan.is_gated and (gating := plan.model.gating):
         sentences.append(f"It was given {gating.words}; the result was tested against all photons.")
+    if plan.milder_psf is not None:
+        sentences.append(
+            "It was given a narrower PSF, estimated from the image; the result was tested with the "
+            "stated one."
+        )
     if plan.pools_frames:
         count = min(2 * FRAMES_EACH_WAY + 1, provenance.recording.count("T"))
         sentences.append(

@@ -61,7 +61,7 @@ class Plan:
 
     @property
     def is_gated(self) -> bool:
-        return self.model.gating is not None and self.prior.guesses and self.milder_psf is None
+        return self.model.gating is not None and self.prior.guesses
 
     @property
     def notes(self) -> tuple[Note, ...]:
@@ -127,6 +127,8 @@ def revised_plan(plan: Plan, results: Sequence[Result] | None) -> Plan | None:
 
     `results` has one for each time point, and is `None` where the prior diverged.
     """
+    if plan.is_gated:  # The gate's PSF is only derived, so it is the first to be doubted.
+        return replace(plan, model=replace(plan.model, gating=None))
     if results is None or any(map(_defeats_the_prior, results)):
         notes = (ALONE,) if plan.model.options.across_time else ()
         prior = fallback_prior(plan.prior, plan.model.sample)
@@ -137,12 +139,13 @@ def revised_plan(plan: Plan, results: Sequence[Result] | None) -> Plan | None:
 
 def may_need_revising(plan: Plan, results: Sequence[Result] | None) -> bool:
     """A quick look, which spares most channels the search for a cause."""
-    return results is None or any(
-        plan.prior.guesses
-        and result.diagnosis is not None
-        and (result.diagnosis.cause == "psf too wide" or _defeats_the_prior(result))
-        for result in results
-    )
+    if results is None:
+        return True
+    causes = {result.diagnosis.cause for result in results if result.diagnosis is not None}
+    if plan.is_gated:
+        return bool(causes)
+    doubted = "psf too wide" in causes or any(map(_defeats_the_prior, results))
+    return doubted and plan.prior.guesses and plan.milder_psf is None
 
 
 def _defeats_the_prior(result: Result) -> bool:

@@ -157,3 +157,19 @@ def test_real_streams_are_gated():
     assert is_gated(result)
     assert result.background == pytest.approx(np.mean(recording.image[7, :30]), rel=0.3)
     assert np.sum(result.image > result.image.max() / 2) < 30
+
+
+def test_a_few_short_lived_spots_are_not_weighted_away(rng):
+    truth, bins = timed_scene("filaments", psfs_of_bins("continuous"), rng, 60)
+    near = blurred(truth, np.ones((15, 15)))[15:-15, 15:-15]
+    spots = points(truth.shape, [np.add(np.unravel_index(near.argmin(), near.shape), 15)], 400)
+    assert is_gated(smre_gpu.deconvolve(bins, axes="HYX"))
+    bins += rng.poisson([blurred(spots, own) for own in psfs_of_bins("continuous", lifetime=0.4)])
+    assert not is_gated(smre_gpu.deconvolve(bins, axes="HYX"))
+
+
+def test_no_frame_gets_more_background_than_it_has(rng):
+    truth, bins = timed_scene("mixed", PSFS, rng, side=96)
+    movie = np.array([bins + rng.poisson(dark / 32, bins.shape) for dark in (6, 3, 0.5)])
+    result = smre_gpu.deconvolve(movie, PSFS, axes="THYX")
+    assert result.image[-1].mean() == pytest.approx(truth.mean(), rel=0.1)

@@ -3,6 +3,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import tifffile
+from scipy import ndimage
 
 import smre_gpu
 from benchmarks.imperfect import PSF, blurred, controls, points, two_colours
@@ -227,3 +228,25 @@ def test_real_twins_have_no_leak_and_real_synapses_have_one():
         if (recording := smre_gpu.read(path)[0]).count("C") == 2:
             matrix = smre_gpu.denoise(recording, channel=0).crosstalk
             assert (matrix.sum() > 2) == (path.stem == "synapses_two_colour"), path.name
+
+
+def test_two_stains_of_one_structure_are_not_erased(rng):
+    places, photons = rng.uniform(8, 152, (40, 2)), rng.uniform(800, 4000, 40)
+    spots = [points((160, 160), places, k * photons) for k in (1, rng.lognormal(-1.6, 0.12, 40))]
+    fibres = simulate("filaments", (160, 160), PSF, peak=1, seed=2).truth
+    labels = [k * rng.poisson(n * fibres / fibres.max()) for k, n in ((8, 30), (4, 15))]
+    for pair in (spots, labels):
+        counts = rng.poisson([blurred(1.0 * own, PSF) + 0.2 for own in pair])
+        np.testing.assert_array_equal(found_in(counts), np.eye(2))
+    # A single stain is still known by its one ratio.
+    assert found_in(two_colours(rng, 0.2, ratio=0, photons=4000).counts)[1, 0] > 0.18
+
+
+def test_a_leak_beside_its_source_gets_no_rows(rng):
+    one = two_colours(rng, 0, partners=0.2, photons=2500)
+    source = blurred(points((200, 200), one.bright, 2500), PSF)
+    leak = 0.2 * ndimage.shift(source, (0.4, -0.7)).clip(0)
+    counts = np.array([rng.poisson(source + 0.2), one.counts[1] + rng.poisson(leak)])
+    found = smre_gpu.measure(counts, PSF, axes="CYX")
+    assert rows_at(found, one.bright[one.partners :]).mean() < 0.1
+    assert rows_at(found, one.dim[: one.partners]).mean() > 0.85

@@ -6,7 +6,8 @@ import pytest
 import tifffile
 
 import smre_gpu
-from benchmarks.imperfect import PSF, live_cell
+from benchmarks.imperfect import PSF, blurred, live_cell, points
+from smre_gpu.calibration.scan.frames import find_movie_drift
 from tests.support import record
 
 
@@ -50,3 +51,19 @@ def test_objects_are_measured_in_the_steadied_frames(rng):
     table = smre_gpu.measure(movie, PSF, axes="TYX", correct="drift").table
     first, last = (np.c_[table["y"], table["x"]][table["time"] == k] for k in (0, 3))
     assert np.median(np.linalg.norm(first[:, None] - last, axis=2).min(axis=1)) < 1
+
+
+def test_a_few_vesicles_on_their_own_are_no_drift(rng):
+    for _ in range(8):
+        places, speeds = rng.uniform(30, 98, (8, 2)), rng.normal(0, 1, (8, 2))
+        movie = [blurred(points((128, 128), places + t * speeds, 1000), PSF) for t in range(10)]
+        found = find_movie_drift(list(rng.poisson(np.add(movie, 0.2))))
+        assert found is None or not found.offsets.any()
+
+
+def test_a_blank_frame_lies_between_its_neighbours(rng):
+    movie, path = live_cell(rng, 10, "filaments", 30, frames=11, vesicles=0)
+    movie[3] = rng.poisson(0.3, movie[3].shape)
+    found = find_movie_drift(list(movie))
+    assert found.unplaced == 1
+    assert np.ptp(found.offsets - path, axis=0).max() <= 2

@@ -2,13 +2,14 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import ndimage
 
 from smre_gpu.backend.devices import like_input
 from smre_gpu.calibration.crosstalk.mixing import Mixing
+from smre_gpu.calibration.crosstalk.offset import offset_of
 from smre_gpu.calibration.layout import Layout, images_in
 from smre_gpu.calibration.noise.background import estimate_background
 from smre_gpu.calibration.sampling import survey
@@ -21,9 +22,10 @@ from smre_gpu.statistics.outliers import hot_pixels
 
 _SIGMA, _SIDE = 1.0, 5
 """The source is smoothed by this Gaussian, where squares of this side show no finer detail."""
-_MARGIN = 3 + _SIDE // 2 + 1
-_WITH_ROOM = 1.2
-"""A factor on the floor. A leak that leaves no photon over would dim the objects near it."""
+_MARGIN = 3 + _SIDE // 2 + 1 + 6
+_WITH_ROOM, _DARK_SHARE, _SIGMAS = 1.2, 0.03, 3.0
+"""A leak that leaves no photon over would dim the objects near it. So the floor gets this factor,
+and so many standard errors of a mean over this share of the pixels."""
 _SHARPEST_PSF = np.outer([0.4, 1, 0.4], [0.4, 1, 0.4])
 """A pixel that is sharper still is a hot one, and does not leak."""
 
@@ -36,6 +38,8 @@ class _Source:
     dark: float
     """Its level with no dye."""
     ceiling: float | None
+    offset: tuple[float, float] = (0.0, 0.0)
+    """How far its leak lies from it, in pixels along y and x."""
 
 
 @dataclass(frozen=True)
@@ -54,22 +58,28 @@ class LeakModel:
     ) -> "LeakModel":
         """`backgrounds` are the mean levels that are stated for all channels."""
         layout, sources, excess = Layout.of(recording.volume_shape, None), [], 0.0
-        weights, own = Crosstalk((len(mixing.matrix),), mixing.matrix).leak_into(channel), None
+        weights = Crosstalk((len(mixing.matrix),), mixing.matrix).leak_into(channel)
+        own, samples = mixing.noises[channel], []
         difference: Array = 0.0
         for number in dict.fromkeys([channel, *np.flatnonzero(weights).tolist()]):
             noise, weight = mixing.noises[number], float(weights[number])
             blocks = survey(images_in(recording.volumes(number), layout))
             dark, ceiling = max(units(noise)[1], backgrounds[number], 0), saturation_level(blocks)
-            own = own or noise
             difference = difference + ((number == channel) - weight) * (blocks - dark)
             if weight:
                 sources.append(_Source(number, weight, noise, dark, ceiling))
+                samples.append(weight * np.where(blocks == ceiling, np.nan, blocks - dark))
                 ratio = abs(weight) * units(noise)[0] / units(own)[0]
                 excess += (number != channel) * ratio ** (1 if isinstance(own, Poisson) else 2)
-        # On this scale only the mean of the darkest parts counts, whatever their noise.
-        scale = 100 * float(np.nan_to_num(difference).std()) + 1e-30
-        darkest = scale * estimate_background(difference / scale, False)
-        return cls(tuple(sources), excess, _WITH_ROOM * max(-darkest, 0))
+        placed = (
+            replace(one, offset=offset_of(leak, difference)) if one.channel != channel else one
+            for one, leak in zip(sources, samples, strict=True)
+        )
+        variance = _darkest(np.diff(difference) ** 2 / 2) if difference.shape[-1] > 1 else 0
+        error = math.sqrt(max(variance, 0) / (_DARK_SHARE * difference.size))
+        return cls(
+            tuple(placed), excess, max(_SIGMAS * error - _WITH_ROOM * _darkest(difference), 0)
+        )
 
     def volumes(self, recording: Recording) -> list[Image]:
         """For each time point, in the channel's units. They are NaN where a source is not known."""
@@ -78,6 +88,12 @@ class LeakModel:
 
     def widened(self, thresholds: Sequence[float]) -> tuple[float, ...]:
         return tuple(z * math.sqrt(1 + self.excess) for z in thresholds)
+
+
+def _darkest(values: Array) -> float:
+    # On this scale only the mean of the darkest parts counts, whatever their noise.
+    scale = 100 * float(np.nan_to_num(values).std()) + 1e-30
+    return scale * estimate_background(values / scale, False)
 
 
 @dataclass(frozen=True)
@@ -115,6 +131,8 @@ def _intensity(counts: Array, source: _Source) -> Array:
     if source.ceiling is not None:
         # Beside saturated pixels, only those that fell short by chance would be left.
         unknown |= smooth + 2 * np.sqrt(noise) > (source.ceiling - origin) / scale
+    if any(source.offset):
+        data = np.array([ndimage.shift(own, source.offset, mode="nearest") for own in data])
     data[unknown] = np.nan
     return (np.float32(scale) * data + np.float32(origin - source.dark)).reshape(counts.shape)
 

@@ -153,7 +153,7 @@ def _as_it_shows(
             if not matrix[target, source] and copies.leak.ratio:
                 text = (
                     f"every object of channel {source} has a copy of about {copies.leak.ratio:.0%} "
-                    "here, and the photons are too few to tell bleed-through from true partners; "
+                    "here, and the photons cannot tell bleed-through from true partners; "
                     f"they were kept, so {_CONTROLS} before you compare the two channels"
                 )
                 notes[target].append(caution("crosstalk suspected", text))
@@ -161,13 +161,14 @@ def _as_it_shows(
         own, too_high = copies.leak.proven, copies.rule_out(share)
         if not (too_high or own > _CHANGED * share):
             continue
-        found = f"{own:.1%}" if own else "less"
-        text = f"the image shows {found} of channel {source}, and not {share:.1%}"
+        found = f"{own:.1%} and not" if own else "less than"
+        text = f"the image shows {found} {share:.1%} of channel {source}"
         if origin == "given":
             text += "; in `crosstalk`, a row is the channel that records and a column the source"
         elif too_high or origin == "image":
             matrix[target, source], origins[target, source] = own, "image"
-            text += f", so the calibrated share was not used; {_CONTROLS} of these settings"
+            whose = "other images' share" if origin == "image" else "calibrated share"
+            text += f", so the {whose} was not used; {_CONTROLS} of these settings"
         else:
             text += ", which was used as the controls give it; check that their settings are these"
         notes[target].append(caution("crosstalk contradicted", text))

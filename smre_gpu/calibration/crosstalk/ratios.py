@@ -32,6 +32,10 @@ _RIVALS = {(0.35, 0.02): 0.0, (0.18, 0.02): -3.0, (LEAK_ERROR, 0.4): 2.0, (LEAK_
 _OVER_NONE, _OVER_PARTNERS = 7.0, 0.0
 """What a leak must gain in log likelihood: over faint copies with this scatter of the ratios'
 logarithm and this share of the peaks bare; over no copies; and over a partner for every peak."""
+_TWO_STAINS = (0.11, 0.02), 3.0
+"""Where the target shows nothing but the copies, a leak would erase it. So it must also gain this
+over two stains of one structure, whose ratios scatter so little."""
+_FEWEST_OWN = 3
 _DOUBT = 3.0
 """A leak that falls short by less than this is suspected."""
 _OTHER_SHAPE, _SIGMAS = 1.2, 3.5
@@ -58,6 +62,8 @@ class Copies:
     target: int
     noises: Sequence[Noise]
     largest: float = _LARGEST
+    has_own: bool = True
+    """Whether the target also has objects where the source has none."""
 
     @cached_property
     def ratios(self) -> Array:
@@ -132,11 +138,14 @@ class Copies:
             self.unit, 1
         ):
             return Finding()
-        return (
-            Finding(ratio, bool(leaks.max() > max(bars)))
-            if self.have_its_shape(ratio)
-            else Finding()
+        if not self.have_its_shape(ratio):
+            return Finding()
+        rival, gain = _TWO_STAINS
+        sure = (
+            self.has_own
+            or likelihoods(LEAK_ERROR / 2, 0.02).max() > likelihoods(*rival).max() + gain
         )
+        return Finding(ratio, bool(sure and leaks.max() > max(bars)))
 
     def have_its_shape(self, ratio: float) -> bool:
         """A STED image has the objects of its confocal twin at one ratio, but they are sharper."""
@@ -200,9 +209,10 @@ def copies_in(
     # What is itself a copy of the target's peak says nothing of this leak.
     real &= cleared.heights[:, source] > 2 * matrix[source, target] * cleared.heights[:, target]
     theirs = peaks[target].significant(target, noises).heights
-    apart = np.sum(theirs[:, source] < 0.5 * theirs[:, target]) >= max(5, 0.2 * len(theirs))
-    largest = _LARGEST_BESIDE_OWN if apart else _LARGEST
-    return Copies(cleared[real], source, target, noises, largest).at_their_best()
+    apart = int(np.sum(theirs[:, source] < 0.5 * theirs[:, target]))
+    largest = _LARGEST_BESIDE_OWN if apart >= max(5, 0.2 * len(theirs)) else _LARGEST
+    copies = Copies(cleared[real], source, target, noises, largest, apart >= _FEWEST_OWN)
+    return copies.at_their_best()
 
 
 def with_proven_leaks(

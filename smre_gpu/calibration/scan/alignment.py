@@ -117,15 +117,17 @@ def steadied(
         found = find_movie_drift(volumes)
     elif len(path) == len(volumes):
         found = FrameDrift(np.array(path), 0)
-    if found is None or not found.offsets.any():
-        text = "no drift between frames was found, so none was undone"
-        return replace(alignment, notes=(*alignment.notes, Note("movie drift", text)))
-    finding = f"the frames drift sideways, by up to {_span([found.offsets])} px"
-    notes = [Note("movie drift", f"{finding}; this was undone")]
-    if found.unplaced:
+    text, offsets = "no drift between frames was found, so none was undone", None
+    if (
+        found is not None
+        and (offsets := found.offsets if found.offsets.any() else None) is not None
+    ):
+        text = f"the frames drift sideways, by up to {_span([offsets])} px; this was undone"
+    notes = [Note("movie drift", text)]
+    if found is not None and found.unplaced:
         text = f"{found.unplaced} frames match the rest at no offset, and may not be in register"
         notes.append(caution("frames unplaced", text))
-    return replace(alignment, path=found.offsets, notes=(*alignment.notes, *notes))
+    return replace(alignment, path=offsets, notes=(*alignment.notes, *notes))
 
 
 def _span(offsets: Iterable[Array | None]) -> int:

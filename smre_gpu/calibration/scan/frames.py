@@ -27,12 +27,15 @@ _UNEVEN = 2.0
 """Noise is strongest where the detail is, which makes a match vary about so many times more."""
 _MOST_STILL = 0.06
 """Where this share of what the frames have in common stands still, only objects on it move."""
-_UNPLACED, _SURE = 0.3, 50.0
+_UNPLACED, _SURE = 0.4, 50.0
 """A frame with this share of the usual match has no position, if that is worth such log odds."""
 _VOTING_SIGMA, _LEAST_POWER = 3.0, 1.0
 """Contrast is evened out within so many pixels, down to this share of its median power."""
 _BLOCKS, _STAYS, _DRIFTS = 8, 3.0, 2.0
 """Over so many blocks each way, the values of t from which a specimen stays, and drifts."""
+_EVERYWHERE, _TELLING = 5.0, 1.75
+"""Under the first value of t, t times the share of all movement that the path explains must reach
+the second."""
 
 
 class FrameDrift(NamedTuple):
@@ -52,7 +55,7 @@ def find_frame_drift(frames: Sequence[Image]) -> FrameDrift | None:
     if weight * unexplained > max(_MOST_STILL * weight * shared, _CERTAIN):
         return None
     offsets = np.repeat(path, [len(group) for group in groups], axis=0)
-    return FrameDrift(offsets - _middle(path), _unplaced(detail, path, weight, groups))
+    return FrameDrift(offsets - _middle(path), _frames_in(groups, _unplaced(detail, path, weight)))
 
 
 def find_movie_drift(frames: Sequence[Image]) -> FrameDrift | None:
@@ -70,11 +73,28 @@ def find_movie_drift(frames: Sequence[Image]) -> FrameDrift | None:
     left *= _moved_back(np.ones_like(detail), path).all(axis=0)
     behind, ahead = (_agreements(_moved_back(left, way * path)) for way in (-1, 1))
     stays = _t_over_blocks(behind - ahead)
-    if stays > max(_STAYS, drifts / 2) or drifts < _DRIFTS:
-        return None
-    times, centres = np.arange(len(frames)), [group.mean() for group in groups]
-    offsets = np.rint([np.interp(times, centres, own) for own in path.T]).astype(int).T
-    return FrameDrift(offsets - _middle(path), _unplaced(detail, path, weight, groups))
+    # Of a few vesicles, some go the same way by chance.
+    few = drifts < _EVERYWHERE and drifts * _explained(detail, path) < _TELLING
+    if stays > max(_STAYS, drifts / 2) or drifts < _DRIFTS or few:
+        path = 0 * path
+    placed = ~_unplaced(detail, path, weight) & (np.abs(path).max(axis=1) < _REACH)
+    times, centres = np.arange(len(frames)), np.array([group.mean() for group in groups])
+    # A frame that matches nowhere lies between its neighbours, and not where chance put it.
+    offsets = (
+        np.rint([np.interp(times, centres[placed], own[placed]) for own in path.T]).astype(int).T
+    )
+    return FrameDrift(offsets - _middle(offsets), _frames_in(groups, ~placed))
+
+
+def _explained(detail: Array, path: Array) -> float:
+    """The share that the path undoes of all that changes from the first frames to the last."""
+    moved, third = _moved_back(detail, path), max(len(detail) // 3, 1)
+    before, after = (np.sum(a[:third].mean(0) * a[-third:].mean(0)) for a in (detail, moved))
+    ends = _agreement(moved[:third]) + _agreement(moved[-third:])
+    lasting = (
+        ends / (third * (third - 1)) if third > 1 else np.sum(moved[1:] * moved[:-1], (1, 2)).mean()
+    )
+    return float((after - before) / max(lasting - before, 1e-30))
 
 
 def _grouped_detail(frames: Sequence[Image]) -> tuple[list[Array], Array]:
@@ -113,11 +133,14 @@ def _left_by(detail: Array, path: Array) -> Array:
     return np.asarray(detail - shares[:, None, None] * drifting)
 
 
-def _unplaced(detail: Array, path: Array, weight: float, groups: Sequence[Array]) -> int:
+def _unplaced(detail: Array, path: Array, weight: float) -> Array:
     moved = _moved_back(detail, path)
     matches = weight * np.einsum("kyx,kyx->k", moved, moved.sum(axis=0) - moved)
-    usual, sizes = np.median(matches), np.array([len(group) for group in groups])
-    return int(sizes[(matches < _UNPLACED * usual) & (usual > _SURE)].sum())
+    return np.asarray((matches < _UNPLACED * np.median(matches)) & (np.median(matches) > _SURE))
+
+
+def _frames_in(groups: Sequence[Array], chosen: Array) -> int:
+    return int(np.dot([len(group) for group in groups], chosen))
 
 
 def _middle(path: Array) -> Array:

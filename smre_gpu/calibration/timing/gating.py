@@ -112,7 +112,8 @@ class Timing:
         )
         if weights is None or weights @ sample.means < 1e-3 * sample.means.sum():
             text = "the arrival times show no sharper photons, so all count alike"
-            return replace(timing, notes=(detail("gate", text),))
+            late = caution("gate", "`gate` was not used, since hardly any photon comes after it")
+            return replace(timing, notes=(detail("gate", text) if asked == "auto" else late,))
         return replace(timing, weights=sample.in_photons(weights))
 
     def gating(
@@ -131,6 +132,9 @@ class Timing:
             own: Psf | None = np.tensordot(weights, psfs, 1)
             share = float(weights @ psfs.reshape(len(psfs), -1).sum(axis=1))
         elif (kernel := sample.widening(weights)) is None:
+            if channel.options.gate != "auto":
+                text = "`gate` was not used, since the photons after it do not show all structures"
+                return caution("gate", text)
             text = "its structures differ in their arrival times, so all photons count alike"
             return Note("gate", text)
         else:

@@ -35,6 +35,8 @@ _LATERAL_SIGMAS, _AXIAL_SIGMAS = (1.0, 1.7, 2.9, 4.9, 8.3), (0.0, 1.5)
 """The sum's PSF is the weighted photons', widened by a mixture of such Gaussians."""
 _MOST_MISFIT = 1.25
 """What that mixture leaves may have this many times the power of noise."""
+_LOCAL_SIGMAS, _LOCAL_SHARE, _LOCAL_SCALES = 4.5, 0.15, (2.0, 4.0)
+"""No spot of these sizes may misfit by so many sigmas, beyond this share of its own photons."""
 _BEFORE_PULSE, _SIGMAS = 1.3, 3.0
 """Bins before the pulse have at most this many times the lowest rate, within so many sigmas."""
 
@@ -46,7 +48,8 @@ class ArrivalSample:
     counts: Array
     durations: Array
     """Of each bin, as a share of all."""
-    frames: int
+    by_frame: Array
+    """The photons of each frame in each bin."""
     deep: bool
     """Whether its planes share a PSF. Otherwise each is an image of its own."""
 
@@ -71,7 +74,11 @@ class ArrivalSample:
         side = _STACK_SIDE if planes and shape[0] > 1 else _SIDE
         lateral = busiest_box(np.reshape(total, (-1, *shape[-2:])).sum(axis=0), side)
         box, bins = (slice(0, arrivals.counts.shape[0]), *planes, *lateral), recording.bins(channel)
-        counts: Array = sum(bins[t][box].astype(np.float32) for t in times)
+        counts: Array = 0
+        by_frame = []
+        for time in times:
+            counts = counts + (frame := bins[time][box].astype(np.float32))
+            by_frame.append(np.nansum(frame.reshape(len(frame), -1), axis=1, dtype=float) / gain)
         if not np.allclose(counts.sum(axis=0), total[..., *lateral], 1e-3, equal_nan=True):
             return None
         measured = np.isfinite(counts).all(axis=0)
@@ -81,7 +88,10 @@ class ArrivalSample:
         counts[:, ~measured] = means[:, None]
         durations = np.diff(arrivals.edges) / arrivals.edges[-1]
         return cls(
-            counts.reshape(len(counts), -1, *counts.shape[-2:]) / gain, durations, len(times), deep
+            counts.reshape(len(counts), -1, *counts.shape[-2:]) / gain,
+            durations,
+            np.array(by_frame),
+            deep,
         )
 
     @cached_property
@@ -119,7 +129,11 @@ class ArrivalSample:
         level, error = leverage @ early, math.sqrt(leverage**2 @ np.maximum(early, 0))
         level = min(level, early.mean()) * (level > _SIGMAS * error) / self.durations[before].sum()
         darkest = estimate_background(self.counts.sum(axis=0).astype(float), True) if level else 0
-        return float(min(level, darkest)) / self.frames
+        # One level serves all frames, and a higher one than its own would dim a frame's specimen.
+        frames = self.by_frame[:, before].sum(axis=1)
+        if frames.min() < frames.mean() - _SIGMAS * math.sqrt(frames.mean()):
+            level *= (frames.min() - math.sqrt(frames.min())) / frames.mean()
+        return float(max(min(level, darkest), 0)) / len(frames)
 
     def weights(self, psfs: Array | None = None) -> Array | None:
         """`None` unless they beat the plain sum. `psfs` are those of the bins, if known."""
@@ -145,7 +159,10 @@ class ArrivalSample:
         start = int(np.argmax(np.diff(np.sqrt(rates), prepend=np.sqrt(rates[-1]))))
         while rates[start - 1] > 2 * rates.min() and rates[start - 1] < rates[start]:
             start -= 1
-        dye = np.maximum(self.means - self.background * self.frames * self.durations, 0) + 1e-12
+        dye = (
+            np.maximum(self.means - self.background * len(self.by_frame) * self.durations, 0)
+            + 1e-12
+        )
         order = np.roll(np.arange(len(dye)), -start)
         elapsed = np.empty(len(dye))
         elapsed[order] = (np.cumsum(dye[order]) - dye[order] / 2) / dye.sum()
@@ -173,8 +190,8 @@ class ArrivalSample:
                 ((guide, guide), (guide, total), (total, total)), noises, strict=True
             )
         )
-        signal = np.maximum(self._by_band(power), 0)
-        trust = (signal / (signal + 3 * noises[0]))[self._labels] * (self._labels > 0)
+        clear = np.maximum(self._by_band(power), 0)
+        trust = (clear / (clear + 3 * noises[0]))[self._labels] * (self._labels > 0)
         axial = _AXIAL_SIGMAS if self.deep else (0.0,)
         sigmas = np.array([(0, 0), *itertools.product(axial, _LATERAL_SIGMAS)])
         along, across = (-2 * (np.pi * own) ** 2 for own in self._frequencies)
@@ -195,7 +212,30 @@ class ArrivalSample:
         point = np.pad(np.ones((1, 1, 1)), np.c_[reach, reach])
         bells = (ndimage.gaussian_filter(point, (z, xy, xy), mode="constant") for z, xy in sigmas)
         kernel = sum(share * bell for share, bell in zip(shares, bells, strict=True))
+        if self._misfits_somewhere(weights, kernel):
+            return None
         return np.asarray(kernel if self.deep else np.asarray(kernel)[0])
+
+    def _misfits_somewhere(self, weights: Array, kernel: Array) -> bool:
+        """A few spots of a short lifetime hardly change a spectrum, and weights would fade them."""
+        total = self.counts.sum(axis=0)
+        guide, squares = (np.tensordot(w, self.counts, 1) for w in (weights, weights**2))
+        for sigma in _LOCAL_SCALES:
+            point = np.pad(np.ones((1, 1, 1)), [(0, 0), *[(int(6 * sigma),) * 2] * 2])
+            near, far = (ndimage.gaussian_filter(point, (0, s, s)) for s in (sigma, 2.5 * sigma))
+            own = np.pad(near - far, [(n // 2, n // 2) for n in kernel.shape])
+            wide = _filtered(own, kernel)
+            seen = _filtered(total, own)
+            variance = _filtered(total, own**2) + _filtered(squares, wide**2)
+            variance += 2 * (own.max() ** 2 - _filtered(guide, own * wide))
+            excess = (1 - _LOCAL_SHARE) * seen - _filtered(guide, wide)
+            misfits, rim = (
+                (seen > 0) & (excess > _LOCAL_SIGMAS * np.sqrt(np.abs(variance))),
+                int(4 + sigma),
+            )
+            if misfits[:, rim:-rim, rim:-rim].any():  # Mirrored pixels share their noise.
+                return True
+        return False
 
     @cached_property
     def _spectra(self) -> Array:
@@ -259,3 +299,10 @@ class ArrivalSample:
         power = seen.signal(ones) * seen.counts / (model.sums.sum(axis=(1, 2)) + 1e-30)
         noise = model.counts[:, None, None] * np.diag(self.means)
         return Bands(power[:, None, None] * model.sums + noise, model.counts, self.means)
+
+
+def _filtered(volume: Array, kernel: Array) -> Array:
+    from scipy import signal  # It is slow to import, and few images have arrival times.
+
+    wide = np.pad(volume, [(n // 2, n // 2) for n in kernel.shape], "symmetric")
+    return np.asarray(signal.fftconvolve(wide, kernel, "valid"))
