@@ -3,11 +3,13 @@ from . import psf as psf
 from . import simulate as simulate
 from . import solvers as solvers
 from .analysis.api import check as check
+from .analysis.api import colocalize as colocalize
 from .analysis.api import evidence as evidence
 from .analysis.api import line_profile as line_profile
 from .analysis.api import measure as measure
 from .analysis.api import resolution as resolution
 from .analysis.check import Verdict as Verdict
+from .analysis.colocalization import Colocalization as Colocalization
 from .analysis.evidence import Evidence as Evidence
 from .analysis.lines.profile import LineProfile as LineProfile
 from .analysis.measure import Measurement as Measurement

@@ -51,6 +51,9 @@ def main():
         run(tools / "smre", "calibrate", "demo/raw.tif", "-o", "microscope.json")
         run(tools / "smre", "deconvolve", *kept, "restored.tif")
         run(tools / "smre", "measure", *kept, "spots.csv", "--crop", "y=0:64,x=0:64")
+        (folder / "Fiji").mkdir()
+        run(tools / "smre", "fiji", "--install", "Fiji")
+        assert str(tools) in (folder / "Fiji/plugins/SMRE/SMRE_Deconvolve.ijm").read_text()
         assert record(folder / "restored.json")["settings"]["microscope"]
         assert record(folder / "spots.json")["images"][0]["objects"] > 0
         if SHARED.is_dir():

@@ -24,6 +24,7 @@ from benchmarks import imperfect
 from smre_gpu.cli import watching
 from smre_gpu.cli.app import app
 from smre_gpu.report.comparison import View
+from tests.analysis.support import box, polyline, write_rois
 from tests.support import ROOT, files_in, record
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -167,11 +168,17 @@ def _two_colour_study():
     points, psf = np.zeros((120, 120)), smre_gpu.psf.from_fwhm(3.5)
     points[20::40, 20::40] = 5000
     means = [1 + signal.fftconvolve(points, psf, "same").clip(0)] * 2
-    rng, cells = np.random.default_rng(0), 1 + (np.indices(points.shape, "u2")[1] > 80).astype("u2")
+    rng = np.random.default_rng(0)
     files = {"two_colour_beads.tif": rng.poisson(means).astype("u2")}
     for condition in ("control", "treated"):
         files[f"study/{condition}/cell1.tif"] = rng.poisson(means).astype("u2")
-        files[f"masks/{condition}/cell1_masks.tif"] = cells
+        Path("rois", condition).mkdir(parents=True)
+        write_rois(
+            f"rois/{condition}/cell1.zip",
+            box(0, 0, 120, 80),
+            box(0, 80, 120, 120),
+            polyline((20, 5), (20, 110)),
+        )
     return files
 
 
@@ -188,6 +195,7 @@ def _files_of_the_examples(smre):
     files |= {"beads.tif": beads.astype("u2"), "experiment/a.tif": np.stack([corner] * 2, 1)}
     files["other_tool.tif"] = 3 * smre_gpu.deconvolve(corner, psf).image
     files |= _two_colour_study()
+    Path("Fiji.app/plugins").mkdir(parents=True)
     tifffile.imwrite("movie.tif", corner, imagej=True, metadata={"axes": "TYX"})
     rng = np.random.default_rng(0)
     for k, counts in enumerate(imperfect.controls(rng, [[1, 0], [0.1, 1]])):

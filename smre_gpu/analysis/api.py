@@ -9,10 +9,13 @@ from typing import Any, get_args
 import numpy as np
 
 from smre_gpu.analysis.check import Verdict, as_recorded, check_recording
+from smre_gpu.analysis.colocalization import Colocalization, colocalize_recording
 from smre_gpu.analysis.evidence import Evidence, evidence_in
 from smre_gpu.analysis.lines.band import Band
-from smre_gpu.analysis.lines.profile import LineProfile, profile_with_restoration
+from smre_gpu.analysis.lines.measure import Line, measure_lines
+from smre_gpu.analysis.lines.profile import LineProfile
 from smre_gpu.analysis.measure import Measurement, measure_recording
+from smre_gpu.analysis.regions import Drawn, drawn_in
 from smre_gpu.analysis.resolution import resolution_of
 from smre_gpu.backend.devices import like_input, select_backend
 from smre_gpu.core import checks
@@ -46,7 +49,8 @@ def measure(
     chance that an empty image gives no row. `spacing` is in nanometres, or in micrometres if its
     lateral step is under 1.
 
-    `regions` is a label image, with 0 outside. With several channels, objects count as neighbours
+    `regions` is a label image with 0 outside, a binary mask, or the path of one of those or of an
+    ImageJ ROI file. With several channels, objects count as neighbours
     `within` a distance such as `"100nm"`, or so many pixels; by default, the widest PSF's width.
 
     >>> from smre_gpu.psf import from_fwhm
@@ -56,22 +60,46 @@ def measure(
     ['point']
     """
     recording, options = understood(image, "auto" if psf is None else psf, **keywords)
-    labels = None if regions is None else checked_image(regions, "label image")
-    return measure_recording(_sized(recording, options), options, labels, distance_of(within))
+    sized = _sized(recording, options)
+    return measure_recording(sized, options, _drawn(regions), distance_of(within))
+
+
+def _drawn(regions: Array | None) -> Drawn | None:
+    if isinstance(regions, str | os.PathLike):
+        return drawn_in(Path(regions))
+    return None if regions is None else checked_image(regions, "label image")
+
+
+@taking("microscope noise axes crosstalk correct confidence channel crop time")
+def colocalize(
+    image: Array | Recording, *, regions: Array | None = None, **keywords: Any
+) -> Colocalization:
+    """Pearson's and Manders' coefficients of a raw image, free of the bias of photon noise.
+
+    There is a row for each pair of channels in each of the `regions`, which are as for `measure`.
+
+    >>> light = 1 + np.cos(np.arange(200) / 4) * np.ones((200, 1))
+    >>> counts = np.random.default_rng(0).poisson([light, light])
+    >>> table = colocalize(counts, axes="CYX").table
+    >>> table["plain_pearson"].round(1).item(), table["pearson"].round(1).item()
+    (0.3, 1.0)
+    """
+    return colocalize_recording(*understood(image, "auto", **keywords), _drawn(regions))
 
 
 @taking(_OF_FITS, "channel time")
 def line_profile(
     image: Array | Recording,
-    start: Sequence[float],
-    end: Sequence[float],
+    start: Sequence[float] | None = None,
+    end: Sequence[float] | None = None,
     *,
+    path: Array | None = None,
     width: float = 1,
     psf: Array = "auto",
     plane: int | None = None,
     **keywords: Any,
 ) -> LineProfile:
-    """The light along a band from `start` to `end`, its peaks and its period.
+    """The light along a band from `start` to `end`, or along a `path`; its peaks and its period.
 
     Places are (y, x), and `width` is in pixels. All intervals come from the raw photons. In a
     stack it takes the `plane` that is named, or else the one with most light in the band. The
@@ -83,9 +111,20 @@ def line_profile(
     >>> round(line_profile(counts, (20, 0), (20, 119), width=9, psf=from_fwhm(3)).period.value)
     12
     """
-    band = Band.of(start, end, width)
+    if path is not None and not (start is None and end is None):
+        raise InputError("give either `start` and `end`, or `path`")
+    band = Band.of((start, end) if path is None else path, width)
     recording, options = understood(image, "auto" if psf is None else psf, **keywords)
-    return profile_with_restoration(_sized(recording, options), options, band, plane)
+    counts = len(options.channels_of(recording)), len(options.part.times_in(recording))
+    for option, count in zip(("channel", "time"), counts, strict=True):
+        if count > 1:
+            raise InputError(
+                f"a line is measured in one image; pick one of {count} with `{option}`"
+            )
+    if len(recording.volume_shape) > 1:
+        band.require_inside(recording.volume_shape[-2:])
+    found = measure_lines(_sized(recording, options), options, [Line(band, plane=plane)])
+    return found.each[0].profile
 
 
 def _sized(recording: Recording, options: Options) -> Recording:

@@ -1,5 +1,6 @@
 """`measure`: the objects that the raw photons prove, each with an interval."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import get_args
 
@@ -10,7 +11,6 @@ from smre_gpu.analysis.objects.detection import detect_objects
 from smre_gpu.analysis.objects.field import Field, Leaked
 from smre_gpu.analysis.objects.limits import DetectionLimits, limits_on
 from smre_gpu.analysis.objects.neighbours import Space, associations_in, neighbours_in
-from smre_gpu.analysis.objects.regions import Regions
 from smre_gpu.analysis.objects.shapes import PsfModel
 from smre_gpu.analysis.objects.table import (
     SHARE_NARROWER,
@@ -26,6 +26,7 @@ from smre_gpu.analysis.objects.table import (
     with_nanometres,
 )
 from smre_gpu.analysis.psf_error import PsfError
+from smre_gpu.analysis.regions import Drawn, Regions
 from smre_gpu.calibration.channel import Channel
 from smre_gpu.calibration.crosstalk.mixing import settle_mixing
 from smre_gpu.calibration.model import ChannelModel
@@ -80,27 +81,28 @@ class Measurement:
 def measure_recording(
     recording: Recording,
     options: Options,
-    labels: Array | None = None,
+    drawn: Drawn | None = None,
     within: Length | None = None,
 ) -> Measurement:
     if not {"Y", "X"} <= set(recording.space) or min(recording.volume_shape[-2:]) < 2:
         raise InputError("objects can be measured only in images with both a y and an x axis")
     if within is not None and not within.in_pixels and "X" not in recording.spacing:
         raise InputError("the file gives no pixel size; add `pixel_size`, or give `within` in px")
-    regions = None if labels is None else Regions.of(labels, recording, options.part)
+    regions = {} if drawn is None else Regions.by_time(drawn, recording, options.part)
     numbers, parts, mixing = options.channels_of(recording), [], settle_mixing(recording, options)
     for number, share in zip(numbers, progress.portions(len(numbers)), strict=True):
         with progress.portion(*share):
             channel = Channel.of(recording, number, options, cautious=False, mixing=mixing)
             parts.append(_of_channel(channel, regions))
     table, times = joined([part.table for part in parts]), options.part.times_in(recording)
-    space, association = _space(recording, options, regions), {}
+    space, association = _space(recording, options), {}
     if len(numbers) > 1:
         reach = max(measure_fwhm(part.psf[0])[-1] for part in parts)
         if within is not None:
             reach = within.value / (1 if within.in_pixels else recording.spacing["X"])
         table |= neighbours_in(table, space)
-        association = associations_in(table, space, reach, times, numbers, options.confidence)
+        spaces = {time: replace(space, regions=regions.get(time)) for time in times}
+        association = associations_in(table, spaces, reach, numbers, options.confidence)
     return Measurement(
         _finished(_in_the_whole(table, recording, options), recording),
         options.confidence,
@@ -118,7 +120,7 @@ def measure_recording(
     )
 
 
-def _of_channel(channel: Channel, regions: Regions | None) -> Measurement:
+def _of_channel(channel: Channel, regions: Mapping[int, Regions]) -> Measurement:
     model, notes = model_for_fits(channel)
     if (doubt := too_wide(channel, model)) and model.psf is not None:
         blind, given = channel.estimating(), measure_fwhm(model.psf)
@@ -131,7 +133,7 @@ def _of_channel(channel: Channel, regions: Regions | None) -> Measurement:
 
 
 def _with_model(
-    channel: Channel, model: ChannelModel, notes: list[Note], regions: Regions | None
+    channel: Channel, model: ChannelModel, notes: list[Note], regions: Mapping[int, Regions]
 ) -> tuple[Measurement, Array]:
     """Also gives the widths of the objects' images."""
     model, of_depth = with_depth(channel, model)
@@ -158,12 +160,12 @@ def _with_model(
         for axis, pixels in channel.shift.items():
             table[axis.lower()] -= pixels
         counted: Table = {}
-        if regions is not None:
-            table["region"] = regions.at(positions_in(table))
-            levels = regions.means_of(detected.background + own.leak_at(1))
-            limits = limits_on(own, levels, detected.threshold)
-            counted = regions.counted(table["region"], own.filled[1], channel.recording)
-            counted["limit_photons"] = limits
+        if (cells := regions.get(time)) is not None:
+            table["region"] = cells.at(positions_in(table))
+            levels = cells.means_of(detected.background + own.leak_at(1))
+            counted = cells.counted(positions_in(table), own.filled[1], channel.recording)
+            counted["limit_photons"] = limits_on(own, levels, detected.threshold)
+            notes += cells.notes
         scale = 1 if units.poisson else units.scale
         tables.append(_led(table, time, channel.number, scale))
         by_region.append(_led(counted, time, channel.number, scale))
@@ -199,12 +201,12 @@ def _led(table: Table, time: int, number: int, scale: float) -> Table:
     return lead | {k: scale * column if "photons" in k else column for k, column in table.items()}
 
 
-def _space(recording: Recording, options: Options, regions: Regions | None) -> Space:
+def _space(recording: Recording, options: Options) -> Space:
     """Where a voxel's side is not known, it counts as that along x."""
     unit = recording.spacing.get("X")
     steps = [recording.spacing.get(axis, unit) / unit if unit else 1 for axis in "ZYX"]
     shape = three_axes(options.part.field_of(recording).volume_shape, 1)
-    return Space(shape, np.array(steps), regions)
+    return Space(shape, np.array(steps))
 
 
 def _in_the_whole(table: Table, recording: Recording, options: Options) -> Table:

@@ -8,6 +8,7 @@ from contextlib import AbstractContextManager, closing, contextmanager, nullcont
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import typer
 
@@ -31,7 +32,7 @@ from smre_gpu.cli.messages import (
 from smre_gpu.cli.options import Flags
 from smre_gpu.core.notes import Note
 from smre_gpu.core.options import Options
-from smre_gpu.core.progress import announcing_compilation
+from smre_gpu.core.progress import announcing_compilation, current_listener
 from smre_gpu.io.naming import is_file_name
 from smre_gpu.io.record import record_path
 from smre_gpu.pipeline.outcome import Outcome
@@ -133,11 +134,12 @@ def _calibrating(quiet: bool) -> AbstractContextManager[None]:
 
 
 @contextmanager
-def _shown(jobs: Sequence[Job], quiet: bool) -> Iterator[tuple[Callable[..., None], ...]]:
+def _shown(jobs: Sequence[Job], quiet: bool) -> Iterator[tuple[Callable[..., Any], ...]]:
     """Gives the functions that advance and finish a job's bar."""
     if quiet or not _is_watched():
         # Nothing would be shown, so loading `rich` would only slow the start.
-        yield (lambda *_: None,) * 2
+        listener = current_listener()
+        yield (lambda _, share: listener and listener(share)), lambda _: None
         return
     from smre_gpu.cli.progress import Bars
 

@@ -34,6 +34,15 @@ def figure(
             help="Such as grey, green, magenta or inferno. Repeat it for each channel.",
         ),
     ] = None,
+    name: Annotated[
+        list[str] | None,
+        Option(
+            metavar="TEXT", help="A channel's name, in place of the file's. Repeat it for each."
+        ),
+    ] = None,
+    gamma: Annotated[
+        float, Option(metavar="G", help="Under 1, it brightens dim parts. The caption states it.")
+    ] = 1.0,
     inset: Annotated[
         str | None, Option(metavar="y=A:B,x=A:B", help="Show this box enlarged as well.")
     ] = None,
@@ -62,7 +71,19 @@ def figure(
     with refusing(WRONG_USAGE):
         channel, crop, width = flags["channel"], flags["crop"], flags["width"]
         view = View.of(
-            plane, projection, time, channel, inset, line, display, width, side, crop, colormap
+            plane,
+            projection,
+            time,
+            channel,
+            inset,
+            line,
+            display,
+            width,
+            side,
+            crop,
+            colormap,
+            gamma,
+            name,
         )
         outputs = figure_outputs(output, (restored, *([raw] if raw else [])), flags["overwrite"])
         outputs.require_free()

@@ -1,13 +1,13 @@
 """`smre measure`."""
 
+from functools import partial
 from pathlib import Path
 from typing import Annotated, Any
 
-from typer import Argument, Exit, Option
+from typer import Argument, Option
 
-from smre_gpu.cli.messages import FAILED, WRONG_USAGE, Notes, complain, refusing
+from smre_gpu.cli.messages import WRONG_USAGE, Notes, refusing
 from smre_gpu.cli.options import CLUSTER, MICROSCOPE, NOISE, READING, Flags, output_option, taking
-from smre_gpu.core.errors import InputError
 
 
 @taking(
@@ -30,12 +30,15 @@ def measure(
     output: Annotated[Path, output_option("The .csv to write.")],
     regions: Annotated[
         Path | None,
-        Option(metavar="FILE|FOLDER", help="Label images of cells, to count in each of them."),
+        Option(metavar="FILE|FOLDER", help="The cells, as label images or ImageJ's ROI files."),
     ] = None,
     within: Annotated[
         str | None,
         Option(metavar="DISTANCE", help="Two channels are neighbours within this, such as 100nm."),
     ] = None,
+    rois: Annotated[
+        bool, Option("--rois", help="Write each image's objects for ImageJ's ROI Manager too.")
+    ] = False,
 ) -> None:
     """Count and size the objects that are significant in the raw photons, each with an interval.
 
@@ -45,52 +48,29 @@ def measure(
     Example:
       smre measure experiment/ --psf psf.tif -o objects.csv --report
     """
-    from smre_gpu.batch.discovery import discover
-    from smre_gpu.batch.measure import comparison_notes, measure_jobs, outputs_of, publish_table
-    from smre_gpu.batch.regions import require_labels, without_label_images
-    from smre_gpu.cli.batches import Where
+    from smre_gpu.batch import measure as batch
     from smre_gpu.cli.parsing import options_from, require_ending
-    from smre_gpu.cli.progress import single_bar
+    from smre_gpu.cli.study import Study
     from smre_gpu.core.lengths import distance_of
 
     options, notes = options_from(flags, estimates_psf=True), Notes.of(flags)
     with refusing(WRONG_USAGE):
         require_ending(output, ".csv")
-        distance = distance_of(within)
-        if regions is not None:
-            require_labels(regions)
-        outputs_of(output, options, ["regions"] if regions else []).require_free()
-        found = discover(inputs, None, options)
-        if not (jobs := without_label_images(found.jobs, regions)) and found.jobs:
-            raise InputError(f"--regions {regions} is the input itself; give its label image")
-    for path, why in found.refused:
-        complain("error", f"{path}: {why}")
-    for path, note in found.notes:
-        notes.tell(note, path)
-    results, told = [], set[str]()
-    with (
-        refusing(FAILED),
-        Where.of(flags).start("cpu", notes) as workers,
-        single_bar("measuring", notes.quiet),
-    ):
-        for result in measure_jobs(jobs, options, workers, notes.tell, regions, distance):
-            results.append(result)
-            if result.found is None:
-                complain("error", f"{result.job.label}: {result.problem}")
-                continue
-            # What is said of a PSF that the files share is said once.
-            own = [note for note in result.found.notes if note not in told]
-            told |= {note for note in own if note.code in ("psf origin", "psf estimated")}
-            notes.tell_all(own, result.job.label)
-            counted = _counted(result.found.table["kind"].tolist())
-            for line in (counted, *_associations(result.found.association)):
-                notes.say(f"{result.job.label}: {line}")
-        notes.tell_all(unlike := comparison_notes(results))
-        if any(result.found is not None for result in results):
-            tables = publish_table(output, results, found.refused, unlike, options)
-            notes.say(f"wrote {' and '.join(map(str, tables))}")
-    if found.refused or any(result.found is None for result in results):
-        raise Exit(FAILED)
+        work, study = (
+            partial(batch.objects_in, distance_of(within)),
+            Study.of(inputs, regions, options),
+        )
+        sets = batch.roi_paths(output, study.jobs) if rois else {}
+        tables = ["regions"] if regions else []
+        batch.outputs_of(output, options, tables, list(sets.values())).require_free()
+    with study.measured(work, flags, _words, batch.with_repeats) as results:
+        notes.tell_all(unlike := batch.comparison_notes(results))
+        paths = batch.publish_table(output, results, study.found.refused, unlike, options, sets)
+        notes.say(f"wrote {' and '.join(map(str, paths))}")
+
+
+def _words(found: Any) -> list[str]:
+    return [_counted(found.table["kind"].tolist()), *_associations(found.association)]
 
 
 def _counted(kinds: list[str]) -> str:

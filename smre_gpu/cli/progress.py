@@ -12,7 +12,7 @@ from rich.table import Column
 
 from smre_gpu.batch.discovery import Job
 from smre_gpu.cli.messages import one_line
-from smre_gpu.core.progress import listening
+from smre_gpu.core.progress import current_listener, listening
 
 _WARM_SHARE = 0.03
 """The pace is measured from here on, after libraries have loaded and kernels have compiled."""
@@ -92,10 +92,13 @@ class Bars:
 
 @contextmanager
 def single_bar(name: str, quiet: bool) -> Iterator[None]:
-    """It follows the progress that is reported inside."""
+    """It follows the progress that is reported inside, unless somebody listens already."""
     console = Console(stderr=True)
     display = bars.Progress(console=console, transient=True, redirect_stdout=Console().is_terminal)
     task = display.add_task(name, total=1)
     shown = nullcontext() if quiet or not console.is_terminal else display
-    with shown, listening(lambda share: display.update(task, completed=share)):
+    with (
+        shown,
+        listening(current_listener() or (lambda share: display.update(task, completed=share))),
+    ):
         yield

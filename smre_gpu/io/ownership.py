@@ -19,10 +19,11 @@ _MARK = re.compile(rb"smre-gpu \\?\(smre ([a-z]+)\\?\)")
 """A PDF escapes the brackets."""
 _ENDS = 65_536
 """Pictures and TIFFs carry their mark within so many bytes of one end."""
-_TABLES = {
-    "line": {"file", "series", "distance", "raw_low"},
-    "summary": {"input", "status", "output"},
-}
+_TABLES = (
+    ("line", {"file", "series", "distance", "raw_low"}),
+    ("line", {"file", "series", "period_nm", "own_fwhm_nm"}),
+    ("summary", {"input", "status", "output"}),
+)
 """A table has no place for a mark, and is known by its columns."""
 _JSON_FORMATS = {"smre-gpu microscope": "calibrate", "smre-gpu bench": "bench"}
 
@@ -86,7 +87,7 @@ def _marked_in(path: Path) -> str | None:
         start = file.read(_ENDS)
         if path.suffix.lower() == ".csv":
             heads = set(re.split(r"[,;]", start.decode("utf-8-sig", "replace").split("\n")[0]))
-            return next((command for command, own in _TABLES.items() if own <= heads), None)
+            return next((command for command, own in _TABLES if own <= heads), None)
         file.seek(max(path.stat().st_size - _ENDS, 0))
         if found := _MARK.search(start) or _MARK.search(file.read()):
             return found[1].decode()

@@ -198,7 +198,7 @@ class MeasuredImage(Struct, omit_defaults=True):
 
 
 class TableRecord(_Run, kw_only=True):
-    """Of a table of objects."""
+    """Of a table of objects, or of colocalisation."""
 
     command: str = "measure"
     images: tuple[MeasuredImage, ...]

@@ -164,7 +164,7 @@ class Result:
         """Raw beside restored, as a Matplotlib figure. `path` ends in `.pdf`, `.svg` or `.png`.
 
         `view` takes the options of `smre figure`: `plane`, `projection`, `time`, `channel`,
-        `view`, `crop`, `colormap`, `inset`, `line`, `width` and `display`.
+        `view`, `crop`, `colormap`, `gamma`, `name`, `inset`, `line`, `width` and `display`.
         """
         from smre_gpu.report.comparison import View, figure_of_result  # Matplotlib is slow to load.
 

@@ -95,9 +95,10 @@ def comparison(
     """`restored` has the channels of `raw` with those `numbers`, in that order."""
     chosen, spans = _chosen(numbers, view), view.shown_in(raw)
     planes, shown = view.planes(raw, restored, [(k, numbers.index(k)) for k in chosen])
-    legible = ("".join(filter(str.isprintable, raw.channel_name(k))) for k in chosen)
-    names = [name[:30] or f"channel {k}" for name, k in zip(legible, chosen, strict=True)]
-    names = names if raw.count("C") > 1 else [""]
+    if len(view.names) not in (0, len(chosen)):
+        raise InputError(f"give `name` once for each of the {len(chosen)} channels")
+    unnamed = raw.count("C") == 1 and not raw.channel_name(0)
+    names = list(view.names) or ["" if unnamed else figures.channel_label(raw, k) for k in chosen]
     rows, inset, line = _rows(planes, names, view), _inset(view, raw), _line(view, raw)
     # An enlargement stands under a lone row, and beside each of several.
     across = 1 if inset is None or len(rows) == 1 else 2
@@ -122,7 +123,10 @@ def comparison(
             noise = None  # Flicker is known only within a plane.
         _profile(panel, planes[index], replace(view, line=line), sizes, unit, noise)
         panel.set_title(name, fontsize=10, loc="left", parse_math=False)
-    if caption := ", ".join(filter(None, [shown, _distortion(planes[0, 0], spans, sizes, unit)])):
+    gamma = f"gamma {view.gamma:g}" * (view.gamma != 1)
+    if caption := ", ".join(
+        filter(None, [shown, gamma, _distortion(planes[0, 0], spans, sizes, unit)])
+    ):
         figure.supxlabel(caption, fontsize=8)
     return figure
 
@@ -130,6 +134,7 @@ def comparison(
 def _rows(planes: Array, names: list[str], view: View) -> list[_Row]:
     ranges, (alone, merging) = _ranges(planes, view), channel_maps(view.colormaps, len(names))
     scaled = np.clip((planes - ranges[..., :1, None]) / np.diff(ranges)[..., None], 0, 1)
+    scaled **= view.gamma
     rows = [
         _Row(name, pair, [f"display range {a:.4g} to {b:.4g}" for a, b in ends], colours)
         for name, pair, ends, colours in zip(names, scaled, ranges, alone, strict=True)
@@ -229,7 +234,7 @@ def _profile(
     panel: Any, pair: Array, view: View, sizes: list[float], unit: str, noise: NoiseModel | None
 ) -> None:
     """As `smre line` draws it. The brightest of several planes has no interval."""
-    band = replace(Band.of(view.line[:2], view.line[2:], view.width), aspect=sizes[1] / sizes[0])
+    band = replace(Band.of((view.line[:2], view.line[2:]), view.width), aspect=sizes[1] / sizes[0])
     sums = band.sums(pair[0])
     table = {"distance": sums.positions, "raw": sums.means}
     if noise is not None and not view.projection:

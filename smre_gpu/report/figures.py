@@ -12,8 +12,23 @@ from matplotlib.figure import Figure
 from smre_gpu.core.arrays import Array
 from smre_gpu.core.microscope import ChannelCalibration
 from smre_gpu.core.psfs import MeasuredPsf
+from smre_gpu.core.recording import Recording
 from smre_gpu.psf.arrays import measure_fwhm
 from smre_gpu.solvers.driver import Progress
+
+ON_A_PICTURE: dict[str, Any] = {
+    "color": "white",
+    "fontsize": 8,
+    "parse_math": False,
+    "path_effects": [patheffects.withStroke(linewidth=2, foreground="black")],
+}
+"""The style of a label."""
+
+
+def channel_label(recording: Recording, number: int) -> str:
+    return (
+        "".join(filter(str.isprintable, recording.channel_name(number)))[:30] or f"channel {number}"
+    )
 
 
 def blank(width: float, height: float) -> Figure:

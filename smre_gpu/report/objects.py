@@ -1,40 +1,23 @@
-"""Measured objects as a table for a spreadsheet, and as pictures."""
+"""Measured objects as pictures, and as ROIs for ImageJ."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
+from smre_gpu.analysis.measure import Measurement
 from smre_gpu.analysis.objects.table import Table
 from smre_gpu.core.arrays import Array
 from smre_gpu.core.parts import Part
 from smre_gpu.core.recording import Recording
+from smre_gpu.io.rois import OBJECT, oval, roi_set
+from smre_gpu.psf.arrays import measure_fwhm
 from smre_gpu.report.document import render
-from smre_gpu.report.summary import as_text, spreadsheet
 
 KIND_COLORS = {"point": "#56b4e9", "round": "#f0e442", "elongated": "#e69f00", "other": "#cc79a7"}
 """These come from Okabe and Ito's palette, which the colour-blind can tell apart."""
-_FIRST = "time", "channel", "z", "y", "x"
 _MOST_OVERLAYS = 4
 _LONGEST_SIDE = 1500
-
-
-def as_csv(images: Sequence[tuple[str, int, Table]]) -> bytes:
-    """The rows of each file and series. A cell with no value is empty."""
-    present = dict.fromkeys(name for *_, table in images for name in table)
-    names = [name for name in _FIRST if name in present] + [n for n in present if n not in _FIRST]
-    rows: list[list[Any]] = [["file", "series", *names]]
-    for file, series, table in images:
-        for row in range(len(next(iter(table.values()), ()))):
-            cells = (_cell(table[name][row]) if name in table else "" for name in names)
-            rows.append([as_text(file), series, *cells])
-    return spreadsheet(rows)
-
-
-def _cell(value: Any) -> str:
-    if isinstance(value, float):
-        return f"{value:.7g}" if np.isfinite(value) else ""
-    return str(value)
 
 
 def overlays(recording: Recording, table: Table, part: Part | None = None) -> list[bytes]:
@@ -65,10 +48,29 @@ def overlays(recording: Recording, table: Table, part: Part | None = None) -> li
                 table["x"][own], table["y"][own], size, label=f"{own.sum()} {kind}", **style
             )
         figure.legend(loc="outside lower center", ncols=4, facecolor="0.2", labelcolor="white")
-        title = f"Square root of the raw image, channel {channel}, time point {time}"
-        panel.set(title=title, xticks=[], yticks=[])
+        name = figures.channel_label(recording, channel)
+        panel.set_title(
+            f"Square root of the raw image, {name}, time point {time}", parse_math=False
+        )
+        panel.set(xticks=[], yticks=[])
         pictures.append(figures.as_png(figure, min(_LONGEST_SIDE, 2 * max(image.shape) + 500) / 9))
     return pictures
+
+
+def as_rois(found: Measurement, sizes: Mapping[str, int], comment: str) -> bytes:
+    """A ring round each object, named by its row. `sizes` are those of the image's axes."""
+    table, rois = found.table, []
+    columns = {"C": "channel", "Z": "z", "T": "time"}
+    blur = max(measure_fwhm(psf)[-1] for psf in found.psf)
+    diameters = 2 * np.hypot(np.nan_to_num(table["fwhm"]), blur) + np.nan_to_num(table["length"])
+    for k, (kind, diameter) in enumerate(zip(table["kind"], diameters.tolist(), strict=True)):
+        at = {
+            axis: int(np.clip(np.rint(table[name][k]), 0, sizes[axis] - 1))
+            for axis, name in columns.items()
+            if sizes.get(axis, 1) > 1
+        }
+        rois.append(oval(f"{OBJECT}{k + 1} {kind}", (table["y"][k], table["x"][k]), diameter, at))
+    return roi_set({roi.name: roi for roi in rois}, comment)
 
 
 def histogram(tables: Sequence[Table], inches: float = 6) -> bytes:

@@ -1,6 +1,5 @@
 """A batch as a table for a spreadsheet, and as a page with the files that need a look first."""
 
-import csv
 import io
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
@@ -26,6 +25,7 @@ from smre_gpu.io.results import SUMMARY_NAME, folders_under, result_of, was_edit
 from smre_gpu.pipeline.outcome import LEVELS, Outcome
 from smre_gpu.report.document import render
 from smre_gpu.report.frames import display_colors
+from smre_gpu.report.tables import as_text, spreadsheet
 
 _EDITED = "it was changed after the run, so the run's verdict does not hold for it"
 OVERVIEW_NAME = "smre-overview.html"
@@ -124,16 +124,6 @@ def _table(folder: Path, outcomes: Sequence[Outcome], passed_over: Mapping[str, 
     for name, reason in passed_over.items():
         rows.append([as_text(name), "passed over", *[""] * 4, without_home(spelled(reason)), ""])
     return spreadsheet(rows)
-
-
-def spreadsheet(rows: Sequence[Sequence[object]]) -> bytes:
-    csv.writer(text := io.StringIO()).writerows(rows)
-    return text.getvalue().encode("utf-8-sig", "replace")  # Excel needs the byte order mark.
-
-
-def as_text(cell: str) -> str:
-    """A spreadsheet would run a cell that starts like a formula."""
-    return "'" + cell if cell.lstrip().startswith(("=", "+", "-", "@")) else cell
 
 
 def _thumbnail(path: Path, state: object) -> bytes:

@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import reduce
-from numbers import Integral
+from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
@@ -83,6 +83,10 @@ class View:
     crop: Part = field(default_factory=Part)
     """Like the plane, the inset and the line, it is counted in the pixels of the whole result."""
     colormaps: tuple[str, ...] = ()
+    gamma: float = 1.0
+    """Each value is raised to this power, between black and white."""
+    names: tuple[str, ...] = ()
+    """Of the channels that are shown, in place of the file's."""
     raw_times: tuple[int, ...] = ()
     raw_spans: Mapping[str, tuple[int, int]] = field(default_factory=dict)
     """For the caption of a part: the raw file's numbers of its time points, and along each axis
@@ -102,6 +106,8 @@ class View:
         view: str | None = None,
         crop: str | Mapping[str, slice] | None = None,
         colormap: str | Sequence[str] | None = None,
+        gamma: float = 1.0,
+        name: str | Sequence[str] | None = None,
     ) -> "View":
         if projection and plane is not None:
             raise InputError("give either `plane` or `projection`, not both")
@@ -120,9 +126,26 @@ class View:
             raise InputError(f"unknown `view` {view}; choose from {', '.join(_SIDES)}")
         axes, part = view and _SIDES[view.lower()], Options.of(crop=crop).part
         maps = tuple([colormap] if isinstance(colormap, str) else colormap or ())
-        for name in maps:
-            colour_map(name)
-        return cls(plane, projection, time, channels, box, ends, ranges, width, axes, part, maps)
+        for own in maps:
+            colour_map(own)
+        if not (isinstance(gamma, Real) and 0.05 <= float(gamma) <= 20):
+            raise InputError(f"`gamma` takes a number from 0.05 to 20, such as 0.5, not {gamma}")
+        names = tuple(map(str, [name] if isinstance(name, str) else name or ()))
+        return cls(
+            plane,
+            projection,
+            time,
+            channels,
+            box,
+            ends,
+            ranges,
+            width,
+            axes,
+            part,
+            maps,
+            gamma,
+            names,
+        )
 
     def counted_as_in(self, whole: Recording, part: Part) -> "View":
         times = tuple(part.times_in(whole)) if whole.count("T") > 1 else ()

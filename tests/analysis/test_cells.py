@@ -10,7 +10,7 @@ import smre_gpu
 from benchmarks.invention import lattice
 from benchmarks.spots import PSF, blurred
 from smre_gpu.analysis.objects.neighbours import Located, Space
-from smre_gpu.analysis.objects.regions import Regions
+from smre_gpu.analysis.regions import Regions
 from smre_gpu.psf import from_fwhm
 from tests.analysis.support import rows_of, save, spots
 

@@ -5,12 +5,15 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from scipy import stats
+import tifffile
+from scipy import optimize, stats
 
 import smre_gpu
 from benchmarks import lines
 from benchmarks.spots import PSF
 from smre_gpu.analysis.lines.band import Band
+from smre_gpu.psf import from_fwhm
+from tests.analysis.support import box, polyline, rows_in, write_rois
 
 
 def test_a_band_along_an_axis_is_the_mean_of_its_rows(rng):
@@ -23,7 +26,7 @@ def test_a_band_along_an_axis_is_the_mean_of_its_rows(rng):
 
 @pytest.mark.parametrize("aspect", [1, 0.5])
 def test_an_oblique_band_has_its_area(aspect):
-    band = Band((20, 15), (60, 85), 9, aspect)
+    band = Band(np.array([(20, 15), (60, 85)]), 9, aspect)
     pixels = band.sums(np.ones((90, 100))).pixels.sum()
     assert pixels / aspect == pytest.approx(9 * (np.hypot(40 / aspect, 70) + 1), rel=0.02)
 
@@ -66,3 +69,44 @@ def test_the_command_writes_a_table_and_a_plot_and_the_figure_draws_the_same(smr
     for curve, name in zip(panel.lines, ("raw", "restored"), strict=True):
         np.testing.assert_allclose(curve.get_ydata(), [float(row[name]) for row in rows], rtol=1e-3)
     assert len(panel.collections) == 1
+
+
+def test_a_curved_band_has_its_length_and_its_area():
+    angles = np.linspace(0, np.pi, 200)
+    band = Band(np.rint(np.c_[10 + 60 * np.sin(angles), 80 + 60 * np.cos(angles)]), 8)
+    assert band.length == pytest.approx(60 * np.pi, rel=0.006)
+    assert band.sums(np.ones((90, 160))).pixels.sum() == pytest.approx(8 * 60 * np.pi, rel=0.02)
+
+
+def test_every_line_of_a_study_gets_a_row(smre, rng):
+    for name, period, modulation in (("a/1", 9, 0.5), ("b/1", 11, 0.5), ("b/2", 9, 0)):
+        image, points = lines.curved_axon(period, modulation, rng)
+        Path("in", name).parent.mkdir(parents=True, exist_ok=True)
+        size = {"resolution": (50, 50), "metadata": {"unit": "um"}}
+        tifffile.imwrite(f"in/{name}.tif", image.astype("u2"), imagej=True, **size)
+        drawn = polyline(*points, name="=axon", stroke_width=10), polyline((300, 0), (300, 90))
+        write_rois(f"rois/{name}_RoiSet.zip", box(0, 0, 9, 9), *drawn)
+    said = smre("line", "in", "--line", "rois", "--fwhm", "80nm", "-o", "p.csv", "--report")
+    assert "the line roi2 has no row" in said
+    rows = rows_in("p_lines.csv")
+    assert [(row["name"], row["width_px"]) for row in rows] == [("'=axon", "10")] * 3
+    assert [float(row["period_nm"]) for row in rows[:2]] == pytest.approx([180, 220], rel=0.03)
+    assert (rows[2]["file"], rows[2]["period_nm"]) == ("b/2.tif", "")
+    assert Path("p.html").read_text().count("<img") == 3
+    assert "exists" in smre("line", "in", "--line", "rois", "-o", "p.csv", status=2)
+    assert "output of smre line" in smre(
+        "measure", "in", "-o", "p_lines.csv", "--overwrite", status=2
+    )
+
+
+def test_the_plain_width_is_that_of_a_gaussian_fit(rng):
+    def bell(x, floor, height, centre, fwhm, slope):
+        return floor + slope * x + height * np.exp(-4 * np.log(2) * ((x - centre) / fwhm) ** 2)
+
+    x, psf = np.arange(61.0), from_fwhm(4, profile="gaussian")
+    raw = rng.poisson(bell(x, 2, 40, 27, np.hypot(4, 6), 0) * np.ones((30, 1)))
+    found = smre_gpu.line_profile(raw, path=[(15, 0), (15, 30), (15, 60)], width=11, psf=psf)
+    fitted = optimize.curve_fit(bell, x, raw[10:21].mean(axis=0), (2, 40, 27, 7, 0))[0]
+    assert found.fwhm.value == pytest.approx(fitted[3], rel=1e-3)
+    assert found.fwhm.low < np.hypot(4, 6) < found.fwhm.high < 1.06 * found.fwhm.value
+    assert found.own_fwhm.value == pytest.approx(6, rel=0.05)

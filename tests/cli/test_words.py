@@ -35,7 +35,8 @@ def test_help_is_short_and_in_groups(smre):
 
 @pytest.mark.parametrize("name", COMMANDS)
 def test_help_all_shows_every_option(smre, name):
-    every = {flag for own in COMMANDS[name].params for flag in own.opts if flag.startswith("--")}
+    for_users = (own for own in COMMANDS[name].params if not own.hidden)
+    every = {flag for own in for_users for flag in own.opts if flag.startswith("--")}
     assert every <= options_in(smre(name, "--help-all"))
     assert every <= (brief := options_in(smre(name, "--help"))) or "--help-all" in brief
 

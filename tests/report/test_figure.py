@@ -162,3 +162,14 @@ def test_fiji_gets_a_composite_with_a_range_for_each_channel(result, tmp_path):
     tops = np.array(described["Ranges"][1::2]) / result.image.max(axis=(0, 2, 3))
     assert np.all((tops > 0.5) & (tops <= 1))
     assert record(tmp_path / "a.json")["methods"] == result.methods.split("\n\n")
+
+
+def test_a_gamma_is_applied_and_stated_and_channels_are_named(rng):
+    counts = rng.poisson(5, (2, 32, 32))
+    named = smre_gpu.Recording("", counts, "CYX", channel_names=("actin", "Homer"))
+    figure = smre_gpu.denoise(named).figure(display="0:20", gamma=0.5, channel=1)
+    np.testing.assert_allclose(figure.axes[0].images[0].get_array(), (counts[1] / 20) ** 0.5, 1e-6)
+    assert (figure.axes[0].get_title(), figure.get_supxlabel()) == ("Homer, raw", "gamma 0.5")
+    assert smre_gpu.denoise(counts[0]).figure(name="$a").axes[1].get_title() == "$a, restored"
+    with pytest.raises(smre_gpu.InputError, match="gamma"):
+        smre_gpu.denoise(counts[0]).figure(gamma=0)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import ndimage, optimize, signal
@@ -56,6 +57,22 @@ def fitted_peaks(
     return Peaks(peaks, peaks)
 
 
+def plain_fit(sums: Sums, variances: Array, peaks: Peaks, psf_width: float) -> tuple[Peaks, Array]:
+    """The same peaks as Gaussians with no PSF, by plain least squares; and the fitted means.
+
+    `variances` are those of the sums.
+    """
+    model = _Model(sums, np.ones_like, psf_width)
+    start = peaks.values + np.array([0, 0, psf_width**2 / 5.55])
+    levels = np.full(len(model.background), np.quantile(sums.means, 0.2))
+    noise = np.sqrt(sums.pixels)
+    found = model.least_squares(np.r_[levels, start.ravel()], noise, 0.05)
+    influence = np.linalg.pinv(found.jac) / noise
+    errors = np.sqrt(influence**2 @ variances)
+    own = Peaks(*(a[len(levels) :].reshape(-1, 3) for a in (found.x, errors)))
+    return own, model.at(found.x)[0] / sums.pixels
+
+
 class _Model:
     def __init__(self, sums: Sums, transfer: Callable[[Array], Array], psf_width: float) -> None:
         self._sums, self._width, self._length = sums, psf_width, float(np.ptp(sums.positions))
@@ -93,26 +110,10 @@ class _Model:
     def fit(self, levels: Array, peaks: Array, poisson: bool) -> tuple[Array, Array, Array]:
         """By least squares, weighted again and again by the fit, which ends at the likeliest."""
         sums, values = self._sums, np.r_[levels, peaks.ravel()]
-        least = [1e-6, sums.positions[0] - 1, _NARROWEST * self._width**2]
-        most = [np.inf, sums.positions[-1] + 1, (self._length / 10 + self._width) ** 2]
-        bounds = (
-            np.r_[np.full(len(levels), end), np.tile(own, len(peaks))]
-            for end, own in ((-np.inf, least), (np.inf, most))
-        )
-        limits = tuple(bounds)
         for _ in range(3):
-            values = np.clip(values, *limits)
             variances = np.maximum(self.at(values)[0], 0) + _FLOOR if poisson else sums.pixels
             noise = np.sqrt(variances + sums.leaked)
-            found = optimize.least_squares(
-                lambda v, noise=noise: (self.at(v)[0] - sums.totals) / noise,
-                values,
-                lambda v, noise=noise: (self.at(v)[1] / noise).T,
-                limits,
-                x_scale="jac",
-                ftol=1e-4,
-                max_nfev=25,
-            )
+            found = self.least_squares(values, noise, _NARROWEST * self._width**2)
             values = found.x
         scales = np.linalg.norm(found.jac, axis=0) + 1e-30
         information = found.jac.T @ found.jac / np.outer(scales, scales) + 1e-9 * np.eye(
@@ -120,3 +121,21 @@ class _Model:
         )
         covariance = np.linalg.inv(information) / np.outer(scales, scales)
         return values[: len(levels)], values[len(levels) :].reshape(-1, 3), covariance
+
+    def least_squares(self, values: Array, noise: Array, narrowest: float) -> Any:
+        sums, knots = self._sums, len(self.background)
+        least = [1e-6, sums.positions[0] - 1, narrowest]
+        most = [np.inf, sums.positions[-1] + 1, (self._length / 5 + self._width) ** 2]
+        limits = tuple(
+            np.r_[np.full(knots, end), np.tile(own, (len(values) - knots) // 3)]
+            for end, own in ((-np.inf, least), (np.inf, most))
+        )
+        return optimize.least_squares(
+            lambda v: (self.at(v)[0] - sums.totals) / noise,
+            np.clip(values, *limits),
+            lambda v: (self.at(v)[1] / noise).T,
+            limits,
+            x_scale="jac",
+            ftol=1e-4,
+            max_nfev=25,
+        )

@@ -1,15 +1,15 @@
 """Distances between the objects of two channels, and whether chance explains them."""
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import ndimage, spatial, special
 
-from smre_gpu.analysis.objects.regions import Regions
 from smre_gpu.analysis.objects.table import Table, positions_in
+from smre_gpu.analysis.regions import Regions
 from smre_gpu.core.arrays import Array, Shape
 
 _GAP = 3.0
@@ -171,21 +171,20 @@ def neighbours_in(table: Table, space: Space) -> Table:
 
 def associations_in(
     table: Table,
-    space: Space,
+    spaces: Mapping[int, Space],
     within: float,
-    times: Sequence[int],
     numbers: Sequence[int],
     confidence: float,
 ) -> Table:
-    """Rows of the kind `other` have no position to speak of, and are left out."""
+    """For each time point's space. Rows of the kind `other` have no position, and are left out."""
     errors = np.transpose([table[f"{a}_error"] for a in "zyx"]) / special.ndtri(
         (1 + confidence) / 2
     )
     rows, located = [], Located(positions_in(table), errors)
-    for time, pair in itertools.product(times, itertools.permutations(numbers, 2)):
+    for time, pair in itertools.product(spaces, itertools.permutations(numbers, 2)):
         chosen = (table["time"] == time) & (table["kind"] != "other")
         own, others = (located[chosen & (table["channel"] == k)] for k in pair)
-        found = space.association(own, others, within)
+        found = spaces[time].association(own, others, within)
         lead = {"time": time, "channel": pair[0], "neighbour_channel": pair[1], "within": within}
         # Two channels are asked both ways round, so each way gets half of the chance of an error.
         rows.append(lead | found | {"associated": int(found["p_value"] <= (1 - confidence) / 2)})
