@@ -49,6 +49,7 @@ def colocalize(
             return [f"{count} rows"]
         return [
             (f"region {table['name'][k] or table['region'][k]}, " if "region" in table else "")
+            + (f"time point {table['time'][k]}, " if "time" in table else "")
             + f"channels {table['channel_1'][k]} and {table['channel_2'][k]}: Pearson "
             + pearson_text(*(table["pearson" + end][k] for end in ("", "_low", "_high")))
             for k in range(count)

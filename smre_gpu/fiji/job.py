@@ -46,10 +46,11 @@ class Job:
             more = list(words)
         except ValueError as error:
             raise InputError("a quotation mark in the further options is not closed") from error
-        own_slice = given.pop("own-slice", "") == "1"
+        own_slice = given.pop("own-slice", "") == "1" or self.command == "line"
+        shown = [int(number) for number in given.pop("shown", "0 0").split()]
         if self.command in _OUTPUTS:
             given["output"] = str(self.folder / _OUTPUTS[self.command])
-        if self.command in _DRAWN and (drawn := self._drawn(own_slice)):
+        if self.command in _DRAWN and (drawn := self._drawn(own_slice, shown)):
             given[_DRAWN[self.command][1]] = str(drawn)
         elif self.command == "line":
             raise InputError("draw a line first, or add lines to the ROI Manager")
@@ -57,7 +58,7 @@ class Job:
         flags = [f"--{name}={text}" for name, text in given.items()]
         return [self.command, str(self.folder / "input.tif"), *flags, *switches, *more]
 
-    def _drawn(self, own_slice: bool) -> Path | None:
+    def _drawn(self, own_slice: bool, shown: list[int]) -> Path | None:
         """The ROI Manager's of the kind that the command takes, or else the selection."""
         for name, origin in (("drawn.zip", "the ROI Manager"), ("selection.roi", "the selection")):
             rois = read_rois(self.folder / name) if (self.folder / name).exists() else []
@@ -67,7 +68,9 @@ class Job:
             for roi in rois:
                 roi.stored.name = roi.name
                 if not own_slice:
-                    _in_all_slices(roi.stored)
+                    _placed(roi.stored, 0, 0)
+                elif name == "selection.roi":
+                    _placed(roi.stored, *shown)
             (path := self.folder / "used.zip").write_bytes(
                 roi_set({str(r.number): r.stored for r in rois})
             )
@@ -125,8 +128,9 @@ class Job:
                 yield line.replace("input.tif: ", "").replace("input.tif", "the image")
 
 
-def _in_all_slices(roi: ImagejRoi) -> None:
-    roi.position = roi.c_position = roi.z_position = roi.t_position = 0
+def _placed(roi: ImagejRoi, plane: int, frame: int) -> None:
+    """They count from 1, and 0 stands for all."""
+    roi.position, roi.c_position, roi.z_position, roi.t_position = 0, 0, plane, frame
 
 
 def _for_imagej(table: Path) -> None:

@@ -1,6 +1,7 @@
 """ImageJ's ROI files: outlines and lines as they were drawn, and measured objects as ovals."""
 
 import io
+import re
 import struct
 import zipfile
 import zlib
@@ -81,7 +82,16 @@ class Roi:
         """Its frame and its slice, from 0. `None` stands for all."""
         roi, sizes = self.stored, [recording.count(axis) for axis in "TZC"]
         time, plane = roi.t_position, roi.z_position
-        if roi.position > 0 and not (time or plane or roi.c_position):
+        named = re.fullmatch(r"(\d{4,6})-\d{4,6}-\d{4,6}(-\d+)?", self.name)
+        if (
+            named
+            and self.kind == "line"
+            and not (time or plane or roi.position)
+            and max(sizes[:2]) > 1
+        ):
+            # The ROI Manager's own names begin with the image's number, or a hyperstack's slice.
+            time, plane = (0, int(named[1])) if sizes[1] > 1 else (int(named[1]), 0)
+        elif roi.position > 0 and not (time or plane or roi.c_position):
             # In a plain stack it is one number, which counts through channels, slices and frames.
             time, plane = (k + 1 for k in divmod((roi.position - 1) // sizes[2], sizes[1]))
             time, plane = (time, plane) if sizes[0] > 1 else (0, (time - 1) * sizes[1] + plane)
@@ -118,6 +128,8 @@ def read_rois(path: Path) -> list[Roi]:
         raise InputError(
             f"{path} is damaged, or is no ImageJ ROI file; save it again from the ROI Manager"
         ) from error
+    # Measured objects go last, so that they never change the numbers of the user's own.
+    stored.sort(key=lambda entry: entry[1].name.startswith(OBJECT))
     return [Roi(k + 1, roi.name or name, roi) for k, (name, roi) in enumerate(stored)]
 
 
@@ -139,7 +151,8 @@ def rois_of_kind(path: Path, kind: Kind) -> list[Roi]:
 def oval(name: str, centre: Sequence[float], diameter: float, at: dict[str, int]) -> ImagejRoi:
     """`at` has its index along those of the axes C, Z and T that the image has."""
     top, left = (float(own) + 0.5 - diameter / 2 for own in centre)
-    side, positions = round(diameter), {f"{k.lower()}_position": n + 1 for k, n in at.items()}
+    side = round(diameter)
+    positions = {f"{axis.lower()}_position": at.get(axis, 0) + 1 for axis in "CZT" if at}
     roi = ImagejRoi(roitype=ROI_TYPE.OVAL, options=ROI_OPTIONS.SUB_PIXEL_RESOLUTION, name=name)
     roi.top, roi.left = round(top), round(left)
     roi.bottom, roi.right = roi.top + side, roi.left + side

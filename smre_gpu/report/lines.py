@@ -38,9 +38,8 @@ def _draw_with_fit(panel: Any, found: LineProfile) -> None:
     draw_profile(panel, table, step, unit, found.confidence)
     for position in found.peaks["distance"]:
         panel.axvline(step * position, 0, 0.05, color=_FIT)
-    panel.set_title(
-        "\n".join([period_text(found), *_main_peak_text(found), ""]), fontsize=9, loc="left"
-    )
+    title = "; ".join([period_text(found), *_main_peak_text(found)])
+    panel.set_title(title, fontsize=9, loc="left", pad=22)
 
 
 def lines_on_their_image(recording: Recording, lines: Lines) -> list[bytes]:

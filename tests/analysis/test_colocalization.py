@@ -8,7 +8,9 @@ from scipy import ndimage
 
 import smre_gpu
 from benchmarks.colocalization import figures, noise_free, two_stains
+from benchmarks.imperfect import blurred, points
 from tests.analysis.support import box, rows_in, write_rois
+from tests.support import PSF as GAUSSIAN
 from tests.support import record, warns
 
 
@@ -67,3 +69,17 @@ def test_the_command_gives_each_cell_of_a_stack_its_own(smre, rng):
     assert "output of smre colocalize" in smre(
         "measure", "a.tif", "-o", "c.csv", "--overwrite", status=2
     )
+
+
+def test_faint_spots_on_a_glow_get_no_manders_coefficients(rng):
+    light = 1.5 + two_stains(rng, "spots", 1)
+    found = smre_gpu.colocalize(rng.poisson(8 * light), axes="CYX")
+    assert found.table["pearson"] > 0.9
+    assert np.isnan(found.table["manders_1"])
+    assert warns(found, "too faint for a threshold")
+
+
+def test_dense_bright_spots_are_not_taken_for_clipped_counts(rng):
+    spots = (points((128, 128), rng.uniform(0, 127, (300, 2)), 2000) for _ in range(2))
+    counts = rng.poisson([0.2 + blurred(own, GAUSSIAN) for own in spots])
+    assert abs(smre_gpu.colocalize(counts, axes="CYX").table["pearson"]) < 0.15

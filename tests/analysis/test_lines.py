@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import tifffile
-from scipy import optimize, stats
+from scipy import ndimage, optimize, stats
 
 import smre_gpu
 from benchmarks import lines
@@ -110,3 +110,21 @@ def test_the_plain_width_is_that_of_a_gaussian_fit(rng):
     assert found.fwhm.value == pytest.approx(fitted[3], rel=1e-3)
     assert found.fwhm.low < np.hypot(4, 6) < found.fwhm.high < 1.06 * found.fwhm.value
     assert found.own_fwhm.value == pytest.approx(6, rel=0.05)
+
+
+def test_a_ring_that_the_line_cuts_leaves_the_others_their_width(rng):
+    x, psf = np.arange(220.0), from_fwhm(3, profile="gaussian")
+    bells = np.exp(-4 * np.log(2) * ((x[:, None] - np.arange(10, 220, 9.5)) / 3.6) ** 2)
+    raw = rng.poisson(0.3 + 30 * bells @ rng.uniform(0.5, 1.5, 23) * np.ones((20, 1)))
+    found = lines.raw_profile(raw, [(10, 10), (10, 205)], 9, psf)
+    assert found.peaks["fwhm"] == pytest.approx([2] * 20, abs=0.7)
+    assert found.fwhm.value == pytest.approx(3.6, rel=0.08)
+
+
+def test_a_label_that_wanders_has_no_period(rng):
+    found = []
+    for sigma in (2, 4, 8) * 8:
+        wander = ndimage.gaussian_filter1d(rng.normal(size=400), sigma)[90:310]
+        raw = rng.poisson(10 * np.exp(0.3 * wander / wander.std()) * np.ones((20, 1)))
+        found.append(lines.raw_profile(raw, [(10, 5), (10, 215)], 9).period)
+    assert sum(own is not None for own in found) <= 3

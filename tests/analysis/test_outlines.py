@@ -86,3 +86,9 @@ def test_a_damaged_file_is_refused_or_read(rng, tmp_path):
                 [r.mask((40, 40)) for r in read_rois(tmp_path / "a.roi") if r.kind == "outline"]
             )
     assert 50 < read < 280
+
+
+def test_a_line_lies_in_the_slice_that_the_roi_manager_named_it_for(tmp_path):
+    write_rois(tmp_path / "a.zip", polyline((1, 1), (9, 9), name="0002-0032-0040"))
+    stack = smre_gpu.Recording("", np.zeros((2, 8, 20, 20)), "CZYX")
+    assert read_rois(tmp_path / "a.zip")[0].position_in(stack) == (None, 1)

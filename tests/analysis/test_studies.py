@@ -62,6 +62,7 @@ def test_the_manual_plots_each_cell_under_its_condition(smre, rng):
     control = design.Specimen(40, 3000, 0.8)
     study = replace(study, control=control, treated=replace(control, count=0.3, partners=0.9))
     truths = imaging.write(study, Path())
+    Path("masks").rename("rois")
     beads = 1 + blurred((160, 160), lattice(160, 40, rng), 20_000, 0, PSF).clip(0)
     save("two_colour_beads.tif", rng.poisson([beads, beads]), "CYX")
     page = (ROOT / "docs/comparing.md").read_text("utf-8")
@@ -69,7 +70,7 @@ def test_the_manual_plots_each_cell_under_its_condition(smre, rng):
         smre(*line.split())
     exec(re.findall(r"```python\n(.*?)```", page, re.DOTALL)[0], names := {})
     panels = [map(np.array, axes.lines[0].get_data()) for axes in names["figure"].axes]
-    densities, shares = ({name: y[x == name] for name in x} for x, y in panels)
+    densities, shares, pearsons = ({name: y[x == name] for name in x} for x, y in panels)
     assert list(densities) == list(shares) == ["control", "treated"]
     for name in densities:
         own = [truth for truth in truths if truth.file.startswith(name)]
@@ -81,4 +82,5 @@ def test_the_manual_plots_each_cell_under_its_condition(smre, rng):
         ]
         np.testing.assert_allclose(densities[name], true, rtol=0.05)
     assert shares["control"].max() < 0.4 < 0.8 < shares["treated"].min()
+    assert pearsons["control"].mean() + 0.1 < pearsons["treated"].mean()
     assert Path("conditions.pdf").exists()

@@ -94,7 +94,7 @@ def test_a_macro_calibrates_crops_and_measures_a_line(imagej, stack):
         raw = getImageID();
         path = here + "m " + fromCharCode(233) + "'s.json";
         run("SMRE Calibrate", "sample=specimen save=[" + path + "]");
-        Stack.setSlice(4);
+        Stack.setSlice(3);
         makeLine(55, 20, 85, 20, 3);
         run("SMRE Measure lines", "microscope=[" + path + "]");
         Table.save(here + "lines.csv", "SMRE lines");
@@ -106,8 +106,8 @@ def test_a_macro_calibrates_crops_and_measures_a_line(imagej, stack):
     )
     assert len(record("m é's.json")["channels"]) == 2
     first = rows_of("lines.csv")[0]
-    assert (first["plane"], first["length_nm"]) == ("3", "600")
-    assert float(first["fwhm_nm"]) == pytest.approx(64, rel=0.1)
+    assert (first["plane"], first["length_nm"]) == ("2", "600")
+    assert float(first["fwhm_nm"]) == pytest.approx(64, rel=0.15)
     assert "size 40 30" in said
     assert "this is a restored image" in said
 

@@ -19,9 +19,13 @@ _POWER = 0.75
 """The bias goes with the noise's size where both channels have the same edges, and with its
 variance elsewhere. This lies between, and the interval allows for either."""
 _BINS = 256
+_CLEAR = 3.7
+"""In sigmas of the noise, between the means above and below a threshold. With less, the
+extrapolation fails."""
 
 
-def manders(pair: Pair, sigmas: float) -> tuple[Interval, Interval]:
+def manders(pair: Pair, sigmas: float) -> tuple[Interval, Interval] | None:
+    """`None` where noise would set a threshold."""
     rng, mask = np.random.default_rng(0), pair.mask
     cover = ndimage.gaussian_filter(mask.astype(np.float32), _SMOOTHING, mode="constant")
 
@@ -39,6 +43,8 @@ def manders(pair: Pair, sigmas: float) -> tuple[Interval, Interval]:
     found[0] = _coefficients(values)
     for draw in range(_DRAWS):
         noise = smoothed(spreads * rng.standard_normal(spreads.shape, np.float32))
+        if not draw and not all(map(_is_clear, values, noise)):
+            return None
         for k, size in enumerate(np.sqrt(_ADDED[1:]).tolist(), 1):
             found[k, draw] = [_coefficients(values + way * size * noise) for way in (-1, 1)]
     means = found.mean(axis=(1, 2))
@@ -47,6 +53,13 @@ def manders(pair: Pair, sigmas: float) -> tuple[Interval, Interval]:
     value = value.clip(0, 1)
     first, second = np.clip([value, value - sigmas * errors, value + sigmas * errors], 0, 1).T
     return Interval(*first.tolist()), Interval(*second.tolist())
+
+
+def _is_clear(values: Array, noise: Array) -> bool:
+    bright = values > _otsu(values)
+    return bool(
+        bright.any() and values[bright].mean() - values[~bright].mean() > _CLEAR * noise.std()
+    )
 
 
 def _coefficients(values: Array) -> list[float]:

@@ -32,6 +32,11 @@ _WHOLE_FRAME = caution(
     "the whole frame was measured, so a cell that is brighter than its surroundings in both "
     "channels seems colocalised; outline the cells, and give them as `regions`",
 )
+_NO_CONTROLS = Note(
+    "no controls",
+    "no bleed-through was found, but dense stains can hide it, and it would raise every "
+    "coefficient; single-stain controls settle that",
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,6 +78,8 @@ def colocalize_recording(
     shifts = {k: [channels[k].shift.get(axis, 0.0) for axis in "ZYX"] for k in numbers}
     sigmas, rows = -special.ndtri((1 - options.confidence) / 2), []
     common = [_WHOLE_FRAME] * (drawn is None)
+    if options.crosstalk == "auto" and not any(mixing.leaks.values()):
+        common.append(_NO_CONTROLS)
     for (time, cells), share in zip(regions.items(), progress.portions(len(regions)), strict=True):
         volumes = {k: _volumes(channels[k], models[k], time, notes[k]) for k in sources}
         common += cells.notes
@@ -97,6 +104,12 @@ def colocalize_recording(
     if empty := int(np.isnan(table["pearson"]).sum()):
         text = f"in {empty} of {len(rows)} rows a channel shows only noise, so they have no figures"
         common.append(caution("no structure", text))
+    if dim := int(np.isnan(table["manders_1"]).sum()) - empty:
+        text = (
+            f"in {dim} of {len(rows)} rows the structure is too faint for a threshold, so they "
+            "have no Manders' coefficients; compare conditions by Pearson's"
+        )
+        common.append(caution("no threshold", text))
     noises = tuple(models[k].noise.noise for k in numbers)
     told = once([*told_once(notes), *common])
     return Colocalization(table, options.confidence, noises, mixing.matrix, told)
@@ -129,11 +142,8 @@ def _pair(
 
 def _figures(pair: Pair, sigmas: float) -> dict[str, float]:
     found = pearson(pair, sigmas)
-    values = (
-        [np.nan] * 9
-        if found is None
-        else [v for own in (found, *manders(pair, sigmas)) for v in astuple(own)]
-    )
+    shares = (found and manders(pair, sigmas)) or (None, None)
+    values = [v for own in (found, *shares) for v in (astuple(own) if own else [np.nan] * 3)]
     names = [name + end for name in _FIGURES for end in ("", "_low", "_high")]
     figures = dict(zip(names, values, strict=True))
     return figures | {"plain_pearson": pair.plain_pearson, "pixels": int(pair.mask.sum())}

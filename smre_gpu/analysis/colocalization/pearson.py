@@ -11,9 +11,9 @@ from smre_gpu.analysis.colocalization.pair import Pair
 from smre_gpu.core.arrays import Array
 from smre_gpu.core.microscope import Interval
 
-_RINGS, _LEAST_CUTOFF, _ROOM = 36, 0.1, 1.25
-"""The cutoff is at least this many cycles a pixel, and lies so far past the last signal."""
-_NOISE_SIGMAS, _STRUCTURE_SIGMAS = 1.5, 4.0
+_RINGS, _LEAST_CUTOFF = 36, 0.06
+"""The second is in cycles a pixel."""
+_NOISE_SIGMAS, _STRUCTURE_SIGMAS = 3.0, 4.0
 """Power within the first is noise, and a channel needs the second to show any structure."""
 _MARGIN = 4
 """In voxels. A shift must not carry one edge round to the other."""
@@ -65,4 +65,4 @@ def _cutoff(spectra: Array, radii: Array, noises: Array) -> float:
         power = np.bincount(rings, np.abs(spectrum.ravel()) ** 2 / noise - 1, _RINGS)
         empty = np.cumsum(power[::-1])[::-1] < _NOISE_SIGMAS * np.sqrt(2 * beyond)
         last = max(last, int(empty.argmax()) if empty.any() else _RINGS)
-    return max(_ROOM * last / _RINGS * float(radii.max()), _LEAST_CUTOFF)
+    return max(last / _RINGS * float(radii.max()), _LEAST_CUTOFF)

@@ -38,7 +38,10 @@ def fitted_peaks(
     smooth = ndimage.gaussian_filter1d(sums.means, psf_width / 4)
     level = (np.maximum(smooth, _FLOOR) if poisson else 1) + sums.leaked / sums.pixels
     noise = np.sqrt(inflation * level / sums.pixels / psf_width)
-    tops, shape = signal.find_peaks(smooth, prominence=2.5 * noise, width=0)
+    # A peak that an end of the line cuts must be fitted too, or it would distort the rest.
+    wide = np.pad(smooth, 1, constant_values=np.quantile(smooth, 0.2))
+    tops, shape = signal.find_peaks(wide, prominence=2.5 * np.pad(noise, 1, "edge"), width=0)
+    tops -= 1
     variances = np.maximum(shape["widths"] ** 2 - psf_width**2, 0) / 5.55 + 0.1
     peaks = np.c_[1.5 * shape["prominences"] * shape["widths"], sums.positions[tops], variances]
     levels = np.full(len(model.background), max(np.quantile(smooth, 0.2), _FLOOR))
@@ -110,11 +113,13 @@ class _Model:
     def fit(self, levels: Array, peaks: Array, poisson: bool) -> tuple[Array, Array, Array]:
         """By least squares, weighted again and again by the fit, which ends at the likeliest."""
         sums, values = self._sums, np.r_[levels, peaks.ravel()]
+        means = ndimage.uniform_filter1d(sums.totals, 3)
         for _ in range(3):
-            variances = np.maximum(self.at(values)[0], 0) + _FLOOR if poisson else sums.pixels
+            variances = np.maximum(means, 0) + _FLOOR if poisson else sums.pixels
             noise = np.sqrt(variances + sums.leaked)
             found = self.least_squares(values, noise, _NARROWEST * self._width**2)
             values = found.x
+            means = self.at(values)[0]
         scales = np.linalg.norm(found.jac, axis=0) + 1e-30
         information = found.jac.T @ found.jac / np.outer(scales, scales) + 1e-9 * np.eye(
             len(scales)
@@ -124,11 +129,16 @@ class _Model:
 
     def least_squares(self, values: Array, noise: Array, narrowest: float) -> Any:
         sums, knots = self._sums, len(self.background)
-        least = [1e-6, sums.positions[0] - 1, narrowest]
-        most = [np.inf, sums.positions[-1] + 1, (self._length / 5 + self._width) ** 2]
-        limits = tuple(
-            np.r_[np.full(knots, end), np.tile(own, (len(values) - knots) // 3)]
-            for end, own in ((-np.inf, least), (np.inf, most))
+        # Left free, one of many peaks can widen until it stands in for the background.
+        positions = values[knots + 1 :: 3]
+        gaps = np.abs(positions[:, None] - positions) + np.diag(np.full(len(positions), np.inf))
+        room = np.clip(gaps.min(axis=1), self._width, self._length / 2 + self._width)
+        ones, ends = np.ones(len(positions)), sums.positions[[0, -1]] + (-1, 1)
+        least = np.c_[1e-6 * ones, np.maximum(positions - room / 2, ends[0]), narrowest * ones]
+        most = np.c_[np.inf * ones, np.minimum(positions + room / 2, ends[1]), (room / 2) ** 2]
+        limits = (
+            np.r_[np.full(knots, -np.inf), least.ravel()],
+            np.r_[np.full(knots, np.inf), most.ravel()],
         )
         return optimize.least_squares(
             lambda v: (self.at(v)[0] - sums.totals) / noise,
@@ -137,5 +147,5 @@ class _Model:
             limits,
             x_scale="jac",
             ftol=1e-4,
-            max_nfev=25,
+            max_nfev=60,
         )

@@ -17,6 +17,8 @@ _OVERSAMPLING = 16
 _TRIALS_PER_CYCLE = 3
 """A peak can lie between independent frequencies, so each counts as about so many trials."""
 _FEWEST_FREQUENCIES = 6
+_CLUMPS = 1.4, 2.0, 2.8, 4.0, 5.6, 8.0, 11.0
+"""The sigmas, in pixels, of those that are tried."""
 
 
 def period_of(
@@ -63,11 +65,13 @@ def period_of(
 
 
 def _continuum(power: Array, frequencies: Array, passed: Array, used: Array) -> tuple[Array, float]:
-    """The noise, plus a blurred specimen whose power falls as a power of the frequency, by
-    Whittle's likelihood. Also how many independent values it is worth."""
+    """The noise, plus a blurred specimen of clumps or with power at all scales, by Whittle's
+    likelihood. Also how many independent values it is worth."""
     fits = []
-    for slope in (0, 1, 2):
-        shape = passed * (frequencies / frequencies.mean()) ** -slope
+    spectra = [(frequencies / frequencies.mean()) ** -slope for slope in (0, 1, 2)]
+    spectra += [np.exp(-((2 * np.pi * sigma * frequencies) ** 2)) for sigma in _CLUMPS]
+    for spectrum in spectra:
+        shape = passed * spectrum
 
         def cost(logarithm: float, shape: Array = shape) -> float:
             model = 1 + math.exp(logarithm) * shape[used]

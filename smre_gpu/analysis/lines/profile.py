@@ -123,23 +123,26 @@ class Profiler:
         table = raw_columns(moved, volume[plane], units, flicker, confidence)
         table |= dict(zip("yx", band.at(sums.positions), strict=True))
         found = _peak_columns(peaks, band, PsfError.of(model.calibration), width, sigmas)
-        table["fit"], widths = np.full(len(sums.positions), np.nan), []
-        if len(peaks.values):
+        # A peak that an end of the line cuts may be any slope, and so is not reported.
+        ends = np.abs(found["distance"] - sums.positions[[[0], [-1]]]).min(axis=0)
+        whole = ends > np.hypot(found["fwhm"], width) / 2
+        table["fit"], widths = np.full(len(sums.positions), np.nan), list[Interval]()
+        period = period_of(sums, variances, transfer, confidence)
+        # Of many faint rings, those that stand out alone are the ones that noise has sharpened.
+        if whole.sum() > (band.length / period.value / 2 if period else 0):
             plain, fit = plain_fit(sums, variances, peaks, width)
             table["fit"] = table["raw"] + units.scale * (fit - sums.means)
-            main = int(np.argmax(peaks.values[:, 0] / np.hypot(found["fwhm"], width)))
-            variance, error = plain.values[main, 2], plain.errors[main, 2]
-            ends = np.exp(np.array([0, -1, 1]) * min(sigmas * error / variance / 2, 10))
-            own = [found[name][main] for name in ("fwhm", "fwhm_low", "fwhm_high")]
-            widths = [
-                Interval(*map(float, a)) for a in (FWHM_PER_SIGMA * variance**0.5 * ends, own)
-            ]
+            heights = np.interp(found["distance"], sums.positions, fit)
+            widths = _widths_of(
+                int(np.where(whole, heights, -np.inf).argmax()), plain, found, sigmas
+            )
+        found = {name: column[whole] for name, column in found.items()}
         step = self.channel.recording.spacing.get("X")
         table, found = (
             own | {f"{k}_nm": 1000 * step * own[k] for k in _LENGTHS if step and k in own}
             for own in (table, found)
         )
-        period, size = period_of(sums, variances, transfer, confidence), step and 1000 * step
+        size = step and 1000 * step
         if period is not None and len(band.points) > 2:
             low, high = np.hypot(
                 [period.value - period.low, period.high - period.value],
@@ -176,6 +179,14 @@ class Profiler:
             return sum(np.exp(-2j * np.pi * np.outer(frequencies, a)) @ weights for a in offsets)
 
         return transfer, measure_fwhm(psf)[-1]
+
+
+def _widths_of(peak: int, plain: Peaks, found: Table, sigmas: float) -> list[Interval]:
+    """That of the plain fit, and that without the PSF."""
+    variance, error = plain.values[peak, 2], plain.errors[peak, 2]
+    factors = np.exp(np.array([0, -1, 1]) * min(sigmas * error / variance / 2, 10))
+    own = [found[name][peak] for name in ("fwhm", "fwhm_low", "fwhm_high")]
+    return [Interval(*map(float, a)) for a in (FWHM_PER_SIGMA * variance**0.5 * factors, own)]
 
 
 def _peak_columns(peaks: Peaks, band: Band, of_psf: PsfError, width: float, sigmas: float) -> Table:

@@ -154,7 +154,9 @@ def dark_dispersion(planes: Values) -> tuple[float, float]:
     inner = planes[:, top : top + box.shape[1], left : left + box.shape[2]]
     if not (known := box[np.isfinite(box)]).size:
         return 1.0, math.inf
-    dark = (box <= max(quantile(known, 0.6), _FEWEST))[..., 1:-1]
+    # Among many bright spots even the darker part lies on their flanks, which would pass for noise.
+    level = min(quantile(known, 0.6), 3 * quantile(known, 0.2))
+    dark = (box <= max(level, _FEWEST))[..., 1:-1]
     left, middle, right = (inner[..., k : k + dark.shape[2]][dark] for k in range(3))
     expected = left + 4 * middle + right
     if not expected.any():

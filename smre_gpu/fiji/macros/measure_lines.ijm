@@ -10,8 +10,10 @@ Dialog.show();
 values = readMicroscope();
 drawn = Dialog.getChoice();
 width = Dialog.getString();
+closeTables(newArray("SMRE lines", "SMRE profiles"));
+slice = shownSlice();
 folder = newJob(raw, drawn);
-said = finish(folder, "line", title, Array.concat(values, newArray("width=" + width, "own-slice=1")));
+said = finish(folder, "line", title, Array.concat(values, newArray("width=" + width, slice)));
 if (File.exists(folder + "profiles.png") && !called) {
     open(folder + "profiles.png");
     rename("Profile in " + title);

@@ -10,8 +10,10 @@ Dialog.show();
 values = readMicroscope();
 drawn = Dialog.getChoice();
 own = Dialog.getCheckbox();
+closeTables(newArray("SMRE objects", "SMRE cells", "SMRE association"));
+slice = shownSlice();
 folder = newJob(raw, drawn);
-said = finish(folder, "measure", title, Array.concat(values, newArray("own-slice=" + own, "switches=rois")));
+said = finish(folder, "measure", title, Array.concat(values, newArray("own-slice=" + own, "switches=rois", slice)));
 // The ROI Manager would drop the image's selection.
 selected = selectionType() >= 0;
 name = "";

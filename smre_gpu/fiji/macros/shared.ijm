@@ -109,10 +109,10 @@ function newJob(image, drawn) {
 
 // Runs the command, and returns what it said. Each value is one argument, and no shell sees any.
 function finish(folder, command, title, values) {
-    values = Array.concat(values, newArray("", "", "", "", ""));
+    values = Array.concat(values, newArray("", "", "", "", "", ""));
     setOption("WaitForCompletion", false);
     started = exec(python, "-P", "-m", "smre_gpu", "fiji", "--job", folder, command,
-        "" + values[0], "" + values[1], "" + values[2], "" + values[3], "" + values[4]);
+        "" + values[0], "" + values[1], "" + values[2], "" + values[3], "" + values[4], "" + values[5]);
     last = "";
     silent = 0;
     for (turn = 0; !File.exists(folder + "done"); turn++) {
@@ -168,9 +168,17 @@ function removeJob(folder) {
     gone = File.delete(folder);
 }
 
-// An earlier image's table is closed in any case, or it would pass for this one's.
+// After a failure, an earlier image's tables would pass for this one's.
+function closeTables(names) {
+    for (k = 0; k < names.length; k++) if (isOpen(names[k])) close(names[k]);
+}
+
+function shownSlice() {
+    Stack.getPosition(channel, slice, frame);
+    return "shown=" + slice + " " + frame;
+}
+
 function showTable(path, name, title) {
-    if (isOpen(name)) close(name);
     if (!File.exists(path)) return;
     lines = split(File.openAsString(path), "\n");
     heads = split(lines[0], ",");
@@ -180,7 +188,8 @@ function showTable(path, name, title) {
         for (k = 0; k < heads.length; k++) {
             if (heads[k] == "file") Table.set("file", row - 1, title, name);
             else if (heads[k] == "name") Table.set("name", row - 1, substring(decoded(cells[k]), 1), name);
-            else if (heads[k] == "kind") Table.set("kind", row - 1, cells[k], name);
+            // As a number, a density would be saved with three decimals.
+            else if (matches(heads[k], "kind|density.*")) Table.set(heads[k], row - 1, cells[k], name);
             else Table.set(heads[k], row - 1, parseFloat(cells[k]), name);
         }
     }
