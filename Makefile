@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/$(if $(filter Windows_NT,$(OS)),Scripts,bin)
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check
 
-.PHONY: demo test test-slow test-lowest lint install-check data gallery
+.PHONY: demo test test-slow test-lowest lint install-check docs data gallery
 
 demo: .venv/has-package
 	$(BIN)/smre demo -o demo
@@ -37,6 +37,10 @@ lint: .venv/has-tools
 
 install-check: .venv/has-tools
 	$(BIN)/python -m tests.installed
+
+# Any warning, such as of a link that leads nowhere, is an error.
+docs: .venv/has-tools
+	$(BIN)/sphinx-build -q -E -W --keep-going -c docs . build/site
 
 data: .venv/has-package
 	$(BIN)/smre demo -o build/demo --overwrite

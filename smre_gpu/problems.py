@@ -67,6 +67,30 @@ def tv_denoise(
 ) -> Solution:
     """Minimise `|x - image|**2 / 2 + weight * TV(x)`, with no differences across the edges.
 
+    Parameters
+    ----------
+    image : ndarray
+        The noisy image.
+    weight : float
+        That of the total variation.
+    isotropic : bool
+        Whether the gradient's norm is the Euclidean one.
+    method : str
+        The solver, such as `"admm"` or `"pmm"`.
+    tol : float
+        The relative error and the violation that are accepted.
+    max_iter : int
+        The most iterations.
+
+    Returns
+    -------
+    Solution
+        Its `x` is the image.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from smre_gpu.problems import tv_denoise
     >>> tv_denoise(np.array([0.0, 0, 4, 4]), 1).x.round(2)
     array([0.5, 0.5, 3.5, 3.5])
     """
@@ -90,6 +114,30 @@ def compressed_sensing(
 
     `F` is the orthonormal `fftn`; TV is anisotropic and periodic. `samples` has the image's shape.
 
+    Parameters
+    ----------
+    samples : ndarray
+        The Fourier transform, of which only the masked entries are read.
+    mask : ndarray
+        True at the frequencies that were sampled.
+    weight : float
+        That of the misfit.
+    method : str
+        The solver, such as `"admm"` or `"pmm"`.
+    tol : float
+        The relative error and the violation that are accepted.
+    max_iter : int
+        The most iterations.
+
+    Returns
+    -------
+    Solution
+        Its `x` is the image.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from smre_gpu.problems import compressed_sensing
     >>> truth = np.zeros((16, 16)); truth[4:11, 5:9] = 1
     >>> mask = np.random.default_rng(0).random(truth.shape) < 0.4; mask[0, 0] = True
     >>> found = compressed_sensing(np.fft.fftn(truth, norm="ortho"), mask).x
@@ -121,6 +169,32 @@ def tv_l1_deblur(
 
     The 1-norm lets the fit ignore wild pixels, such as salt-and-pepper noise.
 
+    Parameters
+    ----------
+    image : ndarray
+        The blurred image.
+    psf : ndarray
+        Its centre is index `n // 2` on each axis.
+    weight : float
+        That of the total variation.
+    bounds : tuple[float, float]
+        The least and the greatest value.
+    method : str
+        `"admm"` or `"douglas-rachford"`.
+    tol : float
+        The relative error and the violation that are accepted.
+    max_iter : int
+        The most iterations.
+
+    Returns
+    -------
+    Solution
+        Its `x` is the image.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from smre_gpu.problems import tv_l1_deblur
     >>> spoilt = np.full((12, 12), 0.4); spoilt[3, 5], spoilt[8, 2] = 1, 0
     >>> float(np.abs(tv_l1_deblur(spoilt, np.ones((3, 3)), 0.5).x - 0.4).max().round(2))
     0.0
@@ -179,6 +253,31 @@ def basis_pursuit(
     solution as it is. Without relaxation the iteration is then the dual split Bregman method.
     `smre_gpu.solvers` has the best `scaling` and `relaxation` for a known angle.
 
+    Parameters
+    ----------
+    operator : Operator or ndarray
+        A dense matrix or a tight frame.
+    target : ndarray
+        The right-hand side.
+    alpha : float or None
+        The regularisation, if any.
+    scaling : float or None
+        The step of Douglas-Rachford splitting.
+    relaxation : float
+        Between 0 and 2, where 1 is none.
+    tol : float
+        The relative error and the violation that are accepted.
+    max_iter : int
+        The most iterations.
+
+    Returns
+    -------
+    Solution
+        Its `x` holds the coefficients.
+
+    Examples
+    --------
+    >>> from smre_gpu.problems import basis_pursuit
     >>> import numpy as np
     >>> matrix = np.random.default_rng(0).normal(size=(20, 60))
     >>> found = basis_pursuit(matrix, 2 * matrix[:, 7] - matrix[:, 31]).x
@@ -214,6 +313,25 @@ def sparse_inverse_covariance(
 ) -> Solution:
     """Minimise `trace(covariance X) - log det X + weight * sum(|X[i, j]| for i > j)`.
 
+    Parameters
+    ----------
+    covariance : ndarray
+        The sample covariance matrix.
+    weight : float
+        That of the sparsity.
+    tol : float
+        The relative error and the violation that are accepted.
+    max_iter : int
+        The most iterations.
+
+    Returns
+    -------
+    Solution
+        Its `x` is the inverse covariance.
+
+    Examples
+    --------
+    >>> from smre_gpu.problems import sparse_inverse_covariance
     >>> import numpy as np
     >>> sparse_inverse_covariance(np.array([[2.0, 0.1], [0.1, 4]]), 0.5).x.round(3) + 0
     array([[0.5 , 0.  ],

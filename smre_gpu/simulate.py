@@ -18,7 +18,24 @@ Shape = tuple[int, ...]
 
 @dataclass(frozen=True)
 class Simulation:
-    """A specimen (`truth`), its expected photon counts (`expected`) and one draw (`raw`)."""
+    """What `simulate` drew.
+
+    Attributes
+    ----------
+    truth : ndarray
+        The specimen.
+    expected : ndarray
+        Its expected photon counts.
+    raw : ndarray
+        One exposure.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import smre_gpu
+    >>> smre_gpu.simulate.simulate("spots", (32, 48), np.ones((3, 3)) / 9).truth.shape
+    (32, 48)
+    """
 
     truth: Field
     expected: Field
@@ -118,9 +135,32 @@ def simulate(
 ) -> Simulation:
     """Image a random specimen that goes on past the frame.
 
-    `peak` is the expected count of bright pixels (the 99.5th percentile) and `floor` the even glow
-    as a share of it. `grain` is the standard deviation of the finest structure, in pixels.
+    Parameters
+    ----------
+    scene : str
+        One of `SCENES`, such as `"spots"` or `"filaments"`.
+    shape : tuple of int
+        That of the image.
+    psf : ndarray
+        It has as many axes.
+    peak : float
+        The expected count of bright pixels, which is the 99.5th percentile.
+    floor : float
+        The even background, as a share of that.
+    grain : float
+        The standard deviation of the finest structure, in pixels.
+    seed : int
+        That of the random numbers.
 
+    Returns
+    -------
+    Simulation
+        The specimen and its image.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from smre_gpu.simulate import simulate
     >>> simulate("spots", (32, 48), np.ones((3, 3)) / 9).raw.shape
     (32, 48)
     """

@@ -43,16 +43,33 @@ def measure(
     within: str | float | None = None,
     **keywords: Any,
 ) -> Measurement:
-    """Find the objects in a raw image, and fit their light and their own size through the PSF.
+    """Find the objects in a raw image, and fit their photons and their own size through the PSF.
 
-    `confidence` is that of each interval, and also the
-    chance that an empty image gives no row. `spacing` is in nanometres, or in micrometres if its
-    lateral step is under 1.
+    `confidence` is that of each interval, and also the chance that an empty image gives no row.
+    `spacing` is in nanometres, or in micrometres if its lateral step is under 1.
 
-    `regions` is a label image with 0 outside, a binary mask, or the path of one of those or of an
-    ImageJ ROI file. With several channels, objects count as neighbours
-    `within` a distance such as `"100nm"`, or so many pixels; by default, the widest PSF's width.
+    Parameters
+    ----------
+    image : ndarray or Recording or Path
+        The raw image.
+    psf : ndarray or Path or "auto"
+        As for `deconvolve`.
+    regions : ndarray or Path or None
+        The cells: a label image with 0 outside, a binary mask, or the path of one of those or of an
+        ImageJ ROI file.
+    within : str or float or None
+        Objects of two channels are neighbours within this distance, such as `"100nm"` or a number
+        of pixels. By default it is the widest PSF's width.
 
+    Returns
+    -------
+    Measurement
+        Its `table` has a row for each object.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from smre_gpu import measure
     >>> from smre_gpu.psf import from_fwhm
     >>> blur = from_fwhm(4, profile="gaussian")
     >>> counts = np.random.default_rng(0).poisson(1 + 2000 * np.pad(blur, 20))
@@ -76,8 +93,22 @@ def colocalize(
 ) -> Colocalization:
     """Pearson's and Manders' coefficients of a raw image, free of the bias of photon noise.
 
-    There is a row for each pair of channels in each of the `regions`, which are as for `measure`.
+    Parameters
+    ----------
+    image : ndarray or Recording or Path
+        The raw image, with at least two channels.
+    regions : ndarray or Path or None
+        The cells, as for `measure`.
 
+    Returns
+    -------
+    Colocalization
+        Its `table` has a row for each region and pair of channels.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from smre_gpu import colocalize
     >>> light = 1 + np.cos(np.arange(200) / 4) * np.ones((200, 1))
     >>> counts = np.random.default_rng(0).poisson([light, light])
     >>> table = colocalize(counts, axes="CYX").table
@@ -99,12 +130,36 @@ def line_profile(
     plane: int | None = None,
     **keywords: Any,
 ) -> LineProfile:
-    """The light along a band from `start` to `end`, or along a `path`; its peaks and its period.
+    """Measure the intensity along a line, with its peaks and its period.
 
-    Places are (y, x), and `width` is in pixels. All intervals come from the raw photons. In a
-    stack it takes the `plane` that is named, or else the one with most light in the band. The
-    other keywords are those of `measure`.
+    All intervals come from the raw photons.
 
+    Parameters
+    ----------
+    image : ndarray or Recording or Path
+        The raw image.
+    start : sequence of float or None
+        The line's first point, as y and x in pixels.
+    end : sequence of float or None
+        Its last point.
+    path : ndarray or None
+        In place of those two, the points (y, x) of a curve.
+    width : float
+        That of the band that is averaged, in pixels.
+    psf : ndarray or Path or "auto"
+        As for `deconvolve`.
+    plane : int or None
+        In a stack, the plane; by default the one that is brightest in the band.
+
+    Returns
+    -------
+    Linestr or float
+        The profile and its figures.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from smre_gpu import line_profile
     >>> from smre_gpu.psf import from_fwhm
     >>> stripes = 9 + 6 * np.cos(2 * np.pi * np.arange(120) / 12) * np.ones((40, 1))
     >>> counts = np.random.default_rng(0).poisson(stripes)
@@ -144,13 +199,33 @@ def check(
     fit_scale: bool = False,
     **keywords: Any,
 ) -> Verdict:
-    """Blur `restored` and test it against the raw `image` in every window at every scale.
+    """Blur a restoration, and test it against the raw image in every window at every scale.
 
-    `psf=None` means no blur. `fit_scale` first multiplies `restored` by the factor that matches
-    the total intensity, for tools that rescale their output. With open edges, what may come from
-    outside the frame is not held against it. A `Result` brings its own PSF, background and test,
-    as far as they are not given.
+    With open edges, what may come from outside the frame is not held against it. It runs on the
+    CPU.
 
+    Parameters
+    ----------
+    image : ndarray or Recording or Path
+        The raw image.
+    restored : ndarray or Recording or Result or Path
+        Any program's result. A `Result` brings its own PSF, background and test, as far as they are
+        not given.
+    psf : ndarray or None
+        `None` means no blur.
+    fit_scale : bool
+        Whether `restored` is first scaled to the total intensity, for programs that rescale their
+        output.
+
+    Returns
+    -------
+    Verdict
+        Whether it is consistent, and where it is not.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from smre_gpu import check
     >>> truth = np.full((64, 64), 20.0)
     >>> counts = np.random.default_rng(1).poisson(truth)
     >>> check(counts, truth).consistent, check(counts, 1.2 * truth).consistent
@@ -204,8 +279,24 @@ def _as_it_was_restored(
 
 @taking("microscope noise spacing axes channel correct confidence device")
 def evidence(image: Array | Recording, **keywords: Any) -> Evidence:
-    """Map the spots and ridges of a raw image, at a confidence for all places and scales at once.
+    """Map the spots and ridges that are significant in a raw image.
 
+    The confidence holds for all positions and scales at once.
+
+    Parameters
+    ----------
+    image : ndarray or Recording or Path
+        The raw image.
+
+    Returns
+    -------
+    Evidence
+        Its `map` has the image's shape.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from smre_gpu import evidence
     >>> expected = np.full((48, 48), 2.0)
     >>> expected[23:26, 23:26] += 20
     >>> found = evidence(np.random.default_rng(0).poisson(expected)).map
@@ -230,11 +321,30 @@ def evidence(image: Array | Recording, **keywords: Any) -> Evidence:
 def resolution(image: Array | Recording, **keywords: Any) -> float:
     """The lateral resolution of a raw image, by Fourier ring correlation of its split photons.
 
-    It is the period at which the correlation falls to 1/7, in pixels or in the unit of `spacing`,
-    and infinite if the image shows nothing. Planes and time points are pooled.
+    Planes and time points are pooled.
 
-    Raises:
-        InputError: The image has no independent noise. A restored or smoothed image has none, and
-            its correlation would measure the smoothing.
+    Parameters
+    ----------
+    image : ndarray or Recording or Path
+        The raw image.
+
+    Returns
+    -------
+    float
+        The period at which the correlation falls to 1/7, in pixels or in the unit of `spacing`. It
+        is infinite if the image shows nothing.
+
+    Raises
+    ------
+    InputError
+        The image has no independent noise. A restored or smoothed image has none, and its
+        correlation would measure the smoothing.
+
+    Examples
+    --------
+    >>> import smre_gpu
+    >>> scene = smre_gpu.simulate.simulate("filaments", (128, 128), smre_gpu.psf.from_fwhm(4))
+    >>> 3 < smre_gpu.resolution(scene.raw) < 12
+    True
     """
     return resolution_of(*understood(image, **keywords))

@@ -39,21 +39,45 @@ _BRIGHTEST_OUTSIDE = 4.0
 
 @dataclass(frozen=True, eq=False)
 class Verdict:
-    """Whether the raw data accept a restoration."""
+    """What `check` found.
+
+    Attributes
+    ----------
+    consistent : bool
+        Whether the restoration is consistent with the photon counts.
+    violation : float
+        The worst window's excess over its interval, as a share of that interval's half-width.
+    map : ndarray
+        For each pixel, the worst excess of the windows over it. It is positive where the
+        restoration is too bright, and negative where it is too dark.
+    scale : float
+        The factor that was applied to the restoration.
+    noise : Poisson or Gaussian
+        The noise model that was used.
+    validity : str
+        How far the confidence holds: `"exact"`, `"approximate"`, or `"void"` for not at all.
+    notes : sequence of Note
+        What was assumed, changed or noticed. Each is text with a `code` and a `severity`.
+    flicker : Flicker or None
+        Noise along the scan's lines that was found, and allowed for.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import smre_gpu
+    >>> counts = np.random.default_rng(1).poisson(20, (64, 64))
+    >>> round(smre_gpu.check(counts, np.full((64, 64), 2.0), fit_scale=True).scale)
+    10
+    """
 
     consistent: bool
     violation: float
-    """The worst window's excess over its interval, as a share of that interval's half-width."""
     map: Array = field(repr=False)
-    """Per pixel, the worst excess of the windows over it: positive where the restoration puts
-    light that the data lack, negative where it lacks light that the data have."""
     scale: float
-    """The factor that was applied to the restoration."""
     noise: Noise
     validity: Validity
     notes: tuple[Note, ...]
     flicker: Flicker | None = None
-    """Noise along the scan's lines that was found, and allowed for."""
 
 
 @dataclass(frozen=True)

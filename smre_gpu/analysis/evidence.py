@@ -28,15 +28,38 @@ _TILE = {2: (1, 768, 768), 3: (48, 320, 320)}
 
 @dataclass(frozen=True, eq=False)
 class Evidence:
-    """The spots and ridges that the raw data prove."""
+    """The spots and ridges that are significant in the raw photons.
+
+    Attributes
+    ----------
+    map : ndarray
+        At each pixel, the finest scale in pixels at which one is significant; 0 where none is.
+    scales : sequence of int
+        Those that were tested, in pixels.
+    threshold : sequence of float
+        The threshold for each scale, in sigmas.
+    confidence : float
+        The chance that nothing is marked in an image with no spot or ridge.
+    noise : Poisson or Gaussian
+        The noise model that was used.
+    validity : str
+        How far the confidence holds: `"exact"`, `"approximate"`, or `"void"` for not at all.
+    notes : sequence of Note
+        What was assumed, changed or noticed. Each is text with a `code` and a `severity`.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import smre_gpu
+    >>> counts = np.random.default_rng(0).poisson(5, (48, 48))
+    >>> int(smre_gpu.evidence(counts).map.max())
+    0
+    """
 
     map: Array = field(repr=False)
-    """At each pixel, the finest scale in pixels at which they show one; 0 where they show none."""
     scales: tuple[int, ...]
     threshold: tuple[float, ...]
-    """The threshold for each scale, in sigmas."""
     confidence: float
-    """The chance that nothing is marked in an image with no spot or ridge."""
     noise: Noise
     validity: Validity
     notes: tuple[Note, ...]

@@ -47,28 +47,59 @@ _FAR_NARROWER = 1.3
 
 @dataclass(frozen=True, eq=False)
 class Measurement:
+    """What `measure` found.
+
+    Attributes
+    ----------
+    table : dict of ndarray
+        Columns by name, with a row for each object. `pandas.DataFrame` takes it.
+    confidence : float
+        The chance that each interval holds the truth.
+    noise : sequence of Poisson or Gaussian
+        The noise model of each channel that was measured.
+    psf : sequence of ndarray
+        The PSF of each.
+    validity : str
+        How far the confidence holds: `"exact"`, `"approximate"`, or `"void"` for not at all.
+    notes : sequence of Note
+        What was assumed, changed or noticed. Each is text with a `code` and a `severity`.
+    microscope : Microscope or None
+        The PSFs and the noise that were used.
+    regions : dict of ndarray
+        A row for each region, if any were given: its size, its count and their density.
+    association : dict of ndarray
+        A row for each two channels: the share of the first's objects that have one of the second's
+        nearby, beside what chance would give.
+    crowded : sequence of float
+        For each channel, the share of the objects' photons in crowds that could not be counted.
+    detection : sequence of DetectionLimits
+        For each channel, how near its objects lie to the detection limit.
+    crosstalk : ndarray
+        The matrix of bleed-through that was allowed for.
+    drift : ndarray
+        For a steadied movie, how many pixels each frame lay off along y and x.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import smre_gpu
+    >>> len(smre_gpu.measure(np.random.default_rng(0).poisson(2, (48, 48)), fwhm=3))
+    0
+    """
+
     table: Table = field(repr=False)
-    """Columns by name, with a row for each object. `pandas.DataFrame` takes it."""
     confidence: float
     noise: tuple[Noise, ...]
     psf: tuple[Psf, ...] = field(repr=False)
-    """Both have an entry for each channel that was measured."""
     validity: Validity
     notes: tuple[Note, ...]
     microscope: Microscope | None = field(default=None, repr=False)
-    """The PSFs and the noise that were used."""
     regions: Table = field(default_factory=dict, repr=False)
-    """A row for each region, if any were given: its size, its count and their density."""
     association: Table = field(default_factory=dict, repr=False)
-    """A row for each two channels: the share of the first's objects that have one of the second's
-    nearby, beside what chance would give."""
     crowded: tuple[float, ...] = ()
-    """For each channel, the share of the objects' light in crowds that could not be counted."""
     detection: tuple[DetectionLimits, ...] = field(default=(), repr=False)
-    """For each channel, how near its objects lie to the detection limit."""
     crosstalk: Array = field(default=None, repr=False)
     drift: Array = field(default=None, repr=False)
-    """Both are as a `Result` has them."""
 
     @property
     def warnings(self) -> tuple[Note, ...]:

@@ -17,7 +17,7 @@ from smre_gpu.core.options import Options
 if TYPE_CHECKING:
     from smre_gpu.io.record import Record
 
-_PROVES_NOTHING = ", but its noise is not that of raw data, so that proves nothing"
+_PROVES_NOTHING = ", but its noise is not that of raw data, so the test does not hold"
 _RECALLED = {
     "psf": {"psf", "fwhm", "no_blur", "microscope"},
     "noise": {"noise", "gain", "offset", "sigma", "microscope"},

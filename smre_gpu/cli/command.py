@@ -21,7 +21,7 @@ _USUAL = {
 }
 _RARE = {
     "Unusual files": "axes sequence as-channels sum-frames spacing gate",
-    "The blur and the noise": "profile crosstalk boundary noise gain offset sigma",
+    "The PSF and the noise": "profile crosstalk boundary noise gain offset sigma",
     "The test": "confidence windows threshold tol",
     "The method": "estimate regularizer strength nonnegative solver dtype max-iter",
     "Large batches": "workers scheduler wait redo",

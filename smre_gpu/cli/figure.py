@@ -21,7 +21,7 @@ def figure(
         str | None, Option("--view", metavar="xy|xz|yz", help="From above, or from a side.")
     ] = None,
     plane: Annotated[
-        int | None, Option(metavar="N", help="This slice, from 0; else the one with most light.")
+        int | None, Option(metavar="N", help="This slice, from 0; else the brightest.")
     ] = None,
     projection: Annotated[
         bool, Option("--projection", help="The brightest value of all slices.")

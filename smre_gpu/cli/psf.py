@@ -50,7 +50,7 @@ def psf(
         float | None, _optic("continuous depletion, gated at so many lifetimes.")
     ] = None,
     axial_share: Annotated[float, _optic("share of depletion power that acts along z.")] = 0,
-    halo: Annotated[float, _optic("share of the light that escapes depletion.")] = 0.1,
+    halo: Annotated[float, _optic("share of the photons that escape depletion.")] = 0.1,
     pinhole: Annotated[float, _optic("diameter in Airy units.")] = 1,
 ) -> None:
     """Make a PSF from a width, the optics, beads or any image.

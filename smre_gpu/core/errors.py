@@ -5,11 +5,29 @@ from contextlib import contextmanager
 
 
 class InputError(ValueError):
-    """The image, the PSF or a setting cannot be used. The message names the cause."""
+    """The image, the PSF or a setting cannot be used. The message names the cause.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import smre_gpu
+    >>> try:
+    ...     smre_gpu.deconvolve(np.ones((8, 8)), fwhm="wide")
+    ... except smre_gpu.InputError:
+    ...     print("refused")
+    refused
+    """
 
 
 class DeviceError(InputError, RuntimeError):
-    """The requested device cannot be used. The message says how to fix that."""
+    """The requested device cannot be used. The message says how to fix that.
+
+    Examples
+    --------
+    >>> import smre_gpu
+    >>> issubclass(smre_gpu.DeviceError, smre_gpu.InputError)
+    True
+    """
 
 
 class DeviceFullError(DeviceError):

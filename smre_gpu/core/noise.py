@@ -10,7 +10,21 @@ from smre_gpu.core.errors import InputError
 
 @dataclass(frozen=True)
 class Poisson:
-    """Pixel values are `gain * photons + offset`."""
+    """Photon noise: pixel values are `gain * photons + offset`.
+
+    Parameters
+    ----------
+    gain : float
+        The pixel value of one photon.
+    offset : float
+        The pixel value in the dark.
+
+    Examples
+    --------
+    >>> import smre_gpu
+    >>> print(smre_gpu.Poisson(gain=4, offset=100))
+    photon counts with gain 4 and offset 100
+    """
 
     name: ClassVar[str] = "poisson"
     gain: float = 1.0
@@ -31,7 +45,21 @@ class Poisson:
 
 @dataclass(frozen=True)
 class Gaussian:
-    """Independent noise of one standard deviation `sigma`; `None` estimates it from the image."""
+    """Independent Gaussian noise of one size in all pixels.
+
+    Parameters
+    ----------
+    sigma : float or None
+        Its standard deviation. `None` estimates it from the image.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import smre_gpu
+    >>> image = np.random.default_rng(0).normal(0, 2, (32, 32))
+    >>> smre_gpu.denoise(image, noise=smre_gpu.Gaussian(2)).noise.sigma
+    2
+    """
 
     name: ClassVar[str] = "gaussian"
     sigma: float | None = None
@@ -50,10 +78,24 @@ class Flicker:
 
     It is white noise, smoothed along `axis` by a Gaussian of `sigma` pixels. A long sum along the
     line has `1 + excess` times the variance that the noise model gives it.
+
+    Parameters
+    ----------
+    axis : str
+        `"x"` or `"y"`: the fast axis of the scan.
+    excess : float
+        The extra variance of a long sum, over that of its photons.
+    sigma : float
+        The length over which it is shared, in pixels.
+
+    Examples
+    --------
+    >>> import smre_gpu
+    >>> round(smre_gpu.Flicker("x", excess=1, sigma=2).inflation(1000), 2)
+    2.0
     """
 
     axis: str
-    """`"x"` or `"y"`: the fast axis of the scan."""
     excess: float
     sigma: float
 

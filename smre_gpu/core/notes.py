@@ -111,10 +111,30 @@ def told_once(notes: Mapping[int, Iterable[Note]]) -> list[Note]:
 
 @dataclass(frozen=True)
 class Diagnosis:
+    """Why no image is consistent with the photon counts.
+
+    Attributes
+    ----------
+    cause : str
+        Such as `"psf too wide"` or `"excess noise"`.
+    advice : str
+        What was found and what to do, in words.
+    places : sequence of Place
+        For a local misfit, the middle of each part that fails, worst first. They are positions in
+        the raw image, even under a `crop`.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import smre_gpu
+    >>> counts = np.random.default_rng(0).poisson(5, (48, 48))
+    >>> smre_gpu.denoise(counts, background=20).diagnosis.cause
+    'background too high'
+    """
+
     cause: Cause
     advice: str
     places: tuple[Place, ...] = field(default=(), repr=False)
-    """For a local misfit, the middle of each place that disagrees, worst first."""
 
     def __str__(self) -> str:
         return self.advice

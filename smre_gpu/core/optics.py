@@ -27,30 +27,62 @@ def _stated(words: str, *limits: float) -> Any:
 
 @dataclass(frozen=True)
 class Optics:
-    """`None` is what the file does not say. Wavelengths are in nanometres."""
+    """What a file says of one channel's microscope.
+
+    `None` is what it does not say. Wavelengths are in nanometres.
+
+    Parameters
+    ----------
+    kind : str or None
+        Such as `"confocal"` or `"transmitted"`.
+    numerical_aperture : float or None
+        That of the objective.
+    refractive_index : float or None
+        The refractive index of the immersion medium.
+    excitation : float or None
+        The wavelength of the excitation.
+    emission : float or None
+        That of the detected fluorescence.
+    depletion : float or None
+        That of the depletion laser.
+    pinhole : float or None
+        Its diameter in Airy units.
+    axial_share : float or None
+        The share of the depletion power that narrows the PSF along z.
+    depletion_power : float or None
+        In percent of the laser's.
+    saturation : float or None
+        The doughnut's crest intensity over the saturation intensity.
+    gate : float or None
+        The delay in nanoseconds before photons are detected.
+    accumulations : float or None
+        Each pixel is the sum of so many scans.
+    averages : float or None
+        Each pixel is the mean of so many scans.
+    counting : bool or None
+        True if the detector is said to count photons.
+
+    Examples
+    --------
+    >>> import smre_gpu
+    >>> print(smre_gpu.Optics("confocal", numerical_aperture=1.4))
+    confocal, NA 1.4
+    """
 
     kind: Kind | None = _stated("{}")
     numerical_aperture: float | None = _stated("NA {:g}", 0.02, 1.8)
     refractive_index: float | None = _stated("immersion index {:g}", 1.0, 1.9)
-    """The refractive index of the immersion medium."""
     excitation: float | None = _stated("excitation {:g} nm", 200, 2000)
     emission: float | None = _stated("emission {:g} nm", 200, 2000)
     depletion: float | None = _stated("depletion {:g} nm", 200, 2000)
     pinhole: float | None = _stated("pinhole {:.2g} Airy units", 0.05, 100)
-    """Its diameter in Airy units."""
     axial_share: float | None = _stated("{:.0%} of the depletion along z", 0, 1)
-    """The share of the depletion power that narrows the focus along z."""
     depletion_power: float | None = _stated("depletion power {:g}%", 0.01, 1000)
-    """In percent of the laser's."""
     saturation: float | None = _stated("saturation {:g}", 0.01, 10_000)
-    """The doughnut's crest intensity over the saturation intensity."""
     gate: float | None = _stated("gated after {:g} ns", 0.001, 100)
-    """The delay in nanoseconds before photons are detected."""
     accumulations: float | None = _stated("sum of {:g} scans", 1.5, 1e6)
     averages: float | None = _stated("mean of {:g} scans", 1.5, 1e6)
-    """Each pixel is the sum, or the mean, of so many scans."""
     counting: bool | None = _stated("photon counting")
-    """True if the detector is said to count photons."""
 
     @classmethod
     def of(cls, kind: object = None, **values: Any) -> "Optics":

@@ -78,7 +78,9 @@ class Selection:
     )
     """Lateral and, if given, axial, in micrometres."""
     axes: str | None = _option(
-        None, checks.axes, "The image's axes in order, such as TYX or YXC, in place of its labels."
+        None,
+        checks.axes,
+        "The axes in order, such as TYX or YXC, in place of its labels. H is arrival time.",
     )
     sequence: bool = _switch("Join files whose names differ only in z, time or channel numbers.")
     as_channels: bool = _switch("Take series of one field and size as one image's channels.")
@@ -114,7 +116,7 @@ class Options:
     crosstalk: Literal["auto", 0] | tuple[tuple[float, ...], ...] = _option(
         "auto",
         checks.crosstalk,
-        "Bleed-through. auto takes the microscope's, or one that the image proves; 0 is none. "
+        "Bleed-through. auto takes the microscope's, or one that the image shows; 0 is none. "
         "1,0;0.15,1 puts 15% of channel 0 into channel 1.",
     )
     gate: str = _option(
@@ -167,8 +169,12 @@ class Options:
     tol: float = _option(
         1e-2, checks.positive_or_zero, "The relative error and the violation that are accepted."
     )
-    max_iter: int | None = _option(None, checks.whole, "Stop after this many iterations.")
-    dtype: str = _option("float32", checks.dtype, "float32 or float64, while solving.")
+    max_iter: int | None = _option(
+        None,
+        checks.whole,
+        "Stop after so many iterations; by default 2000 for ADMM, 10000 for PAPC.",
+    )
+    dtype: str = _option("float32", checks.dtype, "float32, or float64 for a `tol` under 1e-3.")
     device: str = _option("auto", checks.text, "auto, cpu, cuda or cuda:N.")
     memory: int | None = _option(
         None, checks.memory, "The most memory to take, such as 2GB; else what is free."

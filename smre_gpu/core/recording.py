@@ -79,27 +79,56 @@ class Origin:
 
 @dataclass(frozen=True, eq=False)
 class Recording:
-    """One image of a file."""
+    """One image of a file, with what the file says of it.
+
+    Parameters
+    ----------
+    name : str
+        That of its series.
+    image : ndarray
+        Its pixels. `read` gives a NumPy array.
+    axes : str
+        Letters of TCZYX. `read` gives them in that order.
+    spacing : dict
+        The voxel size in micrometres, for those of Z, Y and X where the file gives it.
+    interval : float or None
+        Seconds between time points.
+    channel_names : sequence of str
+        They are empty where the file has none.
+    colors : tuple[int or None, ...]
+        Each channel's as 0xRRGGBB, where the file has them.
+    notes : sequence of Note
+        What was assumed, changed or noticed. Each is text with a `code` and a `severity`.
+    optics : sequence of Optics
+        For each channel, what the file says of its microscope; empty where it says nothing.
+    lossy : bool
+        Whether compression has changed the pixels.
+    position : dict
+        The stage's position in micrometres, for those of Z, Y and X where it is known.
+    arrivals : Arrivals or None
+        Where the file has arrival times: `counts`, with the bins before the image's axes, and the
+        bins' edges as `times` in nanoseconds and as `edges` in the file's own bins. `image` is
+        their sum.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import smre_gpu
+    >>> smre_gpu.Recording("cell", np.zeros((2, 8, 8)), "CYX", {"Y": 0.02, "X": 0.02}).sizes
+    {'C': 2, 'Y': 8, 'X': 8}
+    """
 
     name: str
     image: Array = field(repr=False)
-    """`read` gives a NumPy array. While a file is open, it is `Pixels`."""
     axes: str
-    """Letters of TCZYX. `read` gives them in that order."""
     spacing: Mapping[str, float] = field(default_factory=dict)
-    """The voxel size in micrometres, for those of Z, Y and X where the file gives it."""
     interval: float | None = None
-    """Seconds between time points."""
     channel_names: tuple[str, ...] = ()
     colors: tuple[int | None, ...] = ()
-    """A colour is 0xRRGGBB. Names and colours are empty where the file has none."""
     notes: tuple[Note, ...] = ()
     optics: Sequence[Optics] = ()
-    """For each channel, what the file says of its microscope; empty where it says nothing."""
     lossy: bool = False
-    """Whether compression has changed the pixels."""
     position: Mapping[str, float] = field(default_factory=dict)
-    """The stage's position in micrometres, for those of Z, Y and X where it is known."""
     positions: tuple[Mapping[str, float], ...] = field(default=(), repr=False)
     """The same for each tile or position, in an entry of a file that has several."""
     auxiliary: str = field(default="", repr=False)
@@ -112,7 +141,6 @@ class Recording:
     late_notes: Callable[[], tuple[Note, ...]] = field(default=tuple, repr=False)
     """Those that only the pixels can give, while the file is open."""
     arrivals: Arrivals | None = field(default=None, repr=False)
-    """Where the file has them. `image` is their sum."""
 
     @property
     def shape(self) -> Shape:

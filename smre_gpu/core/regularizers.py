@@ -30,11 +30,25 @@ class Regularizer:
 
 @dataclass(frozen=True)
 class Learned(Regularizer):
-    """A trained network proposes the image, and the result is the nearest that passes the test.
+    """The default prior. A network proposes the image, which is then made to pass the test.
 
-    `level`, in the image's units, is the brightness at which most of the light is. At the
-    strength `neutral`, which is in the units of `Steered`, the proposal is taken as it comes.
-    `None` measures either. For `sharp` only.
+    It is for the estimate `"sharp"` only.
+
+    Parameters
+    ----------
+    level : float or None
+        The intensity at which most of the photons are, in the image's units. `None` measures it.
+    neutral : float or None
+        The strength, in the units of `Steered`, at which the proposal is taken as it comes. `None`
+        measures it.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import smre_gpu
+    >>> counts = np.random.default_rng(0).poisson(20, (32, 32))
+    >>> isinstance(smre_gpu.denoise(counts).regularizer, smre_gpu.Learned)
+    True
     """
 
     name, degree = "learned", 1
@@ -51,37 +65,84 @@ class Penalty(Regularizer):
 
 @dataclass(frozen=True)
 class L2(Penalty):
-    """Half the squared norm of `x`."""
+    """The regulariser that is half the squared norm of the image.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import smre_gpu
+    >>> counts = np.random.default_rng(0).poisson(20, (32, 32))
+    >>> smre_gpu.denoise(counts, estimate="conservative", regularizer=smre_gpu.L2()).consistent
+    True
+    """
 
     name, order, degree = "l2", 0, 2
 
 
 @dataclass(frozen=True)
 class Quadratic(Penalty):
-    """Half the squared norm of the forward differences."""
+    """The regulariser that is half the squared norm of the forward differences.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import smre_gpu
+    >>> counts = np.random.default_rng(0).poisson(20, (32, 32))
+    >>> smre_gpu.denoise(counts, estimate="conservative").regularizer
+    Quadratic()
+    """
 
     name, order, degree = "quadratic", 1, 2
 
 
 @dataclass(frozen=True)
 class TV(Penalty):
-    """Total variation: the sum of the gradient's Euclidean norm."""
+    """Total variation as a regulariser: the sum of the gradient's Euclidean norm.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import smre_gpu
+    >>> counts = np.random.default_rng(0).poisson(20, (32, 32))
+    >>> smre_gpu.denoise(counts, regularizer=smre_gpu.TV(), strength=1).consistent
+    True
+    """
 
     name, order, degree = "tv", 1, 1
 
 
 @dataclass(frozen=True)
 class Hessian(Penalty):
-    """The sum of the Hessian's Frobenius norm."""
+    """The regulariser that sums the Hessian's Frobenius norm.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import smre_gpu
+    >>> counts = np.random.default_rng(0).poisson(20, (32, 32))
+    >>> smre_gpu.denoise(counts, regularizer=smre_gpu.Hessian(), strength=1).consistent
+    True
+    """
 
     name, order, degree = "hessian", 2, 1
 
 
 @dataclass(frozen=True)
 class Huber(Penalty):
-    """Total variation, made quadratic where the gradient is below `delta`.
+    """Total variation as a regulariser, made quadratic where the gradient is small.
 
-    `delta` is in the image's units; `None` takes the noise level of the bright parts.
+    Parameters
+    ----------
+    delta : float or None
+        That gradient, in the image's units. `None` takes the noise level of the bright parts.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import smre_gpu
+    >>> counts = np.random.default_rng(0).poisson(20, (32, 32))
+    >>> smre_gpu.denoise(counts, regularizer=smre_gpu.Huber(2), strength=1).consistent
+    True
     """
 
     name, order, degree = "huber", 1, 1
@@ -90,10 +151,23 @@ class Huber(Penalty):
 
 @dataclass(frozen=True)
 class Curvature(Penalty):
-    """The sum of `|Hessian x|**2 / (2 x)`: smooths dark areas most, and implies `x >= 0`.
+    """The regulariser `sum(|Hessian x|**2 / (2 x))`, which smooths dark areas most.
 
-    Alone it loses photons, the more the dimmer the image. `keep_total` adds the constraint that
-    none are lost; `None` does so when the strength is chosen from the data.
+    It implies `x >= 0`. Alone it loses photons, the more the dimmer the image.
+
+    Parameters
+    ----------
+    keep_total : bool or None
+        Whether the fit must hold all photons. `None` does so when the strength is chosen from the
+        data.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import smre_gpu
+    >>> counts = np.random.default_rng(0).poisson(20, (32, 32))
+    >>> smre_gpu.denoise(counts, regularizer=smre_gpu.Curvature(), strength=5).consistent
+    True
     """
 
     name, order, degree = "curvature", 2, 1
@@ -103,10 +177,26 @@ class Curvature(Penalty):
 
 @dataclass(frozen=True)
 class Steered(Curvature):
-    """A quadratic in the Hessian, shaped at each pixel by a short first pass with `Curvature`.
+    """A regulariser that smooths along lines and edges, but not across them.
 
-    It smooths along lines and edges but not across them. `level`, in the image's units, is the
-    brightness at which most of the light is; `None` measures it. For `sharp` only.
+    It is a quadratic in the Hessian, shaped at each pixel by a short first pass with `Curvature`.
+    It is for the estimate `"sharp"` only.
+
+    Parameters
+    ----------
+    keep_total : bool or None
+        Whether the fit must hold all photons. `None` does so when the strength is chosen from the
+        data.
+    level : float or None
+        The intensity at which most of the photons are, in the image's units. `None` measures it.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import smre_gpu
+    >>> counts = np.random.default_rng(0).poisson(20, (32, 32))
+    >>> smre_gpu.denoise(counts, regularizer=smre_gpu.Steered(), strength=5).consistent
+    True
     """
 
     name, adapts = "steered", True

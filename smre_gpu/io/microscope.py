@@ -148,11 +148,26 @@ class Microscope:
 
     `calibrate` finds one, and every `Result` has the one that it used. Give it as `microscope=`
     to treat all images of a study alike.
+
+    Parameters
+    ----------
+    channels : sequence of ChannelCalibration
+        Each has its `name`, `psf`, `width` and `noise`.
+    notes : sequence of str
+        What calibrating noticed. They are not saved.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import smre_gpu
+    >>> counts = np.random.default_rng(0).poisson(20, (32, 32))
+    >>> microscope = smre_gpu.deconvolve(counts, fwhm=3, profile="gaussian").microscope
+    >>> smre_gpu.deconvolve(counts, microscope=microscope).psf.shape
+    (13, 13)
     """
 
     channels: tuple[ChannelCalibration, ...]
     notes: tuple[str, ...] = field(default=(), compare=False)
-    """What calibrating noticed. They are not saved."""
 
     def to_json(self) -> dict[str, Any]:
         return {

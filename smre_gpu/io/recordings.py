@@ -25,10 +25,34 @@ def read(
     sum_frames: bool = False,
     correct: str | Sequence[str] = (),
 ) -> list[Recording]:
-    """Every image of a file, whole. Masks, curves and lifetime maps are left out.
+    """Read every image of a file, whole. Masks, curves and lifetime maps are left out.
 
-    With `as_channels`, series of one field and size become the channels of one image. With
-    `sum_frames`, the frames of a movie are added up, in register unless `correct` is `"none"`.
+    Parameters
+    ----------
+    path : str or Path
+        The file.
+    as_channels : bool
+        Whether series of one field and size become the channels of one image.
+    sum_frames : bool
+        Whether the frames of a movie are added up.
+    correct : str or sequence of str
+        With `"none"`, they are added up as they lie, and not in register.
+
+    Returns
+    -------
+    sequence of Recording
+        One for each series.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import smre_gpu
+    >>> import pathlib, tempfile, tifffile
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     tifffile.imwrite(path := pathlib.Path(folder, "a.tif"), np.ones((8, 8), "u2"))
+    ...     (recording,) = smre_gpu.read(path)
+    >>> recording.axes
+    'YX'
     """
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"path must name a file, not {path!r}")

@@ -30,9 +30,20 @@ _ROUNDING = 1e-4
 class ImagingModel(Operator):
     """How a specimen of `shape` becomes an image, on NumPy or CuPy arrays.
 
-    The `operators` act in turn, and the `background` is added. As an `Operator` the model is that
-    linear part, so any solver takes it.
+    As an `Operator` the model is its linear part, so any solver takes it.
 
+    Parameters
+    ----------
+    operators : sequence of Operator
+        They act in turn.
+    background : ndarray
+        It is added, with any offset of the detector.
+    noise : Poisson or Gaussian
+        The noise of the image.
+
+    Examples
+    --------
+    >>> import numpy as np
     >>> model = ImagingModel.of(np.array([0.25, 0.5, 0.25]), (3,), background=1)
     >>> model.shape, model.expected(np.array([0.0, 0, 4, 0, 0])).round(6)
     ((5,), array([2., 3., 2.]))

@@ -43,7 +43,22 @@ def part_of(values: Array, box: Box) -> Array:
 
 
 class Bleaching(Operator):
-    """Each voxel times the share of its dye that is left. The `factors` broadcast to `shape`."""
+    """Multiplies each voxel by the share of its dye that is left.
+
+    Parameters
+    ----------
+    shape : tuple of int
+        That of the arrays that it acts on.
+    factors : ndarray
+        They have all axes and broadcast to `shape`, such as `(planes, 1, 1)`.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import smre_gpu
+    >>> smre_gpu.Bleaching((2,), np.array([1, 0.5])).apply(np.array([4.0, 4]))
+    array([4., 2.])
+    """
 
     def __init__(self, shape: Shape, factors: Array) -> None:
         self.shape = self.image_shape = tuple(shape)
@@ -63,8 +78,19 @@ class Bleaching(Operator):
 
 
 class Crosstalk(Operator):
-    """Along the first axis of `shape`, channel `i` records `matrix[i, j]` times channel `j`.
+    """Mixes the channels, which lie along the first axis.
 
+    Parameters
+    ----------
+    shape : tuple of int
+        That of the arrays that it acts on.
+    matrix : ndarray
+        Channel `i` records `matrix[i, j]` times channel `j`.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from smre_gpu import Crosstalk
     >>> Crosstalk((2, 1), [[1, 0], [0.25, 1]]).apply(np.array([[8.0], [1]]))
     array([[8.],
            [3.]])
@@ -100,10 +126,21 @@ class Crosstalk(Operator):
 
 
 class Drift(Operator):
-    """Each plane moves by its row of `offsets`, in whole pixels along y and x.
+    """Moves each plane sideways by whole pixels.
 
-    What a move uncovers gets the value `fill`.
+    Parameters
+    ----------
+    shape : tuple of int
+        That of the arrays that it acts on.
+    offsets : ndarray
+        A row for each plane, along y and x.
+    fill : float
+        The value of what a move uncovers.
 
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from smre_gpu import Drift
     >>> Drift((1, 3), [(0, 1)]).apply(np.array([[1.0, 2, 3]]))
     array([[0., 1., 2.]])
     """
@@ -148,8 +185,19 @@ class Drift(Operator):
 
 
 class Binning(Operator):
-    """Sums over boxes of `bins` voxels, which must divide `shape`.
+    """Sums over boxes of voxels.
 
+    Parameters
+    ----------
+    shape : tuple of int
+        That of the arrays that it acts on.
+    bins : tuple of int
+        The sides of a box, which must divide `shape`.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from smre_gpu import Binning
     >>> Binning((4,), (2,)).apply(np.array([1.0, 2, 3, 4]))
     array([3., 7.])
     """

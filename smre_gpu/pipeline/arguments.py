@@ -58,8 +58,9 @@ def taking(*names: str) -> Callable[[Function], Function]:
                 raise TypeError(f"{function.__name__}() got an unexpected keyword {name!r}")
             return function(*arguments, **keywords)
 
-        lines = (f"    {name}: {option.meaning}" for name, option in options.items())
-        checked.__doc__ = "\n".join([inspect.getdoc(function) or "", "", "Keyword Args:", *lines])
+        lines = "".join(f"{name} : optional\n    {own.meaning}\n" for name, own in options.items())
+        returns = f"Other Parameters\n----------------\n{lines}\nReturns\n---"
+        checked.__doc__ = (inspect.getdoc(function) or "").replace("Returns\n---", returns)
         checked.__signature__ = signature  # type: ignore[attr-defined]
         return cast(Function, checked)
 

@@ -33,16 +33,29 @@ def calibrate(
     Channels go together by name, or else by place. A recording that does not belong with the rest
     is left out, and the microscope's `notes` say so.
 
-    Args:
-        recordings: Raw images of one microscope setting: recordings, arrays or paths, or one.
-        beads: Whether they show beads, which are then averaged. Else they may show any specimen.
-        bead_size: The beads' diameter, such as `"40nm"`, which is taken out of the PSF. A number
-            is in nanometres, or in micrometres if it is under 1.
-        controls: Whether each shows one dye alone, in all channels. They then give the crosstalk,
-            which is added to any `microscope`.
+    Parameters
+    ----------
+    recordings : object
+        Raw images of one microscope setting: recordings, arrays or paths, or one of those.
+    beads : bool
+        Whether they show beads, which are then averaged. Otherwise they may show any specimen.
+    bead_size : str or float or None
+        The beads' diameter, such as `"40nm"`, which is taken out of the PSF. A number is in
+        nanometres, or in micrometres if it is under 1.
+    controls : bool
+        Whether each shows one dye alone, in all channels. They then give the crosstalk, which is
+        added to any `microscope`.
+    psf : ndarray
+        A PSF that is known. What this and the other keywords state is kept, and not estimated.
 
-    What `psf` and the other keywords state is kept, and not estimated.
+    Returns
+    -------
+    Microscope
+        Give it to the other functions as `microscope`, or `save` it.
 
+    Examples
+    --------
+    >>> from smre_gpu import Poisson, calibrate
     >>> from smre_gpu import psf, simulate
     >>> scenes = [simulate.simulate("spots", (96, 96), psf.from_fwhm(4), seed=k) for k in (1, 2)]
     >>> calibrate([scene.raw for scene in scenes]).channels[0].noise

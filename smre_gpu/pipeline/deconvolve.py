@@ -58,25 +58,40 @@ def deconvolve(
     progress: Listener | None = None,
     **keywords: Any,
 ) -> Result:
-    """Restore a blurred, noisy image so that it explains the data in every window at every scale.
+    """Restore a blurred, noisy image, and test it against the photon counts.
 
-    Args:
-        image: A NumPy or CuPy array, a `Recording` from `read`, or the path of a file with one
-            image. The last two bring their axes and voxel size. NaN and infinite pixels count as
-            not measured.
-        psf: The blur, with its centre at index `n // 2`; it is normalised to sum 1. With fewer axes
-            than `image`, planes are restored separately. `"auto"` estimates it from the image.
-            It may be the path of a PSF's file.
-        callback: Called with a `Progress` at each check; returning `True` stops the run.
-        progress: Called with the share of the work that is done; an exception in it ends the run.
+    Without `axes`, an array is x, yx or zyx. The result has the same order, and so do `psf` and
+    `spacing`. With channels, `psf`, `fwhm` and `background` may be lists. `noise` also takes
+    `Poisson(gain, offset)` or `Gaussian(sigma)`, and `regularizer` an object such as `Huber(2)`.
+    Numbers for `fwhm` are lateral, lateral and axial, or one for each axis, in pixels or in the
+    unit of `spacing`. `memory` is what it may take beyond the input and the result.
 
-    Without `axes`, an array is x, yx or zyx. With channels, `psf`, `fwhm` and `background` may be
-    lists. `noise` also takes `Poisson(gain, offset)` or `Gaussian(sigma)`, `regularizer` an object
-    such as `Huber(2)`, and `fwhm` numbers in pixels or in the unit of `spacing`.
+    Parameters
+    ----------
+    image : ndarray or Recording or Path
+        A NumPy or CuPy array, a `Recording` from `read`, or the path of a file with one image. The
+        last two bring their axes and voxel size. NaN and infinite pixels count as not measured.
+    psf : ndarray or Path or "auto"
+        Its centre is index `n // 2`, and it is normalised to sum 1. With fewer axes than `image`,
+        planes are restored separately. `"auto"` estimates it from the image.
+    callback : callable or None
+        Called with a `Progress` at each check; returning `True` stops the run.
+    progress : callable or None
+        Called with the share of the work that is done; an exception in it ends the run.
 
-    Raises:
-        InputError: The image, the PSF or a setting cannot be used.
+    Returns
+    -------
+    Result
+        The restored image, with its verdict and all that was used.
 
+    Raises
+    ------
+    InputError
+        The image, the PSF or a setting cannot be used.
+
+    Examples
+    --------
+    >>> from smre_gpu import deconvolve
     >>> from smre_gpu import psf, simulate
     >>> blur = psf.from_fwhm((3, 3))
     >>> result = deconvolve(simulate.simulate("filaments", (64, 64), blur).raw, blur)
@@ -96,8 +111,25 @@ def denoise(
     progress: Listener | None = None,
     **keywords: Any,
 ) -> Result:
-    """`deconvolve` with no blur.
+    """Remove the noise alone. It is `deconvolve` with no PSF.
 
+    Parameters
+    ----------
+    image : ndarray or Recording or Path
+        As for `deconvolve`.
+    callback : callable or None
+        Called with a `Progress` at each check; returning `True` stops the run.
+    progress : callable or None
+        Called with the share of the work that is done; an exception in it ends the run.
+
+    Returns
+    -------
+    Result
+        The denoised image, with its verdict.
+
+    Examples
+    --------
+    >>> from smre_gpu import denoise
     >>> import numpy as np
     >>> counts = np.random.default_rng(0).poisson(20, (64, 64))
     >>> float(denoise(counts, estimate="conservative").image.std().round(3))

@@ -30,33 +30,135 @@ _WORST_FIRST: tuple[StopReason, ...] = ("callback", "max_iter", "empty region", 
 
 @dataclass(frozen=True)
 class FailedWindow:
-    """A window that the result does not meet."""
+    """A window in which the result is not consistent with the photon counts.
+
+    Attributes
+    ----------
+    corner : sequence of int
+        The index of its first pixel.
+    side : int
+        The window size, in pixels.
+    excess : float
+        How far it lies outside its interval, in half-widths. It is positive where the fit is too
+        bright.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import smre_gpu
+    >>> counts = np.random.default_rng(0).poisson(5, (48, 48))
+    >>> smre_gpu.denoise(counts, background=20).failed_windows[-1].excess > 0
+    True
+    """
 
     corner: tuple[int, ...]
-    """The index of its first pixel."""
     side: int
     excess: float
-    """How far it lies outside its interval, in half-widths. It is positive where the fit is too
-    bright."""
 
 
 @dataclass(frozen=True, eq=False)
 class Result:
-    """A restored image, and how far to trust it. It can split, save and show itself."""
+    """A restored image, and how far to trust it.
+
+    With several channels it has the worst channel's figures, and `None` for `psf`, `fwhm`,
+    `background` and `strength`; see `channels`. What was used can be given back as a keyword.
+
+    Attributes
+    ----------
+    image : ndarray
+        The specimen, in the input's shape and units.
+    fitted : ndarray
+        The blurred specimen plus the background, to compare with the input.
+    converged : bool
+        Whether the run ended by itself with `error_estimate` within `tol`.
+    stop_reason : str
+        `"converged"`, `"empty region"`, `"max_iter"` or `"callback"`.
+    iterations : int
+        Those of the final solve.
+    error_estimate : float
+        The estimated relative Euclidean distance to the exact solution; 1 if none was reached.
+    violation : float
+        The worst window's excess over its interval, as a share of that interval's half-width.
+    consistent : bool
+        Whether `fitted` passes the multiscale test, to within `tol`.
+    strength : float or None
+        The regulariser's weight that was used.
+    noise : Poisson or Gaussian
+        The noise model that was used.
+    device : str
+        Where it ran.
+    history : sequence of Progress
+        One entry for each check of the final solve.
+    regularizer : Regularizer
+        The one that was used.
+    windows : sequence of int
+        The window sizes of the test.
+    threshold : sequence of float
+        Its threshold for each of them, in sigmas.
+    validity : str
+        Whether the confidence statement is exact, approximate or void for this noise.
+    notes : sequence of Note
+        What was assumed, changed or noticed. Each is text with a `code` and a `severity`.
+    diagnosis : Diagnosis or None
+        The likely cause, where no image is consistent with the photon counts.
+    failed_windows : sequence of FailedWindow
+        Of the windows that are not met, the worst few of each side, smallest side first.
+    psf : ndarray or None
+        The PSF as it was given or estimated, on the host. It is `None` for `denoise`.
+    background : ndarray
+        The background as it was given or estimated.
+    fwhm : sequence of float or None
+        The PSF's width along each axis in pixels, if the user gave no PSF.
+    failed_share : float
+        The share of the image that failed windows cover.
+    weights : str or None
+        The SHA-256 of the network's weights, if the prior is the learned one.
+    skirt : float or None
+        The PSF's halo from 0 to 1, if any of the PSF was left open.
+    psf_source : dict or None
+        Then also where its `lateral` and `axial` widths and its `skirt` came from.
+    flicker : Flicker or None
+        Noise along the scan's lines that was found, and allowed for.
+    fwhm_estimate : Interval or None
+        The likeliest lateral width in pixels and its 90% interval, unless it was given. `fwhm` errs
+        on the narrow side of it.
+    provenance : Provenance or None
+        All that the run decided. The result for a part of an image has none.
+    warnings : sequence of Note
+        The notes that need a look.
+    axes : str
+        Those of `image`.
+    recording : Recording
+        What was restored.
+    microscope : Microscope
+        The PSFs and the noise that were used.
+    crosstalk : ndarray
+        The matrix of bleed-through that was allowed for.
+    drift : ndarray or None
+        For a steadied movie, how many pixels each frame lay off along y and x.
+    channels : sequence of Result
+        One for each channel.
+    methods : str
+        A paragraph for a paper.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import smre_gpu
+    >>> counts = np.random.default_rng(0).poisson(20, (2, 32, 32))
+    >>> result = smre_gpu.denoise(counts, axes="CYX")
+    >>> result.consistent, result.channels[1].image.shape
+    (True, (32, 32))
+    """
 
     image: Array = field(repr=False)
-    """The specimen, in the input's shape and units."""
     fitted: Array = field(repr=False)
-    """The blurred specimen plus the background, to compare with the input."""
     converged: bool
     stop_reason: StopReason
     iterations: int
     error_estimate: float
-    """The estimated relative Euclidean distance to the exact solution; 1 if none was reached."""
     violation: float
-    """The worst window's excess over its interval, as a share of that interval's half-width."""
     consistent: bool
-    """Whether `fitted` passes the multiscale test, to within `tol`."""
     strength: float | None
     noise: Noise
     device: str
@@ -65,34 +167,19 @@ class Result:
     windows: tuple[int, ...]
     threshold: tuple[float, ...]
     validity: Validity
-    """Whether the confidence statement is exact, approximate or void for this noise."""
     notes: tuple[Note, ...] = ()
-    """What was assumed, changed or noticed."""
     diagnosis: Diagnosis | None = None
-    """The likely cause, where no image agrees with the data."""
     failed_windows: tuple[FailedWindow, ...] = field(default=(), repr=False)
-    """Of the windows that are not met, the worst few of each side, smallest side first."""
     psf: Array | None = field(default=None, repr=False)
-    """The PSF as it was given or estimated, on the host. It is `None` for `denoise`."""
     background: Array = field(default=0.0, repr=False)
-    """The background as it was given or estimated."""
     fwhm: tuple[float, ...] | None = None
-    """The PSF's width along each axis in pixels, if the user gave no PSF."""
     failed_share: float = field(default=0.0, repr=False)
-    """The share of the image that failed windows cover."""
     weights: str | None = field(default=None, repr=False)
-    """The SHA-256 of the weights that drew the image, if the prior is the learned one."""
     skirt: float | None = field(default=None, repr=False)
-    """The Lorentzian's share of the PSF's peak, if any of the PSF was left open."""
     psf_source: Mapping[str, str] | None = field(default=None, repr=False)
-    """Then also where its `lateral` and `axial` widths and its `skirt` came from."""
     flicker: Flicker | None = field(default=None, repr=False)
-    """Noise along the scan's lines that was found, and allowed for."""
     fwhm_estimate: Interval | None = field(default=None, kw_only=True)
-    """The likeliest lateral width in pixels and its 90% interval, unless it was given. `fwhm`
-    errs on the narrow side of it."""
     provenance: "Provenance | None" = field(default=None, repr=False)
-    """All that the run decided. The result for a part of an image has none."""
 
     @property
     def warnings(self) -> tuple[Note, ...]:

@@ -74,7 +74,24 @@ def alike_in_shape(psfs: Sequence[Psf]) -> list[Psf]:
 
 
 def measure_fwhm(psf: Psf) -> tuple[float, ...]:
-    """The full width at half maximum along each axis through the peak, in pixels."""
+    """The full width at half maximum of a PSF, along each axis through its peak.
+
+    Parameters
+    ----------
+    psf : ndarray
+        The PSF.
+
+    Returns
+    -------
+    sequence of float
+        In pixels.
+
+    Examples
+    --------
+    >>> import smre_gpu
+    >>> [round(width) for width in smre_gpu.psf.measure_fwhm(smre_gpu.psf.from_fwhm((6, 4)))]
+    [6, 4]
+    """
     peak = np.unravel_index(psf.argmax(), psf.shape)
     lines = (np.moveaxis(psf, k, -1)[peak[:k] + peak[k + 1 :]] for k in range(psf.ndim))
     return tuple(_width_of(tuple(line.tolist())) for line in lines)

@@ -33,13 +33,32 @@ _MOST_NARROWING = 3.0
 
 @dataclass(frozen=True, eq=False)
 class BeadMeasurement:
+    """What `from_beads` found.
+
+    Attributes
+    ----------
+    psf : ndarray
+        The mean of the beads.
+    fwhm : sequence of float
+        The width along each axis, in pixels. It includes the size of the beads.
+    positions : ndarray
+        The centres of the beads that were averaged, one row each.
+    saturated : int
+        How many beads were left out because the detector clipped them.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import smre_gpu
+    >>> bead = 1e4 * np.pad(smre_gpu.psf.from_fwhm(4, profile="gaussian"), 20)
+    >>> smre_gpu.psf.from_beads(np.random.default_rng(0).poisson(np.tile(bead, 3))).psf.ndim
+    2
+    """
+
     psf: Psf = field(repr=False)
     fwhm: tuple[float, ...]
-    """The width along each axis, in pixels. It includes the size of the beads."""
     positions: NDArray[np.float64] = field(repr=False)
-    """The centres of the beads that were averaged, one row each."""
     saturated: int = 0
-    """How many beads were left out because the detector clipped them."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -110,7 +129,26 @@ def beads_in_stack(image: Array) -> LoneBeads | None:
 
 
 def from_beads(image: Array) -> BeadMeasurement:
-    """Find the isolated beads in a 2D or 3D image, align them below a pixel and average them."""
+    """Find the isolated beads in an image, align them below a pixel and average them.
+
+    Parameters
+    ----------
+    image : ndarray
+        A plane or a stack.
+
+    Returns
+    -------
+    BeadMeasurement
+        The PSF, with its width.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import smre_gpu
+    >>> bead = 1e4 * np.pad(smre_gpu.psf.from_fwhm(4, profile="gaussian"), 20)
+    >>> round(smre_gpu.psf.from_beads(np.random.default_rng(0).poisson(np.tile(bead, 3))).fwhm[0])
+    4
+    """
     values = to_host(image).astype(np.float64)
     if values.ndim not in (2, 3) or min(values.shape) < 3 or not np.isfinite(values).all():
         raise InputError("a bead image must be 2D or 3D, at least 3 pixels each way, and finite")

@@ -22,13 +22,30 @@ def from_fwhm(
     *,
     profile: Profile = "mixed",
 ) -> Psf:
-    """A PSF with one full width at half maximum per axis, integrated over each voxel.
+    """A PSF of a given width, integrated over each voxel.
 
-    Widths are in pixels, or in the unit of `spacing`; a single one makes a 2D PSF. `profile` is the
-    shape in the focal plane, and `"mixed"` is the mean of the other two. A number is the halo:
-    the Lorentzian's share of the peak, from 0 to 1. Along z the PSF is Gaussian.
-    A Gaussian is cut off at 1.75 widths from the centre; the others fade out by 3.5 widths.
+    Along z it is Gaussian. A Gaussian is cut off at 1.75 widths from the centre; the other profiles
+    fade out by 3.5 widths.
 
+    Parameters
+    ----------
+    fwhm : float or sequence of float
+        The full width at half maximum for each axis, in pixels or in the unit of `spacing`. A
+        single one makes a 2D PSF.
+    spacing : sequence of float or None
+        The voxel size along each axis.
+    profile : str or float
+        The shape in the focal plane: `"gaussian"`, `"lorentzian"` or their mean, `"mixed"`. A
+        number is the halo, which is the Lorentzian's share of the peak, from 0 to 1.
+
+    Returns
+    -------
+    ndarray
+        It sums to 1.
+
+    Examples
+    --------
+    >>> from smre_gpu.psf import from_fwhm
     >>> from_fwhm((600, 60, 60), spacing=(300, 20, 20), profile="gaussian").shape
     (9, 13, 13)
     """

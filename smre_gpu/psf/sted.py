@@ -19,7 +19,37 @@ _AXIAL_SUPPORT = 2.0
 
 @dataclass(frozen=True)
 class StedOptics:
-    """Wavelengths are in nanometres."""
+    """The optics of a STED microscope, for `from_optics`. Wavelengths are in nanometres.
+
+    Parameters
+    ----------
+    excitation : float
+        The wavelength of the excitation.
+    depletion : float
+        That of the depletion laser.
+    emission : float
+        That of the detected fluorescence.
+    numerical_aperture : float
+        That of the objective.
+    refractive_index : float
+        That of the immersion medium.
+    saturation : float
+        The doughnut's crest intensity, with all power in it, over the saturation intensity.
+    gate : float or None
+        `None` for pulsed depletion. For continuous depletion, the detection delay in lifetimes.
+    axial_share : float
+        The share of the depletion power in the beam that narrows the PSF along z.
+    halo : float
+        The share of the in-focus fluorescence that escapes depletion, and so stays confocal.
+    pinhole : float
+        The diameter in Airy units.
+
+    Examples
+    --------
+    >>> import smre_gpu
+    >>> smre_gpu.psf.from_optics(smre_gpu.psf.StedOptics(saturation=10), (20, 20)).ndim
+    2
+    """
 
     excitation: float = 640
     depletion: float = 775
@@ -27,15 +57,10 @@ class StedOptics:
     numerical_aperture: float = 1.4
     refractive_index: float = 1.518
     saturation: float = 20
-    """The doughnut's crest intensity, with all power in it, over the saturation intensity."""
     gate: float | None = None
-    """`None` for pulsed depletion. For continuous depletion, the detection delay in lifetimes."""
     axial_share: float = 0
-    """The share of the depletion power in the beam that narrows the PSF along z."""
     halo: float = 0.1
-    """The share of the in-focus light that escapes depletion and so stays confocal."""
     pinhole: float = 1
-    """The diameter in Airy units."""
 
     def __post_init__(self) -> None:
         limits = {
@@ -58,11 +83,26 @@ class StedOptics:
 
 
 def from_optics(optics: StedOptics, spacing: Sequence[float]) -> Psf:
-    """The PSF on voxels of `spacing` nanometres, (y, x) or (z, y, x), integrated over each voxel.
+    """The PSF of a STED microscope by diffraction theory, integrated over each voxel.
 
     It reaches one Airy diameter sideways and two axial resolutions along z, less the outer layers
-    that hold under 0.1% of the light.
+    that hold under 0.1% of the intensity.
 
+    Parameters
+    ----------
+    optics : StedOptics
+        The microscope.
+    spacing : sequence of float
+        The voxel size in nanometres, as (y, x) or (z, y, x).
+
+    Returns
+    -------
+    ndarray
+        It sums to 1.
+
+    Examples
+    --------
+    >>> from smre_gpu.psf import StedOptics, from_optics
     >>> from smre_gpu.psf import measure_fwhm
     >>> round(20 * measure_fwhm(from_optics(StedOptics(), (20, 20)))[1])
     60

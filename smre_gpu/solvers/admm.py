@@ -14,7 +14,7 @@ from smre_gpu.solvers.terms import Split
 class ADMM(PrimalDual):
     """Minimise `sum g_i(K_i x)`, with a penalty `r_i` and a dual `y_i` for each term.
 
-    With `M = sum r_i K_i' K_i` and a relaxation `a` between 0 and 2, an iteration is
+    With `M = sum r_i K_i' K_i` and a relaxation `a` between 0 and 2, an iteration is::
 
         z_i = prox[r_i g_i*](y_i + r_i K_i x)
         x   = x - a * inverse(M) sum K_i' (2 z_i - y_i)
@@ -24,6 +24,25 @@ class ADMM(PrimalDual):
     converges for any larger `M`, so an operator that is part of a convolution, such as a list of
     windows, enters through that convolution and the linear step stays one division of spectra.
     Other operators are handled by conjugate gradients.
+
+    Parameters
+    ----------
+    problem : Problem
+        The terms and the first guess.
+    relaxation : float
+        Between 0 and 2, where 1 is none.
+    adaptive : bool
+        Whether the penalties are balanced as it goes.
+    resume : ADMM or None
+        An earlier solver of a like problem, whose state it takes up.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from smre_gpu import solvers as s
+    >>> terms = [s.Term(s.SquaredDistance(np.array([3.0, 0.5]))), s.Term(s.L1Norm())]
+    >>> s.solve(s.ADMM(s.Problem(terms, np.zeros(2)))).x.round(3) + 0
+    array([2., 0.])
     """
 
     patience = 40

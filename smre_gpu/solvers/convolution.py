@@ -16,6 +16,17 @@ from smre_gpu.solvers.operators import Operator
 class Convolution(Operator):
     """Periodic convolution with a kernel whose centre is index `n // 2` on each axis.
 
+    Parameters
+    ----------
+    kernel : ndarray
+        Its centre is index `n // 2` on each axis.
+    shape : tuple of int
+        That of the arrays that it acts on.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from smre_gpu.solvers import Convolution
     >>> Convolution(np.array([0.25, 0.75]), (4,)).apply(np.array([0.0, 0, 4, 0])).round(6) + 0
     array([0., 1., 3., 0.])
     """
@@ -103,6 +114,20 @@ class OpenConvolution(Operator):
     """Blur with open edges: from a specimen `kernel.shape - 1` larger than the image, to the image.
 
     `shape` is the specimen's. This is SciPy's `convolve(..., mode="valid")`.
+
+    Parameters
+    ----------
+    kernel : ndarray
+        Its centre is index `n // 2` on each axis.
+    image_shape : tuple of int
+        That of the blurred image.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from smre_gpu import solvers as s
+    >>> s.OpenConvolution(np.ones(3), (4,)).shape
+    (6,)
     """
 
     def __init__(self, kernel: Array, image_shape: Shape) -> None:

@@ -21,6 +21,25 @@ class Differences(Operator):
     forward unless `centred`. Lengths are in units of the smallest `spacing`. With open edges, a
     difference that would leave the first `extent` voxels (by default the whole array) is zero.
 
+    Parameters
+    ----------
+    shape : tuple of int
+        That of the arrays that it acts on.
+    order : int
+        1 for the gradient, and 2 for the Hessian.
+    spacing : sequence of float or None
+        The voxel size along each axis.
+    boundary : str
+        `"open"` or `"periodic"`.
+    extent : tuple of int or None
+        The part of the array that open edges bound.
+    centred : bool
+        Whether the mixed differences are centred.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from smre_gpu.solvers import Differences
     >>> Differences((4,)).apply(np.array([1.0, 2, 4, 8]))
     array([[1., 2., 4., 0.]])
     """

@@ -24,13 +24,34 @@ from smre_gpu.solvers.terms import Term
 
 
 class DouglasRachford(Solver):
-    """Minimise `f(x) + g(x)` (Lions and Mercier, 1979), with a scaling `t` and a relaxation `a`:
+    """Minimise `f(x) + g(x)` (Lions and Mercier, 1979), with a scaling `t` and a relaxation `a`::
 
         y = y + a * (prox[t g](2 x - y) - x)
         x = prox[t f](y)
 
     It converges for any `t > 0` and `0 < a < 2`. At `a = 2` it is Peaceman-Rachford splitting,
     which needs more, such as a strongly convex function.
+
+    Parameters
+    ----------
+    f : Function
+        The first function.
+    g : Function
+        The second function.
+    start : ndarray
+        The first guess.
+    scaling : float
+        The step of both proximal maps.
+    relaxation : float
+        Between 0 and 2, where 1 is none.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from smre_gpu import solvers as s
+    >>> solver = s.DouglasRachford(s.SquaredDistance(np.array([3.0, 0.5])), s.L1Norm(), np.zeros(2))
+    >>> s.solve(solver).x.round(3) + 0
+    array([2., 0.])
     """
 
     def __init__(
@@ -55,13 +76,32 @@ class DouglasRachford(Solver):
 
 
 class Spingarn(Solver):
-    """Minimise `sum g_i(K_i x)` by Douglas-Rachford on the subspace `z_i = K_i x`.
+    """Minimise `sum g_i(K_i x)` by Douglas-Rachford on the subspace `z_i = K_i x`.::
 
         z_i = prox[t g_i](y_i)
         x   = argmin sum |K_i x - (2 z_i - y_i)|**2
         y_i = y_i + a * (K_i x - z_i)
 
     This is Spingarn's method of partial inverses (1985). `method` picks the linear step.
+
+    Parameters
+    ----------
+    problem : Problem
+        The terms and the first guess.
+    scaling : float
+        The step of both proximal maps.
+    relaxation : float
+        Between 0 and 2, where 1 is none.
+    method : str
+        The linear step: `"auto"`, `"fft"`, `"dct"` or `"cg"`.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from smre_gpu import solvers as s
+    >>> terms = [s.Term(s.SquaredDistance(np.array([3.0, 0.5]))), s.Term(s.L1Norm())]
+    >>> s.solve(s.Spingarn(s.Problem(terms, np.zeros(2)))).x.round(3) + 0
+    array([2., 0.])
     """
 
     def __init__(
@@ -100,7 +140,27 @@ class Spingarn(Solver):
 
 
 def principal_angle(matrix: Array, support: Array) -> float:
-    """It is found by SVD, from a dense matrix and a mask of the solution's non-zero entries."""
+    """The angle that sets the rate of basis pursuit, by singular value decomposition.
+
+    Parameters
+    ----------
+    matrix : ndarray
+        A dense matrix.
+    support : ndarray
+        A mask of the solution's non-zero entries.
+
+    Returns
+    -------
+    float
+        In radians.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from smre_gpu import solvers as s
+    >>> round(s.principal_angle(np.array([[2.0, 1]]), np.array([True, False])), 3)
+    1.107
+    """
     rows = scipy.linalg.orth(to_host(matrix).conj().T)
     sines = scipy.linalg.svdvals(rows[to_host(support) != 0])
     return (
@@ -111,7 +171,29 @@ def principal_angle(matrix: Array, support: Array) -> float:
 def principal_angle_by_projections(
     operator: Operator | Array, support: Array, iterations: int = 2000
 ) -> float:
-    """The same for a matrix or a tight frame, from how fast alternating projections shrink."""
+    """The angle that sets the rate of basis pursuit, from how fast alternating projections shrink.
+
+    Parameters
+    ----------
+    operator : Operator or ndarray
+        A matrix or a tight frame.
+    support : ndarray
+        A mask of the solution's non-zero entries.
+    iterations : int
+        How many pairs of projections are made.
+
+    Returns
+    -------
+    float
+        In radians.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from smre_gpu import solvers as s
+    >>> round(s.principal_angle_by_projections(np.array([[2.0, 1]]), np.array([True, False])), 3)
+    1.107
+    """
     x = like_input(np.random.default_rng(0).normal(size=support.shape), support)
     image = operator.apply(x) if isinstance(operator, Operator) else operator @ x
     null_space, shrinkage = AffineSet(operator, namespace(x).zeros_like(image)), 0.0
@@ -123,8 +205,26 @@ def principal_angle_by_projections(
 
 
 def pursuit_rate(angle: float, c: float = 1.0, relaxation: float = 1.0) -> float:
-    """The factor by which the error shrinks per iteration. With `c < 1` it holds up to 45 degrees.
+    """Demanet and Zhang's linear rate of basis pursuit. With `c < 1` it holds up to 45 degrees.
 
+    Parameters
+    ----------
+    angle : float
+        The principal angle, in radians.
+    c : float
+        `alpha / (alpha + gamma)` for a regularisation `alpha` and a scaling `gamma`; 1 is none.
+    relaxation : float
+        Between 0 and 2, where 1 is none.
+
+    Returns
+    -------
+    float
+        The factor by which the error shrinks in each iteration.
+
+    Examples
+    --------
+    >>> import math
+    >>> from smre_gpu.solvers import pursuit_rate
     >>> round(pursuit_rate(0.3) - math.cos(0.3), 12)
     0.0
     """
@@ -136,7 +236,27 @@ def pursuit_rate(angle: float, c: float = 1.0, relaxation: float = 1.0) -> float
 
 
 def best_pursuit_scaling(angle: float, alpha: float) -> float:
-    """The `gamma` that makes `c = 1 / (cos + sin)**2`, the best at any relaxation."""
+    """The scaling at which regularised basis pursuit converges fastest, at any relaxation.
+
+    Parameters
+    ----------
+    angle : float
+        The principal angle, in radians.
+    alpha : float
+        The regularisation, as for `basis_pursuit`.
+
+    Returns
+    -------
+    float
+        The `gamma` that makes `c = 1 / (cos + sin)**2`.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from smre_gpu import solvers as s
+    >>> round(s.best_pursuit_scaling(np.pi / 4, 10), 6)
+    10.0
+    """
     if not 0 < angle <= math.pi / 4:
         raise InputError(
             f"the best scaling is known for angles up to 45 degrees, not {angle:g} rad"
@@ -145,5 +265,25 @@ def best_pursuit_scaling(angle: float, alpha: float) -> float:
 
 
 def best_pursuit_relaxation(angle: float, c: float) -> float:
+    """The relaxation at which basis pursuit converges fastest.
+
+    Parameters
+    ----------
+    angle : float
+        The principal angle, in radians.
+    c : float
+        `alpha / (alpha + gamma)` for a regularisation `alpha` and a scaling `gamma`; 1 is none.
+
+    Returns
+    -------
+    float
+        It minimises `pursuit_rate`.
+
+    Examples
+    --------
+    >>> from smre_gpu import solvers as s
+    >>> s.pursuit_rate(0.3, 0.8, s.best_pursuit_relaxation(0.3, 0.8)) < s.pursuit_rate(0.3, 0.8)
+    True
+    """
     cosine = math.cos(2 * angle)
     return min(2.0, (1 / c - cosine) / (1 - cosine))

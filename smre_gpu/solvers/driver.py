@@ -23,7 +23,26 @@ FIRST_STRIDE = 5
 
 @dataclass(frozen=True)
 class Progress:
-    """The state of a run at one check."""
+    """The state of a run at one check.
+
+    Attributes
+    ----------
+    iteration : int
+        How many have been made.
+    error_estimate : float
+        The estimated relative distance to the exact solution.
+    violation : float
+        The worst excess over a constraint.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import smre_gpu
+    >>> counts = np.random.default_rng(0).poisson(20, (32, 32))
+    >>> last = smre_gpu.denoise(counts, estimate="conservative").history[-1]
+    >>> last.error_estimate <= 0.01
+    True
+    """
 
     iteration: int
     error_estimate: float
@@ -35,7 +54,24 @@ Callback = Callable[[Progress], object]
 
 
 class Solver(ABC):
-    """An endless iteration. Subclasses define `step` and keep their estimate in `x`."""
+    """An endless iteration. Subclasses define `step` and keep their estimate in `x`.
+
+    Attributes
+    ----------
+    x : ndarray
+        The current estimate.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from smre_gpu import solvers as s
+    >>> class Halving(s.Solver):
+    ...     x = np.zeros(1)
+    ...     def step(self):
+    ...         self.x = (self.x + 2) / 2
+    >>> s.solve(Halving()).x.round(3)
+    array([2.])
+    """
 
     x: Array
     frame: Box | None = None
@@ -68,7 +104,35 @@ class Solver(ABC):
 
 @dataclass(frozen=True)
 class Solution:
-    """What a run found, and why it stopped."""
+    """What a run found, and why it stopped.
+
+    Attributes
+    ----------
+    x : ndarray
+        The last iterate.
+    converged : bool
+        Whether it is within the tolerance.
+    stop_reason : str
+        `"converged"`, `"infeasible"`, `"max_iter"` or `"callback"`.
+    iterations : int
+        How many it took.
+    errors : ndarray
+        The estimated relative error of each image of a batch; otherwise of length 1.
+    violations : ndarray
+        The same for the violation of the constraints.
+    history : sequence of Progress
+        One entry for each check.
+    error_estimate, violation : float
+        The worst of `errors` and of `violations`.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from smre_gpu import solvers as s
+    >>> problem = s.Problem([s.Term(s.SquaredDistance(np.ones(2)))], np.zeros(2))
+    >>> s.solve(s.PAPC(problem)).stop_reason
+    'converged'
+    """
 
     x: Array
     converged: bool
@@ -76,7 +140,6 @@ class Solution:
     iterations: int
     errors: Values
     violations: Values
-    """The error estimate and violation of each image of a batch; otherwise of length 1."""
     history: tuple[Progress, ...]
 
     @property
@@ -106,6 +169,26 @@ def solve(
     Constraints that no point meets end the run as `"infeasible"`. The device and the host meet
     only at checks.
 
+    Parameters
+    ----------
+    solver : Solver
+        Any solver, set up with its problem.
+    tol : float
+        The relative error and the violation that are accepted.
+    max_iter : int
+        The most iterations.
+    callback : callable or None
+        Called with a `Progress` at each check; returning `True` stops the run.
+
+    Returns
+    -------
+    Solution
+        What it found, and why it stopped.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from smre_gpu.solvers import solve
     >>> from smre_gpu.solvers import ADMM, L1Norm, Problem, SquaredDistance, Term
     >>> terms = [Term(SquaredDistance(np.array([3.0, 0.5]))), Term(L1Norm())]
     >>> solve(ADMM(Problem(terms, np.zeros(2)))).x.round(4) + 0

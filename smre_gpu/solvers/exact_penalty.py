@@ -41,6 +41,24 @@ class MaxPenalty(Function):
     The prox is Algorithm 4.2 of Aspelmeier, Charitha and Luke: steepest descent from one set of
     worst windows to the next. It is exact and sequential, runs on the host, and starts from its own
     last answer, so it is quick while the active set changes little.
+
+    Parameters
+    ----------
+    data : ndarray
+        The measured image.
+    sides : sequence of int
+        The window sizes.
+    limit : float
+        The most that a window's misfit may be.
+    weight : float
+        A factor on the whole function.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from smre_gpu import solvers as s
+    >>> s.MaxPenalty(np.zeros(4), (1, 2), 1).value(np.array([0.0, 3, 0, 0]))
+    2.0
     """
 
     finite_everywhere = True
@@ -121,11 +139,28 @@ class MaxPenalty(Function):
 
 @dataclass(frozen=True)
 class OuterIteration:
-    """How the inner iterations for one weight ended."""
+    """How the inner iterations for one weight ended.
+
+    Attributes
+    ----------
+    weight : float
+        That of the exact penalty.
+    violation : float
+        The worst window's excess, as a share of the limit.
+    active_windows : int
+        How many windows are as bad as the worst.
+    iterations : int
+        How many inner iterations it took.
+
+    Examples
+    --------
+    >>> from smre_gpu import solvers as s
+    >>> s.OuterIteration(weight=0.5, violation=0.1, active_windows=3, iterations=40).active_windows
+    3
+    """
 
     weight: float
     violation: float
-    """The worst window's excess, as a share of the limit."""
     active_windows: int
     iterations: int
 
@@ -137,6 +172,34 @@ class SequentialADMM(TwoBlockADMM):
     Whenever the relative step falls below a shrinking tolerance while a window is still violated,
     the weight grows by `growth`. Past a finite weight the solution is that of the constrained
     problem. `objective` holds `J` and `A`.
+
+    Parameters
+    ----------
+    objective : Block
+        Holds `J` and `A`.
+    data : ndarray
+        The measured image.
+    sides : sequence of int
+        The window sizes.
+    limit : float
+        The most that a window's misfit may be.
+    penalty : float
+        That of ADMM.
+    weight : float
+        The first weight of the exact penalty.
+    growth : float
+        The factor by which that weight grows.
+    inner_tol : float
+        The first tolerance of the inner iterations.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from smre_gpu import solvers as s
+    >>> smallest = s.QuadraticBlock([s.Term(s.SquaredDistance())], s.Identity((4,)))
+    >>> solver = s.SequentialADMM(smallest, np.array([0.0, 3, 0, 0]), (1,), 1)
+    >>> s.solve(solver, tol=1e-4).x.round(2) + 0
+    array([0., 2., 0., 0.])
     """
 
     def __init__(

@@ -36,6 +36,24 @@ class Function(ABC):
     """A closed convex function. Subclasses define `value` and `prox`.
 
     A smooth one may also define `gradient` and set `lipschitz`, the gradient's Lipschitz constant.
+
+    Attributes
+    ----------
+    lipschitz : float or None
+        The gradient's Lipschitz constant, for a smooth function.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from smre_gpu import solvers as s
+    >>> class Sum(s.Function):
+    ...     def value(self, x):
+    ...         return float(x.sum())
+    ...     def prox(self, x, step):
+    ...         return x - step
+    >>> terms = [s.Term(s.SquaredDistance(np.array([3.0]))), s.Term(Sum())]
+    >>> s.solve(s.ADMM(s.Problem(terms, np.zeros(1)))).x.round(3)
+    array([2.])
     """
 
     lipschitz: float | None = None
@@ -60,7 +78,22 @@ def nearest_allowed(function: Function, x: Array) -> Array:
 
 
 class SquaredDistance(Function):
-    """`weight / 2 * |x - target|**2`."""
+    """Half the squared distance to a target, `weight / 2 * |x - target|**2`.
+
+    Parameters
+    ----------
+    target : ndarray
+        A number or an array.
+    weight : float
+        A factor on the whole function.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from smre_gpu import solvers as s
+    >>> s.SquaredDistance(1.0).value(np.array([3.0]))
+    2.0
+    """
 
     finite_everywhere = True
 
@@ -85,6 +118,22 @@ class L1Norm(Function):
 
     With `grouped`, `|.|` is the Euclidean norm along the first axis, as in isotropic total
     variation.
+
+    Parameters
+    ----------
+    weight : ndarray
+        A number, or one for each entry.
+    target : ndarray
+        The point from which the distance is taken.
+    grouped : bool
+        Whether the magnitude is the Euclidean norm along the first axis.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from smre_gpu import solvers as s
+    >>> s.L1Norm().prox(np.array([3.0, 0.5]), 1)
+    array([2., 0.])
     """
 
     finite_everywhere = True
@@ -107,7 +156,22 @@ class L1Norm(Function):
 
 
 class Ridged(Function):
-    """Another function plus `weight / 2 * |x|**2`."""
+    """Another function plus `weight / 2 * |x|**2`.
+
+    Parameters
+    ----------
+    function : Function
+        The other function.
+    weight : float
+        That of the squared norm.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from smre_gpu import solvers as s
+    >>> s.Ridged(s.L1Norm(), 2).value(np.array([3.0]))
+    12.0
+    """
 
     def __init__(self, function: Function, weight: float) -> None:
         require_numbers("the weight", weight, 0)
@@ -124,7 +188,24 @@ class Ridged(Function):
 
 
 class HuberNorm(Function):
-    """`weight * sum(h(|x|))`, where `h(t)` is `t**2 / (2 delta)` up to `delta`, then linear."""
+    """`weight * sum(h(|x|))`, where `h(t)` is `t**2 / (2 delta)` up to `delta`, then linear.
+
+    Parameters
+    ----------
+    delta : float
+        Where it turns from quadratic to linear.
+    weight : float
+        A factor on the whole function.
+    grouped : bool
+        Whether the magnitude is the Euclidean norm along the first axis.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from smre_gpu import solvers as s
+    >>> s.HuberNorm(1).value(np.array([1.0, 3]))
+    3.0
+    """
 
     finite_everywhere = True
 
@@ -150,7 +231,22 @@ class HuberNorm(Function):
 
 
 class Bounds(Function):
-    """The constraint `lower <= x <= upper`: zero inside, infinite outside."""
+    """The constraint `lower <= x <= upper`: zero inside, infinite outside.
+
+    Parameters
+    ----------
+    lower : ndarray
+        A number or an array.
+    upper : ndarray
+        A number or an array.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from smre_gpu import solvers as s
+    >>> s.Bounds(0, 1).prox(np.array([-1.0, 0.5, 2]), 1)
+    array([0. , 0.5, 1. ])
+    """
 
     def __init__(self, lower: Array = -math.inf, upper: Array = math.inf) -> None:
         for name, bound in (("the lower bound", lower), ("the upper bound", upper)):
@@ -178,6 +274,20 @@ class AffineSet(Function):
     """The constraint `operator x = target`.
 
     The operator is a dense matrix, or else tight: its adjoint must be its pseudo-inverse.
+
+    Parameters
+    ----------
+    operator : Operator or ndarray
+        A dense matrix, or a tight operator.
+    target : ndarray
+        The right-hand side.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from smre_gpu import solvers as s
+    >>> s.AffineSet(np.ones((1, 2)), np.array([2.0])).prox(np.zeros(2), 1).round(3)
+    array([1., 1.])
     """
 
     def __init__(self, operator: Operator | Array, target: Array) -> None:
@@ -210,7 +320,20 @@ class AffineSet(Function):
 
 
 class GaussianLogLoss(Function):
-    """`trace(covariance X) - log det X`, of a symmetric positive definite `X`."""
+    """`trace(covariance X) - log det X`, of a symmetric positive definite `X`.
+
+    Parameters
+    ----------
+    covariance : ndarray
+        The sample covariance matrix.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from smre_gpu import solvers as s
+    >>> s.GaussianLogLoss(np.eye(2)).value(np.eye(2))
+    2.0
+    """
 
     def __init__(self, covariance: Array) -> None:
         require_numbers("the covariance", covariance)

@@ -14,7 +14,21 @@ from smre_gpu.solvers.terms import Term
 
 
 class Block(ABC):
-    """One of the two functions, with its operator in the constraint."""
+    """One of the two functions of a `TwoBlockProblem`, with its operator.
+
+    Subclasses set `operator` and define `minimize`.
+
+    Attributes
+    ----------
+    operator : Operator
+        How the block enters the constraint.
+
+    Examples
+    --------
+    >>> from smre_gpu import solvers as s
+    >>> isinstance(s.ProxBlock(s.L1Norm(), (2,)), s.Block)
+    True
+    """
 
     operator: Operator
 
@@ -24,7 +38,24 @@ class Block(ABC):
 
 
 class ProxBlock(Block):
-    """Any function with a prox, entering the constraint as `factor * x`."""
+    """Any function with a prox, entering the constraint as `factor * x`.
+
+    Parameters
+    ----------
+    function : Function
+        Any function with a proximal map.
+    shape : tuple of int
+        That of the arrays that it acts on.
+    factor : float
+        Its factor in the constraint.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from smre_gpu import solvers as s
+    >>> s.ProxBlock(s.L1Norm(), (2,)).operator.apply(np.ones(2))
+    array([-1., -1.])
+    """
 
     def __init__(self, function: Function, shape: Shape, factor: float = -1.0) -> None:
         require_positive("the size of a block's factor", abs(factor))
@@ -38,7 +69,26 @@ class ProxBlock(Block):
 class QuadraticBlock(Block):
     """A sum of `SquaredDistance` terms, entering the constraint through any operator.
 
-    `method` and `tol` are those of the linear step: by FFT, DCT or conjugate gradients.
+    Parameters
+    ----------
+    terms : sequence of Term
+        Each holds a `SquaredDistance`.
+    operator : Operator
+        How the block enters the constraint.
+    method : str
+        The linear step: `"auto"`, `"fft"`, `"dct"` or `"cg"`.
+    tol : float or None
+        The accuracy of conjugate gradients.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from smre_gpu import solvers as s
+    >>> step = s.Term(s.SquaredDistance(np.array([0.0, 0, 4, 4])))
+    >>> smooth = s.QuadraticBlock([step], s.Differences((4,)))
+    >>> problem = s.TwoBlockProblem(smooth, s.ProxBlock(s.L1Norm(), (1, 4)), np.zeros((1, 4)))
+    >>> s.solve(s.TwoBlockADMM(problem)).x.round(3)
+    array([0.5, 0.5, 3.5, 3.5])
     """
 
     def __init__(
@@ -72,9 +122,25 @@ class QuadraticBlock(Block):
 
 @dataclass(frozen=True)
 class TwoBlockProblem:
-    """`first` holds `f` and `M`, `second` holds `g` and `C`, and `target` is `d`.
+    """Minimise `f(u) + g(v)` subject to `M u + C v = d`.
 
-    `target` must be an array, even of zeros: it sets the precision and the device.
+    Parameters
+    ----------
+    first : Block
+        Holds `f` and `M`.
+    second : Block
+        Holds `g` and `C`.
+    target : ndarray
+        `d`. It must be an array, even of zeros, since it sets the precision and the device.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from smre_gpu import solvers as s
+    >>> near = s.ProxBlock(s.SquaredDistance(np.array([3.0, 0.5])), (2,), 1)
+    >>> problem = s.TwoBlockProblem(near, s.ProxBlock(s.Bounds(1, 2), (2,)), np.zeros(2))
+    >>> s.solve(s.TwoBlockADMM(problem)).x.round(3)
+    array([2., 1.])
     """
 
     first: Block
@@ -124,7 +190,7 @@ class _Multipliers(Solver):
 
 
 class TwoBlockADMM(_Multipliers):
-    """ADMM with relaxation `a` and penalty `r` (Eckstein and Bertsekas, 1992):
+    """ADMM with relaxation `a` and penalty `r` (Eckstein and Bertsekas, 1992)::
 
         u = argmin f(u) + r / 2 * |M u + C v - d + z / r|**2
         h = a * M u + (1 - a) * (d - C v)
@@ -132,6 +198,24 @@ class TwoBlockADMM(_Multipliers):
         z = z + r * (h + C v - d)
 
     It converges for any `r > 0` and `0 < a < 2`.
+
+    Parameters
+    ----------
+    problem : TwoBlockProblem
+        The two blocks and their constraint.
+    penalty : float
+        The penalty `r`.
+    relaxation : float
+        The relaxation `a`.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from smre_gpu import solvers as s
+    >>> near = s.ProxBlock(s.SquaredDistance(np.array([3.0, 0.5])), (2,), 1)
+    >>> problem = s.TwoBlockProblem(near, s.ProxBlock(s.L1Norm(), (2,)), np.zeros(2))
+    >>> s.solve(s.TwoBlockADMM(problem)).x.round(3) + 0
+    array([2., 0.])
     """
 
     def step(self) -> None:
@@ -149,7 +233,7 @@ class TwoBlockADMM(_Multipliers):
 
 
 class PMM(_Multipliers):
-    """Pentón Machado's projective method of multipliers, with penalty `r` and relaxation `a`:
+    """Pentón Machado's projective method of multipliers, with penalty `r` and relaxation `a`::
 
         v = argmin g(v) + r / 2 * |C v - d + w + z / r|**2
         u = argmin f(u) + r / 2 * |M u + C v - d + z / r|**2
@@ -158,6 +242,24 @@ class PMM(_Multipliers):
 
     `gamma` projects `(z, w)` onto a half-space that holds the solutions. It converges for any
     `r > 0` and `0 < a < 2`. Finding `gamma` waits for the device at every iteration.
+
+    Parameters
+    ----------
+    problem : TwoBlockProblem
+        The two blocks and their constraint.
+    penalty : float
+        The penalty `r`.
+    relaxation : float
+        The relaxation `a`.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from smre_gpu import solvers as s
+    >>> near = s.ProxBlock(s.SquaredDistance(np.array([3.0, 0.5])), (2,), 1)
+    >>> problem = s.TwoBlockProblem(near, s.ProxBlock(s.L1Norm(), (2,)), np.zeros(2))
+    >>> s.solve(s.PMM(problem)).x.round(3) + 0
+    array([2., 0.])
     """
 
     _weight = 0.0

@@ -23,6 +23,17 @@ class Operator(ABC):
     Image operators also take a leading batch axis. `A + B`, `A - B`, `A @ B` and `2 * A` are
     operators too.
 
+    Attributes
+    ----------
+    shape : tuple of int
+        That of `x`.
+    image_shape : tuple of int or None
+        That of `K x`, where it is known beforehand.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from smre_gpu.solvers import Identity
     >>> twice = Identity((2,), 2)
     >>> (twice @ twice - 0.5 * twice).apply(np.array([1.0, 2]))
     array([3., 6.])
@@ -30,7 +41,6 @@ class Operator(ABC):
 
     shape: Shape
     image_shape: Shape | None = None
-    """That of `K x`, where it is known beforehand."""
     __array_priority__ = 100  # With this, a NumPy number on the left leaves the product to us.
 
     def __add__(self, other: "Operator") -> "Operator":
@@ -103,7 +113,22 @@ class Operator(ABC):
 
 
 class Identity(Operator):
-    """`factor * x`."""
+    """A multiple of the identity, `factor * x`.
+
+    Parameters
+    ----------
+    shape : tuple of int
+        That of the arrays that it acts on.
+    factor : float
+        The multiple.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from smre_gpu import solvers as s
+    >>> s.Identity((2,), 3).apply(np.array([1.0, 2]))
+    array([3., 6.])
+    """
 
     def __init__(self, shape: Shape, factor: float = 1.0) -> None:
         self.shape = self.image_shape = tuple(shape)
@@ -149,7 +174,20 @@ class Crop(Operator):
 
 
 class Matrix(Operator):
-    """A dense or sparse matrix acting on vectors, held on the same device as they are."""
+    """A dense or sparse matrix acting on vectors, held on the same device as they are.
+
+    Parameters
+    ----------
+    matrix : ndarray
+        A NumPy, CuPy or SciPy matrix.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from smre_gpu import solvers as s
+    >>> s.Matrix(np.array([[1.0, 2]])).apply(np.ones(2))
+    array([3.])
+    """
 
     def __init__(self, matrix: Array) -> None:
         self.matrix = matrix
@@ -227,6 +265,18 @@ class FourierSamples(Operator):
     """The orthonormal Fourier transform of a real image where `mask` is true, and zero elsewhere.
 
     The mask is in the order of `numpy.fft.fftn`, with the zero frequency first.
+
+    Parameters
+    ----------
+    mask : ndarray
+        True at the frequencies that are sampled.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from smre_gpu import solvers as s
+    >>> s.FourierSamples(np.array([True, False, False, False])).apply(np.ones(4)).real
+    array([2., 0., 0., 0.])
     """
 
     def __init__(self, mask: Array) -> None:
@@ -247,7 +297,22 @@ class FourierSamples(Operator):
 
 
 class Masked(Operator):
-    """Another operator's output where `mask` is true, and zero elsewhere."""
+    """Another operator's output where `mask` is true, and zero elsewhere.
+
+    Parameters
+    ----------
+    operator : Operator
+        The other operator.
+    mask : ndarray
+        True where its output is kept.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from smre_gpu import solvers as s
+    >>> s.Masked(s.Identity((2,)), np.array([True, False])).apply(np.ones(2))
+    array([1., 0.])
+    """
 
     def __init__(self, operator: Operator, mask: Array) -> None:
         self.operator, self.mask = operator, mask != 0
@@ -264,6 +329,21 @@ class Curvelets(Operator):
     """From a vector of complex curvelet coefficients to a real image: a tight frame, `K K' = I`.
 
     The transform is the `curvelets` package's, and runs on the host.
+
+    Parameters
+    ----------
+    image_shape : tuple of int
+        That of the image.
+    scales : int
+        The number of scales of the transform.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from smre_gpu import solvers as s
+    >>> frame, image = s.Curvelets((64, 64), 3), np.eye(64)
+    >>> np.allclose(frame.apply(frame.adjoint(image)), image, atol=1e-5)
+    True
     """
 
     def __init__(self, image_shape: Shape, scales: int = 4) -> None:
@@ -284,13 +364,28 @@ class Curvelets(Operator):
 
 
 def check_adjoint(operator: Operator, like: Array = None) -> float:
-    """Compare `<K x, y>` with `<x, K' y>` on random arrays, and return the relative mismatch.
+    """Compare `<K x, y>` with `<x, K' y>` on random arrays.
 
-    `like` sets the type and the device of `x`; by default it is real, double and on the host.
+    Parameters
+    ----------
+    operator : Operator
+        The operator `K`.
+    like : ndarray
+        Sets the type and the device of `x`; by default it is real, double and on the host.
 
-    Raises:
-        InputError: The mismatch is more than rounding, or `adjoint` gives the wrong shape.
+    Returns
+    -------
+    float
+        The relative mismatch.
 
+    Raises
+    ------
+    InputError
+        The mismatch is more than rounding, or `adjoint` gives the wrong shape.
+
+    Examples
+    --------
+    >>> from smre_gpu.solvers import check_adjoint
     >>> from smre_gpu.solvers import Differences
     >>> check_adjoint(Differences((5, 7))) < 1e-12
     True

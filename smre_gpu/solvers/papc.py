@@ -14,7 +14,7 @@ from smre_gpu.solvers.terms import Split
 class PAPC(PrimalDual):
     """Minimise `f(x) + sum g_i(K_i x)`, where `f` is the sum of the smooth terms of `x`.
 
-    An iteration, which needs no linear solve, is
+    An iteration, which needs no linear solve, is::
 
         p   = x - tau * (grad f(x) + sum K_i' y_i)
         y_i = prox[sigma_i g_i*](y_i + sigma_i K_i p)
@@ -22,6 +22,21 @@ class PAPC(PrimalDual):
 
     It converges for `tau < 1 / L` and `tau * |sum sigma_i K_i' K_i| <= 1`, where `L` is the
     Lipschitz constant of `grad f` (Luke and Shefi). With no `tau` given, all steps are adapted.
+
+    Parameters
+    ----------
+    problem : Problem
+        The terms and the first guess.
+    tau : float or None
+        A fixed primal step.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from smre_gpu import solvers as s
+    >>> terms = [s.Term(s.SquaredDistance(np.array([3.0, 0.5]))), s.Term(s.L1Norm())]
+    >>> s.solve(s.PAPC(s.Problem(terms, np.zeros(2)))).x.round(3) + 0
+    array([2., 0.])
     """
 
     patience = 200
@@ -107,10 +122,25 @@ class PAPC(PrimalDual):
 
 
 def papc_best_step(lipschitz: float, operator_condition: float, function_condition: float) -> float:
-    """The `tau` that minimises Luke and Shefi's bound on the rate.
+    """The step of PAPC that minimises Luke and Shefi's bound on the rate.
 
-    The condition numbers are those of `K K'` and of `f`, that is `L / mu`.
+    Parameters
+    ----------
+    lipschitz : float
+        The Lipschitz constant `L` of the smooth term's gradient.
+    operator_condition : float
+        The condition number of `K K'`.
+    function_condition : float
+        That of the smooth term, `L / mu`.
 
+    Returns
+    -------
+    float
+        The primal step `tau`.
+
+    Examples
+    --------
+    >>> from smre_gpu.solvers import papc_best_step
     >>> round(papc_best_step(1, 1, 1), 2)
     0.57
     """
@@ -123,7 +153,30 @@ def papc_best_step(lipschitz: float, operator_condition: float, function_conditi
 def papc_rate_bound(
     tau: float, lipschitz: float, operator_condition: float, function_condition: float
 ) -> float:
-    """The factor by which each iteration at least shrinks the H-distance to the solution."""
+    """Luke and Shefi's bound on the linear rate of PAPC.
+
+    Parameters
+    ----------
+    tau : float
+        The primal step.
+    lipschitz : float
+        The Lipschitz constant `L` of the smooth term's gradient.
+    operator_condition : float
+        The condition number of `K K'`.
+    function_condition : float
+        That of the smooth term, `L / mu`.
+
+    Returns
+    -------
+    float
+        The factor by which each iteration at least shrinks the H-distance to the solution.
+
+    Examples
+    --------
+    >>> from smre_gpu import solvers as s
+    >>> round(s.papc_rate_bound(0.5, 1, 1, 1), 3)
+    0.875
+    """
     a, f, t = operator_condition, function_condition, tau * lipschitz
     # The bound is the smaller of a rising and a falling function of a free parameter, so it is best
     # where they meet: (1 - 1 / free) * (1 - t) / a = t / (f * (free * a * t**2 + 1)).

@@ -17,23 +17,46 @@ class Problem:
     """Minimise the sum of `terms` of `x` and of `blurred_terms` of `blur x + offset`.
 
     Terms that share a blur belong in `blurred_terms`, where they cost one pair of FFTs together.
+
+    Parameters
+    ----------
+    terms : sequence of BaseTerm
+        Those of `x` itself.
+    start : ndarray
+        The first guess. Its shape, precision and device are the solution's.
+    blurred_terms : sequence of BaseTerm
+        Those of `blur x + offset`.
+    blur : Operator or None
+        The operator that the blurred terms share.
+    offset : ndarray or None
+        What is added to the blurred image.
+    frame : Box or None
+        If given, `start` is a batch of separate images, each judged by its error in this frame.
+    nonnegative : bool
+        The terms hold `x >= 0`, so the answer is cleared of the small negatives of an iterate.
+    trusted_steps : bool
+        The terms' first steps suit the large entries of `x`, which carry its error. Balancing looks
+        at all duals alike and would soon raise the steps, so it is held back.
+    gain : ndarray or None
+        Factors from 0 to 1, which make the blurred terms' argument `gain * blur x + offset`.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from smre_gpu import solvers as s
+    >>> s.Problem([s.Term(s.L1Norm())], np.zeros(2)).value(np.array([1.0, -2]))
+    3.0
     """
 
     terms: Sequence[BaseTerm]
     start: Array
-    """The first guess. Its shape, precision and device are the solution's."""
     blurred_terms: Sequence[BaseTerm] = ()
     blur: Operator | None = None
     offset: Array | None = None
     frame: Box | None = None
-    """If given, `start` is a batch of separate images, each judged by its error in this frame."""
     nonnegative: bool = False
-    """The terms hold `x >= 0`, so the answer is cleared of the small negatives of an iterate."""
     trusted_steps: bool = False
-    """The terms' first steps suit the large entries of `x`, which carry its error. Balancing looks
-    at all duals alike and would soon raise the steps, so it is held back."""
     gain: Array | None = None
-    """Factors from 0 to 1, which make the blurred terms' argument `gain * blur x + offset`."""
 
     def __post_init__(self) -> None:
         if not hasattr(self.start, "dtype"):

@@ -99,9 +99,23 @@ class Constraint(BaseTerm):
 
 
 class Term(BaseTerm):
-    """`function(operator x)`, or `function(x)` with no operator.
+    """One term of a `Problem`: `function(operator x)`.
 
-    `penalty` is the first dual step; solvers adapt it unless told not to.
+    Parameters
+    ----------
+    function : Function
+        A closed convex function.
+    operator : Operator or None
+        With none, the function acts on `x` itself.
+    penalty : float
+        The first dual step; solvers adapt it unless told not to.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from smre_gpu import solvers as s
+    >>> s.Term(s.L1Norm(), s.Differences((3,))).value(np.array([0.0, 2, 1]))
+    3.0
     """
 
     def __init__(

@@ -45,6 +45,17 @@ def window_positions(side: int, image: Shape) -> Shape:
 class WindowSums(Operator):
     """The sums over every window of one side that lies wholly inside the image.
 
+    Parameters
+    ----------
+    shape : tuple of int
+        That of the arrays that it acts on.
+    side : int
+        The window size.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from smre_gpu.solvers import WindowSums
     >>> WindowSums((4,), 3).apply(np.array([1.0, 2, 4, 8]))
     array([ 7., 14.])
     """

@@ -41,8 +41,32 @@ _NO_CONTROLS = Note(
 
 @dataclass(frozen=True, eq=False)
 class Colocalization:
+    """What `colocalize` found.
+
+    Attributes
+    ----------
+    table : dict of ndarray
+        Columns by name, with a row for each region and pair of channels.
+    confidence : float
+        The chance that each interval holds the truth.
+    noise : sequence of Poisson or Gaussian
+        The noise model of each channel.
+    crosstalk : ndarray
+        The matrix of bleed-through that was allowed for.
+    notes : sequence of Note
+        What was assumed, changed or noticed. Each is text with a `code` and a `severity`.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import smre_gpu
+    >>> stripes = 9 + 6 * np.cos(np.arange(64) / 4) * np.ones((2, 64, 1))
+    >>> found = smre_gpu.colocalize(np.random.default_rng(0).poisson(stripes), axes="CYX")
+    >>> found.table["channel_2"].tolist()
+    [1]
+    """
+
     table: Table = field(repr=False)
-    """Columns by name, with a row for each region and pair of channels."""
     confidence: float
     noise: tuple[Noise, ...]
     crosstalk: Array = field(repr=False)

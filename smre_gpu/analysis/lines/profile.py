@@ -34,15 +34,48 @@ class UnmeasuredError(InputError):
 
 @dataclass(frozen=True, eq=False)
 class LineProfile:
-    """Lengths are in pixels along x. Columns have a twin in nanometres where the size is known."""
+    """What `line_profile` found.
+
+    Lengths are in pixels along x. Columns have a twin in nanometres where the pixel size is known.
+    Each interval has a `value`, a `low` and a `high`.
+
+    Attributes
+    ----------
+    table : dict of ndarray
+        A row for each step along the line: the mean across the band, raw with its interval, and
+        restored, in the image's units.
+    peaks : dict of ndarray
+        A row for each peak: its position, and its own width without the PSF.
+    period : Interval or None
+        `None` unless one is significant.
+    confidence : float
+        The chance that each interval holds the truth.
+    plane : int
+        The one that was measured.
+    pixel_nm : float or None
+        The pixel size along x, if it is known.
+    notes : sequence of Note
+        What was assumed, changed or noticed. Each is text with a `code` and a `severity`.
+    length : float
+        That of the line.
+    fwhm : Interval or None
+        The width of its highest peak, from a plain Gaussian fit to the raw profile.
+    own_fwhm : Interval or None
+        The same peak's width without the PSF.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import smre_gpu
+    >>> counts = np.random.default_rng(0).poisson(9, (32, 64))
+    >>> found = smre_gpu.line_profile(counts, (16, 2), (16, 60), width=5, fwhm=3)
+    >>> round(found.length), found.period
+    (58, None)
+    """
 
     table: Table = field(repr=False)
-    """A row for each step along the line: the mean across the band, raw with its interval, and
-    restored, in the image's units."""
     peaks: Table = field(repr=False)
-    """A row for each peak: its position, and its own width without the PSF."""
     period: Interval | None
-    """`None` unless the raw photons prove one."""
     confidence: float
     plane: int
     pixel_nm: float | None
@@ -50,7 +83,6 @@ class LineProfile:
     length: float = 0.0
     fwhm: Interval | None = None
     own_fwhm: Interval | None = None
-    """Of its highest peak: a plain Gaussian fit to the raw profile, and the width less the PSF."""
 
     @property
     def warnings(self) -> tuple[Note, ...]:
