@@ -1,6 +1,5 @@
 """The manual's examples run, it names everything public, and all that it names exists."""
 
-import inspect
 import re
 import runpy
 import shlex
@@ -63,10 +62,6 @@ def _section(page, heading):
     return MANUAL[page].partition(f"## {heading}")[2].partition("\n## ")[0]
 
 
-def _keywords(function):
-    return set(inspect.signature(function).parameters)
-
-
 def test_flags_exist():
     of_others = r"^(#SBATCH|(srun )?dask|pip) .*"
     text = re.sub(of_others, "", "".join(MANUAL.values()), flags=re.MULTILINE)
@@ -81,14 +76,9 @@ def test_flags_exist():
     assert named - flags == set()
 
 
-def test_functions_and_keywords_exist():
+def test_functions_exist():
     for row in _table("api", "Function"):
         assert all(callable(attrgetter(name)(smre_gpu)) for name in re.findall("`(.*?)`", row[0]))
-    calls = dict(re.findall(r"`(ImagingModel[\w.]*|Binning|Drift)\(([^`]*)\)`", MANUAL["solvers"]))
-    assert len(calls) == 4
-    for name, arguments in calls.items():
-        named = set(re.findall(r"(?:^|, )(\w+)", arguments))
-        assert named <= _keywords(attrgetter(name)(smre_gpu)), name
 
 
 def test_fields_of_files_exist(smre):

@@ -1,5 +1,8 @@
 """What the results in one output folder have in common: one algorithm, and one PSF and one gain for
-each setting of the microscope. Their records hold both, so a later run finds them there."""
+each setting of the microscope. Their records hold both, so a later run finds them there.
+
+A file of its own could outlast or contradict them.
+"""
 
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator, Sequence

@@ -1,4 +1,8 @@
-"""Following a folder: which files to restore next, and what has become of each so far."""
+"""Following a folder: which files to restore next, and what has become of each so far.
+
+It looks, and waits for no events, since a network share sends none. The pause between looks grows
+with their cost.
+"""
 
 import math
 import os

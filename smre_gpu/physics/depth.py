@@ -1,4 +1,8 @@
-"""Blur by a PSF that varies with depth."""
+"""Blur by a PSF that varies with depth.
+
+It is a sum of two or three convolutions, each weighted by plane. Tiles along z with a PSF each
+would overlap several times over, and their margins would fail the test.
+"""
 
 import math
 from functools import cached_property

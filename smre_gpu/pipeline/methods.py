@@ -181,11 +181,11 @@ def _prior(provenance: Provenance, restored: RestoredChannel) -> list[str]:
     if plan.pools_frames:
         count = min(2 * FRAMES_EACH_WAY + 1, provenance.recording.count("T"))
         sentences.append(
-            f"For each frame it used up to {count} frames, that one among them, in the places "
-            "where they showed the same; each frame was then tested against its own photons alone."
+            f"For each frame it used up to {count} frames, that one among them, wherever "
+            "they showed the same; each frame was then tested against its own photons alone."
         )
     if plan.prior.guesses and any(result.iterations for result in restored.results):
-        sentences.append("Where the counts rejected it, it was changed as little as possible.")
+        sentences.append("Where it failed the test below, it was changed as little as possible.")
     return sentences
 
 

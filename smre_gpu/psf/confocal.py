@@ -95,7 +95,7 @@ def ruled_out(pixels: float, optics: Optics, spacing: Mapping[str, float]) -> li
         text = (
             f"a PSF of {width:.3g} nm does not fit the optics in the file ({optics}), whose "
             "confocal "
-            f"focus is {ideal:.3g} nm wide; check the width and the pixel size"
+            f"PSF is {ideal:.3g} nm wide; check the width and the pixel size"
         )
         return [caution("optics contradicted", text)]
     return []

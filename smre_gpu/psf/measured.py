@@ -136,14 +136,14 @@ def checked_psf(psf: Array) -> tuple[Psf, list[Note]]:
         isinstance(psf, tuple | list) and all(isinstance(k, Real) for k in psf)
     )
     if plain and _like_widths(np.ravel(psf)):
-        raise InputError(f"psf takes an image of the blur, not the widths {psf}; {_FROM_WIDTHS}")
+        raise InputError(f"psf takes an image of the PSF, not the widths {psf}; {_FROM_WIDTHS}")
     kernel, notes = unwrapped(normalized(psf))
     if isinstance(psf, np.ndarray) and psf.ndim == 1 and _like_widths(psf):
         text = f"psf was taken as a blur along x, but looks like widths; {_FROM_WIDTHS}"
         notes.append(caution("psf like widths", text))
     notes += saturation_notes(to_host(psf))
     if offset_of(kernel):
-        text = "the psf sits on an offset, which was taken as part of the blur; subtract it"
+        text = "the psf sits on an offset, which was taken as part of the PSF; subtract it"
         notes.append(caution("psf offset", text))
     intensity = np.array(
         [np.average(position, weights=kernel) for position in np.indices(kernel.shape)]

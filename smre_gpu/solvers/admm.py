@@ -1,4 +1,8 @@
-"""The alternating direction method of multipliers on a sum of terms."""
+"""The alternating direction method of multipliers on a sum of terms.
+
+It keeps only duals. It then takes the same dual step as PAPC, so one fused kernel for each term
+serves both, and a penalty can change without rescaling any state.
+"""
 
 import math
 

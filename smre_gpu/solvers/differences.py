@@ -1,4 +1,7 @@
-"""First and second finite differences."""
+"""First and second finite differences.
+
+They stop at the specimen's edge, so the padding that makes the FFT fast does not change a solution.
+"""
 
 from collections.abc import Sequence
 

@@ -62,7 +62,7 @@ class WindowSums(Operator):
 
     def __init__(self, shape: Shape, side: int) -> None:
         if side < 1:
-            raise InputError(f"a window's side must be at least 1, not {side}")
+            raise InputError(f"a window size must be at least 1, not {side}")
         self.shape = tuple(shape)
         self.sides = window_shape(side, self.shape)
         self._corners = (..., *(slice(n) for n in window_positions(side, self.shape)))

@@ -1,4 +1,9 @@
-"""The few windows that a solve has to carry."""
+"""The few windows that a solve has to carry.
+
+At checks, running sums test every window, and the local peaks of the excess join a list. A dense
+dual for each size would take more memory, and more iterations too, since overlapping windows would
+share one small step.
+"""
 
 import itertools
 import math

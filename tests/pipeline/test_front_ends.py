@@ -62,7 +62,7 @@ def test_a_jpeg_is_void_everywhere(smre):
     with pytest.raises(InputError, match="JPEG"):
         smre_gpu.resolution(recording)
     smre("deconvolve", "a.tif", "--fwhm", "3px", "-o", "out.tif")
-    assert "proves nothing" in smre("check", "a.tif", "out.tif")
+    assert "the test does not hold" in smre("check", "a.tif", "out.tif")
 
 
 def test_a_result_of_an_array_can_be_saved_and_checked(smre, raw):

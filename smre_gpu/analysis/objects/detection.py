@@ -2,6 +2,10 @@
 
 Filaments are set aside first. Every other peak is a candidate, and so is every peak that the fitted
 objects leave. Neighbours are fitted together, and the likelihood merges, splits or drops them.
+
+Objects and the background beneath them are fitted in turn, since a background from the raw image
+alone swallows the clusters at a cell's edge. It has least total variation, which keeps that edge.
+Each fit may also scale the background and its neighbours, so their errors are in its intervals.
 """
 
 import math

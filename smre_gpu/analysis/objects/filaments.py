@@ -1,4 +1,7 @@
-"""Filaments, which cannot be counted. They are traced before anything is fitted."""
+"""Filaments, which cannot be counted. They are traced before anything is fitted.
+
+Fitted as spots, they would take nearly all of the time.
+"""
 
 import numpy as np
 from scipy import ndimage, spatial

@@ -2,6 +2,9 @@
 
 A layer makes its next rows only when a later one needs them, and keeps them in a ring just until
 they have been used. So no hidden array is ever whole, and most rows are read while still cached.
+
+The price is that a sweep makes about 45 rows twice. A stack's rings still outgrow the cache, so the
+layers ask for their next cells early.
 """
 
 import math

@@ -1,4 +1,8 @@
-"""The learned prior's kernels on a GPU."""
+"""The learned prior's kernels on a GPU.
+
+Each channel of a layer is an image of its own, so that a warp reads and writes whole rows. The
+layers are too narrow for cuBLAS, whose factors would first have to be gathered.
+"""
 
 import itertools
 import math

@@ -1,4 +1,8 @@
-"""What the other channels put into one channel, as an image that is read from their counts."""
+"""What the other channels put into one channel, as an image that is read from their counts.
+
+Reading it from their restorations would tie channels and tiles together, and even the true leak
+gains under 0.35 dB. The test's thresholds allow for the sources' noise.
+"""
 
 import math
 from collections.abc import Sequence

@@ -2,6 +2,9 @@
 
 It describes each tile alone, pools the descriptions, and gives a range for each figure. These were
 learned on simulated recordings, so they widen where the image cannot tell.
+
+The PSF to restore with is an output of its own. A soft specimen may be under a wide PSF or a narrow
+one, so no one quantile is safe on soft scenes and sharp on the others.
 """
 
 import hashlib

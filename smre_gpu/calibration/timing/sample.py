@@ -2,6 +2,9 @@
 
 Depletion takes time, so early photons come from a wide PSF. Each bin is weighted by the fine detail
 that it holds for each photon. The weighted image guides the prior, and the test takes all photons.
+
+That gains more than the best single gate, and as much as weights for each frequency, which are too
+noisy to find in the data.
 """
 
 import itertools

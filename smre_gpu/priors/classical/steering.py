@@ -1,6 +1,8 @@
 """The prior of the steered regulariser, read off a smooth first estimate (the pilot).
 
 The constants were chosen on simulated scenes other than those that `benchmarks.quality` scores.
+
+The pilot runs a fixed number of fixed steps, so that a tile gets the whole image's prior.
 """
 
 import math

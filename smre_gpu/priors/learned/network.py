@@ -5,6 +5,8 @@ sqrt(x) <- |sqrt(x) + U(x, W1 r, W2 r)|,    r = (light - blur x) / sigma
 with a U-Net `U` of its own and two Wiener filters `W`, and hands on nothing but the specimen `x`.
 Images are periodic batches of volumes in single precision, with lateral sides that `CELL` divides.
 `training/network.py` is the same in PyTorch.
+
+It is told a smoothed noise level, since it draws a step in the noise as a step in the specimen.
 """
 
 import math
