@@ -1,5 +1,7 @@
 """ImageJ's ROI files: outlines and lines as they were drawn, and measured objects as ovals."""
 
+from __future__ import annotations
+
 import io
 import re
 import struct
@@ -8,31 +10,35 @@ import zlib
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path, PurePosixPath
-from typing import Literal
+from typing import TYPE_CHECKING, Literal
 
 import numpy as np
-from roifile import ROI_OPTIONS, ROI_SUBTYPE, ROI_TYPE, ImagejRoi
 
 from smre_gpu.core.arrays import Array, Shape
 from smre_gpu.core.errors import InputError
 from smre_gpu.core.recording import Recording
 from smre_gpu.io.outlines import filled, flattened, rounded_rectangle, spline_through
 
+# roifile is loaded only for a file, so that the rest runs on a machine that lacks it.
+if TYPE_CHECKING:
+    from roifile import ImagejRoi
+
 SUFFIXES = ".roi", ".zip"
 OBJECT = "smre-"
 """The names of measured objects begin so. They are no cells, even in the same ROI Manager."""
 Kind = Literal["outline", "line"]
 
-_KINDS: dict[int, Kind] = {
-    **dict.fromkeys((ROI_TYPE.LINE, ROI_TYPE.POLYLINE, ROI_TYPE.FREELINE), "line"),
-    **dict.fromkeys((ROI_TYPE.RECT, ROI_TYPE.OVAL, ROI_TYPE.POLYGON), "outline"),
-    **dict.fromkeys((ROI_TYPE.FREEHAND, ROI_TYPE.TRACED), "outline"),
+_KINDS: dict[str, Kind] = {
+    **dict.fromkeys(("LINE", "POLYLINE", "FREELINE"), "line"),
+    **dict.fromkeys(("RECT", "OVAL", "POLYGON"), "outline"),
+    **dict.fromkeys(("FREEHAND", "TRACED"), "outline"),
 }
-_ANNOTATIONS = ROI_SUBTYPE.TEXT, ROI_SUBTYPE.ARROW, ROI_SUBTYPE.IMAGE
+_ANNOTATIONS = "TEXT", "ARROW", "IMAGE"
 _TOOLS = {
     "outline": "rectangles, ovals, polygons or freehand outlines",
     "line": "straight, segmented or freehand lines",
 }
+_SPLINE_FIT = 1
 _LARGEST = 2**24
 """The bytes that are read of one ROI."""
 
@@ -46,8 +52,8 @@ class Roi:
 
     @property
     def kind(self) -> Kind | None:
-        ignored = self.stored.subtype in _ANNOTATIONS or self.name.startswith(OBJECT)
-        return None if ignored else _KINDS.get(self.stored.roitype)
+        ignored = self.stored.subtype.name in _ANNOTATIONS or self.name.startswith(OBJECT)
+        return None if ignored else _KINDS.get(self.stored.roitype.name)
 
     @property
     def width(self) -> float:
@@ -57,7 +63,7 @@ class Roi:
     def points(self) -> Array:
         """Along y and x. A line's count from a pixel's centre, and an outline's from its corner."""
         points = np.asarray(self.stored.coordinates(), float)[:, ::-1]
-        fitted = self.stored.options & ROI_OPTIONS.SPLINE_FIT
+        fitted = self.stored.options & _SPLINE_FIT
         return spline_through(points, self.kind == "outline") if fitted else points
 
     def mask(self, shape: Shape) -> Array:
@@ -65,12 +71,12 @@ class Roi:
         roi = self.stored
         if roi.multi_coordinates is not None:
             return filled(flattened(roi.multi_coordinates), shape)
-        if roi.roitype not in (ROI_TYPE.RECT, ROI_TYPE.OVAL):
+        if roi.roitype.name not in ("RECT", "OVAL"):
             return filled([self.points], shape)
         corner, sides = np.array(
             [[roi.top, roi.left], [roi.bottom - roi.top, roi.right - roi.left]]
         )
-        if roi.roitype == ROI_TYPE.RECT:
+        if roi.roitype.name == "RECT":
             return filled([rounded_rectangle(corner, sides, roi.rounded_rect_arc_size)], shape)
         y, x = (
             (np.arange(length) + 0.5 - start - side / 2) ** 2 / max(side / 2, 1e-9) ** 2
@@ -112,6 +118,8 @@ def is_roi_file(path: Path) -> bool:
 
 
 def read_rois(path: Path) -> list[Roi]:
+    from roifile import ImagejRoi
+
     try:
         entries = _entries(path) if zipfile.is_zipfile(path) else [(path.name, path.read_bytes())]
         stored = [(PurePosixPath(name).stem, ImagejRoi.frombytes(data)) for name, data in entries]
@@ -150,6 +158,8 @@ def rois_of_kind(path: Path, kind: Kind) -> list[Roi]:
 
 def oval(name: str, centre: Sequence[float], diameter: float, at: dict[str, int]) -> ImagejRoi:
     """`at` has its index along those of the axes C, Z and T that the image has."""
+    from roifile import ROI_OPTIONS, ROI_TYPE, ImagejRoi
+
     top, left = (float(own) + 0.5 - diameter / 2 for own in centre)
     side = round(diameter)
     positions = {f"{axis.lower()}_position": at.get(axis, 0) + 1 for axis in "CZT" if at}
