@@ -16,12 +16,10 @@ from itertools import count
 from pathlib import Path
 from urllib.parse import quote
 
-from roifile import ImagejRoi
-
 from smre_gpu.core.errors import InputError
 from smre_gpu.core.progress import listening
 from smre_gpu.io.record import read_record
-from smre_gpu.io.rois import Kind, read_rois, roi_set
+from smre_gpu.io.rois import Kind, Roi, read_rois, roi_set
 
 _BEAT, _PATIENCE = 0.2, 100
 """In seconds; and after so many beats with no sign of the macro, it has been cancelled."""
@@ -68,9 +66,9 @@ class Job:
             for roi in rois:
                 roi.stored.name = roi.name
                 if not own_slice:
-                    _placed(roi.stored, 0, 0)
+                    _placed(roi, 0, 0)
                 elif name == "selection.roi":
-                    _placed(roi.stored, *shown)
+                    _placed(roi, *shown)
             (path := self.folder / "used.zip").write_bytes(
                 roi_set({str(r.number): r.stored for r in rois})
             )
@@ -128,9 +126,10 @@ class Job:
                 yield line.replace("input.tif: ", "").replace("input.tif", "the image")
 
 
-def _placed(roi: ImagejRoi, plane: int, frame: int) -> None:
+def _placed(roi: Roi, plane: int, frame: int) -> None:
     """They count from 1, and 0 stands for all."""
-    roi.position, roi.c_position, roi.z_position, roi.t_position = 0, 0, plane, frame
+    own = roi.stored
+    own.position, own.c_position, own.z_position, own.t_position = 0, 0, plane, frame
 
 
 def _for_imagej(table: Path) -> None:

@@ -1,10 +1,4 @@
-"""The kernel set on a GPU: chooses each launch's grid and arranges its arguments.
-
-An ADMM iteration of `steered` in float32 is 9 launches and 4 real FFTs. The launches move 166 bytes
-for each voxel of a padded plane and 226 for one of a stack, and the FFTs at least 32. Carried
-windows add 3 launches and 12 bytes for each of their pixels. The host waits only at checks, every 5
-to 50 iterations.
-"""
+"""The kernel set on a GPU: chooses each launch's grid and arranges its arguments."""
 
 import math
 from typing import Any
