@@ -6,13 +6,12 @@ from pathlib import Path
 
 from smre_gpu.analysis.colocalization import Colocalization, colocalize_recording
 from smre_gpu.analysis.regions import drawn_in
-from smre_gpu.batch.study import Measured, described_image, files_of, table_record
+from smre_gpu.batch.study import Measured, described_image, files_of, pictures_page, table_record
 from smre_gpu.core.options import Options
 from smre_gpu.core.recording import Recording
 from smre_gpu.io.outputs import Outputs
 from smre_gpu.io.record import Output, as_json, record_path, report_path
 from smre_gpu.report.colocalization import regions_on_their_image
-from smre_gpu.report.document import render
 from smre_gpu.report.tables import as_csv
 
 
@@ -48,7 +47,5 @@ def publish_colocalization(
     record = table_record(outputs, written, results, images, refused, options)
     contents[record_path(output)] = as_json(record)
     if report:
-        shown = [(one.job.label, found.notes, one.pictures) for one, found in measured]
-        page = render("pictures.html", title=output.name, images=shown, mark=outputs.mark)
-        contents[report_path(output)] = page.encode("utf-8", "replace")
+        contents[report_path(output)] = pictures_page(results, outputs)
     outputs.write(contents)

@@ -6,14 +6,13 @@ from pathlib import Path
 
 from smre_gpu.analysis.lines.band import Band
 from smre_gpu.analysis.lines.measure import Line, Lines, lines_of, measure_lines
-from smre_gpu.batch.study import Measured, beside, files_of
+from smre_gpu.batch.study import Measured, beside, files_of, pictures_page
 from smre_gpu.core.notes import Note
 from smre_gpu.core.options import Options
 from smre_gpu.core.recording import Recording
 from smre_gpu.io.outputs import Outputs
 from smre_gpu.io.record import report_path
 from smre_gpu.io.rois import rois_of_kind
-from smre_gpu.report.document import render
 from smre_gpu.report.lines import lines_on_their_image, profile_png
 from smre_gpu.report.tables import as_csv
 
@@ -57,8 +56,6 @@ def publish_lines(output: Path, results: Sequence[Measured[Lines]], options: Opt
     if not others:
         contents[output.with_suffix(".png")] = profile_png(first.profile, outputs.mark)
     if options.write.report:
-        images = [(one.job.label, found.notes, one.pictures) for one, found in measured]
-        page = render("pictures.html", title=output.name, images=images, mark=outputs.mark)
-        contents[report_path(output)] = page.encode("utf-8", "replace")
+        contents[report_path(output)] = pictures_page(results, outputs)
     outputs.write(contents)
     return outputs

@@ -21,6 +21,7 @@ from smre_gpu.io.outputs import Outputs
 from smre_gpu.io.record import Input, MeasuredImage, NoteCode, Output, TableRecord
 from smre_gpu.io.results import seen_from
 from smre_gpu.io.settings import settings_of
+from smre_gpu.report.document import render
 
 
 class Noted(Protocol):
@@ -83,6 +84,15 @@ def files_of(results: Sequence[Measured[Found]]) -> list[Path]:
     """All that were read."""
     files = [file for one in results for file in one.job.files]
     return files + [one.drawing for one in results if one.drawing]
+
+
+def pictures_page(results: Sequence[Measured[Found]], outputs: Outputs) -> bytes:
+    """The report that shows each measured image with its notes."""
+    images = [
+        (one.job.label, one.found.notes, one.pictures) for one in results if one.found is not None
+    ]
+    page = render("pictures.html", title=outputs.main.name, images=images, mark=outputs.mark)
+    return page.encode("utf-8", "replace")
 
 
 def beside(output: Path, name: str) -> Path:

@@ -4,10 +4,10 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Annotated
 
-from typer import Argument, Exit, Option
+from typer import Exit, Option
 
 from smre_gpu.cli.messages import FAILED, WRONG_USAGE, Notes, complain, quoted, refusing
-from smre_gpu.cli.options import NOISE, Flags, output_option, taking
+from smre_gpu.cli.options import NOISE, Flags, RawInputs, output_option, taking
 
 
 @taking(
@@ -18,9 +18,7 @@ from smre_gpu.cli.options import NOISE, Flags, output_option, taking
 )
 def calibrate(
     flags: Flags,
-    inputs: Annotated[
-        list[str], Argument(metavar="INPUT...", help="Raw files, folders or patterns.")
-    ],
+    inputs: RawInputs,
     output: Annotated[Path, output_option("The .json to write.")],
     beads: Annotated[bool, Option("--beads", help="The files show beads.")] = False,
     controls: Annotated[

@@ -3,10 +3,8 @@
 from pathlib import Path
 from typing import Annotated
 
-from typer import Argument, Option
-
 from smre_gpu.cli.messages import WRONG_USAGE, Notes, refusing
-from smre_gpu.cli.options import CLUSTER, NOISE, Flags, output_option, taking
+from smre_gpu.cli.options import CLUSTER, NOISE, Cells, Flags, RawInputs, output_option, taking
 
 _MOST_TOLD = 6
 
@@ -22,14 +20,9 @@ _MOST_TOLD = 6
 )
 def colocalize(
     flags: Flags,
-    inputs: Annotated[
-        list[str], Argument(metavar="INPUT...", help="Raw files, folders or patterns.")
-    ],
+    inputs: RawInputs,
     output: Annotated[Path, output_option("The .csv to write.")],
-    regions: Annotated[
-        Path | None,
-        Option(metavar="FILE|FOLDER", help="The cells, as label images or ImageJ's ROI files."),
-    ] = None,
+    regions: Cells = None,
 ) -> None:
     """Give Pearson's and Manders' coefficients for each cell, free of the bias of photon noise.
 

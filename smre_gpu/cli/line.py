@@ -5,10 +5,19 @@ from functools import partial
 from pathlib import Path
 from typing import Annotated
 
-from typer import Argument, Option
+from typer import Option
 
 from smre_gpu.cli.messages import WRONG_USAGE, Notes, refusing
-from smre_gpu.cli.options import CLUSTER, MICROSCOPE, NOISE, READING, Flags, output_option, taking
+from smre_gpu.cli.options import (
+    CLUSTER,
+    MICROSCOPE,
+    NOISE,
+    READING,
+    Flags,
+    RawInputs,
+    output_option,
+    taking,
+)
 
 
 @taking(
@@ -25,9 +34,7 @@ from smre_gpu.cli.options import CLUSTER, MICROSCOPE, NOISE, READING, Flags, out
 )
 def line(
     flags: Flags,
-    inputs: Annotated[
-        list[str], Argument(metavar="INPUT...", help="Raw files, folders or patterns.")
-    ],
+    inputs: RawInputs,
     line: Annotated[
         str,
         Option(

@@ -4,10 +4,20 @@ from functools import partial
 from pathlib import Path
 from typing import Annotated, Any
 
-from typer import Argument, Option
+from typer import Option
 
 from smre_gpu.cli.messages import WRONG_USAGE, Notes, refusing
-from smre_gpu.cli.options import CLUSTER, MICROSCOPE, NOISE, READING, Flags, output_option, taking
+from smre_gpu.cli.options import (
+    CLUSTER,
+    MICROSCOPE,
+    NOISE,
+    READING,
+    Cells,
+    Flags,
+    RawInputs,
+    output_option,
+    taking,
+)
 
 
 @taking(
@@ -24,14 +34,9 @@ from smre_gpu.cli.options import CLUSTER, MICROSCOPE, NOISE, READING, Flags, out
 )
 def measure(
     flags: Flags,
-    inputs: Annotated[
-        list[str], Argument(metavar="INPUT...", help="Raw files, folders or patterns.")
-    ],
+    inputs: RawInputs,
     output: Annotated[Path, output_option("The .csv to write.")],
-    regions: Annotated[
-        Path | None,
-        Option(metavar="FILE|FOLDER", help="The cells, as label images or ImageJ's ROI files."),
-    ] = None,
+    regions: Cells = None,
     within: Annotated[
         str | None,
         Option(metavar="DISTANCE", help="Two channels are neighbours within this, such as 100nm."),

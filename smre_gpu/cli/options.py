@@ -14,6 +14,14 @@ from smre_gpu.core.options import OPTIONS, Option
 Flags = dict[str, Any]
 """The values of a command's shared flags, by name."""
 
+RawInputs = Annotated[
+    list[str], typer.Argument(metavar="INPUT...", help="Raw files, folders or patterns.")
+]
+Cells = Annotated[
+    Path | None,
+    typer.Option(metavar="FILE|FOLDER", help="The cells, as label images or ImageJ's ROI files."),
+]
+
 READING = "pixel_size axes series channel time sum_frames"
 MICROSCOPE = "microscope psf fwhm profile"
 NOISE = "noise gain offset sigma"

@@ -41,7 +41,3 @@ def polyline(*points, **fields):
 def write_rois(path, *rois):
     Path(path).parent.mkdir(parents=True, exist_ok=True)
     Path(path).write_bytes(roi_set({f"roi{k}": roi for k, roi in enumerate(rois)}))
-
-
-def rows_in(path):
-    return list(csv.DictReader(Path(path).read_text("utf-8-sig").splitlines()))

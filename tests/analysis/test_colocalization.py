@@ -9,7 +9,7 @@ from scipy import ndimage
 import smre_gpu
 from benchmarks.colocalization import figures, noise_free, two_stains
 from benchmarks.imperfect import blurred, points
-from tests.analysis.support import box, rows_in, write_rois
+from tests.analysis.support import box, rows_of, write_rois
 from tests.support import PSF as GAUSSIAN
 from tests.support import record, warns
 
@@ -63,7 +63,7 @@ def test_the_command_gives_each_cell_of_a_stack_its_own(smre, rng):
     write_rois("a.zip", box(0, 0, 192, 96, name="both"), box(0, 96, 192, 192))
     smre("colocalize", "a.tif", "--regions", "a.zip", "-o", "c.csv", "--report")
     truths = [np.corrcoef(own.swapaxes(0, 1).reshape(2, -1))[0, 1] for own in np.split(light, 2, 3)]
-    assert [float(row["pearson"]) for row in rows_in("c.csv")] == pytest.approx(truths, abs=0.04)
+    assert [float(row["pearson"]) for row in rows_of("c.csv")] == pytest.approx(truths, abs=0.04)
     assert record("c.json")["images"][0]["regions"]["file"] == "a.zip"
     assert "<img" in Path("c.html").read_text()
     assert "output of smre colocalize" in smre(

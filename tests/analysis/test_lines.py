@@ -13,7 +13,7 @@ from benchmarks import lines
 from benchmarks.spots import PSF
 from smre_gpu.analysis.lines.band import Band
 from smre_gpu.psf import from_fwhm
-from tests.analysis.support import box, polyline, rows_in, write_rois
+from tests.analysis.support import box, polyline, rows_of, write_rois
 
 
 def test_a_band_along_an_axis_is_the_mean_of_its_rows(rng):
@@ -88,7 +88,7 @@ def test_every_line_of_a_study_gets_a_row(smre, rng):
         write_rois(f"rois/{name}_RoiSet.zip", box(0, 0, 9, 9), *drawn)
     said = smre("line", "in", "--line", "rois", "--fwhm", "80nm", "-o", "p.csv", "--report")
     assert "the line roi2 has no row" in said
-    rows = rows_in("p_lines.csv")
+    rows = rows_of("p_lines.csv")
     assert [(row["name"], row["width_px"]) for row in rows] == [("'=axon", "10")] * 3
     assert [float(row["period_nm"]) for row in rows[:2]] == pytest.approx([180, 220], rel=0.03)
     assert (rows[2]["file"], rows[2]["period_nm"]) == ("b/2.tif", "")

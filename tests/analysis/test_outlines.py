@@ -11,7 +11,7 @@ from roifile import ROI_TYPE
 import smre_gpu
 from benchmarks.imperfect import PSF, blurred, points
 from smre_gpu.io.rois import read_rois
-from tests.analysis.support import box, polyline, rows_in, write_rois
+from tests.analysis.support import box, polyline, rows_of, write_rois
 from tests.support import PSF_3D, warns
 
 PLACES = np.array([(15, 15), (15, 40), (45, 15), (45, 60)])
@@ -57,7 +57,7 @@ def test_files_go_with_the_inputs_by_name_and_objects_come_back(smre, spots, nam
         Path("in", name).write_bytes(roi.tobytes())
     run = "measure", "in", "--fwhm", "3.2px", "--regions", "in", "-o", "o.csv"
     smre(*run, "--rois")
-    assert [row["count"] for row in rows_in("o_regions.csv")] == ["2"]
+    assert [row["count"] for row in rows_of("o_regions.csv")] == ["2"]
     rings = read_rois(path := Path("o_rois/a_RoiSet.zip"))
     assert sorted(int(ring.mask(spots.shape)[*PLACES.T].argmax()) for ring in rings) == [0, 1, 2, 3]
     smre(*run, "--overwrite")

@@ -1,6 +1,5 @@
 """The plugin in a real ImageJ."""
 
-import csv
 import re
 from pathlib import Path
 
@@ -12,7 +11,7 @@ from benchmarks.imperfect import blurred, points
 from smre_gpu.fiji.install import install
 from smre_gpu.io.writing import Header, save_image
 from smre_gpu.psf import from_fwhm
-from tests.analysis.support import box, write_rois
+from tests.analysis.support import box, rows_of, write_rois
 from tests.support import ROOT, record
 
 slow = pytest.mark.slow
@@ -35,10 +34,6 @@ def stack(smre, rng):
     Path("in").mkdir()
     save_image(Path("in", NAME), counts, header)
     return counts
-
-
-def rows_of(path):
-    return list(csv.DictReader(Path(path).read_text("utf-8").splitlines()))
 
 
 @slow
