@@ -199,6 +199,17 @@ def test_help_does_not_load_the_numerical_libraries():
     subprocess.run([sys.executable, "-c", code], check=True)
 
 
+def test_a_plain_run_does_not_load_what_only_beads_and_arrival_times_need(smre):
+    """They would add a tenth to the time and the memory of a run on one plane."""
+    code = (
+        "import sys; from smre_gpu.cli.app import app; app(sys.argv[1:], standalone_mode=False); "
+        "assert not {'scipy.optimize', 'scipy.spatial'} & set(sys.modules)"
+    )
+    given = "deconvolve", ROOT / "data/raw.tif", "--fwhm", "80nm,500nm", "-o", "out.tif"
+    subprocess.run([sys.executable, "-c", code, *given], check=True)
+    assert Path("out.tif").exists()
+
+
 def test_demo_makes_the_shipped_data_and_spares_other_files(smre):
     Path("mine").mkdir()
     Path("mine/raw.tif").write_text("precious")

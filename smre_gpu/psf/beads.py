@@ -5,8 +5,9 @@ from dataclasses import dataclass, field
 from numbers import Real
 
 import numpy as np
+import scipy
 from numpy.typing import NDArray
-from scipy import ndimage, spatial
+from scipy import ndimage
 
 from smre_gpu.core.arrays import Array, to_host
 from smre_gpu.core.errors import InputError
@@ -98,9 +99,9 @@ def beads_in_stack(image: Array) -> LoneBeads | None:
     blurred = [_widths_at_centre(_crop(smooth, peak, np.full(3, 30))) for peak in some]
     widths = np.sqrt(np.maximum(np.quantile(blurred, 0.8, axis=0) ** 2 - FWHM_PER_SIGMA**2, 1))
     # A wide, dim bead can have two peaks.
-    twins = spatial.KDTree(peaks / widths).query_pairs(0.8, output_type="ndarray")
+    twins = scipy.spatial.KDTree(peaks / widths).query_pairs(0.8, output_type="ndarray")
     peaks = np.delete(peaks, twins.max(axis=1), axis=0)
-    margin, tree = np.ceil(widths * (0.75, 1.5, 1.5)), spatial.KDTree(peaks / widths)
+    margin, tree = np.ceil(widths * (0.75, 1.5, 1.5)), scipy.spatial.KDTree(peaks / widths)
     lone = tree.query(peaks / widths, [2])[0][:, 0] > _APART
     lone &= np.all((peaks >= margin) & (peaks < values.shape - margin), axis=1)
     lone[lone] = [

@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import astuple, dataclass, field, replace
 
 import numpy as np
-from scipy import spatial
+import scipy
 
 from smre_gpu.core.arrays import Array
 from smre_gpu.core.lengths import Length
@@ -156,7 +156,7 @@ def _mean_of_beads(grid: PsfSample, samples: Sequence[PsfSample]) -> Psf:
 
 def offsets_between(first: Array, other: Array, widths: Sequence[float]) -> Array:
     """For each bead that both channels show, its position in the other less that in the first."""
-    distances, nearest = spatial.KDTree(first / widths).query(other / widths)
+    distances, nearest = scipy.spatial.KDTree(first / widths).query(other / widths)
     return np.asarray((other - first[nearest])[distances < _FARTHEST])
 
 

@@ -13,8 +13,9 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+import scipy
 import scipy.fft
-from scipy import ndimage, optimize, special
+from scipy import ndimage, special
 
 from smre_gpu.backend.pixels import wrapped_kernel
 from smre_gpu.calibration.noise.background import estimate_background
@@ -205,7 +206,7 @@ class ArrivalSample:
         if sizes[-1] <= 0:
             return None
         roots = np.sqrt(np.maximum(sizes, 1e-6 * sizes[-1]))
-        shares = optimize.nnls(roots[:, None] * ways.T, ways.T @ wanted / roots)[0]
+        shares = scipy.optimize.nnls(roots[:, None] * ways.T, ways.T @ wanted / roots)[0]
         fit = shares @ gains
         left = trust @ (whole.ravel() - 2 * fit * shared.ravel() + fit**2 * power.ravel())
         noise = trust @ (noises[2] - 2 * fit * noises[1] + fit**2 * noises[0])

@@ -113,7 +113,6 @@ class Exposure:
 def infer(exposure: Exposure, optics: Optics) -> Array:
     """The specimen that the network expects."""
     kernels, intensity = optics.backend.network, exposure.intensity
-    true_noise = exposure.shot, exposure.floor
     noise = _evened(kernels, exposure.shot), _evened(kernels, exposure.floor)
     x, around, spread = _first_estimate(kernels, Exposure(intensity, *noise))
     binned = kernels.binned(steps.setting_features, intensity, around, spread, *noise)
@@ -124,11 +123,15 @@ def infer(exposure: Exposure, optics: Optics) -> Array:
         passes += [(REFINER, dampings) for dampings in _REFINING_DAMPINGS]
     del binned
     description = optics.description()
+
+    def residual(x: Array) -> Array:
+        """A name for it, or for the blurred image, would hold a volume through the filters."""
+        scene = intensity, around, exposure.shot, exposure.floor
+        return kernels.pointwise(steps.whitened_residual, optics.blurred(x), *scene)[0]
+
     for number, (name, dampings) in enumerate(passes):
         progress.report((number + 0.5) / (len(passes) + 0.5))
-        residual = steps.whitened_residual, optics.blurred(x), intensity, around, *true_noise
-        filtered = optics.sharpened(kernels.pointwise(*residual)[0], *dampings)
-        del residual
+        filtered = optics.sharpened(residual(x), *dampings)
         stage = stage_for(kernels, name, x.shape[1] > 1, description)
         gains = [1 / optics.noise_gain(damping) for damping in dampings]
         images = x, *filtered, around, spread, *noise
