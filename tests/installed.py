@@ -12,6 +12,7 @@ import sys
 import tempfile
 from pathlib import Path
 
+from tests.manual import commands
 from tests.support import ROOT, SHARED, record
 
 _CONTENTS = """
@@ -44,6 +45,12 @@ def main():
         run(arguments.python, "-m", "venv", "environment")
         tools = folder / "environment" / ("Scripts" if os.name == "nt" else "bin")
         run(tools / "python", "-m", "pip", "install", "-q", "--disable-pip-version-check", source)
+        # The extras take gigabytes, so the manual's other ways to install are only rehearsed.
+        for line in commands("pip install"):
+            rehearsal = [tools / "python", "-m", *line, "-q", "--dry-run", "--no-deps"]
+            subprocess.run(rehearsal, cwd=ROOT, check=True)
+        run(tools / "python", "-m", *commands("pip download")[0], "-q")
+        assert len(list(folder.glob("wheels/*.whl"))) == 2
         run(tools / "python", "-c", _CONTENTS, *sorted(os.listdir(ROOT / "kernels")))
         run(tools / "smre", "doctor")
         run(tools / "smre", "demo", "-o", "demo")

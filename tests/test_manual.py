@@ -22,11 +22,10 @@ from benchmarks import imperfect
 from smre_gpu.cli import watching
 from smre_gpu.cli.app import app
 from tests.analysis.support import box, polyline, write_rois
+from tests.manual import MANUAL, PAGES
 from tests.support import ROOT, files_in, record
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 COMMANDS = typer.main.get_command(app).commands
-MANUAL = {page.stem: page.read_text("utf-8") for page in PAGES}
 EXAMPLES = {
     page: found
     for page, text in MANUAL.items()
@@ -35,9 +34,7 @@ EXAMPLES = {
 FLAGS_OF_SCRIPTS = {
     "--true-psf": "benchmarks/studies",
     "--quick": "benchmarks/papers",
-    "--steps": "benchmarks/gpu",
     "--only": "training",
-    "--start": "training",
 }
 
 
@@ -179,9 +176,7 @@ def test_examples_run(page, smre, monkeypatch):
     for code, line in EXAMPLES[page]:
         exec(code, {})
         arguments = shlex.split(line, comments=True)[1:]
-        if "--scheduler" in arguments:  # it needs SLURM's cluster; tests/batch has one of its own
-            assert COMMANDS[arguments[0]].make_context("smre", arguments[1:]).params["scheduler"]
-        elif arguments:
+        if arguments and "--scheduler" not in arguments:  # That script is run as a whole.
             briefly = ["--seconds", 1] * (arguments == ["bench"])
             smre(*arguments, *briefly, *["--overwrite"] * ("-o" in arguments))
 

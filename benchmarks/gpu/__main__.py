@@ -4,6 +4,15 @@
 
 Each step runs in its own process under a time limit, and saves each figure as it comes. The folder
 gets trial.md, trial.jsonl, log.txt, stack.png and calls.txt. It exits with 1 if a step failed.
+
+    stack      restores the file on both devices, which must agree within 1e-4
+    tests      runs pytest -m gpu
+    times      times a plane and a stack, beside the CPU and Richardson-Lucy in CuPy
+    folder     times one command on a folder of stacks
+    papers     times PAPC and ADMM
+    profile    splits the time by stage and by kernel, and sets the peak of memory against the plan
+    sanitizer  runs the memory and race checks of compute-sanitizer, if that is installed
+    large      times 64 x 2048 x 2048
 """
 
 import argparse
@@ -62,7 +71,11 @@ def table(rows):
 
 
 def main():
-    parser = argparse.ArgumentParser(prog="python -m benchmarks.gpu", description=__doc__)
+    parser = argparse.ArgumentParser(
+        prog="python -m benchmarks.gpu",
+        description=__doc__,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
     parser.add_argument("stack", nargs="?", type=Path, default=ROOT / "data" / "raw.tif")
     parser.add_argument("-o", "--output", type=Path, required=True, metavar="FOLDER")
     parser.add_argument("--steps", nargs="+", choices=LIMITS, default=list(LIMITS))

@@ -108,7 +108,7 @@ def _origin(found: PsfEstimate, spacing: Mapping[str, float]) -> str:
         step, word = spacing.get(axis), "deep" if axis == "Z" else "wide"
         origin = SOURCES[source]
         if own is not None and source == "image":
-            origin += f", which allows {_span(own, step, unit)}"
+            origin += f"; 90% interval {_span(own, step, unit)}"
         return f"{length_text(used, step, unit)} {word} ({origin})"
 
     parts = [figure(found.widths[-1], found.source, found.interval, "X", "px")]

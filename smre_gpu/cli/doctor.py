@@ -10,7 +10,7 @@ from smre_gpu.core.errors import DeviceError
 
 
 def doctor() -> None:
-    """Show which device works, and the mend where one does not.
+    """Show which device works, and what to do where one does not.
 
     \b
     Example:

@@ -89,9 +89,12 @@ def _psf(provenance: Provenance, restored: RestoredChannel) -> list[str]:
         listed = " and ".join(map(" ".join, zip(widths, ("laterally", "axially"), strict=False)))
         sentences = [f"{lead} {source}; its full width at half maximum is {listed}."]
     else:
+        origins = [f" ({_SOURCES[source]})" for source in sources[: len(widths)]]
+        if len(origins) == 2 and origins[0] == origins[1]:
+            origins = ["", origins[0].replace("(", "(both ")]
         listed = " and ".join(
-            f"{width} {way} ({_SOURCES[source]})"
-            for width, way, source in zip(widths, ("laterally", "axially"), sources, strict=False)
+            f"{width} {way}{origin}"
+            for width, way, origin in zip(widths, ("laterally", "axially"), origins, strict=False)
         )
         profile = restored.plan.model.calibration.halo if blur.profile == "auto" else blur.profile
         halo = halo_of(profile) if found is None else found.halo
@@ -105,17 +108,18 @@ def _psf(provenance: Provenance, restored: RestoredChannel) -> list[str]:
     if found is not None and found.source == "image" and (own := found.interval):
         low, high = (length_text(end, steps[0], "pixels") for end in (own.low, own.high))
         sentences.append(
-            "A neural network, trained on simulated images alone, read the lateral width as "
-            f"between {low} and {high} (90% interval); the width of least expected error was used."
+            "The PSF was estimated by a neural network trained only on simulated images, whose "
+            f"90% interval for the lateral width was {low} to {high}. The width that was expected "
+            "to give the smallest restoration error was used, which errs on the narrow side."
         )
     if (varying := restored.plan.model.depth_psf) is not None:
         first, last = (length_text(w, steps[0], "pixels") for w in varying.widths[[0, -1], -1])
         sentences.append(
-            f"That is its narrowest: it varied with depth, from a lateral width of {first} in the "
-            f"first plane to {last} in the last."
+            "These are its narrowest widths: the PSF varied with depth, from a lateral width of "
+            f"{first} in the first plane to {last} in the last."
         )
     if restored.plan.model.layout.count > 1:
-        sentences.append("Each plane was restored by itself.")
+        sentences.append("Each plane was restored separately.")
     return sentences
 
 
@@ -127,18 +131,19 @@ def _noise(restored: RestoredChannel) -> list[str]:
         model = "Poisson (photon counts)"
     else:
         model = f"Poisson, with a gain of {noise.gain:.3g} and an offset of {noise.offset:.4g}"
-    flicker = "" if first.flicker is None else ", plus the measured flicker between scan lines"
-    sentences = [f"The noise was taken as {model}{flicker}."]
+    flicker = "" if first.flicker is None else ", plus the measured line-to-line fluctuation"
+    sentences = [f"The noise was modelled as {model}{flicker}."]
     if np.ndim(first.background):
-        sentences.append("A background image was allowed for.")
+        sentences.append("A background image was included in the model.")
     elif first.background or estimated:
         timed = any(note.code == "background before pulse" for note in restored.plan.model.findings)
         source = (
-            ", from the bins before the pulse,"
+            ", measured before the excitation pulse,"
             if timed
             else ", estimated from the image," * estimated
         )
-        sentences.append(f"An even background of {first.background:.4g}{source} was allowed for.")
+        level = f"{first.background:.4g} per pixel{source}"
+        sentences.append(f"A uniform background of {level} was included in the model.")
     return sentences
 
 
@@ -159,7 +164,7 @@ def _corrections(restored: RestoredChannel) -> list[str]:
     done = {
         "Repeated frames were added up.": "frames summed" in codes,
         "They were first aligned by whole pixels.": "frames registered" in codes,
-        f"Every other line was moved by {shift:g} pixels.": shift,
+        f"An offset of {shift:g} pixels between alternate scan lines was corrected.": shift,
         "Planes were aligned by whole pixels.": drifted,
         "Frames were aligned by whole pixels, in all channels alike.": alignment.path is not None,
         "Bleaching along z was corrected.": bleaching.along_z is not None,
@@ -172,20 +177,22 @@ def _prior(provenance: Provenance, restored: RestoredChannel) -> list[str]:
     plan = restored.plan
     sentences = plan.prior.methods()
     if plan.is_gated and (gating := plan.model.gating):
-        sentences.append(f"It was given {gating.words}; the result was tested against all photons.")
+        sentences.append(f"The network was given {gating.words}; the test below used all photons.")
     if plan.milder_psf is not None:
         sentences.append(
-            "It was given a narrower PSF, estimated from the image; the result was tested with the "
-            "stated one."
+            "The network was given a narrower PSF, estimated from the image; the test below used "
+            "the stated one."
         )
     if plan.pools_frames:
         count = min(2 * FRAMES_EACH_WAY + 1, provenance.recording.count("T"))
         sentences.append(
-            f"For each frame it used up to {count} frames, that one among them, wherever "
-            "they showed the same; each frame was then tested against its own photons alone."
+            f"For each frame, up to {count} frames (that one included) were aligned and pooled "
+            "wherever they agreed within noise; the test below used only the frame's own photons."
         )
     if plan.prior.guesses and any(result.iterations for result in restored.results):
-        sentences.append("Where it failed the test below, it was changed as little as possible.")
+        sentences.append(
+            "Where the network's output failed the test below, it was adjusted to fit the data."
+        )
     return sentences
 
 
@@ -193,27 +200,23 @@ def _test(restored: RestoredChannel) -> list[str]:
     options, results = restored.plan.options, restored.results
     first = results[0]
     if first.validity == "void":
-        return ["The result could not be tested, as the data lack the noise of a raw image."]
+        return ["The result could not be tested, since the data lack the noise of a raw image."]
     level = (
-        f"{'about ' if first.validity != 'exact' else ''}{100 * options.confidence:g}% confidence"
+        f"{'about ' if first.validity != 'exact' else ''}{100 * options.confidence:g}% confidence, "
+        "for all windows together"
     )
     if options.threshold:
         level = f"thresholds of {', '.join(f'{z:g}' for z in first.threshold)} standard deviations"
-    subject = (
-        "The result" if restored.plan.model.volume_psf is None else "Blurred again, the result"
-    )
-    scales = f"at scales of {min(first.windows)} to {max(first.windows)} pixels ({level})"
-    if all(result.consistent for result in results):
-        verdict = f"{subject} is consistent with the photon counts everywhere, {scales}."
-    else:
-        share = 100 * max(result.failed_share for result in results)
-        verdict = (
-            f"{subject} was compared with the photon counts {scales}, and is not consistent with "
-            f"them in {share:.2g}% of the image."
-        )
-    if restored.plan.model.volume_psf is None:
-        return [verdict, "This test does not vouch for detail that the noise hides."]
+    has_psf = restored.plan.model.volume_psf is not None
+    share = 100 * max(result.failed_share for result in results)
     return [
-        verdict,
-        "This test does not vouch for detail that is finer than the PSF, nor for the PSF.",
+        f"As a test, the result was {'convolved with the PSF and ' * has_psf}compared with the "
+        f"recorded photon counts in all windows of {min(first.windows)} to {max(first.windows)} "
+        f"pixels a side ({level}).",
+        "It was consistent with the photon counts everywhere."
+        if all(result.consistent for result in results)
+        else f"It was not consistent with them in {share:.2g}% of the image.",
+        "This test cannot confirm detail finer than the PSF, or the PSF itself."
+        if has_psf
+        else "This test cannot confirm detail that is fainter than the noise.",
     ]

@@ -32,38 +32,38 @@ _JUDGEMENTS = {
         "rejected",
         "not converged",
         "The calculation stopped before it was finished.",
-        "Do not use this picture. Run it again with a higher `max_iter`.",
+        "Do not use this image. Run it again with a higher `max_iter`.",
     ),
     "rejected": Judgement(
         "rejected",
         "not consistent with the photon counts",
-        "The restored picture is not consistent with the photon counts.",
+        "The restored image is not consistent with the photon counts.",
         "Do not use it until the cause below is fixed.",
     ),
     "local": Judgement(
         "doubtful",
-        "consistent with the photon counts, except at {places}",
-        "The restored picture is consistent with the photon counts, except at {places}.",
+        "consistent with the photon counts, except in {areas}",
+        "The restored image is consistent with the photon counts, except in {areas}.",
         f"Do not draw conclusions there. The rest can be used. {_NOT_THE_PSF}",
     ),
     "void": Judgement(
         "doubtful",
         "could not be tested against the photon counts",
-        "The restored picture could not be tested, because the image does not "
+        "The restored image could not be tested, because the image does not "
         "have the noise of raw data.",
         "Use the file as the microscope wrote it, if you have it.",
     ),
     "warned": Judgement(
         "doubtful",
         "consistent with the photon counts, but see the warning",
-        "The restored picture is consistent with the photon counts, but something about the "
+        "The restored image is consistent with the photon counts, but something about the "
         "recording or the settings needs a look.",
         f"Read the warnings below before you use it. {_NOT_THE_PSF}",
     ),
     "good": Judgement(
         "good",
         "consistent with the photon counts",
-        "The restored picture is consistent with the photon counts everywhere.",
+        "The restored image is consistent with the photon counts everywhere.",
         "You can use it. Before you rely on a fine detail, check that the "
         f"evidence overlay marks it. {_NOT_THE_PSF}",
     ),
@@ -142,18 +142,16 @@ class Outcome:
             "good": True,
         }
         found = _JUDGEMENTS[next(name for name, applies in cases.items() if applies)]
-        brief, sentence = (
-            own.format(places=self._places()) for own in (found.brief, found.sentence)
-        )
+        brief, sentence = (own.format(areas=self._areas()) for own in (found.brief, found.sentence))
         return replace(found, brief=brief, sentence=sentence)
 
-    def _places(self) -> str:
+    def _areas(self) -> str:
         """Hot pixels are not listed, and a long list is cut short."""
         counts = [len((r.diagnosis or _UNKNOWN).places) for r in self.results if not r.consistent]
         if not all(counts):
-            return "some places"
+            return "some areas"
         more = " or more" if MOST_PLACES in counts else ""
-        return "1 place" if sum(counts) == 1 else f"{sum(counts)}{more} places"
+        return "1 area" if sum(counts) == 1 else f"{sum(counts)}{more} areas"
 
     @property
     def estimates(self) -> list["Estimate"]:

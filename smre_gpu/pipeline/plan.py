@@ -24,7 +24,7 @@ from smre_gpu.psf.arrays import Psf
 
 _MILDER = detail(
     "milder psf",
-    "the picture was made with the PSF that the image supports, and tested with the stated one",
+    "the image was restored with the PSF that the image supports, and tested with the stated one",
 )
 _MOST_FAILED = 0.5
 """Past this share of an image, a failure with no known cause is put down to the prior."""

@@ -113,13 +113,16 @@ class Solution:
     converged : bool
         Whether it is within the tolerance.
     stop_reason : str
-        `"converged"`, `"infeasible"`, `"max_iter"` or `"callback"`.
+        `"converged"` if the estimated relative error and the violation are within the tolerance.
+        `"infeasible"` if no point within 1000 times the iterate's size meets all constraints.
+        `"max_iter"` or `"callback"` if the run was cut short.
     iterations : int
         How many it took.
     errors : ndarray
         The estimated relative error of each image of a batch; otherwise of length 1.
     violations : ndarray
-        The same for the violation of the constraints.
+        The same for the violation: the worst entry's distance from its constraint, over the
+        largest constrained entry.
     history : sequence of Progress
         One entry for each check.
     error_estimate, violation : float

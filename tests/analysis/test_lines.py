@@ -48,7 +48,7 @@ def test_peaks_have_their_own_width(rng):
     [
         (((0, 0), (0, 99)), {}, "inside"),
         (((3, 3), (3, 3)), {}, "apart"),
-        (((3, 3), "ab"), {}, "one place"),
+        (((3, 3), "ab"), {}, "one position"),
         (((3, 3), (9, 9)), {"width": 0}, "at least 1"),
         (((3, 3), (9, 9)), {"plane": 2}, "no plane"),
     ],

@@ -32,8 +32,8 @@ def test_shifted_lines_are_undone_unasked(shift, turn):
     faulty = turn(with_shifted_lines(drawn.raw, shift))
     clean, mended = (deconvolve(image, PSF) for image in (turn(drawn.raw), faulty))
     assert not mended.warnings
-    assert f"moved by {abs(shift)} pixels" in mended.methods
-    assert "moved" not in clean.methods
+    assert f"offset of {abs(shift)} pixels between alternate" in mended.methods
+    assert "alternate" not in clean.methods
     assert distance(mended.image[INNER], clean.image[INNER]) < 0.02
     assert smre_gpu.check(faulty, mended).consistent
     assert warns(deconvolve(faulty, PSF, correct="none"), '`correct="lines"`')
@@ -83,7 +83,7 @@ def test_a_channel_that_was_scanned_apart_keeps_its_own_lines():
     bright, dim = (scene("filaments", (90, 120), peak, seed=8).raw for peak in (200, 30))
     both = np.stack([with_shifted_lines(bright, 3), dim])
     first, second = deconvolve(both, PSF, axes="CYX").channels
-    assert ("moved by 3" in first.methods, "moved" in second.methods) == (True, False)
+    assert ("offset of 3 pixels" in first.methods, "alternate" in second.methods) == (True, False)
 
 
 @pytest.mark.slow

@@ -64,7 +64,7 @@ def test_a_good_run_prints_the_psf_and_the_verdict(smre, rng):
 
 
 @pytest.mark.parametrize(
-    ("counts", "words"), [([1], "1 place"), ([1, 1], "2 places"), ([100], "100 or more places")]
+    ("counts", "words"), [([1], "1 area"), ([1, 1], "2 areas"), ([100], "100 or more areas")]
 )
 def test_a_local_misfit_is_counted_and_not_called_a_rejection(counts, words):
     (stored,) = read_record(ROOT / "tests/stored/format_1/out.json").results
@@ -74,7 +74,7 @@ def test_a_local_misfit_is_counted_and_not_called_a_rejection(counts, words):
         for k, count in enumerate(counts)
     ]
     judgement = Outcome("a", "restored", record=Record(input=Input(), results=results)).judgement
-    assert judgement.brief == f"consistent with the photon counts, except at {words}"
+    assert judgement.brief == f"consistent with the photon counts, except in {words}"
 
 
 @pytest.mark.slow

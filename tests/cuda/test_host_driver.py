@@ -9,6 +9,7 @@ from pathlib import Path
 import pytest
 
 from tests.cuda.machines import bare_python, on_the_host_driver
+from tests.manual import commands
 from tests.support import ROOT, require
 
 pytestmark = [pytest.mark.cuda, pytest.mark.slow]
@@ -71,9 +72,8 @@ for options, (image, _) in (({}, exposed((6, 24, 32))), (ACROSS_TIME, movie(4, 4
 def test_the_trial_runs_to_its_end_and_says_that_it_is_no_gpus(bare, tmp_path):
     hidden = subprocess.run([bare, "-c", "import imagecodecs"], capture_output=True)
     assert b"ModuleNotFoundError" in hidden.stderr
-    printed = output_of(
-        bare, "-m", "benchmarks.gpu", "-o", tmp_path, "--small", "--seconds", "4000"
-    )
+    ((_, *arguments),) = commands("python -m benchmarks.gpu")
+    printed = output_of(bare, *arguments, "-o", tmp_path, "--small", "--seconds", "4000")
     assert "# HOST-EXECUTED" in printed
     assert printed.count(": done after") == 8
     assert 0 < len(list(tmp_path.iterdir())) <= 8

@@ -6,6 +6,7 @@ from importlib.util import find_spec
 
 import pytest
 
+from tests.manual import commands
 from tests.support import record, require
 from training.recipe import RECIPE, Batching, Phase
 
@@ -77,6 +78,24 @@ def test_a_resumed_run_ends_with_the_same_weights(torch, tmp_path, monkeypatch):
     assert not torch.equal(
         whole["stages.0.leave.matrix"], untrained["stages.0.leave.matrix"].half()
     )
+
+
+@pytest.mark.slow
+def test_the_manuals_command_trains_both_networks(torch, tmp_path, monkeypatch):
+    from tests.priors.training_figures import _reader_phase
+    from training import __main__ as command
+    from training.export import origin_of
+
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(command, "RECIPE", SHORT)
+    monkeypatch.setattr(command, "READER_RECIPE", [_reader_phase()])
+    monkeypatch.setattr(command, "SHIPPED", tmp_path / "prior.npz")
+    monkeypatch.setattr(command.reader, "SHIPPED", tmp_path / "reader.npz")
+    # It would outlast this test, and change how the others round.
+    monkeypatch.setattr(torch, "set_flush_denormal", bool)
+    monkeypatch.setattr("sys.argv", commands("python -m training")[0][2:])
+    command.main()
+    assert [origin_of(tmp_path / name).seed for name in ("prior.npz", "reader.npz")] == [0, 0]
 
 
 @pytest.mark.parametrize("depth", [1, 3])

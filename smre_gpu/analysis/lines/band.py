@@ -60,7 +60,7 @@ class Band:
             across = float(width)
         except (TypeError, ValueError) as error:
             raise InputError(
-                "a line goes from one place (y, x) to another, and has a width"
+                "a line goes from one position (y, x) to another, and has a width"
             ) from error
         if len(points) < 2 or not 2 <= math.hypot(*np.ptp(points, axis=0)) < _LONGEST:
             raise InputError("the ends of a line must be at least 2 pixels apart")

@@ -1,4 +1,22 @@
-"""The kernel set on a GPU: chooses each launch's grid and arranges its arguments."""
+"""The kernel set on a GPU: chooses each launch's grid and arranges its arguments.
+
+An ADMM iteration of `steered` in float32 has four real FFTs and nine launches, one of them a clear.
+The others move these bytes for each voxel of the padded grid:
+
+                                     2D   3D
+    `level_step`                     20   20
+    `steered_step`                   52  100
+    `likelihood_step`                16   16
+    `gather_total`, `interval_step`   8    8
+    `difference_adjoint`             20   32
+    `scatter_total`                  12   12
+    `spectral_step`                  38   38
+
+Carried windows add `gather_windows`, a second `interval_step` and `scatter_windows`, with 12 bytes
+for each of their pixels; `conservative` has nine small launches of `coupled_step` for that step.
+PAPC has two `filter_spectrum` and a `descend` in place of `spectral_step`. The host waits for the
+device only at checks, which come every 5 to 50 iterations.
+"""
 
 import math
 from typing import Any

@@ -71,7 +71,9 @@ class Gating:
 
     @property
     def note(self) -> Note:
-        return Note("gate", f"the picture was made from {self.words}, and tested against all")
+        return Note(
+            "gate", f"the image was restored from {self.words}, and tested against all photons"
+        )
 
 
 @dataclass(frozen=True, eq=False)

@@ -18,7 +18,14 @@ from smre_gpu.statistics.region import Region
 
 _SOLVER_ARRAYS = 29
 """The traced peak of a solve without its differences, in arrays of the grid's size."""
-_PENALTIES = {"tv": "total variation", "l2": "squared intensity", "quadratic": "squared gradient"}
+_PENALTIES = {
+    "tv": "total variation",
+    "l2": "squared intensity",
+    "quadratic": "squared gradient",
+    "steered": "direction-dependent curvature",
+    "hessian": "Hessian",
+    "huber": "Huber",
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,5 +69,6 @@ class ClassicalPrior(Prior):
         if options.smoothing != 1:
             chosen = f"{options.smoothing:g} times that {chosen}"
         return [
-            f"Noise was held down by a {penalty} penalty of strength {self.strength:.3g}, {chosen}."
+            f"The fit was regularised by a {penalty} penalty of weight {self.strength:.3g}, "
+            f"{chosen}."
         ]

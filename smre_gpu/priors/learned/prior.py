@@ -78,7 +78,10 @@ class LearnedPrior(Prior):
         ]
 
     def methods(self) -> list[str]:
-        sentences = ["A neural network, trained on simulated scenes alone, proposed the image."]
+        sentences = [
+            "The image was reconstructed by a neural network that was trained only on simulated "
+            "specimens."
+        ]
         if self.options.smoothing != 1:
             sentences.append(
                 f"Its smoothing was set to {self.options.smoothing:g} times the default."
