@@ -32,4 +32,8 @@ class Phase:
     """So many structures are drawn ahead, for planes and for stacks."""
 
 
-RECIPE = (Phase(12_000, (0.0035, 0.001)), Phase(2500, (0.001, 0), coarse=0.12, bodies=10))
+RECIPE = (
+    Phase(12_000, (0.0035, 0.001)),
+    Phase(2500, (0.001, 0), coarse=0.12, bodies=10),
+    Phase(2000, (0.0004, 0), kinds=Kinds(structures=0.48, lines=0.05), coarse=0.12, bodies=10),
+)

@@ -14,6 +14,7 @@ from training.canvas import Canvas, Field
 from training.reader.foci import Focus, draw_width
 from training.reader.harm import spectrum_of
 from training.scenes import Bank
+from training.structures import paths
 
 SOFT = "bodies", "soft_structures", "clouds"
 """The kinds of specimen that have nothing small in them."""
@@ -30,6 +31,7 @@ class Kinds:
     bodies: float = 0.23
     soft_structures: float = 0.07
     clouds: float = 0.03
+    lines: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -62,6 +64,8 @@ def draw_view(bank: Bank, kinds: Kinds, rng: np.random.Generator) -> View:
     spaced, size = replace(canvas, step=focus.step), softness / focus.bins
     if kind == "points":
         truth = _points(canvas, focus.width)
+    elif kind == "lines":
+        truth = _lines(spaced)
     elif kind == "bodies":
         truth = _bodies(spaced, size)
     elif kind == "clouds":
@@ -108,6 +112,13 @@ def _points(canvas: Canvas, width: float) -> Field:
         clumps = canvas.splat(places, lights * large * canvas.between(1, 8))
         image += canvas.blurred(clumps, width * canvas.between(0.15, 0.8))
     return image + 1e-9
+
+
+def _lines(canvas: Canvas) -> Field:
+    """Evenly labelled filaments that are far thinner than the focus, as of actin or of DNA."""
+    count, steps = canvas.count(1, 16), int(canvas.between(130, 400))
+    image = canvas.splat(paths(canvas, count, steps, canvas.between(0.001, 0.04)), 1)
+    return (canvas.blurred(image, canvas.between(0.1, 0.6)) if canvas.chance(0.3) else image) + 1e-9
 
 
 def _lattice(canvas: Canvas, pitch: float) -> Field:
