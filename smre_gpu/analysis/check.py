@@ -229,7 +229,7 @@ class Rejection:
         return (
             f"failed windows cover {self.failed / self.pixels:.2%} of the image, "
             f"and the worst, near {where}, is too {'bright' if self.worst > 0 else 'dim'} "
-            f"by {abs(self.worst):.2f} half-widths"
+            f"by {1 + abs(self.worst):.2f} times what the noise allows"
         )
 
 

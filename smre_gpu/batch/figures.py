@@ -30,8 +30,8 @@ _EDITED = caution(
 
 def write_figure(
     restored: Path, raw: Path | None, view: View, outputs: Outputs
-) -> tuple[list[Note], list[str]]:
-    """Returns the run's warnings and its methods paragraphs."""
+) -> tuple[list[Note], list[Note], list[str]]:
+    """Returns its own notes, the run's warnings and the run's methods paragraphs."""
     if not restored.exists():
         raise InputError(f"there is no file {restored}; check the path")
     record = read_record(record_path(restored)) if is_result(restored) else None
@@ -53,9 +53,9 @@ def write_figure(
         noises = _noises(record, options.confidence)
         save(comparison(part, result, channels, view, noises), outputs.reading(*files))
     if was_edited(restored, record):
-        return [*notes, _EDITED], []
+        return [*notes, _EDITED], [], []
     warnings = Outcome(str(restored), "restored", record=record).warnings
-    return [*notes, *warnings], list(record.methods)
+    return [*notes], warnings, list(record.methods)
 
 
 def _noises(record: Record, confidence: float) -> dict[int, NoiseModel]:

@@ -75,6 +75,8 @@ def why_empty(text: str) -> str:
     expand(text, lambda _: False, passed_over=passed_over)
     if passed_over:
         return f"no file in it has a format that can be read; {counted(passed_over)}"
+    if expand(text, lambda _: False, results=True):
+        return "it holds only results of smre-gpu; give the raw images"
     missing = "no image file is in it" if Path(text).is_dir() else "there is no such file"
     return f"{missing}; check the path"
 

@@ -95,7 +95,7 @@ def _too_wide(survey: PsfSurvey, psf: Psf, widths: Psf) -> GeneralCause:
     fwhm = describe_widths(supported.round(1).tolist())
     advice = (
         f'{finding}; the image supports `fwhm="{fwhm}"` with '
-        f"{halo_text(halo)}, which leaving out the PSF and `profile` will use"
+        f"{halo_text(halo)}; to use that, give neither a PSF nor `profile`"
     )
     if psf.ndim == 3:
         advice += "; planes that lie sideways of each other would look the same"

@@ -190,10 +190,13 @@ class Channel:
             return steadied(found, common.applied(summed), self.options.path)
         return found
 
-    def leak(self) -> LeakModel | None:
+    def leak(self, background: float) -> LeakModel | None:
+        """A `background` that was found in this channel holds the leak of its sources' too."""
         if self.mixing is None or not self.mixing.reaches(self.number):
             return None
-        return LeakModel.of(self.recording, self.mixing, self.number, self.backgrounds)
+        levels = [*self.backgrounds]
+        levels[self.number] = background
+        return LeakModel.of(self.recording, self.mixing, self.number, levels)
 
 
 def _with_kept(given: AskedPsf | None, kept: ChannelCalibration | None) -> AskedPsf | None:

@@ -11,10 +11,11 @@ from smre_gpu.calibration.psf.pooling import NEARLY_AS_SHARP
 from smre_gpu.calibration.timing.gating import Gating, Timing
 from smre_gpu.core import progress
 from smre_gpu.core.arrays import Array, Image
-from smre_gpu.core.microscope import ChannelCalibration, Gate, identity_of
+from smre_gpu.core.microscope import ChannelCalibration, Gate, Interval, identity_of
 from smre_gpu.core.notes import Note
 from smre_gpu.physics.units import Units
 from smre_gpu.psf.arrays import Psf, measure_fwhm, normalized
+from smre_gpu.psf.profiles import light_beyond
 from smre_gpu.psf.requested import located, psf_of_image
 
 _HARMFUL = 1.2
@@ -119,9 +120,16 @@ def calibration_of(
         kept.gain if kept is not None and used == kept.noise else noise.gain_interval,
         recording.optics_of(channel.number),
         likeliest,
-        None if found is None else found.core,
+        _core_of_kept_halo(channel) if found is None else found.core,
         channel.shift,
     )
+
+
+def _core_of_kept_halo(channel: Channel) -> Interval | None:
+    """A halo that other images gave is no surer for being shared."""
+    if channel.kept_halo is None or channel.kept is None or (core := channel.kept.core) is None:
+        return None
+    return replace(core, value=min(max(1 - light_beyond(channel.kept_halo), core.low), core.high))
 
 
 def is_sharper(own: PsfEstimate | None, shared: ChannelCalibration) -> bool:

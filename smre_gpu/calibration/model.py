@@ -241,7 +241,8 @@ def _model(
         of_background = [Note("background before pulse", text)]
     frame = without_its_noise(background, images, units)
     windows, threshold = _windows(layout.shape, options, noise.flicker, frame)
-    if (leak := channel.leak()) is not None and options.threshold is None:
+    leak = channel.leak(float(np.mean(background)))
+    if leak is not None and options.threshold is None:
         threshold = leak.widened(threshold)
     background = frame.values
     of_blocks = _background_of_blocks(background, len(images), units)
@@ -277,7 +278,7 @@ def _model(
     )
     gains, noise = (
         bleaching.gains(len(volumes), layout.outer),
-        noise.of_file(channel.recording.lossy),
+        noise.of_file(channel.recording),
     )
     alignment = aligning()
     notes = (

@@ -171,7 +171,7 @@ def _members(index: int, opener: Opener, options: Options) -> list[Member]:
         for number in options.channels_of(recording):
             channel = Channel.of(recording, number, options)
             noise = NoiseSample.of(survey(images_in(channel.volumes, channel.layout())), options)
-            noise = replace(noise, estimate=noise.estimate.of_file(recording.lossy))
+            noise = replace(noise, estimate=noise.estimate.of_file(recording))
             identity, optics = identity_of(recording, number), recording.optics_of(number)
             pixel, setting = recording.spacing.get("X"), setting_of(recording, number, options)
             members.append(Member(index, number, *identity, count, optics, pixel, setting, noise))

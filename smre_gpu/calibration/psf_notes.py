@@ -43,7 +43,11 @@ def psf_notes(
             text = f"it was restored with the PSF of its setting, {width} wide"
             notes += [Note("psf origin", text), *doubt_of_kept(channel.kept)]
         else:
-            notes.append(Note("psf origin", f"the PSF is {width} wide, as calibrated"))
+            how = "as calibrated"
+            if channel.kept is not None and channel.kept.source == "image":
+                side = "on the narrow side of" if channel.cautious else "from"
+                how = f"{side} the calibration's estimate"
+            notes.append(Note("psf origin", f"the PSF is {width} wide, {how}"))
     if channel.shift:
         undone = shift_text(channel.shift, recording.spacing)
         notes.append(detail("channel shift", f"its shift against the first was undone: {undone}"))
@@ -141,6 +145,11 @@ def summary_of(channel: ChannelCalibration) -> str:
             shape += f" and {length_text(pixels[0], psf.spacing.get('Z'), 'planes')} deep"
         halo = "" if channel.halo is None else f", with {halo_text(channel.halo)}"
         parts = [f"a PSF {shape}{halo}, {SOURCES[channel.source]}"]
+        if channel.source == "given":
+            halo += " (from the image)" * (channel.core is not None)
+            parts = [f"the given PSF, {shape} as the pixels sample it{halo}"]
+        elif channel.source == "image":
+            parts[0] += f"; restoring errs on the narrow side, with {length_text(pixels[-1], step)}"
     if psf is not None and channel.depths:
         widths = np.array([measure_fwhm(own.values) for _, own in channel.depths])
         wide, deep = (

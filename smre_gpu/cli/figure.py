@@ -6,7 +6,8 @@ from typing import Annotated
 from typer import Argument, Option
 
 from smre_gpu.cli.messages import FAILED, WRONG_USAGE, Notes, refusing
-from smre_gpu.cli.options import Flags, output_option, taking
+from smre_gpu.cli.options import Flags, flag_of, output_option, taking
+from smre_gpu.core.notes import caution, spelled_with
 
 
 @taking("channel crop width overwrite quiet")
@@ -88,7 +89,8 @@ def figure(
         outputs = figure_outputs(output, (restored, *([raw] if raw else [])), flags["overwrite"])
         outputs.require_free()
     with refusing(FAILED, restored):
-        warnings, methods = write_figure(restored, raw, view, outputs)
+        own, warnings, methods = write_figure(restored, raw, view, outputs)
     notes = Notes.of(flags)
-    notes.tell_all(warnings, restored)
+    of_the_run = (caution(w.code, f"its run said: {spelled_with(flag_of, w)}") for w in warnings)
+    notes.tell_all([*own, *of_the_run], restored)
     notes.say(*(f"Methods: {paragraph}" for paragraph in methods), f"wrote {output}")

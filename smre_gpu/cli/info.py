@@ -9,7 +9,7 @@ from typer import Argument
 from smre_gpu.cli.messages import FAILED, WRONG_USAGE, complain, print_table, refusing, say
 from smre_gpu.cli.options import Flags, taking
 from smre_gpu.core.errors import InputError
-from smre_gpu.core.notes import warnings_among
+from smre_gpu.core.notes import RESTORED, warnings_among
 from smre_gpu.core.options import Options
 
 if TYPE_CHECKING:
@@ -107,9 +107,7 @@ def _facts(series: "Recording", brief: bool = False) -> list[tuple[str, str]]:
         if optics := series.optics_of(channel):
             lead = f"channel {channel}: " if "C" in series.axes else ""
             facts.append(("optics", f"{lead}{optics}"))
-    notes: list[str] = list(series.notes)
-    if series.lossy:
-        notes.append("it is JPEG-compressed, so a result cannot be tested")
+    notes: list[str] = [note for note in series.notes if note != RESTORED]
     if series.auxiliary:
         notes.append(f"passed over unless --series asks for it: {series.auxiliary}")
     return facts + [("note", note) for note in notes]
@@ -122,7 +120,7 @@ def _noise(series: "Recording", channel: int, brief: bool) -> str:
 
     blocks = survey(images_in(series.volumes(channel), Layout.of(series.volume_shape, None)))
     try:
-        estimate = settle_noise(blocks, Options(), blurred=True)
+        estimate = settle_noise(blocks, Options(), blurred=True).of_file(series)
     except InputError as error:
         return str(error)
     if not estimate.found:
@@ -134,4 +132,4 @@ def _noise(series: "Recording", channel: int, brief: bool) -> str:
         return f"{estimate.noise} ({estimate.validity.replace('void', 'no test')}){reasons}"
     if estimate.validity == "void":
         return f"{estimate.noise} (a result cannot be tested){reasons}"
-    return f"{estimate.noise} (the confidence statement is {estimate.validity}){reasons}"
+    return f"{estimate.noise} (a result's test is {estimate.validity}){reasons}"

@@ -82,6 +82,15 @@ def detail(code: str, text: str) -> Note:
     return Note(code, text, "detail")
 
 
+RESTORED = caution(
+    "restored",
+    "it is a result of smre-gpu and no count of photons, so it cannot be tested or measured; use "
+    "the raw image",
+)
+RESTORED_LINE = "Restored by smre-gpu"
+"""It stands in a result's description, which Fiji keeps in every copy."""
+
+
 def as_note(text: str) -> Note:
     """A caller may have put plain text among a recording's notes."""
     return text if isinstance(text, Note) else Note("other", text)

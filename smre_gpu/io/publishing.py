@@ -30,7 +30,9 @@ def publish_result(
 ) -> None:
     """The outputs must be held. Fills in the record's `output`."""
     output, scales = outputs.main, spool.scales() if dtype == "uint16" else ()
-    header = replace(spool.header, scales=scales, ranges=spool.display_ranges(scales))
+    header = replace(
+        spool.header, scales=scales, ranges=spool.display_ranges(scales), restored=True
+    )
     with outputs.staging() as hidden:
         image, axes = hidden[output], header.axes
         if is_zarr_name(output):

@@ -11,7 +11,7 @@ import numpy as np
 from smre_gpu.core import limits
 from smre_gpu.core.arrays import Array, Box
 from smre_gpu.core.errors import InputError, about
-from smre_gpu.core.notes import Note, as_note, caution
+from smre_gpu.core.notes import RESTORED, Note, as_note, caution
 from smre_gpu.core.options import Options
 from smre_gpu.core.recording import Reader, Recording
 from smre_gpu.io.arrivals import with_arrivals
@@ -32,6 +32,7 @@ from smre_gpu.io.formats import (
     zarr,
 )
 from smre_gpu.io.privacy import without_home
+from smre_gpu.io.record import is_result
 from smre_gpu.io.sequences import Source, joined
 from smre_gpu.io.summing import with_frames_summed
 
@@ -112,6 +113,10 @@ def open_images(source: Path | Source, options: Options | None = None) -> Iterat
             for entry in sorted(entries, key=lambda entry: entry.appended):
                 explained = partial(_with_errors_explained, name)
                 _add_images(contents, explained(entry).with_bins_of(entry, explained), options)
+        if is_result(path):  # Those of earlier releases do not say so themselves.
+            contents.series = [
+                own.without_notes(RESTORED.code).noted(RESTORED) for own in contents.series
+            ]
         if options.read.as_channels:
             contents.series = as_channels(contents.series)
         if not contents.series:

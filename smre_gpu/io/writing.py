@@ -10,6 +10,7 @@ import numpy as np
 import tifffile
 
 from smre_gpu.core.arrays import Array, Shape
+from smre_gpu.core.notes import RESTORED_LINE
 from smre_gpu.core.optics import Optics, optics_lines
 from smre_gpu.core.recording import Recording
 
@@ -34,6 +35,7 @@ class Header:
     """For 16-bit output, each channel's offset and step: a value is `offset + step * stored`."""
     ranges: tuple[tuple[float, float], ...] = ()
     """For each channel, the stored values that a viewer should show as black and as white."""
+    restored: bool = False
 
     @classmethod
     def like(cls, series: Recording, channels: Sequence[int]) -> "Header":
@@ -61,10 +63,11 @@ class Header:
 
     def description(self) -> list[str]:
         """Lines for what a TIFF has no field of its own for."""
-        return optics_lines(self.optics) + [
+        scales = [
             f"Channel {k}: value = {offset!r} + {step!r} * stored"
             for k, (offset, step) in enumerate(self.scales)
         ]
+        return optics_lines(self.optics) + scales + [RESTORED_LINE] * self.restored
 
 
 def write_tiff(

@@ -21,7 +21,7 @@ from smre_gpu.statistics.region import Failures, Region
 
 _NOTABLE_LOSS = 0.01
 """A result is meant to lose no more than this share of its light."""
-_INTENSITY_LOST = Note("light lost", "the regularizer lowers the total intensity by more than 1%")
+_INTENSITY_LOST = Note("light lost", "the smoothing lowers the total intensity by more than 1%")
 EVEN = Note("drawn even", "an image shows nothing but noise, so its result is one flat grey")
 
 
@@ -119,6 +119,7 @@ def _tested(
     notes = batch.notes(number, hot is not None, moved)
     if plan.options.estimate == "sharp" and units.poisson:
         data = region.data[0] if hot is None else backend.xp.where(hot, math.nan, region.data[0])
+        data = data if ceiling is None else backend.xp.where(raw == ceiling, math.nan, data)
         notes += [_INTENSITY_LOST] * (_total_kept(data, fitted, backend) < 1 - _NOTABLE_LOSS)
     solution, reason = fit.solution, fit.solution.stop_reason
     if reason in ("converged", "empty region"):

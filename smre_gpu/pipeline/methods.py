@@ -28,6 +28,11 @@ _LEAK_SOURCES = {
     "controls": "measured on single-stain controls",
     "image": "estimated from the images",
 }
+_LEFT_OUT = {
+    "zero fill": "Areas that were filled with zeros were treated as not measured.",
+    "hot pixels": "Isolated hot pixels were left out of the fit.",
+    "saturated": "Saturated pixels were taken as lower bounds, so the intensity there is inferred.",
+}
 
 
 def paragraphs(provenance: Provenance) -> list[str]:
@@ -42,11 +47,14 @@ def _sentences(provenance: Provenance, restored: RestoredChannel) -> list[str]:
     subject = f"Images of channel {restored.number}" if several else "Images"
     return [
         f"{subject} were {'denoised' if model.psf is None else 'deconvolved'} with smre-gpu "
-        f"{__version__}, which uses statistical multiresolution estimation ({'; '.join(papers)}).",
+        f"{__version__}, which tests its result against the recorded photon counts at all "
+        "positions and several scales (statistical multiresolution estimation: "
+        f"{'; '.join(papers)}).",
         *_psf(provenance, restored),
         *_noise(restored),
         *_crosstalk(restored),
         *_corrections(restored),
+        *_left_out(restored),
         *_prior(provenance, restored),
         *_test(restored),
     ]
@@ -72,22 +80,23 @@ def _psf(provenance: Provenance, restored: RestoredChannel) -> list[str]:
             f"{given.value:g} {unit}" if given.in_pixels else f"{1000 * given.value:.6g} nm"
             for given, unit in zip(blur.widths[: 1 + deep], ("pixels", "planes"), strict=False)
         ]
+    calibration = restored.plan.model.calibration
     sources = ["given"] * 2 if found is None else [found.source, found.axial_source or "given"]
-    kept = isinstance(blur, EstimatedPsf) and found is None
+    kept, shared = isinstance(blur, EstimatedPsf) and found is None, provenance.options.shared
     if isinstance(blur, MeasuredPsf) or kept:
-        origin = _SOURCES[restored.plan.model.calibration.source]
-        source = f"was taken from a calibration of the microscope ({origin})"
-        if provenance.options.shared:
-            origin = origin.replace("the image", "the sharpest of them")
-            source = f"was the same for all images of one microscope setting ({origin})"
+        source = "was the same for all images of one microscope setting"
+        source = source if shared else "came from a calibration of the microscope"
+        source += f" ({_SOURCES[calibration.source]})".replace("the image", "the specimen's images")
         if isinstance(blur, MeasuredPsf):
-            source = (
-                "was supplied as an array"
-                if blur.path is None
-                else f"was read from {blur.path.name}"
-            )
+            source = "was supplied as an array"
+            source = source if blur.path is None else f"was read from {blur.path.name}"
         listed = " and ".join(map(" ".join, zip(widths, ("laterally", "axially"), strict=False)))
-        sentences = [f"{lead} {source}; its full width at half maximum is {listed}."]
+        sentences = [
+            f"{lead} {source}; as sampled by the pixels, its full width at half maximum was "
+            f"{listed}."
+        ]
+        if kept and calibration.halo is not None:
+            sentences.append(f"Its lateral profile was {_profile(calibration.halo)}.")
     else:
         origins = [f" ({_SOURCES[source]})" for source in sources[: len(widths)]]
         if len(origins) == 2 and origins[0] == origins[1]:
@@ -96,21 +105,24 @@ def _psf(provenance: Provenance, restored: RestoredChannel) -> list[str]:
             f"{width} {way}{origin}"
             for width, way, origin in zip(widths, ("laterally", "axially"), origins, strict=False)
         )
-        profile = restored.plan.model.calibration.halo if blur.profile == "auto" else blur.profile
-        halo = halo_of(profile) if found is None else found.halo
-        shape = f"{1 - halo:.0%} Gaussian and {halo:.0%} Lorentzian" if halo else "Gaussian"
-        stated = "as calibrated" if blur.profile == "auto" else f"{blur.profile} profile"
-        origin = stated if found is None else _SOURCES[found.halo_source]
+        if found is not None:
+            halo, origin = found.halo, _SOURCES[found.halo_source]
+        elif blur.profile == "auto":
+            halo = halo_of(calibration.halo)
+            origin = "estimated from all images of one setting" if shared else "as calibrated"
+        else:
+            halo, origin = halo_of(blur.profile), _SOURCES["given"]
         sentences = [
             f"{lead} had a full width at half maximum of {listed}.",
-            f"Its lateral profile was {shape} ({origin}).",
+            f"Its lateral profile ({origin}) was {_profile(halo)}.",
         ]
-    if found is not None and found.source == "image" and (own := found.interval):
-        low, high = (length_text(end, steps[0], "pixels") for end in (own.low, own.high))
+    if calibration.source == "image" and (own := calibration.width) and calibration.psf:
+        step = steps[0] if found is not None else calibration.pixel
+        low, high = (length_text(end, step, "pixels") for end in (own.low, own.high))
         sentences.append(
             "The PSF was estimated by a neural network trained only on simulated images, whose "
-            f"90% interval for the lateral width was {low} to {high}. The width that was expected "
-            "to give the smallest restoration error was used, which errs on the narrow side."
+            f"90% interval for the lateral width was {low} to {high}. Because too wide a PSF "
+            "causes artefacts, the width was deliberately chosen on the narrow side."
         )
     if (varying := restored.plan.model.depth_psf) is not None:
         first, last = (length_text(w, steps[0], "pixels") for w in varying.widths[[0, -1], -1])
@@ -123,6 +135,11 @@ def _psf(provenance: Provenance, restored: RestoredChannel) -> list[str]:
     return sentences
 
 
+def _profile(halo: float) -> str:
+    mixture = f"{1 - halo:.0%} Gaussian and {halo:.0%} Lorentzian, by peak height"
+    return mixture if halo else "Gaussian"
+
+
 def _noise(restored: RestoredChannel) -> list[str]:
     first, estimated = restored.results[0], restored.plan.model.background_estimated
     if isinstance(noise := first.noise, Gaussian):
@@ -131,10 +148,12 @@ def _noise(restored: RestoredChannel) -> list[str]:
         model = "Poisson (photon counts)"
     else:
         model = f"Poisson, with a gain of {noise.gain:.3g} and an offset of {noise.offset:.4g}"
+    fitted = any(note.code == "noise fitted" for note in restored.plan.model.findings)
+    model += " (estimated from the data)" * fitted
     flicker = "" if first.flicker is None else ", plus the measured line-to-line fluctuation"
     sentences = [f"The noise was modelled as {model}{flicker}."]
     if np.ndim(first.background):
-        sentences.append("A background image was included in the model.")
+        sentences.append("A background image was modelled, and is not part of the result.")
     elif first.background or estimated:
         timed = any(note.code == "background before pulse" for note in restored.plan.model.findings)
         source = (
@@ -143,7 +162,9 @@ def _noise(restored: RestoredChannel) -> list[str]:
             else ", estimated from the image," * estimated
         )
         level = f"{first.background:.4g} per pixel{source}"
-        sentences.append(f"A uniform background of {level} was included in the model.")
+        sentences.append(
+            f"A uniform background of {level} was modelled, and is not part of the result."
+        )
     return sentences
 
 
@@ -173,26 +194,31 @@ def _corrections(restored: RestoredChannel) -> list[str]:
     return [sentence for sentence, applies in done.items() if applies]
 
 
+def _left_out(restored: RestoredChannel) -> list[str]:
+    codes = {note.code for result in restored.results for note in result.notes}
+    return [sentence for code, sentence in _LEFT_OUT.items() if code in codes]
+
+
 def _prior(provenance: Provenance, restored: RestoredChannel) -> list[str]:
     plan = restored.plan
     sentences = plan.prior.methods()
     if plan.is_gated and (gating := plan.model.gating):
-        sentences.append(f"The network was given {gating.words}; the test below used all photons.")
+        sentences.append(
+            f"The network was given {gating.words}; the result was tested against all photons."
+        )
     if plan.milder_psf is not None:
         sentences.append(
-            "The network was given a narrower PSF, estimated from the image; the test below used "
-            "the stated one."
+            "The network was given a narrower PSF, estimated from the image; the result was tested "
+            "with the stated one."
         )
     if plan.pools_frames:
         count = min(2 * FRAMES_EACH_WAY + 1, provenance.recording.count("T"))
         sentences.append(
             f"For each frame, up to {count} frames (that one included) were aligned and pooled "
-            "wherever they agreed within noise; the test below used only the frame's own photons."
+            "wherever they agreed within noise; each was tested against its own photons only."
         )
     if plan.prior.guesses and any(result.iterations for result in restored.results):
-        sentences.append(
-            "Where the network's output failed the test below, it was adjusted to fit the data."
-        )
+        sentences.append("Where its output did not fit the recorded data, it was adjusted locally.")
     return sentences
 
 
@@ -202,20 +228,24 @@ def _test(restored: RestoredChannel) -> list[str]:
     if first.validity == "void":
         return ["The result could not be tested, since the data lack the noise of a raw image."]
     level = (
-        f"{'about ' if first.validity != 'exact' else ''}{100 * options.confidence:g}% confidence, "
-        "for all windows together"
+        f"limits that the true specimen meets in all windows at once with a probability of "
+        f"{'about ' if first.validity != 'exact' else ''}{100 * options.confidence:g}%"
     )
     if options.threshold:
-        level = f"thresholds of {', '.join(f'{z:g}' for z in first.threshold)} standard deviations"
+        level = f"limits of {', '.join(f'{z:g}' for z in first.threshold)} standard deviations"
     has_psf = restored.plan.model.volume_psf is not None
-    share = 100 * max(result.failed_share for result in results)
+    failed = [result for result in results if not result.consistent]
+    verdict = "The result was consistent with the photon counts everywhere"
+    if any(own.diagnosis is None or own.diagnosis.cause != "outliers" for own in failed):
+        share = 100 * max(result.failed_share for result in failed)
+        verdict = f"The result was not consistent with the counts in {share:.2g}% of the image"
+    elif failed:
+        verdict += ", except at the hot pixels"
     return [
-        f"As a test, the result was {'convolved with the PSF and ' * has_psf}compared with the "
-        f"recorded photon counts in all windows of {min(first.windows)} to {max(first.windows)} "
-        f"pixels a side ({level}).",
-        "It was consistent with the photon counts everywhere."
-        if all(result.consistent for result in results)
-        else f"It was not consistent with them in {share:.2g}% of the image.",
+        f"For the test, the result was {'convolved with the PSF and ' * has_psf}summed in every "
+        f"window of {min(first.windows)} to {max(first.windows)} pixels a side, and the sums were "
+        f"compared with the recorded ones, using {level}.",
+        f"{verdict}.",
         "This test cannot confirm detail finer than the PSF, or the PSF itself."
         if has_psf
         else "This test cannot confirm detail that is fainter than the noise.",

@@ -25,7 +25,9 @@ class Judgement:
     advice: str
 
 
-_NOT_THE_PSF = "That does not confirm a PSF, since one that is too narrow always passes."
+_NOT_THE_PSF = "The test does not confirm the PSF, since one that is too narrow always passes."
+_CONFINED = {"local", "outliers"}
+"""Causes that leave the rest of a result usable."""
 _UNKNOWN = StoredDiagnosis("unknown", "the cause is unknown")
 _JUDGEMENTS = {
     "unfinished": Judgement(
@@ -42,8 +44,8 @@ _JUDGEMENTS = {
     ),
     "local": Judgement(
         "doubtful",
-        "consistent with the photon counts, except in {areas}",
-        "The restored image is consistent with the photon counts, except in {areas}.",
+        "consistent with the photon counts, except {areas}",
+        "The restored image is consistent with the photon counts, except {areas}.",
         f"Do not draw conclusions there. The rest can be used. {_NOT_THE_PSF}",
     ),
     "void": Judgement(
@@ -120,7 +122,7 @@ class Outcome:
             elif not result.consistent and not _is_told(told, diagnosis.cause):
                 lead = (
                     self._part(result)
-                    if diagnosis.cause == "local"
+                    if diagnosis.cause in _CONFINED
                     else "the result is not consistent with the photon counts: "
                 )
                 found.append(caution(diagnosis.cause, lead + diagnosis.advice))
@@ -135,7 +137,7 @@ class Outcome:
         causes = {(r.diagnosis or _UNKNOWN).cause for r in self.results if not r.consistent}
         cases = {
             "unfinished": any(map(_unfinished, self.results)),
-            "rejected": causes - {"local", "outliers"},
+            "rejected": causes - _CONFINED,
             "void": any(result.validity == "void" for result in self.results),
             "local": causes,
             "warned": self.warnings,
@@ -149,9 +151,9 @@ class Outcome:
         """Hot pixels are not listed, and a long list is cut short."""
         counts = [len((r.diagnosis or _UNKNOWN).places) for r in self.results if not r.consistent]
         if not all(counts):
-            return "some areas"
+            return "at hot pixels and in some areas" if any(counts) else "at hot pixels"
         more = " or more" if MOST_PLACES in counts else ""
-        return "1 area" if sum(counts) == 1 else f"{sum(counts)}{more} areas"
+        return "in 1 area" if sum(counts) == 1 else f"in {sum(counts)}{more} areas"
 
     @property
     def estimates(self) -> list["Estimate"]:

@@ -138,7 +138,10 @@ def _coded(values: Array) -> dict[str, Any]:
     exact = high - low <= 255 and np.array_equal(shifted, np.rint(shifted))
     span, power = (255.0, 1) if exact else (high - low or 1.0, 2)
     codes = np.rint(255 * np.clip(shifted / span, 0, 1) ** (1 / power)).astype(np.uint8)
-    white = max(float(np.quantile(shifted.ravel()[::5], 0.999)), 0.2 * (high - low)) or 1.0
+    flat = shifted.ravel()
+    # It takes two neighbours to set the white, so that a hot pixel does not darken the rest.
+    peak = float(np.minimum(flat[1:], flat[:-1]).max(initial=0))
+    white = max(float(np.quantile(flat[::5], 0.999)), 0.2 * peak) or 1.0
     return {"low": low, "span": span, "power": power, "white": white, "codes": _packed(codes)}
 
 

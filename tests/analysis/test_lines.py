@@ -37,6 +37,24 @@ def test_a_period_is_covered_and_an_even_axon_has_none(rng):
     assert sum(lines.axon(0, rng, grainy) is not None for grainy in (False, True) * 10) <= 3
 
 
+@pytest.mark.parametrize("fwhm", [None, 3, 4])
+def test_thin_rings_give_their_period_and_not_its_overtone(rng, fwhm):
+    rings = np.exp(-0.5 * ((np.arange(200) % 9.5 - 4.75) / 1.35) ** 2)
+    counts = rng.poisson(1 + 30 * np.outer(np.abs(np.arange(40) - 20) < 6, rings))
+    period = smre_gpu.line_profile(counts, (20, 5), (20, 195), width=10, fwhm=fwhm).period
+    assert period.value == pytest.approx(9.5, rel=0.01)
+
+
+def test_a_halo_that_files_share_keeps_its_error(smre, rng):
+    Path("in").mkdir()
+    ridge = 1 + 45 * 2 ** -((2 * (np.arange(80)[:, None] - 40) / 5) ** 2) * np.ones(80)
+    for k in range(6):
+        tifffile.imwrite(f"in/{k}.tif", rng.poisson(ridge).astype("u2"))
+    smre("line", "in", "--line", "15,40,65,40", "--width", 20, "--fwhm", "3px", "-o", "a.csv")
+    ends = [(row["own_fwhm_px_low"], row["own_fwhm_px_high"]) for row in rows_of("a_lines.csv")]
+    assert sum(float(low) < 4 < float(high) for low, high in ends) >= 5
+
+
 def test_peaks_have_their_own_width(rng):
     found = [lines.ridges(5, rng) for _ in range(4)]
     assert [len(peaks["fwhm"]) for peaks in found] == [5] * 4

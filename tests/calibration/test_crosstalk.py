@@ -50,6 +50,14 @@ def test_a_partner_is_measured_without_the_leak(rng):
     assert np.mean((table["photons_low"] < 400) & (table["photons_high"] > 400)) > 0.75
 
 
+def test_a_background_that_is_found_is_not_counted_again_with_the_leak(rng):
+    first = 3 + blurred(points((160, 160), rng.uniform(10, 150, (30, 2)), 2000), PSF)
+    counts = rng.poisson([first, 0.15 * first + 2])
+    result = smre_gpu.deconvolve(counts, PSF, axes="CYX", crosstalk=LEAKY, background="auto")
+    assert result.consistent
+    assert result.fitted[1].mean() == pytest.approx(counts[1].mean(), rel=0.02)
+
+
 def test_a_leak_is_not_drawn_and_the_result_says_so(rng):
     one = two_colours(rng, 0.2, partners=0)
     result = smre_gpu.deconvolve(one.counts, PSF, axes="CYX")

@@ -44,6 +44,8 @@ def test_help_all_shows_every_option(smre, name):
 @pytest.fixture
 def _without_cupy(monkeypatch):
     monkeypatch.setitem(sys.modules, "cupy", None)
+    # A process that has had little work does not look for a GPU at all.
+    monkeypatch.setattr("smre_gpu.backend.devices._REPAYS_A_GPU", 0)
     forget_devices()
     yield
     forget_devices()
@@ -60,7 +62,15 @@ def test_a_good_run_prints_the_psf_and_the_verdict(smre, rng):
         places = smre("deconvolve", "a.tif", "-o", "more.tif", "-v"), page.read()
     for text in (*places, str(record("out.json")["results"])):
         assert ("flickers" in text, "on the CPU" in text) == (True, True)
-    assert "does not confirm a PSF" in places[1]
+    assert "does not confirm the PSF" in places[1]
+
+
+def test_a_hot_pixel_gets_one_verdict(smre, raw):
+    raw[20, 20] = 3000
+    tifffile.imwrite("hot.tif", raw)
+    said = smre("deconvolve", "hot.tif", "--psf", "psf.tif", "-o", "a.tif")
+    assert "consistent with the photon counts, except at hot pixels" in said
+    assert "not consistent" not in said
 
 
 @pytest.mark.parametrize(

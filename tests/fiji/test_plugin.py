@@ -114,6 +114,10 @@ def test_a_macro_calibrates_crops_and_measures_a_line(imagej, stack):
         ('run("SMRE Deconvolve", "fwhm=wide");', "cannot read"),
         ('run("SMRE Deconvolve", "more=--sharper");', "No such option"),
         ('run("SMRE Measure lines", " ");', "draw a line first"),
+        (
+            'setMetadata("Info", "Restored by smre-gpu"); run("SMRE Measure objects", " ");',
+            "result of smre-gpu",
+        ),
         ('close(); run("SMRE Deconvolve", " ");', "open an image first"),
     ],
 )

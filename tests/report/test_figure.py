@@ -128,7 +128,7 @@ def test_the_command_finds_the_raw_image_through_the_record(smre, suffix, start)
     assert Path(f"figure.{suffix}").read_bytes().startswith(start)
     for words in (
         "60 nm laterally (as given)",
-        "mixed",
+        "50% Gaussian and 50% Lorentzian",
         "Poisson",
         "Aspelmeier",
         smre_gpu.__version__,
@@ -149,9 +149,21 @@ def test_another_image_under_the_raw_name_is_not_drawn(smre, raw):
 
 def test_the_methods_name_the_prior_and_the_limit_of_the_test():
     plain = smre_gpu.deconvolve(scene().raw, PSF, regularizer="tv", solver="papc").methods
-    for words in ("total variation", "Shefi", "90% confidence", "finer than the PSF"):
+    for words in ("total variation", "Shefi", "probability of 90%", "finer than the PSF"):
         assert words in plain
     assert "neural" not in plain
+
+
+def test_the_methods_say_what_was_left_out_and_what_a_calibration_estimated():
+    counts = scene().raw.copy()
+    counts[20, 20] = 3000
+    hot = smre_gpu.deconvolve(counts, PSF).methods
+    assert "hot pixels were left out" in hot
+    assert "everywhere, except at the hot pixels" in hot
+    assert "Saturated" in smre_gpu.deconvolve(np.minimum(scene(peak=600).raw, 255), PSF).methods
+    kept = smre_gpu.deconvolve(scene().raw, microscope=smre_gpu.calibrate([scene().raw])).methods
+    assert "estimated by a neural network" in kept
+    assert "Saturated" not in kept
 
 
 def test_fiji_gets_a_composite_with_a_range_for_each_channel(result, tmp_path):

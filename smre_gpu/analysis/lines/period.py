@@ -16,6 +16,7 @@ _FAINTEST = 0.05
 _OVERSAMPLING = 16
 _TRIALS_PER_CYCLE = 3
 """A peak can lie between independent frequencies, so each counts as about so many trials."""
+_OVERTONES = 4
 _FEWEST_FREQUENCIES = 6
 _CLUMPS = 1.4, 2.0, 2.8, 4.0, 5.6, 8.0, 11.0
 """The sigmas, in pixels, of those that are tried."""
@@ -42,16 +43,23 @@ def period_of(
     totals, pixels = (ndimage.gaussian_filter1d(1.0 * a, sigma) for a in (sums.totals, sums.pixels))
     waves = np.exp(2j * np.pi * np.outer(frequencies, sums.positions))
     power = np.abs(waves @ (sums.totals - sums.pixels * totals / pixels)) ** 2 / variances.sum()
-    best = int(
-        np.argmax(power / _continuum(power, frequencies, passed, np.ones(len(power), bool))[0])
-    )
-    # Its own peak and that of its overtone are no part of the background.
-    apart = np.min(np.abs(frequencies - frequencies[best] * np.array([[1], [2]])), axis=0) * length
-    continuum, known = _continuum(power, frequencies, passed, apart > 1.5)
-    ratio, trials = power / continuum, _TRIALS_PER_CYCLE * len(power) / _OVERSAMPLING
-    # The background is itself estimated, so the ratio follows an F distribution.
-    chance = trials * (1 + ratio[best] / known) ** -known
-    if chance > 1 - confidence or best in (0, len(power) - 1):
+    trials, everywhere = _TRIALS_PER_CYCLE * len(power) / _OVERSAMPLING, np.ones(len(power), bool)
+    top = int(np.argmax(power / _continuum(power, frequencies, passed, everywhere)[0]))
+    # A strong peak raises the background round it, so an overtone can stand out more than it does.
+    for order in range(_OVERTONES, 0, -1):
+        near = np.flatnonzero(np.abs(frequencies - frequencies[top] / order) < 0.3 / length)
+        if not len(near):
+            continue
+        best = top if order == 1 else int(near[power[near].argmax()])
+        # Its own peak and those of its overtones are no part of the background.
+        tones = frequencies[best] * np.arange(1, max(order, 2) + 1)[:, None]
+        apart = np.abs(frequencies - tones).min(axis=0) * length
+        continuum, known = _continuum(power, frequencies, passed, apart > 1.5)
+        # The background is itself estimated, so the ratio follows an F distribution.
+        chance = trials * (1 + power[best] / continuum[best] / known) ** -known
+        if chance <= 1 - confidence and 0 < best < len(power) - 1:
+            break
+    else:
         return None
     near = np.flatnonzero(np.abs(frequencies - frequencies[best]) < 0.3 / length)
     top = near[power[near].argmax()]

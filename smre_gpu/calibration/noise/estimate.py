@@ -24,7 +24,8 @@ from smre_gpu.calibration.noise.variance import (
 )
 from smre_gpu.core.microscope import Interval
 from smre_gpu.core.noise import Flicker, Gaussian, Noise, Poisson, Validity, units
-from smre_gpu.core.notes import Cause, Diagnosis, Note, caution, detail
+from smre_gpu.core.notes import RESTORED, Cause, Diagnosis, Note, caution, detail
+from smre_gpu.core.recording import Recording
 
 _COUNTS_TOLERANCE = 0.12
 """Real photon counters miss `variance = mean` by up to this share, by dead time and afterpulses."""
@@ -78,10 +79,12 @@ class NoiseEstimate:
         text = f"{fault}, so {consequence}"
         return replace(self.lowered(validity, caution(cause, text)), defect=defect)
 
-    def of_file(self, lossy: bool) -> "NoiseEstimate":
-        """With what the file says of its compression, which the pixels do not always show."""
+    def of_file(self, recording: Recording) -> "NoiseEstimate":
+        """With what the file says was done to it, which the pixels do not always show."""
+        if RESTORED in recording.notes:
+            return self.lowered("void", RESTORED)
         note = "the file is JPEG-compressed, so the result cannot be tested; use the raw counts"
-        return self.lowered("void", caution("lossy", note)) if lossy else self
+        return self.lowered("void", caution("lossy", note)) if recording.lossy else self
 
 
 def estimate_noise(blocks: Values, blurred: bool) -> NoiseEstimate:

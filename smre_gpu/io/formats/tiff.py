@@ -16,7 +16,7 @@ from smre_gpu.core import limits
 from smre_gpu.core.arrays import Array, Box, Shape
 from smre_gpu.core.errors import InputError
 from smre_gpu.core.lengths import length, micrometres_per, number, seconds
-from smre_gpu.core.notes import Note, caution
+from smre_gpu.core.notes import RESTORED, RESTORED_LINE, Note, caution
 from smre_gpu.core.optics import optics_in_lines
 from smre_gpu.core.recording import SPACE, Pixels, Recording
 from smre_gpu.io.arrivals import with_arrivals
@@ -53,6 +53,8 @@ def read(path: Path, stack: ExitStack) -> Contents:
     promised = (tiff.imagej_metadata or {}).get("images", 1)
     if tiff.is_imagej and tiff.series[0].kind != "imagej" and len(tiff.pages) < promised:
         raise InputError(_DAMAGED.format(f"{promised} planes are promised"))
+    described = f"{(tiff.imagej_metadata or {}).get('Info')} {tiff.ome_metadata}"
+    notes += (RESTORED,) * (RESTORED_LINE in described)
     contents = Contents(files=files, planes_apart=_written_plane_by_plane(tiff))
     for index, series in enumerate(tiff.series):
         if index and _is_thumbnail(series, tiff.series[0]):

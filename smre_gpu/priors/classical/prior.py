@@ -69,6 +69,6 @@ class ClassicalPrior(Prior):
         if options.smoothing != 1:
             chosen = f"{options.smoothing:g} times that {chosen}"
         return [
-            f"The fit was regularised by a {penalty} penalty of weight {self.strength:.3g}, "
-            f"{chosen}."
+            f"The image was reconstructed by maximising the likelihood of the data less a "
+            f"{penalty} penalty, whose weight of {self.strength:.3g} was {chosen}."
         ]

@@ -79,8 +79,8 @@ class LearnedPrior(Prior):
 
     def methods(self) -> list[str]:
         sentences = [
-            "The image was reconstructed by a neural network that was trained only on simulated "
-            "specimens."
+            "The image was reconstructed by the program's neural network, which was trained only "
+            "on simulated specimens."
         ]
         if self.options.smoothing != 1:
             sentences.append(
