@@ -1,5 +1,8 @@
 """The reader in PyTorch. `smre_gpu.calibration.psf.reader` runs the same steps without it."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
@@ -10,6 +13,8 @@ from training.reader.harm import BEYOND
 
 WIDTHS, HIDDEN = (16, 32, 64), 128
 _SCALES, _MIDDLES = torch.tensor([1, 0.25, 1]), torch.tensor([1.5, 0.2, 1])
+_ABOVE_THE_WIDTH = 3
+"""Which output of the layer `leave` that is."""
 
 
 class Reader(nn.Module):
@@ -27,6 +32,15 @@ class Reader(nn.Module):
         self.join, self.think = Dense(HIDDEN, HIDDEN), Dense(HIDDEN, HIDDEN)
         self.leave = Dense(HIDDEN, 3 * 3, spread=0)
         self.weigh, self.choose = Dense(HIDDEN, HIDDEN), Dense(HIDDEN, 3, spread=0)
+
+    @contextmanager
+    def kept_but_the_high_end(self) -> Iterator[None]:
+        """Undoes every change, except to the weights that give the width's upper end."""
+        before = {name: values.clone() for name, values in self.state_dict().items()}
+        yield
+        for name in ("leave.matrix", "leave.bias"):
+            before[name][..., _ABOVE_THE_WIDTH] = self.state_dict()[name][..., _ABOVE_THE_WIDTH]
+        self.load_state_dict(before)
 
     def describe(self, images: Tensor, summary: Tensor) -> Tensor:
         a = self.enter(self.to_cells(*(image.contiguous() for image in images.split(1, 1))))

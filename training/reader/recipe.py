@@ -30,10 +30,13 @@ class Phase:
     stacks: int = 6
     layers: tuple[int, int] = 900, 200
     """So many structures are drawn ahead, for planes and for stacks."""
+    high_end_only: bool = False
+    """Whether only the upper end of the width's interval learns. Shown thin lines, the whole network
+    would also restore undersampled spots with too wide a PSF, and leave them worse than raw."""
 
 
 RECIPE = (
     Phase(12_000, (0.0035, 0.001)),
     Phase(2500, (0.001, 0), coarse=0.12, bodies=10),
-    Phase(2000, (0.0004, 0), kinds=Kinds(structures=0.48, lines=0.05), coarse=0.12, bodies=10),
+    Phase(1500, (0.003, 0), kinds=Kinds(structures=0.43, lines=0.1), high_end_only=True),
 )

@@ -3,6 +3,7 @@
 import math
 import time
 from collections.abc import Sequence
+from contextlib import nullcontext
 from functools import lru_cache
 from pathlib import Path
 from typing import NamedTuple
@@ -94,7 +95,8 @@ def _run(model: Reader, phase: Phase, seed: tuple[int, int], checkpoint: Path) -
         torch.nn.utils.clip_grad_norm_(model.parameters(), 0.3, error_if_nonfinite=True)
         first, last = phase.rates
         rate = first + (last - first) * (step + 0.5) / phase.steps
-        optimiser.step(rate * min((step + 1) / _WARM_UP_STEPS, 1))
+        with model.kept_but_the_high_end() if phase.high_end_only else nullcontext():
+            optimiser.step(rate * min((step + 1) / _WARM_UP_STEPS, 1))
         losses.append(parts.detach().numpy())
         if (step + 1) % CHECKPOINT_STEPS == 0:
             state = {"model": model.state_dict(), "optimiser": optimiser.state_dict()}
