@@ -31,12 +31,12 @@ class Phase:
     layers: tuple[int, int] = 900, 200
     """So many structures are drawn ahead, for planes and for stacks."""
     high_end_only: bool = False
-    """Whether only the upper end of the width's interval learns. Shown thin lines, the whole network
-    would also restore undersampled spots with too wide a PSF, and leave them worse than raw."""
+    """Whether only the upper end of the width's interval learns. Shown thin lines, the whole
+    network would restore undersampled spots with too wide a PSF, and leave them worse than raw."""
 
 
 RECIPE = (
     Phase(12_000, (0.0035, 0.001)),
     Phase(2500, (0.001, 0), coarse=0.12, bodies=10),
-    Phase(1500, (0.003, 0), kinds=Kinds(structures=0.43, lines=0.1), high_end_only=True),
+    Phase(3000, (0.01, 0), kinds=Kinds(structures=0.33, lines=0.2), high_end_only=True),
 )
