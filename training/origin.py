@@ -15,7 +15,7 @@ _DECIDING = (
     *("layers", "smoothing", "network", "losses", "batches", "optimiser", "symmetry"),
 )
 """The modules whose code is part of the prior's recipe."""
-SAME_BEHAVIOUR = {"prior": "22dd0f11deb7de27", "reader": "1ca118cfec7cbd0f"}
+SAME_BEHAVIOUR = {"prior": "22dd0f11deb7de27", "reader": "9ae4000fa0ca42eb"}
 """The digests in the shipped weights. Any edit gives the code another digest, so it is the figures
 in `tests/stored/training.json` that show that it still does what that code did."""
 

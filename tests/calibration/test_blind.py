@@ -109,3 +109,15 @@ def test_the_true_psf_is_not_blamed_on_a_specimen_that_runs_along_z(rng):
     raw = rng.poisson(ndimage.convolve(points, PSF_3D) + 30)
     assert deconvolve(raw, PSF_3D).consistent
     assert deconvolve(raw, max_iter=1).fwhm_estimate.value == pytest.approx(3, rel=0.25)
+
+
+def test_the_interval_holds_on_even_filaments_thinner_than_the_psf(rng):
+    """Thicker ones under a narrower PSF look just the same."""
+    (y, x), ends = np.indices((160, 160)) - 80, []
+    for thickness in np.linspace(0.8, 2.6, 40):
+        angles, offsets = rng.uniform(0, np.pi, (8, 1, 1)), rng.uniform(-60, 60, (8, 1, 1))
+        across = (y * np.cos(angles) - x * np.sin(angles) - offsets) / np.hypot(3.07, thickness)
+        counts = rng.poisson(1 + 35 * np.sum(2 ** (-4 * across**2), axis=0))
+        found = deconvolve(counts, pixel_size="20nm").fwhm_estimate
+        ends.append((found.low, found.high))
+    assert np.mean([low < 3 < high for low, high in ends]) >= 0.8

@@ -31,6 +31,21 @@ def test_the_shipped_reader_comes_from_todays_recipe(trainer):
     assert int(origin.commit, 16) > 0
 
 
+def test_a_phase_for_the_high_end_leaves_all_other_figures(trainer):
+    import torch
+
+    torch.manual_seed(0)
+    model = trainer.Reader()
+    shown = trainer.batch(trainer.Phase(1, (0, 0), planes=4, stacks=1, layers=(8, 4)), (0, 0), 0)[0]
+    with torch.no_grad():
+        before = model(*shown)
+        with model.kept_but_the_high_end():
+            for values in model.parameters():
+                values += 0.01
+        changed = (model(*shown) != before).flatten(0, 1).any(0)
+    assert changed.nonzero().tolist() == [[0, 3]]
+
+
 @pytest.mark.parametrize("planes", [1, PLANES])
 def test_our_layers_agree_with_pytorch(trainer, planes):
     import torch

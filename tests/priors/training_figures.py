@@ -29,7 +29,7 @@ def _prior_batch(batching, step):
 def _reader_phase():
     from training.reader.recipe import RECIPE
 
-    return replace(RECIPE[-1], steps=3, planes=10, stacks=2, layers=(30, 8))
+    return replace(RECIPE[1], steps=3, planes=10, stacks=2, layers=(30, 8))
 
 
 def prior_scenes(folder):
