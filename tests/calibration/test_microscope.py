@@ -123,6 +123,8 @@ def test_the_psf_is_resampled_and_a_keyword_overrides_its_part(microscope):
     stated = deconvolve(red, PSF, microscope=microscope, noise=Poisson(1.1))
     assert (stated.psf.shape, stated.noise) == (PSF.shape, Poisson(1.1))
     shaped = deconvolve(red, microscope=microscope, profile="lorentzian")
+    # A length keeps six digits, here in micrometres.
+    width = float(f"{0.02 * width:.6g}") / 0.02
     assert distance(shaped.psf, from_fwhm(width, profile="lorentzian")) < 1e-6
 
 

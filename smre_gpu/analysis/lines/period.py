@@ -56,7 +56,8 @@ def period_of(
         apart = np.abs(frequencies - tones).min(axis=0) * length
         continuum, known = _continuum(power, frequencies, passed, apart > 1.5)
         # The background is itself estimated, so the ratio follows an F distribution.
-        chance = trials * (1 + power[best] / continuum[best] / known) ** -known
+        # Both peaks must pass, or each order would be one more chance for noise.
+        chance = trials * (1 + (power / continuum)[[best, top]].min() / known) ** -known
         if chance <= 1 - confidence and 0 < best < len(power) - 1:
             break
     else:
