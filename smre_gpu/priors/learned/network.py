@@ -123,15 +123,9 @@ def infer(exposure: Exposure, optics: Optics) -> Array:
         passes += [(REFINER, dampings) for dampings in _REFINING_DAMPINGS]
     del binned
     description = optics.description()
-
-    def residual(x: Array) -> Array:
-        """A name for it, or for the blurred image, would hold a volume through the filters."""
-        scene = intensity, around, exposure.shot, exposure.floor
-        return kernels.pointwise(steps.whitened_residual, optics.blurred(x), *scene)[0]
-
     for number, (name, dampings) in enumerate(passes):
         progress.report((number + 0.5) / (len(passes) + 0.5))
-        filtered = optics.sharpened(residual(x), *dampings)
+        filtered = optics.sharpened(_residual(x, exposure, around, optics), *dampings)
         stage = stage_for(kernels, name, x.shape[1] > 1, description)
         gains = [1 / optics.noise_gain(damping) for damping in dampings]
         images = x, *filtered, around, spread, *noise
@@ -146,6 +140,12 @@ def without_dark_rings(x: Array, optics: Optics) -> Array:
     kernels = optics.backend.network
     nearby = kernels.smoothed(x, (1.0,), _bell(_RING_SIGMA))
     return kernels.pointwise(steps.dark_ring_filled, x, nearby, _RING_DEPTH, _RING_SHARE)[0]
+
+
+def _residual(x: Array, exposure: Exposure, around: Array, optics: Optics) -> Array:
+    """A name for it, or for the blurred image, would hold a volume through the filters."""
+    scene = exposure.intensity, around, exposure.shot, exposure.floor
+    return optics.backend.network.pointwise(steps.whitened_residual, optics.blurred(x), *scene)[0]
 
 
 def _evened(kernels: NetworkKernels, noise: Array) -> Array:
