@@ -64,7 +64,7 @@ def main(folder):
     run_until(lambda: widget.button.text() == "Restore")
     widget.button.click()
     run_until(lambda: widget.button.text() == "Restore")
-    assert "as calibrated" in widget.status.toPlainText()
+    assert "the calibration's estimate" in widget.status.toPlainText()
     wanted = smre_gpu.deconvolve(raw, microscope=kept).image
     np.testing.assert_allclose(viewer.layers[-2].data, wanted, atol=1e-2)
 
